@@ -1,0 +1,76 @@
+//! Common sequences of disk calls, each with its syncs in the right order.
+
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+
+use crate::{Disk, OpenMode};
+
+/// Creates a directory and any missing parents, and makes their names durable.
+///
+/// The directory may exist. Its name is synced all the same, because the process that made it
+/// may have been killed before it could do so.
+pub fn create_dir_durably(disk: &dyn Disk, path: &Path) -> io::Result<()> {
+    if path.file_name().is_none() {
+        return Ok(());
+    }
+    let parent = parent_of(path);
+    let created = match disk.create_dir(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => {
+            create_dir_durably(disk, parent)?;
+            disk.create_dir(path)
+        }
+        other => other,
+    };
+    match created {
+        Ok(()) => disk.sync_dir(parent),
+        Err(error) if error.kind() == ErrorKind::AlreadyExists => sync_foreign_dir(disk, parent),
+        Err(error) => Err(error),
+    }
+}
+
+/// Syncs a directory that may be closed to us or read-only, as the parent of a mount point can be.
+fn sync_foreign_dir(disk: &dyn Disk, dir: &Path) -> io::Result<()> {
+    disk.sync_dir(dir).or_else(|error| match error.kind() {
+        ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem | ErrorKind::InvalidInput => {
+            Ok(())
+        }
+        _ => Err(error),
+    })
+}
+
+/// Reads a whole file.
+pub fn read_file(disk: &dyn Disk, path: &Path) -> io::Result<Vec<u8>> {
+    let file = disk.open(path, OpenMode::Read)?;
+    let len = usize::try_from(file.size()?).map_err(|_| ErrorKind::FileTooLarge)?;
+    let mut bytes = Vec::new();
+    file.append_read(&mut bytes, 0, len)?;
+    Ok(bytes)
+}
+
+/// Replaces a file durably, by way of `<path>.tmp`. A crash leaves the old bytes or the new.
+pub fn replace_file(disk: &dyn Disk, path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let mut staged = path.as_os_str().to_owned();
+    staged.push(".tmp");
+    let staged = PathBuf::from(staged);
+
+    let file = disk.open(&staged, OpenMode::Create)?;
+    if let Err(error) = file.write_all_at(bytes, 0).and_then(|()| file.sync()) {
+        // The disk may be full, so give the space back. The first error is the one to report.
+        let _ = disk.remove_file(&staged);
+        return Err(error);
+    }
+    disk.rename(&staged, path)?;
+    disk.sync_dir(parent_of(path))
+}
+
+/// Removes a file that may be absent. The directory is not synced.
+pub fn remove_if_present(disk: &dyn Disk, path: &Path) -> io::Result<()> {
+    match disk.remove_file(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+        other => other,
+    }
+}
+
+fn parent_of(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}

@@ -1,0 +1,76 @@
+//! Appending batches and rolling segments.
+
+use std::sync::Arc;
+
+use bytes::BytesMut;
+use lowwater_record::{BatchHeader, Offset, Timestamp, place, stamp_append_time};
+use lowwater_retention::TopicConfig;
+use lowwater_segment::{Segment, SegmentInfo};
+use serde::{Deserialize, Serialize};
+
+use crate::Partition;
+use crate::partition::State;
+
+/// Where an append landed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Appended {
+    pub base_offset: Offset,
+    /// The records' new timestamp, if the topic uses `LogAppendTime`.
+    pub append_time: Option<Timestamp>,
+}
+
+/// Why a partition refuses an append.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum AppendError {
+    /// The bytes are not whole batches.
+    Malformed,
+}
+
+/// Whether `batch` belongs in a new segment.
+fn must_roll(active: &SegmentInfo, batch: &BatchHeader, config: &TopicConfig, now: Timestamp) -> bool {
+    let size = batch.size as u64;
+    let is_full = active.bytes() + size > config.segment_bytes;
+    let is_old = config.segment_age.is_some_and(|limit| now.since(active.first_appended_at) >= limit);
+    let is_reindexed = active.index_interval_bytes() != config.index_interval_bytes;
+    active.bytes() > 0 && (is_full || is_old || is_reindexed || !active.can_index(size, batch.next_offset()))
+}
+
+impl Partition {
+    /// Whether these batches may be appended now.
+    pub fn check_append(&self, batches: &[BytesMut]) -> Result<(), AppendError> {
+        let is_whole = |batch: &BytesMut| BatchHeader::parse(batch).is_ok_and(|it| it.size == batch.len());
+        if batches.iter().all(is_whole) { Ok(()) } else { Err(AppendError::Malformed) }
+    }
+
+    /// Numbers and appends batches that [`Self::check_append`] has passed.
+    pub fn append(&self, batches: Vec<BytesMut>, leader_epoch: i32, now: Timestamp) -> Appended {
+        let mut state = self.state.write();
+        let base_offset = state.bounds().high;
+        let append_time = state.ledger.config.log_append_time.then_some(now);
+        if state.ledger.epochs.last().is_none_or(|(epoch, _)| *epoch < leader_epoch) {
+            state.ledger.epochs.push((leader_epoch, base_offset));
+        }
+        for mut batch in batches {
+            let active = state.active.info();
+            place(&mut batch, active.next_offset(), leader_epoch);
+            append_time.inspect(|now| stamp_append_time(&mut batch, *now));
+            let Ok(header) = BatchHeader::parse(&batch) else { continue };
+            if must_roll(&active, &header, &state.ledger.config, now) {
+                self.roll_locked(&mut state);
+            }
+            state.active.append(&header, batch.freeze(), now);
+        }
+        drop(state);
+        self.wake_watchers();
+        Appended { base_offset, append_time }
+    }
+
+    pub(crate) fn roll_locked(&self, state: &mut State) {
+        let interval = state.ledger.config.index_interval_bytes;
+        let fresh = Segment::create(&self.files, &self.dir, state.bounds().high, 0, interval);
+        let sealed = std::mem::replace(&mut state.active, Arc::new(fresh));
+        sealed.seal();
+        state.unwritten.push(sealed.clone());
+        state.sealed.push_back(sealed);
+    }
+}

@@ -1,0 +1,144 @@
+//! The partitions of one node, and the `topics` directory that holds them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use dashmap::DashMap;
+use lowwater_retention::TopicConfig;
+use lowwater_segment::{OpenFiles, SegmentError};
+use parking_lot::Mutex;
+
+use crate::directory::{holds_segments, remove_directory};
+use crate::{Partition, PartitionId, PartitionSnapshot};
+
+fn directory_name(topic_name: &str, index: u32) -> String {
+    format!("{topic_name}-{index}")
+}
+
+/// Creates, finds and deletes partitions.
+pub struct PartitionManager {
+    files: Arc<OpenFiles>,
+    root: PathBuf,
+    partitions: DashMap<PartitionId, Arc<Partition>>,
+    awaiting_write_out: Mutex<Vec<Arc<Partition>>>,
+    /// Deleted partitions whose directories wait for a checkpoint, by directory name.
+    deleted: Mutex<BTreeMap<String, Arc<Partition>>>,
+}
+
+impl PartitionManager {
+    /// Manages partitions under `root`, which exists.
+    pub fn new(files: Arc<OpenFiles>, root: PathBuf) -> Self {
+        let (awaiting_write_out, deleted) = Default::default();
+        Self { files, root, partitions: DashMap::new(), awaiting_write_out, deleted }
+    }
+
+    fn dir(&self, topic_name: &str, index: u32) -> Arc<Path> {
+        self.root.join(directory_name(topic_name, index)).into()
+    }
+
+    /// Finds a partition.
+    pub fn get(&self, id: PartitionId) -> Option<Arc<Partition>> {
+        self.partitions.get(&id).map(|entry| entry.clone())
+    }
+
+    /// Adds an empty partition. Does no I/O.
+    pub fn create(&self, id: PartitionId, topic_name: Arc<str>, config: Arc<TopicConfig>) -> Arc<Partition> {
+        let dir = self.dir(&topic_name, id.index);
+        let partition = Arc::new(Partition::create(&self.files, dir, id, topic_name, config));
+        self.partitions.insert(id, partition.clone());
+        self.note_change(&partition);
+        partition
+    }
+
+    /// Adds a partition from a snapshot, and puts its files back as they were then.
+    pub fn recover(&self, snapshot: PartitionSnapshot) -> Result<Arc<Partition>, SegmentError> {
+        let dir = self.dir(&snapshot.topic_name, snapshot.id.index);
+        let partition = Arc::new(Partition::load(&self.files, dir, snapshot));
+        partition.recover()?;
+        self.partitions.insert(partition.id(), partition.clone());
+        Ok(partition)
+    }
+
+    /// Takes a partition away from its readers. Its files stay until a checkpoint erases them.
+    pub fn delete(&self, partition: Arc<Partition>) {
+        self.partitions.remove(&partition.id());
+        partition.state.write().is_deleted = true;
+        partition.wake_watchers();
+        let name = directory_name(partition.topic_name(), partition.id().index);
+        self.deleted.lock().insert(name, partition);
+    }
+
+    /// The directories of deleted partitions. A snapshot lists them before they are erased.
+    pub fn deleted_directories(&self) -> Vec<String> {
+        self.deleted.lock().keys().cloned().collect()
+    }
+
+    /// Erases directories that a durable snapshot lists as deleted.
+    pub fn erase(&self, directories: &[String]) -> Result<(), SegmentError> {
+        for name in directories {
+            let partition = self.deleted.lock().get(name).cloned();
+            match partition {
+                Some(partition) => partition.erase()?,
+                None => remove_directory(self.files.disk(), &self.root.join(name))?,
+            }
+        }
+        if !directories.is_empty() {
+            self.sync_root()?;
+            self.deleted.lock().retain(|name, _| directories.binary_search(name).is_err());
+        }
+        Ok(())
+    }
+
+    /// Makes the names of the partitions' directories durable.
+    pub fn sync_root(&self) -> Result<(), SegmentError> {
+        self.files.disk().sync_dir(&self.root).map_err(SegmentError::sync(&self.root))
+    }
+
+    /// Queues a partition that was appended to or rolled for [`Self::write_out`].
+    pub fn note_change(&self, partition: &Arc<Partition>) {
+        if !partition.awaits_write_out.swap(true, Ordering::AcqRel) {
+            self.awaiting_write_out.lock().push(partition.clone());
+        }
+    }
+
+    /// Whether [`Self::write_out`] has anything to do.
+    pub fn needs_write_out(&self) -> bool {
+        !self.awaiting_write_out.lock().is_empty()
+    }
+
+    /// Bytes that were appended and are still only in memory.
+    pub fn unwritten_bytes(&self) -> u64 {
+        self.files.unwritten_bytes()
+    }
+
+    /// Hands what all partitions hold in memory to the kernel. Those that fail stay queued.
+    pub fn write_out(&self) -> Result<(), SegmentError> {
+        let changed = std::mem::take(&mut *self.awaiting_write_out.lock());
+        let mut outcome = Ok(());
+        for partition in changed {
+            partition.awaits_write_out.swap(false, Ordering::AcqRel);
+            if let Err(error) = partition.write_out() {
+                self.note_change(&partition);
+                outcome = outcome.and(Err(error));
+            }
+        }
+        outcome
+    }
+
+    /// The directory that a new partition would take, if segments already lie in it.
+    pub fn obstacle(&self, topic_name: &str, index: u32) -> Result<Option<PathBuf>, SegmentError> {
+        let dir = self.dir(topic_name, index);
+        Ok(holds_segments(self.files.disk(), &dir)?.then(|| dir.to_path_buf()))
+    }
+
+    /// Directories that belong to no partition. They are never touched.
+    pub fn unknown_directories(&self) -> Result<Vec<PathBuf>, SegmentError> {
+        let names = self.partitions.iter().map(|it| directory_name(it.topic_name(), it.id().index));
+        let known: BTreeSet<String> = names.chain(self.deleted_directories()).collect();
+        let entries = self.files.disk().list(&self.root).map_err(SegmentError::io("list", &self.root))?;
+        let unknown = entries.into_iter().filter(|entry| entry.is_dir && !known.contains(&entry.name));
+        Ok(unknown.map(|entry| self.root.join(entry.name)).collect())
+    }
+}

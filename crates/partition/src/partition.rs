@@ -1,0 +1,166 @@
+//! A partition's state in memory, and the part of it that a snapshot stores.
+
+use std::collections::VecDeque;
+use std::path::Path;
+use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Weak};
+
+use lowwater_record::Offset;
+use lowwater_retention::TopicConfig;
+use lowwater_segment::{OpenFiles, Segment, SegmentInfo};
+use parking_lot::{Mutex, RwLock};
+use serde::{Deserialize, Serialize};
+use tokio::sync::Notify;
+
+use crate::PartitionId;
+use crate::marks::Marks;
+
+/// The offsets that a partition holds: from `low` up to, but not including, `high`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Bounds {
+    pub low: Offset,
+    pub high: Offset,
+}
+
+/// A partition as a checkpoint saw it.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct PartitionSnapshot {
+    pub id: PartitionId,
+    pub topic_name: Arc<str>,
+    pub sealed: Vec<SegmentInfo>,
+    pub active: SegmentInfo,
+    pub(crate) ledger: Ledger,
+}
+
+/// What commands have decided about a partition, apart from its records.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Ledger {
+    pub(crate) config: Arc<TopicConfig>,
+    pub(crate) marks: Marks,
+    /// Each leader epoch under which something was appended, with its first offset.
+    pub(crate) epochs: Vec<(i32, Offset)>,
+}
+
+pub(crate) struct State {
+    pub(crate) ledger: Ledger,
+    pub(crate) sealed: VecDeque<Arc<Segment>>,
+    pub(crate) active: Arc<Segment>,
+    /// Sealed segments that may still have bytes in memory.
+    pub(crate) unwritten: Vec<Arc<Segment>>,
+    /// Segments that left the log, and whose files wait for a checkpoint.
+    pub(crate) garbage: Vec<Arc<Segment>>,
+    pub(crate) is_deleted: bool,
+}
+
+impl State {
+    pub(crate) fn bounds(&self) -> Bounds {
+        Bounds { low: self.ledger.marks.low(), high: self.active.info().next_offset() }
+    }
+
+    /// All segments, oldest first.
+    pub(crate) fn segments(&self) -> impl Iterator<Item = &Arc<Segment>> {
+        self.sealed.iter().chain([&self.active])
+    }
+}
+
+/// One ordered log.
+pub struct Partition {
+    id: PartitionId,
+    topic_name: Arc<str>,
+    pub(crate) dir: Arc<Path>,
+    pub(crate) files: Arc<OpenFiles>,
+    pub(crate) state: RwLock<State>,
+    /// Held while files are created or removed. True once the directory is ready for them.
+    pub(crate) has_directory: Mutex<bool>,
+    pub(crate) awaits_write_out: AtomicBool,
+    pub(crate) needs_directory_sync: AtomicBool,
+    watchers: Mutex<Vec<Weak<Notify>>>,
+}
+
+impl Partition {
+    pub(crate) fn create(
+        files: &Arc<OpenFiles>,
+        dir: Arc<Path>,
+        id: PartitionId,
+        topic_name: Arc<str>,
+        config: Arc<TopicConfig>,
+    ) -> Self {
+        let active = Segment::create(files, &dir, Offset::ZERO, 0, config.index_interval_bytes).info();
+        let ledger = Ledger { config, marks: Marks::default(), epochs: Vec::new() };
+        Self::load(files, dir, PartitionSnapshot { id, topic_name, sealed: Vec::new(), active, ledger })
+    }
+
+    pub(crate) fn load(files: &Arc<OpenFiles>, dir: Arc<Path>, snapshot: PartitionSnapshot) -> Self {
+        let load = |info| Arc::new(Segment::load(files, &dir, info));
+        let state = State {
+            ledger: snapshot.ledger,
+            sealed: snapshot.sealed.into_iter().map(load).collect(),
+            active: load(snapshot.active),
+            unwritten: Vec::new(),
+            garbage: Vec::new(),
+            is_deleted: false,
+        };
+        Self {
+            id: snapshot.id,
+            topic_name: snapshot.topic_name,
+            dir,
+            files: files.clone(),
+            state: RwLock::new(state),
+            has_directory: Mutex::new(false),
+            awaits_write_out: AtomicBool::new(false),
+            needs_directory_sync: AtomicBool::new(false),
+            watchers: Mutex::new(Vec::new()),
+        }
+    }
+
+    /// The partition's id.
+    pub fn id(&self) -> PartitionId {
+        self.id
+    }
+
+    /// The name of its topic.
+    pub fn topic_name(&self) -> &Arc<str> {
+        &self.topic_name
+    }
+
+    /// Its low-water and high-water marks.
+    pub fn bounds(&self) -> Bounds {
+        self.state.read().bounds()
+    }
+
+    /// Its segments, oldest first. The last is the active one.
+    pub fn segments(&self) -> Vec<SegmentInfo> {
+        self.state.read().segments().map(|segment| segment.info()).collect()
+    }
+
+    /// The settings that it runs under.
+    pub fn config(&self) -> Arc<TopicConfig> {
+        self.state.read().ledger.config.clone()
+    }
+
+    /// Applies new settings.
+    pub fn configure(&self, config: Arc<TopicConfig>) {
+        self.state.write().ledger.config = config;
+    }
+
+    /// Whether its topic was deleted.
+    pub fn is_deleted(&self) -> bool {
+        self.state.read().is_deleted
+    }
+
+    /// Has `watcher` notified once, at the next change. Watch first and look second, to miss none.
+    pub fn watch(&self, watcher: &Arc<Notify>) {
+        let mut watchers = self.watchers.lock();
+        if watchers.len() == watchers.capacity() {
+            // Long polls that time out on a quiet partition must not pile up.
+            watchers.retain(|watcher| watcher.strong_count() > 0);
+        }
+        watchers.push(Arc::downgrade(watcher));
+    }
+
+    /// Notifies those who watch.
+    pub fn wake_watchers(&self) {
+        let watchers = std::mem::take(&mut *self.watchers.lock());
+        watchers.iter().filter_map(Weak::upgrade).for_each(|watcher| watcher.notify_one());
+    }
+}

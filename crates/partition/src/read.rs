@@ -1,0 +1,93 @@
+//! Reading a partition. These calls block on the disk, and hold no lock while they do.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use lowwater_record::{Offset, Timestamp};
+use lowwater_segment::{ReadLimit, Run, Segment, SegmentError, TimedOffset};
+
+use crate::Partition;
+use crate::partition::State;
+
+/// Why a read gave nothing.
+#[derive(Debug, thiserror::Error)]
+pub enum ReadError {
+    #[error("the offset is below the low-water mark, {low}")]
+    Expired { low: Offset, reason: &'static str },
+    #[error("the offset is above the high-water mark, {high}")]
+    OutOfRange { high: Offset },
+    #[error("the topic was deleted")]
+    Deleted,
+    #[error(transparent)]
+    Segment(#[from] SegmentError),
+}
+
+impl State {
+    fn check_readable(&self, offset: Offset) -> Result<(), ReadError> {
+        let bounds = self.bounds();
+        if self.is_deleted {
+            Err(ReadError::Deleted)
+        } else if offset < bounds.low {
+            Err(ReadError::Expired { low: bounds.low, reason: "trim" })
+        } else if offset > bounds.high {
+            Err(ReadError::OutOfRange { high: bounds.high })
+        } else {
+            Ok(())
+        }
+    }
+
+    /// The segments that have a batch ending at or after `offset`.
+    fn segments_from(&self, offset: Offset) -> impl Iterator<Item = &Arc<Segment>> {
+        let ends_before = move |segment: &Arc<Segment>| segment.info().next_offset() <= offset;
+        let active = Some(&self.active).filter(|active| !ends_before(active));
+        self.sealed.range(self.sealed.partition_point(ends_before)..).chain(active)
+    }
+}
+
+impl Partition {
+    /// Whether a read may start at `offset`. Does no I/O.
+    pub fn check_readable(&self, offset: Offset) -> Result<(), ReadError> {
+        self.state.read().check_readable(offset)
+    }
+
+    /// Batches from the one that holds `from`, or the first after it, all from one segment.
+    ///
+    /// With no batch below `limit.until`, the run is empty and ends there.
+    pub fn read(&self, from: Offset, limit: ReadLimit) -> Result<Run, ReadError> {
+        loop {
+            let (segment, end) = {
+                let state = self.state.read();
+                state.check_readable(from)?;
+                (state.segments_from(from).next().cloned(), state.bounds().high.min(limit.until))
+            };
+            let segment = segment.filter(|_| from < end);
+            match segment.map_or(Ok(None), |segment| segment.read(from, limit)) {
+                Ok(Some(run)) => return Ok(run),
+                Ok(None) => return Ok(Run { bytes: Bytes::new(), next_offset: end.max(from) }),
+                Err(SegmentError::Retired) => {}
+                Err(error) => return Err(error.into()),
+            }
+        }
+    }
+
+    /// The first record whose timestamp is `time` or later, whatever order the timestamps are in.
+    pub fn find_time(&self, time: Timestamp) -> Result<Option<TimedOffset>, ReadError> {
+        let mut from = Offset::ZERO;
+        loop {
+            let segment = {
+                let state = self.state.read();
+                from = from.max(state.bounds().low);
+                state.check_readable(from)?;
+                state.segments_from(from).find(|it| it.info().max_timestamp() >= time).cloned()
+            };
+            let Some(segment) = segment else { return Ok(None) };
+            let searched_until = segment.info().next_offset();
+            match segment.find_time(time, from) {
+                Ok(Some(found)) => return Ok(Some(found)),
+                Ok(None) => from = searched_until,
+                Err(SegmentError::Retired) => {}
+                Err(error) => return Err(error.into()),
+            }
+        }
+    }
+}

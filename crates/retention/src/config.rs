@@ -1,0 +1,204 @@
+//! A topic's settings as typed values.
+//!
+//! - `None` in a limit means that there is no limit, which users write as -1.
+//! - The stored form is a map of names to text holding only what differs from the defaults, so
+//!   adding a setting changes no format.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use lowwater_record::Compression;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use crate::{Patterns, SettingError, setting, settings};
+
+/// The settings that differ from some base: canonical names, and values in base units.
+pub type Overrides = BTreeMap<String, String>;
+
+/// How safe a record is when its producer gets the reply.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Durability {
+    /// It is on disk.
+    Fsync,
+    /// The kernel has it, and it is synced within `flush.ms` or `flush.messages`.
+    Interval,
+    /// The kernel has it.
+    Os,
+}
+
+/// `cleanup.policy`. At least one of the two is set.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Cleanup {
+    /// Old data may go by age and size.
+    pub delete: bool,
+    /// Only the latest record of each key need be kept.
+    pub compact: bool,
+}
+
+/// How consumer groups bear on retention.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Consumers {
+    /// Nothing goes that a group has not read.
+    Protect,
+    /// As `Protect`, and what every group has read goes at the next check.
+    Drain,
+    /// Groups hold nothing.
+    Ignore,
+}
+
+/// What happens to a partition that reaches `retention.max.bytes`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum MaxAction {
+    /// The oldest data goes.
+    Drop,
+    /// Writes are refused.
+    Reject,
+}
+
+/// Every setting of one topic.
+#[derive(Clone, Debug, PartialEq)]
+pub struct TopicConfig {
+    /// `durability`.
+    pub durability: Durability,
+    /// `flush.ms`.
+    pub flush_interval: Option<Duration>,
+    /// `flush.messages`.
+    pub flush_messages: Option<u64>,
+    /// `segment.bytes`, from 1 KiB to `i32::MAX`.
+    pub segment_bytes: u64,
+    /// `segment.ms`.
+    pub segment_age: Option<Duration>,
+    /// `index.interval.bytes`, at most `i32::MAX`.
+    pub index_interval_bytes: u64,
+    /// `max.message.bytes`, at most `i32::MAX`.
+    pub max_message_bytes: u64,
+    /// `compression.type`. `None` keeps the producer's choice.
+    pub compression: Option<Compression>,
+    /// Whether `message.timestamp.type` is `LogAppendTime`.
+    pub log_append_time: bool,
+    /// `cleanup.policy`.
+    pub cleanup: Cleanup,
+    /// `retention.ms`.
+    pub retention_age: Option<Duration>,
+    /// `retention.bytes`.
+    pub retention_bytes: Option<u64>,
+    /// `retention.consumers`.
+    pub consumers: Consumers,
+    /// `retention.min.ms`. `None` keeps read data for ever.
+    pub min_age: Option<Duration>,
+    /// `retention.consumer.idle.ms`.
+    pub consumer_idle: Option<Duration>,
+    /// `retention.consumers.exclude`.
+    pub excluded_groups: Patterns,
+    /// `retention.max.ms`.
+    pub max_age: Option<Duration>,
+    /// `retention.max.bytes`.
+    pub max_bytes: Option<u64>,
+    /// `retention.max.action`.
+    pub max_action: MaxAction,
+    /// `delete.retention.ms`.
+    pub tombstone_age: Option<Duration>,
+    /// `min.compaction.lag.ms`.
+    pub min_compaction_lag: Duration,
+    /// `max.compaction.lag.ms`.
+    pub max_compaction_lag: Option<Duration>,
+    /// `min.cleanable.dirty.ratio`, from 0 to 1.
+    pub min_dirty_ratio: f64,
+    /// `table`.
+    pub table: bool,
+}
+
+impl Default for TopicConfig {
+    fn default() -> Self {
+        const DAY: Duration = Duration::from_secs(24 * 60 * 60);
+        Self {
+            durability: Durability::Fsync,
+            flush_interval: Some(Duration::from_secs(1)),
+            flush_messages: None,
+            segment_bytes: 1 << 30,
+            segment_age: Some(7 * DAY),
+            index_interval_bytes: 4096,
+            max_message_bytes: 1_048_588,
+            compression: None,
+            log_append_time: false,
+            cleanup: Cleanup { delete: true, compact: false },
+            retention_age: Some(7 * DAY),
+            retention_bytes: None,
+            consumers: Consumers::Protect,
+            min_age: Some(Duration::ZERO),
+            consumer_idle: Some(14 * DAY),
+            excluded_groups: Patterns::new("console-consumer-*"),
+            max_age: None,
+            max_bytes: None,
+            max_action: MaxAction::Drop,
+            tombstone_age: Some(DAY),
+            min_compaction_lag: Duration::ZERO,
+            max_compaction_lag: None,
+            min_dirty_ratio: 0.5,
+            table: false,
+        }
+    }
+}
+
+impl TopicConfig {
+    /// Changes one setting. Rules across settings are left to [`TopicConfig::with`].
+    pub fn set(&mut self, name: &str, value: &str) -> Result<(), SettingError> {
+        setting(name)?.write(self, value)
+    }
+
+    /// One setting in its base unit, or `None` if there is no such setting.
+    pub fn get(&self, name: &str) -> Option<String> {
+        settings().find(|setting| setting.name == name).map(|setting| setting.read(self))
+    }
+
+    /// Every setting in its base unit.
+    pub fn entries(&self) -> impl Iterator<Item = (&'static str, String)> {
+        settings().map(|setting| (setting.name, setting.read(self)))
+    }
+
+    /// These settings with `overrides` on top, if the result keeps the rules across settings.
+    pub fn with(&self, overrides: &Overrides) -> Result<TopicConfig, SettingError> {
+        let config = self.overlaid(overrides)?;
+        config.check_together()?;
+        Ok(config)
+    }
+
+    fn overlaid(&self, overrides: &Overrides) -> Result<TopicConfig, SettingError> {
+        let mut config = self.clone();
+        overrides.iter().try_for_each(|(name, value)| config.set(name, value))?;
+        Ok(config)
+    }
+
+    fn check_together(&self) -> Result<(), SettingError> {
+        if self.table && self.cleanup != (Cleanup { delete: false, compact: true }) {
+            return Err(SettingError::Conflict(
+                "table=true needs cleanup.policy=compact; set both, or set table=false".to_owned(),
+            ));
+        }
+        match self.max_compaction_lag {
+            Some(max) if max < self.min_compaction_lag => Err(SettingError::Conflict(format!(
+                "min.compaction.lag.ms ({}) is above max.compaction.lag.ms ({}); \
+                 lower the first or raise the second",
+                self.min_compaction_lag.as_millis(),
+                max.as_millis(),
+            ))),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Serialize for TopicConfig {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let defaults = Self::default();
+        let pairs = self.entries().zip(defaults.entries());
+        let changed = pairs.filter_map(|(entry, default)| (entry != default).then_some(entry));
+        changed.collect::<BTreeMap<_, _>>().serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for TopicConfig {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let changed = Overrides::deserialize(deserializer)?;
+        Self::default().overlaid(&changed).map_err(serde::de::Error::custom)
+    }
+}

@@ -1,0 +1,45 @@
+//! What can go wrong with a segment's files.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use lowwater_record::Offset;
+
+/// A fault met while reading or writing a segment.
+#[derive(Debug, thiserror::Error)]
+pub enum SegmentError {
+    /// Stored bytes fail their checks.
+    #[error(
+        "{}: the batch at byte {position}, which holds offsets from {offset}, is damaged ({fault}); \
+         restore the file from a backup, or read from a later offset",
+        path.display()
+    )]
+    Damaged { path: PathBuf, position: u64, offset: Offset, fault: String },
+    /// The operating system refused a read or a write. It may be tried again.
+    #[error("cannot {action} {}: {source}; check the volume and its free space", path.display())]
+    Io { action: &'static str, path: PathBuf, source: io::Error },
+    /// A sync failed, so what is on disk is unknown. It must not be tried again.
+    #[error("cannot sync {}: {source}; check the disk, then start the broker again", path.display())]
+    Sync { path: PathBuf, source: io::Error },
+    /// The segment was removed or replaced after the caller picked it: pick again.
+    #[error("the segment was removed while it was in use; try again")]
+    Retired,
+}
+
+impl SegmentError {
+    /// For `map_err`: names the action and the file that an I/O error came from.
+    pub fn io(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Self {
+        move |source| Self::Io { action, path: path.to_owned(), source }
+    }
+
+    /// For `map_err` on a sync.
+    pub fn sync(path: &Path) -> impl FnOnce(io::Error) -> Self {
+        move |source| Self::Sync { path: path.to_owned(), source }
+    }
+
+    /// Whether the disk or the quota is full.
+    pub fn is_disk_full(&self) -> bool {
+        use io::ErrorKind::{QuotaExceeded, StorageFull};
+        matches!(self, Self::Io { source, .. } if matches!(source.kind(), StorageFull | QuotaExceeded))
+    }
+}

@@ -1,0 +1,195 @@
+//! A segment's life: created, appended to, sealed, made durable, and at last retired.
+
+use std::io::ErrorKind;
+use std::ops::RangeInclusive;
+use std::path::Path;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use lowwater_record::{BatchHeader, Offset, Timestamp};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use crate::append_file::AppendFile;
+use crate::indexer::{Indexer, NewEntries};
+use crate::open_files::LazyFile;
+use crate::{FileKind, FileName, OpenFiles, SegmentError};
+
+/// Index entries hold offsets and positions as signed 32-bit distances.
+const MAX_DISTANCE: u64 = i32::MAX as u64;
+
+/// All that is known of a segment without reading it. A snapshot stores this.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SegmentInfo {
+    /// How often the segment was rewritten.
+    pub generation: u32,
+    pub is_sealed: bool,
+    /// When the broker appended the oldest record. Producers' timestamps play no part.
+    pub first_appended_at: Timestamp,
+    /// When the broker appended the newest record.
+    pub last_appended_at: Timestamp,
+    pub(crate) indexer: Indexer,
+}
+
+impl SegmentInfo {
+    /// The offset in the segment's name: no record has a lower one.
+    pub fn base_offset(&self) -> Offset {
+        self.indexer.base_offset
+    }
+
+    /// The offset after the last batch.
+    pub fn next_offset(&self) -> Offset {
+        self.indexer.next_offset
+    }
+
+    /// The length of the `.log` file.
+    pub fn bytes(&self) -> u64 {
+        self.indexer.log_bytes
+    }
+
+    /// The greatest timestamp of any record.
+    pub fn max_timestamp(&self) -> Timestamp {
+        self.indexer.greatest.timestamp
+    }
+
+    /// How sparse the indexes are. It is fixed for the segment's life.
+    pub fn index_interval_bytes(&self) -> u64 {
+        self.indexer.interval_bytes
+    }
+
+    /// Whether the indexes could describe the segment after it grew by this much.
+    pub fn can_index(&self, more_bytes: u64, next_offset: Offset) -> bool {
+        self.bytes() + more_bytes <= MAX_DISTANCE
+            && next_offset.distance_from(self.base_offset()) <= MAX_DISTANCE
+    }
+}
+
+/// One `.log` with its `.index` and `.timeindex`. One thread appends; any may read or write out.
+pub struct Segment {
+    info: Mutex<SegmentInfo>,
+    pub(crate) log: AppendFile,
+    pub(crate) offset_index: AppendFile,
+    pub(crate) time_index: AppendFile,
+    /// Indexes found on disk are checked on first use, so that a start does not read them.
+    pub(crate) are_indexes_checked: Mutex<bool>,
+}
+
+impl Segment {
+    /// An empty segment. Past generation 0, its files are staged until [`Self::publish`].
+    pub fn create(
+        files: &Arc<OpenFiles>,
+        dir: &Arc<Path>,
+        base_offset: Offset,
+        generation: u32,
+        index_interval_bytes: u64,
+    ) -> Self {
+        let info = SegmentInfo {
+            generation,
+            is_sealed: false,
+            first_appended_at: Timestamp::NONE,
+            last_appended_at: Timestamp::NONE,
+            indexer: Indexer::new(base_offset, index_interval_bytes),
+        };
+        Self::new(files, dir, info, (generation > 0).then_some(generation))
+    }
+
+    /// A segment that a snapshot names. Nothing is read until it is needed.
+    pub fn load(files: &Arc<OpenFiles>, dir: &Arc<Path>, info: SegmentInfo) -> Self {
+        Self::new(files, dir, info, None)
+    }
+
+    fn new(files: &Arc<OpenFiles>, dir: &Arc<Path>, info: SegmentInfo, staged: Option<u32>) -> Self {
+        let file = |kind, len| {
+            let name = FileName { base_offset: info.base_offset(), kind, staged };
+            AppendFile::new(LazyFile::new(files, dir, name), len)
+        };
+        Self {
+            log: file(FileKind::Log, info.bytes()),
+            offset_index: file(FileKind::OffsetIndex, info.indexer.offset_index.bytes),
+            time_index: file(FileKind::TimeIndex, info.indexer.time_index.bytes),
+            are_indexes_checked: Mutex::new(info.bytes() == 0),
+            info: Mutex::new(info),
+        }
+    }
+
+    /// The segment as it is now.
+    pub fn info(&self) -> SegmentInfo {
+        *self.info.lock()
+    }
+
+    /// Adds a batch, in memory. It is readable at once.
+    pub fn append(&self, header: &BatchHeader, batch: Bytes, now: Timestamp) {
+        let mut info = self.info.lock();
+        debug_assert!(!info.is_sealed && header.base_offset >= info.next_offset());
+        debug_assert_eq!(header.size, batch.len());
+        if info.bytes() == 0 {
+            info.first_appended_at = now;
+        }
+        info.last_appended_at = now;
+        self.log.append(batch);
+        self.index(info.indexer.add(header));
+    }
+
+    /// Dates a rewritten segment like the ones it replaces.
+    pub fn backdate(&self, appended: RangeInclusive<Timestamp>) {
+        let mut info = self.info.lock();
+        (info.first_appended_at, info.last_appended_at) = appended.into_inner();
+    }
+
+    /// Ends appending.
+    pub fn seal(&self) {
+        let mut info = self.info.lock();
+        self.index(info.indexer.index_greatest_timestamp());
+        info.is_sealed = true;
+    }
+
+    fn index(&self, entries: NewEntries) {
+        entries.offset.inspect(|entry| self.offset_index.append_copy(entry));
+        entries.time.inspect(|entry| self.time_index.append_copy(entry));
+    }
+
+    fn files(&self) -> [&AppendFile; 3] {
+        [&self.log, &self.offset_index, &self.time_index]
+    }
+
+    /// Hands what was appended to the kernel, creating the files if need be.
+    pub fn write_out(&self) -> Result<(), SegmentError> {
+        self.files().into_iter().try_for_each(AppendFile::write_out)
+    }
+
+    /// Starts the work of [`Self::sync`] without waiting, so that many files share the wait.
+    pub fn start_writeback(&self) {
+        self.log.start_writeback();
+    }
+
+    /// Makes the batches that were written out durable, and says whether there were any.
+    ///
+    /// The indexes are left to the kernel: after a power cut their checksums show what was lost.
+    pub fn sync(&self) -> Result<bool, SegmentError> {
+        self.log.sync()
+    }
+
+    /// Cuts off what was written after the snapshot that this segment was loaded from.
+    pub fn cut_to_snapshot(&self) -> Result<(), SegmentError> {
+        let [log_bytes, ..] = self.files().map(|file| match file.cut_to_len() {
+            Err(SegmentError::Io { source, .. }) if source.kind() == ErrorKind::NotFound => Ok(0),
+            size => size,
+        });
+        let (found, expected) = (log_bytes?, self.info().bytes());
+        if found < expected {
+            let path = self.log.file.path();
+            tracing::error!(?path, found, expected, "a segment is cut short; restore it from a backup");
+        }
+        Ok(())
+    }
+
+    /// Gives staged files their final names, and says whether any was staged.
+    pub fn publish(&self) -> Result<bool, SegmentError> {
+        self.files().into_iter().try_fold(false, |any, file| Ok(file.file.publish()? | any))
+    }
+
+    /// Unlinks the files. Reads that have them open finish; later ones get [`SegmentError::Retired`].
+    pub fn retire(&self) -> Result<(), SegmentError> {
+        self.files().into_iter().try_for_each(|file| file.file.retire())
+    }
+}

@@ -34,7 +34,9 @@ impl From<Positions> for OffsetStore {
     fn from(positions: Positions) -> Self {
         let mut store = Self::default();
         for (partition, groups) in positions {
-            groups.into_iter().for_each(|(group, position)| store.commit(group, partition, position));
+            groups
+                .into_iter()
+                .for_each(|(group, position)| store.commit(group, partition, position));
         }
         store
     }
@@ -65,13 +67,19 @@ impl OffsetStore {
     }
 
     /// All positions of one group.
-    pub fn of_group<'a>(&'a self, group: &'a str) -> impl Iterator<Item = (PartitionId, &'a Position)> {
+    pub fn of_group<'a>(
+        &'a self,
+        group: &'a str,
+    ) -> impl Iterator<Item = (PartitionId, &'a Position)> {
         let partitions = self.partitions_by_group.get(group).into_iter().flatten();
         partitions.filter_map(|partition| Some((*partition, self.get(group, *partition)?)))
     }
 
     /// All groups' positions in one partition.
-    pub fn in_partition(&self, partition: PartitionId) -> impl Iterator<Item = (&Arc<str>, &Position)> {
+    pub fn in_partition(
+        &self,
+        partition: PartitionId,
+    ) -> impl Iterator<Item = (&Arc<str>, &Position)> {
         self.positions.get(&partition).into_iter().flatten()
     }
 
@@ -94,7 +102,8 @@ impl OffsetStore {
     /// Forgets a group's positions: on one topic, or on all.
     pub fn remove_group(&mut self, group: &str, topic: Option<TopicId>) {
         let partitions = self.of_group(group).map(|(partition, _)| partition);
-        let doomed: Vec<_> = partitions.filter(|it| topic.is_none_or(|topic| it.topic == topic)).collect();
+        let doomed: Vec<_> =
+            partitions.filter(|it| topic.is_none_or(|topic| it.topic == topic)).collect();
         doomed.into_iter().for_each(|partition| self.remove(group, partition));
     }
 
@@ -113,14 +122,20 @@ mod tests {
     fn store(commits: &[(&str, u128, u64)]) -> OffsetStore {
         let mut store = OffsetStore::default();
         for (group, topic, offset) in commits {
-            let position = Position { offset: Offset(*offset), metadata: None, committed_at: Timestamp(0) };
-            store.commit((*group).into(), PartitionId { topic: TopicId(*topic), index: 0 }, position);
+            let position =
+                Position { offset: Offset(*offset), metadata: None, committed_at: Timestamp(0) };
+            store.commit(
+                (*group).into(),
+                PartitionId { topic: TopicId(*topic), index: 0 },
+                position,
+            );
         }
         store
     }
 
     fn listing(store: &OffsetStore) -> Vec<(&str, u128, u64)> {
-        let of_group = |group| store.of_group(group).map(move |(at, it)| (group, at.topic.0, it.offset.0));
+        let of_group =
+            |group| store.of_group(group).map(move |(at, it)| (group, at.topic.0, it.offset.0));
         store.groups().flat_map(|group| of_group(&**group)).collect()
     }
 

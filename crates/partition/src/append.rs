@@ -27,18 +27,26 @@ pub enum AppendError {
 }
 
 /// Whether `batch` belongs in a new segment.
-fn must_roll(active: &SegmentInfo, batch: &BatchHeader, config: &TopicConfig, now: Timestamp) -> bool {
+fn must_roll(
+    active: &SegmentInfo,
+    batch: &BatchHeader,
+    config: &TopicConfig,
+    now: Timestamp,
+) -> bool {
     let size = batch.size as u64;
     let is_full = active.bytes() + size > config.segment_bytes;
-    let is_old = config.segment_age.is_some_and(|limit| now.since(active.first_appended_at) >= limit);
+    let is_old =
+        config.segment_age.is_some_and(|limit| now.since(active.first_appended_at) >= limit);
     let is_reindexed = active.index_interval_bytes() != config.index_interval_bytes;
-    active.bytes() > 0 && (is_full || is_old || is_reindexed || !active.can_index(size, batch.next_offset()))
+    active.bytes() > 0
+        && (is_full || is_old || is_reindexed || !active.can_index(size, batch.next_offset()))
 }
 
 impl Partition {
     /// Whether these batches may be appended now.
     pub fn check_append(&self, batches: &[BytesMut]) -> Result<(), AppendError> {
-        let is_whole = |batch: &BytesMut| BatchHeader::parse(batch).is_ok_and(|it| it.size == batch.len());
+        let is_whole =
+            |batch: &BytesMut| BatchHeader::parse(batch).is_ok_and(|it| it.size == batch.len());
         if batches.iter().all(is_whole) { Ok(()) } else { Err(AppendError::Malformed) }
     }
 

@@ -15,7 +15,9 @@ use crate::{Partition, PartitionSnapshot};
 /// The segment files in `dir`, or `None` if there is no such directory. Other files are not ours.
 fn segment_files(disk: &dyn Disk, dir: &Path) -> Result<Option<Vec<FileName>>, SegmentError> {
     match disk.list(dir) {
-        Ok(entries) => Ok(Some(entries.iter().filter_map(|entry| FileName::parse(&entry.name)).collect())),
+        Ok(entries) => {
+            Ok(Some(entries.iter().filter_map(|entry| FileName::parse(&entry.name)).collect()))
+        }
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
         Err(error) => Err(SegmentError::io("list", dir)(error)),
     }
@@ -69,9 +71,12 @@ impl Partition {
     /// Puts the directory back as the snapshot that this partition was loaded from describes it.
     pub(crate) fn recover(&self) -> Result<(), SegmentError> {
         let segments = self.segments();
-        let generations = segments.iter().map(|info| (info.base_offset(), info.generation)).collect();
+        let generations =
+            segments.iter().map(|info| (info.base_offset(), info.generation)).collect();
         let logs = self.restore_directory(&generations)?;
-        for lost in segments.iter().filter(|info| info.is_sealed && !logs.contains(&info.base_offset())) {
+        for lost in
+            segments.iter().filter(|info| info.is_sealed && !logs.contains(&info.base_offset()))
+        {
             let (dir, from, to) = (&self.dir, lost.base_offset().0, lost.next_offset().0);
             tracing::error!(?dir, from, to, "a segment is missing; restore it from a backup");
         }
@@ -82,7 +87,10 @@ impl Partition {
     /// Leaves only the given generations in the directory, and returns the logs that it found.
     ///
     /// Anything else was either let go by the snapshot, or made after it and is in the journal.
-    fn restore_directory(&self, keep: &BTreeMap<Offset, u32>) -> Result<BTreeSet<Offset>, SegmentError> {
+    fn restore_directory(
+        &self,
+        keep: &BTreeMap<Offset, u32>,
+    ) -> Result<BTreeSet<Offset>, SegmentError> {
         let (disk, dir) = (self.files.disk(), &*self.dir);
         let Some(names) = segment_files(disk, dir)? else {
             disk.create_dir(dir).map_err(SegmentError::io("create", dir))?;
@@ -98,7 +106,8 @@ impl Partition {
             if name.staged.is_some() {
                 let (staged, published) = (name.to_string(), name.published().to_string());
                 let staged = dir.join(staged);
-                disk.rename(&staged, &dir.join(published)).map_err(SegmentError::io("rename", &staged))?;
+                disk.rename(&staged, &dir.join(published))
+                    .map_err(SegmentError::io("rename", &staged))?;
             }
             logs.extend((name.kind == FileKind::Log).then_some(name.base_offset));
         }

@@ -44,7 +44,12 @@ impl PartitionManager {
     }
 
     /// Adds an empty partition. Does no I/O.
-    pub fn create(&self, id: PartitionId, topic_name: Arc<str>, config: Arc<TopicConfig>) -> Arc<Partition> {
+    pub fn create(
+        &self,
+        id: PartitionId,
+        topic_name: Arc<str>,
+        config: Arc<TopicConfig>,
+    ) -> Arc<Partition> {
         let dir = self.dir(&topic_name, id.index);
         let partition = Arc::new(Partition::create(&self.files, dir, id, topic_name, config));
         self.partitions.insert(id, partition.clone());
@@ -137,8 +142,10 @@ impl PartitionManager {
     pub fn unknown_directories(&self) -> Result<Vec<PathBuf>, SegmentError> {
         let names = self.partitions.iter().map(|it| directory_name(it.topic_name(), it.id().index));
         let known: BTreeSet<String> = names.chain(self.deleted_directories()).collect();
-        let entries = self.files.disk().list(&self.root).map_err(SegmentError::io("list", &self.root))?;
-        let unknown = entries.into_iter().filter(|entry| entry.is_dir && !known.contains(&entry.name));
+        let entries =
+            self.files.disk().list(&self.root).map_err(SegmentError::io("list", &self.root))?;
+        let unknown =
+            entries.into_iter().filter(|entry| entry.is_dir && !known.contains(&entry.name));
         Ok(unknown.map(|entry| self.root.join(entry.name)).collect())
     }
 }

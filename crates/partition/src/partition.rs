@@ -85,12 +85,21 @@ impl Partition {
         topic_name: Arc<str>,
         config: Arc<TopicConfig>,
     ) -> Self {
-        let active = Segment::create(files, &dir, Offset::ZERO, 0, config.index_interval_bytes).info();
+        let active =
+            Segment::create(files, &dir, Offset::ZERO, 0, config.index_interval_bytes).info();
         let ledger = Ledger { config, marks: Marks::default(), epochs: Vec::new() };
-        Self::load(files, dir, PartitionSnapshot { id, topic_name, sealed: Vec::new(), active, ledger })
+        Self::load(
+            files,
+            dir,
+            PartitionSnapshot { id, topic_name, sealed: Vec::new(), active, ledger },
+        )
     }
 
-    pub(crate) fn load(files: &Arc<OpenFiles>, dir: Arc<Path>, snapshot: PartitionSnapshot) -> Self {
+    pub(crate) fn load(
+        files: &Arc<OpenFiles>,
+        dir: Arc<Path>,
+        snapshot: PartitionSnapshot,
+    ) -> Self {
         let load = |info| Arc::new(Segment::load(files, &dir, info));
         let state = State {
             ledger: snapshot.ledger,

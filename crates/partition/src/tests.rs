@@ -13,7 +13,10 @@ const ID: PartitionId = PartitionId { topic: TopicId(1), index: 0 };
 const ONE_BATCH: ReadLimit = ReadLimit { until: Offset(u64::MAX), max_bytes: 1, max_offsets: 1 };
 
 fn manager(disk: &SimDisk) -> PartitionManager {
-    PartitionManager::new(OpenFiles::new(Arc::new(disk.clone()), NonZeroUsize::new(8).unwrap()), "/".into())
+    PartitionManager::new(
+        OpenFiles::new(Arc::new(disk.clone()), NonZeroUsize::new(8).unwrap()),
+        "/".into(),
+    )
 }
 
 fn partition(manager: &PartitionManager, settings: &[(&str, &str)]) -> Arc<Partition> {
@@ -42,7 +45,9 @@ fn segments_roll_by_size_and_a_larger_batch_gets_its_own() {
 #[test]
 fn segments_roll_by_the_brokers_clock_not_the_producers() {
     let partition = partition(&manager(&SimDisk::default()), &[("segment.ms", "1s")]);
-    [(0, 0), (9_000_000, 999), (0, 1000)].into_iter().for_each(|(at, now)| append(&partition, 1, at, now));
+    [(0, 0), (9_000_000, 999), (0, 1000)]
+        .into_iter()
+        .for_each(|(at, now)| append(&partition, 1, at, now));
     assert_eq!(bases(&partition), [0, 2]);
 }
 
@@ -69,19 +74,26 @@ fn recovery_leaves_what_the_snapshot_names_and_files_that_are_not_ours() {
     assert_eq!(recovered.bounds().high, Offset(1));
     assert_eq!(disk.list(Path::new("/t-0")).unwrap().len(), 4);
     let log = disk.open(Path::new("/t-0/00000000000000000000.log"), OpenMode::Read).unwrap();
-    assert_eq!(log.size().unwrap(), recovered.read(Offset(0), ONE_BATCH).unwrap().bytes.len() as u64);
+    assert_eq!(
+        log.size().unwrap(),
+        recovered.read(Offset(0), ONE_BATCH).unwrap().bytes.len() as u64
+    );
 }
 
 #[test]
 fn open_files_and_mappings_stay_bounded() {
     let disk = SimDisk::default();
     let manager = manager(&disk);
-    let partition = partition(&manager, &[("segment.bytes", "1KiB"), ("index.interval.bytes", "1")]);
+    let partition =
+        partition(&manager, &[("segment.bytes", "1KiB"), ("index.interval.bytes", "1")]);
     (0..600).for_each(|_| append(&partition, 200, 0, 0));
     manager.write_out().unwrap();
     assert_eq!(manager.unwritten_bytes(), 0);
     for offset in 0..600 {
-        assert_eq!(partition.read(Offset(offset), ONE_BATCH).unwrap().next_offset, Offset(offset + 1));
+        assert_eq!(
+            partition.read(Offset(offset), ONE_BATCH).unwrap().next_offset,
+            Offset(offset + 1)
+        );
     }
     assert!(disk.open_files() <= 16, "{} are open", disk.open_files());
 }

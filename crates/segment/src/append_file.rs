@@ -60,8 +60,11 @@ impl Tail {
             start = end;
             Some(overlap).filter(|overlap| !overlap.is_empty())
         };
-        let mut pieces: Vec<Bytes> =
-            self.chunks.iter().filter_map(|chunk| Some(chunk.slice(overlap(chunk.len())?))).collect();
+        let mut pieces: Vec<Bytes> = self
+            .chunks
+            .iter()
+            .filter_map(|chunk| Some(chunk.slice(overlap(chunk.len())?)))
+            .collect();
         let gathered = overlap(self.gathering.len());
         pieces.extend(gathered.map(|part| Bytes::copy_from_slice(&self.gathering[part])));
         pieces

@@ -145,7 +145,8 @@ impl LazyFile {
     pub(crate) fn retire(&self) -> Result<(), SegmentError> {
         let mut name = self.name.lock();
         if let Ok(path) = self.path_of(*name) {
-            remove_if_present(self.files.disk(), &path).map_err(SegmentError::io("remove", &path))?;
+            remove_if_present(self.files.disk(), &path)
+                .map_err(SegmentError::io("remove", &path))?;
         }
         *name = None;
         self.close();

@@ -82,12 +82,15 @@ impl<'a> Scan<'a> {
     /// Stops before the first batch that ends at or after `offset`.
     fn to(indexes: &'a Indexes<'a>, offset: Offset) -> Result<Self, SegmentError> {
         let window = Window::new(indexes.segment, indexes.info.bytes(), SCAN_READ_BYTES);
-        let mut scan = Self { indexes, window, position: 0, next_offset: indexes.info.base_offset() };
+        let mut scan =
+            Self { indexes, window, position: 0, next_offset: indexes.info.base_offset() };
         if let Some(entry) = indexes.entry_below(offset)? {
             scan.position = entry.position;
             scan.next_offset = entry.last_offset;
             let header = scan.peek()?.filter(|header| header.last_offset() == entry.last_offset);
-            scan.step_over(&header.ok_or_else(|| scan.damage("its offsets are not those indexed"))?);
+            scan.step_over(
+                &header.ok_or_else(|| scan.damage("its offsets are not those indexed"))?,
+            );
         }
         while let Some(header) = scan.peek()?.filter(|header| header.last_offset() < offset) {
             scan.take(&header)?;
@@ -162,18 +165,27 @@ impl<'a> Scan<'a> {
         Ok(Some(Run { bytes, next_offset: self.next_offset }))
     }
 
-    fn find_time(mut self, time: Timestamp, from: Offset) -> Result<Option<TimedOffset>, SegmentError> {
+    fn find_time(
+        mut self,
+        time: Timestamp,
+        from: Offset,
+    ) -> Result<Option<TimedOffset>, SegmentError> {
         while let Some(header) = self.peek()? {
             let position = self.position;
             let bytes = self.take(&header)?;
             if header.max_timestamp < time || header.is_control {
                 continue;
             }
-            let records = lowwater_record::decode_shared(bytes, MAX_DECODED_BATCH_BYTES)
-                .map_err(|fault| self.indexes.segment.damage(position, header.base_offset, fault))?;
-            let found = records.iter().find(|record| record.timestamp >= time && record.offset >= from);
+            let records = lowwater_record::decode_shared(bytes, MAX_DECODED_BATCH_BYTES).map_err(
+                |fault| self.indexes.segment.damage(position, header.base_offset, fault),
+            )?;
+            let found =
+                records.iter().find(|record| record.timestamp >= time && record.offset >= from);
             if let Some(record) = found {
-                return Ok(Some(TimedOffset { offset: record.offset, timestamp: record.timestamp }));
+                return Ok(Some(TimedOffset {
+                    offset: record.offset,
+                    timestamp: record.timestamp,
+                }));
             }
         }
         Ok(None)
@@ -187,7 +199,11 @@ impl Segment {
     }
 
     /// The first record at or after `from` whose timestamp is `time` or later.
-    pub fn find_time(&self, time: Timestamp, from: Offset) -> Result<Option<TimedOffset>, SegmentError> {
+    pub fn find_time(
+        &self,
+        time: Timestamp,
+        from: Offset,
+    ) -> Result<Option<TimedOffset>, SegmentError> {
         if self.info().max_timestamp() < time {
             return Ok(None);
         }
@@ -197,7 +213,12 @@ impl Segment {
         })
     }
 
-    pub(crate) fn damage(&self, position: u64, offset: Offset, fault: impl Display) -> SegmentError {
+    pub(crate) fn damage(
+        &self,
+        position: u64,
+        offset: Offset,
+        fault: impl Display,
+    ) -> SegmentError {
         let path = self.log.file.path();
         SegmentError::Damaged { path, position, offset, fault: fault.to_string() }
     }

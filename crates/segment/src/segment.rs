@@ -98,7 +98,12 @@ impl Segment {
         Self::new(files, dir, info, None)
     }
 
-    fn new(files: &Arc<OpenFiles>, dir: &Arc<Path>, info: SegmentInfo, staged: Option<u32>) -> Self {
+    fn new(
+        files: &Arc<OpenFiles>,
+        dir: &Arc<Path>,
+        info: SegmentInfo,
+        staged: Option<u32>,
+    ) -> Self {
         let file = |kind, len| {
             let name = FileName { base_offset: info.base_offset(), kind, staged };
             AppendFile::new(LazyFile::new(files, dir, name), len)
@@ -178,7 +183,12 @@ impl Segment {
         let (found, expected) = (log_bytes?, self.info().bytes());
         if found < expected {
             let path = self.log.file.path();
-            tracing::error!(?path, found, expected, "a segment is cut short; restore it from a backup");
+            tracing::error!(
+                ?path,
+                found,
+                expected,
+                "a segment is cut short; restore it from a backup"
+            );
         }
         Ok(())
     }

@@ -8,7 +8,8 @@ use lowwater_record::{BatchBuilder, BatchHeader, Compression, Offset, Timestamp,
 use crate::*;
 
 const ONE_BATCH: ReadLimit = ReadLimit { until: Offset(u64::MAX), max_bytes: 1, max_offsets: 1 };
-const EVERYTHING: ReadLimit = ReadLimit { max_bytes: usize::MAX, max_offsets: u64::MAX, ..ONE_BATCH };
+const EVERYTHING: ReadLimit =
+    ReadLimit { max_bytes: usize::MAX, max_offsets: u64::MAX, ..ONE_BATCH };
 
 /// A segment of random batches, with gaps and unordered times, beside a list of its records.
 struct Fixture {
@@ -80,8 +81,13 @@ impl Fixture {
         for time in (0..self.segment.info().max_timestamp().0 + 2).map(Timestamp) {
             for from in [Offset(0), Offset(170)] {
                 let mut records = self.records.iter().copied();
-                let expected = records.find(|record| record.timestamp >= time && record.offset >= from);
-                assert_eq!(self.segment.find_time(time, from).unwrap(), expected, "{time} from {from}");
+                let expected =
+                    records.find(|record| record.timestamp >= time && record.offset >= from);
+                assert_eq!(
+                    self.segment.find_time(time, from).unwrap(),
+                    expected,
+                    "{time} from {from}"
+                );
             }
         }
     }
@@ -115,7 +121,9 @@ fn a_missing_short_zeroed_or_scrambled_index_gives_the_same_answers() {
         |disk, path| disk.remove_file(path).unwrap(),
         |disk, path| disk.open(path, OpenMode::Write).unwrap().set_size(13).unwrap(),
         |disk, path| disk.open(path, OpenMode::Write).unwrap().write_all_at(&[0; 48], 0).unwrap(),
-        |disk, path| disk.open(path, OpenMode::Write).unwrap().write_all_at(b"scramble", 20).unwrap(),
+        |disk, path| {
+            disk.open(path, OpenMode::Write).unwrap().write_all_at(b"scramble", 20).unwrap()
+        },
     ];
     for harm in harms {
         for path in [FileKind::OffsetIndex, FileKind::TimeIndex].map(path_of) {
@@ -166,7 +174,8 @@ fn a_retired_segment_never_opens_the_file_that_took_its_name() {
 fn only_our_own_file_names_parse() {
     let staged = FileName { base_offset: Offset(7), kind: FileKind::TimeIndex, staged: Some(3) };
     assert_eq!(FileName::parse("00000000000000000007.timeindex.3.staged"), Some(staged));
-    for name in ["7.log", "00000000000000000007.log.bak", "00000000000000000007.txnindex", "notes"] {
+    for name in ["7.log", "00000000000000000007.log.bak", "00000000000000000007.txnindex", "notes"]
+    {
         assert_eq!(FileName::parse(name), None, "{name}");
     }
 }
@@ -177,7 +186,9 @@ fn our_indexes_equal_those_that_kafka_wrote() {
     let data = PathBuf::from(std::env::var_os("LOWWATER_TEST_DATA").unwrap());
     let kafka = data.join("public-files/pinterest-dense-index");
     let names = std::fs::read_dir(&kafka).unwrap().map(|entry| entry.unwrap().file_name());
-    let log = names.filter_map(|name| FileName::parse(name.to_str()?)).find(|name| name.kind == FileKind::Log);
+    let log = names
+        .filter_map(|name| FileName::parse(name.to_str()?))
+        .find(|name| name.kind == FileKind::Log);
     let log = log.unwrap();
     let disk = SimDisk::default();
     let segment = Segment::create(&open_files(&disk), &root(), log.base_offset, 0, 4096);

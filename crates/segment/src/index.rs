@@ -89,14 +89,26 @@ impl Indexes<'_> {
         Ok(self.entry_near(offset, 2)?.map_or(self.info.bytes(), |entry| entry.position))
     }
 
-    /// Whether the index has this very entry.
-    pub(crate) fn confirms(&self, entry: OffsetEntry) -> Result<bool, SegmentError> {
-        Ok(self.entry_near(entry.last_offset, 1)? == Some(entry))
+    /// In a segment with gaps, the entry of the batch at `position`, which follows the offsets
+    /// below `from`. A batch that has none does not come after a gap.
+    pub(crate) fn gap_witness(
+        &self,
+        from: Offset,
+        position: u64,
+    ) -> Result<Option<OffsetEntry>, SegmentError> {
+        if !self.info.indexer.has_gaps {
+            return Ok(None);
+        }
+        Ok(self.entry_near(from, 1)?.filter(|entry| entry.position == position))
     }
 
     /// An offset below which every record is older than `time`, at most an interval too low.
     pub(crate) fn offset_before_time(&self, time: Timestamp) -> Result<Offset, SegmentError> {
         let Indexer { base_offset, time_index, greatest, .. } = self.info.indexer;
+        // As in Kafka, no time before 1970 is indexed.
+        if time <= Timestamp::NONE {
+            return Ok(base_offset);
+        }
         let file = &self.segment.time_index;
         let entries = Entries::<TIME_ENTRY_BYTES>::new(file, time_index, self.info.is_sealed)?;
         let decode = |entry| TimeEntry::decode(entry, base_offset);

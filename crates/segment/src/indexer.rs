@@ -91,6 +91,7 @@ pub(crate) struct Indexer {
     pub(crate) next_offset: Offset,
     pub(crate) log_bytes: u64,
     pub(crate) interval_bytes: u64,
+    pub(crate) has_gaps: bool,
     pub(crate) offset_index: Extent,
     pub(crate) time_index: Extent,
     pub(crate) last_entry: Option<OffsetEntry>,
@@ -105,6 +106,7 @@ impl Indexer {
             next_offset: base_offset,
             log_bytes: 0,
             interval_bytes,
+            has_gaps: false,
             offset_index: Extent::default(),
             time_index: Extent::default(),
             last_entry: None,
@@ -120,7 +122,9 @@ impl Indexer {
         }
         let unindexed_bytes = self.log_bytes - self.last_entry.map_or(0, |entry| entry.position);
         let mut entries = NewEntries::default();
-        if unindexed_bytes > self.interval_bytes || batch.base_offset != self.next_offset {
+        let follows_gap = batch.base_offset != self.next_offset;
+        self.has_gaps |= follows_gap;
+        if unindexed_bytes > self.interval_bytes || follows_gap {
             let entry = OffsetEntry { last_offset, position: self.log_bytes };
             let encoded = entry.encode(self.base_offset);
             self.offset_index.extend(&encoded);

@@ -3,12 +3,12 @@
 //! Every batch is checked before it is served or passed over, so damage is never skipped.
 
 use std::fmt::Display;
+use std::io::ErrorKind;
 
 use bytes::Bytes;
 use lowwater_record::{Batch, BatchHeader, HEADER_BYTES, Offset, Timestamp};
 
 use crate::index::Indexes;
-use crate::indexer::OffsetEntry;
 use crate::{MAX_DECODED_BATCH_BYTES, Segment, SegmentError};
 
 /// Covers the default index interval in one read.
@@ -98,13 +98,23 @@ impl<'a> Scan<'a> {
         Ok(scan)
     }
 
+    /// The next `len` bytes, or fewer if the segment ends first.
+    fn bytes(&mut self, len: usize) -> Result<Bytes, SegmentError> {
+        self.window.at(self.position, len).map_err(|error| match error {
+            SegmentError::Io { source, .. } if source.kind() == ErrorKind::UnexpectedEof => {
+                self.damage("the file is cut short")
+            }
+            other => other,
+        })
+    }
+
     /// The next header, not yet checked, or `None` at the end of the log.
     fn peek(&mut self) -> Result<Option<BatchHeader>, SegmentError> {
         let info = &self.indexes.info;
         if self.position == info.bytes() && self.next_offset == info.next_offset() {
             return Ok(None);
         }
-        let bytes = self.window.at(self.position, HEADER_BYTES)?;
+        let bytes = self.bytes(HEADER_BYTES)?;
         let header = BatchHeader::parse(&bytes).map_err(|fault| self.damage(fault))?;
         if self.position + header.size as u64 > info.bytes() {
             return Err(self.damage("its length runs past the end of the segment"));
@@ -114,7 +124,7 @@ impl<'a> Scan<'a> {
 
     /// Checks the batch that `peek` announced, and moves past it.
     fn take(&mut self, header: &BatchHeader) -> Result<Bytes, SegmentError> {
-        let bytes = self.window.at(self.position, header.size)?;
+        let bytes = self.bytes(header.size)?;
         Batch::parse(&bytes).map_err(|fault| self.damage(fault))?;
         self.check_offsets(header)?;
         self.step_over(header);
@@ -122,8 +132,12 @@ impl<'a> Scan<'a> {
     }
 
     fn check_offsets(&self, header: &BatchHeader) -> Result<(), SegmentError> {
-        let entry = OffsetEntry { last_offset: header.last_offset(), position: self.position };
-        if header.base_offset == self.next_offset || self.indexes.confirms(entry)? {
+        // Damage can close a gap as well as open one, so the index has the last word.
+        let is_in_place = match self.indexes.gap_witness(self.next_offset, self.position)? {
+            Some(entry) => header.last_offset() == entry.last_offset,
+            None => header.base_offset == self.next_offset,
+        };
+        if is_in_place {
             return Ok(());
         }
         Err(self.damage(format_args!("it claims to start at offset {}", header.base_offset)))
@@ -150,8 +164,7 @@ impl<'a> Scan<'a> {
         if len > SMALL_READ_BYTES {
             len = len.min(self.indexes.position_after(until)?.saturating_sub(start));
         }
-        let bytes = (self.window.at(start, first.size.max(len as usize)))
-            .or_else(|_| self.window.at(start, first.size))?;
+        let bytes = self.bytes(first.size.max(len as usize)).or_else(|_| self.bytes(first.size))?;
         self.take(&first)?;
         // Good batches before a damaged one are served. The next read starts at the damage.
         while let Some(rest) = bytes.get((self.position - start) as usize..)

@@ -203,3 +203,51 @@ fn our_indexes_equal_those_that_kafka_wrote() {
         assert!(read_file(&disk, &root().join(&name)).unwrap() == theirs, "{name} differs");
     }
 }
+
+/// A sealed segment of one-record batches, each given as an offset and a timestamp.
+fn fixture_of(batches: impl IntoIterator<Item = (u64, i64)>) -> Fixture {
+    let mut fixture = Fixture::new(0, 0);
+    for (offset, timestamp) in batches {
+        let record = TimedOffset { offset: Offset(offset), timestamp: Timestamp(timestamp) };
+        let mut builder = BatchBuilder::with_capacity(0);
+        builder.push(record.timestamp, None, None, &[]);
+        let mut batch = builder.finish(Compression::None);
+        place(&mut batch, record.offset, 0);
+        fixture.segment.append(&BatchHeader::parse(&batch).unwrap(), batch.freeze(), Timestamp(1));
+        fixture.records.push(record);
+    }
+    fixture.sealed()
+}
+
+#[test]
+fn damage_that_closes_a_gap_does_not_renumber_a_batch() {
+    let mut fixture = fixture_of([(100, 0), (101, 0), (103, 0)]);
+    let position = fixture.segment.info().bytes() / 3 * 2;
+    let log = fixture.disk.open(&path_of(FileKind::Log), OpenMode::Write).unwrap();
+    log.write_all_at(&102_u64.to_be_bytes(), position).unwrap();
+    fixture.reload();
+    assert_eq!(fixture.offsets_from(Offset(100), EVERYTHING).unwrap(), [100, 101].map(Offset));
+    let error = fixture.offsets_from(Offset(102), ONE_BATCH).unwrap_err();
+    assert!(matches!(error, SegmentError::Damaged { position: at, .. } if at == position));
+}
+
+#[test]
+fn times_before_1970_are_found() {
+    let fixture = fixture_of((100..150).map(|offset| (offset, offset as i64 - 140)));
+    for record in &fixture.records {
+        assert_eq!(fixture.segment.find_time(record.timestamp, Offset(0)).unwrap(), Some(*record));
+    }
+}
+
+#[test]
+fn a_log_that_was_cut_short_serves_what_is_left_and_reports_the_rest() {
+    let mut fixture = fixture_of([(100, 0), (101, 0)]);
+    let log = fixture.disk.open(&path_of(FileKind::Log), OpenMode::Write).unwrap();
+    for lost_bytes in [1, 30] {
+        log.set_size(fixture.segment.info().bytes() - lost_bytes).unwrap();
+        fixture.reload();
+        assert_eq!(fixture.offsets_from(Offset(100), EVERYTHING).unwrap(), [Offset(100)]);
+        let error = fixture.offsets_from(Offset(101), EVERYTHING).unwrap_err();
+        assert!(matches!(error, SegmentError::Damaged { offset: Offset(101), .. }), "{error}");
+    }
+}

@@ -44,6 +44,9 @@ impl PartitionManager {
     }
 
     /// Adds an empty partition. Does no I/O.
+    ///
+    /// Its first write-out clears its directory. So the caller first rules out an
+    /// [obstacle](Self::obstacle), and waits until a deleted partition of that name is erased.
     pub fn create(
         &self,
         id: PartitionId,
@@ -91,7 +94,10 @@ impl PartitionManager {
         }
         if !directories.is_empty() {
             self.sync_root()?;
-            self.deleted.lock().retain(|name, _| directories.binary_search(name).is_err());
+            let mut deleted = self.deleted.lock();
+            for name in directories {
+                deleted.remove(name);
+            }
         }
         Ok(())
     }

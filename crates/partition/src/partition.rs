@@ -161,8 +161,13 @@ impl Partition {
     pub fn watch(&self, watcher: &Arc<Notify>) {
         let mut watchers = self.watchers.lock();
         if watchers.len() == watchers.capacity() {
-            // Long polls that time out on a quiet partition must not pile up.
+            // Neither long polls that timed out nor streams that other partitions keep waking
+            // may pile up on a quiet one. The spare room keeps this sweep rare.
             watchers.retain(|watcher| watcher.strong_count() > 0);
+            watchers.sort_unstable_by_key(Weak::as_ptr);
+            watchers.dedup_by_key(|watcher| watcher.as_ptr());
+            let live = watchers.len();
+            watchers.reserve(live);
         }
         watchers.push(Arc::downgrade(watcher));
     }

@@ -97,3 +97,27 @@ fn open_files_and_mappings_stay_bounded() {
     }
     assert!(disk.open_files() <= 16, "{} are open", disk.open_files());
 }
+
+#[test]
+fn a_reader_that_watches_a_quiet_partition_again_and_again_takes_no_more_room() {
+    let partition = partition(&manager(&SimDisk::default()), &[]);
+    let watcher = Arc::default();
+    for _ in 0..1000 {
+        partition.watch(&watcher);
+        partition.watch(&Arc::default());
+    }
+    assert!((1..10).contains(&Arc::weak_count(&watcher)), "{}", Arc::weak_count(&watcher));
+}
+
+#[test]
+fn erased_directories_are_forgotten_in_whatever_order_they_are_named() {
+    let disk = SimDisk::default();
+    let manager = manager(&disk);
+    let create = |index| manager.create(PartitionId { index, ..ID }, "t".into(), Arc::default());
+    let partitions = [0, 1, 2].map(create);
+    manager.write_out().unwrap();
+    partitions.into_iter().for_each(|partition| manager.delete(partition));
+    manager.erase(&["t-2", "t-1", "t-0"].map(String::from)).unwrap();
+    assert_eq!(manager.deleted_directories(), Vec::<String>::new());
+    assert_eq!(disk.list(Path::new("/")).unwrap(), []);
+}

@@ -1,0 +1,44 @@
+//! A durable, partitioned commit log, as a library to embed.
+//!
+//! Every rule about topics, records and groups lives here or below. Protocols only translate.
+//!
+//! ```
+//! use lowwater_broker::{Broker, NewRecord, ReadOptions, Settings, Start};
+//!
+//! # #[tokio::main]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # let dir = tempfile::tempdir()?;
+//! let broker = Broker::open(dir.path(), Settings::default()).await?;
+//! let mut draft = broker.draft("orders")?;
+//! draft.push(NewRecord { value: Some(b"hello"), ..NewRecord::default() })?;
+//! broker.produce(draft).await?; // On disk when this returns.
+//!
+//! let page = broker.read_partition("orders", 0, Start::Earliest, ReadOptions::default()).await?;
+//! assert_eq!(page.chunk.records().next().and_then(|record| record.value), Some(&b"hello"[..]));
+//! broker.close().await?;
+//! # Ok(())
+//! # }
+//! ```
+
+mod all_or_none;
+mod broker;
+mod error;
+mod groups;
+mod names;
+mod produce;
+mod read;
+mod settings;
+mod topics;
+mod wait;
+
+pub use broker::Broker;
+pub use error::{Error, OpenError};
+pub use groups::{Commit, Group, GroupOffset};
+pub use lowwater_partition::TopicId;
+pub use lowwater_record::{Header, Offset, Record, Timestamp};
+pub use lowwater_retention::{self as settings_table, Overrides, SettingError, TopicConfig};
+pub use lowwater_store::{Clock, Environment, Threads};
+pub use produce::{Draft, NewRecord, Placed};
+pub use read::{BatchPage, Chunk, Cursor, Isolation, PartitionPage, ReadOptions, Start, TopicPage};
+pub use settings::Settings;
+pub use topics::{Creation, PartitionInfo, Topic};

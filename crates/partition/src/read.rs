@@ -18,6 +18,8 @@ pub enum ReadError {
     OutOfRange { high: Offset },
     #[error("the topic was deleted")]
     Deleted,
+    #[error("the batch at offset {offset} cannot be decoded ({fault}); read from a later offset")]
+    Undecodable { offset: Offset, fault: lowwater_record::BatchError },
     #[error(transparent)]
     Segment(#[from] SegmentError),
 }

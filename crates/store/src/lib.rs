@@ -1,0 +1,33 @@
+//! The replicated state of one node, and the one way to change it.
+//!
+//! ```text
+//! propose ──> queue ──> journal, one sync for the group ──> apply, in order ──> reply
+//! ```
+//!
+//! - A command is applied and answered only once it is as durable as it asked to be.
+//! - Apply does no I/O and reads no clock, so replaying the journal gives the same state.
+//! - Segment files follow in the background. A checkpoint makes them durable and cuts the journal.
+//! - A sync that fails stops the store for good.
+
+mod admission;
+mod catalog;
+mod checkpoint;
+mod command;
+mod committer;
+mod environment;
+mod error;
+mod queue;
+mod recovery;
+mod shard;
+mod store;
+mod work;
+mod write_out;
+
+pub use catalog::{Catalog, TopicEntry};
+pub use command::{Command, Outcome, Refusal};
+pub use environment::{Clock, Environment, Threads};
+pub use error::{OpenError, StoreError};
+pub use queue::{Proposal, Urgency};
+pub use shard::{Shard, ShardId, Shards};
+pub use store::{Options, Store};
+pub use work::{Append, OffsetCommit, Work, WorkId};

@@ -1,0 +1,120 @@
+//! The broker's handle: starting it and stopping it.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use lowwater_partition::{AppendError, PartitionId};
+use lowwater_retention::TopicConfig;
+use lowwater_store::{Environment, Options, Refusal, Store, StoreError};
+
+use crate::topics::Topics;
+use crate::wait::StopSignal;
+use crate::{Error, OpenError, Settings};
+
+/// A running broker. Clones share it. No method blocks its caller's thread on the disk.
+#[derive(Clone)]
+pub struct Broker(pub(crate) Arc<Inner>);
+
+pub(crate) struct Inner {
+    pub(crate) store: Store,
+    pub(crate) settings: Settings,
+    /// The settings of a topic that overrides none.
+    pub(crate) topic_defaults: Arc<TopicConfig>,
+    pub(crate) topics: Topics,
+    pub(crate) stop: StopSignal,
+}
+
+impl Broker {
+    /// Opens a data directory, making it if need be, and recovers what it holds.
+    pub async fn open(data_dir: &Path, settings: Settings) -> Result<Self, OpenError> {
+        Self::open_in(Environment::real(), data_dir, settings).await
+    }
+
+    /// As [`Self::open`], on another disk or clock.
+    pub async fn open_in(
+        environment: Environment,
+        data_dir: &Path,
+        settings: Settings,
+    ) -> Result<Self, OpenError> {
+        let topic_defaults = TopicConfig::default().with(&settings.topic_defaults);
+        let topic_defaults = Arc::new(topic_defaults.map_err(OpenError::Defaults)?);
+        let options = Options {
+            checkpoint_bytes: settings.checkpoint_bytes,
+            checkpoint_interval: settings.checkpoint_interval,
+        };
+        let store = Store::open(environment, data_dir, options).await?;
+        let (topics, stop) = Default::default();
+        let broker = Self(Arc::new(Inner { store, settings, topic_defaults, topics, stop }));
+        if let Err(error) = broker.resume().await {
+            // The first error is the one to report.
+            _ = broker.close().await;
+            return Err(error);
+        }
+        Ok(broker)
+    }
+
+    async fn resume(&self) -> Result<(), OpenError> {
+        self.finish_interrupted_work().await?;
+        self.settle_all_topics().await
+    }
+
+    pub(crate) fn store(&self) -> &Store {
+        &self.0.store
+    }
+
+    /// The settings that it was started with.
+    pub fn settings(&self) -> &Settings {
+        &self.0.settings
+    }
+
+    /// Makes every long poll return, now and from now on. The first step of a shutdown.
+    pub fn stop_waiting(&self) {
+        self.0.stop.raise();
+    }
+
+    /// Whether a shutdown has begun.
+    pub fn is_stopping(&self) -> bool {
+        self.0.stop.is_raised()
+    }
+
+    /// Whether it takes new work.
+    pub fn is_ready(&self) -> bool {
+        !self.is_stopping() && self.store().check_running().is_ok()
+    }
+
+    /// Takes a checkpoint, so that a start has nothing to replay up to here.
+    pub async fn checkpoint(&self) -> Result<(), Error> {
+        Ok(self.store().checkpoint().await?)
+    }
+
+    /// Takes a last checkpoint and gives up the data directory.
+    pub async fn close(&self) -> Result<(), Error> {
+        self.stop_waiting();
+        Ok(self.store().close().await?)
+    }
+
+    /// Resolves if the broker stops itself because a sync failed.
+    pub async fn failed(&self) -> Error {
+        match self.store().ended().await {
+            StoreError::Closed => std::future::pending().await,
+            failure => failure.into(),
+        }
+    }
+
+    /// Puts a shard's refusal in the user's terms.
+    pub(crate) fn explain_refusal(
+        refusal: Refusal,
+        name_of: impl Fn(PartitionId) -> Arc<str>,
+    ) -> Error {
+        match refusal {
+            Refusal::NoPartition(id) => Error::TopicNotFound { topic: name_of(id) },
+            Refusal::Append(_, AppendError::Malformed) => {
+                Error::InvalidRequest("the records are not whole batches; send them again".into())
+            }
+            Refusal::CommitPastEnd { partition, offset, high } => {
+                let (topic, partition) = (name_of(partition), partition.index);
+                Error::OffsetOutOfRange { topic, partition, offset, high }
+            }
+        }
+    }
+}

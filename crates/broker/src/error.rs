@@ -1,0 +1,134 @@
+//! Why a request failed. Each message names the cause and the remedy, with users' text escaped.
+
+use std::sync::Arc;
+
+use lowwater_record::Offset;
+use lowwater_retention::SettingError;
+use lowwater_segment::SegmentError;
+use lowwater_store::StoreError;
+
+type Cause = Arc<dyn std::error::Error + Send + Sync>;
+
+/// Why a request failed.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Error {
+    #[error("{name} is not a valid {kind} name; use {rule}")]
+    InvalidName { kind: &'static str, name: String, rule: &'static str },
+    #[error(transparent)]
+    InvalidSetting(#[from] SettingError),
+    #[error("{0}")]
+    InvalidRequest(String),
+    #[error("{0}")]
+    InvalidPartitionCount(String),
+    #[error(
+        "the cursor {fault}; pass the one from the last reply unchanged, or start from an offset"
+    )]
+    InvalidCursor { fault: &'static str },
+    #[error("there is no topic \"{topic}\"; check the name, or create it")]
+    TopicNotFound { topic: Arc<str> },
+    #[error("topic \"{topic}\" has no partition {partition}; use one from 0 to {}", count - 1)]
+    PartitionNotFound { topic: Arc<str>, partition: u32, count: u32 },
+    #[error(
+        "group {group:?} has no offsets{}; check the name, or commit an offset first",
+        topic.as_ref().map_or(String::new(), |topic| format!(" on topic \"{topic}\""))
+    )]
+    GroupNotFound { group: Arc<str>, topic: Option<Arc<str>> },
+    #[error(
+        "topic \"{topic}\" exists with {difference}; change it instead, or choose another name"
+    )]
+    TopicExists { topic: Arc<str>, difference: String },
+    #[error(
+        "offset {offset} of {topic}/{partition} was removed by {reason}; \
+         read from the low-water mark, {low}"
+    )]
+    OffsetExpired {
+        topic: Arc<str>,
+        partition: u32,
+        offset: Offset,
+        low: Offset,
+        reason: &'static str,
+    },
+    #[error(
+        "offset {offset} is past the end of {topic}/{partition}; \
+         use one up to the high-water mark, {high}"
+    )]
+    OffsetOutOfRange { topic: Arc<str>, partition: u32, offset: Offset, high: Offset },
+    #[error(
+        "{bytes} bytes is more than the {limit} that max.message.bytes allows on topic \"{topic}\"; \
+         send less at once, or raise the setting"
+    )]
+    RecordTooLarge { topic: Arc<str>, bytes: u64, limit: u64 },
+    #[error("a request may hold at most {limit} {unit}; split it into several")]
+    RequestTooLarge { limit: usize, unit: &'static str },
+    /// Stored bytes fail their checks.
+    #[error("{0}")]
+    Damaged(#[source] Cause),
+    /// A read or a write failed, and may be tried again.
+    #[error("{0}")]
+    Storage(#[source] Cause),
+    #[error("{}", StoreError::Overloaded)]
+    Overloaded,
+    #[error("{0}")]
+    Stopped(#[source] StoreError),
+    #[error("{0}")]
+    DiskFull(#[source] StoreError),
+}
+
+impl Error {
+    /// A stable name for the kind of error, for programs.
+    pub fn code(&self) -> &'static str {
+        match self {
+            Self::InvalidName { .. } => "invalid_name",
+            Self::InvalidSetting(_) => "invalid_setting",
+            Self::InvalidRequest(_) => "invalid_request",
+            Self::InvalidPartitionCount(_) => "invalid_partitions",
+            Self::InvalidCursor { .. } => "invalid_cursor",
+            Self::TopicNotFound { .. } => "topic_not_found",
+            Self::PartitionNotFound { .. } => "partition_not_found",
+            Self::GroupNotFound { .. } => "group_not_found",
+            Self::TopicExists { .. } => "topic_exists",
+            Self::OffsetExpired { .. } => "offset_expired",
+            Self::OffsetOutOfRange { .. } => "offset_out_of_range",
+            Self::RecordTooLarge { .. } => "record_too_large",
+            Self::RequestTooLarge { .. } => "request_too_large",
+            Self::Damaged(_) => "data_damaged",
+            Self::Storage(_) => "storage_error",
+            Self::Overloaded => "overloaded",
+            Self::Stopped(_) => "stopped",
+            Self::DiskFull(_) => "disk_full",
+        }
+    }
+}
+
+impl From<StoreError> for Error {
+    fn from(error: StoreError) -> Self {
+        match error {
+            StoreError::DiskFull => Self::DiskFull(error),
+            StoreError::Io(cause) => Self::Storage(cause),
+            StoreError::Overloaded => Self::Overloaded,
+            StoreError::Closed | StoreError::Failed(_) => Self::Stopped(error),
+        }
+    }
+}
+
+impl From<SegmentError> for Error {
+    fn from(error: SegmentError) -> Self {
+        match error {
+            SegmentError::Damaged { .. } => Self::Damaged(Arc::new(error)),
+            _ => StoreError::from(error).into(),
+        }
+    }
+}
+
+/// Why a broker cannot start.
+#[derive(Debug, thiserror::Error)]
+pub enum OpenError {
+    #[error(transparent)]
+    Store(#[from] lowwater_store::OpenError),
+    #[error("the default topic settings cannot be used: {0}")]
+    Defaults(#[source] SettingError),
+    #[error("the default topic settings do not go with those of topic \"{topic}\": {source}")]
+    TopicSettings { topic: Arc<str>, source: SettingError },
+    #[error("cannot finish what was under way when the broker stopped: {0}")]
+    Unfinished(#[from] Error),
+}

@@ -1,0 +1,137 @@
+//! Consumer groups: their committed offsets and their lag.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use lowwater_partition::TopicId;
+use lowwater_record::{Offset, Timestamp};
+use lowwater_store::{Command, OffsetCommit};
+
+use crate::all_or_none::Shares;
+use crate::{Broker, Error, Start, names};
+
+/// Kafka's limit on the note that a client keeps with an offset.
+const MAX_METADATA_BYTES: usize = 4096;
+
+/// A group's new position in one partition: the next offset that it will read.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Commit {
+    pub topic: String,
+    pub partition: u32,
+    pub offset: Offset,
+    pub metadata: Option<String>,
+}
+
+/// A group, and where it stands.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Group {
+    pub name: Arc<str>,
+    /// By topic and partition.
+    pub offsets: Vec<GroupOffset>,
+}
+
+/// Where a group stands in one partition.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct GroupOffset {
+    pub topic: Arc<str>,
+    pub partition: u32,
+    pub offset: Offset,
+    /// How many offsets it has yet to read.
+    pub lag: u64,
+    /// How many were removed before it read them.
+    pub lost: u64,
+    pub metadata: Option<String>,
+    pub committed_at: Timestamp,
+}
+
+impl Broker {
+    /// Commits a group's offsets, all or none.
+    pub async fn commit(&self, group: &str, commits: Vec<Commit>) -> Result<(), Error> {
+        names::check_group(group)?;
+        let group: Arc<str> = group.into();
+        let (mut shares, mut names) = (Shares::new(), BTreeMap::<TopicId, Arc<str>>::new());
+        for Commit { topic, partition, offset, metadata } in commits {
+            if metadata.as_ref().is_some_and(|metadata| metadata.len() > MAX_METADATA_BYTES) {
+                let fault =
+                    format!("metadata may hold at most {MAX_METADATA_BYTES} bytes; shorten it");
+                return Err(Error::InvalidRequest(fault));
+            }
+            let topic = self.topic(&topic)?;
+            let partition = topic.partition(partition)?.id();
+            let commit = OffsetCommit { group: group.clone(), partition, offset, metadata };
+            shares.entry(topic.shard_of(partition.index)).or_default().commits.push(commit);
+            names.insert(topic.id(), topic.name().clone());
+        }
+        let outcome = self.all_or_none(shares).await?;
+        outcome
+            .map(drop)
+            .map_err(|refusal| Self::explain_refusal(refusal, |id| names[&id.topic].clone()))
+    }
+
+    /// A group's offsets and lag.
+    pub fn group(&self, name: &str) -> Result<Group, Error> {
+        names::check_group(name)?;
+        let shards = self.store().shards();
+        let positions = shards.iter().flat_map(|(_, shard)| shard.offsets().of_group(name));
+        let mut offsets: Vec<_> = (positions.filter_map(|(id, position)| {
+            let partition = self.store().partitions().get(id)?;
+            let bounds = partition.bounds();
+            Some(GroupOffset {
+                topic: partition.topic_name().clone(),
+                partition: id.index,
+                offset: position.offset,
+                lag: bounds.high.distance_from(position.offset.max(bounds.low)),
+                lost: bounds.low.distance_from(position.offset),
+                metadata: position.metadata.clone(),
+                committed_at: position.committed_at,
+            })
+        }))
+        .collect();
+        drop(shards);
+        if offsets.is_empty() {
+            return Err(Error::GroupNotFound { group: name.into(), topic: None });
+        }
+        offsets.sort_by(|a, b| (&a.topic, a.partition).cmp(&(&b.topic, b.partition)));
+        Ok(Group { name: name.into(), offsets })
+    }
+
+    /// All groups, by name.
+    pub fn groups(&self) -> Vec<Group> {
+        let names: BTreeSet<Arc<str>> = self
+            .store()
+            .shards()
+            .iter()
+            .flat_map(|(_, shard)| shard.offsets().groups())
+            .cloned()
+            .collect();
+        names.iter().filter_map(|name| self.group(name).ok()).collect()
+    }
+
+    /// Moves a group to `to` in every partition of a topic.
+    pub async fn reset_group(&self, group: &str, topic: &str, to: Start) -> Result<(), Error> {
+        let mut commits = Vec::new();
+        for (index, partition) in (0..).zip(&self.topic(topic)?.partitions) {
+            let offset = self.locate(partition, to).await?.offset_in(partition);
+            commits.push(Commit {
+                topic: topic.to_owned(),
+                partition: index,
+                offset,
+                metadata: None,
+            });
+        }
+        self.commit(group, commits).await
+    }
+
+    /// Forgets a group, or only its offsets on one topic.
+    pub async fn delete_group(&self, group: &str, topic: Option<&str>) -> Result<(), Error> {
+        let Group { name: group, offsets } = self.group(group)?;
+        let topic = topic.map(|topic| self.topic(topic)).transpose()?;
+        if let Some(topic) = &topic
+            && !offsets.iter().any(|offset| offset.topic == *topic.name())
+        {
+            return Err(Error::GroupNotFound { group, topic: Some(topic.name().clone()) });
+        }
+        let topic = topic.map(|topic| topic.id());
+        Ok(self.store().broadcast(|| Command::DropGroup { group: group.clone(), topic }).await?)
+    }
+}

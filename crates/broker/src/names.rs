@@ -1,0 +1,36 @@
+//! What may name a topic or a group.
+
+use crate::Error;
+
+/// With `-` and a partition number, the longest name still fits a directory's 255 bytes.
+const MAX_TOPIC_BYTES: usize = 249;
+const MAX_GROUP_BYTES: usize = 255;
+const SHOWN_CHARS: usize = 60;
+
+fn invalid(kind: &'static str, name: &str, rule: &'static str) -> Error {
+    let shown: String = name.chars().take(SHOWN_CHARS).collect();
+    let ellipsis = if shown.len() < name.len() { "..." } else { "" };
+    Error::InvalidName { kind, name: format!("{shown:?}{ellipsis}"), rule }
+}
+
+/// A topic's name becomes part of a path, so this is what keeps files inside the data directory.
+pub(crate) fn check_topic(name: &str) -> Result<(), Error> {
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"._-".contains(&byte);
+    let has_length = (1..=MAX_TOPIC_BYTES).contains(&name.len());
+    if has_length && name.bytes().all(is_allowed) && name != "." && name != ".." {
+        return Ok(());
+    }
+    Err(invalid(
+        "topic",
+        name,
+        "1 to 249 of A-Z, a-z, 0-9, '.', '_' and '-', and not \".\" or \"..\"",
+    ))
+}
+
+/// Kafka clients name groups freely, so this refuses little.
+pub(crate) fn check_group(name: &str) -> Result<(), Error> {
+    if (1..=MAX_GROUP_BYTES).contains(&name.len()) && !name.chars().any(char::is_control) {
+        return Ok(());
+    }
+    Err(invalid("group", name, "1 to 255 bytes with no control characters"))
+}

@@ -1,0 +1,91 @@
+//! Producing. All that can be a client's fault is found before anything is stored or created.
+
+mod draft;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use lowwater_record::Offset;
+use lowwater_retention::Overrides;
+use lowwater_store::{Append, Command, Proposal, Urgency, Work};
+
+pub use draft::{Draft, NewRecord, Placed};
+
+use crate::{Broker, Error, Topic};
+
+impl Broker {
+    /// Starts a request to a topic. If topics are created on demand, it need not exist yet.
+    pub fn draft(&self, topic: &str) -> Result<Draft, Error> {
+        match self.topic(topic) {
+            Ok(topic) => Ok(self.draft_for(topic)),
+            Err(Error::TopicNotFound { topic }) if self.0.settings.creates_topics => {
+                let (config, count) =
+                    (self.0.topic_defaults.clone(), self.0.settings.default_partitions);
+                Ok(Draft::new(topic, config, count, self.store().now(), 0))
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    fn draft_for(&self, topic: Arc<Topic>) -> Draft {
+        let (name, config) = (topic.name().clone(), topic.config.clone());
+        let mut draft = Draft::new(
+            name,
+            config,
+            topic.partition_count(),
+            self.store().now(),
+            topic.next_turn(),
+        );
+        draft.topic = Some(topic);
+        draft
+    }
+
+    /// Seals a draft and finds its topic, creating it if need be.
+    async fn bind(&self, draft: &mut Draft) -> Result<Arc<Topic>, Error> {
+        draft.seal();
+        if let Some(topic) = &draft.topic {
+            return Ok(topic.clone());
+        }
+        let topic = self.create_topic(&draft.name, None, &Overrides::new()).await?.topic;
+        if topic.partition_count() != draft.partition_count || topic.config != draft.config {
+            // Someone else created it first, in another shape than the default.
+            let mut fitting = self.draft_for(topic.clone());
+            draft.copy_into(&mut fitting)?;
+            *draft = fitting;
+        }
+        Ok(topic)
+    }
+
+    /// Stores a draft's records, as durably as their topic asks, and says where each went.
+    pub async fn produce(&self, mut draft: Draft) -> Result<Vec<Placed>, Error> {
+        if draft.is_empty() {
+            return Ok(Vec::new());
+        }
+        let topic = self.bind(&mut draft).await?;
+        let mut proposals = Vec::with_capacity(draft.shares.len());
+        for (index, share) in &mut draft.shares {
+            let (partition, batches) =
+                (topic.partition(*index)?.id(), std::mem::take(&mut share.batches));
+            let work = Work { appends: vec![Append { partition, batches }], ..Work::default() };
+            let urgency = Urgency::of_append(&topic.config, share.records);
+            proposals.push(Proposal {
+                shard: topic.shard_of(*index),
+                command: Command::Do(work),
+                urgency,
+            });
+        }
+        let outcomes = self.store().propose_all(proposals).await?;
+
+        let mut next_offsets: BTreeMap<u32, Offset> = BTreeMap::new();
+        for (index, outcome) in draft.shares.keys().zip(outcomes) {
+            let appended = outcome
+                .map_err(|refusal| Self::explain_refusal(refusal, |_| topic.name().clone()))?;
+            next_offsets.extend(appended.first().map(|appended| (*index, appended.base_offset)));
+        }
+        let place = |partition| {
+            let next = next_offsets.entry(partition).or_default();
+            Placed { partition, offset: std::mem::replace(next, *next + 1) }
+        };
+        Ok(draft.routes.iter().map(|route| route.partition).map(place).collect())
+    }
+}

@@ -1,0 +1,151 @@
+//! Decoding one partition's batches into as many records as a reply has room for.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use lowwater_partition::{Partition, ReadError};
+use lowwater_record::{BatchError, BatchHeader, Offset, Record, Records, decode_shared};
+use lowwater_segment::{MAX_DECODED_BATCH_BYTES, ReadLimit};
+
+use super::start::Position;
+use crate::{Error, ReadOptions};
+
+const MAX_REPLY_BYTES: usize = 64 << 20;
+/// A tiny record grows many times over when a protocol spells it out.
+const MAX_REPLY_RECORDS: usize = 100_000;
+
+/// The room that is left in a reply.
+#[derive(Clone, Copy)]
+pub(crate) struct Room {
+    records: usize,
+    bytes: usize,
+    is_untouched: bool,
+}
+
+impl Room {
+    pub(crate) fn new(options: ReadOptions) -> Self {
+        let records = options.max_records.clamp(1, MAX_REPLY_RECORDS);
+        Self { records, bytes: options.max_bytes.min(MAX_REPLY_BYTES), is_untouched: true }
+    }
+
+    pub(crate) fn is_used_up(&self) -> bool {
+        self.records == 0
+    }
+
+    pub(crate) fn limit(&self, until: Offset) -> ReadLimit {
+        ReadLimit { until, max_bytes: self.bytes, max_offsets: self.records as u64 }
+    }
+
+    fn take(&mut self, bytes: usize) -> bool {
+        let fits = self.records > 0 && (bytes <= self.bytes || self.is_untouched);
+        self.records = if fits { self.records - 1 } else { 0 };
+        self.bytes = self.bytes.saturating_sub(bytes);
+        self.is_untouched = false;
+        fits
+    }
+}
+
+/// Records of one partition, in order.
+pub struct Chunk {
+    pub topic: Arc<str>,
+    pub partition: u32,
+    /// Where the read began.
+    pub start_offset: Offset,
+    /// Where the next read begins. Every record between the two is here.
+    pub next_offset: Offset,
+    batches: Vec<Records<'static>>,
+    len: usize,
+    bytes: usize,
+}
+
+impl Chunk {
+    pub(crate) fn empty(partition: &Partition, offset: Offset) -> Self {
+        Self {
+            topic: partition.topic_name().clone(),
+            partition: partition.id().index,
+            start_offset: offset,
+            next_offset: offset,
+            batches: Vec::new(),
+            len: 0,
+            bytes: 0,
+        }
+    }
+
+    /// Reads until the room is used up or the log ends. Blocks on the disk.
+    pub(crate) fn read(
+        partition: &Partition,
+        position: Position,
+        room: &mut Room,
+    ) -> Result<Self, Error> {
+        position.read(partition, |offset| {
+            let mut chunk = Self::empty(partition, offset);
+            match chunk.fill(partition, room) {
+                // The records before a fault are served. The next read starts at it, and fails.
+                Err(error) if chunk.is_empty() => Err(error),
+                _ => Ok(chunk),
+            }
+        })
+    }
+
+    fn fill(&mut self, partition: &Partition, room: &mut Room) -> Result<(), ReadError> {
+        let until = partition.bounds().high;
+        partition.check_readable(self.next_offset)?;
+        while self.next_offset < until && !room.is_used_up() {
+            let mut run = partition.read(self.next_offset, room.limit(until))?;
+            while !run.bytes.is_empty() && !room.is_used_up() {
+                let taken = self.take_batch(&mut run.bytes, room);
+                taken
+                    .map_err(|fault| ReadError::Undecodable { offset: self.next_offset, fault })?;
+            }
+            if !room.is_used_up() {
+                self.next_offset = run.next_offset;
+            }
+        }
+        Ok(())
+    }
+
+    fn take_batch(&mut self, bytes: &mut Bytes, room: &mut Room) -> Result<(), BatchError> {
+        let header = BatchHeader::parse(bytes)?;
+        let batch = bytes.split_to(header.size);
+        if header.is_control {
+            self.next_offset = header.next_offset();
+            return Ok(());
+        }
+        let records = decode_shared(batch, MAX_DECODED_BATCH_BYTES)?;
+        let (from, len_before) = (self.next_offset, self.len);
+        self.next_offset = header.next_offset();
+        for record in records.iter().filter(|record| record.offset >= from) {
+            if !room.take(record.size()) {
+                self.next_offset = record.offset;
+                break;
+            }
+            self.len += 1;
+            self.bytes += record.size();
+        }
+        if self.len > len_before {
+            self.batches.push(records);
+        }
+        Ok(())
+    }
+
+    /// Its records.
+    pub fn records(&self) -> impl Iterator<Item = Record<'_>> {
+        let all = self.batches.iter().flat_map(Records::iter);
+        all.skip_while(|record| record.offset < self.start_offset).take(self.len)
+    }
+
+    /// How many records it holds.
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    /// Whether it holds no record.
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    /// The size of its records, uncompressed.
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+}

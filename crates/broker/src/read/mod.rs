@@ -1,0 +1,46 @@
+//! Reading: straight from the segments, up to the high-water mark. No read involves the committer.
+
+mod chunk;
+mod cursor;
+mod partition;
+mod start;
+mod topic;
+
+use std::time::Duration;
+
+pub use chunk::Chunk;
+pub use cursor::Cursor;
+pub use partition::{BatchPage, PartitionPage};
+pub use start::Start;
+pub use topic::TopicPage;
+
+/// Which records of transactions a read sees.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Isolation {
+    /// Only those that were committed.
+    #[default]
+    ReadCommitted,
+    /// All that were stored.
+    ReadUncommitted,
+}
+
+/// How much one read returns, and how long it waits for the first record.
+#[derive(Clone, Copy, Debug)]
+pub struct ReadOptions {
+    pub max_records: usize,
+    /// One record always fits. More than 64 MiB is taken as that.
+    pub max_bytes: usize,
+    pub wait: Duration,
+    pub isolation: Isolation,
+}
+
+impl Default for ReadOptions {
+    fn default() -> Self {
+        Self {
+            max_records: 500,
+            max_bytes: 4 << 20,
+            wait: Duration::ZERO,
+            isolation: Isolation::default(),
+        }
+    }
+}

@@ -1,0 +1,98 @@
+//! Where a read starts.
+
+use std::sync::Arc;
+
+use lowwater_partition::{Partition, ReadError};
+use lowwater_record::{Offset, Timestamp};
+
+use crate::{Broker, Error};
+
+/// Where a read starts, as a client says it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Start {
+    Earliest,
+    Latest,
+    Offset(Offset),
+    /// This many offsets before the high-water mark, or the low-water mark if that is later.
+    Back(u64),
+    /// The first record with this timestamp or a later one, or else the end.
+    Time(Timestamp),
+}
+
+/// Where a read of one partition stands.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Position {
+    /// If this offset is gone, the reader must be told.
+    Exactly(Offset),
+    /// The reader named no offset, so the low-water mark may overtake this one.
+    AtLeast(Offset),
+}
+
+impl Position {
+    pub(crate) fn offset_in(self, partition: &Partition) -> Offset {
+        match self {
+            Self::Exactly(offset) => offset,
+            Self::AtLeast(offset) => offset.max(partition.bounds().low),
+        }
+    }
+
+    /// Reads at this position, following the low-water mark if it may.
+    pub(crate) fn read<T>(
+        self,
+        partition: &Partition,
+        mut read: impl FnMut(Offset) -> Result<T, ReadError>,
+    ) -> Result<T, Error> {
+        loop {
+            let offset = self.offset_in(partition);
+            match (read(offset), self) {
+                (Err(ReadError::Expired { .. }), Self::AtLeast(_)) => {}
+                (result, _) => return result.map_err(|error| explain(error, partition, offset)),
+            }
+        }
+    }
+
+    /// Whether there is anything to read here. Does no I/O.
+    pub(crate) fn is_behind(self, partition: &Partition) -> Result<bool, Error> {
+        self.read(partition, |offset| {
+            partition.check_readable(offset).map(|()| offset < partition.bounds().high)
+        })
+    }
+}
+
+pub(crate) fn explain(error: ReadError, partition: &Partition, offset: Offset) -> Error {
+    let (topic, partition) = (partition.topic_name().clone(), partition.id().index);
+    match error {
+        ReadError::Expired { low, reason } => {
+            Error::OffsetExpired { topic, partition, offset, low, reason }
+        }
+        ReadError::OutOfRange { high } => {
+            Error::OffsetOutOfRange { topic, partition, offset, high }
+        }
+        ReadError::Deleted => Error::TopicNotFound { topic },
+        ReadError::Segment(error) => error.into(),
+        undecodable @ ReadError::Undecodable { .. } => Error::Damaged(Arc::new(undecodable)),
+    }
+}
+
+impl Broker {
+    pub(crate) async fn locate(
+        &self,
+        partition: &Arc<Partition>,
+        start: Start,
+    ) -> Result<Position, Error> {
+        let high = partition.bounds().high;
+        Ok(match start {
+            Start::Earliest => Position::AtLeast(Offset::ZERO),
+            Start::Latest => Position::AtLeast(high),
+            Start::Offset(offset) => Position::Exactly(offset),
+            Start::Back(count) => Position::AtLeast(Offset(high.0.saturating_sub(count))),
+            Start::Time(time) => {
+                let searched = partition.clone();
+                let found =
+                    self.store().environment().blocking(move || searched.find_time(time)).await;
+                let found = found.map_err(|error| explain(error, partition, high))?;
+                Position::AtLeast(found.map_or(high, |found| found.offset))
+            }
+        })
+    }
+}

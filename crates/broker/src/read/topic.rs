@@ -1,0 +1,84 @@
+//! Reading all partitions of a topic through one cursor.
+
+use super::chunk::Room;
+use crate::{Broker, Chunk, Cursor, Error, ReadOptions, Start, Topic};
+
+/// Records of a topic. Each partition's are in order.
+pub struct TopicPage {
+    pub chunks: Vec<Chunk>,
+    /// The reader's place before these records.
+    pub start: Cursor,
+    /// Its place after them.
+    pub cursor: Cursor,
+}
+
+impl TopicPage {
+    fn empty(cursor: Cursor) -> Self {
+        Self { chunks: Vec::new(), start: cursor.clone(), cursor }
+    }
+
+    /// Serves the partitions in turn, while there is room. Blocks on the disk.
+    fn read(topic: &Topic, cursor: Cursor, options: ReadOptions) -> Result<Self, Error> {
+        let (count, mut room) = (topic.partition_count(), Room::new(options));
+        let first = cursor.turn % count;
+        let mut page = Self::empty(cursor);
+        for index in (first..count).chain(0..first) {
+            let chunk =
+                Chunk::read(topic.partition(index)?, page.cursor.position(index), &mut room)?;
+            page.start.advance(index, chunk.start_offset);
+            page.cursor.advance(index, chunk.next_offset);
+            if !chunk.is_empty() {
+                page.cursor.turn = index + 1;
+                page.chunks.push(chunk);
+            }
+            if room.is_used_up() {
+                break;
+            }
+        }
+        Ok(page)
+    }
+}
+
+fn is_behind(topic: &Topic, cursor: &Cursor) -> Result<bool, Error> {
+    let mut partitions = (0..).zip(&topic.partitions);
+    partitions.try_fold(false, |any, (index, it)| Ok(any || cursor.position(index).is_behind(it)?))
+}
+
+impl Broker {
+    /// A cursor at `start` in every partition of a topic.
+    pub async fn cursor(&self, topic: &str, start: Start) -> Result<Cursor, Error> {
+        let topic = self.topic(topic)?;
+        let mut cursor = Cursor::earliest(&topic);
+        if start != Start::Earliest {
+            for (index, partition) in (0..).zip(&topic.partitions) {
+                cursor.advance(index, self.locate(partition, start).await?.offset_in(partition));
+            }
+        }
+        Ok(cursor)
+    }
+
+    /// Reads on from a cursor.
+    pub async fn read_topic(
+        &self,
+        name: &str,
+        mut cursor: Cursor,
+        options: ReadOptions,
+    ) -> Result<TopicPage, Error> {
+        let mut wait = self.wait(options.wait);
+        loop {
+            let topic = self.topic(name)?;
+            cursor.check_belongs_to(&topic)?;
+            wait.watch(&topic.partitions);
+            if is_behind(&topic, &cursor)? {
+                let read = move || TopicPage::read(&topic, cursor, options);
+                let page = self.store().environment().blocking(read).await?;
+                if !page.chunks.is_empty() {
+                    return Ok(page);
+                }
+                cursor = page.cursor;
+            } else if self.is_current(&topic) && !wait.changed().await {
+                return Ok(TopicPage::empty(cursor));
+            }
+        }
+    }
+}

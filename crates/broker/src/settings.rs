@@ -1,0 +1,106 @@
+//! Settings of the broker as a whole, and the defaults that it gives to topics.
+
+use std::time::Duration;
+
+use lowwater_retention::units::{parse_bytes, parse_duration};
+use lowwater_retention::{Overrides, SettingError, canonical, check_name, setting_names};
+
+use crate::topics::MAX_PARTITIONS;
+
+/// How a broker runs.
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub(crate) default_partitions: u32,
+    pub(crate) creates_topics: bool,
+    pub(crate) retention_check_interval: Duration,
+    pub(crate) checkpoint_bytes: u64,
+    pub(crate) checkpoint_interval: Duration,
+    pub(crate) topic_defaults: Overrides,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            default_partitions: 1,
+            creates_topics: true,
+            retention_check_interval: Duration::from_secs(10),
+            checkpoint_bytes: 256 << 20,
+            checkpoint_interval: Duration::from_secs(60),
+            topic_defaults: Overrides::new(),
+        }
+    }
+}
+
+struct Row {
+    name: &'static str,
+    takes: &'static str,
+    parse: fn(&mut Settings, &str) -> Option<()>,
+    print: fn(&Settings) -> String,
+}
+
+const INTERVAL: &str = "a duration above zero, such as 500ms or 10s";
+
+fn interval(text: &str) -> Option<Duration> {
+    parse_duration(text).ok().filter(|interval| !interval.is_zero())
+}
+
+const ROWS: &[Row] = &[
+    Row {
+        name: "num.partitions",
+        takes: "a whole number from 1 to 10000",
+        parse: |settings, text| {
+            let count = text.parse().ok().filter(|count| (1..=MAX_PARTITIONS).contains(count));
+            count.map(|count| settings.default_partitions = count)
+        },
+        print: |settings| settings.default_partitions.to_string(),
+    },
+    Row {
+        name: "auto.create.topics.enable",
+        takes: "true or false",
+        parse: |settings, text| text.parse().ok().map(|it| settings.creates_topics = it),
+        print: |settings| settings.creates_topics.to_string(),
+    },
+    Row {
+        name: "log.retention.check.interval.ms",
+        takes: INTERVAL,
+        parse: |settings, text| interval(text).map(|it| settings.retention_check_interval = it),
+        print: |settings| settings.retention_check_interval.as_millis().to_string(),
+    },
+    Row {
+        name: "checkpoint.bytes",
+        takes: "a size of 1KiB or more, such as 256MiB",
+        parse: |settings, text| {
+            let bytes = parse_bytes(text).ok().filter(|bytes| *bytes >= 1024);
+            bytes.map(|bytes| settings.checkpoint_bytes = bytes)
+        },
+        print: |settings| settings.checkpoint_bytes.to_string(),
+    },
+    Row {
+        name: "checkpoint.interval.ms",
+        takes: INTERVAL,
+        parse: |settings, text| interval(text).map(|it| settings.checkpoint_interval = it),
+        print: |settings| settings.checkpoint_interval.as_millis().to_string(),
+    },
+];
+
+impl Settings {
+    /// Changes a broker setting, or the default of a topic setting.
+    pub fn set(&mut self, name: &str, value: &str) -> Result<(), SettingError> {
+        if let Some(row) = ROWS.iter().find(|row| row.name == name) {
+            return (row.parse)(self, value.trim()).ok_or_else(|| SettingError::Invalid {
+                name: name.to_owned(),
+                value: value.to_owned(),
+                expected: row.takes.to_owned(),
+            });
+        }
+        let known = || ROWS.iter().map(|row| row.name).chain(setting_names());
+        check_name(name).map_err(|_| SettingError::unknown(name, known()))?;
+        self.topic_defaults.insert(name.to_owned(), canonical(name, value)?);
+        Ok(())
+    }
+
+    /// Every broker setting, in its base unit.
+    pub fn entries(&self) -> impl Iterator<Item = (&'static str, String)> {
+        ROWS.iter().map(|row| (row.name, (row.print)(self)))
+    }
+}

@@ -1,0 +1,146 @@
+//! Topics as clients see them.
+
+mod admin;
+mod settle;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use dashmap::DashMap;
+use lowwater_partition::{Partition, TopicId};
+use lowwater_record::Offset;
+use lowwater_retention::{Overrides, TopicConfig};
+use lowwater_store::{ShardId, TopicEntry};
+use tokio::sync::Mutex;
+
+pub use admin::Creation;
+
+use crate::{Broker, Error, names};
+
+/// The most partitions that one topic may have.
+pub(crate) const MAX_PARTITIONS: u32 = 10_000;
+
+/// A topic at one moment. A change of its settings or partition count makes a new one.
+pub struct Topic {
+    name: Arc<str>,
+    entry: TopicEntry,
+    pub(crate) config: Arc<TopicConfig>,
+    pub(crate) partitions: Vec<Arc<Partition>>,
+    turns_taken: AtomicU32,
+}
+
+/// What one partition holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PartitionInfo {
+    pub partition: u32,
+    pub low: Offset,
+    pub high: Offset,
+    pub bytes: u64,
+    pub segments: usize,
+}
+
+impl Topic {
+    /// Its name.
+    pub fn name(&self) -> &Arc<str> {
+        &self.name
+    }
+
+    /// Its id, which a later topic of the same name will not share.
+    pub fn id(&self) -> TopicId {
+        self.entry.id
+    }
+
+    /// Every setting that it runs under.
+    pub fn config(&self) -> &TopicConfig {
+        &self.config
+    }
+
+    /// The settings that were given for this topic itself.
+    pub fn overrides(&self) -> &Overrides {
+        &self.entry.overrides
+    }
+
+    /// How many partitions it has.
+    pub fn partition_count(&self) -> u32 {
+        self.partitions.len() as u32
+    }
+
+    /// What its partitions hold now.
+    pub fn describe(&self) -> Vec<PartitionInfo> {
+        let describe = |partition: &Arc<Partition>| {
+            let (bounds, segments) = (partition.bounds(), partition.segments());
+            PartitionInfo {
+                partition: partition.id().index,
+                low: bounds.low,
+                high: bounds.high,
+                bytes: segments.iter().map(|segment| segment.bytes()).sum(),
+                segments: segments.len(),
+            }
+        };
+        self.partitions.iter().map(describe).collect()
+    }
+
+    pub(crate) fn partition(&self, index: u32) -> Result<&Arc<Partition>, Error> {
+        self.partitions.get(index as usize).ok_or_else(|| Error::PartitionNotFound {
+            topic: self.name.clone(),
+            partition: index,
+            count: self.partition_count(),
+        })
+    }
+
+    /// Counts requests, so that their keyless records go to each partition in turn.
+    pub(crate) fn next_turn(&self) -> u32 {
+        self.turns_taken.fetch_add(1, Ordering::Relaxed)
+    }
+
+    /// The shard of a partition that the topic has.
+    pub(crate) fn shard_of(&self, index: u32) -> ShardId {
+        self.entry.shards[index as usize]
+    }
+}
+
+impl std::fmt::Debug for Topic {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Topic").field("name", &self.name).field("entry", &self.entry).finish()
+    }
+}
+
+/// The topics that are ready for use.
+#[derive(Default)]
+pub(crate) struct Topics {
+    by_name: DashMap<Arc<str>, Arc<Topic>>,
+    /// Changes to one name take turns.
+    turns: [Mutex<()>; 32],
+}
+
+impl Topics {
+    fn turn(&self, name: &str) -> &Mutex<()> {
+        &self.turns[crc32fast::hash(name.as_bytes()) as usize % self.turns.len()]
+    }
+
+    pub(crate) fn get(&self, name: &str) -> Option<Arc<Topic>> {
+        self.by_name.get(name).map(|topic| topic.clone())
+    }
+}
+
+impl Broker {
+    /// Finds a topic.
+    pub fn topic(&self, name: &str) -> Result<Arc<Topic>, Error> {
+        self.0.topics.get(name).ok_or_else(|| match names::check_topic(name) {
+            Ok(()) => Error::TopicNotFound { topic: name.into() },
+            Err(invalid) => invalid,
+        })
+    }
+
+    /// Whether the topic is unchanged since it was looked up.
+    pub(crate) fn is_current(&self, topic: &Arc<Topic>) -> bool {
+        self.0.topics.get(&topic.name).is_some_and(|current| Arc::ptr_eq(&current, topic))
+    }
+
+    /// All topics, by name.
+    pub fn topics(&self) -> Vec<Arc<Topic>> {
+        let mut topics: Vec<_> = self.0.topics.by_name.iter().map(|topic| topic.clone()).collect();
+        topics.sort_by(|a, b| a.name.cmp(&b.name));
+        topics
+    }
+}

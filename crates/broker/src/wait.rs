@@ -1,0 +1,73 @@
+//! Long polls. They wake on a change to a partition, never on a timer of their own.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use lowwater_partition::Partition;
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep_until};
+
+use crate::Broker;
+
+/// Keeps a deadline within what a clock can hold.
+const LONGEST_WAIT: Duration = Duration::from_secs(24 * 60 * 60);
+
+/// Raised once, when a shutdown begins.
+#[derive(Default)]
+pub(crate) struct StopSignal {
+    is_raised: AtomicBool,
+    raised: Notify,
+}
+
+impl StopSignal {
+    pub(crate) fn raise(&self) {
+        self.is_raised.store(true, Ordering::SeqCst);
+        self.raised.notify_waiters();
+    }
+
+    pub(crate) fn is_raised(&self) -> bool {
+        self.is_raised.load(Ordering::SeqCst)
+    }
+
+    pub(crate) async fn raised(&self) {
+        let raised = self.raised.notified();
+        if !self.is_raised() {
+            raised.await;
+        }
+    }
+}
+
+/// One request's wait. Call `watch`, then look, then `changed`, so that no change is missed.
+pub(crate) struct Wait<'a> {
+    stop: &'a StopSignal,
+    deadline: Option<Instant>,
+    watcher: Option<Arc<Notify>>,
+}
+
+impl Broker {
+    pub(crate) fn wait(&self, longest: Duration) -> Wait<'_> {
+        let deadline = (!longest.is_zero()).then(|| Instant::now() + longest.min(LONGEST_WAIT));
+        Wait { stop: &self.0.stop, deadline, watcher: None }
+    }
+}
+
+impl Wait<'_> {
+    pub(crate) fn watch<'p>(&mut self, partitions: impl IntoIterator<Item = &'p Arc<Partition>>) {
+        if self.deadline.is_some() {
+            let watcher = self.watcher.insert(Arc::new(Notify::new()));
+            partitions.into_iter().for_each(|partition| partition.watch(watcher));
+        }
+    }
+
+    /// True if a watched partition changed; false if the time ran out or the broker is stopping.
+    pub(crate) async fn changed(&self) -> bool {
+        let (Some(deadline), Some(watcher)) = (self.deadline, &self.watcher) else { return false };
+        tokio::select! {
+            biased;
+            () = self.stop.raised() => false,
+            () = sleep_until(deadline) => false,
+            () = watcher.notified() => true,
+        }
+    }
+}

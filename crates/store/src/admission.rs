@@ -1,0 +1,117 @@
+//! What keeps memory, the journal and the disk within bounds: commands wait, or are refused.
+//!
+//! Records are held back first, so that commits, trims and deletes work when producing cannot.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::time::{Instant, timeout_at};
+
+use crate::StoreError;
+use crate::store::Shared;
+
+/// Records wait while this much is queued or not yet written to its segments.
+const MAX_BYTES_IN_MEMORY: u64 = 64 << 20;
+/// Records wait while the journal holds this many checkpoints' worth.
+const MAX_CHECKPOINTS_BEHIND: u64 = 2;
+const MAX_WAIT: Duration = Duration::from_secs(20);
+const MAX_RESERVE_BYTES: u64 = 64 << 20;
+
+/// The sizes that follow from the settings and the volume.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Sizing {
+    pub(crate) checkpoint_bytes: u64,
+    pub(crate) journal_file_bytes: u64,
+    /// Kept free of records: for a checkpoint, and for the commands that free space.
+    pub(crate) reserve_bytes: u64,
+}
+
+impl Sizing {
+    pub(crate) fn new(checkpoint_bytes: u64, volume_bytes: u64) -> Self {
+        let checkpoint_bytes = checkpoint_bytes.min(volume_bytes / 16).max(1);
+        Self {
+            checkpoint_bytes,
+            journal_file_bytes: (checkpoint_bytes / 4).clamp(4 << 10, 32 << 20),
+            reserve_bytes: MAX_RESERVE_BYTES.min(volume_bytes / 16),
+        }
+    }
+
+    /// Enough that a steady load never has to make a new file.
+    pub(crate) fn spare_journal_files(&self) -> usize {
+        (MAX_CHECKPOINTS_BEHIND * self.checkpoint_bytes).div_ceil(self.journal_file_bytes) as usize
+    }
+}
+
+/// How much work is outstanding.
+#[derive(Default)]
+pub(crate) struct Load {
+    pub(crate) queued_bytes: AtomicU64,
+    /// What a start would have to replay.
+    pub(crate) uncheckpointed_bytes: AtomicU64,
+    /// Why segments cannot be written just now.
+    pub(crate) write_fault: Mutex<Option<StoreError>>,
+    /// Notified when any of the above has eased.
+    pub(crate) relief: Notify,
+}
+
+impl Shared {
+    /// Waits until there is room for a submission, and counts it as queued.
+    pub(crate) async fn admit(&self, bytes: u64, brings_records: bool) -> Result<(), StoreError> {
+        let mut deadline = None;
+        loop {
+            let relief = self.load.relief.notified();
+            if self.has_room(brings_records) {
+                self.load.queued_bytes.fetch_add(bytes, Relaxed);
+                return Ok(());
+            }
+            self.check_running()?;
+            if brings_records {
+                self.check_writable()?;
+            }
+            let deadline = *deadline.get_or_insert_with(|| Instant::now() + MAX_WAIT);
+            timeout_at(deadline, relief).await.map_err(|_| StoreError::Overloaded)?;
+        }
+    }
+
+    fn has_room(&self, brings_records: bool) -> bool {
+        let queued = self.load.queued_bytes.load(Relaxed);
+        let journalled = queued + self.load.uncheckpointed_bytes.load(Relaxed);
+        let max_journalled = MAX_CHECKPOINTS_BEHIND * self.sizing.checkpoint_bytes;
+        if brings_records {
+            let in_memory = queued + self.partitions.unwritten_bytes();
+            in_memory < MAX_BYTES_IN_MEMORY && journalled < max_journalled
+        } else {
+            // One large request may take records past their bounds, and must not shut these out.
+            let slack = 2 * MAX_BYTES_IN_MEMORY;
+            queued < MAX_BYTES_IN_MEMORY + slack && journalled < max_journalled + slack
+        }
+    }
+
+    fn check_writable(&self) -> Result<(), StoreError> {
+        self.load.write_fault.lock().clone().map_or(Ok(()), Err)
+    }
+
+    /// Whether the disk can take `bytes` more, in the journal and again in segments.
+    pub(crate) fn check_space(&self, bytes: u64, journal_room: u64) -> Result<(), StoreError> {
+        self.check_writable()?;
+        let space = self.environment.disk.space(&self.layout.journal);
+        let free_bytes = space.map_err(|error| StoreError::Io(Arc::new(error)))?.free_bytes;
+        let promised = self.partitions.unwritten_bytes() + self.sizing.reserve_bytes;
+        let is_full = free_bytes < promised + bytes + bytes.saturating_sub(journal_room);
+        if self.is_disk_full.swap(is_full, Relaxed) != is_full {
+            if is_full {
+                tracing::error!(
+                    free_bytes,
+                    "the disk is full: records are refused until it has room"
+                );
+            } else {
+                tracing::info!(free_bytes, "the disk has room again");
+            }
+        }
+        if is_full { Err(StoreError::DiskFull) } else { Ok(()) }
+    }
+}

@@ -1,0 +1,159 @@
+//! A checkpoint lets the journal be cut. Each step is safe only after the one before:
+//!
+//! 1. Between two groups, sync the journal and capture every shard at that exact LSN.
+//! 2. Write out and sync the segments that the capture names, and their directories.
+//! 3. Replace the snapshot.
+//! 4. Let go of the journal below that LSN, and of the files that the snapshot no longer names.
+//!
+//! Commands go on being committed during steps 2 to 4.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use lowwater_disk::Disk;
+use lowwater_journal::Lsn;
+use lowwater_partition::{Capture, PartitionSnapshot};
+use lowwater_record::Timestamp;
+use serde::{Deserialize, Serialize};
+use tokio::time::{Instant, sleep, timeout_at};
+
+use crate::committer::Committer;
+use crate::recovery::Layout;
+use crate::store::Shared;
+use crate::{Environment, Shard, ShardId, StoreError};
+
+const RETRY_AFTER: Duration = Duration::from_secs(1);
+
+/// The body of the snapshot file: MessagePack with named fields.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Snapshot {
+    pub(crate) taken_at: Timestamp,
+    pub(crate) shards: Vec<ShardSnapshot>,
+    /// The only directories that recovery may erase.
+    pub(crate) deleted_directories: Vec<String>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct ShardSnapshot {
+    pub(crate) state: Shard,
+    pub(crate) partitions: Vec<PartitionSnapshot>,
+}
+
+impl Snapshot {
+    pub(crate) fn empty(taken_at: Timestamp) -> Self {
+        let shards = ShardId::all().map(|_| ShardSnapshot::default()).collect();
+        Self { taken_at, shards, deleted_directories: Vec::new() }
+    }
+
+    pub(crate) fn write(
+        &self,
+        disk: &dyn Disk,
+        layout: &Layout,
+        lsn: Lsn,
+    ) -> Result<(), StoreError> {
+        let body =
+            rmp_serde::to_vec_named(self).expect("every snapshot can be encoded into memory");
+        Ok(lowwater_journal::snapshot::write(disk, &layout.snapshot, lsn, &body)?)
+    }
+}
+
+struct Captured {
+    lsn: Lsn,
+    journal_bytes: u64,
+    snapshot: Snapshot,
+    files: Vec<Capture>,
+}
+
+impl Shared {
+    fn capture(&self, committer: &mut Committer) -> Result<Captured, StoreError> {
+        committer.sync()?;
+        let mut files = Vec::new();
+        let mut capture_shard = |shard: &Shard| {
+            let (partitions, captures): (_, Vec<_>) =
+                shard.partitions.values().map(|partition| partition.capture()).unzip();
+            files.extend(captures);
+            ShardSnapshot { state: shard.clone(), partitions }
+        };
+        let snapshot = Snapshot {
+            taken_at: self.environment.clock.now(),
+            shards: self.shards.read().iter().map(|(_, shard)| capture_shard(shard)).collect(),
+            deleted_directories: self.partitions.deleted_directories(),
+        };
+        let journal_bytes = self.load.uncheckpointed_bytes.load(Relaxed);
+        Ok(Captured { lsn: committer.journal.next_lsn(), journal_bytes, snapshot, files })
+    }
+
+    fn persist(&self, Captured { lsn, snapshot, files, .. }: Captured) -> Result<(), StoreError> {
+        files.iter().try_for_each(Capture::write_out)?;
+        files.iter().try_for_each(Capture::sync)?;
+        self.partitions.sync_root()?;
+        snapshot.write(&*self.environment.disk, &self.layout, lsn)?;
+        files.into_iter().try_for_each(Capture::finish)?;
+        Ok(self.partitions.erase(&snapshot.deleted_directories)?)
+    }
+
+    async fn checkpoint_in_turn(self: Arc<Self>) -> Result<(), StoreError> {
+        let _turn = self.checkpoint_turn.lock().await;
+        let shared = self.clone();
+        let captured = self.control(move |committer| shared.capture(committer)).await??;
+        let (lsn, journal_bytes, shared) = (captured.lsn, captured.journal_bytes, self.clone());
+        self.environment.blocking(move || shared.persist(captured)).await?;
+        self.control(move |committer| committer.journal.release(lsn)).await??;
+        self.load.uncheckpointed_bytes.fetch_sub(journal_bytes, Relaxed);
+        self.load.relief.notify_waiters();
+        Ok(())
+    }
+
+    pub(crate) async fn checkpoint(self: &Arc<Self>) -> Result<(), StoreError> {
+        let shared = self.clone();
+        Environment::uninterrupted(async move {
+            shared.clone().checkpoint_in_turn().await.map_err(|error| shared.note_error(error))
+        })
+        .await
+    }
+
+    pub(crate) fn is_journal_large(&self) -> bool {
+        self.load.uncheckpointed_bytes.load(Relaxed) >= self.sizing.checkpoint_bytes
+    }
+
+    /// Returns when the journal has grown large, or has held something for `interval`.
+    async fn checkpoint_is_due(&self, interval: Duration) -> Result<(), StoreError> {
+        let mut deadline = None;
+        while !self.is_journal_large() {
+            self.check_running()?;
+            let is_empty = self.load.uncheckpointed_bytes.load(Relaxed) == 0;
+            deadline =
+                deadline.or_else(|| Instant::now().checked_add(interval)).filter(|_| !is_empty);
+            let change = self.checkpoint_due.notified();
+            let Some(deadline) = deadline else {
+                change.await;
+                continue;
+            };
+            if timeout_at(deadline, change).await.is_err() {
+                break;
+            }
+        }
+        self.check_running()
+    }
+
+    pub(crate) async fn keep_checkpointing(self: Arc<Self>, interval: Duration) {
+        let mut is_failing = false;
+        while self
+            .checkpoint_is_due(if is_failing { Duration::ZERO } else { interval })
+            .await
+            .is_ok()
+        {
+            match self.checkpoint().await {
+                Ok(()) => is_failing = false,
+                Err(StoreError::Closed | StoreError::Failed(_)) => return,
+                Err(error) => {
+                    if !std::mem::replace(&mut is_failing, true) {
+                        tracing::error!(%error, "a checkpoint failed, and is tried again each second");
+                    }
+                    sleep(RETRY_AFTER).await;
+                }
+            }
+        }
+    }
+}

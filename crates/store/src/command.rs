@@ -1,0 +1,70 @@
+//! Every change that can be made to a shard, and what applying one can answer.
+//!
+//! In the journal a command is MessagePack: variants by name, fields by position. So a variant
+//! keeps its name for ever, and a new field goes last, with a default.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use lowwater_partition::{AppendError, Appended, PartitionId, TopicId};
+use lowwater_record::Offset;
+use lowwater_retention::TopicConfig;
+use serde::{Deserialize, Serialize};
+
+use crate::{ShardId, TopicEntry, Work, WorkId};
+
+/// One change to one shard.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Command {
+    /// The node has started, after being down for this long.
+    Resume { downtime: Duration },
+    /// Adds, changes or forgets a topic in the catalog.
+    SetTopic { name: Arc<str>, entry: Option<TopicEntry> },
+    /// Creates those of a topic's partitions that are missing here, and gives all these settings.
+    Configure { topic: TopicId, name: Arc<str>, partitions: Vec<u32>, config: Arc<TopicConfig> },
+    /// Drops a topic's partitions, and every position in them.
+    DropTopic { topic: TopicId },
+    /// Forgets a group's positions, on one topic or on all.
+    DropGroup { group: Arc<str>, topic: Option<TopicId> },
+    /// Does all of the work, or refuses it.
+    Do(Work),
+    /// Checks this shard's share of work that spans shards, and keeps it until `Finish`.
+    Prepare { id: WorkId, home: ShardId, work: Work },
+    /// In the home shard: all shares were prepared, so all will be done.
+    Decide { id: WorkId },
+    /// Does a prepared share, or discards it.
+    Finish { id: WorkId, is_decided: bool },
+    /// In the home shard: all shares were finished.
+    Forget { id: WorkId },
+}
+
+impl Command {
+    /// Whether it brings records. Such commands are the first to wait or be refused.
+    pub(crate) fn brings_records(&self) -> bool {
+        matches!(self, Self::Do(work) | Self::Prepare { work, .. } if !work.appends.is_empty())
+    }
+
+    /// A little more than its encoded size, if that is large.
+    pub(crate) fn size_hint(&self) -> usize {
+        match self {
+            Self::Do(work) | Self::Prepare { work, .. } => work.size_hint(),
+            _ => 0,
+        }
+    }
+}
+
+/// What applying a command gave: where each of its appends landed, or why nothing changed.
+pub type Outcome = Result<Vec<Appended>, Refusal>;
+
+/// Why a shard left a command undone.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    /// Its topic was deleted.
+    NoPartition(PartitionId),
+    Append(PartitionId, AppendError),
+    CommitPastEnd {
+        partition: PartitionId,
+        offset: Offset,
+        high: Offset,
+    },
+}

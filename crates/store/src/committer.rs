@@ -1,0 +1,178 @@
+//! Group commit: the one thread that writes the journal and applies commands.
+//!
+//! Whatever queued up during one sync shares the next, so no command waits for a timer, and the
+//! groups grow by themselves as the load does.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use lowwater_journal::{EntryId, Group, Journal};
+use tokio::time::{Instant, timeout_at};
+
+use crate::queue::{Job, Submission};
+use crate::store::Shared;
+use crate::{StoreError, Urgency};
+
+/// After this long without a command, a closing mark vouches for the last group.
+const IDLE_AFTER: Duration = Duration::from_millis(50);
+
+pub(crate) struct Committer {
+    shared: Arc<Shared>,
+    pub(crate) journal: Journal,
+    /// The id of each shard's last entry, under the term that its next one will have.
+    last_entries: Vec<EntryId>,
+    waiting: Vec<Submission>,
+    group: Group,
+    group_ids: Vec<EntryId>,
+    /// What `durability=interval` has been promised since the last sync.
+    sync_by: Option<Instant>,
+    unsynced_records: u64,
+    owes_closing_mark: bool,
+}
+
+impl Committer {
+    pub(crate) fn new(shared: Arc<Shared>, journal: Journal, is_new_term: bool) -> Self {
+        let last_entries = (shared.shards.read().iter())
+            .map(|(id, shard)| EntryId {
+                shard: id.0,
+                term: shard.term + u64::from(is_new_term),
+                index: shard.applied_index,
+            })
+            .collect();
+        Self {
+            shared,
+            journal,
+            last_entries,
+            waiting: Vec::new(),
+            group: Group::new(),
+            group_ids: Vec::new(),
+            sync_by: None,
+            unsynced_records: 0,
+            owes_closing_mark: false,
+        }
+    }
+
+    /// Serves the queue until it is closed, and then closes the journal.
+    pub(crate) async fn run(mut self) -> Result<(), StoreError> {
+        let mut jobs = Vec::new();
+        while self.shared.queue.take(&mut jobs) {
+            if jobs.is_empty() {
+                self.rest().await;
+            }
+            for job in jobs.drain(..) {
+                match job {
+                    Job::Commit(submission) => self.waiting.push(submission),
+                    Job::Control(control) => {
+                        self.commit();
+                        control(&mut self);
+                    }
+                }
+            }
+            self.commit();
+            if self.sync_by.is_some_and(|deadline| deadline <= Instant::now()) {
+                // A failure has stopped the store, and there is no one else to tell.
+                _ = self.sync();
+            }
+        }
+        self.shared.check_not_failed()?;
+        Ok(self.journal.close()?)
+    }
+
+    /// Waits for a job. With nothing owed, no timer is set.
+    async fn rest(&mut self) {
+        let is_synced = self.journal.durable_lsn() == self.journal.next_lsn();
+        let mark_at = (self.owes_closing_mark && is_synced).then(|| Instant::now() + IDLE_AFTER);
+        let arrival = self.shared.queue.arrival.notified();
+        let Some(deadline) = mark_at.or(self.sync_by) else { return arrival.await };
+        if timeout_at(deadline, arrival).await.is_err() && mark_at.is_some() {
+            self.owes_closing_mark = false;
+            if let Err(error) = self.journal.mark_idle() {
+                self.shared.note_error(error.into());
+            }
+        }
+    }
+
+    pub(crate) fn sync(&mut self) -> Result<(), StoreError> {
+        (self.sync_by, self.unsynced_records) = (None, 0);
+        self.shared.check_not_failed()?;
+        self.journal.sync().map_err(|error| self.shared.note_error(error.into()))
+    }
+
+    fn commit(&mut self) {
+        if self.waiting.is_empty() {
+            return;
+        }
+        let queued_bytes = self.waiting.iter().map(|submission| submission.bytes).sum();
+        self.refuse_records_without_space(queued_bytes);
+        match self.write() {
+            Ok(()) => self.apply(),
+            Err(error) => {
+                self.waiting.drain(..).for_each(|it| _ = it.reply.send(Err(error.clone())));
+            }
+        }
+        self.shared.load.queued_bytes.fetch_sub(queued_bytes, Relaxed);
+        self.shared.load.relief.notify_waiters();
+        self.shared.wake_background();
+    }
+
+    fn refuse_records_without_space(&mut self, bytes: u64) {
+        if self.waiting.iter().any(|submission| submission.brings_records)
+            && let Err(error) = self.shared.check_space(bytes, self.journal.room_bytes())
+        {
+            let refused = self.waiting.extract_if(.., |submission| submission.brings_records);
+            refused.for_each(|submission| _ = submission.reply.send(Err(error.clone())));
+        }
+    }
+
+    /// Journals the waiting commands, and syncs if any of them needs it.
+    fn write(&mut self) -> Result<(), StoreError> {
+        self.shared.check_not_failed()?;
+        self.group.clear();
+        self.group_ids.clear();
+        let mut must_sync = false;
+        for (proposal, payload) in self.waiting.iter_mut().flat_map(|it| &mut it.proposals) {
+            let id = &mut self.last_entries[usize::from(proposal.shard.0)];
+            id.index += 1;
+            self.group.push(*id, std::mem::take(payload));
+            self.group_ids.push(*id);
+            match proposal.urgency {
+                Urgency::Sync => must_sync = true,
+                Urgency::Soon { within, max_records, records } => {
+                    self.unsynced_records += records;
+                    must_sync |= max_records.is_some_and(|max| self.unsynced_records >= max);
+                    must_sync |= within.is_some_and(|within| within.is_zero());
+                    let deadline = within.and_then(|within| Instant::now().checked_add(within));
+                    self.sync_by = self.sync_by.into_iter().chain(deadline).min();
+                }
+                Urgency::Lazy => {}
+            }
+        }
+        if self.group.is_empty() {
+            return Ok(());
+        }
+        let bytes = self.group.bytes();
+        if let Err(error) = self.journal.append(&mut self.group) {
+            self.group_ids
+                .iter()
+                .for_each(|id| self.last_entries[usize::from(id.shard)].index -= 1);
+            return Err(self.shared.note_error(error.into()));
+        }
+        self.group.clear();
+        self.owes_closing_mark = true;
+        self.shared.note_journalled(bytes);
+        if must_sync { self.sync() } else { Ok(()) }
+    }
+
+    fn apply(&mut self) {
+        let mut ids = self.group_ids.iter();
+        let mut shards = self.shared.shards.write();
+        for Submission { at, proposals, reply, .. } in self.waiting.drain(..) {
+            let outcomes = proposals.into_iter().zip(&mut ids).map(|((proposal, _), id)| {
+                shards.apply(*id, at, proposal.command, &self.shared.partitions)
+            });
+            // The proposer may have stopped waiting. The command stands all the same.
+            _ = reply.send(Ok(outcomes.collect()));
+        }
+    }
+}

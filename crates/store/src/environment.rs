@@ -1,0 +1,84 @@
+//! All that the store takes from the world outside, so that a test can stand in for each part.
+
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use lowwater_disk::{Disk, RealDisk};
+use lowwater_record::Timestamp;
+
+/// The time of day.
+pub trait Clock: Send + Sync {
+    /// The time now. It may jump, either way.
+    fn now(&self) -> Timestamp;
+}
+
+struct SystemClock;
+
+impl Clock for SystemClock {
+    fn now(&self) -> Timestamp {
+        Timestamp(0) + SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+    }
+}
+
+/// Where work that blocks is done.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Threads {
+    /// On threads of its own, so that the async threads never wait for the disk.
+    Dedicated,
+    /// On the calling task. With a simulated disk and one thread, a seed then replays a run.
+    Inline,
+}
+
+/// The disk, the clock, the source of random ids, and the threads.
+#[derive(Clone)]
+pub struct Environment {
+    pub disk: Arc<dyn Disk>,
+    pub clock: Arc<dyn Clock>,
+    /// Must differ from one start to the next, since ids are drawn from it.
+    pub seed: u64,
+    pub threads: Threads,
+}
+
+impl Environment {
+    /// The machine that this process runs on.
+    pub fn real() -> Self {
+        Self {
+            disk: Arc::new(RealDisk),
+            clock: Arc::new(SystemClock),
+            seed: RandomState::new().hash_one(SystemTime::now()),
+            threads: Threads::Dedicated,
+        }
+    }
+
+    /// Runs work that may block. It runs to its end even if the caller stops waiting.
+    pub async fn blocking<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> T {
+        match self.threads {
+            Threads::Dedicated => Self::join(tokio::task::spawn_blocking(work)).await,
+            Threads::Inline => {
+                // Other tasks get a turn here, as they would while a thread did the work.
+                tokio::task::yield_now().await;
+                work()
+            }
+        }
+    }
+
+    /// Runs several steps to their end, even if the caller stops waiting between two of them.
+    pub async fn uninterrupted<T: Send + 'static>(
+        steps: impl Future<Output = T> + Send + 'static,
+    ) -> T {
+        Self::join(tokio::spawn(steps)).await
+    }
+
+    async fn join<T>(task: tokio::task::JoinHandle<T>) -> T {
+        match task.await.map_err(tokio::task::JoinError::try_into_panic) {
+            Ok(value) => value,
+            Err(Ok(panic)) => std::panic::resume_unwind(panic),
+            // The runtime is shutting down, and is about to drop the caller too.
+            Err(Err(_)) => std::future::pending().await,
+        }
+    }
+}

@@ -1,0 +1,81 @@
+//! Why the store cannot open, or cannot take a command.
+
+use std::error::Error;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use lowwater_journal::JournalError;
+use lowwater_segment::SegmentError;
+
+type Cause = Arc<dyn Error + Send + Sync>;
+
+/// Why a command was not carried out, or is not known to have been.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum StoreError {
+    #[error(
+        "the disk is full; free some space, delete or trim a topic, or shorten its retention, \
+         and writes resume by themselves"
+    )]
+    DiskFull,
+    /// A read or write failed. It may be tried again.
+    #[error("{0}")]
+    Io(#[source] Cause),
+    #[error("the disk cannot keep up with what is being written; try again shortly")]
+    Overloaded,
+    #[error("the broker is shutting down; try again once it is back")]
+    Closed,
+    /// A sync failed, so the store has stopped.
+    #[error("the broker has stopped: {0}")]
+    Failed(#[source] Cause),
+}
+
+impl From<JournalError> for StoreError {
+    fn from(error: JournalError) -> Self {
+        match error {
+            _ if error.is_fatal() => Self::Failed(Arc::new(error)),
+            _ if error.is_disk_full() => Self::DiskFull,
+            _ => Self::Io(Arc::new(error)),
+        }
+    }
+}
+
+impl From<SegmentError> for StoreError {
+    fn from(error: SegmentError) -> Self {
+        match error {
+            SegmentError::Sync { .. } => Self::Failed(Arc::new(error)),
+            _ if error.is_disk_full() => Self::DiskFull,
+            _ => Self::Io(Arc::new(error)),
+        }
+    }
+}
+
+/// Why a data directory cannot be opened.
+#[derive(Debug, thiserror::Error)]
+pub enum OpenError {
+    #[error("another broker is using {}; stop it, or choose another data directory", .0.display())]
+    Locked(PathBuf),
+    #[error("cannot {action} {}: {source}; check the path and its permissions", path.display())]
+    Io { action: &'static str, path: PathBuf, source: io::Error },
+    #[error(
+        "{} is missing, but the directory holds data; nothing was changed; \
+         restore it from a backup, or choose an empty data directory",
+        .0.display()
+    )]
+    MissingSnapshot(PathBuf),
+    #[error(
+        "{}: cannot make sense of {what} ({cause}); if a later release wrote it, run that release",
+        path.display()
+    )]
+    Unreadable { path: PathBuf, what: String, cause: String },
+    #[error(transparent)]
+    Journal(#[from] lowwater_journal::OpenError),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+impl OpenError {
+    pub(crate) fn io(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Self {
+        move |source| Self::Io { action, path: path.to_owned(), source }
+    }
+}

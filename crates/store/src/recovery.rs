@@ -1,0 +1,177 @@
+//! Opening a data directory: load the snapshot, cut the segments back to it, replay the journal.
+//!
+//! Nothing here destroys what the snapshot and the journal cannot make again, so a start that is
+//! killed at any point is completed by the next.
+
+use std::any::Any;
+use std::io::ErrorKind;
+use std::num::NonZeroUsize;
+use std::path::{Path, PathBuf};
+
+use lowwater_disk::{Disk, create_dir_durably};
+use lowwater_journal::{Entry, Journal, Lsn};
+use lowwater_partition::PartitionManager;
+use lowwater_record::Timestamp;
+use lowwater_segment::OpenFiles;
+
+use crate::admission::Sizing;
+use crate::checkpoint::{ShardSnapshot, Snapshot};
+use crate::{Environment, OpenError, Options, Shard, ShardId, Shards, StoreError, queue};
+
+/// Leaves most of the common limit of 1,024 descriptors to connections.
+const MAX_OPEN_FILES: NonZeroUsize = NonZeroUsize::new(384).unwrap();
+/// Replay writes out this often, so that it needs little memory however long the journal is.
+const REPLAY_STEP_BYTES: u64 = 16 << 20;
+
+/// Where things are in a data directory.
+pub(crate) struct Layout {
+    pub(crate) topics: PathBuf,
+    pub(crate) journal: PathBuf,
+    pub(crate) snapshot: PathBuf,
+}
+
+pub(crate) struct Recovered {
+    pub(crate) lock: Box<dyn Any + Send + Sync>,
+    pub(crate) layout: Layout,
+    pub(crate) sizing: Sizing,
+    pub(crate) journal: Journal,
+    pub(crate) shards: Shards,
+    pub(crate) partitions: PartitionManager,
+    pub(crate) replayed_bytes: u64,
+    pub(crate) was_clean: bool,
+    /// The last moment at which the node is known to have been running.
+    pub(crate) last_alive_at: Timestamp,
+}
+
+impl Layout {
+    fn new(dir: &Path) -> Self {
+        let journal = dir.join("journal");
+        Self { topics: dir.join("topics"), snapshot: journal.join("snapshot"), journal }
+    }
+
+    fn read_snapshot(&self, disk: &dyn Disk) -> Result<Option<(Lsn, Snapshot)>, OpenError> {
+        // A snapshot that was renamed just before a kill must be durable before we act on it.
+        disk.sync_dir(&self.journal).map_err(OpenError::io("sync", &self.journal))?;
+        let Some((lsn, body)) = lowwater_journal::snapshot::read(disk, &self.snapshot)? else {
+            let topics = disk.list(&self.topics).map_err(OpenError::io("list", &self.topics))?;
+            let has_data = topics.iter().any(|entry| entry.is_dir && entry.name != "lost+found");
+            if has_data || Journal::has_entries(disk, &self.journal)? {
+                return Err(OpenError::MissingSnapshot(self.snapshot.clone()));
+            }
+            return Ok(None);
+        };
+        let unreadable = |cause| OpenError::Unreadable {
+            path: self.snapshot.clone(),
+            what: "its contents".into(),
+            cause,
+        };
+        let snapshot: Snapshot =
+            rmp_serde::from_slice(&body).map_err(|error| unreadable(error.to_string()))?;
+        if snapshot.shards.len() != ShardId::all().count() {
+            return Err(unreadable(format!("it has {} shards", snapshot.shards.len())));
+        }
+        Ok(Some((lsn, snapshot)))
+    }
+}
+
+fn load(snapshot: Snapshot, manager: &PartitionManager) -> Result<Shards, StoreError> {
+    manager.erase(&snapshot.deleted_directories)?;
+    let load_shard = |ShardSnapshot { mut state, partitions }| -> Result<Shard, StoreError> {
+        for partition in partitions {
+            let partition = manager.recover(partition)?;
+            state.partitions.insert(partition.id(), partition);
+        }
+        Ok(state)
+    };
+    snapshot.shards.into_iter().map(load_shard).collect::<Result<_, _>>().map(Shards)
+}
+
+fn replay(shards: &mut Shards, manager: &PartitionManager, entry: &Entry) -> Result<(), String> {
+    let expected = shards.0.get(usize::from(entry.id.shard)).map(|shard| shard.applied_index + 1);
+    if expected != Some(entry.id.index) {
+        return Err(format!("{:?} does not follow the snapshot", entry.id));
+    }
+    let (at, command) = queue::decode(&entry.payload).map_err(|error| error.to_string())?;
+    // A refusal was the answer the first time too.
+    _ = shards.apply(entry.id, at, command, manager);
+    if manager.unwritten_bytes() >= REPLAY_STEP_BYTES {
+        // What cannot be written stays in memory, readable, and is tried again once we run.
+        _ = manager.write_out();
+    }
+    Ok(())
+}
+
+pub(crate) fn recover(
+    env: &Environment,
+    dir: &Path,
+    options: Options,
+) -> Result<Recovered, OpenError> {
+    let (disk, layout) = (&*env.disk, Layout::new(dir));
+    create_dir_durably(disk, dir).map_err(OpenError::io("create", dir))?;
+    let lock = disk.lock(dir).map_err(|error| match error.kind() {
+        ErrorKind::WouldBlock => OpenError::Locked(dir.to_owned()),
+        _ => OpenError::io("lock", dir)(error),
+    })?;
+    for dir in [&layout.topics, &layout.journal] {
+        create_dir_durably(disk, dir).map_err(OpenError::io("create", dir))?;
+    }
+    let volume = disk.space(&layout.journal).map_err(OpenError::io("measure", dir))?;
+    let sizing = Sizing::new(options.checkpoint_bytes, volume.total_bytes);
+    let journal_options = || lowwater_journal::Options {
+        file_bytes: sizing.journal_file_bytes,
+        spare_files: sizing.spare_journal_files(),
+        seed: env.seed,
+    };
+    let (lsn, snapshot) = match layout.read_snapshot(disk)? {
+        Some(found) => found,
+        None => {
+            let journal = Journal::create(env.disk.clone(), &layout.journal, journal_options())?;
+            journal.close().map_err(StoreError::from)?;
+            let snapshot = Snapshot::empty(env.clock.now());
+            snapshot.write(disk, &layout, Lsn(0))?;
+            (Lsn(0), snapshot)
+        }
+    };
+
+    // Segments are cut back only once the journal is known to be whole, since it may be the
+    // tails that someone has to rescue records from.
+    let files = OpenFiles::new(env.disk.clone(), MAX_OPEN_FILES);
+    let partitions = PartitionManager::new(files, layout.topics.clone());
+    let (taken_at, mut snapshot) = (snapshot.taken_at, Some(snapshot));
+    let mut load_once = || snapshot.take().map(|it| load(it, &partitions).map_err(OpenError::from));
+    let mut shards = Ok(Shards(Vec::new()));
+    let (journal, recovery) =
+        Journal::recover(env.disk.clone(), &layout.journal, journal_options(), lsn, |entry| {
+            load_once().into_iter().for_each(|loaded| shards = loaded);
+            if let Ok(loaded) = &mut shards
+                && let Err(cause) = replay(loaded, &partitions, &entry)
+            {
+                let what = format!("entry {}", entry.lsn.0);
+                shards = Err(OpenError::Unreadable { path: layout.journal.clone(), what, cause });
+            }
+        })?;
+    let shards = load_once().unwrap_or(shards)?;
+
+    for dir in partitions.unknown_directories().map_err(StoreError::from)? {
+        tracing::warn!(?dir, "this directory belongs to no topic, and is left alone");
+    }
+    if !recovery.was_clean {
+        tracing::info!(
+            recovery.entries,
+            recovery.bytes,
+            "replayed the journal after an unclean stop"
+        );
+    }
+    let last_alive_at = shards.0.iter().map(|shard| shard.clock).fold(taken_at, Timestamp::max);
+    Ok(Recovered {
+        lock,
+        layout,
+        sizing,
+        journal,
+        shards,
+        partitions,
+        replayed_bytes: recovery.bytes,
+        was_clean: recovery.was_clean,
+        last_alive_at,
+    })
+}

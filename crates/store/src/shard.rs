@@ -1,0 +1,177 @@
+//! A shard: an ordered list of commands, and the state that applying them gives.
+//!
+//! Apply decides from this shard's state and the command alone. It does no I/O and cannot fail.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Index;
+use std::sync::Arc;
+use std::time::Duration;
+
+use lowwater_journal::EntryId;
+use lowwater_offsets::OffsetStore;
+use lowwater_partition::{Partition, PartitionId, PartitionManager, TopicId};
+use lowwater_record::Timestamp;
+use lowwater_retention::TopicConfig;
+use serde::{Deserialize, Serialize};
+
+use crate::{Catalog, Command, Outcome, Work, WorkId};
+
+/// A shard's number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct ShardId(pub u16);
+
+impl ShardId {
+    /// The shard that holds the catalog, and no partitions.
+    pub const METADATA: Self = Self(0);
+    /// How many shards hold partitions.
+    pub const DATA_SHARDS: u16 = 16;
+
+    /// The data shard for any number, taking each in turn.
+    pub fn data(number: usize) -> Self {
+        Self(1 + (number % usize::from(Self::DATA_SHARDS)) as u16)
+    }
+
+    /// Every shard.
+    pub fn all() -> impl Iterator<Item = Self> {
+        (0..=Self::DATA_SHARDS).map(Self)
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+struct Prepared {
+    home: ShardId,
+    work: Work,
+}
+
+/// The state of one shard.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Shard {
+    pub(crate) term: u64,
+    pub(crate) applied_index: u64,
+    /// The latest time that any command carried, so it never runs back.
+    pub(crate) clock: Timestamp,
+    /// How long the shard has been out of service, in all.
+    downtime: Duration,
+    catalog: Catalog,
+    pub(crate) offsets: OffsetStore,
+    prepared: BTreeMap<WorkId, Prepared>,
+    decided: BTreeSet<WorkId>,
+    /// A snapshot stores these beside the shard, as it must sync their files first.
+    #[serde(skip)]
+    pub(crate) partitions: BTreeMap<PartitionId, Arc<Partition>>,
+}
+
+impl Shard {
+    /// The groups' positions in this shard's partitions.
+    pub fn offsets(&self) -> &OffsetStore {
+        &self.offsets
+    }
+
+    /// The epoch that batches appended now are stamped with.
+    pub fn leader_epoch(&self) -> i32 {
+        i32::try_from(self.term).unwrap_or(i32::MAX)
+    }
+
+    /// Work that is prepared here and not finished, with its home shard.
+    pub fn prepared(&self) -> impl Iterator<Item = (WorkId, ShardId)> {
+        self.prepared.iter().map(|(id, prepared)| (*id, prepared.home))
+    }
+
+    /// Work that was decided here and not yet forgotten.
+    pub fn decided(&self) -> &BTreeSet<WorkId> {
+        &self.decided
+    }
+
+    fn apply(&mut self, command: Command, manager: &PartitionManager) -> Outcome {
+        match command {
+            Command::Resume { downtime } => self.downtime += downtime,
+            Command::SetTopic { name, entry: Some(entry) } => _ = self.catalog.insert(name, entry),
+            Command::SetTopic { name, entry: None } => _ = self.catalog.remove(&name),
+            Command::Configure { topic, name, partitions, config } => {
+                for index in partitions {
+                    self.configure(PartitionId { topic, index }, &name, &config, manager);
+                }
+            }
+            Command::DropTopic { topic } => self.drop_topic(topic, manager),
+            Command::DropGroup { group, topic } => self.offsets.remove_group(&group, topic),
+            Command::Do(work) => {
+                self.check(&work)?;
+                return Ok(self.perform(work, manager));
+            }
+            Command::Prepare { id, home, work } => {
+                self.check(&work)?;
+                self.prepared.insert(id, Prepared { home, work });
+            }
+            Command::Decide { id } => _ = self.decided.insert(id),
+            Command::Finish { id, is_decided } => {
+                if let Some(prepared) = self.prepared.remove(&id).filter(|_| is_decided) {
+                    return Ok(self.perform(prepared.work, manager));
+                }
+            }
+            Command::Forget { id } => _ = self.decided.remove(&id),
+        }
+        Ok(Vec::new())
+    }
+
+    fn configure(
+        &mut self,
+        id: PartitionId,
+        name: &Arc<str>,
+        config: &Arc<TopicConfig>,
+        manager: &PartitionManager,
+    ) {
+        match self.partitions.get(&id) {
+            Some(partition) => partition.configure(config.clone()),
+            None => {
+                _ = self.partitions.insert(id, manager.create(id, name.clone(), config.clone()))
+            }
+        }
+    }
+
+    fn drop_topic(&mut self, topic: TopicId, manager: &PartitionManager) {
+        self.offsets.remove_topic(topic);
+        let dropped = self.partitions.extract_if(topic.partitions(), |_, _| true);
+        dropped.for_each(|(_, partition)| manager.delete(partition));
+    }
+}
+
+/// All shards of a node.
+pub struct Shards(pub(crate) Vec<Shard>);
+
+impl Shards {
+    /// All topics.
+    pub fn catalog(&self) -> &Catalog {
+        &self[ShardId::METADATA].catalog
+    }
+
+    /// Every shard, with its number.
+    pub fn iter(&self) -> impl Iterator<Item = (ShardId, &Shard)> {
+        ShardId::all().zip(&self.0)
+    }
+
+    /// How many partitions the node has.
+    pub fn partition_count(&self) -> usize {
+        self.0.iter().map(|shard| shard.partitions.len()).sum()
+    }
+
+    pub(crate) fn apply(
+        &mut self,
+        id: EntryId,
+        at: Timestamp,
+        command: Command,
+        manager: &PartitionManager,
+    ) -> Outcome {
+        let shard = &mut self.0[usize::from(id.shard)];
+        (shard.term, shard.applied_index) = (id.term, id.index);
+        shard.clock = shard.clock.max(at);
+        shard.apply(command, manager)
+    }
+}
+
+impl Index<ShardId> for Shards {
+    type Output = Shard;
+
+    fn index(&self, id: ShardId) -> &Shard {
+        &self.0[usize::from(id.0)]
+    }
+}

@@ -1,0 +1,309 @@
+//! The store's handle: starting it, proposing to it, and stopping it.
+
+use std::any::Any;
+use std::path::Path;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use lowwater_partition::PartitionManager;
+use lowwater_record::Timestamp;
+use parking_lot::{Mutex, RwLock, RwLockReadGuard};
+use tokio::sync::{Notify, oneshot};
+use tokio::task::JoinHandle;
+
+use crate::admission::{Load, Sizing};
+use crate::committer::Committer;
+use crate::queue::{Job, Queue, Submission};
+use crate::recovery::{Layout, recover};
+use crate::{
+    Command, Environment, OpenError, Outcome, Proposal, ShardId, Shards, StoreError, Threads,
+};
+
+/// When checkpoints are taken: whichever comes first.
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    pub checkpoint_bytes: u64,
+    pub checkpoint_interval: Duration,
+}
+
+/// What the handle, the committer and the background tasks share.
+pub(crate) struct Shared {
+    pub(crate) environment: Environment,
+    pub(crate) layout: Layout,
+    pub(crate) sizing: Sizing,
+    /// Written by the committer alone.
+    pub(crate) shards: RwLock<Shards>,
+    pub(crate) partitions: PartitionManager,
+    pub(crate) queue: Queue,
+    pub(crate) load: Load,
+    pub(crate) is_disk_full: AtomicBool,
+    pub(crate) write_out_due: Notify,
+    pub(crate) write_out_urgent: Notify,
+    pub(crate) checkpoint_due: Notify,
+    pub(crate) checkpoint_turn: tokio::sync::Mutex<()>,
+    /// Why the store takes no more commands.
+    end: OnceLock<StoreError>,
+    ended: Notify,
+    directory_lock: Mutex<Option<Box<dyn Any + Send + Sync>>>,
+}
+
+impl Shared {
+    pub(crate) fn check_running(&self) -> Result<(), StoreError> {
+        self.end.get().cloned().map_or(Ok(()), Err)
+    }
+
+    pub(crate) fn check_not_failed(&self) -> Result<(), StoreError> {
+        self.check_running()
+            .or_else(|end| if let StoreError::Closed = end { Ok(()) } else { Err(end) })
+    }
+
+    /// Passes an error on, having stopped the store if it was a failed sync.
+    pub(crate) fn note_error(&self, error: StoreError) -> StoreError {
+        if let StoreError::Failed(cause) = &error
+            && self.stop(error.clone())
+        {
+            tracing::error!(%cause, "stopping, since what is on disk is no longer known");
+        }
+        error
+    }
+
+    fn stop(&self, why: StoreError) -> bool {
+        let is_first = self.end.set(why).is_ok();
+        self.queue.close();
+        self.ended.notify_waiters();
+        self.load.relief.notify_waiters();
+        for task in [&self.write_out_due, &self.write_out_urgent, &self.checkpoint_due] {
+            task.notify_one();
+        }
+        is_first
+    }
+
+    fn why_unanswered(&self) -> StoreError {
+        self.end.get().cloned().unwrap_or(StoreError::Closed)
+    }
+
+    pub(crate) fn note_journalled(&self, bytes: u64) {
+        let before = self.load.uncheckpointed_bytes.fetch_add(bytes, Relaxed);
+        if before == 0 || self.is_journal_large() {
+            self.checkpoint_due.notify_one();
+        }
+    }
+
+    pub(crate) fn wake_background(&self) {
+        self.write_out_due.notify_one();
+        if self.partitions.unwritten_bytes() >= crate::write_out::URGENT_BYTES {
+            self.write_out_urgent.notify_one();
+        }
+    }
+
+    /// Runs `step` on the committer, between two groups.
+    pub(crate) async fn control<T: Send + 'static>(
+        &self,
+        step: impl FnOnce(&mut Committer) -> T + Send + 'static,
+    ) -> Result<T, StoreError> {
+        let (reply, answer) = oneshot::channel();
+        self.queue.push(Job::Control(Box::new(|committer| _ = reply.send(step(committer)))));
+        answer.await.map_err(|_| self.why_unanswered())
+    }
+}
+
+/// Stops the store when the committer ends, so that a bug in it cannot leave clients waiting.
+struct StopOnDrop(Arc<Shared>);
+
+impl Drop for StopOnDrop {
+    fn drop(&mut self) {
+        let cause =
+            std::io::Error::other("the thread that commits has ended; start the broker again");
+        self.0.stop(StoreError::Failed(Arc::new(cause)));
+        self.0.queue.take(&mut Vec::new());
+    }
+}
+
+struct Workers {
+    committer: oneshot::Receiver<Result<(), StoreError>>,
+    tasks: [JoinHandle<()>; 2],
+}
+
+/// An open data directory.
+pub struct Store {
+    shared: Arc<Shared>,
+    workers: Mutex<Option<Workers>>,
+    random: Mutex<fastrand::Rng>,
+}
+
+impl Store {
+    /// Opens a data directory, making it if need be, and recovers what it holds.
+    pub async fn open(
+        environment: Environment,
+        dir: &Path,
+        options: Options,
+    ) -> Result<Self, OpenError> {
+        let (env, path) = (environment.clone(), dir.to_owned());
+        let recovered = environment.blocking(move || recover(&env, &path, options)).await?;
+        let random = Mutex::new(fastrand::Rng::with_seed(environment.seed).fork());
+        let shared = Arc::new(Shared {
+            environment,
+            layout: recovered.layout,
+            sizing: recovered.sizing,
+            shards: RwLock::new(recovered.shards),
+            partitions: recovered.partitions,
+            queue: Queue::default(),
+            load: Load { uncheckpointed_bytes: recovered.replayed_bytes.into(), ..Load::default() },
+            is_disk_full: AtomicBool::new(false),
+            write_out_due: Notify::new(),
+            write_out_urgent: Notify::new(),
+            checkpoint_due: Notify::new(),
+            checkpoint_turn: tokio::sync::Mutex::new(()),
+            end: OnceLock::new(),
+            ended: Notify::new(),
+            directory_lock: Mutex::new(Some(recovered.lock)),
+        });
+        // Offsets that were never synced may be given out again, so they get a new epoch.
+        let committer = Committer::new(shared.clone(), recovered.journal, !recovered.was_clean);
+        let workers = Workers {
+            committer: start(committer, &shared)
+                .map_err(OpenError::io("start a thread for", dir))?,
+            tasks: [
+                tokio::spawn(shared.clone().keep_writing_out()),
+                tokio::spawn(shared.clone().keep_checkpointing(options.checkpoint_interval)),
+            ],
+        };
+        let store = Self { shared, workers: Mutex::new(Some(workers)), random };
+        let downtime = store.now().since(recovered.last_alive_at);
+        store.broadcast(|| Command::Resume { downtime }).await?;
+        Ok(store)
+    }
+
+    /// The disk, clock and threads that it runs on.
+    pub fn environment(&self) -> &Environment {
+        &self.shared.environment
+    }
+
+    /// The time now.
+    pub fn now(&self) -> Timestamp {
+        self.shared.environment.clock.now()
+    }
+
+    /// A new random id.
+    pub fn random_id(&self) -> u128 {
+        self.random.lock().u128(..)
+    }
+
+    /// The shards as they are now. No command is applied while this is held, so hold it briefly.
+    pub fn shards(&self) -> RwLockReadGuard<'_, Shards> {
+        self.shared.shards.read()
+    }
+
+    /// The partitions, for reading.
+    pub fn partitions(&self) -> &PartitionManager {
+        &self.shared.partitions
+    }
+
+    /// Queues commands, and returns what to await for their outcomes.
+    ///
+    /// They are applied in order, after all that was queued before, whether or not anyone waits.
+    pub async fn submit(
+        &self,
+        proposals: Vec<Proposal>,
+    ) -> Result<impl Future<Output = Result<Vec<Outcome>, StoreError>> + Send + use<>, StoreError>
+    {
+        let (at, shared) = (self.now(), self.shared.clone());
+        let brings_records = proposals.iter().any(|proposal| proposal.command.brings_records());
+        let encode = |proposal: Proposal| {
+            let payload = proposal.encode(at);
+            (proposal, payload)
+        };
+        let proposals: Vec<_> = proposals.into_iter().map(encode).collect();
+        let bytes = proposals.iter().map(|(_, payload)| payload.len() as u64).sum();
+        shared.admit(bytes, brings_records).await?;
+        let (reply, answer) = oneshot::channel();
+        shared.queue.push(Job::Commit(Submission { at, proposals, bytes, brings_records, reply }));
+        Ok(async move { answer.await.unwrap_or_else(|_| Err(shared.why_unanswered())) })
+    }
+
+    /// Makes commands durable and applies them. Gives an outcome for each.
+    pub async fn propose_all(&self, proposals: Vec<Proposal>) -> Result<Vec<Outcome>, StoreError> {
+        if proposals.is_empty() { Ok(Vec::new()) } else { self.submit(proposals).await?.await }
+    }
+
+    /// Makes one command durable and applies it.
+    pub async fn propose(&self, shard: ShardId, command: Command) -> Result<Outcome, StoreError> {
+        Ok(self.propose_all(vec![Proposal::new(shard, command)]).await?.remove(0))
+    }
+
+    /// Gives every shard a command that none can refuse.
+    pub async fn broadcast(&self, command: impl Fn() -> Command) -> Result<(), StoreError> {
+        let proposals = ShardId::all().map(|shard| Proposal::new(shard, command())).collect();
+        self.propose_all(proposals).await.map(drop)
+    }
+
+    /// Brings the segment files up to date with what was applied, without syncing them.
+    pub async fn write_out(&self) -> Result<(), StoreError> {
+        self.shared.write_out().await
+    }
+
+    /// Takes a checkpoint that covers all that was applied, and frees the files that it lets go.
+    pub async fn checkpoint(&self) -> Result<(), StoreError> {
+        self.shared.checkpoint().await
+    }
+
+    /// Refuses once the store has been closed or has failed.
+    pub fn check_running(&self) -> Result<(), StoreError> {
+        self.shared.check_running()
+    }
+
+    /// Resolves when the store has been closed or has failed, and says which.
+    pub async fn ended(&self) -> StoreError {
+        loop {
+            let ended = self.shared.ended.notified();
+            if let Err(why) = self.check_running() {
+                return why;
+            }
+            ended.await;
+        }
+    }
+
+    /// Takes a last checkpoint, closes the journal and gives up the directory.
+    pub async fn close(&self) -> Result<(), StoreError> {
+        let Some(workers) = self.workers.lock().take() else { return Ok(()) };
+        let checkpointed = self.checkpoint().await;
+        self.shared.stop(StoreError::Closed);
+        let closed = workers.committer.await.unwrap_or_else(|_| Err(self.shared.why_unanswered()));
+        for task in workers.tasks {
+            _ = task.await;
+        }
+        let _turn = self.shared.checkpoint_turn.lock().await;
+        self.shared.directory_lock.lock().take();
+        checkpointed.and(closed)
+    }
+}
+
+impl Drop for Store {
+    fn drop(&mut self) {
+        self.shared.stop(StoreError::Closed);
+    }
+}
+
+fn start(
+    committer: Committer,
+    shared: &Arc<Shared>,
+) -> std::io::Result<oneshot::Receiver<Result<(), StoreError>>> {
+    let (done, result) = oneshot::channel();
+    let guard = StopOnDrop(shared.clone());
+    let run = async move {
+        let _guard = guard;
+        _ = done.send(committer.run().await);
+    };
+    match shared.environment.threads {
+        Threads::Inline => drop(tokio::spawn(run)),
+        Threads::Dedicated => {
+            let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
+            std::thread::Builder::new()
+                .name("commit".into())
+                .spawn(move || runtime.block_on(run))?;
+        }
+    }
+    Ok(result)
+}

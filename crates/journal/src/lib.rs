@@ -1,0 +1,25 @@
+//! The write-ahead log: numbered entries in a chain of reused files. It blocks, has one owner,
+//! and knows nothing of what a payload means. `docs/journal.md` draws the formats.
+//!
+//! - An entry survives a killed process once [`Journal::append`] returns, and a power cut once
+//!   [`Journal::sync`] does.
+//! - Recovery gives back a prefix of what was appended, in whole groups.
+//! - Bad bytes that something later vouches for are reported, never cut.
+//! - A failed write fails one group. A failed sync ends the journal.
+
+mod active;
+mod chain;
+mod entry;
+mod error;
+mod format;
+mod index;
+mod journal;
+mod reader;
+mod recovery;
+mod slots;
+pub mod snapshot;
+
+pub use entry::{Entry, EntryId, Group, Lsn};
+pub use error::{JournalError, OpenError};
+pub use journal::{Journal, Options};
+pub use recovery::Recovery;

@@ -1,0 +1,163 @@
+//! Follows the files from seal to seal and judges how the last one ends. It only reads.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use lowwater_disk::Disk;
+
+use crate::format::{FIRST_POSITION, FRAME_BYTES, Header, Kind};
+use crate::index::Index;
+use crate::reader::Reader;
+use crate::slots::{self, LiveFile, Slot};
+use crate::{JournalError, Lsn, OpenError};
+
+/// A file whose frames are good up to `live.end`.
+pub(crate) struct Checked {
+    pub live: LiveFile,
+    /// Frames from here on may never have been synced.
+    pub unvouched_from: u64,
+    pub next_lsn: Lsn,
+    pub last_frame: Option<Kind>,
+}
+
+/// An undamaged journal.
+pub(crate) struct Chain {
+    pub sealed: Vec<Checked>,
+    pub last: Checked,
+    pub torn_bytes: u64,
+    pub index: Index,
+    /// The empty file of a roll that was cut short.
+    pub successor: Option<Slot>,
+    pub spares: Vec<Slot>,
+}
+
+type Generations = BTreeMap<u64, (Slot, Header)>;
+
+pub(crate) fn verify(disk: &dyn Disk, dir: &Path, from: Lsn) -> Result<Chain, OpenError> {
+    let (mut files, mut spares) = by_generation(disk, dir)?;
+    let Some(mut next) = first_generation(disk, &files, from)?.and_then(|g| files.remove(&g))
+    else {
+        return Err(blame_header(&spares, OpenError::StartsTooLate { dir: dir.into(), from }));
+    };
+    let (mut sealed, mut index) = (Vec::new(), Index::default());
+    let last = loop {
+        let file = check_file(disk, next, &mut index)?;
+        let Some(Kind::Seal { next_generation: generation }) = file.last_frame else { break file };
+        next = match files.remove(&generation) {
+            Some(found) if found.1.first_lsn == file.next_lsn => found,
+            Some((slot, _)) => return Err(JournalError::damaged(&slot.path, 0).into()),
+            None => {
+                let missing = OpenError::MissingFile { after: file.live.slot.path, generation };
+                return Err(blame_header(&spares, missing));
+            }
+        };
+        sealed.push(file);
+    };
+
+    let LiveFile { slot, header, end } = &last.live;
+    let mut successor = None;
+    for (generation, (other, other_header)) in files {
+        if generation < header.generation {
+            spares.push(other);
+        } else if generation - 1 == header.generation && is_empty(disk, &other, &other_header)? {
+            successor = Some(other);
+        } else {
+            // The journal went on, so a seal was durable here.
+            return Err(JournalError::damaged(&slot.path, *end).into());
+        }
+    }
+    let torn_bytes = judge_tail(disk, &last)?;
+    if last.next_lsn < from {
+        let (path, position) = (slot.path.clone(), *end);
+        return Err(OpenError::EndsTooEarly { path, position, end: last.next_lsn, from });
+    }
+    Ok(Chain { sealed, last, torn_bytes, index, successor, spares })
+}
+
+/// The files with a good header, and the others.
+fn by_generation(disk: &dyn Disk, dir: &Path) -> Result<(Generations, Vec<Slot>), OpenError> {
+    let (mut files, mut headless) = (Generations::new(), Vec::new());
+    for (slot, header) in slots::list(disk, dir)? {
+        let Some(header @ Header { generation, .. }) = header else {
+            headless.push(slot);
+            continue;
+        };
+        let second = slot.path.clone();
+        if let Some((first, _)) = files.insert(generation, (slot, header)) {
+            return Err(OpenError::DuplicateFile { first: first.path, second, generation });
+        }
+    }
+    Ok((files, headless))
+}
+
+/// The newest file that begins at or before `from`.
+fn first_generation(
+    disk: &dyn Disk,
+    files: &Generations,
+    from: Lsn,
+) -> Result<Option<u64>, JournalError> {
+    let Some((slot, header)) = files.values().rfind(|(_, header)| header.first_lsn <= from) else {
+        return Ok(None);
+    };
+    // An empty file may be left from an unfinished roll. Only the file before it can tell.
+    match header.generation.checked_sub(1).filter(|previous| files.contains_key(previous)) {
+        Some(previous) if is_empty(disk, slot, header)? => Ok(Some(previous)),
+        _ => Ok(Some(header.generation)),
+    }
+}
+
+fn is_empty(disk: &dyn Disk, slot: &Slot, header: &Header) -> Result<bool, JournalError> {
+    Ok(Reader::open(disk, &slot.path)?.search(header, FIRST_POSITION)?.is_none())
+}
+
+/// A file that seems to be missing is more likely the one whose header is bad.
+fn blame_header(headless: &[Slot], missing: OpenError) -> OpenError {
+    let suspect = headless.iter().max_by_key(|slot| slot.size);
+    suspect.map_or(missing, |slot| JournalError::damaged(&slot.path, 0).into())
+}
+
+/// Reads frames up to a seal or the first bad bytes.
+fn check_file(
+    disk: &dyn Disk,
+    (slot, header): (Slot, Header),
+    index: &mut Index,
+) -> Result<Checked, JournalError> {
+    let mut reader = Reader::open(disk, &slot.path)?;
+    let (mut end, mut groups_end) = (FIRST_POSITION, FIRST_POSITION);
+    let (mut unvouched_from, mut next_lsn, mut last_frame) = (end, header.first_lsn, None);
+    while !matches!(last_frame, Some(Kind::Seal { .. }))
+        && let Some((frame, entries)) = reader.frame_at(&header, end)?
+    {
+        if frame.lsn != next_lsn {
+            return Err(JournalError::damaged(&slot.path, end));
+        }
+        if frame.durable == frame.lsn {
+            unvouched_from = groups_end;
+        }
+        entries.iter().for_each(|entry| index.add(entry.id, entry.lsn, header.generation, end));
+        next_lsn = next_lsn.after(entries.len() as u64);
+        end += frame.bytes();
+        if !entries.is_empty() {
+            groups_end = end;
+        }
+        last_frame = Some(frame.kind);
+    }
+    Ok(Checked { live: LiveFile { slot, header, end }, unvouched_from, next_lsn, last_frame })
+}
+
+/// How many bytes of a torn write follow the good frames, or an error if they had been synced.
+fn judge_tail(disk: &dyn Disk, file: &Checked) -> Result<u64, JournalError> {
+    let LiveFile { slot, header, end } = &file.live;
+    let mut reader = Reader::open(disk, &slot.path)?;
+    let begins_a_frame = reader.bytes_at(*end)?.starts_with(&header.tag());
+    let mut torn_end = if begins_a_frame { end + FRAME_BYTES as u64 } else { *end };
+    let mut position = *end;
+    while let Some((found, frame)) = reader.search(header, position)? {
+        if frame.durable > file.next_lsn {
+            return Err(JournalError::damaged(&slot.path, *end));
+        }
+        torn_end = torn_end.max(found.saturating_add(frame.bytes()));
+        position = found + FRAME_BYTES as u64;
+    }
+    Ok(torn_end.min(reader.size()).saturating_sub(*end))
+}

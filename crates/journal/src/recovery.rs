@@ -1,0 +1,150 @@
+//! Opening a journal: a new one, or the one that the last process left.
+
+use std::collections::VecDeque;
+use std::path::Path;
+use std::sync::Arc;
+
+use lowwater_disk::Disk;
+
+use crate::active::Active;
+use crate::chain::{self, Chain, Checked};
+use crate::format::{FIRST_POSITION, FRAME_BYTES, Header, Kind};
+use crate::index::Index;
+use crate::reader::Reader;
+use crate::slots::{self, LiveFile, Pool};
+use crate::{Entry, Journal, JournalError, Lsn, OpenError, Options};
+
+/// What recovery found.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Recovery {
+    /// How many entries were replayed.
+    pub entries: u64,
+    /// The size of their payloads.
+    pub bytes: u64,
+    /// How much of a torn write was cut, as far as it could be told from stale bytes.
+    pub torn_bytes: u64,
+    /// Whether the journal ended with [`Journal::close`].
+    pub was_clean: bool,
+}
+
+impl Journal {
+    /// Starts a journal at LSN 0 in a directory that exists. Discards what an unfinished creation
+    /// left there, but refuses if [`has_entries`](Self::has_entries).
+    pub fn create(disk: Arc<dyn Disk>, dir: &Path, options: Options) -> Result<Journal, OpenError> {
+        if Journal::has_entries(&*disk, dir)? {
+            return Err(OpenError::NotEmpty { dir: dir.into() });
+        }
+        let mut pool = Pool::new(disk, dir, options);
+        pool.spares.extend(slots::list(&*pool.disk, dir)?.into_iter().map(|(slot, _)| slot));
+        pool.erase()?;
+        let header = Header::new(1, Lsn(0), options.seed);
+        let (slot, file) = pool.prepare(&header)?;
+        pool.successor = None;
+        let active = Active::new(LiveFile { slot, header, end: FIRST_POSITION }, file);
+        Ok(Journal::new(pool, VecDeque::new(), active, Index::default(), Lsn(0)))
+    }
+
+    /// Whether an entry was ever written in this directory, released or not. Changes nothing.
+    pub fn has_entries(disk: &dyn Disk, dir: &Path) -> Result<bool, OpenError> {
+        for (slot, header) in slots::list(disk, dir)? {
+            let mut reader = Reader::open(disk, &slot.path)?;
+            let Some(header) = header else {
+                // A creation that was cut short wrote nothing but zeros after the header.
+                if reader.is_zero_from(FIRST_POSITION)? {
+                    continue;
+                }
+                return Err(JournalError::damaged(&slot.path, 0).into());
+            };
+            if header.first_lsn > Lsn(0) {
+                return Ok(true);
+            }
+            let mut position = FIRST_POSITION;
+            while let Some((found, frame)) = reader.search(&header, position)? {
+                if frame.lsn > Lsn(0) || matches!(frame.kind, Kind::Group { .. }) {
+                    return Ok(true);
+                }
+                position = found + FRAME_BYTES as u64;
+            }
+        }
+        Ok(false)
+    }
+
+    /// Opens a journal, and hands `replay` each entry from `from` on that is not superseded.
+    ///
+    /// All of it is checked and made durable before the first entry is replayed. A damaged journal
+    /// is left as it was.
+    pub fn recover(
+        disk: Arc<dyn Disk>,
+        dir: &Path,
+        options: Options,
+        from: Lsn,
+        mut replay: impl FnMut(Entry),
+    ) -> Result<(Journal, Recovery), OpenError> {
+        let mut pool = Pool::new(disk.clone(), dir, options);
+        // A killed process may have left names unsynced, the snapshot's among them.
+        pool.sync_dir()?;
+        let Chain { sealed, last, torn_bytes, index, successor, spares } =
+            chain::verify(&*disk, dir, from)?;
+        (pool.successor, pool.spares) = (successor, spares);
+        if torn_bytes > 0 {
+            let (path, position) = (last.live.slot.path.display(), last.live.end);
+            tracing::warn!(%path, position, torn_bytes, "cutting a torn write from the journal");
+        }
+        if let (Some(previous), None) = (sealed.last(), last.last_frame) {
+            make_durable(&*disk, previous)?;
+        }
+        make_durable(&*disk, &last)?;
+
+        let was_clean = last.last_frame == Some(Kind::Close) && torn_bytes == 0;
+        let mut recovery = Recovery { torn_bytes, was_clean, ..Recovery::default() };
+        for file in sealed.iter().chain([&last]).filter(|file| file.next_lsn > from) {
+            for_each_entry(&*disk, &file.live, |entry| {
+                if entry.lsn >= from && index.run_of(&entry).is_some() {
+                    recovery.entries += 1;
+                    recovery.bytes += entry.payload.len() as u64;
+                    replay(entry);
+                }
+            })?;
+        }
+
+        let file = last.live.slot.open(&*disk)?;
+        let sealed = sealed.into_iter().map(|file| file.live).collect();
+        let mut journal =
+            Journal::new(pool, sealed, Active::new(last.live, file), index, last.next_lsn);
+        journal.start_new_generation()?;
+        Ok((journal, recovery))
+    }
+}
+
+/// Writes the frames that nothing vouches for again, then syncs. A sync alone would not do: after
+/// one that failed, the kernel still serves the pages but no longer means to write them.
+fn make_durable(disk: &dyn Disk, checked: &Checked) -> Result<(), JournalError> {
+    let LiveFile { slot, end, .. } = &checked.live;
+    let (file, mut reader) = (slot.open(disk)?, Reader::open(disk, &slot.path)?);
+    let mut position = checked.unvouched_from;
+    while position < *end {
+        let bytes = reader.bytes_at(position)?;
+        let bytes = &bytes[..(end - position).min(bytes.len() as u64) as usize];
+        if bytes.is_empty() {
+            return Err(JournalError::damaged(&slot.path, position));
+        }
+        file.write_all_at(bytes, position).map_err(JournalError::io("write to", &slot.path))?;
+        position += bytes.len() as u64;
+    }
+    file.sync().map_err(JournalError::sync(&slot.path))
+}
+
+fn for_each_entry(
+    disk: &dyn Disk,
+    file: &LiveFile,
+    mut visit: impl FnMut(Entry),
+) -> Result<(), JournalError> {
+    let mut reader = Reader::open(disk, &file.slot.path)?;
+    let mut position = FIRST_POSITION;
+    while position < file.end {
+        let (frame, entries) = reader.known_frame_at(&file.header, position)?;
+        entries.into_iter().for_each(&mut visit);
+        position += frame.bytes();
+    }
+    Ok(())
+}

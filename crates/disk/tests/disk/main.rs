@@ -1,0 +1,4 @@
+//! Both disks, in one test binary.
+
+mod conformance;
+mod simulation;

@@ -85,6 +85,10 @@ impl Journal {
         pool.sync_dir()?;
         let Chain { sealed, last, torn_bytes, index, successor, spares } =
             chain::verify(&*disk, dir, from)?;
+        // If a header's write failed halfway, the one it replaced must not come back.
+        for slot in &spares {
+            slot.open(&*disk)?.sync().map_err(JournalError::sync(&slot.path))?;
+        }
         (pool.successor, pool.spares) = (successor, spares);
         if torn_bytes > 0 {
             let (path, position) = (last.live.slot.path.display(), last.live.end);

@@ -1,0 +1,27 @@
+//! The HTTP interface: it translates requests into calls on the broker, and decides nothing else.
+//!
+//! - A request is checked in full before the broker is asked to change anything, so a 4xx stored nothing.
+//! - Every refusal is a `Problem`.
+//! - Work that grows with a body or a page goes through `work::sized`, off the async threads.
+//!
+//! `server` owns connections, `request` reads what clients send, `records` is the JSON form of a
+//! record in both directions, and `routes` has one module for each resource.
+
+mod options;
+mod problem;
+mod records;
+mod reply;
+mod request;
+mod routes;
+mod server;
+mod work;
+
+pub use options::{Limits, Options};
+pub use server::serve;
+
+/// What every request shares.
+struct App {
+    broker: lowwater_broker::Broker,
+    options: Options,
+    budget: request::Budget,
+}

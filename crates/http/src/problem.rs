@@ -1,0 +1,138 @@
+//! Errors as `application/problem+json` (RFC 9457), and the status that each broker error has.
+
+use std::fmt;
+
+use axum::http::header::RETRY_AFTER;
+use axum::http::{HeaderValue, StatusCode};
+use axum::response::{IntoResponse, Response};
+use lowwater_broker::Error;
+use serde::Serialize;
+use serde_json::{Map, Value};
+
+use crate::reply;
+
+/// How much of a client's text an error repeats.
+pub const SHOWN_CHARS: usize = 80;
+
+pub type Result<T, E = Problem> = std::result::Result<T, E>;
+
+/// A refusal. Boxed, so that results on the path that succeeds stay small.
+#[derive(Debug)]
+pub struct Problem(Box<Parts>);
+
+#[derive(Debug)]
+struct Parts {
+    status: StatusCode,
+    code: &'static str,
+    detail: String,
+    members: Map<String, Value>,
+}
+
+impl Problem {
+    /// `detail` names the cause, and then the remedy.
+    pub fn new(status: StatusCode, code: &'static str, detail: impl Into<String>) -> Self {
+        Self(Box::new(Parts { status, code, detail: detail.into(), members: Map::new() }))
+    }
+
+    /// A 400 with a code of its own.
+    pub fn bad_request(code: &'static str, detail: impl Into<String>) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, code, detail)
+    }
+
+    /// A 400 for input that is well formed and wrong.
+    pub fn invalid(detail: impl Into<String>) -> Self {
+        Self::bad_request("invalid_request", detail)
+    }
+
+    pub fn too_large(detail: impl Into<String>) -> Self {
+        Self::new(StatusCode::PAYLOAD_TOO_LARGE, "request_too_large", detail)
+    }
+
+    /// Adds a member for programs to read.
+    pub fn with(mut self, name: &str, value: impl Into<Value>) -> Self {
+        self.0.members.insert(name.to_owned(), value.into());
+        self
+    }
+
+    /// Says in which part of the request the cause lies.
+    pub fn within(mut self, place: impl fmt::Display) -> Self {
+        self.0.detail = format!("{place}: {}", self.0.detail);
+        self
+    }
+
+    /// Adds a sentence of advice.
+    pub fn also(mut self, advice: &str) -> Self {
+        self.0.detail = format!("{}. {advice}", self.0.detail);
+        self
+    }
+
+    /// The document, on one line.
+    pub fn to_json(&self) -> Vec<u8> {
+        #[derive(Serialize)]
+        struct Document<'a> {
+            status: u16,
+            title: Option<&'a str>,
+            code: &'a str,
+            detail: &'a str,
+            #[serde(flatten)]
+            members: &'a Map<String, Value>,
+        }
+        let Parts { status, code, detail, members } = &*self.0;
+        let title = status.canonical_reason();
+        reply::to_line(&Document { status: status.as_u16(), title, code, detail, members })
+    }
+}
+
+impl IntoResponse for Problem {
+    fn into_response(self) -> Response {
+        let mut response = reply::typed("application/problem+json", self.to_json());
+        *response.status_mut() = self.0.status;
+        if self.0.status == StatusCode::SERVICE_UNAVAILABLE {
+            response.headers_mut().insert(RETRY_AFTER, HeaderValue::from_static("1"));
+        }
+        response
+    }
+}
+
+impl From<Error> for Problem {
+    fn from(error: Error) -> Self {
+        let problem = |status| Problem::new(status, error.code(), error.to_string());
+        match &error {
+            Error::InvalidName { .. }
+            | Error::InvalidSetting { .. }
+            | Error::InvalidRequest { .. }
+            | Error::InvalidPartitionCount { .. }
+            | Error::InvalidCursor { .. } => problem(StatusCode::BAD_REQUEST),
+            Error::TopicNotFound { .. }
+            | Error::PartitionNotFound { .. }
+            | Error::GroupNotFound { .. } => problem(StatusCode::NOT_FOUND),
+            Error::TopicExists { .. } => problem(StatusCode::CONFLICT),
+            Error::OffsetExpired { low, reason, .. } => {
+                problem(StatusCode::GONE).with("low_water_mark", low.0).with("reason", *reason)
+            }
+            Error::RecordTooLarge { .. } | Error::RequestTooLarge { .. } => {
+                problem(StatusCode::PAYLOAD_TOO_LARGE)
+            }
+            Error::OffsetOutOfRange { high, .. } => {
+                problem(StatusCode::RANGE_NOT_SATISFIABLE).with("high_water_mark", high.0)
+            }
+            Error::Damaged { .. } | Error::Storage { .. } => {
+                problem(StatusCode::INTERNAL_SERVER_ERROR)
+            }
+            Error::Overloaded | Error::Stopped { .. } => problem(StatusCode::SERVICE_UNAVAILABLE),
+            Error::DiskFull { .. } => problem(StatusCode::INSUFFICIENT_STORAGE),
+        }
+    }
+}
+
+/// Prints a client's text in quotes, escaped and cut to a readable length.
+pub struct Quoted<'a>(pub &'a str);
+
+impl fmt::Display for Quoted<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0.char_indices().nth(SHOWN_CHARS) {
+            Some((end, _)) => write!(f, "{:?}...", &self.0[..end]),
+            None => write!(f, "{:?}", self.0),
+        }
+    }
+}

@@ -1,0 +1,60 @@
+//! Builds replies. JSON ends with a line break, for the sake of terminals.
+
+use std::io::Write;
+
+use axum::body::Body;
+use axum::http::HeaderValue;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::Response;
+use serde::Serialize;
+
+pub const JSON: &str = "application/json";
+
+/// A 200 with this media type.
+pub fn typed(media_type: &'static str, body: impl Into<Body>) -> Response {
+    let mut response = Response::new(body.into());
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(media_type));
+    response
+}
+
+/// A 200 with `value` as JSON.
+pub fn json(value: &impl Serialize) -> Response {
+    typed(JSON, to_line(value))
+}
+
+pub fn to_line(value: &impl Serialize) -> Vec<u8> {
+    let mut out = Vec::new();
+    out.json(value).text("\n");
+    out
+}
+
+/// Writes JSON piece by piece, where a tree of values would be too slow.
+pub trait Output {
+    /// Appends `text` as it is.
+    fn text(&mut self, text: &str) -> &mut Self;
+    fn number(&mut self, number: impl itoa::Integer) -> &mut Self;
+    /// Appends `value` as JSON: a string gets its quotes and escapes.
+    fn json(&mut self, value: &(impl Serialize + ?Sized)) -> &mut Self;
+    fn display(&mut self, value: &impl std::fmt::Display) -> &mut Self;
+}
+
+impl Output for Vec<u8> {
+    fn text(&mut self, text: &str) -> &mut Self {
+        self.extend_from_slice(text.as_bytes());
+        self
+    }
+
+    fn number(&mut self, number: impl itoa::Integer) -> &mut Self {
+        self.text(itoa::Buffer::new().format(number))
+    }
+
+    fn json(&mut self, value: &(impl Serialize + ?Sized)) -> &mut Self {
+        serde_json::to_writer(&mut *self, value).expect("replies have only strings for keys");
+        self
+    }
+
+    fn display(&mut self, value: &impl std::fmt::Display) -> &mut Self {
+        write!(self, "{value}").expect("a Vec takes every write");
+        self
+    }
+}

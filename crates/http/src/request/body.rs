@@ -1,0 +1,96 @@
+//! Reads a whole body into memory, within the limits on its size, its time and the shared budget.
+
+use std::sync::Arc;
+
+use axum::body::{Body, HttpBody};
+use axum::extract::{FromRequest, Request};
+use axum::http::StatusCode;
+use bytes::Bytes;
+use http_body_util::BodyExt;
+use lowwater_broker::settings_table::units::{format_bytes, format_duration};
+use tokio::time::{Instant, timeout_at};
+
+use super::Charge;
+use super::encoding::Encoding;
+use crate::problem::{Problem, Result};
+use crate::{App, Limits, work};
+
+/// A request's body, decoded.
+pub struct Payload {
+    bytes: Bytes,
+    charge: Charge,
+}
+
+impl FromRequest<Arc<App>> for Payload {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, app: &Arc<App>) -> Result<Self> {
+        Self::read(app, request).await
+    }
+}
+
+impl Payload {
+    pub async fn read(app: &App, request: Request) -> Result<Self> {
+        let encoding = Encoding::of(request.headers())?;
+        let mut charge = Charge::default();
+        let mut bytes = receive(app, request.into_body(), &mut charge).await?;
+        if let Some(encoding) = encoding {
+            bytes = encoding.decode(app, bytes, &mut charge).await?;
+        }
+        Ok(Self { bytes, charge })
+    }
+
+    /// Turns the bytes into a `T`, on a blocking thread if they are many. The charge now stands
+    /// for the `T`: keep it as long.
+    pub async fn parse<T: Send + 'static>(
+        self,
+        parse: impl FnOnce(&[u8]) -> Result<T> + Send + 'static,
+    ) -> Result<(T, Charge)> {
+        let Self { bytes, charge } = self;
+        work::sized(bytes.len(), move || Ok((parse(&bytes)?, charge))).await
+    }
+}
+
+pub(super) fn check_size(limits: &Limits, bytes: u64) -> Result<()> {
+    let most = limits.request_bytes as u64;
+    if bytes > most {
+        return Err(Problem::too_large(format!(
+            "the body is over {}, the most that a request may hold after decoding; \
+             split it into several requests",
+            format_bytes(most)
+        )));
+    }
+    Ok(())
+}
+
+async fn receive(app: &App, mut body: Body, charge: &mut Charge) -> Result<Bytes> {
+    let limits = &app.options.limits;
+    check_size(limits, body.size_hint().lower())?;
+    let deadline = Instant::now() + limits.body_timeout;
+    let mut received = Vec::new();
+    while !body.is_end_stream() {
+        let next = timeout_at(deadline.min(Instant::now() + limits.stall_timeout), body.frame());
+        let Some(frame) = next.await.map_err(|_| too_slow(limits))? else { break };
+        let Ok(piece) = frame.map_err(|_| cut_short())?.into_data() else { continue };
+        check_size(limits, (received.len() + piece.len()) as u64)?;
+        app.budget.grow(charge, piece.len()).await?;
+        if received.is_empty() && body.is_end_stream() {
+            return Ok(piece);
+        }
+        received.extend_from_slice(&piece);
+    }
+    Ok(received.into())
+}
+
+fn too_slow(limits: &Limits) -> Problem {
+    let detail = format!(
+        "the body paused for {} or took over {}; check Content-Length, or send less at a time",
+        format_duration(limits.stall_timeout),
+        format_duration(limits.body_timeout)
+    );
+    Problem::new(StatusCode::REQUEST_TIMEOUT, "request_timeout", detail)
+}
+
+fn cut_short() -> Problem {
+    Problem::invalid("the body ended early or its chunks are malformed; send the request again")
+}

@@ -1,0 +1,21 @@
+//! Reads what a client sent: the path, the query and the body. Nothing unknown is let through.
+
+mod body;
+mod budget;
+mod encoding;
+mod input;
+pub mod json;
+mod names;
+mod path;
+mod query;
+
+pub use body::Payload;
+pub use budget::{Budget, Charge};
+pub use input::Input;
+pub use path::Segments;
+pub use query::{NoQuery, Parameter, parameters};
+
+/// `bytes` without the byte-order mark that Windows tools put before UTF-8.
+pub fn without_byte_order_mark(bytes: &[u8]) -> &[u8] {
+    bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes)
+}

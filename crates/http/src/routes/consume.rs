@@ -1,0 +1,175 @@
+//! Reads one page of records, from a partition or from a whole topic.
+
+use std::fmt::Display;
+use std::time::Duration;
+
+use axum::extract::Request;
+use axum::http::request::Parts;
+use axum::http::{HeaderValue, StatusCode};
+use axum::response::Response;
+use lowwater_broker::{Chunk, Cursor, Isolation, Offset, ReadOptions, Start};
+
+use super::State;
+use super::follow::{self, Place};
+use super::format::Format;
+use crate::problem::{Problem, Result};
+use crate::records::{Renderer, Values};
+use crate::reply::Output;
+use crate::request::{Input, Parameter, Segments, parameters};
+use crate::work;
+
+const LONGEST_WAIT: Duration = Duration::from_secs(60 * 60);
+const ISOLATIONS: [(&str, Isolation); 2] = [
+    ("read_committed", Isolation::ReadCommitted),
+    ("read_uncommitted", Isolation::ReadUncommitted),
+];
+
+pub async fn partition(
+    app: State,
+    Segments((topic, partition)): Segments<(String, String)>,
+    request: Request,
+) -> Result<Response> {
+    let (request, _) = request.into_parts();
+    let partition = Input::new("partition", partition).partition()?;
+    let [offset, time, shared @ ..] = parameters(
+        &request.uri,
+        ["offset", "time", "max_records", "max_bytes", "wait", "isolation", "values"],
+    )?;
+    let (format, options, renderer) = manner(&request, shared)?;
+    let start = one_start(offset.read(Input::end_or_offset)?, &time)?;
+    let start = match last_event_id(&request) {
+        Some(id) => Start::Offset(Offset(id.offset()?.0 + 1)),
+        None => start.unwrap_or(Start::Earliest),
+    };
+    let broker = &app.broker;
+    let (body, next, low, high) = match format {
+        Format::Events => {
+            let place = Place::Partition(partition, start);
+            return follow::follow(&app, topic, place, options, renderer).await;
+        }
+        Format::Batches => {
+            let page = broker.read_batches(&topic, partition, start, options).await?;
+            (page.bytes, page.next_offset, page.low, page.high)
+        }
+        Format::Json | Format::Lines => {
+            let page = broker.read_partition(&topic, partition, start, options).await?;
+            let (next, low, high) = (page.chunk.next_offset, page.low, page.high);
+            let body = render(format, renderer, vec![page.chunk], move |out| {
+                out.text(",\"next_offset\":").number(next.0);
+                out.text(",\"low_water_mark\":").number(low.0);
+                out.text(",\"high_water_mark\":").number(high.0);
+            });
+            (body.await?.into(), next, low, high)
+        }
+    };
+    let mut response = format.reply(body);
+    if format != Format::Json {
+        set_header(&mut response, "lowwater-next-offset", next.0);
+        set_header(&mut response, "lowwater-low-water-mark", low.0);
+        set_header(&mut response, "lowwater-high-water-mark", high.0);
+    }
+    Ok(response)
+}
+
+pub async fn topic(
+    app: State,
+    Segments(topic): Segments<String>,
+    request: Request,
+) -> Result<Response> {
+    let (request, _) = request.into_parts();
+    let [cursor, offset, time, shared @ ..] = parameters(
+        &request.uri,
+        ["cursor", "offset", "time", "max_records", "max_bytes", "wait", "isolation", "values"],
+    )?;
+    let (format, options, renderer) = manner(&request, shared)?;
+    if format == Format::Batches {
+        let detail = "batches belong to one partition; read /v1/topics/NAME/partitions/N/records, \
+                      or accept JSON";
+        return Err(Problem::new(StatusCode::NOT_ACCEPTABLE, "not_acceptable", detail));
+    }
+    let expected =
+        "earliest or latest here; for a number, read /v1/topics/NAME/partitions/N/records";
+    let end = offset.read(|offset| offset.end().ok_or_else(|| offset.refuse(expected)))?;
+    let read_cursor = |input: &Input<'_>| Ok(input.text().parse::<Cursor>()?);
+    let cursor = match (last_event_id(&request), cursor.read(read_cursor)?, one_start(end, &time)?)
+    {
+        (Some(id), _, _) => read_cursor(&id)?,
+        (None, Some(_), Some(_)) => {
+            return Err(two_starts("\"cursor\" and \"offset\" or \"time\""));
+        }
+        (None, Some(cursor), None) => cursor,
+        (None, None, start) => app.broker.cursor(&topic, start.unwrap_or(Start::Earliest)).await?,
+    };
+    if format == Format::Events {
+        return follow::follow(&app, topic, Place::Topic(cursor), options, renderer).await;
+    }
+    let page = app.broker.read_topic(&topic, cursor, options).await?;
+    let cursor = page.cursor.to_string();
+    let member = cursor.clone();
+    let body = render(format, renderer, page.chunks, move |out| {
+        out.text(",\"cursor\":").json(&member);
+    });
+    let mut response = format.reply(body.await?);
+    if format != Format::Json {
+        set_header(&mut response, "lowwater-cursor", cursor);
+    }
+    Ok(response)
+}
+
+/// How to read and how to reply, which both routes say alike.
+fn manner(request: &Parts, shared: [Parameter<'_>; 5]) -> Result<(Format, ReadOptions, Renderer)> {
+    let [max_records, max_bytes, wait, isolation, values] = shared;
+    let default = ReadOptions::default();
+    let options = ReadOptions {
+        max_records: max_records.read(Input::count)?.map_or(default.max_records, |n| n as usize),
+        max_bytes: max_bytes.read(Input::size)?.unwrap_or(default.max_bytes),
+        wait: wait.read(Input::duration)?.unwrap_or(default.wait).min(LONGEST_WAIT),
+        isolation: isolation.read(|it| it.choice(&ISOLATIONS))?.unwrap_or(default.isolation),
+    };
+    let format = Format::accepted(&request.headers);
+    let values = values.read(|it| it.choice(&Values::CHOICES))?.unwrap_or_default();
+    Ok((format, options, Renderer { values, one_line: format != Format::Json }))
+}
+
+fn one_start(offset: Option<Start>, time: &Parameter<'_>) -> Result<Option<Start>> {
+    match (offset, time.read(Input::time)?) {
+        (Some(_), Some(_)) => Err(two_starts("\"offset\" and \"time\"")),
+        (offset, time) => Ok(offset.or(time.map(Start::Time))),
+    }
+}
+
+fn two_starts(names: &str) -> Problem {
+    Problem::invalid(format!("{names} both say where to start; keep one"))
+}
+
+fn last_event_id(request: &Parts) -> Option<Input<'_>> {
+    let id = request.headers.get("last-event-id").filter(|id| !id.is_empty())?;
+    Some(Input::new("Last-Event-ID", String::from_utf8_lossy(id.as_bytes())))
+}
+
+/// A page's body. `members` writes what follows the records in the JSON form.
+async fn render(
+    format: Format,
+    renderer: Renderer,
+    chunks: Vec<Chunk>,
+    members: impl FnOnce(&mut Vec<u8>) + Send + 'static,
+) -> Result<Vec<u8>> {
+    let bytes = Renderer::estimate(&chunks);
+    work::sized(bytes, move || {
+        let mut out = Vec::with_capacity(bytes);
+        if format == Format::Lines {
+            renderer.lines(&mut out, &chunks);
+        } else {
+            renderer.array(out.text("{\"records\":"), &chunks);
+            members(&mut out);
+            out.text("}\n");
+        }
+        Ok(out)
+    })
+    .await
+}
+
+fn set_header(response: &mut Response, name: &'static str, value: impl Display) {
+    let value = HeaderValue::try_from(value.to_string()).expect("offsets and cursors are ASCII");
+    response.headers_mut().insert(name, value);
+}

@@ -1,0 +1,140 @@
+//! Creates, describes, changes and deletes topics.
+
+use std::collections::BTreeMap;
+
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Response};
+use lowwater_broker::{Overrides, Topic};
+use serde::Serialize;
+
+use super::State;
+use crate::problem::{Problem, Quoted, Result};
+use crate::request::json::{self, Value};
+use crate::request::{NoQuery, Payload, Segments};
+use crate::{reply, work};
+
+/// About what describing one topic's settings, or one of its partitions, comes to.
+const TOPIC_BYTES: usize = 1024;
+const PARTITION_BYTES: usize = 100;
+
+/// Settings by name. `None` goes back to the default.
+type Changes = BTreeMap<String, Option<String>>;
+
+#[derive(Serialize)]
+struct Description<'a> {
+    name: &'a str,
+    id: String,
+    config: BTreeMap<&'static str, String>,
+    overrides: &'a Overrides,
+    partitions: Vec<PartitionDescription>,
+}
+
+#[derive(Serialize)]
+struct PartitionDescription {
+    partition: u32,
+    low_water_mark: u64,
+    high_water_mark: u64,
+    bytes: u64,
+    segments: usize,
+}
+
+impl<'a> Description<'a> {
+    fn of(topic: &'a Topic) -> Self {
+        let partitions = topic.describe().into_iter().map(|info| PartitionDescription {
+            partition: info.partition,
+            low_water_mark: info.low.0,
+            high_water_mark: info.high.0,
+            bytes: info.bytes,
+            segments: info.segments,
+        });
+        Self {
+            name: topic.name(),
+            id: topic.id().to_string(),
+            config: topic.config().entries().collect(),
+            overrides: topic.overrides(),
+            partitions: partitions.collect(),
+        }
+    }
+}
+
+pub async fn list(app: State, _: NoQuery) -> Result<Response> {
+    #[derive(Serialize)]
+    struct List<'a> {
+        topics: Vec<Description<'a>>,
+    }
+    let topics = app.broker.topics();
+    let partitions: usize = topics.iter().map(|topic| topic.partition_count() as usize).sum();
+    work::sized(topics.len() * TOPIC_BYTES + partitions * PARTITION_BYTES, move || {
+        Ok(reply::json(&List {
+            topics: topics.iter().map(|topic| Description::of(topic)).collect(),
+        }))
+    })
+    .await
+}
+
+pub async fn describe(
+    app: State,
+    Segments(name): Segments<String>,
+    _: NoQuery,
+) -> Result<Response> {
+    let topic = app.broker.topic(&name)?;
+    Ok(reply::json(&Description::of(&topic)))
+}
+
+pub async fn create(
+    app: State,
+    Segments(name): Segments<String>,
+    _: NoQuery,
+    payload: Payload,
+) -> Result<Response> {
+    let ((partitions, changes), _charge) = payload.parse(read_shape).await?;
+    let given = changes.into_iter().map(|(name, value)| match value {
+        Some(value) => Ok((name, value)),
+        None => Err(Problem::invalid(format!(
+            "{} cannot be null here; leave it out for the default, or reset it with PATCH",
+            Quoted(&name)
+        ))),
+    });
+    let config: Overrides = given.collect::<Result<_>>()?;
+    let creation = app.broker.create_topic(&name, partitions, &config).await?;
+    let status = if creation.is_new { StatusCode::CREATED } else { StatusCode::OK };
+    Ok((status, reply::json(&Description::of(&creation.topic))).into_response())
+}
+
+pub async fn alter(
+    app: State,
+    Segments(name): Segments<String>,
+    _: NoQuery,
+    payload: Payload,
+) -> Result<Response> {
+    let ((partitions, changes), _charge) = payload.parse(read_shape).await?;
+    let topic = app.broker.alter_topic(&name, partitions, &changes).await?;
+    Ok(reply::json(&Description::of(&topic)))
+}
+
+pub async fn delete(
+    app: State,
+    Segments(name): Segments<String>,
+    _: NoQuery,
+) -> Result<StatusCode> {
+    app.broker.delete_topic(&name).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+fn read_shape(body: &[u8]) -> Result<(Option<u32>, Changes)> {
+    let [partitions, config] = json::document(body)?.fields(["partitions", "config"])?;
+    let partitions = partitions.read(|count| count.number()?.count())?;
+    Ok((partitions, config.read(read_changes)?.unwrap_or_default()))
+}
+
+fn read_changes(config: Value<'_>) -> Result<Changes> {
+    let changes = config.each_member(|name, value| {
+        let text = match value.raw() {
+            "null" => None,
+            flag @ ("true" | "false") => Some(flag.to_owned()),
+            _ => Some(value.string_or_number()?.into_owned()),
+        };
+        Ok((name.into_owned(), text))
+    })?;
+    Ok(changes.into_iter().collect())
+}

@@ -1,0 +1,74 @@
+//! Keeps web pages from driving a broker that the browser can reach.
+//!
+//! A page of another origin shows itself in `Origin` or `Sec-Fetch-Site`. A page whose own name was
+//! pointed at this machine (DNS rebinding) looks like the same origin, and shows itself in `Host`.
+//! Browsers always send `Host`, so a request without one is let in.
+
+use std::net::IpAddr;
+
+use axum::http::header::{HOST, ORIGIN};
+use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+
+use crate::Options;
+use crate::problem::{Problem, Quoted, Result};
+
+static SEC_FETCH_SITE: HeaderName = HeaderName::from_static("sec-fetch-site");
+
+pub fn check(options: &Options, headers: &HeaderMap) -> Result<()> {
+    let refuse = |code, detail: String| Err(Problem::new(StatusCode::FORBIDDEN, code, detail));
+    let shown =
+        |value: &HeaderValue| Quoted(&String::from_utf8_lossy(value.as_bytes())).to_string();
+    const REMEDY: &str = "call the broker from a server, or serve both under one origin";
+
+    if let Some(host) = headers.get_all(HOST).iter().find(|host| !is_ours(options, host)) {
+        let detail = format!(
+            "this broker does not answer to Host {}; address it as localhost, 127.0.0.1 or [::1]",
+            shown(host)
+        );
+        return refuse("foreign_host", detail);
+    }
+    let is_foreign = |origin: &&HeaderValue| !is_same_origin(origin, headers.get(HOST));
+    if let Some(origin) = headers.get_all(ORIGIN).iter().find(is_foreign) {
+        let detail =
+            format!("pages from Origin {} may not use this broker; {REMEDY}", shown(origin));
+        return refuse("foreign_origin", detail);
+    }
+    if headers.get_all(&SEC_FETCH_SITE).iter().any(|site| site == "cross-site") {
+        let detail = format!("Sec-Fetch-Site says that another site made this request; {REMEDY}");
+        return refuse("foreign_origin", detail);
+    }
+    Ok(())
+}
+
+fn is_ours(options: &Options, host: &HeaderValue) -> bool {
+    if options.allow_any_host {
+        return true;
+    }
+    let Ok(name) = host.to_str().map(host_name) else { return false };
+    name.eq_ignore_ascii_case("localhost")
+        || name.parse().is_ok_and(|address: IpAddr| address.to_canonical().is_loopback())
+        || options.extra_hosts.iter().any(|extra| host_name(extra).eq_ignore_ascii_case(name))
+}
+
+/// An authority without its port, and an IPv6 address without its brackets.
+fn host_name(authority: &str) -> &str {
+    let name = match authority.rsplit_once(':') {
+        Some((name, port))
+            if port.bytes().all(|byte| byte.is_ascii_digit())
+                && (name.ends_with(']') || !name.contains(':')) =>
+        {
+            name
+        }
+        _ => authority,
+    };
+    name.strip_prefix('[').and_then(|name| name.strip_suffix(']')).unwrap_or(name)
+}
+
+/// Either scheme will do, since a proxy in front may be the one that speaks TLS.
+fn is_same_origin(origin: &HeaderValue, host: Option<&HeaderValue>) -> bool {
+    let origin = origin.as_bytes();
+    let authority = origin.strip_prefix(b"http://").or_else(|| origin.strip_prefix(b"https://"));
+    authority
+        .zip(host)
+        .is_some_and(|(authority, host)| authority.eq_ignore_ascii_case(host.as_bytes()))
+}

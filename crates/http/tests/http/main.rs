@@ -1,0 +1,10 @@
+//! The HTTP interface as its users meet it: a real listener, and a broker on a temporary directory.
+
+mod connections;
+mod consume;
+mod follow;
+mod groups;
+mod guard;
+mod produce;
+mod server;
+mod topics;

@@ -1,0 +1,151 @@
+//! The figures of a benchmark, for people and as JSON.
+
+use std::path::Path;
+use std::time::Duration;
+
+use serde::Serialize;
+
+use super::load::Outcome;
+use super::workload::Shape;
+use crate::error::Result;
+use crate::output::{self, count, print_table};
+
+/// The figures of one run. An ack is one acknowledged request, and MB counts values alone.
+#[derive(Clone, Serialize)]
+pub struct Sample {
+    acks_per_second: f64,
+    records_per_second: f64,
+    mb_per_second: f64,
+    p50_ms: f64,
+    p99_ms: f64,
+    p999_ms: f64,
+    max_ms: f64,
+    records_read_back: u64,
+}
+
+impl Sample {
+    pub fn new(shape: &Shape, outcome: &Outcome) -> Self {
+        let seconds = outcome.elapsed.as_secs_f64();
+        let acks: u64 = outcome.requests.iter().sum();
+        let records = acks * u64::from(shape.batch);
+        let millis = |quantile| outcome.latencies.value_at_quantile(quantile) as f64 / 1e3;
+        Self {
+            acks_per_second: acks as f64 / seconds,
+            records_per_second: records as f64 / seconds,
+            mb_per_second: (records * shape.record_bytes) as f64 / 1e6 / seconds,
+            p50_ms: millis(0.5),
+            p99_ms: millis(0.99),
+            p999_ms: millis(0.999),
+            max_ms: millis(1.0),
+            records_read_back: records,
+        }
+    }
+}
+
+#[derive(Serialize)]
+pub struct Report {
+    seconds_per_run: f64,
+    rounds: u64,
+    sync_dir: String,
+    raw_syncs_per_second: f64,
+    results: Vec<Row>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    ratios: Option<Ratios>,
+}
+
+#[derive(Serialize)]
+struct Row {
+    #[serde(flatten)]
+    shape: Shape,
+    /// The run with the median rate.
+    #[serde(flatten)]
+    median: Sample,
+    acks_per_second_by_round: Vec<f64>,
+}
+
+/// All with `durability=fsync`.
+#[derive(Serialize)]
+struct Ratios {
+    one_writer_to_raw_sync: f64,
+    many_writers_to_one: f64,
+    many_partitions_to_one: f64,
+}
+
+impl Report {
+    pub fn new(
+        sync_dir: &Path,
+        duration: Duration,
+        sync_rates: Vec<f64>,
+        runs: impl Iterator<Item = (Shape, Vec<Sample>)>,
+        is_standard: bool,
+    ) -> Self {
+        let rounds = sync_rates.len() as u64;
+        let raw_syncs_per_second = median(sync_rates, |rate| *rate);
+        let row = |(shape, samples): (Shape, Vec<Sample>)| Row {
+            shape,
+            acks_per_second_by_round: samples.iter().map(|it| it.acks_per_second).collect(),
+            median: median(samples, |it| it.acks_per_second),
+        };
+        let results: Vec<Row> = runs.map(row).collect();
+        let rate = |row: usize| results[row].median.acks_per_second;
+        let ratios = is_standard.then(|| Ratios {
+            one_writer_to_raw_sync: rate(0) / raw_syncs_per_second,
+            many_writers_to_one: rate(1) / rate(0),
+            many_partitions_to_one: rate(2) / rate(1),
+        });
+        let (seconds_per_run, sync_dir) = (duration.as_secs_f64(), sync_dir.display().to_string());
+        Self { seconds_per_run, rounds, sync_dir, raw_syncs_per_second, results, ratios }
+    }
+
+    pub fn print(&self) -> Result<()> {
+        let Shape { record_bytes, batch, .. } = self.results[0].shape;
+        output::print(&format!(
+            "Records of {record_bytes} bytes, {batch} a request; the median of {} of {}s; \
+             every record was read back.\n",
+            count(self.rounds, "run"),
+            self.seconds_per_run,
+        ))?;
+        let rows = self.results.iter().map(|Row { shape, median, .. }| {
+            [
+                shape.durability.clone(),
+                shape.writers.to_string(),
+                shape.partitions.to_string(),
+                format!("{:.0}", median.acks_per_second),
+                format!("{:.0}", median.records_per_second),
+                format!("{:.2}", median.mb_per_second),
+                format!("{:.2}ms", median.p50_ms),
+                format!("{:.2}ms", median.p99_ms),
+                format!("{:.2}ms", median.p999_ms),
+                format!("{:.2}ms", median.max_ms),
+            ]
+        });
+        #[rustfmt::skip]
+        let header = [
+            "DURABILITY", "WRITERS", "PARTITIONS", "ACKS/S", "RECORDS/S", "MB/S",
+            "P50", "P99", "P99.9", "MAX",
+        ];
+        print_table(header, rows)?;
+        output::print(&format!(
+            "\nRaw sync rate in {:?}: {:.0} a second (100-byte pwrite and fdatasync).",
+            self.sync_dir, self.raw_syncs_per_second
+        ))?;
+        let Some(ratios) = &self.ratios else { return Ok(()) };
+        let rows = [
+            ("1 writer to the raw sync rate", ratios.one_writer_to_raw_sync, 0.25),
+            ("64 writers to 1 writer", ratios.many_writers_to_one, 10.0),
+            ("64 partitions to 1 partition", ratios.many_partitions_to_one, 0.8),
+        ];
+        let rows = rows.map(|(name, ratio, goal)| {
+            let verdict = if ratio >= goal { "met" } else { "missed" };
+            [name.to_owned(), format!("{ratio:.2}"), format!("{goal:.2}"), verdict.to_owned()]
+        });
+        output::print("")?;
+        print_table(["WITH FSYNC", "RATIO", "GOAL", ""], rows)
+    }
+}
+
+/// Of an even number of items, the lower of the middle two.
+fn median<T>(mut items: Vec<T>, key: impl Fn(&T) -> f64) -> T {
+    items.sort_by(|a, b| key(a).total_cmp(&key(b)));
+    items.swap_remove((items.len() - 1) / 2)
+}

@@ -1,0 +1,99 @@
+//! The list of commands, and the options that all client commands share.
+
+use clap::error::ErrorKind;
+use clap::parser::ValueSource;
+use clap::{Arg, ArgAction, CommandFactory, FromArgMatches, Parser, Subcommand};
+
+use crate::client::{Client, DEFAULT_URL};
+use crate::error::Result;
+use crate::output::Style;
+use crate::{bench, consume, group, health, produce, serve, topic};
+
+const EXAMPLES: &str = "\
+Examples:
+  lowwater serve
+  echo hello | lowwater produce greetings
+  lowwater consume greetings --follow
+  lowwater topic describe greetings";
+
+/// A partitioned commit-log broker, and its client.
+#[derive(Parser)]
+#[command(name = "lowwater", version, after_help = EXAMPLES, max_term_width = 100)]
+pub struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    client: ClientOptions,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Client options")]
+struct ClientOptions {
+    /// The broker's HTTP address
+    #[arg(long, global = true, env = "LOWWATER_URL", default_value = DEFAULT_URL)]
+    url: String,
+    /// A bearer token to send with each request
+    #[arg(long, global = true, env = "LOWWATER_TOKEN", hide_env_values = true)]
+    token: Option<String>,
+    /// Print JSON, for programs
+    #[arg(long, global = true)]
+    json: bool,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a broker
+    #[command(args = hidden_client_options())]
+    Serve(serve::Args),
+    /// Create, list, describe, change and delete topics
+    Topic(topic::Args),
+    /// Store each line of a file, or of standard input, as a record
+    Produce(produce::Args),
+    /// Print a topic's records, one a line
+    Consume(consume::Args),
+    /// Show and move the offsets of consumer groups
+    Group(group::Args),
+    /// Exit 0 if the broker is ready to serve, and 1 if not
+    #[command(after_help = health::EXAMPLES)]
+    Health,
+    /// Measure how fast a broker stores records
+    Bench(bench::Args),
+}
+
+/// Clap gives global options to every command. These take their place in `serve`, out of its help.
+fn hidden_client_options() -> [Arg; 3] {
+    let hidden = |name| Arg::new(name).long(name).hide(true);
+    [hidden("url"), hidden("token"), hidden("json").action(ArgAction::SetTrue)]
+}
+
+/// Reads the command line, or exits with help or a usage error.
+pub fn parse() -> Cli {
+    let matches = Cli::command().get_matches();
+    if matches.subcommand_name() == Some("serve") {
+        // Were `serve --token` ignored, its user would believe that the broker asks for one.
+        for option in hidden_client_options() {
+            let name = option.get_id().as_str();
+            if matches.value_source(name) == Some(ValueSource::CommandLine) {
+                let message = format!("--{name} is for client commands; see `lowwater serve -h`");
+                Cli::command().error(ErrorKind::ArgumentConflict, message).exit();
+            }
+        }
+    }
+    Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit())
+}
+
+impl Cli {
+    pub fn run(self) -> Result<()> {
+        let client = || Client::new(&self.client.url, self.client.token.as_deref());
+        let style = if self.client.json { Style::Json } else { Style::Text };
+        match self.command {
+            Command::Serve(args) => serve::run(args),
+            Command::Topic(args) => topic::run(args, &client()?, style),
+            Command::Produce(args) => produce::run(args, &client()?, style),
+            Command::Consume(args) => consume::run(args, &client()?, style),
+            Command::Group(args) => group::run(args, &client()?, style),
+            Command::Health => health::run(&client()?, style),
+            Command::Bench(args) => bench::run(args, &client()?, style),
+        }
+    }
+}

@@ -1,0 +1,205 @@
+//! A blocking client of the HTTP interface. Every request passes through [`Client::send`].
+
+mod model;
+mod url;
+
+use std::io::ErrorKind;
+use std::time::Duration;
+
+use serde::Deserialize;
+use serde_json::Value;
+use serde_json::value::RawValue;
+use ureq::http::{HeaderMap, Method, Request};
+use ureq::{Agent, Proxy, Timeout};
+
+use crate::error::{Error, Problem, Result, failure};
+use crate::output;
+
+pub use model::{Group, Record, Topic};
+pub use url::{BaseUrl, DEFAULT_URL, encode, group_path, topic_path};
+
+const JSON: &str = "application/json";
+const NDJSON: &str = "application/x-ndjson";
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+/// Longer than any long poll that a command makes.
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(120);
+/// The largest record, were every byte of it escaped, fits.
+const MAX_REPLY_BYTES: u64 = 512 << 20;
+
+#[derive(Clone)]
+pub struct Client {
+    agent: Agent,
+    url: BaseUrl,
+    authorization: Option<String>,
+    timeout: Duration,
+}
+
+/// A successful reply.
+pub struct Reply {
+    headers: HeaderMap,
+    body: Vec<u8>,
+}
+
+impl Client {
+    pub fn new(url: &str, token: Option<&str>) -> Result<Self> {
+        let url = BaseUrl::parse(url)?;
+        let token = token.map(str::trim).filter(|token| !token.is_empty());
+        if token.is_some_and(|token| token.contains(char::is_control)) {
+            return Err(failure!("the token holds a control character; check how it was copied"));
+        }
+        let config = Agent::config_builder()
+            .proxy(if url.is_local() { None } else { Proxy::try_from_env() })
+            .http_status_as_error(false)
+            .max_redirects(0)
+            .timeout_connect(Some(CONNECT_TIMEOUT))
+            .user_agent(concat!("lowwater/", env!("CARGO_PKG_VERSION")));
+        let authorization = token.map(|token| format!("Bearer {token}"));
+        Ok(Self { agent: config.build().new_agent(), url, authorization, timeout: REQUEST_TIMEOUT })
+    }
+
+    pub fn with_timeout(&self, timeout: Duration) -> Self {
+        Self { timeout, ..self.clone() }
+    }
+
+    pub fn url(&self) -> &BaseUrl {
+        &self.url
+    }
+
+    /// The value of the `Authorization` header.
+    pub fn authorization(&self) -> Option<&str> {
+        self.authorization.as_deref()
+    }
+
+    pub fn get(&self, path: &str) -> Result<Reply> {
+        self.send(Method::GET, path, JSON, None)
+    }
+
+    /// Asks for a record a line.
+    pub fn get_lines(&self, path: &str) -> Result<Reply> {
+        self.send(Method::GET, path, NDJSON, None)
+    }
+
+    pub fn delete(&self, path: &str) -> Result<Reply> {
+        self.send(Method::DELETE, path, JSON, None)
+    }
+
+    pub fn send_json(&self, method: Method, path: &str, body: &Value) -> Result<Reply> {
+        self.send(method, path, JSON, Some((JSON, body.to_string().as_bytes())))
+    }
+
+    /// Sends a record a line.
+    pub fn post_lines(&self, path: &str, body: &[u8]) -> Result<Reply> {
+        self.send(Method::POST, path, JSON, Some((NDJSON, body)))
+    }
+
+    pub fn topic(&self, name: &str) -> Result<Topic> {
+        self.get(&topic_path(name))?.parse()
+    }
+
+    /// `body` is a content type and the content.
+    fn send(
+        &self,
+        method: Method,
+        path: &str,
+        accept: &str,
+        body: Option<(&str, &[u8])>,
+    ) -> Result<Reply> {
+        let uri = format!("{}{path}", self.url);
+        let mut request = Request::builder().method(method).uri(uri).header("accept", accept);
+        if let Some(authorization) = &self.authorization {
+            request = request.header("authorization", authorization);
+        }
+        let response = match body {
+            Some((kind, bytes)) => self.run(request.header("content-type", kind).body(bytes)),
+            None => self.run(request.body(())),
+        };
+        let (head, body) = response.map_err(|error| self.unanswered(error))?.into_parts();
+        let body = body.into_with_config().limit(MAX_REPLY_BYTES).read_to_vec();
+        let body = body.map_err(|error| self.unanswered(error))?;
+        if head.status.is_success() {
+            Ok(Reply { headers: head.headers, body })
+        } else {
+            Err(refusal(&self.url, head.status.as_u16(), &body))
+        }
+    }
+
+    fn run(
+        &self,
+        request: ureq::http::Result<Request<impl ureq::AsSendBody>>,
+    ) -> Result<ureq::http::Response<ureq::Body>, ureq::Error> {
+        let request = self.agent.configure_request(request?).timeout_global(Some(self.timeout));
+        self.agent.run(request.build())
+    }
+
+    fn unanswered(&self, error: ureq::Error) -> Error {
+        use ErrorKind::{AddrNotAvailable, ConnectionRefused, HostUnreachable, NetworkUnreachable};
+        let never_connected = match &error {
+            ureq::Error::Io(error) => matches!(
+                error.kind(),
+                ConnectionRefused | HostUnreachable | NetworkUnreachable | AddrNotAvailable
+            ),
+            ureq::Error::Timeout(step) => matches!(step, Timeout::Resolve | Timeout::Connect),
+            ureq::Error::HostNotFound
+            | ureq::Error::ConnectionFailed
+            | ureq::Error::ConnectProxyFailed(_) => true,
+            _ => false,
+        };
+        let url = self.url.to_string();
+        let cause = match error {
+            ureq::Error::Io(error) => error.to_string(),
+            other => other.to_string(),
+        };
+        if never_connected { Error::NoBroker { url, cause } } else { Error::NoReply { url, cause } }
+    }
+}
+
+/// The error for a reply whose status is not 2xx.
+pub fn refusal(url: &BaseUrl, status: u16, body: &[u8]) -> Error {
+    Error::Refused(serde_json::from_slice(body).unwrap_or_else(|_| Problem {
+        status,
+        detail: format!("{url} answered with status {status}; check that --url names a broker"),
+    }))
+}
+
+/// Reads JSON that the broker sent.
+pub fn parse<'a, T: Deserialize<'a>>(json: &'a [u8]) -> Result<T> {
+    serde_json::from_slice(json).map_err(unexpected)
+}
+
+fn unexpected(cause: impl std::fmt::Display) -> Error {
+    failure!("the reply is not as expected ({cause}); check that --url names a lowwater broker")
+}
+
+impl Reply {
+    pub fn parse<'a, T: Deserialize<'a>>(&'a self) -> Result<T> {
+        parse(&self.body)
+    }
+
+    /// Prints the body as it came, for `--json`.
+    pub fn print(&self) -> Result<()> {
+        output::print_json(&self.parse::<&RawValue>()?)
+    }
+
+    /// The lines of an NDJSON body.
+    pub fn lines(&self) -> impl Iterator<Item = &[u8]> {
+        let mut start = 0;
+        memchr::memchr_iter(b'\n', &self.body)
+            .map(move |end| &self.body[std::mem::replace(&mut start, end + 1)..end])
+    }
+
+    /// Where the next read of this partition starts.
+    pub fn next_offset(&self) -> Result<u64> {
+        self.header("lowwater-next-offset")?.parse().map_err(unexpected)
+    }
+
+    /// Where the next read of this topic starts.
+    pub fn cursor(&self) -> Result<&str> {
+        self.header("lowwater-cursor")
+    }
+
+    fn header(&self, name: &str) -> Result<&str> {
+        let value =
+            self.headers.get(name).ok_or_else(|| unexpected(format!("no {name} header")))?;
+        value.to_str().map_err(unexpected)
+    }
+}

@@ -1,0 +1,107 @@
+//! Where the broker is, and the paths of its resources.
+
+use std::fmt::{self, Write};
+use std::net::IpAddr;
+
+use ureq::http::Uri;
+
+use crate::error::{Result, failure};
+
+pub const DEFAULT_URL: &str = "http://127.0.0.1:8082";
+
+#[derive(Clone)]
+pub struct BaseUrl {
+    /// An IPv6 address keeps its brackets.
+    host: String,
+    port: u16,
+    /// Where a reverse proxy has mounted the broker, with no slash at the end. Usually empty.
+    pub prefix: String,
+}
+
+impl BaseUrl {
+    pub fn parse(text: &str) -> Result<Self> {
+        let full = match text {
+            "" => DEFAULT_URL.to_owned(),
+            _ if text.contains("://") => text.to_owned(),
+            _ if text.starts_with(':') => format!("http://127.0.0.1{text}"),
+            _ => format!("http://{text}"),
+        };
+        let invalid = || failure!("{text:?} is not a broker's URL; give one like {DEFAULT_URL}");
+        let uri: Uri = full.parse().map_err(|_| invalid())?;
+        if uri.scheme_str() != Some("http") {
+            return Err(failure!("this client speaks only plain HTTP; give an http:// URL"));
+        }
+        let authority = uri.authority().ok_or_else(invalid)?;
+        if authority.as_str().contains('@') {
+            return Err(failure!("the URL holds a user's name; give a token with --token instead"));
+        }
+        let host = authority.host();
+        if host.is_empty() || uri.query().is_some() {
+            return Err(invalid());
+        }
+        let port = if authority.as_str() == host { Some(80) } else { authority.port_u16() };
+        let prefix = uri.path().trim_end_matches('/').to_owned();
+        Ok(Self { host: host.to_ascii_lowercase(), port: port.ok_or_else(invalid)?, prefix })
+    }
+
+    pub fn authority(&self) -> String {
+        format!("{}:{}", self.host, self.port)
+    }
+
+    /// Whether the host is this machine, which a proxy would take to mean itself.
+    pub fn is_local(&self) -> bool {
+        match self.host.trim_matches(['[', ']']).parse::<IpAddr>() {
+            Ok(ip) => ip.to_canonical().is_loopback() || ip.is_unspecified(),
+            Err(_) => self.host.trim_end_matches('.').rsplit('.').next() == Some("localhost"),
+        }
+    }
+}
+
+impl fmt::Display for BaseUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "http://{}{}", self.authority(), self.prefix)
+    }
+}
+
+pub fn topic_path(topic: &str) -> String {
+    format!("/v1/topics/{}", encode(topic))
+}
+
+pub fn group_path(group: &str) -> String {
+    format!("/v1/groups/{}", encode(group))
+}
+
+/// Percent-encodes one path segment or query value.
+pub fn encode(text: &str) -> String {
+    let mut encoded = String::with_capacity(text.len());
+    for byte in text.bytes() {
+        if byte.is_ascii_alphanumeric() || b"-._~".contains(&byte) {
+            encoded.push(char::from(byte));
+        } else {
+            let _ = write!(encoded, "%{byte:02X}");
+        }
+    }
+    encoded
+}
+
+#[cfg(test)]
+mod tests {
+    use super::BaseUrl;
+
+    #[test]
+    fn short_urls_are_completed_and_loopback_is_known() {
+        for (text, full, is_local) in [
+            ("localhost:9000", "http://localhost:9000", true),
+            (":9000", "http://127.0.0.1:9000", true),
+            ("http://[::1]:9000/", "http://[::1]:9000", true),
+            ("http://broker.example/log/", "http://broker.example:80/log", false),
+            ("localhost.example:1", "http://localhost.example:1", false),
+        ] {
+            let url = BaseUrl::parse(text).unwrap();
+            assert_eq!((url.to_string().as_str(), url.is_local()), (full, is_local));
+        }
+        for bad in ["https://a", "a:99999", "a b", "http://u:p@a", "http://a/?q"] {
+            assert!(BaseUrl::parse(bad).is_err(), "{bad}");
+        }
+    }
+}

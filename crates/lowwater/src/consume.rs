@@ -1,0 +1,144 @@
+//! `lowwater consume`. Each way of reading fetches pages and hands them to one [`Printer`].
+
+use clap::builder::NonEmptyStringValueParser as Name;
+use indicatif::ProgressBar;
+
+use crate::client::{self, Client, Record, Reply, encode, topic_path};
+use crate::error::Result;
+use crate::output::{self, Lines, Style};
+use crate::position::Position;
+
+const EXAMPLES: &str = "\
+Examples:
+  lowwater consume orders > orders.txt
+  lowwater consume orders --from latest --follow
+  lowwater consume orders --from 15m --json
+  lowwater consume orders --partition 2 --from 1500 --max-records 10";
+
+const PAGE_RECORDS: u64 = 10_000;
+const LONG_POLL: &str = "wait=25s";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    #[arg(value_parser = Name::new())]
+    topic: String,
+    /// earliest, latest, an offset (42), a count from the end of each partition (-10),
+    /// a time (2026-01-31T09:00:00Z) or an age (15m)
+    #[arg(
+        long,
+        value_name = "POSITION",
+        default_value = "earliest",
+        allow_negative_numbers = true
+    )]
+    from: Position,
+    /// Read only this partition
+    #[arg(short, long, value_name = "N")]
+    partition: Option<u32>,
+    /// Wait for new records instead of ending at the end of the log
+    #[arg(short, long)]
+    follow: bool,
+    /// Stop after this many records
+    #[arg(short = 'n', long, value_name = "N")]
+    max_records: Option<u64>,
+}
+
+pub fn run(args: Args, client: &Client, style: Style) -> Result<()> {
+    let topic = client.topic(&args.topic)?;
+    let needs_one_partition = match args.from {
+        Position::Offset(_) => Some("an offset"),
+        Position::Back(_) if args.follow => Some("following from a count"),
+        _ => args.partition.map(|_| "--partition"),
+    };
+    let partitions = match needs_one_partition {
+        Some(purpose) => std::slice::from_ref(topic.one_partition(args.partition, purpose)?),
+        None => &topic.partitions,
+    };
+    let wanted = args.max_records.unwrap_or(u64::MAX);
+    // A bar would be drawn over records at a terminal, or over what a pipe's reader prints there.
+    let progress = if args.follow || !output::goes_to_a_file() {
+        ProgressBar::hidden()
+    } else if args.from == Position::Earliest {
+        let total = partitions.iter().map(|partition| partition.span()).sum();
+        output::progress(Some(wanted.min(total)), "{wide_bar} {human_pos}/{human_len} records")
+    } else {
+        output::progress(None, "{spinner} {human_pos} records")
+    };
+    let mut printer = Printer { lines: Lines::new(), style, wanted, progress };
+    let path = topic_path(&args.topic);
+    if args.follow && needs_one_partition.is_none() {
+        return follow_topic(client, &path, args.from, &mut printer);
+    }
+    for partition in partitions {
+        // The end is fixed now, so that a busy producer cannot keep us reading for ever.
+        let end = (!args.follow).then_some(partition.high_water_mark);
+        let path = format!("{path}/partitions/{}", partition.partition);
+        read_partition(client, &path, args.from, end, &mut printer)?;
+    }
+    Ok(())
+}
+
+/// Reads until `end` is reached, or for ever if there is none.
+fn read_partition(
+    client: &Client,
+    path: &str,
+    mut from: Position,
+    end: Option<u64>,
+    printer: &mut Printer,
+) -> Result<()> {
+    let wait = if end.is_none() { LONG_POLL } else { "wait=0" };
+    while printer.wanted > 0 {
+        let query = format!("{}&{wait}&{}", from.parameter(), printer.parameters());
+        let page = client.get_lines(&format!("{path}/records?{query}"))?;
+        printer.print(&page)?;
+        let next = page.next_offset()?;
+        if end.is_some_and(|end| next >= end || from == Position::Offset(next)) {
+            break;
+        }
+        from = Position::Offset(next);
+    }
+    Ok(())
+}
+
+fn follow_topic(client: &Client, path: &str, from: Position, printer: &mut Printer) -> Result<()> {
+    let mut start = from.parameter();
+    while printer.wanted > 0 {
+        let query = format!("{start}&{LONG_POLL}&{}", printer.parameters());
+        let page = client.get_lines(&format!("{path}/records?{query}"))?;
+        printer.print(&page)?;
+        start = format!("cursor={}", encode(page.cursor()?));
+    }
+    Ok(())
+}
+
+struct Printer {
+    lines: Lines,
+    style: Style,
+    /// How many more records to print.
+    wanted: u64,
+    progress: ProgressBar,
+}
+
+impl Printer {
+    /// The query parameters that ask for a page which [`Printer::print`] can take.
+    fn parameters(&self) -> String {
+        let values = if self.style == Style::Text { "&values=text" } else { "" };
+        format!("max_records={}{values}", self.wanted.min(PAGE_RECORDS))
+    }
+
+    /// When this returns, the page has left this process.
+    fn print(&mut self, page: &Reply) -> Result<()> {
+        let mut printed = 0;
+        for line in page.lines() {
+            match self.style {
+                Style::Json => self.lines.write(line)?,
+                Style::Text => self.lines.write(&client::parse::<Record>(line)?.value()?)?,
+            }
+            printed += 1;
+        }
+        self.lines.flush()?;
+        self.wanted = self.wanted.saturating_sub(printed);
+        self.progress.inc(printed);
+        Ok(())
+    }
+}

@@ -1,0 +1,37 @@
+//! What the long-running commands need from the operating system.
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::runtime::{Builder, Runtime};
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::error::{Result, failure};
+
+/// Raises the soft limit on open files as far as it will go: each connection takes one.
+pub fn raise_open_file_limit() {
+    // macOS may report no hard limit, and yet refuse more than its OPEN_MAX.
+    const MACOS_OPEN_MAX: u64 = 10_240;
+    let Rlimit { current: Some(current), maximum } = getrlimit(Resource::Nofile) else { return };
+    for wanted in [maximum.unwrap_or(1 << 20), MACOS_OPEN_MAX] {
+        let raised = Rlimit { current: Some(wanted), maximum };
+        if wanted <= current || setrlimit(Resource::Nofile, raised).is_ok() {
+            return;
+        }
+    }
+}
+
+pub fn runtime(mut builder: Builder) -> Result<Runtime> {
+    builder.enable_all().build().map_err(|error| failure!("cannot start threads: {error}"))
+}
+
+/// Catches SIGTERM and SIGINT from now on. The future gives the name of the first to arrive.
+pub fn stop_signal() -> Result<impl Future<Output = &'static str>> {
+    let catch = |kind| signal(kind).map_err(|error| failure!("cannot catch signals: {error}"));
+    let mut terminate = catch(SignalKind::terminate())?;
+    let mut interrupt = catch(SignalKind::interrupt())?;
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => "SIGTERM",
+            _ = interrupt.recv() => "SIGINT",
+        }
+    })
+}

@@ -1,0 +1,195 @@
+//! What `serve` was asked for: each option from its flag, else its variable, else the file.
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use lowwater_broker::Settings;
+use tracing::level_filters::LevelFilter;
+
+use super::address::{Address, parse_host};
+use super::file::ConfigFile;
+use crate::error::{Result, failure};
+use crate::setting::{Assignment, parse_assignment};
+
+const DEFAULT_DATA_DIR: &str = "lowwater-data";
+const DEFAULT_HTTP_PORT: u16 = 8082;
+
+const AFTER_HELP: &str = "\
+Each option also has a variable (--data-dir is LOWWATER_DATA_DIR) and a key in the file (data-dir).
+A flag wins over a variable, and a variable over the file.
+
+Examples:
+  lowwater serve
+  lowwater serve --data-dir /var/lib/lowwater --http :9000
+  lowwater serve --set num.partitions=3 --set segment.bytes=64MiB
+  lowwater serve --config lowwater.toml";
+
+#[derive(clap::Args, Default)]
+#[command(after_help = AFTER_HELP)]
+pub struct Args {
+    /// Where the log is kept; made if it is missing [default: ./lowwater-data]
+    #[arg(long, value_name = "DIR")]
+    data_dir: Option<PathBuf>,
+    /// Where to listen for HTTP; :PORT is loopback, and port 0 is any free one [default: localhost:8082]
+    #[arg(long, value_name = "ADDR")]
+    http: Option<String>,
+    /// Where to listen for Kafka clients. Checked, but this version has no Kafka listener
+    #[arg(long, value_name = "ADDR|off")]
+    kafka: Option<String>,
+    /// The name by which clients reach this broker; it is accepted in the Host header
+    #[arg(long, value_name = "HOST")]
+    advertise: Option<String>,
+    /// Allow an address other than loopback, though clients are not authenticated
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true)]
+    #[arg(default_missing_value = "true")]
+    allow_anonymous: Option<String>,
+    /// off, error, warn, info, debug or trace [default: info]
+    #[arg(long, value_name = "LEVEL")]
+    log_level: Option<String>,
+    /// A TOML file of these options, with settings in its [set] table
+    #[arg(short, long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// A broker setting, or a topic setting as the default for all topics; may be repeated
+    #[arg(long, value_name = "NAME=VALUE", value_parser = parse_assignment)]
+    set: Vec<Assignment>,
+}
+
+pub struct Config {
+    pub data_dir: PathBuf,
+    pub http: Address,
+    pub kafka: Option<Address>,
+    pub advertise: Option<String>,
+    pub allow_anonymous: bool,
+    pub log_level: LevelFilter,
+    pub settings: Settings,
+}
+
+impl Config {
+    pub fn load(args: Args, environment: impl Fn(&str) -> Option<OsString>) -> Result<Self> {
+        // Compose files and unit files often set a variable to nothing to mean that it is unset.
+        let variable = |name: &str| environment(name).filter(|value| !value.is_empty());
+        let path = args.config.or_else(|| variable("LOWWATER_CONFIG").map(PathBuf::from));
+        let file = path.map(|path| ConfigFile::read(&path)).transpose()?.unwrap_or_default();
+        let sources = Sources { variable: &variable, file };
+
+        let data_dir = (args.data_dir)
+            .or_else(|| variable("LOWWATER_DATA_DIR").map(PathBuf::from))
+            .or_else(|| sources.file.options.get("data-dir").map(PathBuf::from))
+            .unwrap_or_else(|| DEFAULT_DATA_DIR.into());
+        if data_dir.as_os_str().is_empty() {
+            return Err(failure!("data-dir is empty; name a directory"));
+        }
+        let http = sources.option("http", args.http, str::parse)?;
+        let anonymous = sources.option("allow-anonymous", args.allow_anonymous, parse_switch)?;
+        let log_level = sources.option("log-level", args.log_level, parse_level)?;
+        Ok(Self {
+            data_dir,
+            http: http.unwrap_or(Address::loopback(DEFAULT_HTTP_PORT)),
+            kafka: sources.option("kafka", args.kafka, parse_address_or_off)?.flatten(),
+            advertise: sources.option("advertise", args.advertise, parse_host)?,
+            allow_anonymous: anonymous.unwrap_or(false),
+            log_level: log_level.unwrap_or(LevelFilter::INFO),
+            settings: sources.settings(args.set)?,
+        })
+    }
+}
+
+/// Where to look when there is no flag. An error names the source that the value came from.
+struct Sources<'a> {
+    variable: &'a dyn Fn(&str) -> Option<OsString>,
+    file: ConfigFile,
+}
+
+impl Sources<'_> {
+    fn text(&self, variable: &str) -> Option<String> {
+        (self.variable)(variable).map(|value| value.to_string_lossy().into_owned())
+    }
+
+    fn option<T>(
+        &self,
+        name: &str,
+        flag: Option<String>,
+        parse: impl Fn(&str) -> Result<T, String>,
+    ) -> Result<Option<T>> {
+        let variable = format!("LOWWATER_{}", name.to_uppercase().replace('-', "_"));
+        let candidates = [
+            (flag, format!("--{name}")),
+            (self.text(&variable), variable),
+            (self.file.options.get(name).cloned(), format!("{name} in {:?}", self.file.path)),
+        ];
+        let first = candidates.into_iter().find_map(|(text, source)| Some((text?, source)));
+        first
+            .map(|(text, source)| parse(&text).map_err(|why| failure!("{source}: {why}")))
+            .transpose()
+    }
+
+    /// Settings are merged name by name.
+    fn settings(&self, flags: Vec<Assignment>) -> Result<Settings> {
+        const VARIABLE: &str = "LOWWATER_SET";
+        let listed = parse_assignments(&self.text(VARIABLE).unwrap_or_default())
+            .map_err(|why| failure!("{VARIABLE}: {why}"))?;
+        let file = format!("[set] in {:?}", self.file.path);
+        let in_file = Vec::from_iter(self.file.settings.clone());
+        let mut merged = BTreeMap::new();
+        for (source, assignments) in [(&*file, in_file), (VARIABLE, listed), ("--set", flags)] {
+            merged.extend(assignments.into_iter().map(|(name, value)| (name, (value, source))));
+        }
+        let mut settings = Settings::default();
+        for (name, (value, source)) in merged {
+            settings.set(&name, &value).map_err(|error| failure!("{source}: {error}"))?;
+        }
+        Ok(settings)
+    }
+}
+
+/// Assignments parted by white space or commas. A comma that no `NAME=` follows is in a value.
+fn parse_assignments(text: &str) -> Result<Vec<Assignment>, String> {
+    let mut assignments: Vec<Assignment> = Vec::new();
+    for word in text.split_whitespace() {
+        for (index, piece) in word.split(',').filter(|piece| !piece.is_empty()).enumerate() {
+            match assignments.last_mut() {
+                Some((_, value)) if index > 0 && !piece.contains('=') => value.extend([",", piece]),
+                _ => assignments.push(parse_assignment(piece)?),
+            }
+        }
+    }
+    Ok(assignments)
+}
+
+fn parse_address_or_off(text: &str) -> Result<Option<Address>, String> {
+    if text == "off" { Ok(None) } else { text.parse().map(Some).map_err(|why| why + ", or off") }
+}
+
+fn parse_switch(text: &str) -> Result<bool, String> {
+    match text.to_ascii_lowercase().as_str() {
+        "true" | "1" | "yes" | "on" => Ok(true),
+        "false" | "0" | "no" | "off" => Ok(false),
+        _ => Err(format!("{text:?} is neither true nor false")),
+    }
+}
+
+fn parse_level(text: &str) -> Result<LevelFilter, String> {
+    text.parse().map_err(|_| format!("{text:?} is not off, error, warn, info, debug or trace"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn with_nothing_given_the_broker_is_private() {
+        let config = Config::load(Args::default(), |_| Some(OsString::new())).unwrap();
+        assert_eq!(config.http.to_string(), "localhost:8082");
+        assert_eq!(config.data_dir, PathBuf::from("lowwater-data"));
+        assert!(!config.allow_anonymous);
+    }
+
+    #[test]
+    fn a_list_of_settings_keeps_the_commas_in_its_values() {
+        let parsed = parse_assignments("a=1,b=compact,delete, c=x\nd=").unwrap();
+        let parsed: Vec<_> = parsed.iter().map(|(name, value)| (&**name, &**value)).collect();
+        assert_eq!(parsed, [("a", "1"), ("b", "compact,delete"), ("c", "x"), ("d", "")]);
+        assert!(parse_assignments("a=1 b").is_err());
+    }
+}

@@ -1,0 +1,165 @@
+//! `lowwater topic`.
+
+use std::collections::BTreeMap;
+
+use clap::builder::NonEmptyStringValueParser as Name;
+use lowwater_broker::settings_table::units::format_bytes;
+use serde::Deserialize;
+use serde_json::{Value, json};
+use ureq::http::Method;
+
+use crate::client::{Client, Reply, Topic, topic_path};
+use crate::error::Result;
+use crate::output::{self, Style, count, print_table};
+use crate::setting::{Assignment, parse_assignment, with_unit};
+
+const EXAMPLES: &str = "\
+Examples:
+  lowwater topic create orders --partitions 3 --set segment.bytes=64MiB
+  lowwater topic list
+  lowwater topic describe orders --json
+  lowwater topic set orders durability=interval flush.ms=200ms
+  lowwater topic set orders --partitions 6 --reset durability
+  lowwater topic delete orders";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Create a topic. It is no error if the same topic is there already
+    #[command(after_help = EXAMPLES)]
+    Create {
+        #[arg(value_parser = Name::new())]
+        topic: String,
+        /// How many partitions [default: the broker's num.partitions]
+        #[arg(short, long, value_name = "N")]
+        partitions: Option<u32>,
+        /// A topic setting; may be repeated
+        #[arg(long, value_name = "NAME=VALUE", value_parser = parse_assignment)]
+        set: Vec<Assignment>,
+    },
+    /// List the topics, with their sizes
+    #[command(visible_alias = "ls")]
+    List,
+    /// Show a topic's partitions and settings
+    Describe {
+        #[arg(value_parser = Name::new())]
+        topic: String,
+    },
+    /// Change a topic's settings, or add partitions
+    #[command(after_help = EXAMPLES)]
+    Set {
+        #[arg(value_parser = Name::new())]
+        topic: String,
+        /// The settings to change
+        #[arg(value_name = "NAME=VALUE", value_parser = parse_assignment)]
+        #[arg(required_unless_present_any = ["reset", "partitions"])]
+        set: Vec<Assignment>,
+        /// Put a setting back to the broker's default; may be repeated
+        #[arg(long, value_name = "NAME")]
+        reset: Vec<String>,
+        /// Grow to this many partitions. Keys may then go to other partitions than before
+        #[arg(short, long, value_name = "N")]
+        partitions: Option<u32>,
+    },
+    /// Delete a topic, its records and the offsets committed on it
+    Delete {
+        #[arg(value_parser = Name::new())]
+        topic: String,
+    },
+}
+
+pub fn run(args: Args, client: &Client, style: Style) -> Result<()> {
+    let show = |reply: Reply, as_text: &dyn Fn(&Reply) -> Result<()>| match style {
+        Style::Json => reply.print(),
+        Style::Text => as_text(&reply),
+    };
+    match args.command {
+        Command::Create { topic, partitions, set } => {
+            let body = request(partitions, &changes(set, Vec::new()));
+            show(client.send_json(Method::PUT, &topic_path(&topic), &body)?, &|reply| {
+                let partitions =
+                    count(reply.parse::<Topic>()?.partitions.len() as u64, "partition");
+                output::print(&format!("Topic {topic} is ready, with {partitions}."))
+            })
+        }
+        Command::List => show(client.get("/v1/topics")?, &print_list),
+        Command::Describe { topic } => show(client.get(&topic_path(&topic))?, &print_description),
+        Command::Set { topic, set, reset, partitions } => {
+            let changes = changes(set, reset);
+            let body = request(partitions, &changes);
+            show(client.send_json(Method::PATCH, &topic_path(&topic), &body)?, &|reply| {
+                let mut topic: Topic = reply.parse()?;
+                topic.config.retain(|name, _| changes.contains_key(name));
+                if partitions.is_some() {
+                    topic.config.insert("partitions".into(), topic.partitions.len().to_string());
+                }
+                print_settings(&topic)
+            })
+        }
+        Command::Delete { topic } => {
+            client.delete(&topic_path(&topic))?;
+            style.report(&format!("Deleted topic {topic}."), &json!({ "deleted": topic }))
+        }
+    }
+}
+
+/// New values by name, where `None` asks for the default.
+type Changes = BTreeMap<String, Option<String>>;
+
+fn changes(set: Vec<Assignment>, reset: Vec<String>) -> Changes {
+    let set = set.into_iter().map(|(name, value)| (name, Some(value)));
+    reset.into_iter().map(|name| (name, None)).chain(set).collect()
+}
+
+fn request(partitions: Option<u32>, changes: &Changes) -> Value {
+    match partitions {
+        Some(partitions) => json!({ "config": changes, "partitions": partitions }),
+        None => json!({ "config": changes }),
+    }
+}
+
+fn print_list(reply: &Reply) -> Result<()> {
+    #[derive(Deserialize)]
+    struct List {
+        topics: Vec<Topic>,
+    }
+    let List { topics } = reply.parse()?;
+    if topics.is_empty() {
+        output::note("There are no topics. Make one with `lowwater topic create NAME`.");
+        return Ok(());
+    }
+    let rows = topics.into_iter().map(|Topic { name, partitions, .. }| {
+        let records: u64 = partitions.iter().map(|partition| partition.span()).sum();
+        let bytes = partitions.iter().map(|partition| partition.bytes).sum();
+        [name, partitions.len().to_string(), records.to_string(), format_bytes(bytes)]
+    });
+    print_table(["TOPIC", "PARTITIONS", "RECORDS", "SIZE"], rows)
+}
+
+fn print_description(reply: &Reply) -> Result<()> {
+    let topic: Topic = reply.parse()?;
+    output::print(&format!("Topic {} (id {})\n", topic.name, topic.id))?;
+    let rows = topic.partitions.iter().map(|partition| {
+        [
+            partition.partition.to_string(),
+            partition.low_water_mark.to_string(),
+            partition.high_water_mark.to_string(),
+            format_bytes(partition.bytes),
+            partition.segments.to_string(),
+        ]
+    });
+    print_table(["PARTITION", "LOW", "HIGH", "SIZE", "SEGMENTS"], rows)?;
+    output::print("")?;
+    print_settings(&topic)
+}
+
+fn print_settings(topic: &Topic) -> Result<()> {
+    let rows = topic.config.iter().map(|(name, value)| [name.clone(), with_unit(name, value)]);
+    print_table(["SETTING", "VALUE"], rows)
+}

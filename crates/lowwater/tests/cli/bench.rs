@@ -1,0 +1,46 @@
+use serde_json::json;
+
+use crate::harness::{Broker, Outcome};
+
+#[test]
+fn the_standard_set_gives_its_ratios_and_leaves_only_what_it_found() {
+    let broker = Broker::start();
+    broker.feed("produce bench", "mine\n").text();
+    let report = broker.run("bench --duration 50ms --rounds 1 --json").json();
+    let results = report["results"].as_array().unwrap();
+    assert_eq!(results.len(), 9);
+    let rate = |writers: u32, partitions: u32| {
+        let row = results.iter().find(|row| {
+            row["durability"] == "fsync"
+                && row["writers"] == writers
+                && row["partitions"] == partitions
+        });
+        row.unwrap()["acks_per_second"].as_f64().unwrap()
+    };
+    for (name, expected) in [
+        ("one_writer_to_raw_sync", rate(1, 1) / report["raw_syncs_per_second"].as_f64().unwrap()),
+        ("many_writers_to_one", rate(64, 1) / rate(1, 1)),
+        ("many_partitions_to_one", rate(64, 64) / rate(64, 1)),
+    ] {
+        assert!((report["ratios"][name].as_f64().unwrap() / expected - 1.0).abs() < 1e-9, "{name}");
+    }
+    assert_eq!(broker.run("topic list --json").json()["topics"].as_array().unwrap().len(), 1);
+    assert_eq!(broker.run("consume bench").text(), "mine\n");
+}
+
+#[test]
+fn one_shape_can_be_chosen() {
+    let broker = Broker::start();
+    let report = broker.run("bench -d 50ms -w 2 -p 3 -b 4096 -s 16 --durability os --json").json();
+    let [row] = &report["results"].as_array().unwrap()[..] else { panic!("{report}") };
+    let records = row["records_read_back"].as_u64().unwrap();
+    assert!(records >= 2 * 4096 && records.is_multiple_of(4096), "{records}");
+    assert_eq!(report.get("ratios"), None);
+}
+
+#[test]
+fn a_refused_write_fails_the_run_and_its_topic_is_deleted() {
+    let broker = Broker::start();
+    broker.run("bench -d 50ms --record-size 2MiB").fails_with(&["max.message.bytes"]);
+    assert_eq!(broker.run("topic list --json").json(), json!({ "topics": [] }));
+}

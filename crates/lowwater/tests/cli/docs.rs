@@ -1,0 +1,103 @@
+//! The manual says what the binary does.
+
+use std::path::Path;
+use std::process::Command;
+
+use lowwater_broker::{Settings, settings_table};
+use tempfile::TempDir;
+
+use crate::harness::{BINARY, Broker, Outcome, lowwater};
+
+const README: &str = include_str!("../../../../README.md");
+const CLI: &str = include_str!("../../../../docs/cli.md");
+const CONFIGURATION: &str = include_str!("../../../../docs/configuration.md");
+
+/// The text of each fenced block in this language.
+fn blocks<'a>(page: &'a str, language: &str) -> impl Iterator<Item = &'a str> {
+    let fenced = page.split("```").skip(1).step_by(2);
+    fenced.filter_map(move |block| block.strip_prefix(language)?.strip_prefix('\n'))
+}
+
+/// Whether `actual` is `expected`, in which `…` stands for any text.
+fn fits(expected: &str, actual: &str) -> bool {
+    let Some((head, tail)) = expected.split_once('…') else { return expected == actual };
+    let Some(rest) = actual.strip_prefix(head) else { return false };
+    (0..=rest.len()).any(|skipped| rest.get(skipped..).is_some_and(|rest| fits(tail, rest)))
+}
+
+/// Runs each `$` line of the page's `console` blocks, and compares its output with what follows it.
+fn run_examples(page: &str, broker: &Broker) {
+    let binaries = Path::new(BINARY).parent().unwrap().display();
+    let session = format!("\n{}", blocks(page, "console").collect::<String>());
+    let examples: Vec<&str> = session.split("\n$ ").skip(1).collect();
+    assert!(!examples.is_empty());
+    for example in examples {
+        let (line, expected) = example.split_once('\n').unwrap_or((example, ""));
+        let actual = Command::new("bash")
+            .args(["-o", "pipefail", "-c", &line.replace("localhost:8082", broker.address())])
+            .current_dir(broker.directory.path())
+            .env_clear()
+            .env("PATH", format!("{binaries}:{}", std::env::var("PATH").unwrap()))
+            .env("LOWWATER_URL", &broker.url)
+            .output()
+            .unwrap()
+            .text();
+        assert!(fits(expected.trim_end(), actual.trim_end()), "$ {line}\n{actual}");
+    }
+}
+
+#[test]
+fn the_readme_examples_give_the_output_shown() {
+    let mut commands = blocks(README, "sh").flat_map(str::lines);
+    let serve = commands.find_map(|line| line.strip_prefix("cargo run --release -- ")).unwrap();
+    let directory = TempDir::new().unwrap();
+    let mut serve = lowwater(directory.path(), serve.split('#').next().unwrap());
+    serve.envs([("LOWWATER_HTTP", ":0"), ("LOWWATER_KAFKA", "off")]);
+    run_examples(README, &Broker::start_as(serve, directory));
+}
+
+#[test]
+fn the_command_line_examples_give_the_output_shown() {
+    run_examples(CLI, &Broker::start());
+}
+
+#[test]
+fn the_example_configuration_file_is_accepted() {
+    let directory = TempDir::new().unwrap();
+    let file = blocks(CONFIGURATION, "toml").next().unwrap();
+    std::fs::write(directory.path().join("c.toml"), file).unwrap();
+    let serve = lowwater(directory.path(), "serve -c c.toml --http :0 --kafka off --data-dir data");
+    let topic = Broker::start_as(serve, directory).run("topic create t --json").json();
+    assert_eq!(topic["partitions"].as_array().unwrap().len(), 3);
+}
+
+#[test]
+fn every_setting_is_listed_with_its_default() {
+    let listed_default = |name: &str| {
+        let start = format!("| `{name}` | `");
+        let row = CONFIGURATION.lines().find_map(|line| line.strip_prefix(&start));
+        row.unwrap_or_else(|| panic!("{name} is not listed")).split('`').next().unwrap()
+    };
+    for (name, default) in Settings::default().entries() {
+        let mut settings = Settings::default();
+        settings.set(name, listed_default(name)).unwrap();
+        assert_eq!(settings.entries().find(|entry| entry.0 == name), Some((name, default)));
+    }
+    for (name, default) in settings_table::TopicConfig::default().entries() {
+        assert_eq!(settings_table::canonical(name, listed_default(name)), Ok(default), "{name}");
+    }
+}
+
+#[test]
+fn every_option_is_listed() {
+    let client_commands =
+        ["topic create", "topic set", "produce", "consume", "group reset", "group delete", "bench"];
+    let pages = client_commands.map(|command| (command, CLI));
+    for (command, page) in pages.into_iter().chain([("serve", CONFIGURATION)]) {
+        let help = lowwater(Path::new("."), &format!("{command} -h")).output().unwrap().text();
+        let words = help.split(|it: char| !it.is_ascii_lowercase() && it != '-');
+        for option in words.filter(|word| word.starts_with("--") && *word != "--help") {
+            assert!(page.contains(option), "{command} {option} is not in the manual");
+        }
+    }
+}

@@ -1,0 +1,11 @@
+//! Tests of the real binary, each with a broker of its own on a free loopback port.
+
+mod bench;
+mod consume;
+mod crash;
+mod docs;
+mod groups;
+mod harness;
+mod produce;
+mod serve;
+mod topics;

@@ -1,0 +1,90 @@
+use std::io::Write;
+
+use rustix::process::Signal;
+use serde_json::{Value, json};
+
+use crate::harness::{Broker, Outcome, Process};
+
+#[test]
+fn lines_come_back_byte_for_byte_after_a_kill() {
+    let mut input = b"plain\n\n crlf \r\n\r\n\xff\xfe\0\n\x1b[2J\nnull\n\"q\"\n1.50\n".to_vec();
+    let mut random = fastrand::Rng::with_seed(1);
+    input.extend((0..3 << 20).map(|_| random.u8(..)));
+    input.extend(b"\nno line feed at the end");
+    let mut broker = Broker::start();
+    let report = broker.feed("produce t --json", &input).json();
+    broker.stop(Signal::KILL);
+    broker.restart();
+
+    let lines: Vec<&[u8]> =
+        input.split(|&byte| byte == b'\n').filter(|it| !it.is_empty()).collect();
+    assert_eq!(report, json!({ "topic": "t", "records": lines.len() }));
+    assert!(broker.run("consume t").bytes() == [lines.join(&b'\n'), vec![b'\n']].concat());
+}
+
+#[test]
+fn json_keeps_its_text_and_gives_its_key() {
+    let broker = Broker::start();
+    let lines = [
+        r#"{"z":12.50, "user":{"id":"a\u006en"}}"#,
+        r#"{"user":{"id":12345678901234567890123}}"#,
+        r#"{"user.id":"flat"}"#,
+        r#"{"user":{"id":null}}"#,
+    ];
+    broker.write("in.jsonl", format!("\u{feff}{}\r\n\r\n", lines.join("\r\n")));
+    broker.run("produce t in.jsonl --key user.id").text();
+    assert_eq!(broker.run("consume t").text(), lines.join("\n") + "\n");
+    let keys: Value = broker.records("t").iter().map(|record| record["key"].clone()).collect();
+    assert_eq!(keys, json!(["ann", "12345678901234567890123", "flat", null]));
+}
+
+#[test]
+fn a_bad_line_stops_with_its_number_and_the_way_to_go_on() {
+    let broker = Broker::start();
+    broker.write("in.ndjson", "1\n\n2\n{oops\n4\n");
+    let parts = ["line 4: not JSON", "Stored 2 records", "--from-line 4"];
+    broker.run("produce t in.ndjson").fails_with(&parts);
+    broker.write("in.ndjson", "1\n\n2\n3\n4\n");
+    broker.run("produce t in.ndjson --from-line 4").text();
+    assert_eq!(broker.run("consume t").text(), "1\n2\n3\n4\n");
+}
+
+#[test]
+fn a_record_that_the_broker_refuses_is_traced_to_its_line() {
+    let broker = Broker::start();
+    broker.run("topic create t --set max.message.bytes=1000").text();
+    let before = "small\n".repeat(700);
+    let output = broker.feed("produce t", format!("{before}{}\nafter\n", "x".repeat(2000)));
+    assert_eq!(String::from_utf8_lossy(&output.stderr).matches("line 1").count(), 0);
+    output.fails_with(&["line 701:", "max.message.bytes", "Stored 700 records"]);
+    assert_eq!(broker.run("consume t").text(), before);
+}
+
+#[test]
+fn input_that_cannot_be_used_stores_nothing() {
+    let broker = Broker::start();
+    broker.write("in.json", "[\n1\n]\n");
+    broker.run("produce t in.json").fails_with(&["--format"]);
+    broker.run("produce t missing.txt").fails_with(&["missing.txt"]);
+    broker.run("produce t .").fails_with(&["directory"]);
+    broker.run("produce a/b").fails_with(&["a/b"]);
+    broker.run("produce t --format lines --key id").fails_with(&["--format jsonl"]);
+    broker.feed("produce t --key id", "{}").fails_with(&["line 1:", "no field \"id\""]);
+    broker.feed("produce t --key id", r#"{"id":[]}"#).fails_with(&["line 1:", "string or number"]);
+    assert_eq!(broker.run("topic list --json").json(), json!({ "topics": [] }));
+}
+
+#[test]
+fn a_line_reaches_a_follower_while_the_input_is_still_open() {
+    let broker = Broker::start();
+    broker.run("topic create t --partitions 2").text();
+    let follower = Process::spawn(&mut broker.command("consume t --follow"));
+    let mut producer = Process::spawn(&mut broker.command("produce t"));
+    let mut input = producer.child.stdin.take().unwrap();
+    for (written, line) in [("one\ntw", "one"), ("o\n", "two"), ("three\n", "three")] {
+        input.write_all(written.as_bytes()).unwrap();
+        assert_eq!(follower.next_line().unwrap(), line);
+    }
+    drop(input);
+    assert_eq!(producer.wait().1, "Stored 3 records in topic t.");
+}

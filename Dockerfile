@@ -1,0 +1,19 @@
+FROM rust:1.95-slim-bookworm AS build
+WORKDIR /src
+COPY Cargo.toml Cargo.lock ./
+COPY crates crates
+RUN CARGO_PROFILE_RELEASE_STRIP=true cargo build --release --locked --package lowwater \
+    && mkdir /data
+
+FROM gcr.io/distroless/cc-debian12:nonroot
+COPY --from=build /src/target/release/lowwater /usr/local/bin/lowwater
+# A new volume takes its owner from this directory.
+COPY --from=build --chown=65532:65532 /data /data
+USER 65532:65532
+# A published port needs 0.0.0.0. The broker refuses that until it is given --allow-anonymous.
+ENV LOWWATER_DATA_DIR=/data LOWWATER_HTTP=0.0.0.0:8082
+VOLUME /data
+EXPOSE 8082
+HEALTHCHECK --interval=10s --timeout=5s --start-period=30s CMD ["lowwater", "health"]
+ENTRYPOINT ["lowwater"]
+CMD ["serve"]

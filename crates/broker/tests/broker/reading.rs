@@ -1,0 +1,80 @@
+//! Where reads start, where they stop, and how they wait.
+
+use std::time::Duration;
+
+use lowwater_broker::*;
+use tokio::time::{Instant, sleep};
+
+use crate::sim::*;
+
+const MINUTE: Duration = Duration::from_secs(60);
+
+fn words<'a>(chunks: impl IntoIterator<Item = &'a Chunk>) -> String {
+    Vec::from_iter(chunks.into_iter().flat_map(Chunk::records).map(word)).join(" ")
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_read_starts_and_stops_inside_a_batch() {
+    let node = Node::start(&[]).await;
+    node.send("t", 0, "a b c").await.unwrap();
+    sleep(MINUTE).await;
+    node.send("t", 0, "d e").await.unwrap();
+    let read = async |start, max_records, max_bytes| {
+        let options = ReadOptions { max_records, max_bytes, ..ReadOptions::default() };
+        let page = node.read_partition("t", 0, start, options).await?;
+        Ok::<_, Error>(format!("{} > {}", words([&page.chunk]), page.chunk.next_offset))
+    };
+    assert_eq!(read(Start::Offset(Offset(1)), 3, 1000).await.unwrap(), "b c d > 4");
+    assert_eq!(read(Start::Earliest, 9, 1).await.unwrap(), "a > 1");
+    assert_eq!(read(Start::Back(1), 9, 1000).await.unwrap(), "e > 5");
+    assert_eq!(read(Start::Back(99), 1, 1000).await.unwrap(), "a > 1");
+    assert_eq!(read(Start::Time(START + MINUTE), 9, 1000).await.unwrap(), "d e > 5");
+    assert_eq!(read(Start::Time(START + 2 * MINUTE), 9, 1000).await.unwrap(), " > 5");
+    assert_eq!(code(read(Start::Offset(Offset(6)), 9, 1000).await), "offset_out_of_range");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_cursor_serves_partitions_in_turn_and_survives_a_restart() {
+    let mut node = Node::start(&[("num.partitions", "2")]).await;
+    node.send("t", 0, "a b c d").await.unwrap();
+    node.send("t", 1, "x y z").await.unwrap();
+    let mut cursor = node.cursor("t", Start::Earliest).await.unwrap().to_string();
+    for expected in ["a b", "x y", "c d", "z", ""] {
+        let options = ReadOptions { max_records: 2, ..ReadOptions::default() };
+        let page = node.read_topic("t", cursor.parse().unwrap(), options).await.unwrap();
+        assert_eq!(words(&page.chunks), expected);
+        cursor = page.cursor.to_string();
+        node = node.after_restart().await;
+    }
+    assert_eq!(code(cursor[1..].parse::<Cursor>()), "invalid_cursor");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_long_poll_wakes_on_the_append_even_in_a_partition_added_meanwhile() {
+    let node = Node::start(&[]).await;
+    node.send("t", 0, "old").await.unwrap();
+    let (cursor, began) = (node.cursor("t", Start::Latest).await.unwrap(), Instant::now());
+    let write = async {
+        sleep(MINUTE).await;
+        node.alter_topic("t", Some(2), &Default::default()).await.unwrap();
+        node.send("t", 1, "new").await.unwrap();
+    };
+    let (page, ()) = tokio::join!(node.read_topic("t", cursor, waiting(9 * MINUTE)), write);
+    assert_eq!((words(&page.unwrap().chunks), began.elapsed()), ("new".into(), MINUTE));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_long_poll_ends_with_its_time_its_topic_or_the_broker() {
+    let node = Node::start(&[]).await;
+    let poll = async |topic| node.read_partition(topic, 0, Start::Latest, waiting(MINUTE)).await;
+    node.create("kept", 1, &[]).await;
+    node.create("doomed", 1, &[]).await;
+    let began = Instant::now();
+    assert!(poll("kept").await.unwrap().chunk.is_empty());
+    assert_eq!(
+        code(tokio::join!(poll("doomed"), node.delete_topic("doomed")).0),
+        "topic_not_found"
+    );
+    assert!(tokio::join!(poll("kept"), async { node.stop_waiting() }).0.is_ok());
+    assert_eq!(began.elapsed(), MINUTE);
+}

@@ -1,0 +1,198 @@
+//! A broker on a simulated disk and clock, on one thread, so that a seed replays a run.
+
+use std::collections::BTreeMap;
+use std::ops::Deref;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use lowwater_broker::*;
+use lowwater_disk::{Disk, OpenMode, SimDisk};
+use tokio::time::Instant;
+
+pub const DATA: &str = "/data";
+pub const START: Timestamp = Timestamp(1_800_000_000_000);
+
+pub type Pairs<'a> = &'a [(&'a str, &'a str)];
+
+/// Follows tokio's paused clock, which jumps to the next timer whenever every task waits.
+struct SimClock {
+    started: Instant,
+    then: Timestamp,
+}
+
+impl Clock for SimClock {
+    fn now(&self) -> Timestamp {
+        self.then + self.started.elapsed()
+    }
+}
+
+/// Runs a story, and then drops every task that it left, as a kill would.
+pub fn simulate<T>(story: impl Future<Output = T>) -> T {
+    let mut runtime = tokio::runtime::Builder::new_current_thread();
+    runtime.enable_time().start_paused(true).build().unwrap().block_on(story)
+}
+
+pub fn overrides(pairs: Pairs) -> Overrides {
+    pairs.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect()
+}
+
+pub fn settings(pairs: Pairs) -> Settings {
+    let mut settings = Settings::default();
+    pairs.iter().for_each(|(name, value)| settings.set(name, value).unwrap());
+    settings
+}
+
+pub fn waiting(wait: Duration) -> ReadOptions {
+    ReadOptions { wait, ..ReadOptions::default() }
+}
+
+pub fn text(bytes: Option<&[u8]>) -> String {
+    String::from_utf8_lossy(bytes.unwrap_or(b"-")).into_owned()
+}
+
+/// The code of the error that a call must give.
+pub fn code<T>(result: Result<T, Error>) -> &'static str {
+    result.err().expect("it should have been refused").code()
+}
+
+#[derive(Clone)]
+pub struct Node {
+    pub disk: SimDisk,
+    broker: Broker,
+    clock: Arc<SimClock>,
+    starts: Arc<AtomicU64>,
+}
+
+impl Deref for Node {
+    type Target = Broker;
+
+    fn deref(&self) -> &Broker {
+        &self.broker
+    }
+}
+
+impl Node {
+    pub async fn start(pairs: Pairs<'_>) -> Self {
+        Self::open(SimDisk::new(), settings(pairs), START, 0).await.unwrap()
+    }
+
+    pub async fn open(
+        disk: SimDisk,
+        settings: Settings,
+        now: Timestamp,
+        seed: u64,
+    ) -> Result<Self, OpenError> {
+        let clock = Arc::new(SimClock { started: Instant::now(), then: now });
+        let environment = Environment {
+            disk: Arc::new(disk.clone()),
+            clock: clock.clone(),
+            seed,
+            threads: Threads::Inline,
+        };
+        let broker = Broker::open_in(environment, Path::new(DATA), settings).await?;
+        Ok(Self { disk, broker, clock, starts: Arc::new(AtomicU64::new(seed)) })
+    }
+
+    pub fn now(&self) -> Timestamp {
+        self.clock.now()
+    }
+
+    /// Another broker with the same settings, on `disk`, after `downtime`.
+    pub async fn successor(&self, disk: SimDisk, downtime: Duration) -> Result<Self, OpenError> {
+        let seed = self.starts.fetch_add(1 << 32, Ordering::Relaxed) * 31 % (1 << 48) + 1;
+        Self::open(disk, self.settings().clone(), self.now() + downtime, seed).await
+    }
+
+    /// The broker that starts after a power cut now.
+    pub async fn after_power_cut(&self, seed: u64) -> Self {
+        let disk = self.disk.after_power_cut(&mut fastrand::Rng::with_seed(seed));
+        self.successor(disk, Duration::ZERO).await.unwrap()
+    }
+
+    pub async fn after_kill(&self) -> Self {
+        self.successor(self.disk.after_kill(), Duration::ZERO).await.unwrap()
+    }
+
+    pub async fn after_restart(&self) -> Self {
+        self.close().await.unwrap();
+        self.successor(self.disk.clone(), Duration::ZERO).await.unwrap()
+    }
+
+    pub async fn create(&self, topic: &str, partitions: u32, config: Pairs<'_>) -> Arc<Topic> {
+        self.create_topic(topic, Some(partitions), &overrides(config)).await.unwrap().topic
+    }
+
+    pub async fn set(&self, topic: &str, config: Pairs<'_>) -> Result<Arc<Topic>, Error> {
+        let changes = overrides(config).into_iter().map(|(name, value)| (name, Some(value)));
+        self.alter_topic(topic, None, &changes.collect()).await
+    }
+
+    /// Produces `key=value` or `value` for each word. The value `-` is a tombstone.
+    pub async fn send(&self, topic: &str, partition: u32, words: &str) -> Result<Vec<u64>, Error> {
+        let mut draft = self.draft(topic)?;
+        for word in words.split(' ') {
+            let (key, value) =
+                word.split_once('=').map_or((None, word), |(key, value)| (Some(key), value));
+            draft.push(NewRecord {
+                partition: Some(partition),
+                key: key.map(str::as_bytes),
+                value: (value != "-").then_some(value.as_bytes()),
+                ..NewRecord::default()
+            })?;
+        }
+        Ok(self.produce(draft).await?.iter().map(|placed| placed.offset.0).collect())
+    }
+
+    /// All records of a partition by offset, in the words of [`Self::send`].
+    pub async fn contents(
+        &self,
+        topic: &str,
+        partition: u32,
+    ) -> Result<BTreeMap<u64, String>, Error> {
+        let (mut start, mut contents) = (Start::Earliest, BTreeMap::new());
+        loop {
+            let page = self.read_partition(topic, partition, start, ReadOptions::default()).await?;
+            if page.chunk.is_empty() {
+                return Ok(contents);
+            }
+            contents.extend(page.chunk.records().map(|record| (record.offset.0, word(record))));
+            start = Start::Offset(page.chunk.next_offset);
+        }
+    }
+
+    pub async fn words(&self, topic: &str, partition: u32) -> String {
+        Vec::from_iter(self.contents(topic, partition).await.unwrap().into_values()).join(" ")
+    }
+
+    pub async fn commit_at(&self, group: &str, topic: &str, offsets: &[u64]) -> Result<(), Error> {
+        let commit = |(partition, offset): (u32, &u64)| Commit {
+            topic: topic.into(),
+            partition,
+            offset: Offset(*offset),
+            metadata: None,
+        };
+        self.commit(group, (0..).zip(offsets).map(commit).collect()).await
+    }
+
+    pub fn positions(&self, group: &str) -> Vec<u64> {
+        self.group(group)
+            .map_or(Vec::new(), |group| group.offsets.iter().map(|it| it.offset.0).collect())
+    }
+
+    /// The names and sizes of what is in a directory below the data directory.
+    pub fn files(&self, dir: &str) -> BTreeMap<String, u64> {
+        let dir = Path::new(DATA).join(dir);
+        let size = |name: &str| {
+            self.disk.open(&dir.join(name), OpenMode::Read).and_then(|file| file.size())
+        };
+        let entries = self.disk.list(&dir).unwrap().into_iter();
+        entries.map(|entry| (entry.name.clone(), size(&entry.name).unwrap_or(0))).collect()
+    }
+}
+
+pub fn word(record: Record) -> String {
+    let value = text(record.value);
+    record.key.map_or(value.clone(), |key| format!("{}={value}", text(Some(key))))
+}

@@ -1,0 +1,123 @@
+//! Topics, and producing to them.
+
+use std::time::Duration;
+
+use lowwater_broker::*;
+use lowwater_record::{BatchHeader, Compression, partition_for_key};
+
+use crate::sim::*;
+
+#[tokio::test(start_paused = true)]
+async fn a_topic_that_is_made_again_inherits_nothing() {
+    let node = Node::start(&[]).await;
+    let old = node.create("t", 2, &[("retention.ms", "1h")]).await;
+    node.send("t", 0, "a b").await.unwrap();
+    node.commit_at("g", "t", &[2]).await.unwrap();
+    let cursor = node.cursor("t", Start::Earliest).await.unwrap();
+    node.delete_topic("t").await.unwrap();
+    assert!(node.files("topics").is_empty());
+
+    assert_eq!(node.send("t", 0, "c").await.unwrap(), [0]);
+    let node = node.after_power_cut(1).await;
+    let new = node.topic("t").unwrap();
+    assert!(new.id() != old.id() && new.overrides().is_empty() && node.groups().is_empty());
+    assert_eq!(node.words("t", 0).await, "c");
+    assert_eq!(code(node.read_topic("t", cursor, ReadOptions::default()).await), "invalid_cursor");
+}
+
+#[tokio::test(start_paused = true)]
+async fn creating_again_is_fine_only_if_what_is_given_agrees() {
+    let node = Node::start(&[]).await;
+    node.create("t", 2, &[("retention.ms", "1h")]).await;
+    let create =
+        async |partitions, config| node.create_topic("t", partitions, &overrides(config)).await;
+    assert!(
+        !create(None, &[("retention.ms", "60m"), ("durability", "fsync")]).await.unwrap().is_new
+    );
+    assert_eq!(code(create(Some(3), &[]).await), "topic_exists");
+    assert_eq!(code(create(None, &[("retention.ms", "2h")]).await), "topic_exists");
+    assert_eq!(code(create(Some(0), &[]).await), "invalid_partitions");
+    assert_eq!(
+        code(node.alter_topic("t", Some(1), &Default::default()).await),
+        "invalid_partitions"
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn no_name_reaches_outside_the_data_directory() {
+    let node = Node::start(&[]).await;
+    for name in ["", ".", "..", "../x", "a/b", "a\0", "é", &"x".repeat(250)] {
+        assert_eq!(code(node.send(name, 0, "a").await), "invalid_name", "{name:?}");
+    }
+    assert!(node.files("topics").is_empty());
+}
+
+#[tokio::test(start_paused = true)]
+async fn new_defaults_reach_topics_that_do_not_override_them() {
+    let node = Node::start(&[]).await;
+    node.create("plain", 1, &[]).await;
+    node.create("own", 1, &[("segment.bytes", "1MiB")]).await;
+    let smaller = settings(&[("segment.bytes", "1KiB")]);
+    let node = Node::open(node.disk.after_kill(), smaller, node.now(), 1).await.unwrap();
+    for topic in ["plain", "own", "plain", "own"] {
+        node.send(topic, 0, &"x".repeat(900)).await.unwrap();
+    }
+    assert_eq!(
+        ["plain", "own"].map(|topic| node.topic(topic).unwrap().describe()[0].segments),
+        [2, 1]
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_refused_request_creates_no_topic() {
+    let node = Node::start(&[("max.message.bytes", "100")]).await;
+    assert_eq!(
+        code(node.send("t", 0, &format!("a {}", "x".repeat(100))).await),
+        "record_too_large"
+    );
+    assert_eq!(code(node.send("t", 1, "a").await), "partition_not_found");
+    assert!(node.topics().is_empty());
+    let node = Node::start(&[("auto.create.topics.enable", "false")]).await;
+    assert_eq!(code(node.send("t", 0, "a").await), "topic_not_found");
+}
+
+#[tokio::test(start_paused = true)]
+async fn keys_are_routed_for_the_topic_as_someone_else_made_it() {
+    let node = Node::start(&[]).await;
+    let mut draft = node.draft("t").unwrap();
+    let keys: [&[u8]; 4] = [b"ann", b"bob", b"cy", b"di"];
+    keys.iter()
+        .for_each(|key| draft.push(NewRecord { key: Some(key), ..NewRecord::default() }).unwrap());
+    node.create("t", 5, &[]).await;
+    let placed = node.produce(draft).await.unwrap();
+    assert_eq!(
+        Vec::from_iter(placed.iter().map(|it| it.partition)),
+        keys.map(|key| partition_for_key(key, 5))
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_large_request_is_split_into_batches_that_fit() {
+    let node = Node::start(&[("max.message.bytes", "200")]).await;
+    let words = Vec::from_iter((0..100).map(|n| format!("record-{n}"))).join(" ");
+    assert_eq!(node.send("t", 0, &words).await.unwrap(), Vec::from_iter(0..100));
+    let page = node.read_batches("t", 0, Start::Earliest, ReadOptions::default()).await.unwrap();
+    assert!(lowwater_record::batches(&page.bytes).all(|batch| batch.unwrap().header().size <= 200));
+    assert_eq!(node.words("t", 0).await, words);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_topic_chooses_the_codec_and_the_clock() {
+    let node = Node::start(&[]).await;
+    node.create("t", 1, &[]).await;
+    node.set("t", &[("compression.type", "zstd"), ("message.timestamp.type", "LogAppendTime")])
+        .await
+        .unwrap();
+    tokio::time::sleep(Duration::from_secs(5)).await;
+    let mut draft = node.draft("t").unwrap();
+    draft.push(NewRecord { timestamp: Some(Timestamp(1)), ..NewRecord::default() }).unwrap();
+    node.produce(draft).await.unwrap();
+    let page = node.read_batches("t", 0, Start::Earliest, ReadOptions::default()).await.unwrap();
+    let header = BatchHeader::parse(&page.bytes).unwrap();
+    assert_eq!((header.compression, header.max_timestamp), (Compression::Zstd, node.now()));
+}

@@ -5,8 +5,8 @@ use std::time::Duration;
 /// How the interface is served.
 #[derive(Clone, Debug, Default)]
 pub struct Options {
-    /// Answer to any `Host`. This gives up the defence against DNS rebinding.
-    pub allow_any_host: bool,
+    /// Other machines connect, so also answer to any IP address and any name with no dot.
+    pub is_public: bool,
     /// Names to answer to, besides `localhost` and loopback addresses.
     pub extra_hosts: Vec<String>,
     pub limits: Limits,

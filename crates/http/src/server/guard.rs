@@ -22,8 +22,10 @@ pub fn check(options: &Options, headers: &HeaderMap) -> Result<()> {
 
     if let Some(host) = headers.get_all(HOST).iter().find(|host| !is_ours(options, host)) {
         let detail = format!(
-            "this broker does not answer to Host {}; address it as localhost, 127.0.0.1 or [::1]",
-            shown(host)
+            "this broker does not answer to Host {}; address it {}, \
+             or start it with --advertise and that name",
+            shown(host),
+            if options.is_public { "by IP address" } else { "as localhost, 127.0.0.1 or [::1]" }
         );
         return refuse("foreign_host", detail);
     }
@@ -41,13 +43,15 @@ pub fn check(options: &Options, headers: &HeaderMap) -> Result<()> {
 }
 
 fn is_ours(options: &Options, host: &HeaderValue) -> bool {
-    if options.allow_any_host {
-        return true;
-    }
     let Ok(name) = host.to_str().map(host_name) else { return false };
-    name.eq_ignore_ascii_case("localhost")
-        || name.parse().is_ok_and(|address: IpAddr| address.to_canonical().is_loopback())
-        || options.extra_hosts.iter().any(|extra| host_name(extra).eq_ignore_ascii_case(name))
+    // A stranger cannot point an address anywhere, nor register a name that has no dot.
+    let is_safe = match name.parse::<IpAddr>() {
+        Ok(address) => options.is_public || address.to_canonical().is_loopback(),
+        Err(_) => {
+            name.eq_ignore_ascii_case("localhost") || (options.is_public && !name.contains('.'))
+        }
+    };
+    is_safe || options.extra_hosts.iter().any(|extra| host_name(extra).eq_ignore_ascii_case(name))
 }
 
 /// An authority without its port, and an IPv6 address without its brackets.

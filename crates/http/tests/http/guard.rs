@@ -7,7 +7,7 @@ use crate::server::Server;
 
 #[test]
 fn a_page_from_another_origin_cannot_drive_the_broker() {
-    let server = Server::with(Options { allow_any_host: true, ..Options::default() });
+    let server = Server::start();
     let produce = |header| server.send("POST /v1/topics/t/raw", &[header], "x");
     for origin in ["https://other.example", "null", "http://127.0.0.1:1", "http://127.0.0.1"] {
         produce(("origin", origin)).refused("403 foreign_origin", origin);
@@ -17,7 +17,21 @@ fn a_page_from_another_origin_cannot_drive_the_broker() {
 
     let own = format!("http://{}", server.address);
     assert_eq!(produce(("origin", &own)).status, 200);
-    assert_eq!(produce(("host", "broker.example")).status, 200);
+}
+
+#[test]
+fn a_public_broker_answers_to_no_name_that_a_stranger_could_own() {
+    let extra_hosts = vec!["broker.example".into()];
+    let server = Server::with(Options { is_public: true, extra_hosts, ..Options::default() });
+    let get = |host| server.send("GET /v1/topics", &[("host", host)], "");
+    for host in
+        ["192.0.2.7:8082", "[2001:db8::1]:8082", "lowwater:8082", "localhost", "Broker.example"]
+    {
+        assert_eq!(get(host).status, 200, "{host}");
+    }
+    for host in ["other.example:8082", "example.", "192.0.2.7.other.example", "a.broker.example"] {
+        get(host).refused("403 foreign_host", "--advertise");
+    }
 }
 
 #[test]
@@ -30,8 +44,13 @@ fn only_loopback_and_listed_names_are_answered() {
     {
         assert_eq!(get(host).status, 200, "{host}");
     }
-    for host in ["other.example", "localhost.other.example", "127.0.0.1.other.example:1", "0.0.0.0"]
-    {
+    for host in [
+        "other.example",
+        "localhost.other.example",
+        "127.0.0.1.other.example:1",
+        "0.0.0.0",
+        "other",
+    ] {
         get(host).refused("403 foreign_host", host);
     }
     for reply in [get("localhost"), get("other.example")] {

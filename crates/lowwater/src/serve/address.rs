@@ -24,6 +24,10 @@ impl Address {
         Self { host: "localhost".to_owned(), port }
     }
 
+    pub fn host(&self) -> &str {
+        &self.host
+    }
+
     /// `flag` is the option that gave this address, for errors to name.
     pub fn resolve(&self, flag: &'static str) -> Result<Resolved> {
         let mut ips: Vec<IpAddr> = if self.host == "localhost" {

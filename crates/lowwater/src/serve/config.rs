@@ -37,9 +37,9 @@ pub struct Args {
     /// Where to listen for Kafka clients. Checked, but this version has no Kafka listener
     #[arg(long, value_name = "ADDR|off")]
     kafka: Option<String>,
-    /// The name by which clients reach this broker; it is accepted in the Host header
+    /// A name by which clients reach this broker, accepted in the Host header; may be repeated
     #[arg(long, value_name = "HOST")]
-    advertise: Option<String>,
+    advertise: Vec<String>,
     /// Allow an address other than loopback, though clients are not authenticated
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true)]
     #[arg(default_missing_value = "true")]
@@ -59,7 +59,7 @@ pub struct Config {
     pub data_dir: PathBuf,
     pub http: Address,
     pub kafka: Option<Address>,
-    pub advertise: Option<String>,
+    pub advertise: Vec<String>,
     pub allow_anonymous: bool,
     pub log_level: LevelFilter,
     pub settings: Settings,
@@ -83,11 +83,12 @@ impl Config {
         let http = sources.option("http", args.http, str::parse)?;
         let anonymous = sources.option("allow-anonymous", args.allow_anonymous, parse_switch)?;
         let log_level = sources.option("log-level", args.log_level, parse_level)?;
+        let advertised = (!args.advertise.is_empty()).then(|| args.advertise.join(","));
         Ok(Self {
             data_dir,
             http: http.unwrap_or(Address::loopback(DEFAULT_HTTP_PORT)),
             kafka: sources.option("kafka", args.kafka, parse_address_or_off)?.flatten(),
-            advertise: sources.option("advertise", args.advertise, parse_host)?,
+            advertise: sources.option("advertise", advertised, parse_hosts)?.unwrap_or_default(),
             allow_anonymous: anonymous.unwrap_or(false),
             log_level: log_level.unwrap_or(LevelFilter::INFO),
             settings: sources.settings(args.set)?,
@@ -155,6 +156,10 @@ fn parse_assignments(text: &str) -> Result<Vec<Assignment>, String> {
         }
     }
     Ok(assignments)
+}
+
+fn parse_hosts(text: &str) -> Result<Vec<String>, String> {
+    text.split(',').map(|host| parse_host(host.trim())).collect()
 }
 
 fn parse_address_or_off(text: &str) -> Result<Option<Address>, String> {

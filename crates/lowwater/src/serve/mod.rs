@@ -56,11 +56,9 @@ async fn serve(config: Config) -> Result<()> {
         info!("listening on http://{address}");
     }
 
-    let options = lowwater_http::Options {
-        allow_any_host: is_public,
-        extra_hosts: config.advertise.into_iter().collect(),
-        ..Default::default()
-    };
+    let mut extra_hosts = config.advertise;
+    extra_hosts.push(config.http.host().to_owned());
+    let options = lowwater_http::Options { is_public, extra_hosts, ..Default::default() };
     let mut fault = None;
     let shutdown = async {
         tokio::select! {

@@ -18,6 +18,8 @@ use crate::{App, Limits, work};
 /// A request's body, decoded.
 pub struct Payload {
     bytes: Bytes,
+    /// How much more than the bytes themselves parsing them will build.
+    growth: usize,
     charge: Charge,
 }
 
@@ -37,7 +39,15 @@ impl Payload {
         if let Some(encoding) = encoding {
             bytes = encoding.decode(app, bytes, &mut charge).await?;
         }
-        Ok(Self { bytes, charge })
+        Ok(Self { bytes, growth: 0, charge })
+    }
+
+    /// Pays beforehand for `bytes` that parsing will add to every line.
+    pub async fn grow_each_line(&mut self, app: &App, bytes: usize) -> Result<()> {
+        let body = self.bytes.clone();
+        let count = move || Ok(memchr::memchr_iter(b'\n', &body).count() + 1);
+        self.growth = work::sized(self.bytes.len(), count).await?.saturating_mul(bytes);
+        app.budget.grow(&mut self.charge, self.growth).await
     }
 
     /// Turns the bytes into a `T`, on a blocking thread if they are many. The charge now stands
@@ -46,8 +56,8 @@ impl Payload {
         self,
         parse: impl FnOnce(&[u8]) -> Result<T> + Send + 'static,
     ) -> Result<(T, Charge)> {
-        let Self { bytes, charge } = self;
-        work::sized(bytes.len(), move || Ok((parse(&bytes)?, charge))).await
+        let Self { bytes, growth, charge } = self;
+        work::sized(bytes.len().saturating_add(growth), move || Ok((parse(&bytes)?, charge))).await
     }
 }
 

@@ -42,7 +42,7 @@ impl Budget {
 
     /// Adds `bytes` to `charge`, waiting a while for room.
     pub async fn grow(&self, charge: &mut Charge, bytes: usize) -> Result<()> {
-        charge.bytes += bytes;
+        charge.bytes = charge.bytes.saturating_add(bytes);
         let owed = charge.bytes.saturating_sub(FREE_BYTES).min(bytes);
         if owed == 0 || charge.overdraft.is_some() {
             return Ok(());

@@ -26,7 +26,9 @@ pub async fn records(
 ) -> Result<Response> {
     let [partition] = parameters(request.uri(), ["partition"])?;
     let partition = partition.read(Input::partition)?;
-    produce(&app, &topic, request, move |body, draft| {
+    let draft = app.broker.draft(&topic)?;
+    let payload = Payload::read(&app, request).await?;
+    produce(&app, draft, payload, move |body, draft| {
         records::each_record(body, |record, _topic| {
             let partition = agree(partition, record.partition)?;
             Ok(draft.push(NewRecord { partition, ..record })?)
@@ -43,7 +45,13 @@ pub async fn raw(
     let [partition, key, split] = parameters(request.uri(), ["partition", "key", "split"])?;
     let (partition, key) = (partition.read(Input::partition)?, key.bytes());
     let by_line = split.read(|split| split.choice(&[("lines", ())]))?.is_some();
-    produce(&app, &topic, request, move |body, draft| {
+    let draft = app.broker.draft(&topic)?;
+    let mut payload = Payload::read(&app, request).await?;
+    if by_line && let Some(key) = &key {
+        // Every record gets its own copy, so a small body can make a large draft.
+        payload.grow_each_line(&app, key.len()).await?;
+    }
+    produce(&app, draft, payload, move |body, draft| {
         let key = key.as_deref();
         let mut push = |value: &[u8]| {
             Ok(draft.push(NewRecord {
@@ -60,12 +68,11 @@ pub async fn raw(
 
 async fn produce(
     app: &App,
-    topic: &str,
-    request: Request,
+    mut draft: Draft,
+    payload: Payload,
     fill: impl FnOnce(&[u8], &mut Draft) -> Result<()> + Send + 'static,
 ) -> Result<Response> {
-    let mut draft = app.broker.draft(topic)?;
-    let filled = Payload::read(app, request).await?.parse(move |body| {
+    let filled = payload.parse(move |body| {
         fill(body, &mut draft)?;
         draft.seal();
         Ok(draft)

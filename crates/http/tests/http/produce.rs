@@ -1,4 +1,5 @@
-use std::io::Write;
+use std::io::{Read, Write};
+use std::time::Duration;
 
 use lowwater_http::Limits;
 use serde_json::json;
@@ -189,4 +190,29 @@ fn compressed_bodies_are_measured_after_decoding() {
         .send(PRODUCE, &[("content-encoding", "br")], "x")
         .refused("415 unsupported_encoding", "br");
     assert_eq!(server.read(RECORDS, "value"), "1 2 1 2");
+}
+
+#[test]
+fn a_key_on_every_line_is_paid_for_from_the_budget() {
+    let server = Server::limited(Limits {
+        budget_bytes: 0,
+        budget_wait: Duration::ZERO,
+        ..Limits::default()
+    });
+    let keyed = format!("POST /v1/topics/t/raw?split=lines&key={}", "k".repeat(10_000));
+    let lines = "x\n".repeat(100);
+    server.ok(&keyed, &lines);
+
+    // A reply too long for the socket's buffers holds the overdraft while it goes unread.
+    let many = "x\n".repeat(500_000);
+    let mut unread = server.connect(&format!(
+        "POST /v1/topics/u/raw?split=lines HTTP/1.1\r\ncontent-length: {}\r\n\r\n{many}",
+        many.len()
+    ));
+    let mut status = [0; 12];
+    unread.read_exact(&mut status).unwrap();
+    assert_eq!(&status, b"HTTP/1.1 200");
+
+    server.call(&keyed, &lines).refused("503 overloaded", "nothing was stored");
+    server.ok("POST /v1/topics/t/raw?split=lines&key=k", &lines);
 }

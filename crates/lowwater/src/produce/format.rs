@@ -11,6 +11,7 @@ use super::batch::{MAX_REQUEST_BYTES, Sink, too_long};
 use crate::error::{Result, failure};
 
 const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
+const UTF16_MARKS: [&[u8]; 2] = [b"\xff\xfe", b"\xfe\xff"];
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum Format {
@@ -46,11 +47,20 @@ impl Format {
         sink: &mut Sink,
     ) -> Result<(), Stop> {
         each_line(input, from_line, sink, |sink, number, line| match self {
+            // Cut at each byte 0x0a, UTF-16 would give records that are text in no encoding.
+            _ if number == 1 && is_utf16(line) => Err(failure!(
+                "the input is UTF-16; convert it to UTF-8, as with iconv -f UTF-16 -t UTF-8"
+            )),
             Self::Lines if line.is_empty() => Ok(()),
             Self::Lines => sink.push(number, None, line),
             Self::Jsonl => push_json(sink, number, line, key_field),
         })
     }
+}
+
+/// The mark alone may be chance in binary lines, so a zero byte must bear it out.
+fn is_utf16(first_line: &[u8]) -> bool {
+    UTF16_MARKS.iter().any(|mark| first_line.starts_with(mark)) && first_line.contains(&0)
 }
 
 /// Calls `take` with each line's number and its bytes, less the line feed.
@@ -91,7 +101,10 @@ fn push_json(sink: &mut Sink, number: u64, line: &[u8], key_field: Option<&str>)
     if line.trim_ascii().is_empty() {
         return Ok(());
     }
-    let value: &RawValue = serde_json::from_slice(line).map_err(|error| {
+    let line = str::from_utf8(line).map_err(|error| {
+        failure!("byte {} is not UTF-8; convert the input to UTF-8", error.valid_up_to() + 1)
+    })?;
+    let value: &RawValue = serde_json::from_str(line).map_err(|error| {
         // The parser saw one line, so its own line number would mislead.
         let cause = error.to_string().replace(" at line 1 column ", " at column ");
         failure!("not JSON ({cause}); correct it, or use --format lines to store text as it is")

@@ -20,10 +20,14 @@ pub struct ConfigFile {
 
 impl ConfigFile {
     pub fn read(path: &Path) -> Result<Self> {
-        let text = std::fs::read_to_string(path)
+        let bytes = std::fs::read(path)
             .map_err(|error| failure!("cannot read the configuration file {path:?}: {error}"))?;
+        let text = str::from_utf8(&bytes).map_err(|error| {
+            let line = bytes[..error.valid_up_to()].split(|&byte| byte == b'\n').count();
+            failure!("{path:?}: line {line} is not UTF-8; save the file as UTF-8")
+        })?;
         let mut file = Self { path: path.to_owned(), ..Self::default() };
-        file.parse(&text).map_err(|why| failure!("{path:?}: {}", why.trim_end()))?;
+        file.parse(text).map_err(|why| failure!("{path:?}: {}", why.trim_end()))?;
         Ok(file)
     }
 

@@ -65,6 +65,9 @@ fn input_that_cannot_be_used_stores_nothing() {
     let broker = Broker::start();
     broker.write("in.json", "[\n1\n]\n");
     broker.run("produce t in.json").fails_with(&["--format"]);
+    broker.feed("produce t", b"\xff\xfea\0\n\0").fails_with(&["UTF-16", "iconv"]);
+    broker.feed("produce t --format jsonl", b"\xfe\xff\x001\0\n").fails_with(&["UTF-16"]);
+    broker.feed("produce t --format jsonl", b"\"caf\xe9\"").fails_with(&["byte 5 is not UTF-8"]);
     broker.run("produce t missing.txt").fails_with(&["missing.txt"]);
     broker.run("produce t .").fails_with(&["directory"]);
     broker.run("produce a/b").fails_with(&["a/b"]);

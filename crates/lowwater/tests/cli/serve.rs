@@ -67,10 +67,12 @@ fn localhost_is_served_on_both_loopback_addresses() {
 }
 
 #[test]
-fn the_advertised_name_is_an_allowed_host() {
-    let broker = Broker::start_with("--advertise log.example");
+fn every_advertised_name_is_an_allowed_host() {
+    let broker = Broker::start_with("--advertise log.example --advertise a.example,b.example");
     let get = |host| agent().get(format!("{}/v1/topics", broker.url)).header("host", host).call();
-    assert!(get("log.example:8082").is_ok());
+    for host in ["log.example:8082", "a.example", "b.example"] {
+        assert!(get(host).is_ok(), "{host}");
+    }
     assert!(matches!(get("other.example"), Err(ureq::Error::StatusCode(403))));
 }
 
@@ -123,4 +125,12 @@ fn a_wrong_configuration_is_named_and_nothing_is_made() {
         Process::spawn(serve.env("LOWWATER_HTTP", ":0")).fails_with(parts);
         assert!(!directory.path().join("lowwater-data").exists());
     }
+}
+
+#[test]
+fn a_configuration_in_another_encoding_is_told_the_line_and_the_remedy() {
+    let directory = TempDir::new().unwrap();
+    std::fs::write(directory.path().join("c.toml"), b"[set]\n# caf\xe9\n").unwrap();
+    Process::spawn(&mut lowwater(directory.path(), "serve --http :0 --config c.toml"))
+        .fails_with(&["c.toml", "line 2", "save the file as UTF-8"]);
 }

@@ -42,8 +42,9 @@ impl<'a> Input<'a> {
 
     /// A number of things, at least one.
     pub fn count(&self) -> Result<u32> {
-        let count = whole(&self.text).filter(|count| *count > 0);
-        count.ok_or_else(|| self.refuse(&format!("a whole number from 1 to {}", u32::MAX)))
+        let count = whole::<u64>(&self.text).filter(|count| *count > 0);
+        let count = count.ok_or_else(|| self.refuse("a whole number from 1 up"))?;
+        count.try_into().map_err(|_| self.refuse("a smaller number"))
     }
 
     pub fn duration(&self) -> Result<Duration> {

@@ -20,6 +20,7 @@ const MAX_BYTES_IN_MEMORY: u64 = 64 << 20;
 const MAX_CHECKPOINTS_BEHIND: u64 = 2;
 const MAX_WAIT: Duration = Duration::from_secs(20);
 const MAX_RESERVE_BYTES: u64 = 64 << 20;
+const WARN_EVERY: Duration = Duration::from_secs(60);
 
 /// The sizes that follow from the settings and the volume.
 #[derive(Clone, Copy, Debug)]
@@ -59,13 +60,12 @@ pub(crate) struct Load {
 }
 
 impl Shared {
-    /// Waits until there is room for a submission, and counts it as queued.
-    pub(crate) async fn admit(&self, bytes: u64, brings_records: bool) -> Result<(), StoreError> {
+    /// Waits until there is room for another submission.
+    pub(crate) async fn wait_for_room(&self, brings_records: bool) -> Result<(), StoreError> {
         let mut deadline = None;
         loop {
             let relief = self.load.relief.notified();
             if self.has_room(brings_records) {
-                self.load.queued_bytes.fetch_add(bytes, Relaxed);
                 return Ok(());
             }
             self.check_running()?;
@@ -102,15 +102,10 @@ impl Shared {
         let free_bytes = space.map_err(|error| StoreError::Io(Arc::new(error)))?.free_bytes;
         let promised = self.partitions.unwritten_bytes() + self.sizing.reserve_bytes;
         let is_full = free_bytes < promised + bytes + bytes.saturating_sub(journal_room);
-        if self.is_disk_full.swap(is_full, Relaxed) != is_full {
-            if is_full {
-                tracing::error!(
-                    free_bytes,
-                    "the disk is full: records are refused until it has room"
-                );
-            } else {
-                tracing::info!(free_bytes, "the disk has room again");
-            }
+        let mut warned_at = self.warned_of_full_disk_at.lock();
+        if is_full && warned_at.is_none_or(|at| at.elapsed() >= WARN_EVERY) {
+            *warned_at = Some(Instant::now());
+            tracing::error!(free_bytes, "the disk is full: records are refused until it has room");
         }
         if is_full { Err(StoreError::DiskFull) } else { Ok(()) }
     }

@@ -116,12 +116,22 @@ impl Committer {
         self.shared.wake_background();
     }
 
-    fn refuse_records_without_space(&mut self, bytes: u64) {
-        if self.waiting.iter().any(|submission| submission.brings_records)
-            && let Err(error) = self.shared.check_space(bytes, self.journal.room_bytes())
-        {
-            let refused = self.waiting.extract_if(.., |submission| submission.brings_records);
-            refused.for_each(|submission| _ = submission.reply.send(Err(error.clone())));
+    fn refuse_records_without_space(&mut self, queued_bytes: u64) {
+        let room = self.journal.room_bytes();
+        let has_records = self.waiting.iter().any(|submission| submission.brings_records);
+        if !has_records || self.shared.check_space(queued_bytes, room).is_ok() {
+            return;
+        }
+        // One request that is too large for the disk must not take the others with it.
+        let mut accepted_bytes = 0;
+        for submission in std::mem::take(&mut self.waiting) {
+            match self.shared.check_space(accepted_bytes + submission.bytes, room) {
+                Err(error) if submission.brings_records => _ = submission.reply.send(Err(error)),
+                _ => {
+                    accepted_bytes += submission.bytes;
+                    self.waiting.push(submission);
+                }
+            }
         }
     }
 

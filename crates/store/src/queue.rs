@@ -52,12 +52,12 @@ impl Proposal {
     }
 
     /// Encodes on the proposer's thread, which leaves the committer less to do.
-    pub(crate) fn encode(&self, at: Timestamp) -> Bytes {
+    pub(crate) fn with_payload(self, at: Timestamp) -> (Self, Bytes) {
         const ENVELOPE_BYTES: usize = 64;
         let mut payload = Vec::with_capacity(self.command.size_hint() + ENVELOPE_BYTES);
         rmp_serde::encode::write(&mut payload, &(at, &self.command))
             .expect("every command can be encoded into memory");
-        payload.into()
+        (self, payload.into())
     }
 }
 

@@ -2,7 +2,6 @@
 
 use std::any::Any;
 use std::path::Path;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -21,6 +20,9 @@ use crate::{
     Command, Environment, OpenError, Outcome, Proposal, ShardId, Shards, StoreError, Threads,
 };
 
+/// Encoding more than this would hold up the other tasks of an async thread.
+const MAX_INLINE_BYTES: usize = 2 << 20;
+
 /// When checkpoints are taken: whichever comes first.
 #[derive(Clone, Copy, Debug)]
 pub struct Options {
@@ -38,7 +40,7 @@ pub(crate) struct Shared {
     pub(crate) partitions: PartitionManager,
     pub(crate) queue: Queue,
     pub(crate) load: Load,
-    pub(crate) is_disk_full: AtomicBool,
+    pub(crate) warned_of_full_disk_at: Mutex<Option<tokio::time::Instant>>,
     pub(crate) write_out_due: Notify,
     pub(crate) write_out_urgent: Notify,
     pub(crate) checkpoint_due: Notify,
@@ -151,7 +153,7 @@ impl Store {
             partitions: recovered.partitions,
             queue: Queue::default(),
             load: Load { uncheckpointed_bytes: recovered.replayed_bytes.into(), ..Load::default() },
-            is_disk_full: AtomicBool::new(false),
+            warned_of_full_disk_at: Mutex::new(None),
             write_out_due: Notify::new(),
             write_out_urgent: Notify::new(),
             checkpoint_due: Notify::new(),
@@ -211,13 +213,16 @@ impl Store {
     {
         let (at, shared) = (self.now(), self.shared.clone());
         let brings_records = proposals.iter().any(|proposal| proposal.command.brings_records());
-        let encode = |proposal: Proposal| {
-            let payload = proposal.encode(at);
-            (proposal, payload)
+        shared.wait_for_room(brings_records).await?;
+        let size_hint: usize = proposals.iter().map(|proposal| proposal.command.size_hint()).sum();
+        let encode = move || Vec::from_iter(proposals.into_iter().map(|it| it.with_payload(at)));
+        let proposals = if size_hint > MAX_INLINE_BYTES {
+            shared.environment.blocking(encode).await
+        } else {
+            encode()
         };
-        let proposals: Vec<_> = proposals.into_iter().map(encode).collect();
         let bytes = proposals.iter().map(|(_, payload)| payload.len() as u64).sum();
-        shared.admit(bytes, brings_records).await?;
+        shared.load.queued_bytes.fetch_add(bytes, Relaxed);
         let (reply, answer) = oneshot::channel();
         shared.queue.push(Job::Commit(Submission { at, proposals, bytes, brings_records, reply }));
         Ok(async move { answer.await.unwrap_or_else(|_| Err(shared.why_unanswered())) })

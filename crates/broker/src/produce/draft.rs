@@ -9,7 +9,7 @@ use lowwater_record::{
 };
 use lowwater_retention::TopicConfig;
 
-use crate::{Error, Topic};
+use crate::Error;
 
 /// A reader that wants one record has to read its whole batch.
 const PREFERRED_BATCH_BYTES: u64 = 256 << 10;
@@ -61,8 +61,6 @@ pub(super) struct Route {
 /// Records for one topic. Filling a draft costs CPU time and touches nothing else.
 pub struct Draft {
     pub(super) name: Arc<str>,
-    /// `None` if the topic is yet to be created.
-    pub(super) topic: Option<Arc<Topic>>,
     pub(super) config: Arc<TopicConfig>,
     pub(super) partition_count: u32,
     now: Timestamp,
@@ -81,17 +79,7 @@ impl Draft {
         turn: u32,
     ) -> Self {
         let (keyless_partition, (shares, routes)) = (turn % partition_count, Default::default());
-        Self {
-            name,
-            topic: None,
-            config,
-            partition_count,
-            now,
-            keyless_partition,
-            shares,
-            routes,
-            bytes: 0,
-        }
+        Self { name, config, partition_count, now, keyless_partition, shares, routes, bytes: 0 }
     }
 
     /// Adds a record, or refuses it and stays as it was.
@@ -164,7 +152,7 @@ impl Draft {
     }
 
     /// Routes and checks this sealed draft's records again, for a topic of another shape.
-    pub(super) fn copy_into(&self, other: &mut Draft) -> Result<(), Error> {
+    pub(super) fn copy_into(&self, mut other: Draft) -> Result<Draft, Error> {
         let mut decoded = BTreeMap::new();
         for (partition, share) in &self.shares {
             let batches = share.batches.iter().flat_map(|bytes| batches(bytes));
@@ -189,6 +177,6 @@ impl Draft {
             })?;
         }
         other.seal();
-        Ok(())
+        Ok(other)
     }
 }

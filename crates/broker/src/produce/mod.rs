@@ -17,7 +17,7 @@ impl Broker {
     /// Starts a request to a topic. If topics are created on demand, it need not exist yet.
     pub fn draft(&self, topic: &str) -> Result<Draft, Error> {
         match self.topic(topic) {
-            Ok(topic) => Ok(self.draft_for(topic)),
+            Ok(topic) => Ok(self.draft_for(&topic)),
             Err(Error::TopicNotFound { topic }) if self.0.settings.creates_topics => {
                 let (config, count) =
                     (self.0.topic_defaults.clone(), self.0.settings.default_partitions);
@@ -27,41 +27,36 @@ impl Broker {
         }
     }
 
-    fn draft_for(&self, topic: Arc<Topic>) -> Draft {
+    fn draft_for(&self, topic: &Topic) -> Draft {
         let (name, config) = (topic.name().clone(), topic.config.clone());
-        let mut draft = Draft::new(
-            name,
-            config,
-            topic.partition_count(),
-            self.store().now(),
-            topic.next_turn(),
-        );
-        draft.topic = Some(topic);
-        draft
+        Draft::new(name, config, topic.partition_count(), self.store().now(), topic.next_turn())
     }
 
-    /// Seals a draft and finds its topic, creating it if need be.
-    async fn bind(&self, draft: &mut Draft) -> Result<Arc<Topic>, Error> {
+    /// Seals a draft and finds its topic as it is now, creating it if need be.
+    async fn bind(&self, mut draft: Draft) -> Result<(Draft, Arc<Topic>), Error> {
         draft.seal();
-        if let Some(topic) = &draft.topic {
-            return Ok(topic.clone());
+        let topic = match self.topic(&draft.name) {
+            Err(_) if self.0.settings.creates_topics => {
+                self.create_topic(&draft.name, None, &Overrides::new()).await?.topic
+            }
+            topic => topic?,
+        };
+        let is_same_config =
+            Arc::ptr_eq(&topic.config, &draft.config) || topic.config == draft.config;
+        if is_same_config && topic.partition_count() == draft.partition_count {
+            return Ok((draft, topic));
         }
-        let topic = self.create_topic(&draft.name, None, &Overrides::new()).await?.topic;
-        if topic.partition_count() != draft.partition_count || topic.config != draft.config {
-            // Someone else created it first, in another shape than the default.
-            let mut fitting = self.draft_for(topic.clone());
-            draft.copy_into(&mut fitting)?;
-            *draft = fitting;
-        }
-        Ok(topic)
+        // The topic was created or changed while the draft was being filled.
+        let fitting = self.draft_for(&topic);
+        Ok((self.store().environment().blocking(move || draft.copy_into(fitting)).await?, topic))
     }
 
     /// Stores a draft's records, as durably as their topic asks, and says where each went.
-    pub async fn produce(&self, mut draft: Draft) -> Result<Vec<Placed>, Error> {
+    pub async fn produce(&self, draft: Draft) -> Result<Vec<Placed>, Error> {
         if draft.is_empty() {
             return Ok(Vec::new());
         }
-        let topic = self.bind(&mut draft).await?;
+        let (mut draft, topic) = self.bind(draft).await?;
         let mut proposals = Vec::with_capacity(draft.shares.len());
         for (index, share) in &mut draft.shares {
             let (partition, batches) =

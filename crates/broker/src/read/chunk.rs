@@ -20,16 +20,23 @@ pub(crate) struct Room {
     records: usize,
     bytes: usize,
     is_untouched: bool,
+    /// A reply keeps whole batches in memory, however few of their records it holds.
+    held_bytes: usize,
 }
 
 impl Room {
     pub(crate) fn new(options: ReadOptions) -> Self {
         let records = options.max_records.clamp(1, MAX_REPLY_RECORDS);
-        Self { records, bytes: options.max_bytes.min(MAX_REPLY_BYTES), is_untouched: true }
+        Self {
+            records,
+            bytes: options.max_bytes.min(MAX_REPLY_BYTES),
+            is_untouched: true,
+            held_bytes: 0,
+        }
     }
 
     pub(crate) fn is_used_up(&self) -> bool {
-        self.records == 0
+        self.records == 0 || self.held_bytes > MAX_REPLY_BYTES
     }
 
     pub(crate) fn limit(&self, until: Offset) -> ReadLimit {
@@ -123,6 +130,7 @@ impl Chunk {
             self.bytes += record.size();
         }
         if self.len > len_before {
+            room.held_bytes += records.decoded_bytes();
             self.batches.push(records);
         }
         Ok(())

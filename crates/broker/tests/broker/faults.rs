@@ -153,3 +153,14 @@ async fn a_second_broker_on_the_directory_is_refused() {
     let error = node.successor(node.disk.clone(), Duration::ZERO).await.err().unwrap();
     assert!(error.to_string().contains("another broker"), "{error}");
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_request_too_large_for_the_disk_fails_alone() {
+    let disk = SimDisk::new();
+    disk.set_capacity(1 << 20);
+    let node = Node::open(disk, settings(&[]), START, 0).await.unwrap();
+    node.create("t", 1, &[]).await;
+    let huge = "x".repeat(900_000);
+    let (large, small) = tokio::join!(node.send("t", 0, &huge), node.send("t", 0, "a"));
+    assert_eq!((code(large), small.unwrap()), ("disk_full", vec![0]));
+}

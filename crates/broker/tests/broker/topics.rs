@@ -121,3 +121,13 @@ async fn a_topic_chooses_the_codec_and_the_clock() {
     let header = BatchHeader::parse(&page.bytes).unwrap();
     assert_eq!((header.compression, header.max_timestamp), (Compression::Zstd, node.now()));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_draft_obeys_settings_that_changed_while_it_was_filled() {
+    let node = Node::start(&[]).await;
+    node.create("t", 1, &[]).await;
+    let mut draft = node.draft("t").unwrap();
+    draft.push(NewRecord { value: Some(&[0; 5000]), ..NewRecord::default() }).unwrap();
+    node.set("t", &[("max.message.bytes", "1000")]).await.unwrap();
+    assert_eq!(code(node.produce(draft).await), "record_too_large");
+}

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use lowwater_store::{
-    Command, Environment, Outcome, Proposal, ShardId, StoreError, Urgency, Work, WorkId,
+    Applied, Command, Environment, Outcome, Proposal, ShardId, StoreError, Urgency, Work, WorkId,
 };
 
 use crate::{Broker, Error};
@@ -18,7 +18,11 @@ const RETRY_AFTER: Duration = Duration::from_millis(250);
 pub(crate) type Shares = BTreeMap<ShardId, Work>;
 
 fn combine(outcomes: Vec<Outcome>) -> Outcome {
-    Ok(outcomes.into_iter().collect::<Result<Vec<_>, _>>()?.concat())
+    let mut all = Applied::default();
+    for outcome in outcomes {
+        all.appended.extend(outcome?.appended);
+    }
+    Ok(all)
 }
 
 impl Broker {
@@ -31,7 +35,7 @@ impl Broker {
             )
             .await?);
         }
-        let Some((shard, work)) = shares.pop_first() else { return Ok(Ok(Vec::new())) };
+        let Some((shard, work)) = shares.pop_first() else { return Ok(Ok(Applied::default())) };
         Ok(self.store().propose(shard, Command::Do(work)).await?)
     }
 

@@ -3,10 +3,13 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use dashmap::DashMap;
 use lowwater_partition::{AppendError, PartitionId};
 use lowwater_retention::TopicConfig;
 use lowwater_store::{Environment, Options, Refusal, Store, StoreError};
 
+use crate::groups::Workers;
+use crate::retention::Cleaner;
 use crate::topics::Topics;
 use crate::wait::StopSignal;
 use crate::{Error, OpenError, Settings};
@@ -21,6 +24,9 @@ pub(crate) struct Inner {
     /// The settings of a topic that overrides none.
     pub(crate) topic_defaults: Arc<TopicConfig>,
     pub(crate) topics: Topics,
+    /// By group.
+    pub(crate) workers: DashMap<Arc<str>, Arc<Workers>>,
+    pub(crate) cleaner: Cleaner,
     pub(crate) stop: StopSignal,
 }
 
@@ -43,13 +49,22 @@ impl Broker {
             checkpoint_interval: settings.checkpoint_interval,
         };
         let store = Store::open(environment, data_dir, options).await?;
-        let (topics, stop) = Default::default();
-        let broker = Self(Arc::new(Inner { store, settings, topic_defaults, topics, stop }));
+        let (topics, workers, cleaner, stop) = Default::default();
+        let broker = Self(Arc::new(Inner {
+            store,
+            settings,
+            topic_defaults,
+            topics,
+            workers,
+            cleaner,
+            stop,
+        }));
         if let Err(error) = broker.resume().await {
             // The first error is the one to report.
             _ = broker.close().await;
             return Err(error);
         }
+        broker.start_cleaner();
         Ok(broker)
     }
 
@@ -90,6 +105,7 @@ impl Broker {
     /// Takes a last checkpoint and gives up the data directory.
     pub async fn close(&self) -> Result<(), Error> {
         self.stop_waiting();
+        self.0.cleaner.finish().await;
         Ok(self.store().close().await?)
     }
 
@@ -111,7 +127,17 @@ impl Broker {
             Refusal::Append(_, AppendError::Malformed) => {
                 Error::InvalidRequest("the records are not whole batches; send them again".into())
             }
-            Refusal::CommitPastEnd { partition, offset, high } => {
+            Refusal::Append(partition, AppendError::Full { cap }) => {
+                Error::RetentionFull { topic: name_of(partition), partition: partition.index, cap }
+            }
+            Refusal::HeldByGroup { partition, group, offset } => Error::HeldByGroup {
+                topic: name_of(partition),
+                partition: partition.index,
+                group,
+                offset,
+            },
+            Refusal::Overtaken => Error::LeaseLost,
+            Refusal::PastEnd { partition, offset, high } => {
                 let (topic, partition) = (name_of(partition), partition.index);
                 Error::OffsetOutOfRange { topic, partition, offset, high }
             }

@@ -29,7 +29,7 @@ pub enum Error {
     #[error("topic \"{topic}\" has no partition {partition}; use one from 0 to {}", count - 1)]
     PartitionNotFound { topic: Arc<str>, partition: u32, count: u32 },
     #[error(
-        "group {group:?} has no offsets{}; check the name, or commit an offset first",
+        "group {group:?} has no offsets{}; check the name, or subscribe it to a topic first",
         topic.as_ref().map_or(String::new(), |topic| format!(" on topic \"{topic}\""))
     )]
     GroupNotFound { group: Arc<str>, topic: Option<Arc<str>> },
@@ -60,6 +60,23 @@ pub enum Error {
     RecordTooLarge { topic: Arc<str>, bytes: u64, limit: u64 },
     #[error("a request may hold at most {limit} {unit}; split it into several")]
     RequestTooLarge { limit: usize, unit: &'static str },
+    #[error("topic \"{topic}\" is compacted, so every record needs a key; add one")]
+    KeyRequired { topic: Arc<str> },
+    #[error(
+        "group {group:?} has read {topic}/{partition} only up to offset {offset}, and would lose \
+         records; trim up to there, move or delete the group, or force the trim"
+    )]
+    HeldByGroup { topic: Arc<str>, partition: u32, group: Arc<str>, offset: Offset },
+    #[error(
+        "the lease has ended: it ran out, was released, or a restart, a reset or a commit came \
+         between; poll again without this receipt, and expect its records again"
+    )]
+    LeaseLost,
+    #[error(
+        "{topic}/{partition} would pass its retention.max.bytes of {cap}, and retention.max.action \
+         is reject; let its groups catch up, trim it, or raise the cap"
+    )]
+    RetentionFull { topic: Arc<str>, partition: u32, cap: u64 },
     /// Stored bytes fail their checks.
     #[error("{0}")]
     Damaged(#[source] Cause),
@@ -91,6 +108,10 @@ impl Error {
             Self::OffsetOutOfRange { .. } => "offset_out_of_range",
             Self::RecordTooLarge { .. } => "record_too_large",
             Self::RequestTooLarge { .. } => "request_too_large",
+            Self::KeyRequired { .. } => "key_required",
+            Self::HeldByGroup { .. } => "held_by_group",
+            Self::LeaseLost => "lease_lost",
+            Self::RetentionFull { .. } => "retention_full",
             Self::Damaged(_) => "data_damaged",
             Self::Storage(_) => "storage_error",
             Self::Overloaded => "overloaded",

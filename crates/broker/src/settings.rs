@@ -13,6 +13,7 @@ pub struct Settings {
     pub(crate) default_partitions: u32,
     pub(crate) creates_topics: bool,
     pub(crate) retention_check_interval: Duration,
+    pub(crate) compaction_memory_bytes: usize,
     pub(crate) checkpoint_bytes: u64,
     pub(crate) checkpoint_interval: Duration,
     pub(crate) topic_defaults: Overrides,
@@ -24,6 +25,7 @@ impl Default for Settings {
             default_partitions: 1,
             creates_topics: true,
             retention_check_interval: Duration::from_secs(10),
+            compaction_memory_bytes: 128 << 20,
             checkpoint_bytes: 256 << 20,
             checkpoint_interval: Duration::from_secs(60),
             topic_defaults: Overrides::new(),
@@ -65,6 +67,15 @@ const ROWS: &[Row] = &[
         takes: INTERVAL,
         parse: |settings, text| interval(text).map(|it| settings.retention_check_interval = it),
         print: |settings| settings.retention_check_interval.as_millis().to_string(),
+    },
+    Row {
+        name: "log.cleaner.dedupe.buffer.size",
+        takes: "a size from 1KiB to 2GiB, such as 128MiB",
+        parse: |settings, text| {
+            let bytes = parse_bytes(text).ok().filter(|bytes| (1 << 10..=2 << 30).contains(bytes));
+            bytes.map(|bytes| settings.compaction_memory_bytes = bytes as usize)
+        },
+        print: |settings| settings.compaction_memory_bytes.to_string(),
     },
     Row {
         name: "checkpoint.bytes",

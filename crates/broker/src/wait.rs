@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use lowwater_partition::Partition;
+use lowwater_partition::Watchers;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep_until};
 
@@ -53,20 +53,31 @@ impl Broker {
 }
 
 impl Wait<'_> {
-    pub(crate) fn watch<'p>(&mut self, partitions: impl IntoIterator<Item = &'p Arc<Partition>>) {
-        if self.deadline.is_some() {
-            let watcher = self.watcher.insert(Arc::new(Notify::new()));
-            partitions.into_iter().for_each(|partition| partition.watch(watcher));
+    /// Watches these, and no longer what was watched before.
+    pub(crate) fn watch<'w>(&mut self, lists: impl IntoIterator<Item = &'w Watchers>) {
+        self.watcher = self.deadline.map(|_| Arc::new(Notify::new()));
+        self.watch_too(lists);
+    }
+
+    pub(crate) fn watch_too<'w>(&self, lists: impl IntoIterator<Item = &'w Watchers>) {
+        if let Some(watcher) = &self.watcher {
+            lists.into_iter().for_each(|list| list.add(watcher));
         }
     }
 
-    /// True if a watched partition changed; false if the time ran out or the broker is stopping.
+    /// True if something watched changed; false if the time ran out or the broker is stopping.
     pub(crate) async fn changed(&self) -> bool {
+        self.changed_or(None).await
+    }
+
+    /// As [`Self::changed`], where reaching `moment` counts as a change.
+    pub(crate) async fn changed_or(&self, moment: Option<Instant>) -> bool {
         let (Some(deadline), Some(watcher)) = (self.deadline, &self.watcher) else { return false };
+        let until = moment.map_or(deadline, |moment| moment.min(deadline));
         tokio::select! {
             biased;
             () = self.stop.raised() => false,
-            () = sleep_until(deadline) => false,
+            () = sleep_until(until) => until < deadline,
             () = watcher.notified() => true,
         }
     }

@@ -4,35 +4,42 @@
 //! - Positions never expire. They go with their group or their topic, and in no other way.
 //! - The store is plain data: the journal and snapshots make it durable.
 
+mod position;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use lowwater_partition::{PartitionId, TopicId};
-use lowwater_record::{Offset, Timestamp};
 use serde::{Deserialize, Serialize};
 
-/// Where a group stands in one partition.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Position {
-    pub offset: Offset,
-    /// The client's own note, handed back unread.
-    pub metadata: Option<String>,
-    pub committed_at: Timestamp,
-}
+pub use position::{Moment, Position};
 
 type Positions = BTreeMap<PartitionId, BTreeMap<Arc<str>, Position>>;
+type Subscriptions = BTreeMap<TopicId, BTreeSet<Arc<str>>>;
 
 /// The positions of all groups, to be found by partition or by group.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(from = "Positions", into = "Positions")]
+#[serde(from = "Stored")]
 pub struct OffsetStore {
     positions: Positions,
+    /// The groups that are to get a position in any partition that a topic gains.
+    subscriptions: Subscriptions,
+    #[serde(skip)]
     partitions_by_group: BTreeMap<Arc<str>, BTreeSet<PartitionId>>,
+    /// Where some group may have read everything, so that the next append starts its stall.
+    #[serde(skip)]
+    caught_up: BTreeSet<PartitionId>,
 }
 
-impl From<Positions> for OffsetStore {
-    fn from(positions: Positions) -> Self {
-        let mut store = Self::default();
+#[derive(Deserialize)]
+struct Stored {
+    positions: Positions,
+    subscriptions: Subscriptions,
+}
+
+impl From<Stored> for OffsetStore {
+    fn from(Stored { positions, subscriptions }: Stored) -> Self {
+        let mut store = Self { subscriptions, ..Self::default() };
         for (partition, groups) in positions {
             groups
                 .into_iter()
@@ -42,18 +49,39 @@ impl From<Positions> for OffsetStore {
     }
 }
 
-impl From<OffsetStore> for Positions {
-    fn from(store: OffsetStore) -> Self {
-        store.positions
-    }
-}
-
 impl OffsetStore {
     /// Sets a group's position.
     pub fn commit(&mut self, group: Arc<str>, partition: PartitionId, position: Position) {
+        if position.stalled_since.is_none() {
+            self.caught_up.insert(partition);
+        }
         if self.positions.entry(partition).or_default().insert(group.clone(), position).is_none() {
             self.partitions_by_group.entry(group).or_default().insert(partition);
         }
+    }
+
+    /// Every group now has unread records in this partition.
+    pub fn note_append(&mut self, partition: PartitionId, now: Moment) {
+        if self.caught_up.remove(&partition) {
+            let positions =
+                self.positions.get_mut(&partition).into_iter().flat_map(BTreeMap::values_mut);
+            positions.for_each(|position| _ = position.stalled_since.get_or_insert(now));
+        }
+    }
+
+    /// Notes that a group wants the partitions that a topic gains.
+    pub fn subscribe(&mut self, group: Arc<str>, topic: TopicId) {
+        self.subscriptions.entry(topic).or_default().insert(group);
+    }
+
+    /// The groups that are subscribed to a topic.
+    pub fn subscribers(&self, topic: TopicId) -> impl Iterator<Item = &Arc<str>> {
+        self.subscriptions.get(&topic).into_iter().flatten()
+    }
+
+    /// Whether a group is subscribed to a topic.
+    pub fn is_subscribed(&self, group: &str, topic: TopicId) -> bool {
+        self.subscriptions.get(&topic).is_some_and(|groups| groups.contains(group))
     }
 
     /// A group's position, if it has committed one.
@@ -99,16 +127,24 @@ impl OffsetStore {
         }
     }
 
-    /// Forgets a group's positions: on one topic, or on all.
+    /// Forgets a group's positions and subscriptions: on one topic, or on all.
     pub fn remove_group(&mut self, group: &str, topic: Option<TopicId>) {
+        self.subscriptions.retain(|subscribed, groups| {
+            if topic.is_none_or(|topic| topic == *subscribed) {
+                groups.remove(group);
+            }
+            !groups.is_empty()
+        });
         let partitions = self.of_group(group).map(|(partition, _)| partition);
         let doomed: Vec<_> =
             partitions.filter(|it| topic.is_none_or(|topic| it.topic == topic)).collect();
         doomed.into_iter().for_each(|partition| self.remove(group, partition));
     }
 
-    /// Forgets every position on a topic.
+    /// Forgets every position on a topic, and every subscription to it.
     pub fn remove_topic(&mut self, topic: TopicId) {
+        self.subscriptions.remove(&topic);
+        self.caught_up.retain(|partition| partition.topic != topic);
         let groups = self.positions.range(topic.partitions()).flat_map(|(_, groups)| groups.keys());
         let groups: BTreeSet<_> = groups.cloned().collect();
         groups.iter().for_each(|group| self.remove_group(group, Some(topic)));
@@ -117,13 +153,14 @@ impl OffsetStore {
 
 #[cfg(test)]
 mod tests {
+    use lowwater_record::Offset;
+
     use super::*;
 
     fn store(commits: &[(&str, u128, u64)]) -> OffsetStore {
         let mut store = OffsetStore::default();
         for (group, topic, offset) in commits {
-            let position =
-                Position { offset: Offset(*offset), metadata: None, committed_at: Timestamp(0) };
+            let position = Position { offset: Offset(*offset), ..Position::default() };
             store.commit(
                 (*group).into(),
                 PartitionId { topic: TopicId(*topic), index: 0 },

@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use bytes::BytesMut;
 use lowwater_record::{BatchHeader, Offset, Timestamp, place, stamp_append_time};
-use lowwater_retention::TopicConfig;
+use lowwater_retention::{MaxAction, SegmentLimits};
 use lowwater_segment::{Segment, SegmentInfo};
 use serde::{Deserialize, Serialize};
 
 use crate::Partition;
-use crate::partition::State;
+use crate::partition::{Ledger, State};
 
 /// Where an append landed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -24,19 +24,17 @@ pub struct Appended {
 pub enum AppendError {
     /// The bytes are not whole batches.
     Malformed,
+    /// It would pass `retention.max.bytes`, and `retention.max.action` is `reject`.
+    Full { cap: u64 },
 }
 
 /// Whether `batch` belongs in a new segment.
-fn must_roll(
-    active: &SegmentInfo,
-    batch: &BatchHeader,
-    config: &TopicConfig,
-    now: Timestamp,
-) -> bool {
-    let size = batch.size as u64;
-    let is_full = active.bytes() + size > config.segment_bytes;
-    let is_old =
-        config.segment_age.is_some_and(|limit| now.since(active.first_appended_at) >= limit);
+fn must_roll(active: &SegmentInfo, batch: &BatchHeader, ledger: &Ledger, now: Timestamp) -> bool {
+    let (size, config) = (batch.size as u64, &ledger.config);
+    let limits = SegmentLimits::new(config, ledger.rolls_since_mark_moved);
+    let is_full = active.bytes() + size > limits.bytes;
+    let age = now.since(active.first_appended_at);
+    let is_old = [config.segment_age, limits.age].into_iter().flatten().any(|limit| age >= limit);
     let is_reindexed = active.index_interval_bytes() != config.index_interval_bytes;
     active.bytes() > 0
         && (is_full || is_old || is_reindexed || !active.can_index(size, batch.next_offset()))
@@ -47,7 +45,17 @@ impl Partition {
     pub fn check_append(&self, batches: &[BytesMut]) -> Result<(), AppendError> {
         let is_whole =
             |batch: &BytesMut| BatchHeader::parse(batch).is_ok_and(|it| it.size == batch.len());
-        if batches.iter().all(is_whole) { Ok(()) } else { Err(AppendError::Malformed) }
+        if !batches.iter().all(is_whole) {
+            return Err(AppendError::Malformed);
+        }
+        let state = self.state.read();
+        let config = &state.ledger.config;
+        let bytes =
+            state.counted_bytes() + batches.iter().map(|batch| batch.len() as u64).sum::<u64>();
+        match config.max_bytes.filter(|_| config.max_action == MaxAction::Reject) {
+            Some(cap) if bytes > cap => Err(AppendError::Full { cap }),
+            _ => Ok(()),
+        }
     }
 
     /// Numbers and appends batches that [`Self::check_append`] has passed.
@@ -63,13 +71,14 @@ impl Partition {
             place(&mut batch, active.next_offset(), leader_epoch);
             append_time.inspect(|now| stamp_append_time(&mut batch, *now));
             let Ok(header) = BatchHeader::parse(&batch) else { continue };
-            if must_roll(&active, &header, &state.ledger.config, now) {
+            if must_roll(&active, &header, &state.ledger, now) {
                 self.roll_locked(&mut state);
             }
+            state.ledger.appended_bytes += header.size as u64;
             state.active.append(&header, batch.freeze(), now);
         }
         drop(state);
-        self.wake_watchers();
+        self.watchers().wake();
         Appended { base_offset, append_time }
     }
 
@@ -78,6 +87,8 @@ impl Partition {
         let fresh = Segment::create(&self.files, &self.dir, state.bounds().high, 0, interval);
         let sealed = std::mem::replace(&mut state.active, Arc::new(fresh));
         sealed.seal();
+        state.sealed_bytes += sealed.info().bytes();
+        state.ledger.rolls_since_mark_moved = state.ledger.rolls_since_mark_moved.saturating_add(1);
         state.unwritten.push(sealed.clone());
         state.sealed.push_back(sealed);
     }

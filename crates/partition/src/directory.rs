@@ -123,6 +123,7 @@ impl Partition {
             sealed: state.sealed.iter().map(|segment| segment.info()).collect(),
             active: state.active.info(),
             ledger: state.ledger.clone(),
+            progress: state.progress,
         };
         let named = state.segments().cloned().collect();
         (snapshot, Capture { partition: self.clone(), named, garbage: state.garbage.clone() })

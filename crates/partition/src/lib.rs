@@ -1,23 +1,31 @@
 //! Partitions: each an ordered list of segments, and the manager through which readers find them.
 //!
 //! - One thread changes a partition, by applying commands. A change does no I/O and cannot fail.
+//! - Compaction alone works beside that thread. It only takes away, below bounds that commands set.
 //! - What a change decides depends on earlier commands alone, so a replay decides the same.
 //! - Files follow: they are written out soon after, and made durable by a checkpoint.
 //! - A file is unlinked only after a checkpoint that no longer names it.
 
 mod append;
+mod compact;
 mod directory;
 mod id;
 mod manager;
 mod marks;
 mod partition;
 mod read;
+mod retain;
 #[cfg(test)]
 mod tests;
+mod watchers;
 
 pub use append::{AppendError, Appended};
+pub use compact::Compaction;
 pub use directory::Capture;
 pub use id::{PartitionId, TopicId};
 pub use manager::PartitionManager;
+pub use marks::Removal;
 pub use partition::{Bounds, Partition, PartitionSnapshot};
-pub use read::ReadError;
+pub use read::{ReadError, split_batches};
+pub use retain::Survey;
+pub use watchers::Watchers;

@@ -9,6 +9,7 @@ use dashmap::DashMap;
 use lowwater_retention::TopicConfig;
 use lowwater_segment::{OpenFiles, SegmentError};
 use parking_lot::Mutex;
+use tokio::sync::Notify;
 
 use crate::directory::{holds_segments, remove_directory};
 use crate::{Partition, PartitionId, PartitionSnapshot};
@@ -25,13 +26,23 @@ pub struct PartitionManager {
     awaiting_write_out: Mutex<Vec<Arc<Partition>>>,
     /// Deleted partitions whose directories wait for a checkpoint, by directory name.
     deleted: Mutex<BTreeMap<String, Arc<Partition>>>,
+    over_cap: Mutex<BTreeSet<PartitionId>>,
+    cap_passed: Notify,
 }
 
 impl PartitionManager {
     /// Manages partitions under `root`, which exists.
     pub fn new(files: Arc<OpenFiles>, root: PathBuf) -> Self {
-        let (awaiting_write_out, deleted) = Default::default();
-        Self { files, root, partitions: DashMap::new(), awaiting_write_out, deleted }
+        let (awaiting_write_out, deleted, over_cap, cap_passed) = Default::default();
+        Self {
+            files,
+            root,
+            partitions: DashMap::new(),
+            awaiting_write_out,
+            deleted,
+            over_cap,
+            cap_passed,
+        }
     }
 
     fn dir(&self, topic_name: &str, index: u32) -> Arc<Path> {
@@ -73,7 +84,7 @@ impl PartitionManager {
     pub fn delete(&self, partition: Arc<Partition>) {
         self.partitions.remove(&partition.id());
         partition.state.write().is_deleted = true;
-        partition.wake_watchers();
+        partition.watchers().wake();
         let name = directory_name(partition.topic_name(), partition.id().index);
         self.deleted.lock().insert(name, partition);
     }
@@ -112,6 +123,20 @@ impl PartitionManager {
         if !partition.awaits_write_out.swap(true, Ordering::AcqRel) {
             self.awaiting_write_out.lock().push(partition.clone());
         }
+    }
+
+    /// As [`Self::note_change`], and tells retention at once if the append passed a hard cap.
+    pub fn note_append(&self, partition: &Arc<Partition>) {
+        self.note_change(partition);
+        if partition.is_over_cap() && self.over_cap.lock().insert(partition.id()) {
+            self.cap_passed.notify_one();
+        }
+    }
+
+    /// Waits for partitions to pass `retention.max.bytes`, and says which did.
+    pub async fn passed_cap(&self) -> BTreeSet<PartitionId> {
+        self.cap_passed.notified().await;
+        std::mem::take(&mut self.over_cap.lock())
     }
 
     /// Whether [`Self::write_out`] has anything to do.

@@ -2,18 +2,17 @@
 
 use std::collections::VecDeque;
 use std::path::Path;
+use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use std::sync::{Arc, Weak};
 
 use lowwater_record::Offset;
-use lowwater_retention::TopicConfig;
+use lowwater_retention::{Cleanings, Progress, TopicConfig};
 use lowwater_segment::{OpenFiles, Segment, SegmentInfo};
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
-use tokio::sync::Notify;
 
-use crate::PartitionId;
 use crate::marks::Marks;
+use crate::{PartitionId, Watchers};
 
 /// The offsets that a partition holds: from `low` up to, but not including, `high`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,13 +29,19 @@ pub struct PartitionSnapshot {
     pub sealed: Vec<SegmentInfo>,
     pub active: SegmentInfo,
     pub(crate) ledger: Ledger,
+    pub(crate) progress: Progress,
 }
 
 /// What commands have decided about a partition, apart from its records.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Ledger {
     pub(crate) config: Arc<TopicConfig>,
     pub(crate) marks: Marks,
+    pub(crate) config_version: u64,
+    pub(crate) rolls_since_mark_moved: u32,
+    pub(crate) cleanings: Cleanings,
+    pub(crate) appended_bytes: u64,
+    pub(crate) freed_bytes: u64,
     /// Each leader epoch under which something was appended, with its first offset.
     pub(crate) epochs: Vec<(i32, Offset)>,
 }
@@ -44,6 +49,8 @@ pub(crate) struct Ledger {
 pub(crate) struct State {
     pub(crate) ledger: Ledger,
     pub(crate) sealed: VecDeque<Arc<Segment>>,
+    pub(crate) sealed_bytes: u64,
+    pub(crate) progress: Progress,
     pub(crate) active: Arc<Segment>,
     /// Sealed segments that may still have bytes in memory.
     pub(crate) unwritten: Vec<Arc<Segment>>,
@@ -74,7 +81,7 @@ pub struct Partition {
     pub(crate) has_directory: Mutex<bool>,
     pub(crate) awaits_write_out: AtomicBool,
     pub(crate) needs_directory_sync: AtomicBool,
-    watchers: Mutex<Vec<Weak<Notify>>>,
+    watchers: Watchers,
 }
 
 impl Partition {
@@ -87,11 +94,12 @@ impl Partition {
     ) -> Self {
         let active =
             Segment::create(files, &dir, Offset::ZERO, 0, config.index_interval_bytes).info();
-        let ledger = Ledger { config, marks: Marks::default(), epochs: Vec::new() };
+        let ledger = Ledger { config, ..Ledger::default() };
+        let (sealed, progress) = Default::default();
         Self::load(
             files,
             dir,
-            PartitionSnapshot { id, topic_name, sealed: Vec::new(), active, ledger },
+            PartitionSnapshot { id, topic_name, sealed, active, ledger, progress },
         )
     }
 
@@ -103,6 +111,8 @@ impl Partition {
         let load = |info| Arc::new(Segment::load(files, &dir, info));
         let state = State {
             ledger: snapshot.ledger,
+            progress: snapshot.progress,
+            sealed_bytes: snapshot.sealed.iter().map(SegmentInfo::bytes).sum(),
             sealed: snapshot.sealed.into_iter().map(load).collect(),
             active: load(snapshot.active),
             unwritten: Vec::new(),
@@ -118,7 +128,7 @@ impl Partition {
             has_directory: Mutex::new(false),
             awaits_write_out: AtomicBool::new(false),
             needs_directory_sync: AtomicBool::new(false),
-            watchers: Mutex::new(Vec::new()),
+            watchers: Watchers::default(),
         }
     }
 
@@ -149,7 +159,9 @@ impl Partition {
 
     /// Applies new settings.
     pub fn configure(&self, config: Arc<TopicConfig>) {
-        self.state.write().ledger.config = config;
+        let ledger = &mut self.state.write().ledger;
+        ledger.config = config;
+        ledger.config_version += 1;
     }
 
     /// Whether its topic was deleted.
@@ -157,24 +169,8 @@ impl Partition {
         self.state.read().is_deleted
     }
 
-    /// Has `watcher` notified once, at the next change. Watch first and look second, to miss none.
-    pub fn watch(&self, watcher: &Arc<Notify>) {
-        let mut watchers = self.watchers.lock();
-        if watchers.len() == watchers.capacity() {
-            // Neither long polls that timed out nor streams that other partitions keep waking
-            // may pile up on a quiet one. The spare room keeps this sweep rare.
-            watchers.retain(|watcher| watcher.strong_count() > 0);
-            watchers.sort_unstable_by_key(Weak::as_ptr);
-            watchers.dedup_by_key(|watcher| watcher.as_ptr());
-            let live = watchers.len();
-            watchers.reserve(live);
-        }
-        watchers.push(Arc::downgrade(watcher));
-    }
-
-    /// Notifies those who watch.
-    pub fn wake_watchers(&self) {
-        let watchers = std::mem::take(&mut *self.watchers.lock());
-        watchers.iter().filter_map(Weak::upgrade).for_each(|watcher| watcher.notify_one());
+    /// Those who wait for it to change.
+    pub fn watchers(&self) -> &Watchers {
+        &self.watchers
     }
 }

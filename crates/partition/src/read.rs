@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use lowwater_record::{Offset, Timestamp};
+use lowwater_record::{BatchHeader, Offset, Timestamp};
 use lowwater_segment::{ReadLimit, Run, Segment, SegmentError, TimedOffset};
 
 use crate::Partition;
@@ -24,13 +24,21 @@ pub enum ReadError {
     Segment(#[from] SegmentError),
 }
 
+/// Each batch of a run that has been checked, with its header.
+pub fn split_batches(mut run: Bytes) -> impl Iterator<Item = (BatchHeader, Bytes)> {
+    std::iter::from_fn(move || {
+        let header = BatchHeader::parse(&run).ok().filter(|header| header.size <= run.len())?;
+        Some((header, run.split_to(header.size)))
+    })
+}
+
 impl State {
     fn check_readable(&self, offset: Offset) -> Result<(), ReadError> {
         let bounds = self.bounds();
         if self.is_deleted {
             Err(ReadError::Deleted)
-        } else if offset < bounds.low {
-            Err(ReadError::Expired { low: bounds.low, reason: "trim" })
+        } else if let Some(removal) = self.ledger.marks.since(offset).next() {
+            Err(ReadError::Expired { low: bounds.low, reason: removal.by.name() })
         } else if offset > bounds.high {
             Err(ReadError::OutOfRange { high: bounds.high })
         } else {
@@ -39,7 +47,7 @@ impl State {
     }
 
     /// The segments that have a batch ending at or after `offset`.
-    fn segments_from(&self, offset: Offset) -> impl Iterator<Item = &Arc<Segment>> {
+    pub(crate) fn segments_from(&self, offset: Offset) -> impl Iterator<Item = &Arc<Segment>> {
         let ends_before = move |segment: &Arc<Segment>| segment.info().next_offset() <= offset;
         let active = Some(&self.active).filter(|active| !ends_before(active));
         self.sealed.range(self.sealed.partition_point(ends_before)..).chain(active)

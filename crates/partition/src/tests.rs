@@ -103,8 +103,8 @@ fn a_reader_that_watches_a_quiet_partition_again_and_again_takes_no_more_room() 
     let partition = partition(&manager(&SimDisk::default()), &[]);
     let watcher = Arc::default();
     for _ in 0..1000 {
-        partition.watch(&watcher);
-        partition.watch(&Arc::default());
+        partition.watchers().add(&watcher);
+        partition.watchers().add(&Arc::default());
     }
     assert!((1..10).contains(&Arc::weak_count(&watcher)), "{}", Arc::weak_count(&watcher));
 }

@@ -1,13 +1,24 @@
-//! Topic settings: their names, defaults and units. This crate does no I/O and reads no clock.
+//! Topic settings, and the rules that they set: the low-water mark, rolling, and the reach of
+//! compaction. This crate does no I/O and reads no clock.
 
+mod compaction;
 mod config;
 mod error;
+mod holds;
+mod mark;
 mod patterns;
+mod roll;
 mod settings;
 pub mod units;
 mod value;
 
+pub use compaction::{
+    Cleanings, CompactionPlan, Progress, Reach, must_roll_to_compact, plan_compaction,
+};
 pub use config::{Cleanup, Consumers, Durability, MaxAction, Overrides, TopicConfig};
 pub use error::SettingError;
+pub use holds::{Hold, Holder, Holds, Reader, Stall, Standing};
+pub use mark::{Cut, Log, Plan, Reason, Span, plan};
 pub use patterns::Patterns;
+pub use roll::SegmentLimits;
 pub use settings::{Kind, Setting, canonical, check_name, setting, setting_names, settings};

@@ -95,13 +95,19 @@ impl Shared {
         self.load.write_fault.lock().clone().map_or(Ok(()), Err)
     }
 
+    /// The free space, less what is still to be written out.
+    pub(crate) fn unpromised_bytes(&self) -> Result<u64, StoreError> {
+        let space = self.environment.disk.space(&self.layout.journal);
+        let free_bytes = space.map_err(|error| StoreError::Io(Arc::new(error)))?.free_bytes;
+        Ok(free_bytes.saturating_sub(self.partitions.unwritten_bytes()))
+    }
+
     /// Whether the disk can take `bytes` more, in the journal and again in segments.
     pub(crate) fn check_space(&self, bytes: u64, journal_room: u64) -> Result<(), StoreError> {
         self.check_writable()?;
-        let space = self.environment.disk.space(&self.layout.journal);
-        let free_bytes = space.map_err(|error| StoreError::Io(Arc::new(error)))?.free_bytes;
-        let promised = self.partitions.unwritten_bytes() + self.sizing.reserve_bytes;
-        let is_full = free_bytes < promised + bytes + bytes.saturating_sub(journal_room);
+        let free_bytes = self.unpromised_bytes()?;
+        let is_full =
+            free_bytes < self.sizing.reserve_bytes + bytes + bytes.saturating_sub(journal_room);
         let mut warned_at = self.warned_of_full_disk_at.lock();
         if is_full && warned_at.is_none_or(|at| at.elapsed() >= WARN_EVERY) {
             *warned_at = Some(Instant::now());

@@ -113,6 +113,28 @@ impl Shared {
         .await
     }
 
+    /// Erases the journal's copy of every record, if any may date from `before` or earlier.
+    pub(crate) async fn scrub_journal(
+        self: &Arc<Self>,
+        before: Timestamp,
+    ) -> Result<(), StoreError> {
+        let begin = move |committer: &mut Committer| {
+            let oldest = committer.oldest_record_at.take_if(|oldest| *oldest <= before)?;
+            Some((oldest, committer.journal.start_fresh_file()))
+        };
+        let Some((oldest, begun)) = self.control(begin).await? else { return Ok(()) };
+        let scrub = async {
+            begun?;
+            self.checkpoint().await?;
+            Ok(self.control(|committer| committer.journal.erase_released()).await??)
+        };
+        let scrubbed = scrub.await.map_err(|error| self.note_error(error));
+        if scrubbed.is_err() {
+            self.control(move |committer| committer.oldest_record_at = Some(oldest)).await?;
+        }
+        scrubbed
+    }
+
     pub(crate) fn is_journal_large(&self) -> bool {
         self.load.uncheckpointed_bytes.load(Relaxed) >= self.sizing.checkpoint_bytes
     }

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use lowwater_partition::{AppendError, Appended, PartitionId, TopicId};
 use lowwater_record::Offset;
-use lowwater_retention::TopicConfig;
+use lowwater_retention::{Cut, Reader, TopicConfig};
 use serde::{Deserialize, Serialize};
 
 use crate::{ShardId, TopicEntry, Work, WorkId};
@@ -26,6 +26,24 @@ pub enum Command {
     DropTopic { topic: TopicId },
     /// Forgets a group's positions, on one topic or on all.
     DropGroup { group: Arc<str>, topic: Option<TopicId> },
+    /// Gives a group a position in each of a topic's partitions where it has none, now and later.
+    Subscribe { group: Arc<str>, topic: TopicId, starts: Vec<(u32, Offset)> },
+    /// Raises the mark to `wanted` as far as the holds allow, and then to `forced`. Does nothing
+    /// if the settings have changed since.
+    MoveMark {
+        partition: PartitionId,
+        config_version: u64,
+        wanted: Option<Cut>,
+        forced: Option<Cut>,
+    },
+    /// Raises the mark because someone said so.
+    Trim { partition: PartitionId, before: Offset, is_forced: bool },
+    /// Seals the active segment if it holds anything below this offset.
+    Roll { partition: PartitionId, below: Offset },
+    /// Compaction has reached this offset, so the time of the tombstones below it runs.
+    Cleaned { partition: PartitionId, until: Offset },
+    /// This many of the bytes ever appended to a partition are gone.
+    Freed { partition: PartitionId, bytes: u64 },
     /// Does all of the work, or refuses it.
     Do(Work),
     /// Checks this shard's share of work that spans shards, and keeps it until `Finish`.
@@ -53,8 +71,17 @@ impl Command {
     }
 }
 
-/// What applying a command gave: where each of its appends landed, or why nothing changed.
-pub type Outcome = Result<Vec<Appended>, Refusal>;
+/// What applying a command gave, or why nothing changed.
+pub type Outcome = Result<Applied, Refusal>;
+
+/// What a command did that its proposer may need to know.
+#[derive(Debug, Default)]
+pub struct Applied {
+    /// Where each of its appends landed.
+    pub appended: Vec<Appended>,
+    /// The groups that had lost nothing until it moved the mark past them.
+    pub overtaken: Vec<Reader>,
+}
 
 /// Why a shard left a command undone.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -62,9 +89,17 @@ pub enum Refusal {
     /// Its topic was deleted.
     NoPartition(PartitionId),
     Append(PartitionId, AppendError),
-    CommitPastEnd {
+    PastEnd {
         partition: PartitionId,
         offset: Offset,
         high: Offset,
     },
+    /// A trim would take records that this group, at this offset, has not read.
+    HeldByGroup {
+        partition: PartitionId,
+        group: Arc<str>,
+        offset: Offset,
+    },
+    /// Another commit came between a lease and its ack.
+    Overtaken,
 }

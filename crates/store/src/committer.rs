@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use lowwater_journal::{EntryId, Group, Journal};
+use lowwater_record::Timestamp;
 use tokio::time::{Instant, timeout_at};
 
 use crate::queue::{Job, Submission};
@@ -29,6 +30,8 @@ pub(crate) struct Committer {
     sync_by: Option<Instant>,
     unsynced_records: u64,
     owes_closing_mark: bool,
+    /// No record in any journal file is older. `None` if they hold none.
+    pub(crate) oldest_record_at: Option<Timestamp>,
 }
 
 impl Committer {
@@ -50,6 +53,7 @@ impl Committer {
             sync_by: None,
             unsynced_records: 0,
             owes_closing_mark: false,
+            oldest_record_at: Some(Timestamp(0)),
         }
     }
 
@@ -161,6 +165,8 @@ impl Committer {
         if self.group.is_empty() {
             return Ok(());
         }
+        let records = self.waiting.iter().find(|submission| submission.brings_records);
+        self.oldest_record_at = self.oldest_record_at.or(records.map(|submission| submission.at));
         let bytes = self.group.bytes();
         if let Err(error) = self.journal.append(&mut self.group) {
             self.group_ids

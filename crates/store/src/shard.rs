@@ -8,13 +8,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use lowwater_journal::EntryId;
-use lowwater_offsets::OffsetStore;
+use lowwater_offsets::{Moment, OffsetStore};
 use lowwater_partition::{Partition, PartitionId, PartitionManager, TopicId};
 use lowwater_record::Timestamp;
 use lowwater_retention::TopicConfig;
 use serde::{Deserialize, Serialize};
 
-use crate::{Catalog, Command, Outcome, Work, WorkId};
+use crate::{Applied, Catalog, Command, Outcome, Work, WorkId};
 
 /// A shard's number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -82,6 +82,10 @@ impl Shard {
         &self.decided
     }
 
+    pub(crate) fn now(&self) -> Moment {
+        Moment { at: self.clock, downtime: self.downtime }
+    }
+
     fn apply(&mut self, command: Command, manager: &PartitionManager) -> Outcome {
         match command {
             Command::Resume { downtime } => self.downtime += downtime,
@@ -94,6 +98,24 @@ impl Shard {
             }
             Command::DropTopic { topic } => self.drop_topic(topic, manager),
             Command::DropGroup { group, topic } => self.offsets.remove_group(&group, topic),
+            Command::Subscribe { group, topic, starts } => self.subscribe(&group, topic, &starts),
+            Command::MoveMark { partition, config_version, wanted, forced } => {
+                return self.move_mark(partition, config_version, [wanted, forced], manager);
+            }
+            Command::Trim { partition, before, is_forced } => {
+                return self.trim(partition, before, is_forced, manager);
+            }
+            Command::Roll { partition, below } => {
+                let partition = self.partition(partition)?;
+                partition.roll_below(below);
+                manager.note_change(partition);
+            }
+            Command::Cleaned { partition, until } => {
+                self.partition(partition)?.record_cleaning(until, self.clock)
+            }
+            Command::Freed { partition, bytes } => {
+                self.partition(partition)?.set_freed_bytes(bytes)
+            }
             Command::Do(work) => {
                 self.check(&work)?;
                 return Ok(self.perform(work, manager));
@@ -110,7 +132,7 @@ impl Shard {
             }
             Command::Forget { id } => _ = self.decided.remove(&id),
         }
-        Ok(Vec::new())
+        Ok(Applied::default())
     }
 
     fn configure(
@@ -120,12 +142,11 @@ impl Shard {
         config: &Arc<TopicConfig>,
         manager: &PartitionManager,
     ) {
-        match self.partitions.get(&id) {
-            Some(partition) => partition.configure(config.clone()),
-            None => {
-                _ = self.partitions.insert(id, manager.create(id, name.clone(), config.clone()))
-            }
+        if let Some(partition) = self.partitions.get(&id) {
+            return partition.configure(config.clone());
         }
+        self.partitions.insert(id, manager.create(id, name.clone(), config.clone()));
+        self.enrol_subscribers(id);
     }
 
     fn drop_topic(&mut self, topic: TopicId, manager: &PartitionManager) {

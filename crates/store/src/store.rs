@@ -254,6 +254,22 @@ impl Store {
         self.shared.checkpoint().await
     }
 
+    /// Erases the journal's copy of every record, if any may have been appended by `before`.
+    pub async fn scrub_journal(&self, before: Timestamp) -> Result<(), StoreError> {
+        self.shared.scrub_journal(before).await
+    }
+
+    /// How much a start would have to replay.
+    pub fn journal_bytes(&self) -> u64 {
+        self.shared.load.uncheckpointed_bytes.load(Relaxed)
+    }
+
+    /// Whether files that will free space may be staged. Blocks on the disk.
+    pub fn check_space_to_stage(&self) -> Result<(), StoreError> {
+        let needed = self.shared.sizing.reserve_bytes / 2;
+        if self.shared.unpromised_bytes()? < needed { Err(StoreError::DiskFull) } else { Ok(()) }
+    }
+
     /// Refuses once the store has been closed or has failed.
     pub fn check_running(&self) -> Result<(), StoreError> {
         self.shared.check_running()

@@ -3,12 +3,10 @@
 use std::sync::Arc;
 
 use bytes::BytesMut;
-use lowwater_offsets::Position;
-use lowwater_partition::{Appended, Partition, PartitionId, PartitionManager};
-use lowwater_record::Offset;
+use lowwater_partition::{Partition, PartitionId, PartitionManager};
 use serde::{Deserialize, Serialize};
 
-use crate::{Refusal, Shard};
+use crate::{Applied, OffsetCommit, Refusal, Shard};
 
 /// The random id of work that spans shards.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -29,15 +27,6 @@ pub struct Append {
     pub batches: Vec<BytesMut>,
 }
 
-/// A group's new position in one partition.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct OffsetCommit {
-    pub group: Arc<str>,
-    pub partition: PartitionId,
-    pub offset: Offset,
-    pub metadata: Option<String>,
-}
-
 impl Work {
     pub(crate) fn size_hint(&self) -> usize {
         const FRAMING_BYTES: usize = 32;
@@ -56,30 +45,19 @@ impl Shard {
             let checked = self.partition(*partition)?.check_append(batches);
             checked.map_err(|error| Refusal::Append(*partition, error))?;
         }
-        for &OffsetCommit { partition, offset, .. } in &work.commits {
-            let high = self.partition(partition)?.bounds().high;
-            if offset > high {
-                return Err(Refusal::CommitPastEnd { partition, offset, high });
-            }
-        }
-        Ok(())
+        work.commits.iter().try_for_each(|commit| self.check_commit(commit))
     }
 
     /// Does checked work. A part whose topic was deleted since the check is passed over.
-    pub(crate) fn perform(&mut self, work: Work, manager: &PartitionManager) -> Vec<Appended> {
-        let append = |Append { partition, batches }| {
-            let partition = self.partitions.get(&partition)?;
-            let appended = partition.append(batches, self.leader_epoch(), self.clock);
-            manager.note_change(partition);
-            Some(appended)
-        };
-        let appended = work.appends.into_iter().filter_map(append).collect();
-        for OffsetCommit { group, partition, offset, metadata } in work.commits {
-            if self.partitions.contains_key(&partition) {
-                let position = Position { offset, metadata, committed_at: self.clock };
-                self.offsets.commit(group, partition, position);
-            }
+    pub(crate) fn perform(&mut self, work: Work, manager: &PartitionManager) -> Applied {
+        let mut applied = Applied::default();
+        for Append { partition: id, batches } in work.appends {
+            let Some(partition) = self.partitions.get(&id) else { continue };
+            applied.appended.push(partition.append(batches, self.leader_epoch(), self.clock));
+            manager.note_append(partition);
+            self.offsets.note_append(id, self.now());
         }
-        appended
+        work.commits.into_iter().for_each(|commit| self.commit(commit));
+        applied
     }
 }

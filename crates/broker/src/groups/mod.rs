@@ -1,14 +1,22 @@
-//! Consumer groups: their committed offsets and their lag.
+//! Consumer groups: their committed offsets, their subscriptions and their lag.
+
+mod leases;
+mod poll;
+mod workers;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use lowwater_partition::TopicId;
 use lowwater_record::{Offset, Timestamp};
-use lowwater_store::{Command, OffsetCommit};
+use lowwater_store::{Command, OffsetCommit, Proposal, ShardId};
+
+pub use leases::Receipt;
+pub use poll::{Delivery, Gap, Poll};
+pub(crate) use workers::Workers;
 
 use crate::all_or_none::Shares;
-use crate::{Broker, Error, Start, names};
+use crate::{Broker, Error, Start, Topic, names};
 
 /// Kafka's limit on the note that a client keeps with an offset.
 const MAX_METADATA_BYTES: usize = 4096;
@@ -58,14 +66,58 @@ impl Broker {
             }
             let topic = self.topic(&topic)?;
             let partition = topic.partition(partition)?.id();
-            let commit = OffsetCommit { group: group.clone(), partition, offset, metadata };
+            let commit =
+                OffsetCommit { metadata, ..OffsetCommit::new(group.clone(), partition, offset) };
             shares.entry(topic.shard_of(partition.index)).or_default().commits.push(commit);
             names.insert(topic.id(), topic.name().clone());
         }
         let outcome = self.all_or_none(shares).await?;
+        self.wake_workers(&group);
         outcome
             .map(drop)
             .map_err(|refusal| Self::explain_refusal(refusal, |id| names[&id.topic].clone()))
+    }
+
+    /// Commits `start` in each partition of these topics where the group has no offset, and 0 in
+    /// any that they gain later. From then on the group holds what it has not read.
+    pub async fn subscribe(
+        &self,
+        group: &str,
+        topics: &[String],
+        start: Start,
+    ) -> Result<(), Error> {
+        names::check_group(group)?;
+        let mut proposals = Vec::new();
+        for name in BTreeSet::from_iter(topics) {
+            let topic = self.topic(name)?;
+            if self.is_subscribed(group, &topic) {
+                continue;
+            }
+            // Every shard hears of it, since any may be given a partition later.
+            let mut starts = BTreeMap::from_iter(ShardId::all().map(|shard| (shard, Vec::new())));
+            for (index, partition) in (0..).zip(&topic.partitions) {
+                let offset = self.locate(partition, start).await?.checked_in(partition)?;
+                starts.entry(topic.shard_of(index)).or_default().push((index, offset));
+            }
+            proposals.extend(starts.into_iter().map(|(shard, starts)| {
+                Proposal::new(
+                    shard,
+                    Command::Subscribe { group: group.into(), topic: topic.id(), starts },
+                )
+            }));
+        }
+        if !self.store().propose_all(proposals).await?.is_empty() {
+            self.wake_workers(group);
+        }
+        Ok(())
+    }
+
+    fn is_subscribed(&self, group: &str, topic: &Topic) -> bool {
+        let shards = self.store().shards();
+        topic.partitions.iter().map(|partition| partition.id()).all(|id| {
+            let offsets = shards[topic.shard_of(id.index)].offsets();
+            offsets.is_subscribed(group, id.topic) && offsets.get(group, id).is_some()
+        })
     }
 
     /// A group's offsets and lag.
@@ -132,6 +184,9 @@ impl Broker {
             return Err(Error::GroupNotFound { group, topic: Some(topic.name().clone()) });
         }
         let topic = topic.map(|topic| topic.id());
-        Ok(self.store().broadcast(|| Command::DropGroup { group: group.clone(), topic }).await?)
+        self.store().broadcast(|| Command::DropGroup { group: group.clone(), topic }).await?;
+        self.wake_workers(&group);
+        self.forget_workers_of_deleted_groups();
+        Ok(())
     }
 }

@@ -7,7 +7,7 @@ use bytes::BytesMut;
 use lowwater_record::{
     BatchBuilder, Compression, HEADER_BYTES, Header, Offset, Timestamp, batches, partition_for_key,
 };
-use lowwater_retention::TopicConfig;
+use lowwater_retention::{SegmentLimits, TopicConfig};
 
 use crate::Error;
 
@@ -65,6 +65,7 @@ pub struct Draft {
     pub(super) partition_count: u32,
     now: Timestamp,
     keyless_partition: u32,
+    segment_bytes: u64,
     pub(super) shares: BTreeMap<u32, Share>,
     pub(super) routes: Vec<Route>,
     bytes: usize,
@@ -79,7 +80,17 @@ impl Draft {
         turn: u32,
     ) -> Self {
         let (keyless_partition, (shares, routes)) = (turn % partition_count, Default::default());
-        Self { name, config, partition_count, now, keyless_partition, shares, routes, bytes: 0 }
+        Self {
+            name,
+            segment_bytes: SegmentLimits::new(&config, 0).bytes,
+            config,
+            partition_count,
+            now,
+            keyless_partition,
+            shares,
+            routes,
+            bytes: 0,
+        }
     }
 
     /// Adds a record, or refuses it and stays as it was.
@@ -91,6 +102,9 @@ impl Draft {
             return Err(Error::InvalidRequest(
                 "timestamp may not be negative; leave it out for now".into(),
             ));
+        }
+        if key.is_none() && self.config.cleanup.compact {
+            return Err(Error::KeyRequired { topic: self.name.clone() });
         }
         let alone = BatchBuilder::with_capacity(0).size_with(timestamp, key, value, headers);
         let limit = self.config.max_message_bytes;
@@ -108,7 +122,7 @@ impl Draft {
             return Err(Error::RequestTooLarge { limit: MAX_BYTES, unit: "bytes of records" });
         }
 
-        let batch_limit = PREFERRED_BATCH_BYTES.min(limit).min(self.config.segment_bytes);
+        let batch_limit = PREFERRED_BATCH_BYTES.min(limit).min(self.segment_bytes);
         let share = self.shares.entry(partition).or_default();
         let overflows = |open: &BatchBuilder| {
             open.size_with(timestamp, key, value, headers) as u64 > batch_limit

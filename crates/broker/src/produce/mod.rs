@@ -73,9 +73,10 @@ impl Broker {
 
         let mut next_offsets: BTreeMap<u32, Offset> = BTreeMap::new();
         for (index, outcome) in draft.shares.keys().zip(outcomes) {
-            let appended = outcome
+            let applied = outcome
                 .map_err(|refusal| Self::explain_refusal(refusal, |_| topic.name().clone()))?;
-            next_offsets.extend(appended.first().map(|appended| (*index, appended.base_offset)));
+            next_offsets
+                .extend(applied.appended.first().map(|appended| (*index, appended.base_offset)));
         }
         let place = |partition| {
             let next = next_offsets.entry(partition).or_default();

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use lowwater_partition::{Partition, ReadError};
+use lowwater_partition::{Partition, ReadError, split_batches};
 use lowwater_record::{BatchError, BatchHeader, Offset, Record, Records, decode_shared};
 use lowwater_segment::{MAX_DECODED_BATCH_BYTES, ReadLimit};
 
@@ -98,22 +98,28 @@ impl Chunk {
         let until = partition.bounds().high;
         partition.check_readable(self.next_offset)?;
         while self.next_offset < until && !room.is_used_up() {
-            let mut run = partition.read(self.next_offset, room.limit(until))?;
-            while !run.bytes.is_empty() && !room.is_used_up() {
-                let taken = self.take_batch(&mut run.bytes, room);
-                taken
-                    .map_err(|fault| ReadError::Undecodable { offset: self.next_offset, fault })?;
+            let run = partition.read(self.next_offset, room.limit(until))?;
+            for (header, batch) in split_batches(run.bytes) {
+                let taken = self.take_batch(&header, batch, room);
+                taken.map_err(|fault| ReadError::Undecodable {
+                    offset: header.base_offset,
+                    fault,
+                })?;
+                if room.is_used_up() {
+                    return Ok(());
+                }
             }
-            if !room.is_used_up() {
-                self.next_offset = run.next_offset;
-            }
+            self.next_offset = run.next_offset;
         }
         Ok(())
     }
 
-    fn take_batch(&mut self, bytes: &mut Bytes, room: &mut Room) -> Result<(), BatchError> {
-        let header = BatchHeader::parse(bytes)?;
-        let batch = bytes.split_to(header.size);
+    fn take_batch(
+        &mut self,
+        header: &BatchHeader,
+        batch: Bytes,
+        room: &mut Room,
+    ) -> Result<(), BatchError> {
         if header.is_control {
             self.next_offset = header.next_offset();
             return Ok(());

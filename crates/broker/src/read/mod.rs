@@ -9,9 +9,11 @@ mod topic;
 use std::time::Duration;
 
 pub use chunk::Chunk;
+pub(crate) use chunk::Room;
 pub use cursor::Cursor;
 pub use partition::{BatchPage, PartitionPage};
 pub use start::Start;
+pub(crate) use start::{Position, explain_read_error};
 pub use topic::TopicPage;
 
 /// Which records of transactions a read sees.

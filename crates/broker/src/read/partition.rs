@@ -35,7 +35,7 @@ impl Broker {
         wait: &mut crate::wait::Wait<'_>,
     ) -> Result<bool, Error> {
         while !position.is_behind(partition)? {
-            wait.watch([partition]);
+            wait.watch([partition.watchers()]);
             if !position.is_behind(partition)? && !wait.changed().await {
                 return Ok(false);
             }

@@ -46,20 +46,25 @@ impl Position {
             let offset = self.offset_in(partition);
             match (read(offset), self) {
                 (Err(ReadError::Expired { .. }), Self::AtLeast(_)) => {}
-                (result, _) => return result.map_err(|error| explain(error, partition, offset)),
+                (result, _) => {
+                    return result.map_err(|error| explain_read_error(error, partition, offset));
+                }
             }
         }
     }
 
+    /// The offset, if a read could start there. Does no I/O.
+    pub(crate) fn checked_in(self, partition: &Partition) -> Result<Offset, Error> {
+        self.read(partition, |offset| partition.check_readable(offset).map(|()| offset))
+    }
+
     /// Whether there is anything to read here. Does no I/O.
     pub(crate) fn is_behind(self, partition: &Partition) -> Result<bool, Error> {
-        self.read(partition, |offset| {
-            partition.check_readable(offset).map(|()| offset < partition.bounds().high)
-        })
+        Ok(self.checked_in(partition)? < partition.bounds().high)
     }
 }
 
-pub(crate) fn explain(error: ReadError, partition: &Partition, offset: Offset) -> Error {
+pub(crate) fn explain_read_error(error: ReadError, partition: &Partition, offset: Offset) -> Error {
     let (topic, partition) = (partition.topic_name().clone(), partition.id().index);
     match error {
         ReadError::Expired { low, reason } => {
@@ -90,7 +95,7 @@ impl Broker {
                 let searched = partition.clone();
                 let found =
                     self.store().environment().blocking(move || searched.find_time(time)).await;
-                let found = found.map_err(|error| explain(error, partition, high))?;
+                let found = found.map_err(|error| explain_read_error(error, partition, high))?;
                 Position::AtLeast(found.map_or(high, |found| found.offset))
             }
         })

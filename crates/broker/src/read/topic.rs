@@ -68,7 +68,7 @@ impl Broker {
         loop {
             let topic = self.topic(name)?;
             cursor.check_belongs_to(&topic)?;
-            wait.watch(&topic.partitions);
+            wait.watch(topic.partitions.iter().map(|partition| partition.watchers()));
             if is_behind(&topic, &cursor)? {
                 let read = move || TopicPage::read(&topic, cursor, options);
                 let page = self.store().environment().blocking(read).await?;

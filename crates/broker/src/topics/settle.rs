@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use futures_util::future::try_join_all;
 use lowwater_partition::PartitionId;
+use lowwater_record::Timestamp;
 use lowwater_retention::TopicConfig;
 use lowwater_store::{Command, Proposal, ShardId, TopicEntry};
 
@@ -50,7 +51,13 @@ impl Broker {
             self.store().broadcast(|| Command::DropTopic { topic: entry.id }).await?;
             // The checkpoint erases the files, and only then may the name be used again.
             self.store().checkpoint().await?;
+            let config = self.0.topic_defaults.with(&entry.overrides);
+            if config.is_ok_and(|config| config.max_age.is_some()) {
+                // No later check would know of this topic's deadline.
+                self.store().scrub_journal(Timestamp(i64::MAX)).await?;
+            }
             self.set_entry(name, None).await?;
+            self.forget_workers_of_deleted_groups();
             return Ok(None);
         }
         if let Some(topic) = self.0.topics.get(name).filter(|topic| topic.entry == entry) {
@@ -71,7 +78,7 @@ impl Broker {
         });
         self.0.topics.by_name.insert(name.clone(), topic.clone());
         // Those who wait on the whole topic have new partitions to watch.
-        topic.partitions.iter().for_each(|partition| partition.wake_watchers());
+        topic.partitions.iter().for_each(|partition| partition.watchers().wake());
         Ok(Some(topic))
     }
 

@@ -1,0 +1,234 @@
+//! Sharing a group's partitions among workers that keep no connection and no state.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use lowwater_partition::{Partition, Removal};
+use lowwater_record::Offset;
+use lowwater_retention::Reason;
+use tokio::time::Instant;
+
+use super::leases::{Part, Receipt};
+use super::workers::{Workers, check_lease_duration, fenced_commits};
+use crate::read::{Position, Room};
+use crate::{Broker, Chunk, Error, ReadOptions, Start, names};
+
+/// What a worker asks for.
+#[derive(Clone, Debug)]
+pub struct Poll {
+    /// Subscribes to these and reads only them. With none, reads all that the group has offsets on.
+    pub topics: Vec<String>,
+    /// Where a new subscription begins.
+    pub start: Start,
+    pub options: ReadOptions,
+    pub lease: Duration,
+    /// Acknowledged first. If it is stale, nothing else is done.
+    pub ack: Option<Receipt>,
+}
+
+impl Default for Poll {
+    fn default() -> Self {
+        let (topics, options, lease) =
+            (Vec::new(), ReadOptions::default(), Duration::from_secs(30));
+        Self { topics, start: Start::Earliest, options, lease, ack: None }
+    }
+}
+
+/// Offsets that were removed before the group read them.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Gap {
+    pub topic: Arc<str>,
+    pub partition: u32,
+    pub from: Offset,
+    /// The first offset that was not lost.
+    pub to: Offset,
+    pub reason: Reason,
+}
+
+/// What a worker gets.
+#[derive(Default)]
+pub struct Delivery {
+    pub chunks: Vec<Chunk>,
+    pub gaps: Vec<Gap>,
+    /// `None` if there are neither records nor gaps.
+    pub receipt: Option<Receipt>,
+    /// How often the first record of each chunk has been handed out, this time included.
+    pub attempts: u32,
+}
+
+/// A partition of the group, with `next_offset` at its committed offset.
+struct Source {
+    partition: Arc<Partition>,
+    part: Part,
+}
+
+/// What reading the free partitions gave.
+#[derive(Default)]
+struct Harvest {
+    delivery: Delivery,
+    leased: Vec<Part>,
+    /// Moved over offsets that hold no record.
+    skipped: Vec<Part>,
+}
+
+impl Harvest {
+    /// Takes from each source in turn, while there is room. Blocks on the disk.
+    fn read(
+        sources: Vec<Source>,
+        max_partitions: usize,
+        options: ReadOptions,
+    ) -> Result<Self, Error> {
+        let (mut harvest, mut room) = (Self::default(), Room::new(options));
+        for Source { partition, part } in sources {
+            let chunk =
+                match Chunk::read(&partition, Position::AtLeast(part.next_offset), &mut room) {
+                    Err(Error::TopicNotFound { .. }) => continue,
+                    // The next poll starts at the partition that failed, and is told.
+                    Err(_) if !harvest.leased.is_empty() => break,
+                    chunk => chunk?,
+                };
+            let gaps = gaps(&partition, part.next_offset, chunk.start_offset);
+            let moved = Part { next_offset: chunk.next_offset, ..part };
+            if !chunk.is_empty() || !gaps.is_empty() {
+                harvest.leased.push(moved);
+                harvest.delivery.gaps.extend(gaps);
+                harvest.delivery.chunks.extend(Some(chunk).filter(|chunk| !chunk.is_empty()));
+            } else if moved.next_offset > part.next_offset {
+                harvest.skipped.push(moved);
+            }
+            if room.is_used_up() || harvest.leased.len() == max_partitions {
+                break;
+            }
+        }
+        Ok(harvest)
+    }
+}
+
+fn gaps(partition: &Partition, from: Offset, to: Offset) -> Vec<Gap> {
+    let gap = |Removal { offsets, by }| Gap {
+        topic: partition.topic_name().clone(),
+        partition: partition.id().index,
+        from: offsets.start,
+        to: offsets.end.min(to),
+        reason: by,
+    };
+    partition.removed_since(from).into_iter().map(gap).filter(|gap| gap.from < gap.to).collect()
+}
+
+/// Counts a poll for as long as it lasts, however it ends.
+struct UnderWay<'a>(&'a Workers);
+
+impl Drop for UnderWay<'_> {
+    fn drop(&mut self) {
+        self.0.polls_under_way.fetch_sub(1, Relaxed);
+    }
+}
+
+impl Broker {
+    /// Returns a group's next records, and leases their partitions to the caller.
+    pub async fn poll(&self, group: &str, poll: Poll) -> Result<Delivery, Error> {
+        names::check_group(group)?;
+        check_lease_duration(poll.lease)?;
+        poll.topics.iter().try_for_each(|topic| self.topic(topic).map(drop))?;
+        if let Some(receipt) = poll.ack {
+            self.ack(group, receipt).await?;
+        }
+        self.subscribe(group, &poll.topics, poll.start).await?;
+        let topics = BTreeSet::from_iter(poll.topics.iter().map(String::as_str));
+        // Nothing is kept in memory for a group that does not exist.
+        self.sources(group, &topics)?;
+        let workers = self.workers(group);
+        workers.polls_under_way.fetch_add(1, Relaxed);
+        let _under_way = UnderWay(&workers);
+
+        let mut wait = self.wait(poll.options.wait);
+        loop {
+            let turn = workers.turn.lock().await;
+            wait.watch([&workers.watchers]);
+            let sources = self.sources(group, &topics)?;
+            let (free, next_expiry) = {
+                let leases = self.leases(&workers);
+                let free = sources.into_iter().filter(|it| !leases.is_leased(it.part.partition));
+                (Vec::from_iter(free), leases.next_expiry())
+            };
+            wait.watch_too(free.iter().map(|source| source.partition.watchers()));
+            let Harvest { delivery, skipped, .. } = self.serve(&workers, free, &poll).await?;
+            let has_skipped = !skipped.is_empty();
+            if has_skipped {
+                // A refusal means that someone else has moved the group. After a failure the
+                // next poll skips the same offsets, but with nothing to deliver it would spin.
+                let committed =
+                    self.all_or_none(fenced_commits(&workers.group, &skipped, None)).await;
+                if let (Err(error), None) = (committed, delivery.receipt) {
+                    return Err(error);
+                }
+            }
+            drop(turn);
+            if delivery.receipt.is_some() || !(has_skipped || wait.changed_or(next_expiry).await) {
+                return Ok(delivery);
+            }
+        }
+    }
+
+    /// The partitions that a group has positions in, in a fixed order.
+    fn sources(&self, group: &str, topics: &BTreeSet<&str>) -> Result<Vec<Source>, Error> {
+        let mut sources = Vec::new();
+        for (shard, state) in self.store().shards().iter() {
+            sources.extend(state.offsets().of_group(group).filter_map(|(id, position)| {
+                let part = Part {
+                    shard,
+                    partition: id,
+                    revision: position.revision,
+                    next_offset: position.offset,
+                };
+                Some(Source { partition: self.store().partitions().get(id)?, part })
+            }));
+        }
+        sources.retain(|it| topics.is_empty() || topics.contains(&**it.partition.topic_name()));
+        if sources.is_empty() {
+            return Err(Error::GroupNotFound { group: group.into(), topic: None });
+        }
+        sources.sort_by_key(|source| source.part.partition);
+        Ok(sources)
+    }
+
+    /// Reads from the free partitions whose turn it is, and leases those that gave anything.
+    async fn serve(
+        &self,
+        workers: &Workers,
+        mut free: Vec<Source>,
+        poll: &Poll,
+    ) -> Result<Harvest, Error> {
+        free.retain(|source| source.part.next_offset < source.partition.bounds().high);
+        let Some(attempts) = self.choose(workers, &mut free) else { return Ok(Harvest::default()) };
+        // Other polls that are waiting get their share of the partitions.
+        let share = free.len().div_ceil(workers.polls_under_way.load(Relaxed).max(1));
+        let (first, options) = (free[0].part.partition, poll.options);
+        let harvest =
+            self.store().environment().blocking(move || Harvest::read(free, share, options)).await;
+        let mut leases = self.leases(workers);
+        // A partition that cannot be read must not hold up the others.
+        let mut harvest = harvest.inspect_err(|_| leases.last_served = Some(first))?;
+        if !harvest.leased.is_empty() {
+            let receipt = Receipt(self.store().random_id());
+            leases.grant(receipt, std::mem::take(&mut harvest.leased), poll.lease, Instant::now());
+            (harvest.delivery.receipt, harvest.delivery.attempts) = (Some(receipt), attempts);
+        }
+        Ok(harvest)
+    }
+
+    /// Puts the partitions in turn, and keeps those on the same attempt as the first, so that fresh
+    /// records never share the count of one that keeps failing.
+    fn choose(&self, workers: &Workers, ready: &mut Vec<Source>) -> Option<u32> {
+        let leases = self.leases(workers);
+        let served = ready.partition_point(|it| Some(it.part.partition) <= leases.last_served);
+        ready.rotate_left(served);
+        let attempt =
+            |source: &Source| leases.next_attempt(source.part.partition, source.part.revision);
+        let attempts = attempt(ready.first()?);
+        ready.retain(|source| attempt(source) == attempts);
+        Some(attempts)
+    }
+}

@@ -1,0 +1,164 @@
+//! What a worker does with its receipt: ack it, release it, or extend it.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::time::Duration;
+
+use lowwater_partition::Watchers;
+use lowwater_store::{Environment, Fence, OffsetCommit};
+use parking_lot::{Mutex, MutexGuard};
+use tokio::time::Instant;
+
+use super::leases::{Leases, Part, Receipt};
+use crate::all_or_none::Shares;
+use crate::{Broker, Error, names};
+
+const LONGEST_LEASE: Duration = Duration::from_secs(24 * 60 * 60);
+
+/// The workers that poll one group.
+pub(crate) struct Workers {
+    pub(super) group: Arc<str>,
+    leases: Mutex<Leases>,
+    /// Polls take turns to choose and read, so that two never read the same partition.
+    pub(super) turn: tokio::sync::Mutex<()>,
+    /// Woken when a partition may have come free.
+    pub(super) watchers: Watchers,
+    pub(super) polls_under_way: AtomicUsize,
+}
+
+pub(super) fn check_lease_duration(duration: Duration) -> Result<(), Error> {
+    if duration.is_zero() || duration > LONGEST_LEASE {
+        return Err(Error::InvalidRequest("lease must be from 1ms to 24h; try 30s".into()));
+    }
+    Ok(())
+}
+
+/// The commits that acknowledge `parts`, each only if its position is as the poll found it.
+pub(super) fn fenced_commits(group: &Arc<str>, parts: &[Part], receipt: Option<Receipt>) -> Shares {
+    let mut shares = Shares::new();
+    for part in parts {
+        let fence = Some(Fence { revision: part.revision, receipt: receipt.map(|it| it.0) });
+        let commit = OffsetCommit {
+            fence,
+            ..OffsetCommit::new(group.clone(), part.partition, part.next_offset)
+        };
+        shares.entry(part.shard).or_default().commits.push(commit);
+    }
+    shares
+}
+
+impl Broker {
+    pub(super) fn workers(&self, group: &str) -> Arc<Workers> {
+        self.0.workers.get(group).map(|it| it.clone()).unwrap_or_else(|| {
+            let (leases, turn, watchers, polls_under_way) = Default::default();
+            let new = Workers { group: group.into(), leases, turn, watchers, polls_under_way };
+            self.0.workers.entry(new.group.clone()).or_insert_with(|| Arc::new(new)).clone()
+        })
+    }
+
+    /// Has waiting polls look again, since the group's positions have changed.
+    pub(super) fn wake_workers(&self, group: &str) {
+        self.0.workers.get(group).inspect(|workers| workers.watchers.wake());
+    }
+
+    /// Drops what is kept in memory of groups that no longer exist.
+    pub(crate) fn forget_workers_of_deleted_groups(&self) {
+        let groups = Vec::from_iter(self.0.workers.iter().map(|entry| entry.key().clone()));
+        for group in groups.iter().filter(|group| self.group(group).is_err()) {
+            self.wake_workers(group);
+            self.0.workers.remove_if(group, |_, workers| Arc::strong_count(workers) == 1);
+        }
+    }
+
+    /// The group's leases, without those that have ended.
+    pub(super) fn leases<'a>(&self, workers: &'a Workers) -> MutexGuard<'a, Leases> {
+        let (mut leases, shards) = (workers.leases.lock(), self.store().shards());
+        let is_current = |part: &Part| {
+            let position = shards[part.shard].offsets().get(&workers.group, part.partition);
+            position.is_some_and(|position| position.revision == part.revision)
+        };
+        if leases.sweep(Instant::now(), is_current) {
+            workers.watchers.wake();
+        }
+        leases
+    }
+
+    fn workers_with_leases(&self, group: &str) -> Result<Arc<Workers>, Error> {
+        names::check_group(group)?;
+        self.0.workers.get(group).map(|it| it.clone()).ok_or(Error::LeaseLost)
+    }
+
+    /// Commits the records of a poll. Repeating an ack that succeeded is harmless.
+    pub async fn ack(&self, group: &str, receipt: Receipt) -> Result<(), Error> {
+        let acked = match self.workers_with_leases(group) {
+            Ok(workers) => {
+                let broker = self.clone();
+                Environment::uninterrupted(
+                    async move { broker.commit_lease(&workers, receipt).await },
+                )
+                .await
+            }
+            Err(error) => Err(error),
+        };
+        match acked {
+            Err(Error::LeaseLost) if self.was_acked(group, receipt) => Ok(()),
+            acked => acked,
+        }
+    }
+
+    async fn commit_lease(&self, workers: &Workers, receipt: Receipt) -> Result<(), Error> {
+        let shares = {
+            let mut leases = self.leases(workers);
+            let lease = leases.live.get_mut(&receipt).ok_or(Error::LeaseLost)?;
+            lease.acks_under_way += 1;
+            fenced_commits(&workers.group, &lease.parts, Some(receipt))
+        };
+        let outcome = self.all_or_none(shares).await;
+        let mut leases = workers.leases.lock();
+        leases.live.entry(receipt).and_modify(|lease| lease.acks_under_way -= 1);
+        if matches!(outcome, Ok(Ok(_))) {
+            leases.note_ack(receipt);
+        }
+        workers.watchers.wake();
+        outcome?.map(drop).map_err(|_| Error::LeaseLost)
+    }
+
+    fn was_acked(&self, group: &str, receipt: Receipt) -> bool {
+        let is_remembered =
+            self.workers_with_leases(group).is_ok_and(|it| it.leases.lock().was_acked(receipt));
+        let shards = self.store().shards();
+        let mut positions = shards.iter().flat_map(|(_, shard)| shard.offsets().of_group(group));
+        is_remembered || positions.any(|(_, position)| position.receipt == Some(receipt.0))
+    }
+
+    /// Gives the records of a poll back, to be delivered again at once.
+    pub fn release(&self, group: &str, receipt: Receipt) -> Result<(), Error> {
+        self.expire_lease_after(group, receipt, Some(Duration::ZERO)).map(drop)
+    }
+
+    /// Renews a lease from now, by default for as long as it was first given. Returns that time.
+    pub fn extend(
+        &self,
+        group: &str,
+        receipt: Receipt,
+        lease: Option<Duration>,
+    ) -> Result<Duration, Error> {
+        lease.map_or(Ok(()), check_lease_duration)?;
+        self.expire_lease_after(group, receipt, lease)
+    }
+
+    fn expire_lease_after(
+        &self,
+        group: &str,
+        receipt: Receipt,
+        time: Option<Duration>,
+    ) -> Result<Duration, Error> {
+        let workers = self.workers_with_leases(group)?;
+        let mut leases = self.leases(&workers);
+        let lease = leases.live.get_mut(&receipt).ok_or(Error::LeaseLost)?;
+        let time = time.unwrap_or(lease.duration);
+        lease.expires_at = Instant::now() + time;
+        workers.watchers.wake();
+        Ok(time)
+    }
+}

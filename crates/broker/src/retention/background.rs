@@ -1,0 +1,125 @@
+//! The two tasks that keep topics within their settings.
+//!
+//! They are apart so that a long compaction never delays a deadline or a cap.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use lowwater_partition::{Partition, PartitionId};
+use parking_lot::Mutex;
+use tokio::task::JoinHandle;
+use tokio::time::{Instant, sleep};
+
+use super::compact::Eagerness;
+use crate::{Broker, Error};
+
+/// Each enforcement of a cap takes a checkpoint, so they may not follow too closely.
+const PAUSE_AFTER_CAP: Duration = Duration::from_millis(100);
+/// A damaged segment stays damaged, and finding it again means reading all before it.
+const RETRY_COMPACTION_AFTER: Duration = Duration::from_secs(60);
+
+#[derive(Default)]
+pub(crate) struct Cleaner {
+    /// One compaction at a time, so that its memory cap is the broker's.
+    pub(super) compaction_turn: tokio::sync::Mutex<()>,
+    faults: Mutex<BTreeMap<PartitionId, (Instant, Arc<str>)>>,
+    tasks: Mutex<Vec<JoinHandle<()>>>,
+}
+
+impl Cleaner {
+    pub(super) fn fault(&self, partition: PartitionId) -> Option<Arc<str>> {
+        self.faults.lock().get(&partition).map(|(_, fault)| fault.clone())
+    }
+
+    pub(super) fn has_just_failed(&self, partition: PartitionId) -> bool {
+        self.faults
+            .lock()
+            .get(&partition)
+            .is_some_and(|(at, _)| at.elapsed() < RETRY_COMPACTION_AFTER)
+    }
+
+    pub(super) fn note_outcome(&self, partition: &Partition, outcome: &Result<(), Error>) {
+        match outcome {
+            Ok(()) | Err(Error::Stopped(_) | Error::TopicNotFound { .. }) => {
+                self.faults.lock().remove(&partition.id());
+            }
+            Err(error) => {
+                let fault = (Instant::now(), error.to_string().into());
+                if self.faults.lock().insert(partition.id(), fault).is_none() {
+                    let (topic, partition) = (&**partition.topic_name(), partition.id().index);
+                    tracing::error!(topic, partition, %error, "cannot compact this partition");
+                }
+            }
+        }
+    }
+
+    /// Returns once the tasks, which have been told to stop, touch no more files.
+    pub(crate) async fn finish(&self) {
+        let tasks = std::mem::take(&mut *self.tasks.lock());
+        for task in tasks {
+            _ = task.await;
+        }
+        drop(self.compaction_turn.lock().await);
+    }
+}
+
+impl Broker {
+    pub(crate) fn start_cleaner(&self) {
+        let tasks = [
+            tokio::spawn(self.clone().keep_enforcing()),
+            tokio::spawn(self.clone().keep_compacting()),
+        ];
+        self.0.cleaner.tasks.lock().extend(tasks);
+    }
+
+    async fn keep_enforcing(self) {
+        let interval = self.0.settings.retention_check_interval;
+        let mut next_check = std::pin::pin!(sleep(interval));
+        let mut is_failing = false;
+        loop {
+            let over_cap = tokio::select! {
+                biased;
+                () = self.0.stop.raised() => return,
+                () = &mut next_check => None,
+                partitions = self.store().partitions().passed_cap() => Some(partitions),
+            };
+            if over_cap.is_none() {
+                next_check.set(sleep(interval));
+            }
+            let is_chosen =
+                |id| over_cap.as_ref().is_none_or(|partitions| partitions.contains(&id));
+            match self.enforce(&self.topics(), is_chosen).await {
+                Ok(()) => is_failing = false,
+                Err(Error::Stopped(_)) => return,
+                Err(_) if is_failing => {}
+                Err(error) => {
+                    is_failing = true;
+                    tracing::error!(%error, "retention failed, and is tried again at each check");
+                }
+            }
+            if over_cap.is_some() {
+                sleep(PAUSE_AFTER_CAP).await;
+            }
+        }
+    }
+
+    async fn keep_compacting(self) {
+        while self.store().check_running().is_ok() {
+            tokio::select! {
+                biased;
+                () = self.0.stop.raised() => return,
+                () = sleep(self.0.settings.retention_check_interval) => {}
+            }
+            self.0
+                .cleaner
+                .faults
+                .lock()
+                .retain(|id, _| self.store().partitions().get(*id).is_some());
+            for topic in self.topics() {
+                // A failure has been logged, and shows in the partition's explanation.
+                _ = self.compact(&topic, Eagerness::WhenDue).await;
+            }
+        }
+    }
+}

@@ -1,0 +1,92 @@
+//! Moves the marks to where the plan puts them, and frees the disk.
+
+use std::sync::Arc;
+
+use lowwater_partition::{Partition, PartitionId};
+use lowwater_retention::{Plan, Standing, plan};
+use lowwater_store::{Applied, Command, Proposal};
+
+use crate::{Broker, Error, Topic};
+
+/// Says once that a group has lost records: when the mark first passes it.
+pub(super) fn log_losses(partition: &Partition, applied: &Applied) {
+    for reader in &applied.overtaken {
+        let removed = partition.removed_since(reader.offset);
+        if let Some(first) = removed.first()
+            && reader.standing(&partition.config()) != Standing::Excluded
+        {
+            tracing::warn!(
+                group = &*reader.group,
+                topic = &**partition.topic_name(),
+                partition = partition.id().index,
+                from = reader.offset.0,
+                to = partition.bounds().low.0,
+                reason = first.by.name(),
+                "records were removed before a group read them",
+            );
+        }
+    }
+}
+
+impl Broker {
+    pub(super) async fn enforce(
+        &self,
+        topics: &[Arc<Topic>],
+        is_chosen: impl Fn(PartitionId) -> bool,
+    ) -> Result<(), Error> {
+        let mut chosen = Vec::new();
+        let (mut moved, mut proposals) = (Vec::new(), Vec::new());
+        for topic in topics {
+            for partition in topic.partitions.iter().filter(|partition| is_chosen(partition.id())) {
+                chosen.push((&**topic, partition));
+                if let Some(command) = self.move_of_mark(topic, partition) {
+                    proposals.push(Proposal::new(topic.shard_of(partition.id().index), command));
+                    moved.push(partition);
+                }
+            }
+        }
+        for (partition, outcome) in
+            moved.into_iter().zip(self.store().propose_all(proposals).await?)
+        {
+            // A refusal means that the topic has been deleted.
+            outcome.iter().for_each(|applied| log_losses(partition, applied));
+        }
+        // A segment goes when its oldest record is due, and its newest is then past half the limit.
+        if let Some(deadline) = topics.iter().filter_map(|topic| topic.config.max_age).min() {
+            self.store().scrub_journal(self.store().now() - deadline / 2).await?;
+        }
+        self.free_space(&chosen).await
+    }
+
+    fn move_of_mark(&self, topic: &Topic, partition: &Partition) -> Option<Command> {
+        let survey = self.survey(topic, partition);
+        let Plan { wanted, forced, mark, reclaimable_bytes, .. } =
+            plan(&survey.config, &survey.log);
+        let (partition, config_version) = (partition.id(), survey.config_version);
+        (mark > survey.log.low || reclaimable_bytes > 0).then_some(Command::MoveMark {
+            partition,
+            config_version,
+            wanted,
+            forced,
+        })
+    }
+
+    /// Unlinks the segments that have left these partitions, and lets writers use the room.
+    pub(super) async fn free_space(
+        &self,
+        partitions: &[(&Topic, &Arc<Partition>)],
+    ) -> Result<(), Error> {
+        let report = |(topic, partition): &(&Topic, &Arc<Partition>)| {
+            let (bytes, partition) = (partition.unreported_freed_bytes()?, partition.id());
+            Some(Proposal::new(
+                topic.shard_of(partition.index),
+                Command::Freed { partition, bytes },
+            ))
+        };
+        self.store().propose_all(partitions.iter().filter_map(report).collect()).await?;
+        if partitions.iter().any(|(_, partition)| partition.garbage_bytes() > 0) {
+            self.store().checkpoint().await?;
+        }
+        Ok(())
+    }
+}

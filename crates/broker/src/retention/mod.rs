@@ -1,0 +1,132 @@
+//! Retention: explaining it, previewing it, running it, and trimming by hand.
+//!
+//! All four ask the same pure function, [`plan`], so what is explained is what happens.
+
+mod background;
+mod compact;
+mod enforce;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use lowwater_partition::{Partition, Survey};
+use lowwater_record::Offset;
+use lowwater_retention::{Cut, Log, Plan, TopicConfig, plan};
+use lowwater_store::{Command, Environment};
+
+pub(crate) use background::Cleaner;
+
+use crate::{Broker, Error, Topic};
+
+/// What a topic keeps, what would go now, and who holds the rest.
+#[derive(Clone, Debug)]
+pub struct Retention {
+    /// The settings that this was worked out under.
+    pub config: Arc<TopicConfig>,
+    pub partitions: Vec<PartitionRetention>,
+}
+
+/// The explanation of one partition.
+#[derive(Clone, Debug)]
+pub struct PartitionRetention {
+    pub partition: u32,
+    /// Its marks, its segments and its groups.
+    pub log: Log,
+    pub plan: Plan,
+    /// `None` unless the topic is compacted.
+    pub compaction: Option<CompactionStatus>,
+}
+
+impl PartitionRetention {
+    /// Where the settings would put the mark if nothing held it, hard caps included.
+    pub fn wanted(&self) -> Option<Cut> {
+        self.plan.forced.into_iter().chain(self.plan.wanted).max_by_key(|cut| cut.offset)
+    }
+}
+
+/// How far a partition is compacted.
+#[derive(Clone, Debug)]
+pub struct CompactionStatus {
+    /// No key has two records below this offset.
+    pub clean_until: Offset,
+    /// Whether the next check will compact it.
+    pub is_due: bool,
+    /// Why the last try failed.
+    pub fault: Option<Arc<str>>,
+}
+
+impl Broker {
+    fn survey(&self, topic: &Topic, partition: &Partition) -> Survey {
+        let shard = topic.shard_of(partition.id().index);
+        self.store().shards()[shard].survey(partition, self.store().now())
+    }
+
+    fn explain_under(&self, topic: &Topic, config: Arc<TopicConfig>) -> Retention {
+        let explain = |partition: &Arc<Partition>| {
+            let survey = self.survey(topic, partition);
+            let compaction = config.cleanup.compact.then(|| CompactionStatus {
+                clean_until: survey.progress.clean_until,
+                is_due: survey.compaction(&config).is_some_and(|plan| plan.is_due),
+                fault: self.0.cleaner.fault(partition.id()),
+            });
+            let plan = plan(&config, &survey.log);
+            PartitionRetention {
+                partition: partition.id().index,
+                log: survey.log,
+                plan,
+                compaction,
+            }
+        };
+        Retention { partitions: topic.partitions.iter().map(explain).collect(), config }
+    }
+
+    /// Says what a topic keeps, and why.
+    pub fn explain_retention(&self, topic: &str) -> Result<Retention, Error> {
+        let topic = self.topic(topic)?;
+        Ok(self.explain_under(&topic, topic.config.clone()))
+    }
+
+    /// The explanation as it would be after these changes to the settings. Changes nothing.
+    pub fn preview_retention(
+        &self,
+        topic: &str,
+        changes: &BTreeMap<String, Option<String>>,
+    ) -> Result<Retention, Error> {
+        let topic = self.topic(topic)?;
+        let config = self.0.topic_defaults.with(&topic.overrides_after(changes)?)?;
+        Ok(self.explain_under(&topic, Arc::new(config)))
+    }
+
+    /// Applies retention now, compacts all that may be compacted, and frees the disk.
+    pub async fn run_retention(&self, name: &str) -> Result<Retention, Error> {
+        let (broker, topic) = (self.clone(), self.topic(name)?);
+        Environment::uninterrupted(async move {
+            let topics = [topic];
+            broker.enforce(&topics, |_| true).await?;
+            broker.compact(&topics[0], compact::Eagerness::Now).await
+        })
+        .await?;
+        self.explain_retention(name)
+    }
+
+    /// Raises a partition's mark to `before`, and returns the mark.
+    ///
+    /// Unless forced, it is refused if a group that holds data would lose records.
+    pub async fn trim(
+        &self,
+        topic: &str,
+        partition: u32,
+        before: Offset,
+        is_forced: bool,
+    ) -> Result<Offset, Error> {
+        let topic = self.topic(topic)?;
+        let partition = topic.partition(partition)?;
+        let trim = Command::Trim { partition: partition.id(), before, is_forced };
+        let outcome = self.store().propose(topic.shard_of(partition.id().index), trim).await?;
+        let applied =
+            outcome.map_err(|refusal| Self::explain_refusal(refusal, |_| topic.name().clone()))?;
+        enforce::log_losses(partition, &applied);
+        self.free_space(&[(&topic, partition)]).await?;
+        Ok(partition.bounds().low)
+    }
+}

@@ -1,0 +1,200 @@
+//! Compaction: keeps the newest record of each key, at its own offset.
+//!
+//! One pass maps the keys of the dirty offsets, as far as memory allows, and then rewrites the
+//! sealed segments up to there, oldest first. So older values always go before newer ones, and a
+//! pass that is cut short leaves a log that is only less compact.
+//!
+//! A pass moves in short steps, and its caller sets the pace.
+
+mod keys;
+mod output;
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use lowwater_record::{BatchHeader, Offset, Record, Records, decode_shared, rewrite};
+use lowwater_retention::{Progress, Reach, SegmentLimits};
+use lowwater_segment::{MAX_DECODED_BATCH_BYTES, ReadLimit, Segment, SegmentError};
+
+use self::keys::KeyMap;
+use self::output::Output;
+use crate::{Partition, ReadError, Survey, split_batches};
+
+const STEP: ReadLimit =
+    ReadLimit { until: Offset(u64::MAX), max_bytes: 1 << 20, max_offsets: u64::MAX };
+
+enum Phase {
+    Mapping,
+    /// With the segment that is being read, if any.
+    Rewriting(Option<Arc<Segment>>),
+}
+
+/// One pass over one partition. A partition may have only one at a time.
+pub struct Compaction {
+    partition: Arc<Partition>,
+    config_version: u64,
+    reach: Reach,
+    low: Offset,
+    keys: KeyMap,
+    phase: Phase,
+    next_offset: Offset,
+    output: Option<Output>,
+    /// Where the inputs of `output` begin.
+    swapped_until: Offset,
+    first_tombstone: Option<Offset>,
+}
+
+fn decode(header: &BatchHeader, batch: Bytes) -> Result<Records<'static>, ReadError> {
+    decode_shared(batch, MAX_DECODED_BATCH_BYTES)
+        .map_err(|fault| ReadError::Undecodable { offset: header.base_offset, fault })
+}
+
+impl Compaction {
+    /// Plans a pass whose map of keys takes at most `memory_bytes`.
+    pub fn new(
+        partition: Arc<Partition>,
+        survey: &Survey,
+        reach: Reach,
+        memory_bytes: usize,
+    ) -> Self {
+        Self {
+            partition,
+            config_version: survey.config_version,
+            reach,
+            low: survey.log.low,
+            keys: KeyMap::new(memory_bytes),
+            phase: Phase::Mapping,
+            next_offset: survey.progress.clean_until,
+            output: None,
+            swapped_until: Offset::ZERO,
+            first_tombstone: None,
+        }
+    }
+
+    /// Reads about a mebibyte, and says whether there is more to do. Blocks on the disk.
+    ///
+    /// The pass ends early if the topic's settings change.
+    pub fn step(&mut self) -> Result<bool, ReadError> {
+        if self.partition.config_version() != self.config_version {
+            return Ok(false);
+        }
+        match &self.phase {
+            Phase::Mapping => self.map_some().map(|()| true),
+            Phase::Rewriting(None) => self.take_next_input(),
+            Phase::Rewriting(Some(input)) => self.rewrite_some(&input.clone()).map(|()| true),
+        }
+    }
+
+    /// Removes the staged files of a pass that did not reach its end.
+    pub fn clean_up(self) -> Result<(), SegmentError> {
+        self.output.map_or(Ok(()), Output::discard)
+    }
+
+    fn map_some(&mut self) -> Result<(), ReadError> {
+        let from = self.next_offset.max(self.partition.bounds().low);
+        if from >= self.reach.until {
+            (self.phase, self.next_offset) = (Phase::Rewriting(None), Offset::ZERO);
+            // Staged files need the directory, which the first write-out makes.
+            return Ok(self.partition.write_out()?);
+        }
+        let run = match self.partition.read(from, ReadLimit { until: self.reach.until, ..STEP }) {
+            Err(ReadError::Expired { .. }) => return Ok(()),
+            run => run?,
+        };
+        self.next_offset = run.next_offset;
+        for (header, batch) in split_batches(run.bytes).filter(|(header, _)| !header.is_control) {
+            for record in decode(&header, batch)?.iter() {
+                if let Some(key) = record.key
+                    && (from..self.reach.until).contains(&record.offset)
+                    && !self.keys.insert(key, record.offset)
+                {
+                    self.reach.until = record.offset;
+                    return Ok(());
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn take_next_input(&mut self) -> Result<bool, ReadError> {
+        let input = self.partition.state.read().segments_from(self.next_offset).next().cloned();
+        let input =
+            input.filter(|it| it.info().is_sealed && it.info().base_offset() < self.reach.until);
+        let limits = SegmentLimits::new(&self.partition.config(), 0);
+        match (input, self.output.take()) {
+            (Some(input), None) => {
+                self.output = Some(Output::new(&self.partition, input.clone()));
+                self.phase = Phase::Rewriting(Some(input));
+            }
+            (input, Some(mut output)) => match input.filter(|input| output.merge(input, limits)) {
+                Some(input) => {
+                    (self.output, self.phase) = (Some(output), Phase::Rewriting(Some(input)))
+                }
+                None if output.swap_in(&self.partition)? => self.swapped_until = self.next_offset,
+                None => self.next_offset = self.swapped_until,
+            },
+            (None, None) => {
+                let (clean_until, first_tombstone) = (self.reach.until, self.first_tombstone);
+                self.partition.state.write().progress = Progress { clean_until, first_tombstone };
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    fn rewrite_some(&mut self, input: &Segment) -> Result<(), ReadError> {
+        let run = match input.read(self.next_offset, STEP) {
+            Ok(Some(run)) => run,
+            // If the mark has taken this input, the swap will find that out.
+            Ok(None) | Err(SegmentError::Retired) => {
+                (self.phase, self.next_offset) =
+                    (Phase::Rewriting(None), input.info().next_offset());
+                return Ok(());
+            }
+            Err(error) => return Err(error.into()),
+        };
+        self.next_offset = run.next_offset;
+        for (header, batch) in split_batches(run.bytes) {
+            let kept = self.filter(&header, batch.clone())?;
+            let Some(output) = &mut self.output else { break };
+            output.is_changed |= kept.as_ref().is_none_or(|kept| kept.as_ptr() != batch.as_ptr());
+            kept.into_iter()
+                .flat_map(split_batches)
+                .for_each(|(header, kept)| output.append(&header, kept));
+        }
+        self.output.as_ref().map_or(Ok(()), |output| output.write_out(&self.partition))
+    }
+
+    /// What stays of a batch: the same bytes if all of it does.
+    fn filter(&mut self, header: &BatchHeader, batch: Bytes) -> Result<Option<Bytes>, ReadError> {
+        if header.base_offset >= self.reach.until || header.is_control {
+            return Ok(Some(batch));
+        }
+        let records = decode(header, batch.clone())?;
+        let kept: Vec<Record> = records.iter().filter(|record| self.keeps(record)).collect();
+        // The last batch stays even if empty, so that a reader's position reaches the end.
+        if kept.is_empty() && header.next_offset() < self.reach.until {
+            return Ok(None);
+        }
+        let is_whole = kept.len() == records.len();
+        Ok(Some(if is_whole { batch } else { rewrite(header, kept, header.compression).freeze() }))
+    }
+
+    fn keeps(&mut self, record: &Record) -> bool {
+        let offset = record.offset;
+        // A record without a key dates from before the topic was compacted. Nothing replaces it.
+        let Some(key) = record.key.filter(|_| offset < self.reach.until) else {
+            return offset >= self.low;
+        };
+        if offset < self.low || self.keys.get(key).is_some_and(|latest| latest > offset) {
+            return false;
+        }
+        if record.value.is_none() {
+            if offset < self.reach.tombstones_until {
+                return false;
+            }
+            self.first_tombstone.get_or_insert(offset);
+        }
+        true
+    }
+}

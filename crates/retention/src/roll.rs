@@ -1,0 +1,48 @@
+//! How large and how old a segment may grow.
+//!
+//! Only whole segments leave the disk, so each may span at most a quarter of any limit on it.
+
+use std::time::Duration;
+
+use crate::{Consumers, TopicConfig};
+
+/// Tiny limits must not make a file of every record.
+const MIN_BYTES: u64 = 1 << 10;
+const MIN_AGE: Duration = Duration::from_millis(250);
+/// While a group holds the mark still, limits that give way to it double this often.
+const ROLLS_PER_DOUBLING: u32 = 1024;
+
+/// The bounds that retention puts on one segment.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SegmentLimits {
+    pub bytes: u64,
+    /// The longest time between its first record and its last. `segment.ms` is not counted in.
+    pub age: Option<Duration>,
+}
+
+impl SegmentLimits {
+    /// The limits after this many segments have rolled with the mark standing still.
+    pub fn new(config: &TopicConfig, rolls_since_mark_moved: u32) -> Self {
+        let slack = 1u32 << (rolls_since_mark_moved / ROLLS_PER_DOUBLING).min(31);
+        let (deletes, compacts) = (config.cleanup.delete, config.cleanup.compact);
+        let quarter_size = |limit: u64| (limit / 4).max(MIN_BYTES);
+        let quarter_age = |limit: Duration| (limit / 4).max(MIN_AGE);
+
+        let soft_size = config.retention_bytes.filter(|_| deletes).map(quarter_size);
+        let sizes = [
+            soft_size.map(|it| it.saturating_mul(slack.into())),
+            config.max_bytes.map(quarter_size),
+        ];
+        let replay =
+            config.min_age.filter(|age| config.consumers == Consumers::Drain && !age.is_zero());
+        let soft_ages = [config.retention_age.filter(|_| deletes), replay].into_iter().flatten();
+        let hard_ages =
+            [config.max_age, config.max_compaction_lag.filter(|_| compacts)].into_iter().flatten();
+        Self {
+            bytes: sizes.into_iter().flatten().fold(config.segment_bytes, u64::min),
+            age: (soft_ages.map(|age| quarter_age(age).saturating_mul(slack)))
+                .chain(hard_ages.map(quarter_age))
+                .min(),
+        }
+    }
+}

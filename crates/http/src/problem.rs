@@ -102,11 +102,15 @@ impl From<Error> for Problem {
             | Error::InvalidSetting { .. }
             | Error::InvalidRequest { .. }
             | Error::InvalidPartitionCount { .. }
-            | Error::InvalidCursor { .. } => problem(StatusCode::BAD_REQUEST),
+            | Error::InvalidCursor { .. }
+            | Error::KeyRequired { .. } => problem(StatusCode::BAD_REQUEST),
             Error::TopicNotFound { .. }
             | Error::PartitionNotFound { .. }
             | Error::GroupNotFound { .. } => problem(StatusCode::NOT_FOUND),
-            Error::TopicExists { .. } => problem(StatusCode::CONFLICT),
+            Error::TopicExists { .. } | Error::LeaseLost => problem(StatusCode::CONFLICT),
+            Error::HeldByGroup { group, offset, .. } => {
+                problem(StatusCode::CONFLICT).with("group", &**group).with("offset", offset.0)
+            }
             Error::OffsetExpired { low, reason, .. } => {
                 problem(StatusCode::GONE).with("low_water_mark", low.0).with("reason", *reason)
             }
@@ -120,7 +124,9 @@ impl From<Error> for Problem {
                 problem(StatusCode::INTERNAL_SERVER_ERROR)
             }
             Error::Overloaded | Error::Stopped { .. } => problem(StatusCode::SERVICE_UNAVAILABLE),
-            Error::DiskFull { .. } => problem(StatusCode::INSUFFICIENT_STORAGE),
+            Error::DiskFull { .. } | Error::RetentionFull { .. } => {
+                problem(StatusCode::INSUFFICIENT_STORAGE)
+            }
         }
     }
 }

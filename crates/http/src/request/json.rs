@@ -171,6 +171,10 @@ impl<'a> Value<'a> {
         }
     }
 
+    pub fn boolean(self) -> Result<bool> {
+        self.raw.parse().map_err(|_| self.refuse("true or false"))
+    }
+
     pub fn number(self) -> Result<Input<'a>> {
         let input = self.is_number().then(|| Input::new(self.name, self.raw));
         input.ok_or_else(|| self.refuse("a number"))

@@ -1,7 +1,5 @@
 //! The query string, decoded as a form: `+` is a space.
 
-use std::borrow::Cow;
-
 use axum::extract::FromRequestParts;
 use axum::http::Uri;
 use axum::http::request::Parts;
@@ -34,10 +32,15 @@ impl<'a> Parameter<'a> {
         Some(percent_decode_str(&self.encoded?.replace('+', " ")).collect())
     }
 
+    /// The value as text, if there is one.
+    pub fn input(&self) -> Option<Input<'a>> {
+        let text = String::from_utf8_lossy(&self.bytes()?).into_owned();
+        Some(Input::new(self.name, text))
+    }
+
     /// The value as `read` understands it, if there is one.
     pub fn read<T>(&self, read: impl FnOnce(&Input<'a>) -> Result<T>) -> Result<Option<T>> {
-        let text = self.bytes().map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
-        text.map(|text| read(&Input::new(self.name, Cow::Owned(text)))).transpose()
+        self.input().as_ref().map(read).transpose()
     }
 }
 

@@ -1,24 +1,22 @@
 //! Reads one page of records, from a partition or from a whole topic.
 
 use std::fmt::Display;
-use std::time::Duration;
 
 use axum::extract::Request;
 use axum::http::request::Parts;
 use axum::http::{HeaderValue, StatusCode};
 use axum::response::Response;
-use lowwater_broker::{Chunk, Cursor, Isolation, Offset, ReadOptions, Start};
+use lowwater_broker::{Cursor, Isolation, Offset, ReadOptions, Start};
 
 use super::State;
 use super::follow::{self, Place};
 use super::format::Format;
+use super::page::{self, render};
 use crate::problem::{Problem, Result};
 use crate::records::{Renderer, Values};
 use crate::reply::Output;
 use crate::request::{Input, Parameter, Segments, parameters};
-use crate::work;
 
-const LONGEST_WAIT: Duration = Duration::from_secs(60 * 60);
 const ISOLATIONS: [(&str, Isolation); 2] = [
     ("read_committed", Isolation::ReadCommitted),
     ("read_uncommitted", Isolation::ReadUncommitted),
@@ -119,13 +117,8 @@ pub async fn topic(
 /// How to read and how to reply, which both routes say alike.
 fn manner(request: &Parts, shared: [Parameter<'_>; 5]) -> Result<(Format, ReadOptions, Renderer)> {
     let [max_records, max_bytes, wait, isolation, values] = shared;
-    let default = ReadOptions::default();
-    let options = ReadOptions {
-        max_records: max_records.read(Input::count)?.map_or(default.max_records, |n| n as usize),
-        max_bytes: max_bytes.read(Input::size)?.unwrap_or(default.max_bytes),
-        wait: wait.read(Input::duration)?.unwrap_or(default.wait).min(LONGEST_WAIT),
-        isolation: isolation.read(|it| it.choice(&ISOLATIONS))?.unwrap_or(default.isolation),
-    };
+    let mut options = page::options(max_records.input(), max_bytes.input(), wait.input())?;
+    options.isolation = isolation.read(|it| it.choice(&ISOLATIONS))?.unwrap_or(options.isolation);
     let format = Format::accepted(&request.headers);
     let values = values.read(|it| it.choice(&Values::CHOICES))?.unwrap_or_default();
     Ok((format, options, Renderer { values, one_line: format != Format::Json }))
@@ -145,28 +138,6 @@ fn two_starts(names: &str) -> Problem {
 fn last_event_id(request: &Parts) -> Option<Input<'_>> {
     let id = request.headers.get("last-event-id").filter(|id| !id.is_empty())?;
     Some(Input::new("Last-Event-ID", String::from_utf8_lossy(id.as_bytes())))
-}
-
-/// A page's body. `members` writes what follows the records in the JSON form.
-async fn render(
-    format: Format,
-    renderer: Renderer,
-    chunks: Vec<Chunk>,
-    members: impl FnOnce(&mut Vec<u8>) + Send + 'static,
-) -> Result<Vec<u8>> {
-    let bytes = Renderer::estimate(&chunks);
-    work::sized(bytes, move || {
-        let mut out = Vec::with_capacity(bytes);
-        if format == Format::Lines {
-            renderer.lines(&mut out, &chunks);
-        } else {
-            renderer.array(out.text("{\"records\":"), &chunks);
-            members(&mut out);
-            out.text("}\n");
-        }
-        Ok(out)
-    })
-    .await
 }
 
 fn set_header(response: &mut Response, name: &'static str, value: impl Display) {

@@ -1,13 +1,15 @@
-//! Consumer groups: their commits and their lag.
+//! Consumer groups: their subscriptions, their commits and their lag.
+
+use std::collections::BTreeSet;
 
 use axum::http::StatusCode;
 use axum::response::Response;
-use lowwater_broker::{Commit, Group};
+use lowwater_broker::{Broker, Commit, Group, Start};
 use serde::Serialize;
 
 use super::State;
-use crate::problem::Result;
-use crate::request::json::{self, Value};
+use crate::problem::{Problem, Result};
+use crate::request::json::{self, Field, Value};
 use crate::request::{NoQuery, Payload, Segments};
 use crate::{reply, work};
 
@@ -69,6 +71,24 @@ pub async fn describe(
     Ok(reply::json(&Description::of(&app.broker.group(&group)?)))
 }
 
+pub async fn subscribe(
+    app: State,
+    Segments(group): Segments<String>,
+    _: NoQuery,
+    payload: Payload,
+) -> Result<Response> {
+    let parsed = payload.parse(|body| {
+        let [topics, start] = json::document(body)?.fields(["topics", "start"])?;
+        Ok((read_topics(topics.required()?)?, read_start(start)?))
+    });
+    let ((topics, start), _charge) = parsed.await?;
+    if topics.is_empty() {
+        return Err(Problem::invalid("\"topics\" is empty; name at least one topic"));
+    }
+    app.broker.subscribe(&group, &topics, start).await?;
+    Ok(describe_changed(&app.broker, &group))
+}
+
 pub async fn commit(
     app: State,
     Segments(group): Segments<String>,
@@ -97,9 +117,7 @@ pub async fn reset(
     });
     let ((topic, to), _charge) = parsed.await?;
     app.broker.reset_group(&group, &topic, to).await?;
-    // The group may be deleted at any moment, but a reset that was stored must not be a 4xx.
-    let gone = |_| Group { name: group.as_str().into(), offsets: Vec::new() };
-    Ok(reply::json(&Description::of(&app.broker.group(&group).unwrap_or_else(gone))))
+    Ok(describe_changed(&app.broker, &group))
 }
 
 pub async fn delete(
@@ -118,6 +136,23 @@ pub async fn release_topic(
 ) -> Result<StatusCode> {
     app.broker.delete_group(&group, Some(&topic)).await?;
     Ok(StatusCode::NO_CONTENT)
+}
+
+/// The group may be deleted at any moment, but a change that was stored must not be a 4xx.
+fn describe_changed(broker: &Broker, group: &str) -> Response {
+    let gone = |_| Group { name: group.into(), offsets: Vec::new() };
+    reply::json(&Description::of(&broker.group(group).unwrap_or_else(gone)))
+}
+
+/// The topics of a subscription, each once.
+pub fn read_topics(topics: Value<'_>) -> Result<Vec<String>> {
+    let names = BTreeSet::from_iter(topics.each_element(Value::string)?);
+    Ok(names.into_iter().map(String::from).collect())
+}
+
+/// Where a new subscription begins.
+pub fn read_start(start: Field<'_>) -> Result<Start> {
+    Ok(start.read(|start| start.input()?.end_or_time())?.unwrap_or(Start::Earliest))
 }
 
 fn read_commit(entry: Value<'_>) -> Result<Commit> {

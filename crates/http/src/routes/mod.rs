@@ -5,8 +5,11 @@ mod follow;
 mod format;
 mod groups;
 mod health;
+mod page;
 mod produce;
+mod retention;
 mod topics;
+mod workers;
 
 use std::sync::Arc;
 
@@ -31,8 +34,19 @@ pub fn router(app: Arc<App>) -> Router {
         .route("/v1/topics/{topic}/records", get(consume::topic).post(produce::records))
         .route("/v1/topics/{topic}/raw", post(produce::raw))
         .route("/v1/topics/{topic}/partitions/{partition}/records", get(consume::partition))
+        .route("/v1/topics/{topic}/partitions/{partition}/trim", post(retention::trim))
+        .route("/v1/topics/{topic}/retention", get(retention::explain))
+        .route("/v1/topics/{topic}/retention/preview", post(retention::preview))
+        .route("/v1/topics/{topic}/retention/run", post(retention::run))
         .route("/v1/groups", get(groups::list))
-        .route("/v1/groups/{group}", get(groups::describe).delete(groups::delete))
+        .route(
+            "/v1/groups/{group}",
+            get(groups::describe).put(groups::subscribe).delete(groups::delete),
+        )
+        .route("/v1/groups/{group}/poll", post(workers::poll))
+        .route("/v1/groups/{group}/ack", post(workers::ack))
+        .route("/v1/groups/{group}/release", post(workers::release))
+        .route("/v1/groups/{group}/extend", post(workers::extend))
         .route("/v1/groups/{group}/offsets", post(groups::commit))
         .route("/v1/groups/{group}/reset", post(groups::reset))
         .route("/v1/groups/{group}/topics/{topic}", delete(groups::release_topic))

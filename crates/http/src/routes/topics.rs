@@ -18,7 +18,7 @@ const TOPIC_BYTES: usize = 1024;
 const PARTITION_BYTES: usize = 100;
 
 /// Settings by name. `None` goes back to the default.
-type Changes = BTreeMap<String, Option<String>>;
+pub type Changes = BTreeMap<String, Option<String>>;
 
 #[derive(Serialize)]
 struct Description<'a> {
@@ -127,7 +127,7 @@ fn read_shape(body: &[u8]) -> Result<(Option<u32>, Changes)> {
     Ok((partitions, config.read(read_changes)?.unwrap_or_default()))
 }
 
-fn read_changes(config: Value<'_>) -> Result<Changes> {
+pub fn read_changes(config: Value<'_>) -> Result<Changes> {
     let changes = config.each_member(|name, value| {
         let text = match value.raw() {
             "null" => None,

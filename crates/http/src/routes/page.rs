@@ -1,0 +1,52 @@
+//! What reads and polls have in common: how much to ask for, and the body that holds the records.
+
+use std::time::Duration;
+
+use lowwater_broker::{Chunk, ReadOptions};
+
+use super::format::Format;
+use crate::problem::Result;
+use crate::records::Renderer;
+use crate::reply::Output;
+use crate::request::Input;
+use crate::work;
+
+const LONGEST_WAIT: Duration = Duration::from_secs(60 * 60);
+
+/// A page's limits, with the default for each that is not given.
+pub fn options(
+    max_records: Option<Input<'_>>,
+    max_bytes: Option<Input<'_>>,
+    wait: Option<Input<'_>>,
+) -> Result<ReadOptions> {
+    let default = ReadOptions::default();
+    Ok(ReadOptions {
+        max_records: max_records
+            .map_or(Ok(default.max_records), |it| it.count().map(|n| n as usize))?,
+        max_bytes: max_bytes.map_or(Ok(default.max_bytes), |it| it.size())?,
+        wait: wait.map_or(Ok(default.wait), |it| it.duration())?.min(LONGEST_WAIT),
+        ..default
+    })
+}
+
+/// A page's body. `members` writes what follows the records in the JSON form.
+pub async fn render(
+    format: Format,
+    renderer: Renderer,
+    chunks: Vec<Chunk>,
+    members: impl FnOnce(&mut Vec<u8>) + Send + 'static,
+) -> Result<Vec<u8>> {
+    let bytes = Renderer::estimate(&chunks);
+    work::sized(bytes, move || {
+        let mut out = Vec::with_capacity(bytes);
+        if format == Format::Lines {
+            renderer.lines(&mut out, &chunks);
+        } else {
+            renderer.array(out.text("{\"records\":"), &chunks);
+            members(&mut out);
+            out.text("}\n");
+        }
+        Ok(out)
+    })
+    .await
+}

@@ -1,0 +1,210 @@
+//! Explains, previews and runs retention, and trims by hand.
+
+use std::collections::BTreeMap;
+
+use axum::response::Response;
+use lowwater_broker::settings_table::Log;
+use lowwater_broker::{Hold, Holder, PartitionRetention, Reader, Retention, TopicConfig};
+use serde::Serialize;
+
+use super::State;
+use super::topics::read_changes;
+use crate::problem::Result;
+use crate::request::json::{self, Value};
+use crate::request::{Input, NoQuery, Payload, Segments};
+use crate::{reply, work};
+
+/// About what explaining one partition, or one group in it, comes to.
+const PARTITION_BYTES: usize = 320;
+const GROUP_BYTES: usize = 128;
+
+/// The settings that an explanation shows, besides those named `retention.*`.
+const CLEANUP_SETTINGS: [&str; 5] = [
+    "cleanup.policy",
+    "delete.retention.ms",
+    "min.compaction.lag.ms",
+    "max.compaction.lag.ms",
+    "min.cleanable.dirty.ratio",
+];
+
+#[derive(Serialize)]
+struct Explanation<'a> {
+    topic: &'a str,
+    config: BTreeMap<&'static str, String>,
+    partitions: Vec<PartitionExplanation<'a>>,
+}
+
+#[derive(Serialize)]
+struct PartitionExplanation<'a> {
+    partition: u32,
+    low_water_mark: u64,
+    high_water_mark: u64,
+    bytes: u64,
+    segments: usize,
+    oldest_appended_at: Option<i64>,
+    wanted: Option<Wanted>,
+    held_by: Option<HeldBy<'a>>,
+    held_bytes: u64,
+    next_low_water_mark: u64,
+    reclaimable_bytes: u64,
+    groups: Vec<GroupExplanation<'a>>,
+    compaction: Option<Compaction<'a>>,
+}
+
+#[derive(Serialize)]
+struct Wanted {
+    offset: u64,
+    by: &'static str,
+}
+
+/// Each kind of holder has members of its own.
+#[derive(Serialize)]
+#[serde(untagged)]
+enum HeldBy<'a> {
+    Group { group: &'a str, offset: u64, since: Option<i64> },
+}
+
+#[derive(Serialize)]
+struct GroupExplanation<'a> {
+    group: &'a str,
+    offset: u64,
+    lag: u64,
+    lost: u64,
+    state: &'static str,
+    stalled_since: Option<i64>,
+    idle_in_ms: Option<u128>,
+}
+
+#[derive(Serialize)]
+struct Compaction<'a> {
+    clean_until: u64,
+    due: bool,
+    error: Option<&'a str>,
+}
+
+impl<'a> Explanation<'a> {
+    fn of(topic: &'a str, Retention { config, partitions }: &'a Retention) -> Self {
+        let is_shown =
+            |name: &str| name.starts_with("retention.") || CLEANUP_SETTINGS.contains(&name);
+        Self {
+            topic,
+            config: config.entries().filter(|(name, _)| is_shown(name)).collect(),
+            partitions: partitions.iter().map(|it| PartitionExplanation::of(it, config)).collect(),
+        }
+    }
+}
+
+impl<'a> PartitionExplanation<'a> {
+    fn of(retention: &'a PartitionRetention, config: &TopicConfig) -> Self {
+        let PartitionRetention { partition, log, plan, compaction } = retention;
+        let oldest = log.segments.iter().find(|span| span.next_offset > log.low);
+        let groups = log.holds.readers.iter().map(|it| GroupExplanation::of(it, log, config));
+        Self {
+            partition: *partition,
+            low_water_mark: log.low.0,
+            high_water_mark: log.high.0,
+            bytes: log.bytes(),
+            segments: log.segments.len(),
+            oldest_appended_at: oldest.map(|span| span.first_appended_at.0),
+            wanted: retention
+                .wanted()
+                .map(|cut| Wanted { offset: cut.offset.0, by: cut.by.name() }),
+            held_by: plan.held_by.as_ref().map(HeldBy::of),
+            held_bytes: plan.held_bytes,
+            next_low_water_mark: plan.mark.0,
+            reclaimable_bytes: plan.reclaimable_bytes,
+            groups: groups.collect(),
+            compaction: compaction.as_ref().map(|status| Compaction {
+                clean_until: status.clean_until.0,
+                due: status.is_due,
+                error: status.fault.as_deref(),
+            }),
+        }
+    }
+}
+
+impl<'a> HeldBy<'a> {
+    fn of(Hold { offset, holder }: &'a Hold) -> Self {
+        match holder {
+            Holder::Group(reader) => {
+                Self::Group { group: &reader.group, offset: offset.0, since: stalled_since(reader) }
+            }
+        }
+    }
+}
+
+impl<'a> GroupExplanation<'a> {
+    fn of(reader: &'a Reader, log: &Log, config: &TopicConfig) -> Self {
+        Self {
+            group: &reader.group,
+            offset: reader.offset.0,
+            lag: log.high.distance_from(reader.offset.max(log.low)),
+            lost: log.low.distance_from(reader.offset),
+            state: reader.standing(config).name(),
+            stalled_since: stalled_since(reader),
+            idle_in_ms: reader.idle_in(config).map(|time| time.as_millis()),
+        }
+    }
+}
+
+fn stalled_since(reader: &Reader) -> Option<i64> {
+    reader.stall.map(|stall| stall.since.0)
+}
+
+pub async fn explain(
+    app: State,
+    Segments(topic): Segments<String>,
+    _: NoQuery,
+) -> Result<Response> {
+    let retention = app.broker.explain_retention(&topic)?;
+    render(topic, retention).await
+}
+
+pub async fn preview(
+    app: State,
+    Segments(topic): Segments<String>,
+    _: NoQuery,
+    payload: Payload,
+) -> Result<Response> {
+    let parsed = payload.parse(|body| {
+        let [config] = json::document(body)?.fields(["config"])?;
+        Ok(config.read(read_changes)?.unwrap_or_default())
+    });
+    let (changes, _charge) = parsed.await?;
+    let retention = app.broker.preview_retention(&topic, &changes)?;
+    render(topic, retention).await
+}
+
+pub async fn run(
+    app: State,
+    Segments(topic): Segments<String>,
+    _: NoQuery,
+    payload: Payload,
+) -> Result<Response> {
+    // Whoever sends a preview's body here must not have data deleted under other settings.
+    payload.parse(|body| json::document(body)?.fields([]).map(drop)).await?;
+    let retention = app.broker.run_retention(&topic).await?;
+    render(topic, retention).await
+}
+
+pub async fn trim(
+    app: State,
+    Segments((topic, partition)): Segments<(String, String)>,
+    _: NoQuery,
+    payload: Payload,
+) -> Result<Response> {
+    let partition = Input::new("partition", partition).partition()?;
+    let parsed = payload.parse(|body| {
+        let [before, force] = json::document(body)?.fields(["before", "force"])?;
+        Ok((before.required()?.number()?.offset()?, force.read(Value::boolean)?.unwrap_or(false)))
+    });
+    let ((before, is_forced), _charge) = parsed.await?;
+    let low = app.broker.trim(&topic, partition, before, is_forced).await?;
+    Ok(reply::json(&serde_json::json!({ "low_water_mark": low.0 })))
+}
+
+async fn render(topic: String, retention: Retention) -> Result<Response> {
+    let size = |it: &PartitionRetention| PARTITION_BYTES + it.log.holds.readers.len() * GROUP_BYTES;
+    let bytes = retention.partitions.iter().map(size).sum();
+    work::sized(bytes, move || Ok(reply::json(&Explanation::of(&topic, &retention)))).await
+}

@@ -1,0 +1,116 @@
+//! A worker's requests: poll for records, then ack, release or extend the lease on them.
+
+use axum::response::Response;
+use lowwater_broker::{Delivery, Error, Gap, Poll, Receipt};
+use serde::Serialize;
+use serde_json::json;
+
+use super::format::Format;
+use super::groups::{read_start, read_topics};
+use super::{State, page};
+use crate::problem::Result;
+use crate::records::{Renderer, Values};
+use crate::reply::{self, Output};
+use crate::request::json::{self, Value};
+use crate::request::{NoQuery, Payload, Segments};
+
+#[derive(Serialize)]
+struct GapDescription<'a> {
+    topic: &'a str,
+    partition: u32,
+    from: u64,
+    to: u64,
+    reason: &'static str,
+}
+
+impl<'a> GapDescription<'a> {
+    fn of(gap: &'a Gap) -> Self {
+        let Gap { topic, partition, from, to, reason } = gap;
+        Self { topic, partition: *partition, from: from.0, to: to.0, reason: reason.name() }
+    }
+}
+
+pub async fn poll(
+    app: State,
+    Segments(group): Segments<String>,
+    _: NoQuery,
+    payload: Payload,
+) -> Result<Response> {
+    // The body's charge ends here, so that a long wait keeps no memory from producers.
+    let (poll, values) = payload.parse(read_poll).await?.0;
+    let Delivery { chunks, gaps, receipt, attempts } = app.broker.poll(&group, poll).await?;
+    let renderer = Renderer { values, one_line: false };
+    let body = page::render(Format::Json, renderer, chunks, move |out| {
+        out.text(",\"receipt\":").json(&receipt.map(|receipt| receipt.to_string()));
+        out.text(",\"attempts\":").number(attempts);
+        out.text(",\"gaps\":").json(&Vec::from_iter(gaps.iter().map(GapDescription::of)));
+    });
+    Ok(Format::Json.reply(body.await?))
+}
+
+pub async fn ack(
+    app: State,
+    Segments(group): Segments<String>,
+    _: NoQuery,
+    payload: Payload,
+) -> Result<Response> {
+    let (receipt, _charge) = payload.parse(read_lone_receipt).await?;
+    app.broker.ack(&group, receipt).await?;
+    Ok(reply::json(&json!({ "acked": true })))
+}
+
+pub async fn release(
+    app: State,
+    Segments(group): Segments<String>,
+    _: NoQuery,
+    payload: Payload,
+) -> Result<Response> {
+    let (receipt, _charge) = payload.parse(read_lone_receipt).await?;
+    app.broker.release(&group, receipt)?;
+    Ok(reply::json(&json!({ "released": true })))
+}
+
+pub async fn extend(
+    app: State,
+    Segments(group): Segments<String>,
+    _: NoQuery,
+    payload: Payload,
+) -> Result<Response> {
+    let parsed = payload.parse(|body| {
+        let [receipt, lease] = json::document(body)?.fields(["receipt", "lease"])?;
+        let lease = lease.read(|lease| lease.input()?.duration())?;
+        Ok((read_receipt(receipt.required()?)?, lease))
+    });
+    let ((receipt, lease), _charge) = parsed.await?;
+    let lease = app.broker.extend(&group, receipt, lease)?;
+    Ok(reply::json(&json!({ "lease_ms": lease.as_millis() })))
+}
+
+fn read_poll(body: &[u8]) -> Result<(Poll, Values)> {
+    let known = ["topics", "start", "max_records", "max_bytes", "wait", "values", "lease", "ack"];
+    let [topics, start, max_records, max_bytes, wait, values, lease, ack] =
+        json::document(body)?.fields(known)?;
+    let values = values.read(|it| it.input()?.choice(&Values::CHOICES))?.unwrap_or_default();
+    let poll = Poll {
+        topics: topics.read(read_topics)?.unwrap_or_default(),
+        start: read_start(start)?,
+        options: page::options(
+            max_records.read(Value::number)?,
+            max_bytes.read(Value::input)?,
+            wait.read(Value::input)?,
+        )?,
+        lease: lease.read(|lease| lease.input()?.duration())?.unwrap_or(Poll::default().lease),
+        ack: ack.read(read_receipt)?,
+    };
+    Ok((poll, values))
+}
+
+fn read_lone_receipt(body: &[u8]) -> Result<Receipt> {
+    let [receipt] = json::document(body)?.fields(["receipt"])?;
+    read_receipt(receipt.required()?)
+}
+
+/// Receipts are opaque to clients, so a string of the wrong form is just one more unknown receipt.
+fn read_receipt(receipt: Value<'_>) -> Result<Receipt> {
+    Ok(receipt.string()?.parse().map_err(|_| Error::LeaseLost)?)
+}

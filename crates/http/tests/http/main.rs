@@ -6,5 +6,7 @@ mod follow;
 mod groups;
 mod guard;
 mod produce;
+mod retention;
 mod server;
 mod topics;
+mod workers;

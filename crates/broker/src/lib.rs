@@ -38,7 +38,7 @@ pub use groups::{Commit, Delivery, Gap, Group, GroupOffset, Poll, Receipt};
 pub use lowwater_partition::TopicId;
 pub use lowwater_record::{Header, Offset, Record, Timestamp};
 pub use lowwater_retention::{self as settings_table, Overrides, SettingError, TopicConfig};
-pub use lowwater_retention::{Cut, Hold, Holder, Reader, Reason, Standing};
+pub use lowwater_retention::{Backlog, Cut, Hold, Holder, Reader, Reason, Standing};
 pub use lowwater_store::{Clock, Environment, Threads};
 pub use produce::{Draft, NewRecord, Placed};
 pub use read::{BatchPage, Chunk, Cursor, Isolation, PartitionPage, ReadOptions, Start, TopicPage};

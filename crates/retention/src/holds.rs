@@ -68,6 +68,22 @@ impl Reader {
     }
 }
 
+/// What lies between a group's offset and the end of a partition.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Backlog {
+    /// Offsets that it has yet to read.
+    pub lag: u64,
+    /// Offsets that were removed before it read them.
+    pub lost: u64,
+}
+
+impl Backlog {
+    /// For a group at `offset`, in a partition with these marks.
+    pub fn new(offset: Offset, low: Offset, high: Offset) -> Self {
+        Self { lag: high.distance_from(offset.max(low)), lost: low.distance_from(offset) }
+    }
+}
+
 /// A claim on everything from `offset` on.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Hold {

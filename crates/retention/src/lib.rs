@@ -17,7 +17,7 @@ pub use compaction::{
 };
 pub use config::{Cleanup, Consumers, Durability, MaxAction, Overrides, TopicConfig};
 pub use error::SettingError;
-pub use holds::{Hold, Holder, Holds, Reader, Stall, Standing};
+pub use holds::{Backlog, Hold, Holder, Holds, Reader, Stall, Standing};
 pub use mark::{Cut, Log, Plan, Reason, Span, plan};
 pub use patterns::Patterns;
 pub use roll::SegmentLimits;

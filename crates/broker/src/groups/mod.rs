@@ -16,7 +16,7 @@ pub use poll::{Delivery, Gap, Poll};
 pub(crate) use workers::Workers;
 
 use crate::all_or_none::Shares;
-use crate::{Broker, Error, Start, Topic, names};
+use crate::{Backlog, Broker, Error, Start, Topic, names};
 
 /// Kafka's limit on the note that a client keeps with an offset.
 const MAX_METADATA_BYTES: usize = 4096;
@@ -128,12 +128,13 @@ impl Broker {
         let mut offsets: Vec<_> = (positions.filter_map(|(id, position)| {
             let partition = self.store().partitions().get(id)?;
             let bounds = partition.bounds();
+            let Backlog { lag, lost } = Backlog::new(position.offset, bounds.low, bounds.high);
             Some(GroupOffset {
                 topic: partition.topic_name().clone(),
                 partition: id.index,
                 offset: position.offset,
-                lag: bounds.high.distance_from(position.offset.max(bounds.low)),
-                lost: bounds.low.distance_from(position.offset),
+                lag,
+                lost,
                 metadata: position.metadata.clone(),
                 committed_at: position.committed_at,
             })

@@ -61,6 +61,11 @@ impl Broker {
         self.0.workers.get(group).inspect(|workers| workers.watchers.wake());
     }
 
+    /// Tells of new partitions. A poll does not watch leased ones, so it may hear in no other way.
+    pub(crate) fn wake_all_workers(&self) {
+        self.0.workers.iter().for_each(|workers| workers.watchers.wake());
+    }
+
     /// Drops what is kept in memory of groups that no longer exist.
     pub(crate) fn forget_workers_of_deleted_groups(&self) {
         let groups = Vec::from_iter(self.0.workers.iter().map(|entry| entry.key().clone()));

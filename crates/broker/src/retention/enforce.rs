@@ -52,10 +52,13 @@ impl Broker {
             outcome.iter().for_each(|applied| log_losses(partition, applied));
         }
         // A segment goes when its oldest record is due, and its newest is then past half the limit.
-        if let Some(deadline) = topics.iter().filter_map(|topic| topic.config.max_age).min() {
-            self.store().scrub_journal(self.store().now() - deadline / 2).await?;
-        }
-        self.free_space(&chosen).await
+        let scrubbed = match topics.iter().filter_map(|topic| topic.config.max_age).min() {
+            Some(deadline) => self.store().scrub_journal(self.store().now() - deadline / 2).await,
+            None => Ok(()),
+        };
+        // A scrub needs a new journal file, which a full disk may refuse until this has been done.
+        self.free_space(&chosen).await?;
+        Ok(scrubbed?)
     }
 
     fn move_of_mark(&self, topic: &Topic, partition: &Partition) -> Option<Command> {

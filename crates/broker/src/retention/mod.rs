@@ -119,14 +119,19 @@ impl Broker {
         before: Offset,
         is_forced: bool,
     ) -> Result<Offset, Error> {
-        let topic = self.topic(topic)?;
-        let partition = topic.partition(partition)?;
-        let trim = Command::Trim { partition: partition.id(), before, is_forced };
-        let outcome = self.store().propose(topic.shard_of(partition.id().index), trim).await?;
-        let applied =
-            outcome.map_err(|refusal| Self::explain_refusal(refusal, |_| topic.name().clone()))?;
-        enforce::log_losses(partition, &applied);
-        self.free_space(&[(&topic, partition)]).await?;
-        Ok(partition.bounds().low)
+        let (broker, topic) = (self.clone(), self.topic(topic)?);
+        // A loss is logged even if the caller hangs up.
+        Environment::uninterrupted(async move {
+            let partition = topic.partition(partition)?;
+            let trim = Command::Trim { partition: partition.id(), before, is_forced };
+            let outcome =
+                broker.store().propose(topic.shard_of(partition.id().index), trim).await?;
+            let applied = outcome
+                .map_err(|refusal| Self::explain_refusal(refusal, |_| topic.name().clone()))?;
+            enforce::log_losses(partition, &applied);
+            broker.free_space(&[(&topic, partition)]).await?;
+            Ok(partition.bounds().low)
+        })
+        .await
     }
 }

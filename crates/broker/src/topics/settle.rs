@@ -79,6 +79,7 @@ impl Broker {
         self.0.topics.by_name.insert(name.clone(), topic.clone());
         // Those who wait on the whole topic have new partitions to watch.
         topic.partitions.iter().for_each(|partition| partition.watchers().wake());
+        self.wake_all_workers();
         Ok(Some(topic))
     }
 

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
 
 use futures_util::future::join_all;
 use lowwater_broker::{ReadOptions, Start};
@@ -11,8 +10,6 @@ use lowwater_record::BatchHeader;
 use tokio::time::sleep;
 
 use crate::sim::*;
-
-const SECOND: Duration = Duration::from_secs(1);
 
 /// Returns a function that says how many such operations there were since it last did.
 fn count(node: &Node, kind: OperationKind) -> impl Fn() -> u64 + use<> {

@@ -1,9 +1,13 @@
 //! The broker's promises, tested on a simulated disk and clock.
 
+mod compaction;
 mod durability;
 mod faults;
 mod groups;
+mod model;
+mod polling;
 mod power_cut;
 mod reading;
+mod retention;
 mod sim;
 mod topics;

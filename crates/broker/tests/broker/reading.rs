@@ -1,17 +1,9 @@
 //! Where reads start, where they stop, and how they wait.
 
-use std::time::Duration;
-
 use lowwater_broker::*;
 use tokio::time::{Instant, sleep};
 
 use crate::sim::*;
-
-const MINUTE: Duration = Duration::from_secs(60);
-
-fn words<'a>(chunks: impl IntoIterator<Item = &'a Chunk>) -> String {
-    Vec::from_iter(chunks.into_iter().flat_map(Chunk::records).map(word)).join(" ")
-}
 
 #[tokio::test(start_paused = true)]
 async fn a_read_starts_and_stops_inside_a_batch() {

@@ -13,6 +13,9 @@ use tokio::time::Instant;
 
 pub const DATA: &str = "/data";
 pub const START: Timestamp = Timestamp(1_800_000_000_000);
+pub const SECOND: Duration = Duration::from_secs(1);
+pub const MINUTE: Duration = Duration::from_secs(60);
+pub const HOUR: Duration = Duration::from_secs(3600);
 
 pub type Pairs<'a> = &'a [(&'a str, &'a str)];
 
@@ -125,8 +128,7 @@ impl Node {
     }
 
     pub async fn set(&self, topic: &str, config: Pairs<'_>) -> Result<Arc<Topic>, Error> {
-        let changes = overrides(config).into_iter().map(|(name, value)| (name, Some(value)));
-        self.alter_topic(topic, None, &changes.collect()).await
+        self.alter_topic(topic, None, &changes(config)).await
     }
 
     /// Produces `key=value` or `value` for each word. The value `-` is a tombstone.
@@ -176,6 +178,23 @@ impl Node {
         self.commit(group, (0..).zip(offsets).map(commit).collect()).await
     }
 
+    /// The first partition of a topic.
+    pub fn info(&self, topic: &str) -> PartitionInfo {
+        self.topic(topic).unwrap().describe()[0]
+    }
+
+    /// Whether these bytes are in any file of the journal or of any partition.
+    pub fn has_on_disk(&self, needle: &str) -> bool {
+        let partitions = self.files("topics").into_keys().map(|name| format!("topics/{name}"));
+        partitions.chain(["journal".into()]).any(|dir| {
+            self.files(&dir).keys().any(|name| {
+                let bytes =
+                    lowwater_disk::read_file(&self.disk, &Path::new(DATA).join(&dir).join(name));
+                bytes.unwrap().windows(needle.len()).any(|window| window == needle.as_bytes())
+            })
+        })
+    }
+
     pub fn positions(&self, group: &str) -> Vec<u64> {
         self.group(group)
             .map_or(Vec::new(), |group| group.offsets.iter().map(|it| it.offset.0).collect())
@@ -195,4 +214,12 @@ impl Node {
 pub fn word(record: Record) -> String {
     let value = text(record.value);
     record.key.map_or(value.clone(), |key| format!("{}={value}", text(Some(key))))
+}
+
+pub fn words<'a>(chunks: impl IntoIterator<Item = &'a Chunk>) -> String {
+    Vec::from_iter(chunks.into_iter().flat_map(Chunk::records).map(word)).join(" ")
+}
+
+pub fn changes(config: Pairs) -> BTreeMap<String, Option<String>> {
+    overrides(config).into_iter().map(|(name, value)| (name, Some(value))).collect()
 }

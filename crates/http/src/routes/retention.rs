@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use axum::response::Response;
 use lowwater_broker::settings_table::Log;
-use lowwater_broker::{Hold, Holder, PartitionRetention, Reader, Retention, TopicConfig};
+use lowwater_broker::{Backlog, Hold, Holder, PartitionRetention, Reader, Retention, TopicConfig};
 use serde::Serialize;
 
 use super::State;
@@ -135,11 +135,12 @@ impl<'a> HeldBy<'a> {
 
 impl<'a> GroupExplanation<'a> {
     fn of(reader: &'a Reader, log: &Log, config: &TopicConfig) -> Self {
+        let Backlog { lag, lost } = Backlog::new(reader.offset, log.low, log.high);
         Self {
             group: &reader.group,
             offset: reader.offset.0,
-            lag: log.high.distance_from(reader.offset.max(log.low)),
-            lost: log.low.distance_from(reader.offset),
+            lag,
+            lost,
             state: reader.standing(config).name(),
             stalled_since: stalled_since(reader),
             idle_in_ms: reader.idle_in(config).map(|time| time.as_millis()),

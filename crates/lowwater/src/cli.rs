@@ -7,14 +7,15 @@ use clap::{Arg, ArgAction, CommandFactory, FromArgMatches, Parser, Subcommand};
 use crate::client::{Client, DEFAULT_URL};
 use crate::error::Result;
 use crate::output::Style;
-use crate::{bench, consume, group, health, produce, serve, topic};
+use crate::{bench, consume, group, health, produce, retention, serve, topic};
 
 const EXAMPLES: &str = "\
 Examples:
   lowwater serve
   echo hello | lowwater produce greetings
   lowwater consume greetings --follow
-  lowwater topic describe greetings";
+  lowwater topic describe greetings
+  lowwater retention greetings";
 
 /// A partitioned commit-log broker, and its client.
 #[derive(Parser)]
@@ -45,7 +46,7 @@ enum Command {
     /// Run a broker
     #[command(args = hidden_client_options())]
     Serve(serve::Args),
-    /// Create, list, describe, change and delete topics
+    /// Create, list, describe, change, trim and delete topics
     Topic(topic::Args),
     /// Store each line of a file, or of standard input, as a record
     Produce(produce::Args),
@@ -53,10 +54,12 @@ enum Command {
     Consume(consume::Args),
     /// Show and move the offsets of consumer groups
     Group(group::Args),
+    /// Explain what a topic keeps, who holds it, and how to free it
+    Retention(retention::Args),
     /// Exit 0 if the broker is ready to serve, and 1 if not
     #[command(after_help = health::EXAMPLES)]
     Health,
-    /// Measure how fast a broker stores records
+    /// Measure how fast a broker stores or compacts records
     Bench(bench::Args),
 }
 
@@ -92,6 +95,7 @@ impl Cli {
             Command::Produce(args) => produce::run(args, &client()?, style),
             Command::Consume(args) => consume::run(args, &client()?, style),
             Command::Group(args) => group::run(args, &client()?, style),
+            Command::Retention(args) => retention::run(args, &client()?, style),
             Command::Health => health::run(&client()?, style),
             Command::Bench(args) => bench::run(args, &client()?, style),
         }

@@ -29,6 +29,8 @@ pub enum Error {
 #[derive(Debug, Deserialize)]
 pub struct Problem {
     pub status: u16,
+    #[serde(default)]
+    pub code: String,
     pub detail: String,
 }
 

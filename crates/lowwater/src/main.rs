@@ -12,8 +12,10 @@ mod output;
 mod position;
 mod process;
 mod produce;
+mod retention;
 mod serve;
 mod setting;
+mod shell;
 mod topic;
 
 use std::process::ExitCode;

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use ureq::http::Method;
 
 use crate::client::{Client, Reply, Topic, topic_path};
-use crate::error::Result;
+use crate::error::{Error, Result, failure};
 use crate::output::{self, Style, count, print_table};
 use crate::setting::{Assignment, parse_assignment, with_unit};
 
@@ -20,6 +20,7 @@ Examples:
   lowwater topic describe orders --json
   lowwater topic set orders durability=interval flush.ms=200ms
   lowwater topic set orders --partitions 6 --reset durability
+  lowwater topic trim orders --partition 0 --before 1500
   lowwater topic delete orders";
 
 #[derive(clap::Args)]
@@ -67,6 +68,21 @@ enum Command {
         #[arg(short, long, value_name = "N")]
         partitions: Option<u32>,
     },
+    /// Remove a partition's records below an offset
+    #[command(after_help = EXAMPLES)]
+    Trim {
+        #[arg(value_parser = Name::new())]
+        topic: String,
+        /// The partition; needed if the topic has several
+        #[arg(short, long, value_name = "N")]
+        partition: Option<u32>,
+        /// The first offset to keep
+        #[arg(long, value_name = "OFFSET")]
+        before: u64,
+        /// Remove records even if a group that holds them has not read them
+        #[arg(long)]
+        force: bool,
+    },
     /// Delete a topic, its records and the offsets committed on it
     Delete {
         #[arg(value_parser = Name::new())]
@@ -102,11 +118,47 @@ pub fn run(args: Args, client: &Client, style: Style) -> Result<()> {
                 print_settings(&topic)
             })
         }
+        Command::Trim { topic, partition, before, force } => {
+            trim(client, &client.topic(&topic)?, partition, before, force, style)
+        }
         Command::Delete { topic } => {
             client.delete(&topic_path(&topic))?;
             style.report(&format!("Deleted topic {topic}."), &json!({ "deleted": topic }))
         }
     }
+}
+
+fn trim(
+    client: &Client,
+    topic: &Topic,
+    partition: Option<u32>,
+    before: u64,
+    force: bool,
+    style: Style,
+) -> Result<()> {
+    let old = topic.one_partition(partition, "a trim")?;
+    let (name, number) = (&topic.name, old.partition);
+    let path = format!("{}/partitions/{number}/trim", topic_path(name));
+    let reply =
+        match client.send_json(Method::POST, &path, &json!({ "before": before, "force": force })) {
+            Err(Error::Refused(problem)) if problem.code == "held_by_group" => {
+                return Err(failure!(
+                    "{}\nNothing was removed. To trim anyway, add --force.",
+                    problem.detail
+                ));
+            }
+            reply => reply?,
+        };
+    if style == Style::Json {
+        return reply.print();
+    }
+    let now = client.topic(name)?;
+    let new = now.one_partition(Some(number), "a trim")?;
+    let (low, size) = (new.low_water_mark, format_bytes(new.bytes));
+    let starts = if before > old.low_water_mark { "now starts" } else { "already started" };
+    output::print(&format!(
+        "Partition {number} of topic {name} {starts} at offset {low}, and takes {size}."
+    ))
 }
 
 /// New values by name, where `None` asks for the default.

@@ -3,6 +3,7 @@
 //! Shapes take turns and medians are reported, so that a slow minute on a shared machine does not
 //! fall on one shape. A run counts only if all that was acknowledged is read back.
 
+mod compaction;
 mod connection;
 mod disk;
 mod load;
@@ -14,7 +15,7 @@ use std::time::Duration;
 
 use clap::value_parser;
 use lowwater_broker::settings_table::units::{parse_bytes, parse_duration};
-use serde_json::json;
+use serde_json::{Value, json};
 use tokio::runtime::Builder;
 use ureq::http::Method;
 
@@ -32,12 +33,15 @@ partitions, at each durability level. Each run makes and deletes a topic of its 
 Examples:
   lowwater bench --sync-dir /var/lib
   lowwater bench --writers 16 --batch 100 --record-size 1KiB --duration 10s
-  lowwater bench --writers 64 --durability os --json";
+  lowwater bench --writers 64 --durability os --json
+  lowwater bench --compaction --records 1000000 --keys 100000";
 
 const DURABILITIES: [&str; 3] = ["fsync", "interval", "os"];
 const MANY: u32 = 64;
 /// The reply to a larger batch is chunked, and the load generator reads only replies of known length.
 const MAX_BATCH: i64 = 4096;
+/// Checking the result takes 8 bytes a key.
+const MAX_KEYS: u64 = 100_000_000;
 const MAX_REQUEST_BYTES: u64 = 32 << 20;
 
 #[derive(clap::Args)]
@@ -54,6 +58,24 @@ pub struct Args {
     sync_dir: PathBuf,
     #[command(flatten)]
     shape: ShapeArgs,
+    #[command(flatten)]
+    compaction: CompactionArgs,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Compaction options")]
+struct CompactionArgs {
+    /// Measure compaction instead of writes. Of the options above, only --record-size applies
+    #[arg(long, conflicts_with_all = ["duration", "rounds", "sync_dir", "writers", "partitions", "batch", "durability"])]
+    compaction: bool,
+    /// Records to compact
+    #[arg(long, value_name = "N", default_value_t = 10_000_000, requires = "compaction")]
+    #[arg(value_parser = value_parser!(u64).range(1..))]
+    records: u64,
+    /// Keys among them [default: a tenth of the records]
+    #[arg(long, value_name = "N", requires = "compaction")]
+    #[arg(value_parser = value_parser!(u64).range(1..=MAX_KEYS))]
+    keys: Option<u64>,
 }
 
 #[derive(clap::Args, Default, PartialEq)]
@@ -122,17 +144,27 @@ fn standard_set(base: &Shape) -> Vec<Shape> {
 
 pub fn run(args: Args, client: &Client, style: Style) -> Result<()> {
     process::raise_open_file_limit();
-    // One thread, because the broker may be sharing this machine's cores.
-    let report = process::runtime(Builder::new_current_thread())?.block_on(async {
-        tokio::select! {
-            name = process::stop_signal()? => Err(failure!("stopped by {name}")),
-            report = measure(&args, client) => report,
-        }
-    })?;
+    if let CompactionArgs { compaction: true, records, keys } = args.compaction {
+        let keys = keys.unwrap_or((records / 10).clamp(1, MAX_KEYS));
+        let shape =
+            compaction::Shape { records, keys, record_bytes: args.shape.shape()?.record_bytes };
+        return until_stopped(compaction::measure(client, shape))?.print(style);
+    }
+    let report = until_stopped(measure(&args, client))?;
     match style {
         Style::Json => output::print_json(&report),
         Style::Text => report.print(),
     }
+}
+
+fn until_stopped<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    // One thread, because the broker may be sharing this machine's cores.
+    process::runtime(Builder::new_current_thread())?.block_on(async {
+        tokio::select! {
+            name = process::stop_signal()? => Err(failure!("stopped by {name}")),
+            outcome = work => outcome,
+        }
+    })
 }
 
 async fn measure(args: &Args, client: &Client) -> Result<Report> {
@@ -162,7 +194,8 @@ async fn measure(args: &Args, client: &Client) -> Result<Report> {
 }
 
 async fn run_once(client: &Client, shape: &Shape, duration: Duration) -> Result<Sample> {
-    let topic = ScratchTopic::create(client, shape)?;
+    let topic =
+        ScratchTopic::create(client, shape.partitions, json!({ "durability": shape.durability }))?;
     let workload = Workload::new(shape.clone());
     let outcome = load::run(client, &topic.path, &workload, duration).await?;
     workload.read_back(client, &topic.path, &outcome.requests)?;
@@ -176,10 +209,9 @@ struct ScratchTopic<'a> {
 }
 
 impl<'a> ScratchTopic<'a> {
-    fn create(client: &'a Client, shape: &Shape) -> Result<Self> {
+    fn create(client: &'a Client, partitions: u32, config: Value) -> Result<Self> {
         let path = topic_path(&format!("bench-{}-{:016x}", std::process::id(), fastrand::u64(..)));
-        let body =
-            json!({ "partitions": shape.partitions, "config": { "durability": shape.durability } });
+        let body = json!({ "partitions": partitions, "config": config });
         client.send_json(Method::PUT, &path, &body)?;
         Ok(Self { client, path })
     }

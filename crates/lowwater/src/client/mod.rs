@@ -23,6 +23,8 @@ const NDJSON: &str = "application/x-ndjson";
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// Longer than any long poll that a command makes.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(120);
+/// Compacting a large topic takes as long as reading and writing it.
+const RETENTION_TIMEOUT: Duration = Duration::from_secs(24 * 60 * 60);
 /// The largest record, were every byte of it escaped, fits.
 const MAX_REPLY_BYTES: u64 = 512 << 20;
 
@@ -96,6 +98,12 @@ impl Client {
         self.get(&topic_path(name))?.parse()
     }
 
+    /// Returns when retention and compaction have been applied.
+    pub fn run_retention(&self, topic_path: &str) -> Result<Reply> {
+        let path = format!("{topic_path}/retention/run");
+        self.with_timeout(RETENTION_TIMEOUT).send(Method::POST, &path, JSON, Some((JSON, b"")))
+    }
+
     /// `body` is a content type and the content.
     fn send(
         &self,
@@ -157,6 +165,7 @@ impl Client {
 pub fn refusal(url: &BaseUrl, status: u16, body: &[u8]) -> Error {
     Error::Refused(serde_json::from_slice(body).unwrap_or_else(|_| Problem {
         status,
+        code: String::new(),
         detail: format!("{url} answered with status {status}; check that --url names a broker"),
     }))
 }

@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use serde::Deserialize;
+use serde_json::value::RawValue;
 
 use crate::error::{Result, failure};
 
@@ -65,9 +66,11 @@ pub struct GroupOffset {
     pub lost: u64,
 }
 
-/// A record that was read with `values=text`.
+/// A record's value, in whichever form it came.
 #[derive(Deserialize)]
 pub struct Record<'a> {
+    #[serde(borrow)]
+    value: Option<&'a RawValue>,
     #[serde(borrow, default)]
     value_text: Cow<'a, str>,
     value_base64: Option<String>,
@@ -78,7 +81,9 @@ impl Record<'_> {
     pub fn value(&self) -> Result<Cow<'_, [u8]>> {
         match &self.value_base64 {
             Some(text) => BASE64_STANDARD.decode(text).map(Cow::Owned).map_err(super::unexpected),
-            None => Ok(Cow::Borrowed(self.value_text.as_bytes())),
+            None => {
+                Ok(Cow::Borrowed(self.value.map_or(&*self.value_text, RawValue::get).as_bytes()))
+            }
         }
     }
 }

@@ -44,3 +44,14 @@ fn a_refused_write_fails_the_run_and_its_topic_is_deleted() {
     broker.run("bench -d 50ms --record-size 2MiB").fails_with(&["max.message.bytes"]);
     assert_eq!(broker.run("topic list --json").json(), json!({ "topics": [] }));
 }
+
+#[test]
+fn the_compaction_benchmark_compacts_and_leaves_nothing() {
+    let broker =
+        Broker::start_with("--set log.retention.check.interval.ms=10ms --set segment.bytes=64KiB");
+    let report = broker.run("bench --compaction --records 20000 --keys 100 --json").json();
+    let [before, after] = ["bytes_before", "bytes_after"].map(|it| report[it].as_u64().unwrap());
+    assert!(before > 20_000 * 100 && after < before / 50, "{report}");
+    broker.run("bench --compaction --records 5 --keys 6").fails_with(&["--keys"]);
+    assert_eq!(broker.run("topic list --json").json(), json!({ "topics": [] }));
+}

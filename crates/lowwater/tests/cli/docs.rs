@@ -1,15 +1,15 @@
 //! The manual says what the binary does.
 
 use std::path::Path;
-use std::process::Command;
 
 use lowwater_broker::{Settings, settings_table};
 use tempfile::TempDir;
 
-use crate::harness::{BINARY, Broker, Outcome, lowwater};
+use crate::harness::{Broker, Outcome, lowwater};
 
 const README: &str = include_str!("../../../../README.md");
 const CLI: &str = include_str!("../../../../docs/cli.md");
+const RETENTION: &str = include_str!("../../../../docs/retention.md");
 const CONFIGURATION: &str = include_str!("../../../../docs/configuration.md");
 
 /// The text of each fenced block in this language.
@@ -27,21 +27,12 @@ fn fits(expected: &str, actual: &str) -> bool {
 
 /// Runs each `$` line of the page's `console` blocks, and compares its output with what follows it.
 fn run_examples(page: &str, broker: &Broker) {
-    let binaries = Path::new(BINARY).parent().unwrap().display();
     let session = format!("\n{}", blocks(page, "console").collect::<String>());
     let examples: Vec<&str> = session.split("\n$ ").skip(1).collect();
     assert!(!examples.is_empty());
     for example in examples {
         let (line, expected) = example.split_once('\n').unwrap_or((example, ""));
-        let actual = Command::new("bash")
-            .args(["-o", "pipefail", "-c", &line.replace("localhost:8082", broker.address())])
-            .current_dir(broker.directory.path())
-            .env_clear()
-            .env("PATH", format!("{binaries}:{}", std::env::var("PATH").unwrap()))
-            .env("LOWWATER_URL", &broker.url)
-            .output()
-            .unwrap()
-            .text();
+        let actual = broker.shell(&line.replace("localhost:8082", broker.address())).text();
         assert!(fits(expected.trim_end(), actual.trim_end()), "$ {line}\n{actual}");
     }
 }
@@ -59,6 +50,21 @@ fn the_readme_examples_give_the_output_shown() {
 #[test]
 fn the_command_line_examples_give_the_output_shown() {
     run_examples(CLI, &Broker::start());
+}
+
+#[test]
+fn the_retention_examples_give_the_output_shown() {
+    run_examples(RETENTION, &Broker::start());
+}
+
+#[test]
+fn the_workers_shown_are_those_that_are_tested() {
+    for (language, file) in [
+        ("python", include_str!("../../../../examples/worker.py")),
+        ("bash", include_str!("../../../../examples/worker.sh")),
+    ] {
+        assert!(file.contains(blocks(RETENTION, language).next().unwrap()), "{language}");
+    }
 }
 
 #[test]
@@ -90,8 +96,17 @@ fn every_setting_is_listed_with_its_default() {
 
 #[test]
 fn every_option_is_listed() {
-    let client_commands =
-        ["topic create", "topic set", "produce", "consume", "group reset", "group delete", "bench"];
+    let client_commands = [
+        "topic create",
+        "topic set",
+        "topic trim",
+        "retention",
+        "produce",
+        "consume",
+        "group reset",
+        "group delete",
+        "bench",
+    ];
     let pages = client_commands.map(|command| (command, CLI));
     for (command, page) in pages.into_iter().chain([("serve", CONFIGURATION)]) {
         let help = lowwater(Path::new("."), &format!("{command} -h")).output().unwrap().text();

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::process::{Child, Command, ExitStatus, Output, Stdio};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, channel};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
@@ -26,6 +26,21 @@ pub fn lowwater(directory: &Path, words: &str) -> Command {
 pub fn agent() -> Agent {
     let config = Agent::config_builder().proxy(None).timeout_global(Some(PATIENCE));
     config.build().new_agent()
+}
+
+pub fn post(url: &str, body: &str) -> Value {
+    let reply = agent().post(url).send(body).unwrap().into_body().read_to_vec().unwrap();
+    serde_json::from_slice(&reply).unwrap()
+}
+
+/// Waits for something that happens in the background.
+#[track_caller]
+pub fn eventually(mut has_happened: impl FnMut() -> bool) {
+    let began = Instant::now();
+    while !has_happened() {
+        assert!(began.elapsed() < PATIENCE, "it never happened");
+        thread::sleep(Duration::from_millis(10));
+    }
 }
 
 pub trait Outcome {
@@ -203,8 +218,21 @@ impl Broker {
         std::fs::write(self.directory.path().join(name), content).unwrap();
     }
 
-    pub fn post(&self, path: &str, body: &str) {
-        agent().post(format!("{}{path}", self.url)).send(body).unwrap();
+    /// Runs a line of bash, in which `lowwater` is aimed at this broker.
+    pub fn shell(&self, line: &str) -> Output {
+        let binaries = Path::new(BINARY).parent().unwrap().display();
+        Command::new("bash")
+            .args(["-o", "pipefail", "-c", line])
+            .current_dir(self.directory.path())
+            .env_clear()
+            .env("PATH", format!("{binaries}:{}", std::env::var("PATH").unwrap()))
+            .env("LOWWATER_URL", &self.url)
+            .output()
+            .unwrap()
+    }
+
+    pub fn post(&self, path: &str, body: &str) -> Value {
+        post(&format!("{}{path}", self.url), body)
     }
 
     pub fn records(&self, topic: &str) -> Vec<Value> {

@@ -7,5 +7,7 @@ mod docs;
 mod groups;
 mod harness;
 mod produce;
+mod retention;
 mod serve;
 mod topics;
+mod workers;

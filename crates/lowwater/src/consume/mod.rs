@@ -1,9 +1,15 @@
 //! `lowwater consume`. Each way of reading fetches pages and hands them to one [`Printer`].
 
+mod group;
+mod lease;
+
+use std::time::Duration;
+
 use clap::builder::NonEmptyStringValueParser as Name;
 use indicatif::ProgressBar;
+use lowwater_broker::settings_table::units::parse_duration;
 
-use crate::client::{self, Client, Record, Reply, encode, topic_path};
+use crate::client::{self, Client, Record, encode, topic_path};
 use crate::error::Result;
 use crate::output::{self, Lines, Style};
 use crate::position::Position;
@@ -13,6 +19,7 @@ Examples:
   lowwater consume orders > orders.txt
   lowwater consume orders --from latest --follow
   lowwater consume orders --from 15m --json
+  lowwater consume orders --group billing --follow
   lowwater consume orders --partition 2 --from 1500 --max-records 10";
 
 const PAGE_RECORDS: u64 = 10_000;
@@ -41,9 +48,27 @@ pub struct Args {
     /// Stop after this many records
     #[arg(short = 'n', long, value_name = "N")]
     max_records: Option<u64>,
+    /// Read as this group, and commit what has been written out. --from then says only where a
+    /// new subscription starts
+    #[arg(short, long, value_parser = Name::new(), conflicts_with = "partition")]
+    group: Option<String>,
+    /// With --group, how long others wait for this command's partitions if it is killed
+    #[arg(long, value_name = "TIME", default_value = "10s", requires = "group")]
+    #[arg(value_parser = parse_lease)]
+    lease: Duration,
 }
 
-pub fn run(args: Args, client: &Client, style: Style) -> Result<()> {
+fn parse_lease(text: &str) -> Result<Duration, String> {
+    match parse_duration(text).map_err(|error| error.to_string())? {
+        lease if (100..=86_400_000).contains(&lease.as_millis()) => Ok(lease),
+        _ => Err("give from 100ms to 1d, with its unit, such as 10s".to_owned()),
+    }
+}
+
+pub fn run(mut args: Args, client: &Client, style: Style) -> Result<()> {
+    if let Some(name) = args.group.take() {
+        return group::run(args, name, client, style);
+    }
     let topic = client.topic(&args.topic)?;
     let needs_one_partition = match args.from {
         Position::Offset(_) => Some("an offset"),
@@ -90,7 +115,7 @@ fn read_partition(
     while printer.wanted > 0 {
         let query = format!("{}&{wait}&{}", from.parameter(), printer.parameters());
         let page = client.get_lines(&format!("{path}/records?{query}"))?;
-        printer.print(&page)?;
+        printer.print(page.lines())?;
         let next = page.next_offset()?;
         if end.is_some_and(|end| next >= end || from == Position::Offset(next)) {
             break;
@@ -105,7 +130,7 @@ fn follow_topic(client: &Client, path: &str, from: Position, printer: &mut Print
     while printer.wanted > 0 {
         let query = format!("{start}&{LONG_POLL}&{}", printer.parameters());
         let page = client.get_lines(&format!("{path}/records?{query}"))?;
-        printer.print(&page)?;
+        printer.print(page.lines())?;
         start = format!("cursor={}", encode(page.cursor()?));
     }
     Ok(())
@@ -127,9 +152,9 @@ impl Printer {
     }
 
     /// When this returns, the page has left this process.
-    fn print(&mut self, page: &Reply) -> Result<()> {
+    fn print<'a>(&mut self, page: impl Iterator<Item = &'a [u8]>) -> Result<()> {
         let mut printed = 0;
-        for line in page.lines() {
+        for line in page {
             match self.style {
                 Style::Json => self.lines.write(line)?,
                 Style::Text => self.lines.write(&client::parse::<Record>(line)?.value()?)?,

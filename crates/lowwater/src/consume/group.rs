@@ -1,0 +1,193 @@
+//! `consume --group`: poll, write, flush, and only then ack.
+//!
+//! A write may block for ever, so it has a thread of its own. The main thread extends the lease
+//! meanwhile, and gives it back however the command ends.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use indicatif::ProgressBar;
+use serde::Deserialize;
+use serde_json::value::RawValue;
+use serde_json::{Value, json};
+use tokio::runtime::Builder;
+use tokio::time::{Instant, sleep};
+use ureq::http::Method;
+
+use super::lease::Lease;
+use super::{Args, PAGE_RECORDS, Printer};
+use crate::client::{self, Client, Group, group_path};
+use crate::error::{Result, failure};
+use crate::output::{self, Lines, Style, count};
+use crate::position::Position;
+use crate::process;
+
+/// After a signal, how long the records in hand have to be written and acked.
+const GRACE: Duration = Duration::from_secs(1);
+
+#[derive(Deserialize)]
+struct Delivery<'a> {
+    #[serde(borrow)]
+    records: Vec<&'a RawValue>,
+    receipt: Option<String>,
+    gaps: Vec<Gap>,
+}
+
+#[derive(Deserialize)]
+struct Gap {
+    partition: u32,
+    from: u64,
+    to: u64,
+    reason: String,
+}
+
+#[derive(Deserialize)]
+struct Place<'a> {
+    partition: u32,
+    offset: u64,
+    #[serde(borrow)]
+    value: Option<&'a RawValue>,
+}
+
+pub fn run(args: Args, group: String, client: &Client, style: Style) -> Result<()> {
+    let start: Value = match args.from {
+        Position::Earliest => "earliest".into(),
+        Position::Latest => "latest".into(),
+        Position::Time(millis) => millis.into(),
+        Position::Offset(_) | Position::Back(_) => {
+            return Err(failure!(
+                "with --group, --from takes earliest, latest or a time; \
+                 move a group to an offset with `lowwater group reset`"
+            ));
+        }
+    };
+    let path = group_path(&group);
+    client.send_json(Method::PUT, &path, &json!({ "topics": [args.topic], "start": start }))?;
+    let lease = Arc::new(Lease::new(client, path.clone()));
+    let (follows, renewal) = (args.follow, args.lease / 3);
+    let worker = Worker { client: client.clone(), lease: lease.clone(), group, path, args };
+
+    let runtime = process::runtime(Builder::new_current_thread())?;
+    let outcome = runtime.block_on(async {
+        let mut signal = std::pin::pin!(process::stop_signal()?);
+        let mut writer = tokio::task::spawn_blocking(move || worker.run(style));
+        let name = loop {
+            tokio::select! {
+                outcome = &mut writer => return outcome.map_err(|error| failure!("{error}"))?,
+                name = &mut signal => break name,
+                () = sleep(renewal) => lease.extend(),
+            }
+        };
+        lease.stop();
+        let deadline = Instant::now() + GRACE;
+        while lease.is_held() && Instant::now() < deadline {
+            sleep(GRACE / 100).await;
+        }
+        if follows { Ok(()) } else { Err(failure!("stopped by {name}")) }
+    });
+    lease.release();
+    runtime.shutdown_background();
+    outcome
+}
+
+struct Worker {
+    client: Client,
+    lease: Arc<Lease>,
+    group: String,
+    path: String,
+    args: Args,
+}
+
+/// The end of the log as the command began, in each partition where the group is not yet there.
+type Ends = BTreeMap<u32, u64>;
+
+impl Worker {
+    fn run(&self, style: Style) -> Result<()> {
+        let Args { topic, follow, max_records, lease, .. } = &self.args;
+        let wanted = max_records.unwrap_or(u64::MAX);
+        let progress = ProgressBar::hidden();
+        let mut printer = Printer { lines: Lines::new(), style, wanted, progress };
+        let partitions = self.client.topic(topic)?.partitions;
+        let mut ends =
+            Ends::from_iter(partitions.iter().map(|it| (it.partition, it.high_water_mark)));
+        self.drop_reached(&mut ends)?;
+        let mut wait = if *follow { "25s" } else { "0s" };
+        while printer.wanted > 0 && (*follow || !ends.is_empty()) && !self.lease.is_stopping() {
+            let poll = json!({
+                "topics": [topic],
+                "max_records": printer.wanted.min(PAGE_RECORDS),
+                "wait": wait,
+                "lease": format!("{}ms", lease.as_millis()),
+            });
+            let reply =
+                self.client.send_json(Method::POST, &format!("{}/poll", self.path), &poll)?;
+            let delivery: Delivery = reply.parse()?;
+            if let Some(receipt) = &delivery.receipt {
+                self.lease.hold(receipt.clone());
+                self.deliver(&delivery, &mut printer, &mut ends)?;
+            } else if !follow {
+                // What is left is leased to others, who may have died: see it committed or take it.
+                self.drop_reached(&mut ends)?;
+                if !ends.is_empty() && std::mem::replace(&mut wait, "250ms") == "0s" {
+                    let partitions = count(ends.len() as u64, "partition");
+                    output::note(&format!("Waiting for {partitions} leased to other workers."));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn drop_reached(&self, ends: &mut Ends) -> Result<()> {
+        let group: Group = self.client.get(&self.path)?.parse()?;
+        for it in group.offsets.iter().filter(|it| it.topic == self.args.topic) {
+            reach(ends, it.partition, it.offset);
+        }
+        Ok(())
+    }
+
+    fn deliver(&self, delivery: &Delivery, printer: &mut Printer, ends: &mut Ends) -> Result<()> {
+        let mut reached = BTreeMap::new();
+        for Gap { partition, from, to, reason } in &delivery.gaps {
+            let (group, topic) = (&self.group, &self.args.topic);
+            let (lost, last) = (count(to.saturating_sub(*from), "record"), to.saturating_sub(1));
+            output::note(&format!(
+                "warning: group {group:?} lost {lost} of {topic}/{partition}, \
+                 offsets {from} to {last}, to {reason}"
+            ));
+            reached.insert(*partition, *to);
+        }
+        let mut lines = Vec::with_capacity(delivery.records.len());
+        for record in &delivery.records {
+            let place: Place = client::parse(record.get().as_bytes())?;
+            reached.insert(place.partition, place.offset.saturating_add(1));
+            lines.push(on_one_line(record.get(), place.value));
+        }
+        printer.print(lines.iter().map(|line| line.as_bytes()))?;
+        if self.lease.ack()? {
+            reached.into_iter().for_each(|(partition, offset)| reach(ends, partition, offset));
+        } else {
+            let records = count(lines.len() as u64, "record");
+            output::note(&format!("warning: the lease was lost, so {records} may come again"));
+        }
+        Ok(())
+    }
+}
+
+fn reach(ends: &mut Ends, partition: u32, offset: u64) {
+    if ends.get(&partition).is_some_and(|end| offset >= *end) {
+        ends.remove(&partition);
+    }
+}
+
+/// A JSON value with line breaks becomes `value_text`, as in a read without a group.
+fn on_one_line<'a>(record: &'a str, value: Option<&RawValue>) -> Cow<'a, str> {
+    match value.map(RawValue::get).filter(|value| value.contains(['\n', '\r'])) {
+        Some(value) => {
+            let as_text = format!("\"value_text\":{}", Value::from(value));
+            record.replacen(&format!("\"value\":{value}"), &as_text, 1).into()
+        }
+        None => record.into(),
+    }
+}

@@ -1,0 +1,92 @@
+//! Why a partition keeps what it does. Partitions that are alike get the same sentence.
+
+use super::model::{Config, Partition};
+
+/// The settings that decide what goes, as they would be typed.
+pub fn policy(config: &Config) -> String {
+    let word = |name| Some(format!("{name}={}", config.get(name)));
+    let settings = [
+        word("cleanup.policy"),
+        config.limit("retention.ms").filter(|_| config.deletes()),
+        config.limit("retention.bytes").filter(|_| config.deletes()),
+        word("retention.consumers"),
+    ];
+    Vec::from_iter(settings.into_iter().flatten()).join(" ")
+}
+
+pub fn hard_caps(config: &Config) -> String {
+    let action = match config.get("retention.max.action") {
+        "reject" => "at which writes are refused",
+        _ => "at which the oldest data goes",
+    };
+    let size = config.limit("retention.max.bytes").map(|cap| format!("{cap}, {action}"));
+    let caps = Vec::from_iter(config.limit("retention.max.ms").into_iter().chain(size));
+    if caps.is_empty() { "none".into() } else { caps.join("; ") }
+}
+
+pub fn of(partition: &Partition, config: &Config) -> Vec<String> {
+    let mut reasons = Vec::new();
+    let rule = partition.wanted.as_ref().map(|cut| match cut.by.as_str() {
+        "retention.consumers" => "retention.consumers=drain".to_owned(),
+        by => config.limit(by).unwrap_or_else(|| by.to_owned()),
+    });
+    if partition.is_due() {
+        reasons.push(match &rule {
+            Some(rule) => format!("Due: the next check removes data under {rule}"),
+            None => "Due: the next check frees segments below the low-water mark".into(),
+        });
+    }
+    if let (Some(rule), Some(_)) = (&rule, &partition.held_by) {
+        reasons.push(format!("Held: {rule} would remove records that a group has not read"));
+    } else if partition.low_water_mark == partition.high_water_mark {
+        reasons.push("Empty: there are no records".into());
+    } else if partition.next_low_water_mark < partition.high_water_mark {
+        reasons.extend(draining(partition, config));
+        reasons.extend(limits(config));
+    }
+    reasons.extend(compaction(partition, config));
+    reasons
+}
+
+fn draining(partition: &Partition, config: &Config) -> Option<String> {
+    let slowest = partition.counted_groups().map(|reader| reader.offset).min();
+    config.drains().then(|| match (slowest, config.limit("retention.min.ms")) {
+        (None, _) => "No group: drain removes nothing until a group subscribes and reads".into(),
+        (Some(offset), _) if offset <= partition.next_low_water_mark => {
+            "Unread: drain keeps what any group has yet to read".into()
+        }
+        (_, Some(replay)) => format!("Replay: all groups have read it, and {replay} keeps it"),
+        (_, None) => "Replay: all groups have read it, and retention.min.ms=-1 keeps it".into(),
+    })
+}
+
+fn limits(config: &Config) -> Vec<String> {
+    if !config.deletes() {
+        return vec!["By key: cleanup.policy=compact keeps each key's latest value".into()];
+    }
+    let age = config.limit("retention.ms");
+    let age = age.map(|age| format!("Too young: the oldest segment has records within {age}"));
+    let size = config.limit("retention.bytes");
+    let size = size.map(|size| format!("Within size: no whole segment lies beyond {size}"));
+    if age.is_none() && size.is_none() {
+        return vec!["No limit: retention.ms and retention.bytes are both -1".into()];
+    }
+    age.into_iter().chain(size).collect()
+}
+
+fn compaction(partition: &Partition, config: &Config) -> Option<String> {
+    let status = partition.compaction.as_ref()?;
+    let clean_until = status.clean_until.max(partition.low_water_mark);
+    let is_held = partition.groups.iter().any(|it| it.is_holding() && it.offset <= clean_until);
+    Some(match &status.error {
+        Some(error) => format!("Compaction failed: {error:?}"),
+        None if status.due => "Compaction is due at the next check".into(),
+        None if clean_until >= partition.high_water_mark => "Compaction is up to date".into(),
+        None if is_held => "Compaction waits for a group to read on".into(),
+        None => format!(
+            "Compaction waits for a segment to roll, for min.cleanable.dirty.ratio={} or for {}",
+            config.get("min.cleanable.dirty.ratio"),
+            config.limit("min.compaction.lag.ms").unwrap_or("min.compaction.lag.ms".into()),
+        ),
+    })
+}

@@ -217,11 +217,14 @@ async fn segments_are_freed_though_the_journal_cannot_be_scrubbed() {
         Node::start(&[("retention.max.ms", "1m"), ("log.retention.check.interval.ms", "1d")]).await;
     send_kilobytes(&node, 2).await.unwrap();
     sleep(HOUR).await;
-    node.disk.set_fault(|it| {
+    // The journal can go on in the file that it has, but cannot begin another.
+    let mut active = None;
+    node.disk.set_fault(move |it| {
         let path = it.path.to_str().unwrap();
-        let is_hit = it.kind == OperationKind::Create
+        let is_hit = it.kind == OperationKind::Write
             && path.contains("journal")
-            && !path.contains("snapshot");
+            && !path.contains("snapshot")
+            && *active.get_or_insert_with(|| it.path.clone()) != it.path;
         if is_hit { Fault::Fail(std::io::ErrorKind::StorageFull) } else { Fault::None }
     });
     assert!(node.run_retention("t").await.is_err());

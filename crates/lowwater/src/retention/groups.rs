@@ -105,6 +105,13 @@ impl Group<'_> {
         vec![format!("Group {:?} has lost {lost} in {}.", self.name, self.partitions())]
     }
 
+    pub fn coming_loss(&self) -> Vec<String> {
+        let doomed = self.places.iter().map(|(partition, reader)| partition.doomed(reader));
+        let doomed = count(doomed.fold(0, u64::saturating_add), "unread record");
+        let (name, partitions) = (self.name, self.partitions());
+        vec![format!("Warning: group {name:?} loses {doomed} at the next check, in {partitions}.")]
+    }
+
     /// For a group that is behind, and yet protected by nothing.
     pub fn exposure(&self) -> Vec<String> {
         let cause = match self.readers().next().map(|reader| reader.state.as_str()) {

@@ -107,6 +107,11 @@ impl Partition {
         self.next_low_water_mark > self.low_water_mark || self.reclaimable_bytes > 0
     }
 
+    /// How many of this group's unread records the next check removes.
+    pub fn doomed(&self, reader: &Reader) -> u64 {
+        self.next_low_water_mark.saturating_sub(reader.offset.max(self.low_water_mark))
+    }
+
     /// Whether something would go from here, were it not for this group.
     pub fn waits_for(&self, reader: &Reader, config: &Config) -> bool {
         let wanted = self.wanted.as_ref().filter(|_| self.held_by.is_some());

@@ -48,6 +48,16 @@ fn every_reason_to_keep_data_is_named() {
 }
 
 #[test]
+fn a_preview_warns_of_each_group_that_would_lose_records() {
+    let broker = with_topic("--set retention.ms=0");
+    broker.run("consume t --group g -n 1").text();
+    assert!(!broker.run("retention t").text().contains("Warning"));
+    for change in ["retention.max.bytes=1", "retention.consumers=ignore"] {
+        says(&broker, &format!("--preview {change}"), &["group \"g\" loses 2 unread records"]);
+    }
+}
+
+#[test]
 fn the_printed_commands_free_the_data_whatever_the_group_is_called() {
     for name in ["billing", "-it's $(echo a) `echo b` \"c\" *", "a\u{202e}1'/é"] {
         for command in ["group reset", "group delete", "topic trim"] {

@@ -186,7 +186,7 @@ impl Compaction {
         let Some(key) = record.key.filter(|_| offset < self.reach.until) else {
             return offset >= self.low;
         };
-        if offset < self.low || self.keys.get(key).is_some_and(|latest| latest > offset) {
+        if offset < self.low || self.keys.is_replaced(key, offset) {
             return false;
         }
         if record.value.is_none() {

@@ -125,7 +125,11 @@ impl Broker {
         match refusal {
             Refusal::NoPartition(id) => Error::TopicNotFound { topic: name_of(id) },
             Refusal::Append(_, AppendError::Malformed) => {
-                Error::InvalidRequest("the records are not whole batches; send them again".into())
+                Error::InvalidBatch { fault: "holds a broken batch" }
+            }
+            Refusal::Append(_, AppendError::StaleEpoch) => Error::ProducerFenced,
+            Refusal::Append(_, AppendError::OutOfOrder { expected, found }) => {
+                Error::OutOfOrderSequence { expected, found }
             }
             Refusal::Append(partition, AppendError::Full { cap }) => {
                 Error::RetentionFull { topic: name_of(partition), partition: partition.index, cap }

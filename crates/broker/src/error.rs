@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use lowwater_record::Offset;
+use lowwater_record::{BatchError, Offset};
 use lowwater_retention::SettingError;
 use lowwater_segment::SegmentError;
 use lowwater_store::StoreError;
@@ -77,6 +77,16 @@ pub enum Error {
          is reject; let its groups catch up, trim it, or raise the cap"
     )]
     RetentionFull { topic: Arc<str>, partition: u32, cap: u64 },
+    #[error("the batch cannot be read ({0}); send it again")]
+    CorruptBatch(#[source] BatchError),
+    #[error("the request {fault}; send one batch of records for each partition")]
+    InvalidBatch { fault: &'static str },
+    #[error(
+        "sequence number {found} came where {expected} was next; send the missing batches first"
+    )]
+    OutOfOrderSequence { expected: i32, found: i32 },
+    #[error("this producer has been replaced by one with a later epoch; close it")]
+    ProducerFenced,
     /// Stored bytes fail their checks.
     #[error("{0}")]
     Damaged(#[source] Cause),
@@ -112,6 +122,10 @@ impl Error {
             Self::HeldByGroup { .. } => "held_by_group",
             Self::LeaseLost => "lease_lost",
             Self::RetentionFull { .. } => "retention_full",
+            Self::CorruptBatch(_) => "corrupt_batch",
+            Self::InvalidBatch { .. } => "invalid_batch",
+            Self::OutOfOrderSequence { .. } => "out_of_order_sequence",
+            Self::ProducerFenced => "producer_fenced",
             Self::Damaged(_) => "data_damaged",
             Self::Storage(_) => "storage_error",
             Self::Overloaded => "overloaded",

@@ -40,8 +40,11 @@ pub use lowwater_record::{Header, Offset, Record, Timestamp};
 pub use lowwater_retention::{self as settings_table, Overrides, SettingError, TopicConfig};
 pub use lowwater_retention::{Backlog, Cut, Hold, Holder, Reader, Reason, Standing};
 pub use lowwater_store::{Clock, Environment, Threads};
-pub use produce::{Draft, NewRecord, Placed};
-pub use read::{BatchPage, Chunk, Cursor, Isolation, PartitionPage, ReadOptions, Start, TopicPage};
+pub use produce::{CheckedBatch, Draft, NewRecord, Placed, StoredBatch};
+pub use read::{
+    BatchPage, Chunk, Cursor, FetchOptions, FetchPart, Fetched, Found, Isolation, Lookup,
+    PartitionPage, ReadOptions, Start, TopicPage,
+};
 pub use retention::{CompactionStatus, PartitionRetention, Retention};
 pub use settings::Settings;
 pub use topics::{Creation, PartitionInfo, Topic};

@@ -101,13 +101,18 @@ impl From<Error> for Problem {
             Error::InvalidName { .. }
             | Error::InvalidSetting { .. }
             | Error::InvalidRequest { .. }
+            | Error::CorruptBatch { .. }
+            | Error::InvalidBatch { .. }
             | Error::InvalidPartitionCount { .. }
             | Error::InvalidCursor { .. }
             | Error::KeyRequired { .. } => problem(StatusCode::BAD_REQUEST),
             Error::TopicNotFound { .. }
             | Error::PartitionNotFound { .. }
             | Error::GroupNotFound { .. } => problem(StatusCode::NOT_FOUND),
-            Error::TopicExists { .. } | Error::LeaseLost => problem(StatusCode::CONFLICT),
+            Error::OutOfOrderSequence { .. }
+            | Error::ProducerFenced
+            | Error::TopicExists { .. }
+            | Error::LeaseLost => problem(StatusCode::CONFLICT),
             Error::HeldByGroup { group, offset, .. } => {
                 problem(StatusCode::CONFLICT).with("group", &**group).with("offset", offset.0)
             }

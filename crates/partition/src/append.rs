@@ -26,6 +26,10 @@ pub enum AppendError {
     Malformed,
     /// It would pass `retention.max.bytes`, and `retention.max.action` is `reject`.
     Full { cap: u64 },
+    /// Its producer has since written under a later epoch.
+    StaleEpoch,
+    /// A batch of its producer is missing before it.
+    OutOfOrder { expected: i32, found: i32 },
 }
 
 /// Whether `batch` belongs in a new segment.
@@ -41,14 +45,17 @@ fn must_roll(active: &SegmentInfo, batch: &BatchHeader, ledger: &Ledger, now: Ti
 }
 
 impl Partition {
-    /// Whether these batches may be appended now.
+    /// Whether these batches may be appended now. A producer's batch comes alone.
     pub fn check_append(&self, batches: &[BytesMut]) -> Result<(), AppendError> {
-        let is_whole =
-            |batch: &BytesMut| BatchHeader::parse(batch).is_ok_and(|it| it.size == batch.len());
-        if !batches.iter().all(is_whole) {
-            return Err(AppendError::Malformed);
-        }
         let state = self.state.read();
+        for batch in batches {
+            let header = BatchHeader::parse(batch).ok().filter(|header| header.size == batch.len());
+            let header = header.ok_or(AppendError::Malformed)?;
+            if state.ledger.producers.duplicate(&header).is_some() {
+                return Ok(());
+            }
+            state.ledger.producers.check(&header)?;
+        }
         let config = &state.ledger.config;
         let bytes =
             state.counted_bytes() + batches.iter().map(|batch| batch.len() as u64).sum::<u64>();
@@ -58,19 +65,22 @@ impl Partition {
         }
     }
 
-    /// Numbers and appends batches that [`Self::check_append`] has passed.
+    /// Numbers and appends batches that [`Self::check_append`] has passed. A retry adds nothing.
     pub fn append(&self, batches: Vec<BytesMut>, leader_epoch: i32, now: Timestamp) -> Appended {
         let mut state = self.state.write();
         let base_offset = state.bounds().high;
         let append_time = state.ledger.config.log_append_time.then_some(now);
-        if state.ledger.epochs.last().is_none_or(|(epoch, _)| *epoch < leader_epoch) {
-            state.ledger.epochs.push((leader_epoch, base_offset));
-        }
+        let appended = Appended { base_offset, append_time };
         for mut batch in batches {
             let active = state.active.info();
             place(&mut batch, active.next_offset(), leader_epoch);
             append_time.inspect(|now| stamp_append_time(&mut batch, *now));
             let Ok(header) = BatchHeader::parse(&batch) else { continue };
+            if let Some(earlier) = state.ledger.producers.duplicate(&header) {
+                return earlier;
+            }
+            state.ledger.producers.record(&header, appended, now);
+            state.ledger.epochs.note_append(leader_epoch, base_offset);
             if must_roll(&active, &header, &state.ledger, now) {
                 self.roll_locked(&mut state);
             }
@@ -79,7 +89,7 @@ impl Partition {
         }
         drop(state);
         self.watchers().wake();
-        Appended { base_offset, append_time }
+        appended
     }
 
     pub(crate) fn roll_locked(&self, state: &mut State) {

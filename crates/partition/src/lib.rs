@@ -9,10 +9,12 @@
 mod append;
 mod compact;
 mod directory;
+mod epochs;
 mod id;
 mod manager;
 mod marks;
 mod partition;
+mod producers;
 mod read;
 mod retain;
 #[cfg(test)]
@@ -26,6 +28,7 @@ pub use id::{PartitionId, TopicId};
 pub use manager::PartitionManager;
 pub use marks::Removal;
 pub use partition::{Bounds, Partition, PartitionSnapshot};
+pub use producers::Producer;
 pub use read::{ReadError, split_batches};
 pub use retain::Survey;
 pub use watchers::Watchers;

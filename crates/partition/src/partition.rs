@@ -11,7 +11,9 @@ use lowwater_segment::{OpenFiles, Segment, SegmentInfo};
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
+use crate::epochs::Epochs;
 use crate::marks::Marks;
+use crate::producers::Producers;
 use crate::{PartitionId, Watchers};
 
 /// The offsets that a partition holds: from `low` up to, but not including, `high`.
@@ -42,8 +44,8 @@ pub(crate) struct Ledger {
     pub(crate) cleanings: Cleanings,
     pub(crate) appended_bytes: u64,
     pub(crate) freed_bytes: u64,
-    /// Each leader epoch under which something was appended, with its first offset.
-    pub(crate) epochs: Vec<(i32, Offset)>,
+    pub(crate) epochs: Epochs,
+    pub(crate) producers: Producers,
 }
 
 pub(crate) struct State {
@@ -150,6 +152,11 @@ impl Partition {
     /// Its segments, oldest first. The last is the active one.
     pub fn segments(&self) -> Vec<SegmentInfo> {
         self.state.read().segments().map(|segment| segment.info()).collect()
+    }
+
+    /// How many bytes were ever appended to it.
+    pub fn appended_bytes(&self) -> u64 {
+        self.state.read().ledger.appended_bytes
     }
 
     /// The settings that it runs under.

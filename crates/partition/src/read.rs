@@ -80,6 +80,24 @@ impl Partition {
         }
     }
 
+    /// The first record with the greatest timestamp.
+    pub fn find_max_timestamp(&self) -> Result<Option<TimedOffset>, ReadError> {
+        let greatest = self.segments().iter().map(|info| info.max_timestamp()).max();
+        let mut best = self.find_time(greatest.unwrap_or_default())?;
+        if best.is_none() {
+            // That timestamp is below the mark, so search for the greatest that is left.
+            let (mut reached, mut beyond) = (Timestamp::NONE.0, greatest.unwrap_or_default().0);
+            while reached.abs_diff(beyond) > 1 && reached < beyond {
+                let middle = reached.midpoint(beyond).max(reached + 1);
+                match self.find_time(Timestamp(middle))? {
+                    Some(found) => (best, reached) = (Some(found), found.timestamp.0),
+                    None => beyond = middle,
+                }
+            }
+        }
+        Ok(best)
+    }
+
     /// The first record whose timestamp is `time` or later, whatever order the timestamps are in.
     pub fn find_time(&self, time: Timestamp) -> Result<Option<TimedOffset>, ReadError> {
         let mut from = Offset::ZERO;

@@ -92,8 +92,7 @@ impl Partition {
             state.sealed_bytes -= segment.info().bytes();
             state.garbage.push(segment);
         }
-        let superseded = state.ledger.epochs.partition_point(|(_, start)| *start <= low);
-        state.ledger.epochs.drain(..superseded.saturating_sub(1));
+        state.ledger.epochs.forget_below(low);
     }
 
     /// Seals the active segment if it holds anything below `offset`.

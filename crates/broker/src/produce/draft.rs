@@ -103,18 +103,9 @@ impl Draft {
                 "timestamp may not be negative; leave it out for now".into(),
             ));
         }
-        if key.is_none() && self.config.cleanup.compact {
-            return Err(Error::KeyRequired { topic: self.name.clone() });
-        }
+        super::check_key(&self.name, &self.config, key)?;
         let alone = BatchBuilder::with_capacity(0).size_with(timestamp, key, value, headers);
-        let limit = self.config.max_message_bytes;
-        if alone as u64 > limit {
-            return Err(Error::RecordTooLarge {
-                topic: self.name.clone(),
-                bytes: alone as u64,
-                limit,
-            });
-        }
+        super::check_size(&self.name, &self.config, alone)?;
         if self.routes.len() == MAX_RECORDS {
             return Err(Error::RequestTooLarge { limit: MAX_RECORDS, unit: "records" });
         }
@@ -122,7 +113,8 @@ impl Draft {
             return Err(Error::RequestTooLarge { limit: MAX_BYTES, unit: "bytes of records" });
         }
 
-        let batch_limit = PREFERRED_BATCH_BYTES.min(limit).min(self.segment_bytes);
+        let batch_limit =
+            PREFERRED_BATCH_BYTES.min(self.config.max_message_bytes).min(self.segment_bytes);
         let share = self.shares.entry(partition).or_default();
         let overflows = |open: &BatchBuilder| {
             open.size_with(timestamp, key, value, headers) as u64 > batch_limit

@@ -1,17 +1,36 @@
 //! Producing. All that can be a client's fault is found before anything is stored or created.
 
+mod batches;
 mod draft;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use lowwater_record::Offset;
-use lowwater_retention::Overrides;
+use lowwater_retention::{Overrides, TopicConfig};
 use lowwater_store::{Append, Command, Proposal, Urgency, Work};
 
+pub use batches::{CheckedBatch, StoredBatch};
 pub use draft::{Draft, NewRecord, Placed};
 
 use crate::{Broker, Error, Topic};
+
+fn check_size(topic: &Arc<str>, config: &TopicConfig, batch_bytes: usize) -> Result<(), Error> {
+    let (bytes, limit) = (batch_bytes as u64, config.max_message_bytes);
+    if bytes > limit {
+        Err(Error::RecordTooLarge { topic: topic.clone(), bytes, limit })
+    } else {
+        Ok(())
+    }
+}
+
+fn check_key(topic: &Arc<str>, config: &TopicConfig, key: Option<&[u8]>) -> Result<(), Error> {
+    if key.is_none() && config.cleanup.compact {
+        Err(Error::KeyRequired { topic: topic.clone() })
+    } else {
+        Ok(())
+    }
+}
 
 impl Broker {
     /// Starts a request to a topic. If topics are created on demand, it need not exist yet.

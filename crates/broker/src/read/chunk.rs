@@ -10,7 +10,7 @@ use lowwater_segment::{MAX_DECODED_BATCH_BYTES, ReadLimit};
 use super::start::Position;
 use crate::{Error, ReadOptions};
 
-const MAX_REPLY_BYTES: usize = 64 << 20;
+pub(super) const MAX_REPLY_BYTES: usize = 64 << 20;
 /// A tiny record grows many times over when a protocol spells it out.
 const MAX_REPLY_RECORDS: usize = 100_000;
 

@@ -2,6 +2,8 @@
 
 mod chunk;
 mod cursor;
+mod fetch;
+mod lookup;
 mod partition;
 mod start;
 mod topic;
@@ -11,6 +13,8 @@ use std::time::Duration;
 pub use chunk::Chunk;
 pub(crate) use chunk::Room;
 pub use cursor::Cursor;
+pub use fetch::{FetchOptions, FetchPart, Fetched};
+pub use lookup::{Found, Lookup};
 pub use partition::{BatchPage, PartitionPage};
 pub use start::Start;
 pub(crate) use start::{Position, explain_read_error};

@@ -80,6 +80,17 @@ pub(crate) fn explain_read_error(error: ReadError, partition: &Partition, offset
 }
 
 impl Broker {
+    /// Runs a search that blocks on the disk.
+    pub(super) async fn search<T: Send + 'static>(
+        &self,
+        partition: &Arc<Partition>,
+        search: impl FnOnce(&Partition) -> Result<T, ReadError> + Send + 'static,
+    ) -> Result<T, Error> {
+        let searched = partition.clone();
+        let found = self.store().environment().blocking(move || search(&searched)).await;
+        found.map_err(|error| explain_read_error(error, partition, partition.bounds().low))
+    }
+
     pub(crate) async fn locate(
         &self,
         partition: &Arc<Partition>,
@@ -92,10 +103,7 @@ impl Broker {
             Start::Offset(offset) => Position::Exactly(offset),
             Start::Back(count) => Position::AtLeast(Offset(high.0.saturating_sub(count))),
             Start::Time(time) => {
-                let searched = partition.clone();
-                let found =
-                    self.store().environment().blocking(move || searched.find_time(time)).await;
-                let found = found.map_err(|error| explain_read_error(error, partition, high))?;
+                let found = self.search(partition, move |it| it.find_time(time)).await?;
                 Position::AtLeast(found.map_or(high, |found| found.offset))
             }
         })

@@ -1,5 +1,6 @@
 //! The broker's promises, tested on a simulated disk and clock.
 
+mod batches;
 mod compaction;
 mod durability;
 mod faults;

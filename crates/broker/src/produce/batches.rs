@@ -1,0 +1,139 @@
+//! Producing batches that a client has built itself. They are stored as they came, once checked.
+
+use std::sync::Arc;
+
+use bytes::BytesMut;
+use lowwater_record::{
+    Batch, BatchError, BatchHeader, Offset, Timestamp, rewrite, set_max_timestamp,
+};
+use lowwater_segment::MAX_DECODED_BATCH_BYTES;
+use lowwater_store::{Append, Command, Outcome, Proposal, Urgency, Work};
+
+use crate::{Broker, Error, Topic};
+
+/// A batch that its topic accepts.
+pub struct CheckedBatch {
+    topic: Arc<Topic>,
+    partition: u32,
+    header: BatchHeader,
+    bytes: BytesMut,
+}
+
+/// Where a batch was stored, this time or by an earlier try.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct StoredBatch {
+    pub base_offset: Offset,
+    /// The records' new timestamp, if the topic uses `LogAppendTime`.
+    pub append_time: Option<Timestamp>,
+    pub low: Offset,
+}
+
+fn check_header(header: &BatchHeader, bytes: usize) -> Result<(), Error> {
+    let has_producer = header.producer_id >= 0;
+    let faults = [
+        (header.size != bytes, "holds more than one batch"),
+        (header.record_count == 0, "holds no record"),
+        (
+            header.record_count.wrapping_sub(1) != header.last_offset_delta,
+            "has gaps in its offsets",
+        ),
+        (header.is_control, "is a control batch"),
+        (
+            header.is_log_append_time || header.has_delete_horizon,
+            "has flags that only a broker may set",
+        ),
+        (
+            has_producer && (header.base_sequence < 0 || header.producer_epoch < 0),
+            "has no sequence number",
+        ),
+        (header.is_transactional && !has_producer, "is transactional, but names no producer"),
+    ];
+    match faults.into_iter().find(|(is_so, _)| *is_so) {
+        Some((_, fault)) => Err(Error::InvalidBatch { fault }),
+        None => Ok(()),
+    }
+}
+
+impl CheckedBatch {
+    /// Checks one batch for one partition: its checksum, its header, and every record.
+    ///
+    /// This costs CPU time in proportion to the batch's decompressed size, and touches nothing else.
+    pub fn new(topic: Arc<Topic>, partition: u32, bytes: &[u8]) -> Result<Self, Error> {
+        topic.partition(partition)?;
+        super::check_size(topic.name(), &topic.config, bytes.len())?;
+        let batch = Batch::parse(bytes).map_err(Error::CorruptBatch)?;
+        let header = *batch.header();
+        check_header(&header, bytes.len())?;
+        let records = batch.decode(MAX_DECODED_BATCH_BYTES).map_err(|error| match error {
+            BatchError::TooLarge { .. } => Error::RequestTooLarge {
+                limit: MAX_DECODED_BATCH_BYTES,
+                unit: "bytes in a decompressed batch",
+            },
+            error => Error::CorruptBatch(error),
+        })?;
+        let mut max_timestamp = Timestamp(i64::MIN);
+        for record in records.iter() {
+            super::check_key(topic.name(), &topic.config, record.key)?;
+            max_timestamp = max_timestamp.max(record.timestamp);
+        }
+        let mut stored = match topic.config.compression.filter(|codec| *codec != header.compression)
+        {
+            Some(codec) => rewrite(&header, records.iter(), codec),
+            None => BytesMut::from(bytes),
+        };
+        super::check_size(topic.name(), &topic.config, stored.len())?;
+        // Lookups by time trust this field, and some clients leave it unset.
+        if max_timestamp != header.max_timestamp {
+            set_max_timestamp(&mut stored, max_timestamp);
+        }
+        Ok(Self { topic, partition, header, bytes: stored })
+    }
+
+    fn propose(&mut self) -> Proposal {
+        let partition = self.topic.partitions[self.partition as usize].id();
+        let append = Append { partition, batches: vec![std::mem::take(&mut self.bytes)] };
+        let urgency = Urgency::of_append(&self.topic.config, self.header.record_count.into());
+        let command = Command::Do(Work { appends: vec![append], ..Work::default() });
+        Proposal { shard: self.topic.shard_of(self.partition), command, urgency }
+    }
+
+    fn stored(&self, outcome: Outcome) -> Result<StoredBatch, Error> {
+        let applied =
+            outcome.map_err(|it| Broker::explain_refusal(it, |_| self.topic.name().clone()))?;
+        let (appended, low) =
+            (applied.appended[0], self.topic.partition(self.partition)?.bounds().low);
+        Ok(StoredBatch {
+            base_offset: appended.base_offset,
+            append_time: appended.append_time,
+            low,
+        })
+    }
+}
+
+impl Broker {
+    /// Queues batches, and returns what to await for the result of each.
+    ///
+    /// They are stored after all that was queued before, whether or not anyone waits. So a
+    /// connection can queue its next request at once, and the two share a sync.
+    pub async fn append_batches(
+        &self,
+        mut batches: Vec<CheckedBatch>,
+    ) -> impl Future<Output = Vec<Result<StoredBatch, Error>>> + Send + use<> {
+        let queued =
+            self.store().submit(batches.iter_mut().map(CheckedBatch::propose).collect()).await;
+        async move {
+            match async { queued?.await }.await {
+                Ok(outcomes) => {
+                    batches.iter().zip(outcomes).map(|(batch, it)| batch.stored(it)).collect()
+                }
+                Err(error) => vec![Err(error.into()); batches.len()],
+            }
+        }
+    }
+
+    /// An id for a new idempotent producer. Being random, it needs no write.
+    pub fn new_producer_id(&self) -> i64 {
+        // JavaScript's numbers hold 53 bits.
+        (self.store().random_id() % (1 << 53)) as i64
+    }
+}

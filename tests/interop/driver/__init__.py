@@ -1,0 +1,1 @@
+"""Runs outside Kafka clients against a broker. Start it through scripts/interop."""

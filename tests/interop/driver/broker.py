@@ -1,0 +1,108 @@
+"""The broker under test."""
+
+import json
+import os
+import socket
+import struct
+import subprocess
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass
+from http.client import HTTPConnection
+from pathlib import Path
+from typing import Any
+
+HOST = "127.0.0.1"
+API_VERSIONS = 18
+WAIT_SECONDS = 60
+
+
+class BrokerError(Exception):
+    """The broker did not start, stop or answer as it should."""
+
+
+@dataclass(frozen=True)
+class Broker:
+    binary: Path
+    data: Path
+    # The network is ours alone, so fixed ports are free.
+    http_port: int = 8082
+    kafka_port: int = 9092
+
+    @property
+    def bootstrap(self) -> str:
+        return f"{HOST}:{self.kafka_port}"
+
+    @contextmanager
+    def running(self, log: Path) -> Iterator[None]:
+        """Serves for the length of a block. The broker must then stop cleanly."""
+        arguments = [
+            *(str(self.binary), "serve", "--data-dir", str(self.data)),
+            *("--http", f"{HOST}:{self.http_port}", "--kafka", self.bootstrap),
+            *("--set", "num.partitions=4"),
+        ]
+        level = os.environ.get("LOWWATER_LOG_LEVEL", "info")
+        with log.open("a") as output:
+            process = subprocess.Popen(
+                arguments,
+                stdout=output,
+                stderr=output,
+                env={"LOWWATER_LOG_LEVEL": level},
+            )
+        try:
+            self._wait_until_ready(process)
+            yield
+        finally:
+            process.terminate()
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(WAIT_SECONDS)
+            process.kill()
+            status = process.wait()
+        if status != 0:
+            raise BrokerError(f"the broker ended with status {status}")
+        # A panic in a connection's task leaves the process alive, and clients just reconnect.
+        if "panicked at" in log.read_text(errors="replace"):
+            raise BrokerError("the broker panicked")
+
+    def _wait_until_ready(self, process: subprocess.Popen[bytes]) -> None:
+        deadline = time.monotonic() + WAIT_SECONDS
+        while process.poll() is None and time.monotonic() < deadline:
+            with suppress(OSError, BrokerError):
+                self.request("GET", "/readyz")
+                self.api_keys()
+                return
+            time.sleep(0.05)
+        raise BrokerError("the broker did not start to serve both HTTP and Kafka")
+
+    def request(
+        self,
+        method: str,
+        path: str,
+        body: object = None,
+        accept: str = "application/json",
+    ) -> bytes:
+        with closing(HTTPConnection(HOST, self.http_port, WAIT_SECONDS)) as connection:
+            text = None if body is None else json.dumps(body)
+            connection.request(method, path, text, {"Accept": accept})
+            reply = connection.getresponse()
+            content = reply.read()
+        if reply.status >= 300:
+            raise BrokerError(f"{method} {path}: {reply.status} {content!r}")
+        return content
+
+    def call(self, method: str, path: str, body: object = None) -> Any:
+        return json.loads(self.request(method, f"/v1/{path}", body))
+
+    def api_keys(self) -> set[int]:
+        """The Kafka calls that the broker advertises, by ApiVersions v0."""
+        request = struct.pack(">hhih", API_VERSIONS, 0, 1, -1)
+        address = (HOST, self.kafka_port)
+        with socket.create_connection(address, WAIT_SECONDS) as connection:
+            connection.sendall(struct.pack(">i", len(request)) + request)
+            with connection.makefile("rb") as stream:
+                reply = stream.read(int.from_bytes(stream.read(4), "big"))
+        keys = {key for key, _, _ in struct.iter_unpack(">hhh", reply[10:])}
+        if API_VERSIONS not in keys:
+            raise BrokerError(f"a bad reply to ApiVersions: {reply!r}")
+        return keys

@@ -30,8 +30,9 @@ function parseRecord(line) {
   /** @type {Record<string, Buffer[]>} */
   const headers = {};
   for (let at = 0; at < words.length; at += 2) {
-    // KafkaJS sends a null header, though its types do not say so.
-    (headers[String(decode(words[at]))] ??= []).push(/** @type {Buffer} */ (decode(words[at + 1])));
+    const data = decode(words[at + 1]);
+    if (data === null) throw new Error("KafkaJS cannot send a null header");
+    (headers[String(decode(words[at]))] ??= []).push(data);
   }
   return {
     partition: partition === "-1" ? undefined : Number(partition),

@@ -30,6 +30,7 @@ class Client:
     name: str
     program: tuple[str | Path, ...]
     codecs: tuple[str, ...] = CODECS
+    sends_null_headers: bool = True
 
     def call(self, run: Run, *arguments: str, stdin: str = "") -> str:
         env = {"NODE_PATH": str(CACHE / "node/node_modules")}
@@ -51,6 +52,11 @@ JAVA = Client("java", (*JVM, "-cp", f"{CACHE}/java:{CACHE}/java/*", "JavaClient"
 CLIENTS = (
     Client("confluent-kafka", (PYTHON, "-B", PROGRAMS / "confluent_client.py")),
     Client("aiokafka", (PYTHON, "-B", PROGRAMS / "aiokafka_client.py")),
-    Client("kafkajs", ("node", PROGRAMS / "kafkajs_client.js"), ("none", "gzip")),
+    Client(
+        "kafkajs",
+        ("node", PROGRAMS / "kafkajs_client.js"),
+        ("none", "gzip"),
+        sends_null_headers=False,
+    ),
     JAVA,
 )

@@ -23,20 +23,15 @@ class Record(NamedTuple):
     headers: tuple[tuple[str, bytes | None], ...] = ()
 
 
-def sample() -> list[Record]:
+def sample(null_header: bool = True) -> list[Record]:
     """Thirty records, with the cases that a translation is apt to lose."""
     # Long and repetitive, since clients do not compress what would not shrink.
     padding = b"compress me " * 100
-    headers = (
-        ("trace", b"a"),
-        ("trace", b"b"),
-        ("null", None),
-        ("empty", b""),
-        ("é", b"\xff\0"),
-    )
+    headers = (("trace", b"a"), ("trace", b"b"), ("empty", b""), ("é", b"\xff\0"))
+    null = (("null", None),) if null_header else ()
     start = 1_700_000_000_000
     awkward = [
-        Record(BY_KEY, 0, start + 900, b"headers", b'{"total": 12.50}', headers),
+        Record(BY_KEY, 0, start + 900, b"headers", b'{"total": 12.50}', headers + null),
         Record(BY_KEY, 0, start - 900, b"tombstone", None),
         Record(BY_KEY, 0, start, b"empty", b""),
         Record(BY_KEY, 0, start, b"\xff\x00\x80", bytes(range(256))),

@@ -45,12 +45,11 @@ def poll_and_ack(run: Run, topic: str, group: str, count: int) -> list[Record]:
 def http_reads_what_it_writes(client: Client, codec: str, run: Run) -> None:
     topic, twin = run.case.slug, f"{run.case.slug}.twin"
     create(run.broker, topic)
-    client.produce(run, topic, codec, sample())
+    sent = sample(client.sends_null_headers)
+    client.produce(run, topic, codec, sent)
     # The twin shows where HTTP puts the same keys.
     create(run.broker, twin)
-    expect_records(
-        "records", read(run.broker, topic), write(run.broker, twin, sample())
-    )
+    expect_records("records", read(run.broker, topic), write(run.broker, twin, sent))
     expect_codec(run, topic, codec)
 
 
@@ -67,7 +66,7 @@ def reads_what_http_writes(client: Client, codec: str, run: Run) -> None:
 def group_resumes_at_its_commit(client: Client, run: Run) -> None:
     topic = group = run.case.slug
     create(run.broker, topic)
-    client.produce(run, topic, "gzip", sample())
+    client.produce(run, topic, "gzip", sample(client.sends_null_headers))
     first = client.consume(run, topic, group, 7)
     expect("commits", committed(run, group), next_offsets(first))
     rest = client.consume(run, topic, group, len(sample()) - 7)

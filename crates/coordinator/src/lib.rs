@@ -1,0 +1,31 @@
+//! Kafka's classic group protocol for one group, as a state machine without I/O or a clock.
+//!
+//! ```text
+//!          a join               all have joined,               the leader's assignment
+//!                               or time is up                  is saved
+//! Empty ──────────> Preparing ─────────────────> Completing ──────────────────────────> Stable
+//!   ^                 │   ^                          │                                    │
+//!   └─ nobody left ───┘   └──────────────────────────┴── a member comes, goes or changes ─┘
+//! ```
+//!
+//! After each call the driver sends [`Group::take_replies`], stores [`Group::take_save`] and reports
+//! back to [`Group::saved`], and calls [`Group::expire`] at [`Group::next_deadline`].
+//!
+//! - Every join and sync is answered exactly once, under the ticket that it was given.
+//! - No member learns its assignment before the generation that holds it is saved.
+//! - Metadata and assignments are opaque, so eager and cooperative consumers, and Connect's
+//!   workers, are all the same here.
+
+mod group;
+mod join;
+mod member;
+mod messages;
+mod rebalance;
+mod roster;
+mod sync;
+
+pub use group::{Config, Group, State};
+pub use messages::{
+    Caller, GroupError, Identity, Join, Joined, JoinedMember, Reply, Sync, Synced, Ticket,
+};
+pub use roster::{Profile, Protocol, Roster, Save, SaveId, Seat};

@@ -9,6 +9,7 @@ use lowwater_retention::TopicConfig;
 use lowwater_store::{Environment, Options, Refusal, Store, StoreError};
 
 use crate::groups::Workers;
+use crate::membership::Memberships;
 use crate::retention::Cleaner;
 use crate::topics::Topics;
 use crate::wait::StopSignal;
@@ -26,6 +27,7 @@ pub(crate) struct Inner {
     pub(crate) topics: Topics,
     /// By group.
     pub(crate) workers: DashMap<Arc<str>, Arc<Workers>>,
+    pub(crate) memberships: Memberships,
     pub(crate) cleaner: Cleaner,
     pub(crate) stop: StopSignal,
 }
@@ -56,6 +58,7 @@ impl Broker {
             topic_defaults,
             topics,
             workers,
+            memberships: Memberships::default(),
             cleaner,
             stop,
         }));
@@ -64,6 +67,7 @@ impl Broker {
             _ = broker.close().await;
             return Err(error);
         }
+        broker.restore_groups().await;
         broker.start_cleaner();
         Ok(broker)
     }

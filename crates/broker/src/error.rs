@@ -73,6 +73,11 @@ pub enum Error {
     )]
     LeaseLost,
     #[error(
+        "group {group:?} has Kafka consumers, which keep its offsets themselves; stop them first, \
+         or use another group"
+    )]
+    GroupInUse { group: Arc<str> },
+    #[error(
         "{topic}/{partition} would pass its retention.max.bytes of {cap}, and retention.max.action \
          is reject; let its groups catch up, trim it, or raise the cap"
     )]
@@ -121,6 +126,7 @@ impl Error {
             Self::KeyRequired { .. } => "key_required",
             Self::HeldByGroup { .. } => "held_by_group",
             Self::LeaseLost => "lease_lost",
+            Self::GroupInUse { .. } => "group_in_use",
             Self::RetentionFull { .. } => "retention_full",
             Self::CorruptBatch(_) => "corrupt_batch",
             Self::InvalidBatch { .. } => "invalid_batch",

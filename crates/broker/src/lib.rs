@@ -24,6 +24,7 @@ mod all_or_none;
 mod broker;
 mod error;
 mod groups;
+mod membership;
 mod names;
 mod produce;
 mod read;
@@ -35,11 +36,13 @@ mod wait;
 pub use broker::Broker;
 pub use error::{Error, OpenError};
 pub use groups::{Commit, Delivery, Gap, Group, GroupOffset, Poll, Receipt};
+pub use lowwater_coordinator as coordinator;
 pub use lowwater_partition::TopicId;
 pub use lowwater_record::{Header, Offset, Record, Timestamp};
 pub use lowwater_retention::{self as settings_table, Overrides, SettingError, TopicConfig};
 pub use lowwater_retention::{Backlog, Cut, Hold, Holder, Reader, Reason, Standing};
 pub use lowwater_store::{Clock, Environment, Threads};
+pub use membership::{MemberCommit, Membership, MembershipError, Turn};
 pub use produce::{CheckedBatch, Draft, NewRecord, Placed, StoredBatch};
 pub use read::{
     BatchPage, Chunk, Cursor, FetchOptions, FetchPart, Fetched, Found, Isolation, Lookup,

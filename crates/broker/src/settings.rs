@@ -16,6 +16,7 @@ pub struct Settings {
     pub(crate) compaction_memory_bytes: usize,
     pub(crate) checkpoint_bytes: u64,
     pub(crate) checkpoint_interval: Duration,
+    pub(crate) groups: lowwater_coordinator::Config,
     pub(crate) topic_defaults: Overrides,
 }
 
@@ -28,6 +29,7 @@ impl Default for Settings {
             compaction_memory_bytes: 128 << 20,
             checkpoint_bytes: 256 << 20,
             checkpoint_interval: Duration::from_secs(60),
+            groups: lowwater_coordinator::Config::default(),
             topic_defaults: Overrides::new(),
         }
     }
@@ -44,6 +46,13 @@ const INTERVAL: &str = "a duration above zero, such as 500ms or 10s";
 
 fn interval(text: &str) -> Option<Duration> {
     parse_duration(text).ok().filter(|interval| !interval.is_zero())
+}
+
+const GROUP_TIME: &str = "a duration of at most 24d, such as 3s";
+
+/// Kafka's clients give their timeouts as 31 bits of milliseconds.
+fn group_time(text: &str) -> Option<Duration> {
+    parse_duration(text).ok().filter(|time| i32::try_from(time.as_millis()).is_ok())
 }
 
 const ROWS: &[Row] = &[
@@ -76,6 +85,24 @@ const ROWS: &[Row] = &[
             bytes.map(|bytes| settings.compaction_memory_bytes = bytes as usize)
         },
         print: |settings| settings.compaction_memory_bytes.to_string(),
+    },
+    Row {
+        name: "group.initial.rebalance.delay.ms",
+        takes: GROUP_TIME,
+        parse: |settings, text| group_time(text).map(|it| settings.groups.initial_delay = it),
+        print: |settings| settings.groups.initial_delay.as_millis().to_string(),
+    },
+    Row {
+        name: "group.min.session.timeout.ms",
+        takes: GROUP_TIME,
+        parse: |settings, text| group_time(text).map(|it| settings.groups.min_session_timeout = it),
+        print: |settings| settings.groups.min_session_timeout.as_millis().to_string(),
+    },
+    Row {
+        name: "group.max.session.timeout.ms",
+        takes: GROUP_TIME,
+        parse: |settings, text| group_time(text).map(|it| settings.groups.max_session_timeout = it),
+        print: |settings| settings.groups.max_session_timeout.as_millis().to_string(),
     },
     Row {
         name: "checkpoint.bytes",

@@ -83,6 +83,14 @@ impl Problem {
     }
 }
 
+impl From<lowwater_net::Exhausted> for Problem {
+    fn from(_: lowwater_net::Exhausted) -> Self {
+        let detail = "other uploads hold all the memory for request bodies, and nothing was \
+                      stored; try again, or send fewer large requests at once";
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, "overloaded", detail)
+    }
+}
+
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
         let mut response = reply::typed("application/problem+json", self.to_json());
@@ -112,6 +120,7 @@ impl From<Error> for Problem {
             Error::OutOfOrderSequence { .. }
             | Error::ProducerFenced
             | Error::TopicExists { .. }
+            | Error::GroupInUse { .. }
             | Error::LeaseLost => problem(StatusCode::CONFLICT),
             Error::HeldByGroup { group, offset, .. } => {
                 problem(StatusCode::CONFLICT).with("group", &**group).with("offset", offset.0)

@@ -10,6 +10,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use lowwater_partition::{PartitionId, TopicId};
+use lowwater_record::Offset;
 use serde::{Deserialize, Serialize};
 
 pub use position::{Moment, Position};
@@ -60,18 +61,34 @@ impl OffsetStore {
         }
     }
 
-    /// Every group now has unread records in this partition.
-    pub fn note_append(&mut self, partition: PartitionId, now: Moment) {
+    /// The partition now ends at `high`, so every group below that has unread records.
+    pub fn note_append(&mut self, partition: PartitionId, high: Offset, now: Moment) {
         if self.caught_up.remove(&partition) {
             let positions =
                 self.positions.get_mut(&partition).into_iter().flat_map(BTreeMap::values_mut);
-            positions.for_each(|position| _ = position.stalled_since.get_or_insert(now));
+            for position in positions {
+                if position.offset < high {
+                    position.stalled_since.get_or_insert(now);
+                } else {
+                    self.caught_up.insert(partition);
+                }
+            }
         }
     }
 
     /// Notes that a group wants the partitions that a topic gains.
     pub fn subscribe(&mut self, group: Arc<str>, topic: TopicId) {
         self.subscriptions.entry(topic).or_default().insert(group);
+    }
+
+    /// Undoes [`Self::subscribe`].
+    pub fn unsubscribe(&mut self, group: &str, topic: TopicId) {
+        if let Some(groups) = self.subscriptions.get_mut(&topic) {
+            groups.remove(group);
+            if groups.is_empty() {
+                self.subscriptions.remove(&topic);
+            }
+        }
     }
 
     /// The groups that are subscribed to a topic.
@@ -153,8 +170,6 @@ impl OffsetStore {
 
 #[cfg(test)]
 mod tests {
-    use lowwater_record::Offset;
-
     use super::*;
 
     fn store(commits: &[(&str, u128, u64)]) -> OffsetStore {

@@ -33,4 +33,7 @@ pub struct Position {
     pub receipt: Option<u128>,
     /// Since when the group has had unread records here without moving.
     pub stalled_since: Option<Moment>,
+    /// Of the last record that was read, if the client gave it.
+    #[serde(default)]
+    pub leader_epoch: Option<i32>,
 }

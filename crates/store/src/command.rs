@@ -6,6 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use lowwater_coordinator::Roster;
 use lowwater_partition::{AppendError, Appended, PartitionId, TopicId};
 use lowwater_record::Offset;
 use lowwater_retention::{Cut, Reader, TopicConfig};
@@ -24,8 +25,12 @@ pub enum Command {
     Configure { topic: TopicId, name: Arc<str>, partitions: Vec<u32>, config: Arc<TopicConfig> },
     /// Drops a topic's partitions, and every position in them.
     DropTopic { topic: TopicId },
-    /// Forgets a group's positions, on one topic or on all.
+    /// Forgets a group's positions on one topic, or all its positions and its roster.
     DropGroup { group: Arc<str>, topic: Option<TopicId> },
+    /// Forgets a group's positions in these partitions, and its subscriptions to their topics.
+    DropOffsets { group: Arc<str>, partitions: Vec<PartitionId> },
+    /// In a group's home shard: keeps its latest settled generation, or forgets it.
+    SetRoster { group: Arc<str>, roster: Option<Arc<Roster>> },
     /// Gives a group a position in each of a topic's partitions where it has none, now and later.
     Subscribe { group: Arc<str>, topic: TopicId, starts: Vec<(u32, Offset)> },
     /// Raises the mark to `wanted` as far as the holds allow, and then to `forced`. Does nothing

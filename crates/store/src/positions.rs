@@ -17,6 +17,11 @@ pub struct OffsetCommit {
     pub offset: Offset,
     pub metadata: Option<String>,
     pub fence: Option<Fence>,
+    #[serde(default)]
+    pub leader_epoch: Option<i32>,
+    /// Kafka lets a group commit an offset that the partition has not reached.
+    #[serde(default)]
+    pub may_pass_end: bool,
 }
 
 /// Lets a commit through only if no other has come since its records were handed out.
@@ -29,7 +34,8 @@ pub struct Fence {
 impl OffsetCommit {
     /// A commit with no note and no condition.
     pub fn new(group: Arc<str>, partition: PartitionId, offset: Offset) -> Self {
-        Self { group, partition, offset, metadata: None, fence: None }
+        let (metadata, fence, leader_epoch) = (None, None, None);
+        Self { group, partition, offset, metadata, fence, leader_epoch, may_pass_end: false }
     }
 }
 
@@ -37,7 +43,7 @@ impl Shard {
     pub(crate) fn check_commit(&self, commit: &OffsetCommit) -> Result<(), Refusal> {
         let OffsetCommit { partition, offset, .. } = *commit;
         let high = self.partition(partition)?.bounds().high;
-        if offset > high {
+        if offset > high && !commit.may_pass_end {
             return Err(Refusal::PastEnd { partition, offset, high });
         }
         let revision = self.offsets.get(&commit.group, partition).map(|it| it.revision);
@@ -52,13 +58,14 @@ impl Shard {
         if self.check_commit(&commit).is_err() {
             return;
         }
-        let OffsetCommit { group, partition, offset, metadata, fence } = commit;
+        let OffsetCommit { group, partition, offset, metadata, fence, leader_epoch, .. } = commit;
         let has_unread = self.partition(partition).is_ok_and(|it| offset < it.bounds().high);
         // Committing the same offset again is a heartbeat, not progress.
         let unmoved = self.offsets.get(&group, partition).filter(|old| old.offset == offset);
         let position = Position {
             offset,
             metadata,
+            leader_epoch,
             committed_at: self.clock,
             revision: self.applied_index,
             receipt: fence.and_then(|fence| fence.receipt),
@@ -66,6 +73,20 @@ impl Shard {
                 .then(|| unmoved.and_then(|old| old.stalled_since).unwrap_or(self.now())),
         };
         self.offsets.commit(group, partition, position);
+    }
+
+    pub(crate) fn drop_group(&mut self, group: &str, topic: Option<TopicId>) {
+        self.offsets.remove_group(group, topic);
+        if topic.is_none() {
+            self.rosters.remove(group);
+        }
+    }
+
+    pub(crate) fn drop_offsets(&mut self, group: &str, partitions: &[PartitionId]) {
+        for partition in partitions {
+            self.offsets.remove(group, *partition);
+            self.offsets.unsubscribe(group, partition.topic);
+        }
     }
 
     pub(crate) fn subscribe(&mut self, group: &Arc<str>, topic: TopicId, starts: &[(u32, Offset)]) {

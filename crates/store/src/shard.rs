@@ -7,6 +7,7 @@ use std::ops::Index;
 use std::sync::Arc;
 use std::time::Duration;
 
+use lowwater_coordinator::Roster;
 use lowwater_journal::EntryId;
 use lowwater_offsets::{Moment, OffsetStore};
 use lowwater_partition::{Partition, PartitionId, PartitionManager, TopicId};
@@ -56,6 +57,9 @@ pub struct Shard {
     pub(crate) offsets: OffsetStore,
     prepared: BTreeMap<WorkId, Prepared>,
     decided: BTreeSet<WorkId>,
+    /// Of the groups whose home this is.
+    #[serde(default)]
+    pub(crate) rosters: BTreeMap<Arc<str>, Arc<Roster>>,
     /// A snapshot stores these beside the shard, as it must sync their files first.
     #[serde(skip)]
     pub(crate) partitions: BTreeMap<PartitionId, Arc<Partition>>,
@@ -65,6 +69,11 @@ impl Shard {
     /// The groups' positions in this shard's partitions.
     pub fn offsets(&self) -> &OffsetStore {
         &self.offsets
+    }
+
+    /// The latest settled generation of each group whose home this is.
+    pub fn rosters(&self) -> &BTreeMap<Arc<str>, Arc<Roster>> {
+        &self.rosters
     }
 
     /// The epoch that batches appended now are stamped with.
@@ -97,7 +106,10 @@ impl Shard {
                 }
             }
             Command::DropTopic { topic } => self.drop_topic(topic, manager),
-            Command::DropGroup { group, topic } => self.offsets.remove_group(&group, topic),
+            Command::DropGroup { group, topic } => self.drop_group(&group, topic),
+            Command::DropOffsets { group, partitions } => self.drop_offsets(&group, &partitions),
+            Command::SetRoster { group, roster: Some(it) } => _ = self.rosters.insert(group, it),
+            Command::SetRoster { group, roster: None } => _ = self.rosters.remove(&group),
             Command::Subscribe { group, topic, starts } => self.subscribe(&group, topic, &starts),
             Command::MoveMark { partition, config_version, wanted, forced } => {
                 return self.move_mark(partition, config_version, [wanted, forced], manager);

@@ -55,7 +55,7 @@ impl Shard {
             let Some(partition) = self.partitions.get(&id) else { continue };
             applied.appended.push(partition.append(batches, self.leader_epoch(), self.clock));
             manager.note_append(partition);
-            self.offsets.note_append(id, self.now());
+            self.offsets.note_append(id, partition.bounds().high, self.now());
         }
         work.commits.into_iter().for_each(|commit| self.commit(commit));
         applied

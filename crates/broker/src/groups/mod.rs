@@ -16,10 +16,10 @@ pub use poll::{Delivery, Gap, Poll};
 pub(crate) use workers::Workers;
 
 use crate::all_or_none::Shares;
-use crate::{Backlog, Broker, Error, Start, Topic, names};
+use crate::{Backlog, Broker, Error, Membership, Start, Topic, names};
 
 /// Kafka's limit on the note that a client keeps with an offset.
-const MAX_METADATA_BYTES: usize = 4096;
+pub(crate) const MAX_METADATA_BYTES: usize = 4096;
 
 /// A group's new position in one partition: the next offset that it will read.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -36,6 +36,7 @@ pub struct Group {
     pub name: Arc<str>,
     /// By topic and partition.
     pub offsets: Vec<GroupOffset>,
+    pub membership: Membership,
 }
 
 /// Where a group stands in one partition.
@@ -49,11 +50,12 @@ pub struct GroupOffset {
     /// How many were removed before it read them.
     pub lost: u64,
     pub metadata: Option<String>,
+    pub leader_epoch: Option<i32>,
     pub committed_at: Timestamp,
 }
 
 impl Broker {
-    /// Commits a group's offsets, all or none.
+    /// Commits a group's offsets, all or none. Refused while it has members.
     pub async fn commit(&self, group: &str, commits: Vec<Commit>) -> Result<(), Error> {
         names::check_group(group)?;
         let group: Arc<str> = group.into();
@@ -71,6 +73,7 @@ impl Broker {
             shares.entry(topic.shard_of(partition.index)).or_default().commits.push(commit);
             names.insert(topic.id(), topic.name().clone());
         }
+        let _without_members = self.without_members(&group).await?;
         let outcome = self.all_or_none(shares).await?;
         self.wake_workers(&group);
         outcome
@@ -120,7 +123,7 @@ impl Broker {
         })
     }
 
-    /// A group's offsets and lag.
+    /// A group's offsets, lag and members.
     pub fn group(&self, name: &str) -> Result<Group, Error> {
         names::check_group(name)?;
         let shards = self.store().shards();
@@ -136,28 +139,23 @@ impl Broker {
                 lag,
                 lost,
                 metadata: position.metadata.clone(),
+                leader_epoch: position.leader_epoch,
                 committed_at: position.committed_at,
             })
         }))
         .collect();
         drop(shards);
-        if offsets.is_empty() {
+        let membership = self.membership(name).unwrap_or_default();
+        if offsets.is_empty() && membership.roster.members.is_empty() {
             return Err(Error::GroupNotFound { group: name.into(), topic: None });
         }
         offsets.sort_by(|a, b| (&a.topic, a.partition).cmp(&(&b.topic, b.partition)));
-        Ok(Group { name: name.into(), offsets })
+        Ok(Group { name: name.into(), offsets, membership })
     }
 
     /// All groups, by name.
     pub fn groups(&self) -> Vec<Group> {
-        let names: BTreeSet<Arc<str>> = self
-            .store()
-            .shards()
-            .iter()
-            .flat_map(|(_, shard)| shard.offsets().groups())
-            .cloned()
-            .collect();
-        names.iter().filter_map(|name| self.group(name).ok()).collect()
+        self.group_names().iter().filter_map(|name| self.group(name).ok()).collect()
     }
 
     /// Moves a group to `to` in every partition of a topic.
@@ -175,16 +173,16 @@ impl Broker {
         self.commit(group, commits).await
     }
 
-    /// Forgets a group, or only its offsets on one topic.
+    /// Forgets a group, or only its offsets on one topic. Refused while it has members.
     pub async fn delete_group(&self, group: &str, topic: Option<&str>) -> Result<(), Error> {
-        let Group { name: group, offsets } = self.group(group)?;
-        let topic = topic.map(|topic| self.topic(topic)).transpose()?;
-        if let Some(topic) = &topic
-            && !offsets.iter().any(|offset| offset.topic == *topic.name())
-        {
+        let Group { name: group, offsets, .. } = self.group(group)?;
+        let Some(topic) = topic else { return self.forget_group(&group).await };
+        let topic = self.topic(topic)?;
+        let _without_members = self.without_members(&group).await?;
+        if !offsets.iter().any(|offset| offset.topic == *topic.name()) {
             return Err(Error::GroupNotFound { group, topic: Some(topic.name().clone()) });
         }
-        let topic = topic.map(|topic| topic.id());
+        let topic = Some(topic.id());
         self.store().broadcast(|| Command::DropGroup { group: group.clone(), topic }).await?;
         self.wake_workers(&group);
         self.forget_workers_of_deleted_groups();

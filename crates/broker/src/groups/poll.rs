@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::time::Duration;
 
 use lowwater_partition::{Partition, Removal};
@@ -122,7 +122,7 @@ struct UnderWay<'a>(&'a Workers);
 
 impl Drop for UnderWay<'_> {
     fn drop(&mut self) {
-        self.0.polls_under_way.fetch_sub(1, Relaxed);
+        self.0.polls_under_way.fetch_sub(1, Release);
     }
 }
 
@@ -132,6 +132,7 @@ impl Broker {
         names::check_group(group)?;
         check_lease_duration(poll.lease)?;
         poll.topics.iter().try_for_each(|topic| self.topic(topic).map(drop))?;
+        let without_members = self.without_members(group).await?;
         if let Some(receipt) = poll.ack {
             self.ack(group, receipt).await?;
         }
@@ -142,6 +143,7 @@ impl Broker {
         let workers = self.workers(group);
         workers.polls_under_way.fetch_add(1, Relaxed);
         let _under_way = UnderWay(&workers);
+        drop(without_members);
 
         let mut wait = self.wait(poll.options.wait);
         loop {

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use lowwater_partition::Watchers;
@@ -57,8 +58,16 @@ impl Broker {
     }
 
     /// Has waiting polls look again, since the group's positions have changed.
-    pub(super) fn wake_workers(&self, group: &str) {
+    pub(crate) fn wake_workers(&self, group: &str) {
         self.0.workers.get(group).inspect(|workers| workers.watchers.wake());
+    }
+
+    /// Whether a poll is under way or a lease is live. A lease is only granted during a poll.
+    pub(crate) fn has_workers(&self, group: &str) -> bool {
+        let workers = self.0.workers.get(group).map(|it| it.clone());
+        workers.is_some_and(|it| {
+            it.polls_under_way.load(SeqCst) > 0 || !self.leases(&it).live.is_empty()
+        })
     }
 
     /// Tells of new partitions. A poll does not watch leased ones, so it may hear in no other way.
@@ -68,6 +77,7 @@ impl Broker {
 
     /// Drops what is kept in memory of groups that no longer exist.
     pub(crate) fn forget_workers_of_deleted_groups(&self) {
+        self.let_spent_groups_lapse();
         let groups = Vec::from_iter(self.0.workers.iter().map(|entry| entry.key().clone()));
         for group in groups.iter().filter(|group| self.group(group).is_err()) {
             self.wake_workers(group);

@@ -4,7 +4,8 @@ use std::collections::BTreeSet;
 
 use axum::http::StatusCode;
 use axum::response::Response;
-use lowwater_broker::{Broker, Commit, Group, Start};
+use lowwater_broker::coordinator::State as GroupState;
+use lowwater_broker::{Broker, Commit, Group, Membership, Start};
 use serde::Serialize;
 
 use super::State;
@@ -19,8 +20,18 @@ const OFFSET_BYTES: usize = 128;
 #[derive(Serialize)]
 struct Description<'a> {
     name: &'a str,
+    state: &'static str,
     lag: u64,
+    members: Vec<MemberDescription<'a>>,
     offsets: Vec<OffsetDescription<'a>>,
+}
+
+#[derive(Serialize)]
+struct MemberDescription<'a> {
+    id: &'a str,
+    instance_id: Option<&'a str>,
+    client_id: &'a str,
+    host: &'a str,
 }
 
 #[derive(Serialize)]
@@ -46,7 +57,25 @@ impl<'a> Description<'a> {
             committed_at: entry.committed_at.0,
         });
         let lag = group.offsets.iter().map(|entry| entry.lag).sum();
-        Self { name: &group.name, lag, offsets: offsets.collect() }
+        let members = group.membership.roster.members.iter().map(|(id, seat)| MemberDescription {
+            id,
+            instance_id: seat.profile.instance_id.as_deref(),
+            client_id: &seat.profile.client_id,
+            host: &seat.profile.client_host,
+        });
+        let state = match group.membership.state {
+            GroupState::Empty => "empty",
+            GroupState::PreparingRebalance => "preparing_rebalance",
+            GroupState::CompletingRebalance => "completing_rebalance",
+            GroupState::Stable => "stable",
+        };
+        Self {
+            name: &group.name,
+            state,
+            lag,
+            members: members.collect(),
+            offsets: offsets.collect(),
+        }
     }
 }
 
@@ -140,7 +169,8 @@ pub async fn release_topic(
 
 /// The group may be deleted at any moment, but a change that was stored must not be a 4xx.
 fn describe_changed(broker: &Broker, group: &str) -> Response {
-    let gone = |_| Group { name: group.into(), offsets: Vec::new() };
+    let gone =
+        |_| Group { name: group.into(), offsets: Vec::new(), membership: Membership::default() };
     reply::json(&Description::of(&broker.group(group).unwrap_or_else(gone)))
 }
 

@@ -1,0 +1,140 @@
+//! Commits as Kafka has them: fenced by generation, and each partition on its own.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use lowwater_coordinator::{Caller, GroupError};
+use lowwater_partition::{PartitionId, TopicId};
+use lowwater_record::Offset;
+use lowwater_store::{Command, OffsetCommit, Proposal, ShardId, Work};
+
+use super::live::now;
+use super::{MembershipError, Turn, UNAVAILABLE, check_name};
+use crate::Broker;
+use crate::groups::MAX_METADATA_BYTES;
+
+/// A group's new position in one partition.
+#[derive(Clone, Copy, Debug)]
+pub struct MemberCommit<'a> {
+    pub topic: &'a str,
+    pub partition: u32,
+    /// May be past the high-water mark. `None` takes the position away.
+    pub offset: Option<Offset>,
+    /// Of the last record that was read.
+    pub leader_epoch: Option<i32>,
+    pub metadata: Option<&'a str>,
+}
+
+/// The commits on one topic in one shard. Only the topic's deletion can refuse them.
+#[derive(Default)]
+struct Share {
+    work: Work,
+    /// Their places in the request.
+    places: Vec<usize>,
+}
+
+impl Broker {
+    /// Commits for a member, or for anyone while the group has none. Gives an outcome for each.
+    pub async fn commit_as(
+        &self,
+        group: &str,
+        caller: Caller<'_>,
+        commits: &[MemberCommit<'_>],
+    ) -> Vec<Result<(), MembershipError>> {
+        let group: Arc<str> = group.into();
+        let (mut shares, mut drops) = (BTreeMap::<(ShardId, TopicId), Share>::new(), Vec::new());
+        let mut outcomes = vec![Ok(()); commits.len()];
+        for (place, commit) in commits.iter().enumerate() {
+            match (self.place(commit.topic, commit.partition), commit.offset) {
+                (Err(error), _) => outcomes[place] = Err(error),
+                _ if commit.metadata.is_some_and(|it| it.len() > MAX_METADATA_BYTES) => {
+                    outcomes[place] = Err(MembershipError::MetadataTooLarge);
+                }
+                (Ok((shard, partition)), None) => {
+                    let (group, partitions) = (group.clone(), vec![partition]);
+                    drops.push(Proposal::new(shard, Command::DropOffsets { group, partitions }));
+                }
+                (Ok((shard, partition)), Some(offset)) => {
+                    let share = shares.entry((shard, partition.topic)).or_default();
+                    share.places.push(place);
+                    share.work.commits.push(OffsetCommit {
+                        metadata: commit.metadata.map(str::to_owned),
+                        leader_epoch: commit.leader_epoch,
+                        may_pass_end: true,
+                        ..OffsetCommit::new(group.clone(), partition, offset)
+                    });
+                }
+            }
+        }
+        let (mut proposals, places): (Vec<_>, Vec<_>) = (shares.into_iter())
+            .map(|((shard, _), it)| (Proposal::new(shard, Command::Do(it.work)), it.places))
+            .unzip();
+        proposals.append(&mut drops);
+        let applied = async {
+            let turn = self.admit_commit(&group, caller).await?;
+            if proposals.is_empty() {
+                return Ok(Vec::new());
+            }
+            let queued = self.store().submit(proposals).await.map_err(|_| UNAVAILABLE)?;
+            drop(turn);
+            queued.await.map_err(|_| UNAVAILABLE)
+        };
+        match applied.await {
+            Ok(applied) => {
+                let refused = places.iter().zip(applied).filter(|(_, outcome)| outcome.is_err());
+                for place in refused.flat_map(|(places, _)| places) {
+                    outcomes[*place] = Err(MembershipError::UnknownPartition);
+                }
+                self.wake_workers(&group);
+            }
+            Err(error) => {
+                outcomes.iter_mut().filter(|it| it.is_ok()).for_each(|it| *it = Err(error.clone()));
+            }
+        }
+        outcomes
+    }
+
+    async fn admit_commit(&self, group: &str, caller: Caller<'_>) -> Result<Turn, MembershipError> {
+        check_name(group)?;
+        let turn = self.0.memberships.turns.shared(group).await;
+        match self.live(group) {
+            Some(live) => live.with(|group| group.admit_commit(caller, now()))?,
+            None => self.admit_to_empty_group(group, caller)?,
+        }
+        Ok(turn)
+    }
+
+    /// Checks that a transaction may commit offsets for this caller. Hold the turn until the
+    /// commit is queued, and the caller cannot be replaced in between.
+    pub async fn admit_transactional_commit(
+        &self,
+        group: &str,
+        caller: Caller<'_>,
+    ) -> Result<Turn, MembershipError> {
+        check_name(group)?;
+        let turn = self.0.memberships.turns.shared(group).await;
+        match self.live(group) {
+            Some(live) => live.with(|group| group.admit_transactional_commit(caller))?,
+            None => self.admit_to_empty_group(group, caller)?,
+        }
+        Ok(turn)
+    }
+
+    fn admit_to_empty_group(&self, group: &str, caller: Caller) -> Result<(), GroupError> {
+        match caller.generation {
+            ..0 => Ok(()),
+            _ if self.has_offsets(group) => Err(GroupError::UnknownMember),
+            _ => Err(GroupError::IllegalGeneration),
+        }
+    }
+
+    pub(super) fn place(
+        &self,
+        topic: &str,
+        partition: u32,
+    ) -> Result<(ShardId, PartitionId), MembershipError> {
+        let topic = self.topic(topic).map_err(|_| MembershipError::UnknownPartition)?;
+        let found = topic.partition(partition).map_err(|_| MembershipError::UnknownPartition)?;
+        Ok((topic.shard_of(partition), found.id()))
+    }
+}

@@ -1,0 +1,140 @@
+//! Groups whose members keep a session and share out the work themselves, as Kafka's clients do.
+//!
+//! The rules are in `lowwater_coordinator`. This gives them the time, ids and a place on disk.
+//!
+//! - Whatever changes who is in a group holds the group's turn alone. A commit shares the turn from
+//!   its check until it is queued. So it is applied before any later generation is saved, and the
+//!   member that takes over a partition reads it.
+//! - A group has either members or polling workers, never both.
+
+mod admin;
+mod commits;
+mod live;
+mod turns;
+
+use std::sync::Arc;
+
+use dashmap::DashMap;
+use lowwater_coordinator::{Caller, GroupError, Identity, Join, Joined, Reply, Sync, Synced};
+use tokio::sync::oneshot;
+
+pub use admin::Membership;
+pub use commits::MemberCommit;
+pub use turns::Turn;
+
+use self::live::{Live, now};
+use self::turns::Turns;
+use crate::{Broker, Error, names};
+
+/// Why a request about a group's members, or from one of them, failed.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum MembershipError {
+    #[error(transparent)]
+    Group(#[from] GroupError),
+    #[error("that is not a valid group name; use 1 to 255 bytes with no control characters")]
+    InvalidName,
+    #[error("workers are polling this group over HTTP; stop them, or use another group")]
+    LeasedToWorkers,
+    #[error("there is no such group; check the name")]
+    NotFound,
+    #[error("the group has members; stop them first")]
+    NotEmpty,
+    #[error("a member of the group is subscribed to this topic; stop or unsubscribe it first")]
+    Subscribed,
+    #[error("there is no such topic or partition; check the name and the number")]
+    UnknownPartition,
+    #[error("the offset's metadata is too long; shorten it")]
+    MetadataTooLarge,
+}
+
+const UNAVAILABLE: MembershipError = MembershipError::Group(GroupError::Unavailable);
+
+#[derive(Default)]
+pub(crate) struct Memberships {
+    /// The groups that have members, expect some, or have just lost their last.
+    live: DashMap<Arc<str>, Arc<Live>>,
+    turns: Turns,
+}
+
+fn check_name(group: &str) -> Result<(), MembershipError> {
+    names::check_group(group).map_err(|_| MembershipError::InvalidName)
+}
+
+impl Broker {
+    /// Joins a group, and returns when its next generation has formed.
+    pub async fn join_group(&self, group: &str, join: Join) -> Result<Joined, MembershipError> {
+        let turn = self.turn_to_change(group).await?;
+        if self.has_workers(group) {
+            return Err(MembershipError::LeasedToWorkers);
+        }
+        let random = self.store().random_id();
+        let reply = self.enliven(group, &turn).ask(|group| group.join(join, random, now()));
+        drop(turn);
+        match self.await_reply(reply).await {
+            Reply::Joined(joined) => Ok(joined),
+            Reply::Refused(error) => Err(error.into()),
+            Reply::Synced(_) => unreachable!("a join was answered as a sync"),
+        }
+    }
+
+    /// Returns a member's assignment, once the leader has made it and it is durable.
+    pub async fn sync_group(&self, group: &str, sync: Sync<'_>) -> Result<Synced, MembershipError> {
+        let turn = self.turn_to_change(group).await?;
+        let live = self.live(group).ok_or(GroupError::UnknownMember)?;
+        let reply = live.ask(|group| group.sync(&sync, now()));
+        drop(turn);
+        match self.await_reply(reply).await {
+            Reply::Synced(synced) => Ok(synced),
+            Reply::Refused(error) => Err(error.into()),
+            Reply::Joined(_) => unreachable!("a sync was answered as a join"),
+        }
+    }
+
+    /// Keeps a member's session alive, and tells it if it must join again.
+    pub fn heartbeat(&self, group: &str, caller: Caller) -> Result<(), MembershipError> {
+        check_name(group)?;
+        let live = self.live(group).ok_or(GroupError::UnknownMember)?;
+        Ok(live.with(|group| group.heartbeat(caller, now()))?)
+    }
+
+    /// Removes members from a group. Gives an outcome for each.
+    pub async fn leave_group(
+        &self,
+        group: &str,
+        leavers: &[Identity<'_>],
+    ) -> Result<Vec<Result<(), GroupError>>, MembershipError> {
+        let _turn = self.turn_to_change(group).await?;
+        Ok(match self.live(group) {
+            Some(live) => live.change(|group| group.leave(leavers, now())),
+            None => vec![Err(GroupError::UnknownMember); leavers.len()],
+        })
+    }
+
+    /// Refuses if the group has members. None can join until the turn is dropped.
+    pub(crate) async fn without_members(&self, group: &str) -> Result<Turn, Error> {
+        let turn = self.0.memberships.turns.shared(group).await;
+        if self.has_members(group) {
+            return Err(Error::GroupInUse { group: group.into() });
+        }
+        Ok(turn)
+    }
+
+    fn has_members(&self, group: &str) -> bool {
+        self.live(group).is_some_and(|live| live.with(|group| group.has_members()))
+    }
+
+    async fn turn_to_change(&self, group: &str) -> Result<Turn, MembershipError> {
+        check_name(group)?;
+        let turn = self.0.memberships.turns.alone(group).await;
+        if self.is_ready() { Ok(turn) } else { Err(UNAVAILABLE) }
+    }
+
+    async fn await_reply(&self, reply: oneshot::Receiver<Reply>) -> Reply {
+        let unavailable = Reply::Refused(GroupError::Unavailable);
+        tokio::select! {
+            biased;
+            reply = reply => reply.unwrap_or(unavailable),
+            () = self.0.stop.raised() => unavailable,
+        }
+    }
+}

@@ -1,0 +1,50 @@
+//! A lock for each group, which takes memory only while someone holds it or waits for it.
+
+use std::sync::Arc;
+
+use dashmap::DashMap;
+use tokio::sync::{OwnedRwLockReadGuard, OwnedRwLockWriteGuard, RwLock};
+
+type Locks = DashMap<Arc<str>, Arc<RwLock<()>>>;
+
+#[derive(Default)]
+pub(super) struct Turns(Arc<Locks>);
+
+/// While this is held, nobody else changes who is in the group.
+#[must_use]
+pub struct Turn {
+    // Fields drop in order, so the lock is free by the time that the claim looks at it.
+    _shared: Option<OwnedRwLockReadGuard<()>>,
+    _alone: Option<OwnedRwLockWriteGuard<()>>,
+    _claim: Claim,
+}
+
+/// The last claim on a lock removes it.
+struct Claim {
+    locks: Arc<Locks>,
+    group: Arc<str>,
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        self.locks.remove_if(&self.group, |_, lock| Arc::strong_count(lock) == 1);
+    }
+}
+
+impl Turns {
+    fn claim(&self, group: &str) -> (Claim, Arc<RwLock<()>>) {
+        let claim = Claim { locks: self.0.clone(), group: group.into() };
+        let lock = self.0.entry(claim.group.clone()).or_default().clone();
+        (claim, lock)
+    }
+
+    pub(super) async fn shared(&self, group: &str) -> Turn {
+        let (claim, lock) = self.claim(group);
+        Turn { _shared: Some(lock.read_owned().await), _alone: None, _claim: claim }
+    }
+
+    pub(super) async fn alone(&self, group: &str) -> Turn {
+        let (claim, lock) = self.claim(group);
+        Turn { _alone: Some(lock.write_owned().await), _shared: None, _claim: claim }
+    }
+}

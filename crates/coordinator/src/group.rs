@@ -58,6 +58,8 @@ pub struct Group {
     pub(crate) pending: BTreeMap<String, Instant>,
     /// When members that have not asked for their assignment are removed.
     pub(crate) sync_deadline: Option<Instant>,
+    /// When to try again to save that the group is empty. Until then its members could come back.
+    pub(crate) resave_at: Option<Instant>,
     pub(crate) replies: Vec<(Ticket, Reply)>,
     last_ticket: u64,
     save: Option<Save>,
@@ -82,6 +84,7 @@ impl Group {
             members: members.into_iter().map(|(id, seat)| (id, Member::new(seat, now))).collect(),
             pending: BTreeMap::new(),
             sync_deadline: None,
+            resave_at: None,
             replies: Vec::new(),
             last_ticket: 0,
             save: None,

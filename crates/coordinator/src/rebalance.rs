@@ -35,20 +35,24 @@ impl Group {
     pub fn next_deadline(&self) -> Option<Instant> {
         let rebalance = match self.phase {
             Phase::Preparing { deadline, .. } => Some(deadline),
+            Phase::Empty => self.resave_at,
             _ => self.sync_deadline,
         };
         let sessions = self.members.values().filter_map(Member::expires_at);
         sessions.chain(self.pending.values().copied()).chain(rebalance).min()
     }
 
-    /// Whether nobody is in the group or on the way in.
+    /// Whether nobody is in the group or on the way in, and no save is to be tried again.
     pub fn is_idle(&self) -> bool {
-        matches!(self.phase, Phase::Empty) && self.pending.is_empty()
+        matches!(self.phase, Phase::Empty) && self.next_deadline().is_none()
     }
 
     /// Acts on every deadline that has passed.
     pub fn expire(&mut self, now: Instant) {
         self.pending.retain(|_, lapses_at| now < *lapses_at);
+        if self.resave_at.take_if(|at| *at <= now).is_some() {
+            self.request_save();
+        }
         let is_sync_over = self.sync_deadline.take_if(|deadline| *deadline <= now).is_some();
         if self.evict(|it| {
             it.expires_at().is_some_and(|at| at <= now) || (is_sync_over && it.owes_sync)
@@ -77,7 +81,7 @@ impl Group {
             },
             _ => Phase::Preparing { deadline: ends_by, gathering: None },
         };
-        self.sync_deadline = None;
+        (self.sync_deadline, self.resave_at) = (None, None);
         self.members.values_mut().for_each(|member| member.takeover = None);
         self.refuse_syncs(GroupError::RebalanceInProgress, now);
     }

@@ -1,11 +1,13 @@
 //! Handing out the leader's assignment, once it is saved.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
 use crate::rebalance::Phase;
 use crate::{Group, GroupError, Reply, SaveId, Sync, Synced, Ticket};
+
+const RESAVE_AFTER: Duration = Duration::from_secs(10);
 
 impl Group {
     /// Asks for the caller's assignment.
@@ -64,6 +66,7 @@ impl Group {
                 self.refuse_syncs(GroupError::Unavailable, now);
                 self.rebalance(now);
             }
+            Phase::Empty => self.resave_at = (!is_durable).then(|| now + RESAVE_AFTER),
             Phase::Stable => self.answer_takeovers(save, is_durable, now),
             _ => {}
         }

@@ -5,6 +5,7 @@ mod compaction;
 mod durability;
 mod faults;
 mod groups;
+mod membership;
 mod model;
 mod polling;
 mod power_cut;

@@ -1,0 +1,177 @@
+//! Groups with members: what is saved, who may commit, and how they keep clear of workers.
+
+use std::time::Duration;
+
+use lowwater_broker::coordinator::*;
+use lowwater_broker::{MemberCommit, MembershipError, Offset, Poll, Start};
+use tokio::time::{sleep, timeout};
+
+use crate::sim::*;
+
+const OUTSIDER: Caller =
+    Caller { identity: Identity { member_id: "", instance_id: None }, generation: -1 };
+
+fn join(member_id: &str) -> Join {
+    let profile = Profile {
+        instance_id: None,
+        client_id: "client".into(),
+        client_host: "host".into(),
+        session_timeout: 10 * SECOND,
+        rebalance_timeout: MINUTE,
+        protocols: vec![Protocol { name: "range".into(), metadata: "t".into() }],
+    };
+    let (member_id, protocol_type) = (member_id.into(), "consumer".into());
+    Join {
+        member_id,
+        protocol_type,
+        profile,
+        can_rejoin_with_id: false,
+        can_skip_assignment: false,
+    }
+}
+
+fn caller(joined: &Joined) -> Caller<'_> {
+    let identity = Identity { member_id: &joined.member_id, instance_id: None };
+    Caller { identity, generation: joined.generation }
+}
+
+async fn sync(node: &Node, joined: &Joined) -> Synced {
+    let assignments = [(&*joined.member_id, &b"all"[..])].into();
+    let sync = Sync { caller: caller(joined), protocol_type: None, protocol: None, assignments };
+    node.sync_group("g", sync).await.unwrap()
+}
+
+async fn only_member(node: &Node) -> Joined {
+    let joined = node.join_group("g", join("")).await.unwrap();
+    sync(node, &joined).await;
+    joined
+}
+
+async fn node() -> Node {
+    let node = Node::start(&[("num.partitions", "2")]).await;
+    node.send("t", 0, "a b c").await.unwrap();
+    node
+}
+
+fn at(partition: u32, offset: u64) -> MemberCommit<'static> {
+    let offset = Some(Offset(offset));
+    MemberCommit { topic: "t", partition, offset, leader_epoch: Some(7), metadata: None }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_restart_costs_no_rebalance() {
+    let node = node().await;
+    let member = only_member(&node).await;
+    sleep(9 * SECOND).await;
+    for node in [node.after_power_cut(1).await, node.after_restart().await] {
+        assert_eq!(node.heartbeat("g", caller(&member)), Ok(()));
+        assert_eq!(sync(&node, &member).await.assignment, "all");
+        assert_eq!(node.groups()[0].membership.state, State::Stable);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn each_partition_is_committed_on_its_own_and_a_replaced_member_is_fenced() {
+    let node = node().await;
+    let old = only_member(&node).await;
+    let long = "x".repeat(4097);
+    let commits = [at(0, 2), at(2, 0), MemberCommit { metadata: Some(&long), ..at(1, 0) }];
+    assert_eq!(
+        node.commit_as("g", caller(&old), &commits).await,
+        [Ok(()), Err(MembershipError::UnknownPartition), Err(MembershipError::MetadataTooLarge)]
+    );
+    only_member(&node).await;
+    let unknown = MembershipError::Group(GroupError::UnknownMember);
+    assert_eq!(node.commit_as("g", caller(&old), &[at(0, 3)]).await, [Err(unknown.clone())]);
+    assert_eq!(node.admit_transactional_commit("g", caller(&old)).await.err(), Some(unknown));
+    let offsets = node.after_kill().await.group("g").unwrap().offsets;
+    let kept = Vec::from_iter(offsets.iter().map(|it| (it.offset.0, it.leader_epoch)));
+    assert_eq!(kept, [(2, Some(7))]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_position_past_the_end_stalls_and_holds_only_once_the_log_passes_it() {
+    let node = node().await;
+    let config = [("retention.consumers", "drain"), ("retention.min.ms", "0")];
+    node.set("t", &config).await.unwrap();
+    node.set("t", &[("retention.consumer.idle.ms", "1h")]).await.unwrap();
+    assert_eq!(node.commit_as("g", OUTSIDER, &[at(0, 5)]).await, [Ok(())]);
+    node.send("t", 0, "d").await.unwrap();
+    sleep(2 * HOUR).await;
+    assert_eq!(node.words("t", 0).await, "");
+    node.send("t", 0, "e f").await.unwrap();
+    node.set("t", &[("retention.ms", "1s")]).await.unwrap();
+    sleep(HOUR / 2).await;
+    assert_eq!(node.words("t", 0).await, "f");
+    sleep(HOUR).await;
+    assert_eq!(node.words("t", 0).await, "");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_group_moves_between_members_and_workers_but_never_has_both() {
+    let node = node().await;
+    let member = only_member(&node).await;
+    node.commit_as("g", caller(&member), &[at(0, 1)]).await;
+    assert_eq!(code(node.poll("g", Poll::default()).await), "group_in_use");
+    assert_eq!(code(node.commit_at("g", "t", &[0]).await), "group_in_use");
+    assert_eq!(code(node.reset_group("g", "t", Start::Latest).await), "group_in_use");
+    assert_eq!(code(node.delete_group("g", None).await), "group_in_use");
+    assert_eq!(code(node.delete_group("g", Some("t")).await), "group_in_use");
+    node.leave_group("g", &[caller(&member).identity]).await.unwrap();
+
+    let delivery = node.poll("g", Poll::default()).await.unwrap();
+    assert_eq!(words(&delivery.chunks), "b c");
+    assert_eq!(node.join_group("g", join("")).await, Err(MembershipError::LeasedToWorkers));
+    node.ack("g", delivery.receipt.unwrap()).await.unwrap();
+    let poll = node.poll("g", Poll { options: waiting(MINUTE), ..Poll::default() });
+    let (_, joined) = tokio::join!(poll, async {
+        sleep(SECOND).await;
+        node.join_group("g", join("")).await
+    });
+    assert_eq!(joined, Err(MembershipError::LeasedToWorkers));
+    assert!(only_member(&node).await.generation > member.generation);
+    assert_eq!(node.positions("g"), [3]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_waiting_join_ends_at_shutdown() {
+    let node = node().await;
+    only_member(&node).await;
+    let (joined, ()) = tokio::join!(node.join_group("g", join("")), async {
+        sleep(SECOND).await;
+        node.stop_waiting();
+    });
+    assert_eq!(joined, Err(GroupError::Unavailable.into()));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_group_whose_callers_went_away_empties_and_then_lapses() {
+    let node = node().await;
+    only_member(&node).await;
+    assert!(timeout(Duration::from_millis(1), node.join_group("g", join(""))).await.is_err());
+    sleep(MINUTE).await;
+    assert_eq!(node.membership("g").unwrap().state, State::Empty);
+    assert_eq!(code(node.group("g")), "group_not_found");
+    sleep(10 * MINUTE).await;
+    assert!(node.group_names().is_empty());
+    assert_eq!(node.after_kill().await.membership("g"), None);
+}
+
+#[tokio::test(start_paused = true)]
+async fn offsets_are_deleted_only_where_no_member_reads() {
+    let node = node().await;
+    node.send("u", 0, "a").await.unwrap();
+    let member = only_member(&node).await;
+    node.commit_as("g", caller(&member), &[at(0, 1), MemberCommit { topic: "u", ..at(0, 0) }])
+        .await;
+    let deleted = node.delete_offsets("g", &[("t", 0), ("u", 0)], |metadata| {
+        Some(vec![str::from_utf8(metadata).ok()?])
+    });
+    assert_eq!(deleted.await, Ok(vec![Err(MembershipError::Subscribed), Ok(())]));
+    assert_eq!(node.positions("g"), [1]);
+    assert_eq!(node.delete_empty_group("g").await, Err(MembershipError::NotEmpty));
+    node.leave_group("g", &[caller(&member).identity]).await.unwrap();
+    assert_eq!(node.delete_empty_group("g").await, Ok(()));
+    assert_eq!(node.delete_empty_group("g").await, Err(MembershipError::NotFound));
+    assert_eq!(node.after_kill().await.membership("g"), None);
+}

@@ -47,7 +47,7 @@ impl Payload {
         let body = self.bytes.clone();
         let count = move || Ok(memchr::memchr_iter(b'\n', &body).count() + 1);
         self.growth = work::sized(self.bytes.len(), count).await?.saturating_mul(bytes);
-        app.budget.grow(&mut self.charge, self.growth).await
+        Ok(app.budget.grow(&mut self.charge, self.growth).await?)
     }
 
     /// Turns the bytes into a `T`, on a blocking thread if they are many. The charge now stands

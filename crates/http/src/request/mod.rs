@@ -1,7 +1,6 @@
 //! Reads what a client sent: the path, the query and the body. Nothing unknown is let through.
 
 mod body;
-mod budget;
 mod encoding;
 mod input;
 pub mod json;
@@ -10,8 +9,8 @@ mod path;
 mod query;
 
 pub use body::Payload;
-pub use budget::{Budget, Charge};
 pub use input::Input;
+pub use lowwater_net::{Budget, Charge};
 pub use path::Segments;
 pub use query::{NoQuery, Parameter, parameters};
 

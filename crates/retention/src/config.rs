@@ -64,7 +64,7 @@ pub struct TopicConfig {
     pub flush_interval: Option<Duration>,
     /// `flush.messages`.
     pub flush_messages: Option<u64>,
-    /// `segment.bytes`, from 1 KiB to `i32::MAX`.
+    /// `segment.bytes`, from 14 to `i32::MAX`.
     pub segment_bytes: u64,
     /// `segment.ms`.
     pub segment_age: Option<Duration>,
@@ -106,6 +106,8 @@ pub struct TopicConfig {
     pub min_dirty_ratio: f64,
     /// `table`.
     pub table: bool,
+    /// Those of the [`crate::inert_settings`] that were given.
+    pub inert: BTreeMap<&'static str, String>,
 }
 
 impl Default for TopicConfig {
@@ -136,6 +138,7 @@ impl Default for TopicConfig {
             max_compaction_lag: None,
             min_dirty_ratio: 0.5,
             table: false,
+            inert: BTreeMap::new(),
         }
     }
 }
@@ -148,12 +151,13 @@ impl TopicConfig {
 
     /// One setting in its base unit, or `None` if there is no such setting.
     pub fn get(&self, name: &str) -> Option<String> {
-        settings().find(|setting| setting.name == name).map(|setting| setting.read(self))
+        setting(name).ok().map(|setting| setting.read(self))
     }
 
-    /// Every setting in its base unit.
+    /// Every setting that has an effect or was given, in its base unit.
     pub fn entries(&self) -> impl Iterator<Item = (&'static str, String)> {
-        settings().map(|setting| (setting.name, setting.read(self)))
+        let inert = self.inert.iter().map(|(name, value)| (*name, value.clone()));
+        settings().map(|setting| (setting.name, setting.read(self))).chain(inert)
     }
 
     /// These settings with `overrides` on top, if the result keeps the rules across settings.
@@ -189,9 +193,8 @@ impl TopicConfig {
 
 impl Serialize for TopicConfig {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let defaults = Self::default();
-        let pairs = self.entries().zip(defaults.entries());
-        let changed = pairs.filter_map(|(entry, default)| (entry != default).then_some(entry));
+        let defaults = Vec::from_iter(Self::default().entries());
+        let changed = self.entries().filter(|entry| !defaults.contains(entry));
         changed.collect::<BTreeMap<_, _>>().serialize(serializer)
     }
 }

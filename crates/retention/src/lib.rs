@@ -5,6 +5,7 @@ mod compaction;
 mod config;
 mod error;
 mod holds;
+mod inert;
 mod mark;
 mod patterns;
 mod roll;
@@ -18,6 +19,7 @@ pub use compaction::{
 pub use config::{Cleanup, Consumers, Durability, MaxAction, Overrides, TopicConfig};
 pub use error::SettingError;
 pub use holds::{Backlog, Hold, Holder, Holds, Reader, Stall, Standing};
+pub use inert::inert_settings;
 pub use mark::{Cut, Log, Plan, Reason, Span, plan};
 pub use patterns::Patterns;
 pub use roll::SegmentLimits;

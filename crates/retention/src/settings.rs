@@ -4,7 +4,7 @@
 use lowwater_record::Compression;
 
 use crate::value::{Count, Form, Globs, Limit, MOST, Millis, Policy, Ratio, Size, Switch, Words};
-use crate::{Consumers, Durability, MaxAction, SettingError, TopicConfig};
+use crate::{Consumers, Durability, MaxAction, SettingError, TopicConfig, inert_settings};
 
 /// What sort of value a setting takes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,8 +34,8 @@ pub struct Setting {
     pub description: &'static str,
     /// What sort of value it takes.
     pub kind: Kind,
-    parse: fn(&mut TopicConfig, &str) -> Result<(), String>,
-    print: fn(&TopicConfig) -> String,
+    pub(crate) parse: fn(&mut TopicConfig, &str) -> Result<(), String>,
+    pub(crate) print: fn(&TopicConfig) -> String,
 }
 
 impl Setting {
@@ -52,19 +52,20 @@ impl Setting {
     }
 }
 
-/// Every topic setting, related ones together.
+/// Every topic setting that has an effect, related ones together.
 pub fn settings() -> impl Iterator<Item = &'static Setting> {
     SETTINGS.iter()
 }
 
 /// The name of every topic setting.
 pub fn setting_names() -> impl Iterator<Item = &'static str> {
-    settings().map(|setting| setting.name)
+    settings().chain(inert_settings()).map(|setting| setting.name)
 }
 
 /// The setting of this name.
 pub fn setting(name: &str) -> Result<&'static Setting, SettingError> {
     settings()
+        .chain(inert_settings())
         .find(|setting| setting.name == name)
         .ok_or_else(|| SettingError::unknown(name, setting_names()))
 }
@@ -82,7 +83,7 @@ pub fn canonical(name: &str, value: &str) -> Result<String, SettingError> {
     Ok(setting.read(&config))
 }
 
-const fn kind_of<F: Form>(_: &F) -> Kind {
+pub(crate) const fn kind_of<F: Form>(_: &F) -> Kind {
     F::KIND
 }
 
@@ -103,6 +104,8 @@ macro_rules! table {
 
 /// Index entries and batch lengths hold positions as 32-bit signed numbers.
 const MAX_POSITION: u64 = i32::MAX as u64;
+/// The least that Kafka 3 takes. It gives each batch a segment of its own.
+const MIN_SEGMENT_BYTES: u64 = 14;
 const AGE_LIMIT: Limit<Millis> = Limit::new(Millis(0));
 const SIZE_LIMIT: Limit<Size> = Limit::new(Size(0..=MOST));
 
@@ -135,7 +138,7 @@ static SETTINGS: &[Setting] = table! {
         "With durability=interval, the longest that a record stays unsynced.";
     "flush.messages", flush_messages, Limit::new(Count),
         "With durability=interval, how many unsynced records start a sync.";
-    "segment.bytes", segment_bytes, Size(1024..=MAX_POSITION),
+    "segment.bytes", segment_bytes, Size(MIN_SEGMENT_BYTES..=MAX_POSITION),
         "The size at which a segment rolls.";
     "segment.ms", segment_age, Limit::new(Millis(1)),
         "The age at which a segment rolls.";

@@ -85,6 +85,49 @@ impl Form for Count {
     }
 }
 
+/// A whole number within a range.
+pub(crate) struct Integer(pub RangeInclusive<i64>);
+
+impl Form for Integer {
+    type Value = i64;
+    const KIND: Kind = Kind::Count;
+
+    fn parse(&self, text: &str) -> Option<i64> {
+        text.parse().ok().filter(|number| self.0.contains(number))
+    }
+
+    fn print(&self, value: &i64) -> String {
+        value.to_string()
+    }
+
+    fn expected(&self) -> String {
+        format!("a whole number from {} to {}", self.0.start(), self.0.end())
+    }
+}
+
+/// Text that is kept as it is. `IS_LIST` says whether commas part it into items.
+pub(crate) struct Text<const IS_LIST: bool>;
+
+/// What one of Kafka's strings holds.
+const MAX_TEXT_BYTES: usize = i16::MAX as usize;
+
+impl<const IS_LIST: bool> Form for Text<IS_LIST> {
+    type Value = String;
+    const KIND: Kind = if IS_LIST { Kind::List } else { Kind::Word };
+
+    fn parse(&self, text: &str) -> Option<String> {
+        (text.len() <= MAX_TEXT_BYTES && !text.contains(char::is_control)).then(|| text.to_owned())
+    }
+
+    fn print(&self, value: &String) -> String {
+        value.clone()
+    }
+
+    fn expected(&self) -> String {
+        format!("at most {MAX_TEXT_BYTES} bytes with no control characters")
+    }
+}
+
 /// Another form, or -1 for no limit.
 pub(crate) struct Limit<F> {
     form: F,

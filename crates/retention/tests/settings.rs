@@ -89,7 +89,9 @@ fn values_come_back_in_base_units() {
 fn a_bad_value_is_refused_and_changes_nothing() {
     let mut config = TopicConfig::default();
     for (name, value) in [
-        ("segment.bytes", "1023"),
+        ("segment.bytes", "13"),
+        ("min.insync.replicas", "0"),
+        ("preallocate", "maybe"),
         ("segment.bytes", "2GiB"),
         ("segment.ms", "0"),
         ("retention.ms", "-2"),
@@ -145,6 +147,20 @@ fn only_changed_settings_are_stored() {
     let stored = serde_json::to_string(&config).unwrap();
     assert_eq!(stored, r#"{"durability":"os","retention.ms":"-1"}"#);
     assert_eq!(serde_json::from_str::<TopicConfig>(&stored).unwrap(), config);
+}
+
+#[test]
+fn a_setting_with_no_effect_is_kept_and_shown_once_given() {
+    let shown = |config: &TopicConfig| config.entries().find(|it| it.0 == "min.insync.replicas");
+    let config = TopicConfig::default().with(&overrides(&[("min.insync.replicas", "2")])).unwrap();
+    assert_eq!(shown(&config).unwrap().1, "2");
+    assert_eq!(shown(&TopicConfig::default()), None);
+    let stored = serde_json::to_string(&config).unwrap();
+    assert_eq!(serde_json::from_str::<TopicConfig>(&stored).unwrap(), config);
+    for setting in lowwater_retention::inert_settings() {
+        let default = TopicConfig::default().get(setting.name).unwrap();
+        assert_eq!(canonical(setting.name, &default), Ok(default));
+    }
 }
 
 #[test]

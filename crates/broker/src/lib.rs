@@ -50,4 +50,4 @@ pub use read::{
 };
 pub use retention::{CompactionStatus, PartitionRetention, Retention};
 pub use settings::Settings;
-pub use topics::{Creation, PartitionInfo, Topic};
+pub use topics::{Creation, Described, Edit, Mode, NewTopic, PartitionInfo, Source, Topic};

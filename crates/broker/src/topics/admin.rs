@@ -1,13 +1,15 @@
 //! Creating, changing and deleting topics.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use lowwater_partition::TopicId;
-use lowwater_retention::{Overrides, canonical, check_name};
+use lowwater_retention::Overrides;
 use lowwater_store::{Environment, ShardId, TopicEntry};
 
 use super::MAX_PARTITIONS;
+use super::config::in_base_units;
 use crate::{Broker, Error, Topic, names};
 
 /// The most partitions that one broker holds.
@@ -20,7 +22,7 @@ pub struct Creation {
     pub is_new: bool,
 }
 
-fn found(topic: Option<Arc<Topic>>, name: &Arc<str>) -> Result<Arc<Topic>, Error> {
+pub(super) fn found(topic: Option<Arc<Topic>>, name: &Arc<str>) -> Result<Arc<Topic>, Error> {
     topic.ok_or_else(|| Error::TopicNotFound { topic: name.clone() })
 }
 
@@ -38,7 +40,7 @@ fn difference(topic: &Topic, partitions: Option<u32>, overrides: &Overrides) -> 
 
 impl Broker {
     /// Runs a change in the name's turn, on the settled topic, and to its end.
-    async fn change_topic<T, Change>(
+    pub(super) async fn change_topic<T, Change>(
         &self,
         name: &str,
         change: impl FnOnce(Broker, Arc<str>, Option<Arc<Topic>>) -> Change + Send + 'static,
@@ -64,10 +66,7 @@ impl Broker {
         partitions: Option<u32>,
         config: &Overrides,
     ) -> Result<Creation, Error> {
-        let in_base_units =
-            |(name, value): (&String, &String)| Ok((name.clone(), canonical(name, value)?));
-        let overrides: Overrides =
-            config.iter().map(in_base_units).collect::<Result<_, Error>>()?;
+        let overrides = in_base_units(config)?;
         partitions.map_or(Ok(()), check_partition_count)?;
         self.change_topic(name, async move |broker, name, topic| {
             if let Some(topic) = topic {
@@ -76,14 +75,33 @@ impl Broker {
                     None => Ok(Creation { topic, is_new: false }),
                 };
             }
-            let id = TopicId(broker.store().random_id());
-            let entry = TopicEntry { id, shards: Vec::new(), overrides, is_deleting: false };
             let count = partitions.unwrap_or(broker.0.settings.default_partitions);
-            let topic = broker.reshape(&name, entry, count).await?;
-            tracing::info!(topic = &*name, partitions = count, "created a topic");
-            Ok(Creation { topic, is_new: true })
+            Ok(Creation { topic: broker.make(&name, count, overrides).await?, is_new: true })
         })
         .await
+    }
+
+    /// Finds a topic. If it is missing and topics are created on demand, creates it.
+    pub async fn topic_on_demand(&self, name: &str) -> Result<Arc<Topic>, Error> {
+        match self.topic(name) {
+            Err(Error::TopicNotFound { .. }) if self.0.settings.creates_topics => {
+                Ok(self.create_topic(name, None, &Overrides::new()).await?.topic)
+            }
+            topic => topic,
+        }
+    }
+
+    pub(super) async fn make(
+        &self,
+        name: &Arc<str>,
+        count: u32,
+        overrides: Overrides,
+    ) -> Result<Arc<Topic>, Error> {
+        let id = TopicId(self.store().random_id());
+        let entry = TopicEntry { id, shards: Vec::new(), overrides, is_deleting: false };
+        let topic = self.reshape(name, entry, count).await?;
+        tracing::info!(topic = &**name, partitions = count, "created a topic");
+        Ok(topic)
     }
 
     /// Adds partitions and changes settings. `None` puts a setting back to its default.
@@ -105,7 +123,17 @@ impl Broker {
 
     /// Deletes a topic, its files and every group's offsets on it.
     pub async fn delete_topic(&self, name: &str) -> Result<(), Error> {
+        self.delete(name, None).await
+    }
+
+    /// As [`Self::delete_topic`], but it spares a later topic of the same name.
+    pub async fn delete_exactly(&self, topic: &Topic) -> Result<(), Error> {
+        self.delete(topic.name(), Some(topic.id())).await
+    }
+
+    async fn delete(&self, name: &str, id: Option<TopicId>) -> Result<(), Error> {
         self.change_topic(name, async move |broker, name, topic| {
+            let topic = topic.filter(|topic| id.is_none_or(|id| id == topic.id()));
             let entry = TopicEntry { is_deleting: true, ..found(topic, &name)?.entry.clone() };
             broker.enact(&name, entry).await?;
             tracing::info!(topic = &*name, "deleted a topic");
@@ -115,14 +143,31 @@ impl Broker {
     }
 
     /// Gives a topic this entry, grown to `count` partitions.
-    async fn reshape(
+    pub(super) async fn reshape(
         &self,
         name: &Arc<str>,
         mut entry: TopicEntry,
         count: u32,
     ) -> Result<Arc<Topic>, Error> {
-        self.0.topic_defaults.with(&entry.overrides)?;
         let added = entry.shards.len() as u32..count;
+        self.check_shape(name, &entry.overrides, added.clone()).await?;
+        let existing = self.store().shards().partition_count();
+        entry.shards.extend((existing..).take(added.len()).map(ShardId::data));
+        let topic = found(self.enact(name, entry).await?, name)?;
+        // The topic is durable without its directories, so a failure here is not this request's.
+        _ = self.store().write_out().await;
+        Ok(topic)
+    }
+
+    /// Whether a topic may have these overrides, and grow by these partitions.
+    pub(super) async fn check_shape(
+        &self,
+        name: &Arc<str>,
+        overrides: &Overrides,
+        added: Range<u32>,
+    ) -> Result<(), Error> {
+        self.0.topic_defaults.with(overrides)?;
+        let count = added.end;
         let existing = self.store().shards().partition_count();
         check_partition_count(count)?;
         if count < added.start {
@@ -137,19 +182,14 @@ impl Broker {
                 format!("a broker holds at most {MAX_TOTAL_PARTITIONS} partitions; delete a topic");
             return Err(Error::InvalidPartitionCount(fault));
         }
-        self.check_directories_are_free(name, added.clone()).await?;
-        entry.shards.extend((existing..).take(added.len()).map(ShardId::data));
-        let topic = found(self.enact(name, entry).await?, name)?;
-        // The topic is durable without its directories, so a failure here is not this request's.
-        _ = self.store().write_out().await;
-        Ok(topic)
+        self.check_directories_are_free(name, added).await
     }
 
     /// Segments that no topic claims may be all that is left of someone's data.
     async fn check_directories_are_free(
         &self,
         name: &Arc<str>,
-        partitions: std::ops::Range<u32>,
+        partitions: Range<u32>,
     ) -> Result<(), Error> {
         let (broker, name) = (self.clone(), name.clone());
         let check = move || {
@@ -163,23 +203,6 @@ impl Broker {
             Ok(())
         };
         self.store().environment().blocking(check).await
-    }
-}
-
-impl Topic {
-    pub(crate) fn overrides_after(
-        &self,
-        changes: &BTreeMap<String, Option<String>>,
-    ) -> Result<Overrides, Error> {
-        let mut overrides = self.overrides().clone();
-        for (name, value) in changes {
-            check_name(name)?;
-            match value {
-                Some(value) => overrides.insert(name.clone(), canonical(name, value)?),
-                None => overrides.remove(name),
-            };
-        }
-        Ok(overrides)
     }
 }
 

@@ -1,7 +1,9 @@
 //! Topics as clients see them.
 
 mod admin;
+mod config;
 mod settle;
+mod strict;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -14,6 +16,8 @@ use lowwater_store::{ShardId, TopicEntry};
 use tokio::sync::Mutex;
 
 pub use admin::Creation;
+pub use config::{Described, Edit, Source};
+pub use strict::{Mode, NewTopic};
 
 use crate::{Broker, Error, names};
 
@@ -80,6 +84,11 @@ impl Topic {
         self.partitions.iter().map(describe).collect()
     }
 
+    /// The offset that a partition's next record will get.
+    pub fn high_water_mark(&self, partition: u32) -> Result<Offset, Error> {
+        Ok(self.partition(partition)?.bounds().high)
+    }
+
     pub(crate) fn partition(&self, index: u32) -> Result<&Arc<Partition>, Error> {
         self.partitions.get(index as usize).ok_or_else(|| Error::PartitionNotFound {
             topic: self.name.clone(),
@@ -109,6 +118,7 @@ impl std::fmt::Debug for Topic {
 #[derive(Default)]
 pub(crate) struct Topics {
     by_name: DashMap<Arc<str>, Arc<Topic>>,
+    by_id: DashMap<TopicId, Arc<Topic>>,
     /// Changes to one name take turns.
     turns: [Mutex<()>; 32],
 }
@@ -130,6 +140,11 @@ impl Broker {
             Ok(()) => Error::TopicNotFound { topic: name.into() },
             Err(invalid) => invalid,
         })
+    }
+
+    /// Finds a topic by its id.
+    pub fn topic_by_id(&self, id: TopicId) -> Option<Arc<Topic>> {
+        self.0.topics.by_id.get(&id).map(|topic| topic.clone())
     }
 
     /// Whether the topic is unchanged since it was looked up.

@@ -48,6 +48,7 @@ impl Broker {
         };
         if entry.is_deleting {
             self.0.topics.by_name.remove(name);
+            self.0.topics.by_id.remove(&entry.id);
             self.store().broadcast(|| Command::DropTopic { topic: entry.id }).await?;
             // The checkpoint erases the files, and only then may the name be used again.
             self.store().checkpoint().await?;
@@ -76,6 +77,7 @@ impl Broker {
             partitions,
             turns_taken: 0.into(),
         });
+        self.0.topics.by_id.insert(topic.id(), topic.clone());
         self.0.topics.by_name.insert(name.clone(), topic.clone());
         // Those who wait on the whole topic have new partitions to watch.
         topic.partitions.iter().for_each(|partition| partition.watchers().wake());

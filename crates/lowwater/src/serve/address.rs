@@ -68,8 +68,35 @@ impl fmt::Display for Address {
     }
 }
 
+/// A host by which clients reach the broker, and the Kafka port there if it is not the one bound.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Advertised {
+    pub host: String,
+    pub port: Option<u16>,
+}
+
+impl FromStr for Advertised {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (host, port) = match (parse_host(text), text.parse()) {
+            (Ok(host), _) => (host, None),
+            (_, Ok(Address { host, port: port @ 1.. })) => (host, Some(port)),
+            _ => {
+                return Err(format!(
+                    "{text:?} is not a host; give one like log.example or log.example:9092"
+                ));
+            }
+        };
+        if host.parse().is_ok_and(|ip: IpAddr| ip.is_unspecified()) {
+            return Err(format!("clients cannot connect to {host}; give an address that they can"));
+        }
+        Ok(Self { host, port })
+    }
+}
+
 /// A name in lower case, or an IP address with no brackets.
-pub fn parse_host(text: &str) -> Result<String, String> {
+fn parse_host(text: &str) -> Result<String, String> {
     let bare = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(text);
     let is_name = |byte: u8| byte.is_ascii_alphanumeric() || b"-._".contains(&byte);
     if bare.parse::<IpAddr>().is_ok() || (!text.is_empty() && text.bytes().all(is_name)) {
@@ -150,7 +177,22 @@ fn bind(address: SocketAddr) -> io::Result<TcpListener> {
 
 #[cfg(test)]
 mod tests {
-    use super::Address;
+    use super::{Address, Advertised};
+
+    #[test]
+    fn an_advertised_host_may_have_a_port() {
+        for (text, host, port) in [
+            ("a.b", "a.b", None),
+            ("a:1", "a", Some(1)),
+            ("::1", "::1", None),
+            ("[::1]:2", "::1", Some(2)),
+        ] {
+            assert_eq!(text.parse(), Ok(Advertised { host: host.to_owned(), port }));
+        }
+        for bad in ["", "a:0", "a:b", "0.0.0.0", "[::]:1", "kafka://a:1"] {
+            assert!(bad.parse::<Advertised>().is_err(), "{bad}");
+        }
+    }
 
     #[test]
     fn an_address_is_public_only_if_it_says_so() {

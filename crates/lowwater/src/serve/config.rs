@@ -7,13 +7,14 @@ use std::path::PathBuf;
 use lowwater_broker::Settings;
 use tracing::level_filters::LevelFilter;
 
-use super::address::{Address, parse_host};
+use super::address::{Address, Advertised};
 use super::file::ConfigFile;
 use crate::error::{Result, failure};
 use crate::setting::{Assignment, parse_assignment};
 
 const DEFAULT_DATA_DIR: &str = "lowwater-data";
 const DEFAULT_HTTP_PORT: u16 = 8082;
+const DEFAULT_KAFKA_PORT: u16 = 9092;
 
 const AFTER_HELP: &str = "\
 Each option also has a variable (--data-dir is LOWWATER_DATA_DIR) and a key in the file (data-dir).
@@ -34,11 +35,11 @@ pub struct Args {
     /// Where to listen for HTTP; :PORT is loopback, and port 0 is any free one [default: localhost:8082]
     #[arg(long, value_name = "ADDR")]
     http: Option<String>,
-    /// Where to listen for Kafka clients. Checked, but this version has no Kafka listener
+    /// Where to listen for Kafka clients [default: localhost:9092]
     #[arg(long, value_name = "ADDR|off")]
     kafka: Option<String>,
-    /// A name by which clients reach this broker, accepted in the Host header; may be repeated
-    #[arg(long, value_name = "HOST")]
+    /// A name by which clients reach this broker; may be repeated. Kafka clients are told the first [default: the address that each connected to]
+    #[arg(long, value_name = "HOST[:PORT]")]
     advertise: Vec<String>,
     /// Allow an address other than loopback, though clients are not authenticated
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true)]
@@ -59,7 +60,7 @@ pub struct Config {
     pub data_dir: PathBuf,
     pub http: Address,
     pub kafka: Option<Address>,
-    pub advertise: Vec<String>,
+    pub advertise: Vec<Advertised>,
     pub allow_anonymous: bool,
     pub log_level: LevelFilter,
     pub settings: Settings,
@@ -81,13 +82,14 @@ impl Config {
             return Err(failure!("data-dir is empty; name a directory"));
         }
         let http = sources.option("http", args.http, str::parse)?;
+        let kafka = sources.option("kafka", args.kafka, parse_address_or_off)?;
         let anonymous = sources.option("allow-anonymous", args.allow_anonymous, parse_switch)?;
         let log_level = sources.option("log-level", args.log_level, parse_level)?;
         let advertised = (!args.advertise.is_empty()).then(|| args.advertise.join(","));
         Ok(Self {
             data_dir,
             http: http.unwrap_or(Address::loopback(DEFAULT_HTTP_PORT)),
-            kafka: sources.option("kafka", args.kafka, parse_address_or_off)?.flatten(),
+            kafka: kafka.unwrap_or(Some(Address::loopback(DEFAULT_KAFKA_PORT))),
             advertise: sources.option("advertise", advertised, parse_hosts)?.unwrap_or_default(),
             allow_anonymous: anonymous.unwrap_or(false),
             log_level: log_level.unwrap_or(LevelFilter::INFO),
@@ -158,8 +160,8 @@ fn parse_assignments(text: &str) -> Result<Vec<Assignment>, String> {
     Ok(assignments)
 }
 
-fn parse_hosts(text: &str) -> Result<Vec<String>, String> {
-    text.split(',').map(|host| parse_host(host.trim())).collect()
+fn parse_hosts(text: &str) -> Result<Vec<Advertised>, String> {
+    text.split(',').map(|host| host.trim().parse()).collect()
 }
 
 fn parse_address_or_off(text: &str) -> Result<Option<Address>, String> {
@@ -186,6 +188,7 @@ mod tests {
     fn with_nothing_given_the_broker_is_private() {
         let config = Config::load(Args::default(), |_| Some(OsString::new())).unwrap();
         assert_eq!(config.http.to_string(), "localhost:8082");
+        assert_eq!(config.kafka.unwrap().to_string(), "localhost:9092");
         assert_eq!(config.data_dir, PathBuf::from("lowwater-data"));
         assert!(!config.allow_anonymous);
     }

@@ -1,17 +1,21 @@
 //! `lowwater serve`: opens the data directory, and serves it until a signal or a fault.
 
 mod address;
+mod cluster_id;
 mod config;
 mod file;
 
 use std::io::{self, IsTerminal};
 
+use futures_util::FutureExt;
 use lowwater_broker::Broker;
+use tokio::net::TcpListener;
 use tokio::runtime::Builder;
 use tracing::{info, warn};
 
 use crate::error::{Result, failure};
 use crate::process;
+use address::{Address, Resolved};
 pub use config::Args;
 use config::Config;
 
@@ -29,44 +33,81 @@ pub fn run(args: Args) -> Result<()> {
     process::runtime(Builder::new_multi_thread())?.block_on(serve(config))
 }
 
+/// Refuses an address that other machines can reach, unless that was allowed.
+fn resolve(config: &Config, address: &Address, flag: &'static str) -> Result<Resolved> {
+    let resolved = address.resolve(flag)?;
+    if resolved.is_public() {
+        if !config.allow_anonymous {
+            return Err(failure!(
+                "{address} can be reached from other machines, and anyone there could read and \
+                 delete every topic; listen on loopback, or give --allow-anonymous if the network \
+                 is trusted"
+            ));
+        }
+        warn!("anyone who can reach {address} may read, write and delete");
+    }
+    Ok(resolved)
+}
+
+fn announce(scheme: &str, listeners: &[TcpListener]) {
+    for address in listeners.iter().filter_map(|listener| listener.local_addr().ok()) {
+        info!("listening on {scheme}://{address}");
+    }
+}
+
+fn kafka_options(config: &Config) -> Result<lowwater_kafka::Options> {
+    if config.kafka.is_none() {
+        return Ok(Default::default());
+    }
+    let advertised = config.advertise.first();
+    let log_dir = std::path::absolute(&config.data_dir).unwrap_or_else(|_| config.data_dir.clone());
+    Ok(lowwater_kafka::Options {
+        cluster_id: cluster_id::read_or_make(&config.data_dir)?,
+        advertised_host: advertised.map(|it| it.host.clone()),
+        advertised_port: advertised.and_then(|it| it.port),
+        log_dir: log_dir.display().to_string(),
+        limits: Default::default(),
+    })
+}
+
 async fn serve(config: Config) -> Result<()> {
     let signal = process::stop_signal()?;
     // Listeners come first, so that a wrong address leaves no data directory behind.
-    let http = config.http.resolve("--http")?;
-    let is_public = http.is_public();
-    if is_public && !config.allow_anonymous {
-        return Err(failure!(
-            "{} can be reached from other machines, and anyone there could read and delete every \
-             topic; listen on loopback, or give --allow-anonymous if the network is trusted",
-            config.http
-        ));
-    }
-    let listeners = http.listen()?;
-    let broker = Broker::open(&config.data_dir, config.settings).await;
+    let http = resolve(&config, &config.http, "--http")?;
+    let kafka = config.kafka.as_ref().map(|it| resolve(&config, it, "--kafka")).transpose()?;
+    let http_listeners = http.listen()?;
+    let kafka_listeners = kafka.map(|it| it.listen()).transpose()?.unwrap_or_default();
+    let broker = Broker::open(&config.data_dir, config.settings.clone()).await;
     let broker = broker.map_err(|error| failure!("{error}"))?;
+    let kafka_options = match kafka_options(&config) {
+        Ok(options) => options,
+        Err(error) => {
+            // The first error is the one to report.
+            _ = broker.close().await;
+            return Err(error);
+        }
+    };
 
     info!("lowwater {} has opened {:?}", env!("CARGO_PKG_VERSION"), config.data_dir);
-    if is_public {
-        warn!("anyone who can reach {} may read, write and delete", config.http);
-    }
-    if let Some(kafka) = &config.kafka {
-        warn!("this version has no Kafka listener, so nothing listens on {kafka}");
-    }
-    for address in listeners.iter().filter_map(|listener| listener.local_addr().ok()) {
-        info!("listening on http://{address}");
-    }
+    announce("http", &http_listeners);
+    announce("kafka", &kafka_listeners);
 
-    let mut extra_hosts = config.advertise;
+    let mut extra_hosts = Vec::from_iter(config.advertise.into_iter().map(|it| it.host));
     extra_hosts.push(config.http.host().to_owned());
-    let options = lowwater_http::Options { is_public, extra_hosts, ..Default::default() };
+    let http_options =
+        lowwater_http::Options { is_public: http.is_public(), extra_hosts, ..Default::default() };
     let mut fault = None;
     let shutdown = async {
         tokio::select! {
             name = signal => info!("{name}: finishing the requests under way"),
             error = broker.failed() => fault = Some(error),
         }
-    };
-    lowwater_http::serve(broker.clone(), listeners, options, shutdown).await;
+    }
+    .shared();
+    tokio::join!(
+        lowwater_http::serve(broker.clone(), http_listeners, http_options, shutdown.clone()),
+        lowwater_kafka::serve(broker.clone(), kafka_listeners, kafka_options, shutdown),
+    );
 
     let closed = broker.close().await;
     if let Some(error) = fault {

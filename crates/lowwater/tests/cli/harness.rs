@@ -20,6 +20,8 @@ const PATIENCE: Duration = Duration::from_secs(120);
 pub fn lowwater(directory: &Path, words: &str) -> Command {
     let mut command = Command::new(BINARY);
     command.env_clear().current_dir(directory).args(words.split_whitespace());
+    // No test may take the default port.
+    command.env("LOWWATER_KAFKA", "off");
     command
 }
 

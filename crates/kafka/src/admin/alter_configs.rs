@@ -1,0 +1,95 @@
+//! AlterConfigs, which replaces all of a topic's settings, and IncrementalAlterConfigs.
+
+use kafka_protocol::messages::{
+    AlterConfigsRequest, AlterConfigsResponse, IncrementalAlterConfigsRequest,
+    IncrementalAlterConfigsResponse, alter_configs_request as whole, alter_configs_response,
+    incremental_alter_configs_request as incremental, incremental_alter_configs_response,
+};
+use lowwater_broker::{Edit, Mode};
+
+use super::{
+    BROKER_RESOURCE, TOPIC_RESOURCE, by_name, invalid, mode, once_each, required, unknown_resource,
+};
+use crate::Context;
+use crate::error::Failure;
+
+fn check_is_topic(kind: i8) -> Result<(), Failure> {
+    match kind {
+        TOPIC_RESOURCE => Ok(()),
+        BROKER_RESOURCE => {
+            Err(invalid("a broker's settings are fixed while it runs; restart it with --set"))
+        }
+        _ => Err(unknown_resource(kind)),
+    }
+}
+
+async fn replace(
+    cx: &Context,
+    resource: &whole::AlterConfigsResource,
+    mode: Mode,
+) -> Result<(), Failure> {
+    check_is_topic(resource.resource_type)?;
+    // A setting with no value gets its default, like one that is not named.
+    let given = resource.configs.iter().filter(|it| it.value.is_some());
+    let settings = by_name(given.map(|it| (&it.name, required(&it.name, it.value.as_ref()))))?;
+    Ok(cx.broker.replace_settings(&resource.resource_name, &settings, mode).await?)
+}
+
+pub(crate) async fn alter_configs(
+    cx: &Context,
+    request: AlterConfigsRequest,
+) -> AlterConfigsResponse {
+    let mut response = AlterConfigsResponse::default();
+    let resources = once_each(request.resources, |it| (it.resource_type, it.resource_name.clone()));
+    for (resource, mut result) in resources {
+        if result.is_ok() {
+            result = replace(cx, &resource, mode(request.validate_only)).await;
+        }
+        let mut slot = alter_configs_response::AlterConfigsResourceResponse::default()
+            .with_resource_type(resource.resource_type)
+            .with_resource_name(resource.resource_name);
+        (slot.error_code, slot.error_message) = Failure::fields(result);
+        response.responses.push(slot);
+    }
+    response
+}
+
+fn as_edit(config: &incremental::AlterableConfig) -> Result<Edit, Failure> {
+    let value = || required(&config.name, config.value.as_ref());
+    match config.config_operation {
+        0 => value().map(Edit::Set),
+        1 => Ok(Edit::Reset),
+        2 => value().map(Edit::Append),
+        3 => value().map(Edit::Subtract),
+        other => Err(invalid(format!("operation {other} is not set, delete, append or subtract"))),
+    }
+}
+
+async fn edit(
+    cx: &Context,
+    resource: &incremental::AlterConfigsResource,
+    mode: Mode,
+) -> Result<(), Failure> {
+    check_is_topic(resource.resource_type)?;
+    let edits = by_name(resource.configs.iter().map(|it| (&it.name, as_edit(it))))?;
+    Ok(cx.broker.edit_settings(&resource.resource_name, edits, mode).await?)
+}
+
+pub(crate) async fn incremental_alter_configs(
+    cx: &Context,
+    request: IncrementalAlterConfigsRequest,
+) -> IncrementalAlterConfigsResponse {
+    let mut response = IncrementalAlterConfigsResponse::default();
+    let resources = once_each(request.resources, |it| (it.resource_type, it.resource_name.clone()));
+    for (resource, mut result) in resources {
+        if result.is_ok() {
+            result = edit(cx, &resource, mode(request.validate_only)).await;
+        }
+        let mut slot = incremental_alter_configs_response::AlterConfigsResourceResponse::default()
+            .with_resource_type(resource.resource_type)
+            .with_resource_name(resource.resource_name);
+        (slot.error_code, slot.error_message) = Failure::fields(result);
+        response.responses.push(slot);
+    }
+    response
+}

@@ -1,0 +1,86 @@
+//! DeleteTopics and DeleteRecords.
+
+use kafka_protocol::ResponseError;
+use kafka_protocol::messages::delete_records_request::DeleteRecordsPartition;
+use kafka_protocol::messages::delete_records_response::{
+    DeleteRecordsPartitionResult, DeleteRecordsTopicResult,
+};
+use kafka_protocol::messages::delete_topics_response::DeletableTopicResult;
+use kafka_protocol::messages::{
+    DeleteRecordsRequest, DeleteRecordsResponse, DeleteTopicsRequest, DeleteTopicsResponse,
+    TopicName,
+};
+use lowwater_broker::{Offset, TopicId};
+use uuid::Uuid;
+
+use super::{invalid, once_each};
+use crate::Context;
+use crate::data::{existing_topic, partition_index};
+use crate::error::Failure;
+
+/// Deletes the topic that `slot` names, and fills in its name or its id.
+async fn delete(cx: &Context, slot: &mut DeletableTopicResult) -> Result<(), Failure> {
+    let topic = match (&slot.name, slot.topic_id.as_u128()) {
+        (Some(name), 0) => existing_topic(cx, name)?,
+        (None, id @ 1..) => {
+            cx.broker.topic_by_id(TopicId(id)).ok_or(ResponseError::UnknownTopicId)?
+        }
+        _ => return Err(invalid("give either a topic's name or its id")),
+    };
+    slot.name = Some(TopicName(topic.name().to_string().into()));
+    slot.topic_id = Uuid::from_u128(topic.id().0);
+    Ok(cx.broker.delete_exactly(&topic).await?)
+}
+
+pub(crate) async fn delete_topics(
+    cx: &Context,
+    request: DeleteTopicsRequest,
+) -> DeleteTopicsResponse {
+    let named = request.topic_names.into_iter().map(|name| (Some(name), Uuid::nil()));
+    let wanted = named.chain(request.topics.into_iter().map(|it| (it.name, it.topic_id)));
+    let mut response = DeleteTopicsResponse::default();
+    for ((name, id), mut result) in once_each(wanted.collect(), Clone::clone) {
+        let mut slot = DeletableTopicResult::default().with_name(name).with_topic_id(id);
+        if result.is_ok() {
+            result = delete(cx, &mut slot).await;
+        }
+        (slot.error_code, slot.error_message) = Failure::fields(result);
+        response.responses.push(slot);
+    }
+    response
+}
+
+/// The call has no way to ask "are you sure?", so it passes groups' holds, as it does in Kafka.
+async fn trim(
+    cx: &Context,
+    name: &str,
+    wanted: &DeleteRecordsPartition,
+) -> Result<Offset, Failure> {
+    let (topic, index) = (existing_topic(cx, name)?, partition_index(wanted.partition_index)?);
+    let before = match wanted.offset {
+        -1 => topic.high_water_mark(index)?,
+        offset => Offset(offset.try_into().map_err(|_| ResponseError::OffsetOutOfRange)?),
+    };
+    Ok(cx.broker.trim(name, index, before, true).await?)
+}
+
+pub(crate) async fn delete_records(
+    cx: &Context,
+    request: DeleteRecordsRequest,
+) -> DeleteRecordsResponse {
+    let mut response = DeleteRecordsResponse::default();
+    for topic in request.topics {
+        let mut slots = Vec::with_capacity(topic.partitions.len());
+        for wanted in &topic.partitions {
+            let slot = DeleteRecordsPartitionResult::default()
+                .with_partition_index(wanted.partition_index);
+            slots.push(match trim(cx, &topic.name, wanted).await {
+                Ok(low) => slot.with_low_watermark(low.0 as i64),
+                Err(failure) => slot.with_low_watermark(-1).with_error_code(failure.code),
+            });
+        }
+        let topic = DeleteRecordsTopicResult::default().with_name(topic.name);
+        response.topics.push(topic.with_partitions(slots));
+    }
+    response
+}

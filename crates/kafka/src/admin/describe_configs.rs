@@ -1,0 +1,150 @@
+//! DescribeConfigs. It lists defaults too, since admin tools show nothing else.
+
+use kafka_protocol::messages::describe_configs_request::DescribeConfigsResource;
+use kafka_protocol::messages::describe_configs_response::{
+    DescribeConfigsResourceResult as Entry, DescribeConfigsResult, DescribeConfigsSynonym,
+};
+use kafka_protocol::messages::{DescribeConfigsRequest, DescribeConfigsResponse};
+use lowwater_broker::settings_table::Kind;
+use lowwater_broker::{Described, Overrides, Settings, Source};
+
+use super::{BROKER_RESOURCE, TOPIC_RESOURCE, invalid, once_each, unknown_resource};
+use crate::Context;
+use crate::error::Failure;
+
+/// Topic settings, and the names under which a Kafka broker shows their defaults.
+const BROKER_NAMES: &[(&str, &str)] = &[
+    ("cleanup.policy", "log.cleanup.policy"),
+    ("delete.retention.ms", "log.cleaner.delete.retention.ms"),
+    ("flush.messages", "log.flush.interval.messages"),
+    ("flush.ms", "log.flush.interval.ms"),
+    ("index.interval.bytes", "log.index.interval.bytes"),
+    ("max.compaction.lag.ms", "log.cleaner.max.compaction.lag.ms"),
+    ("max.message.bytes", "message.max.bytes"),
+    ("message.timestamp.type", "log.message.timestamp.type"),
+    ("min.cleanable.dirty.ratio", "log.cleaner.min.cleanable.ratio"),
+    ("min.compaction.lag.ms", "log.cleaner.min.compaction.lag.ms"),
+    ("retention.bytes", "log.retention.bytes"),
+    ("retention.ms", "log.retention.ms"),
+    ("segment.bytes", "log.segment.bytes"),
+    ("segment.ms", "log.roll.ms"),
+];
+
+fn broker_name(name: &'static str) -> &'static str {
+    BROKER_NAMES.iter().find(|(topic, _)| *topic == name).map_or(name, |(_, broker)| broker)
+}
+
+pub(super) fn source_code(source: Source) -> i8 {
+    match source {
+        Source::Topic => 1,
+        Source::Broker => 4,
+        Source::BuiltIn => 5,
+    }
+}
+
+fn type_code(kind: Kind) -> i8 {
+    match kind {
+        Kind::Boolean => 1,
+        Kind::Word => 2,
+        Kind::Duration | Kind::Bytes | Kind::Count => 5,
+        Kind::Ratio => 6,
+        Kind::List => 7,
+    }
+}
+
+/// A setting whose values are `layers`, the first being in force.
+fn entry(name: &'static str, kind: Kind, layers: Vec<(Source, String)>) -> Entry {
+    let synonym = |(source, value): (Source, String)| {
+        DescribeConfigsSynonym::default()
+            .with_name(if source == Source::Topic { name } else { broker_name(name) }.into())
+            .with_value(Some(value.into()))
+            .with_source(source_code(source))
+    };
+    let synonyms = Vec::from_iter(layers.into_iter().map(synonym));
+    Entry::default()
+        .with_name(name.into())
+        .with_value(synonyms[0].value.clone())
+        .with_config_source(synonyms[0].source)
+        .with_config_type(type_code(kind))
+        .with_documentation(None)
+        .with_synonyms(synonyms)
+}
+
+fn topic_entries(cx: &Context, overrides: &Overrides) -> Vec<Entry> {
+    let describe = |Described { setting, layers }| {
+        entry(setting.name, setting.kind, layers)
+            .with_documentation(Some(setting.description.into()))
+    };
+    cx.broker.describe_settings(overrides).into_iter().map(describe).collect()
+}
+
+fn broker_entries(cx: &Context) -> Vec<Entry> {
+    let plain = |name, layers: Vec<(Source, String)>| {
+        let kind = match layers[0].1.as_str() {
+            "true" | "false" => Kind::Boolean,
+            value if value.parse::<i64>().is_ok() => Kind::Count,
+            _ => Kind::Word,
+        };
+        entry(name, kind, layers)
+    };
+    let (node, defaults) = (&cx.node, Settings::default());
+    let host =
+        if node.host.contains(':') { format!("[{}]", node.host) } else { node.host.to_string() };
+    let facts = [
+        ("node.id", node.id.to_string()),
+        ("broker.id", node.id.to_string()),
+        ("advertised.listeners", format!("PLAINTEXT://{host}:{}", node.port)),
+        ("log.dirs", cx.options.log_dir.clone()),
+        ("default.replication.factor", "1".to_owned()),
+        ("delete.topic.enable", "true".to_owned()),
+        ("socket.request.max.bytes", cx.options.limits.request_bytes.to_string()),
+        ("connections.max.idle.ms", cx.options.limits.idle_timeout.as_millis().to_string()),
+    ];
+    let facts = facts.into_iter().map(|(name, value)| plain(name, vec![(Source::Broker, value)]));
+    let pairs = cx.broker.settings().entries().zip(defaults.entries());
+    let own = pairs.map(|((name, value), (_, default))| {
+        let given = (value != default).then_some((Source::Broker, value));
+        plain(name, given.into_iter().chain([(Source::BuiltIn, default)]).collect())
+    });
+    let topic_defaults = topic_entries(cx, &Overrides::new()).into_iter().map(|entry| {
+        let name = entry.synonyms[0].name.clone();
+        entry.with_name(name)
+    });
+    facts.chain(own).chain(topic_defaults).map(|entry| entry.with_read_only(true)).collect()
+}
+
+fn entries(cx: &Context, resource: &DescribeConfigsResource) -> Result<Vec<Entry>, Failure> {
+    let name = resource.resource_name.as_str();
+    match resource.resource_type {
+        TOPIC_RESOURCE => Ok(topic_entries(cx, cx.broker.topic(name)?.overrides())),
+        // This asks for what was set for all brokers while they ran, which is nothing.
+        BROKER_RESOURCE if name.is_empty() => Ok(Vec::new()),
+        BROKER_RESOURCE if name == cx.node.id.to_string() => Ok(broker_entries(cx)),
+        BROKER_RESOURCE => Err(invalid(format!("the only broker is {}; ask for it", cx.node.id))),
+        kind => Err(unknown_resource(kind)),
+    }
+}
+
+pub(crate) async fn describe_configs(
+    cx: &Context,
+    request: DescribeConfigsRequest,
+) -> DescribeConfigsResponse {
+    // Each is described once, so that a small request cannot ask for a vast reply.
+    let resources = once_each(request.resources, |it| (it.resource_type, it.resource_name.clone()));
+    let results = resources.into_iter().map(|(resource, _)| {
+        let mut slot = DescribeConfigsResult::default();
+        let described = entries(cx, &resource).map(|entries| slot.configs = entries);
+        (slot.error_code, slot.error_message) = Failure::fields(described);
+        if let Some(names) = resource.configuration_keys.filter(|names| !names.is_empty()) {
+            slot.configs.retain(|entry| names.contains(&entry.name));
+        }
+        for entry in &mut slot.configs {
+            if !request.include_synonyms {
+                entry.synonyms = Vec::new();
+            }
+            entry.documentation.take_if(|_| !request.include_documentation);
+        }
+        slot.with_resource_type(resource.resource_type).with_resource_name(resource.resource_name)
+    });
+    DescribeConfigsResponse::default().with_results(results.collect())
+}

@@ -1,0 +1,121 @@
+//! The table of calls. ApiVersions is answered from it, so only what is served is advertised.
+//!
+//! The highest versions are those of Kafka 3.9, since some clients infer a release from them.
+
+use std::future::ready;
+use std::ops::RangeInclusive;
+
+use bytes::Bytes;
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use kafka_protocol::ResponseError;
+use kafka_protocol::messages::api_versions_response::ApiVersion;
+use kafka_protocol::messages::{ApiKey, ApiVersionsRequest, ApiVersionsResponse};
+use kafka_protocol::protocol::Decodable;
+
+use crate::error::Fault;
+use crate::reply::Reply;
+use crate::{Context, admin, data, groups};
+
+/// What is left of a request once it has started. It gives `None` if no reply is due.
+pub(crate) type Answer = BoxFuture<'static, Result<Option<Reply>, Fault>>;
+
+/// How a call takes its turn on a connection.
+#[derive(Clone, Copy)]
+pub(crate) enum Handler {
+    /// It starts when all before it are done, and is done before the next starts.
+    Alone(fn(Context, Bytes) -> Answer),
+    /// It queues its work, and then the next such call may start, so that they share a commit.
+    Pipelined(fn(Context, Bytes) -> BoxFuture<'static, Result<Answer, Fault>>),
+}
+
+pub(crate) struct Call {
+    pub(crate) key: ApiKey,
+    pub(crate) versions: RangeInclusive<i16>,
+    pub(crate) handler: Handler,
+}
+
+/// Decodes a body that the guard has passed.
+pub(crate) fn decode<R: Decodable>(mut body: Bytes, version: i16) -> Result<R, Fault> {
+    R::decode(&mut body, version).map_err(|error| Fault::Malformed(error.to_string()))
+}
+
+/// The handler for an `async fn(&Context, Request) -> Response`, and optionally its own encoder.
+macro_rules! alone {
+    ($handle:path) => {
+        alone!($handle, Reply::encode)
+    };
+    ($handle:path, $encode:path) => {
+        Handler::Alone(|cx, body| {
+            Box::pin(async move {
+                let response = $handle(&cx, decode(body, cx.version)?).await;
+                $encode(&response, cx.version).map(Some)
+            })
+        })
+    };
+}
+
+macro_rules! table {
+    ($($key:ident, $versions:expr, $handler:expr;)*) => {
+        &[$(Call { key: ApiKey::$key, versions: $versions, handler: $handler }),*]
+    };
+}
+
+pub(crate) static CALLS: &[Call] = table! {
+    // Versions 0 to 2 are refused, but librdkafka before 2.11 compresses only if they are listed.
+    Produce, 0..=11, Handler::Pipelined(|cx, body| data::produce(cx, body).boxed());
+    Fetch, 4..=17, alone!(data::fetch, data::encode_fetched);
+    ListOffsets, 1..=9, alone!(data::list_offsets);
+    Metadata, 0..=12, alone!(data::metadata);
+    ApiVersions, 0..=4, alone!(api_versions);
+    InitProducerId, 0..=5, alone!(data::init_producer_id);
+    OffsetForLeaderEpoch, 2..=4, alone!(data::offset_for_leader_epoch);
+
+    FindCoordinator, 0..=6, alone!(groups::find_coordinator);
+    JoinGroup, 0..=9, alone!(groups::join_group);
+    SyncGroup, 0..=5, alone!(groups::sync_group);
+    Heartbeat, 0..=4, alone!(groups::heartbeat);
+    LeaveGroup, 0..=5, alone!(groups::leave_group);
+    OffsetCommit, 2..=9, alone!(groups::offset_commit);
+    OffsetFetch, 1..=9, alone!(groups::offset_fetch);
+    OffsetDelete, 0..=0, alone!(groups::offset_delete);
+    ListGroups, 0..=5, alone!(groups::list_groups);
+    DescribeGroups, 0..=5, alone!(groups::describe_groups);
+    DeleteGroups, 0..=2, alone!(groups::delete_groups);
+
+    CreateTopics, 2..=7, alone!(admin::create_topics);
+    DeleteTopics, 1..=6, alone!(admin::delete_topics);
+    CreatePartitions, 0..=3, alone!(admin::create_partitions);
+    DeleteRecords, 0..=2, alone!(admin::delete_records);
+    DescribeConfigs, 1..=4, alone!(admin::describe_configs);
+    AlterConfigs, 0..=2, alone!(admin::alter_configs);
+    IncrementalAlterConfigs, 0..=1, alone!(admin::incremental_alter_configs);
+    DescribeCluster, 0..=1, alone!(admin::describe_cluster);
+    DescribeLogDirs, 1..=4, alone!(admin::describe_log_dirs);
+};
+
+pub(crate) fn find(key: i16, version: i16) -> Option<&'static Call> {
+    CALLS.iter().find(|call| call.key as i16 == key && call.versions.contains(&version))
+}
+
+fn advertised() -> ApiVersionsResponse {
+    let describe = |call: &Call| {
+        ApiVersion::default()
+            .with_api_key(call.key as i16)
+            .with_min_version(*call.versions.start())
+            .with_max_version(*call.versions.end())
+    };
+    let mut keys = Vec::from_iter(CALLS.iter().map(describe));
+    keys.sort_by_key(|call| call.api_key);
+    ApiVersionsResponse::default().with_api_keys(keys)
+}
+
+async fn api_versions(_: &Context, _: ApiVersionsRequest) -> ApiVersionsResponse {
+    advertised()
+}
+
+/// Tells a client that is newer than us which versions to use, in the form that all can read.
+pub(crate) fn refuse_api_versions() -> Answer {
+    let response = advertised().with_error_code(ResponseError::UnsupportedVersion.code());
+    ready(Reply::encode(&response, 0).map(Some)).boxed()
+}

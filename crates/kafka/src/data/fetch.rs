@@ -1,0 +1,86 @@
+//! Fetch. No session is ever opened, which the protocol allows, so every request names all that it wants.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use kafka_protocol::ResponseError;
+use kafka_protocol::messages::fetch_request::{FetchPartition, FetchTopic};
+use kafka_protocol::messages::fetch_response::{FetchableTopicResponse, PartitionData};
+use kafka_protocol::messages::{FetchRequest, FetchResponse};
+use lowwater_broker::{FetchOptions, FetchPart, Fetched, Isolation, Offset, Topic, TopicId};
+
+use super::{existing_topic, isolation, led_partition, retriable_code};
+use crate::Context;
+use crate::error::Failure;
+
+fn amount(number: i32) -> usize {
+    number.try_into().unwrap_or(0)
+}
+
+fn find_topic(cx: &Context, wanted: &FetchTopic) -> Result<Arc<Topic>, Failure> {
+    if cx.version < 13 {
+        return existing_topic(cx, &wanted.topic);
+    }
+    let topic = cx.broker.topic_by_id(TopicId(wanted.topic_id.as_u128()));
+    topic.ok_or_else(|| ResponseError::UnknownTopicId.into())
+}
+
+fn part(cx: &Context, topic: &Topic, wanted: &FetchPartition) -> Result<FetchPart, Failure> {
+    let index = led_partition(cx, topic, wanted.partition, wanted.current_leader_epoch)?;
+    let offset = wanted.fetch_offset.try_into().map_err(|_| ResponseError::OffsetOutOfRange)?;
+    Ok(FetchPart::new(topic, index, Offset(offset), amount(wanted.partition_max_bytes))?)
+}
+
+fn record(slot: &mut PartitionData, result: Result<Fetched, Failure>, version: i16) {
+    match result {
+        Ok(fetched) => {
+            slot.high_watermark = fetched.high.0 as i64;
+            slot.last_stable_offset = slot.high_watermark;
+            slot.log_start_offset = fetched.low.0 as i64;
+            slot.records = Some(fetched.bytes);
+        }
+        Err(failure) => slot.error_code = retriable_code(failure.code, version >= 6),
+    }
+}
+
+pub(crate) async fn fetch(cx: &Context, request: FetchRequest) -> FetchResponse {
+    let mut response = FetchResponse::default();
+    if request.session_epoch > 0 {
+        return response.with_error_code(ResponseError::FetchSessionIdNotFound.code());
+    }
+    let mut options = FetchOptions {
+        min_bytes: amount(request.min_bytes),
+        max_bytes: amount(request.max_bytes),
+        wait: Duration::from_millis(amount(request.max_wait_ms) as u64),
+        isolation: isolation(request.isolation_level),
+    };
+    let mut parts = Vec::new();
+    for wanted in request.topics {
+        let topic = find_topic(cx, &wanted);
+        let mut slots = Vec::with_capacity(wanted.partitions.len());
+        for wanted in &wanted.partitions {
+            let mut slot = PartitionData::default()
+                .with_partition_index(wanted.partition)
+                .with_high_watermark(-1)
+                .with_aborted_transactions(
+                    (options.isolation == Isolation::ReadCommitted).then(Vec::new),
+                );
+            match topic.clone().and_then(|topic| part(cx, &topic, wanted)) {
+                Ok(part) => parts.push(part),
+                Err(failure) => {
+                    record(&mut slot, Err(failure), cx.version);
+                    options.wait = Duration::ZERO;
+                }
+            }
+            slots.push(slot);
+        }
+        let topic = FetchableTopicResponse::default().with_topic(wanted.topic);
+        response.responses.push(topic.with_topic_id(wanted.topic_id).with_partitions(slots));
+    }
+    let results = cx.broker.fetch(parts, options).await;
+    let slots = response.responses.iter_mut().flat_map(|topic| &mut topic.partitions);
+    for (slot, result) in slots.filter(|slot| slot.error_code == 0).zip(results) {
+        record(slot, result.map_err(Failure::from), cx.version);
+    }
+    response
+}

@@ -1,0 +1,212 @@
+//! Produce and InitProducerId.
+
+use std::future::ready;
+use std::sync::Arc;
+
+use bytes::{BufMut, Bytes};
+use futures_util::FutureExt;
+use kafka_protocol::ResponseError;
+use kafka_protocol::messages::produce_request::PartitionProduceData;
+use kafka_protocol::messages::produce_response::{PartitionProduceResponse, TopicProduceResponse};
+use kafka_protocol::messages::{
+    InitProducerIdRequest, InitProducerIdResponse, ProduceRequest, ProduceResponse,
+};
+use lowwater_broker::{CheckedBatch, StoredBatch, Topic};
+use lowwater_record::{BatchHeader, Compression};
+
+use super::{existing_topic, partition_index, retriable_code};
+use crate::Context;
+use crate::calls::{Answer, decode};
+use crate::error::{Failure, Fault};
+use crate::reply::{Pieces, Reply};
+
+/// The first version whose records are in format 2.
+const FIRST_SERVED_VERSION: i16 = 3;
+/// Up to here, handing batches to another thread costs more than it saves other requests.
+const INLINE_BYTES: usize = 256 << 10;
+/// How much is checked before it is queued. A request's batches may grow when they are recompressed.
+const STEP_BYTES: usize = 64 << 20;
+
+/// One partition's batch, and the place of its result in the response.
+struct Part {
+    place: (usize, usize),
+    topic: Arc<Topic>,
+    partition: u32,
+    bytes: Bytes,
+    needs_codec: bool,
+}
+
+impl Part {
+    fn new(
+        place: (usize, usize),
+        topic: Arc<Topic>,
+        data: PartitionProduceData,
+    ) -> Result<Self, Failure> {
+        let bytes = data.records.unwrap_or_default();
+        // A header that cannot be read is reported by the check.
+        let header = BatchHeader::parse(&bytes).ok();
+        if header.is_some_and(|header| header.is_transactional) {
+            let why = "transactions are not supported; unset transactional.id";
+            return Err(Failure::new(ResponseError::InvalidTxnState, why));
+        }
+        let codecs = [header.map(|header| header.compression), topic.config().compression];
+        let needs_codec = codecs.into_iter().flatten().any(|codec| codec != Compression::None);
+        Ok(Self { place, topic, partition: partition_index(data.index)?, bytes, needs_codec })
+    }
+
+    fn most_stored_bytes(&self) -> usize {
+        let config = self.topic.config();
+        config.compression.map_or(self.bytes.len(), |_| config.max_message_bytes as usize)
+    }
+}
+
+type Checked = ((usize, usize), Result<CheckedBatch, lowwater_broker::Error>);
+
+/// Checks the next parts, on a blocking thread if that is much work.
+async fn check_step(parts: &mut impl Iterator<Item = Part>) -> Result<Vec<Checked>, Fault> {
+    let (mut step, mut bytes) = (Vec::new(), 0);
+    while bytes < STEP_BYTES
+        && let Some(part) = parts.next()
+    {
+        bytes += part.most_stored_bytes();
+        step.push(part);
+    }
+    let is_light = step.iter().map(|part| part.bytes.len()).sum::<usize>() <= INLINE_BYTES
+        && !step.iter().any(|part| part.needs_codec);
+    let check =
+        |part: Part| (part.place, CheckedBatch::new(part.topic, part.partition, &part.bytes));
+    let check_all = move || step.into_iter().map(check).collect();
+    if is_light {
+        return Ok(check_all());
+    }
+    tokio::task::spawn_blocking(check_all).await.map_err(|error| Fault::Io(error.into()))
+}
+
+fn record(slot: &mut PartitionProduceResponse, result: Result<StoredBatch, Failure>, version: i16) {
+    match result {
+        Ok(stored) => {
+            slot.base_offset = stored.base_offset.0 as i64;
+            slot.log_append_time_ms = stored.append_time.map_or(-1, |time| time.0);
+            slot.log_start_offset = stored.low.0 as i64;
+        }
+        Err(failure) => {
+            slot.error_code = retriable_code(failure.code, version >= 4);
+            slot.error_message = failure.message;
+        }
+    }
+}
+
+/// The request's batches, and a response that so far has only the failures to find their partitions.
+fn split(cx: &Context, request: ProduceRequest) -> (Vec<Part>, ProduceResponse) {
+    let (mut parts, mut response) = (Vec::new(), ProduceResponse::default());
+    for (topic_place, data) in request.topic_data.into_iter().enumerate() {
+        let topic = match request.acks {
+            -1..=1 => existing_topic(cx, &data.name),
+            _ => Err(Failure::new(ResponseError::InvalidRequiredAcks, "acks must be 0, 1 or -1")),
+        };
+        let mut slots = Vec::with_capacity(data.partition_data.len());
+        for data in data.partition_data {
+            let mut slot =
+                PartitionProduceResponse::default().with_index(data.index).with_base_offset(-1);
+            let place = (topic_place, slots.len());
+            match topic.clone().and_then(|topic| Part::new(place, topic, data)) {
+                Ok(part) => parts.push(part),
+                Err(failure) => record(&mut slot, Err(failure), cx.version),
+            }
+            slots.push(slot);
+        }
+        let topic = TopicProduceResponse::default().with_name(data.name);
+        response.responses.push(topic.with_partition_responses(slots));
+    }
+    (parts, response)
+}
+
+/// Checks a request's batches and queues them. What it returns waits until they are stored.
+pub(crate) async fn produce(cx: Context, body: Bytes) -> Result<Answer, Fault> {
+    let version = cx.version;
+    if version < FIRST_SERVED_VERSION {
+        return Ok(ready(refuse_old_format(&body, version)).boxed());
+    }
+    let request: ProduceRequest = decode(body, version)?;
+    let wants_reply = request.acks != 0;
+    let (parts, mut response) = split(&cx, request);
+    let note = move |response: &mut ProduceResponse, (topic, partition): (usize, usize), result| {
+        record(&mut response.responses[topic].partition_responses[partition], result, version);
+    };
+    let (mut parts, mut queued) = (parts.into_iter(), Vec::new());
+    while parts.len() > 0 {
+        let (mut places, mut batches) = (Vec::new(), Vec::new());
+        for (place, checked) in check_step(&mut parts).await? {
+            match checked {
+                Ok(batch) => {
+                    places.push(place);
+                    batches.push(batch);
+                }
+                Err(error) => note(&mut response, place, Err(error.into())),
+            }
+        }
+        if !batches.is_empty() {
+            queued.push((places, cx.broker.append_batches(batches).await));
+        }
+    }
+    Ok(Box::pin(async move {
+        for (places, results) in queued {
+            for (place, result) in places.into_iter().zip(results.await) {
+                note(&mut response, place, result.map_err(Failure::from));
+            }
+        }
+        if wants_reply {
+            return Reply::encode(&response, version).map(Some);
+        }
+        let mut slots = response.responses.iter().flat_map(|topic| &topic.partition_responses);
+        let failed = slots.find(|slot| slot.error_code != 0);
+        failed.map_or(Ok(None), |slot| Err(Fault::Unacknowledged(slot.error_code)))
+    }))
+}
+
+/// Answers versions 0 to 2, which the library lacks, with an error that their clients do not retry.
+fn refuse_old_format(body: &[u8], version: i16) -> Result<Option<Reply>, Fault> {
+    const NULL_TRANSACTIONAL_ID: &[u8] = &[0xff, 0xff];
+    let as_served = [NULL_TRANSACTIONAL_ID, body].concat();
+    let request: ProduceRequest = decode(as_served.into(), FIRST_SERVED_VERSION)?;
+    let code = ResponseError::UnsupportedVersion.code();
+    if request.acks == 0 {
+        return Err(Fault::Unacknowledged(code));
+    }
+    let mut body = Pieces::default();
+    let out = &mut body.tail;
+    out.put_i32(request.topic_data.len() as i32);
+    for topic in &request.topic_data {
+        out.put_i16(topic.name.len() as i16);
+        out.put_slice(topic.name.as_bytes());
+        out.put_i32(topic.partition_data.len() as i32);
+        for partition in &topic.partition_data {
+            out.put_i32(partition.index);
+            out.put_i16(code);
+            out.put_i64(-1); // The offset.
+            if version >= 2 {
+                out.put_i64(-1); // The append time.
+            }
+        }
+    }
+    if version >= 1 {
+        out.put_i32(0); // The throttle time.
+    }
+    Ok(Some(Reply { is_flexible: false, body }))
+}
+
+/// As in Kafka, a producer with no transactional id gets a new id each time that it asks.
+pub(crate) async fn init_producer_id(
+    cx: &Context,
+    request: InitProducerIdRequest,
+) -> InitProducerIdResponse {
+    let response = InitProducerIdResponse::default();
+    if request.transactional_id.is_some() {
+        let code = ResponseError::UnsupportedVersion.code();
+        return response
+            .with_error_code(code)
+            .with_producer_id((-1).into())
+            .with_producer_epoch(-1);
+    }
+    response.with_producer_id(cx.broker.new_producer_id().into()).with_producer_epoch(0)
+}

@@ -1,0 +1,170 @@
+//! OffsetCommit, OffsetFetch and OffsetDelete.
+
+use bytes::Buf;
+use kafka_protocol::messages::offset_commit_response::{
+    OffsetCommitResponsePartition, OffsetCommitResponseTopic,
+};
+use kafka_protocol::messages::offset_delete_response::{
+    OffsetDeleteResponsePartition, OffsetDeleteResponseTopic,
+};
+use kafka_protocol::messages::offset_fetch_response::{
+    OffsetFetchResponseGroup, OffsetFetchResponsePartition, OffsetFetchResponsePartitions,
+    OffsetFetchResponseTopic, OffsetFetchResponseTopics,
+};
+use kafka_protocol::messages::{
+    OffsetCommitRequest, OffsetCommitResponse, OffsetDeleteRequest, OffsetDeleteResponse,
+    OffsetFetchRequest, OffsetFetchResponse, TopicName,
+};
+use lowwater_broker::{GroupOffset, MemberCommit, Offset};
+
+use super::{caller, code, code_of, distinct};
+use crate::Context;
+
+/// A negative index becomes one that no topic has.
+fn index(partition: i32) -> u32 {
+    partition.cast_unsigned()
+}
+
+pub(crate) async fn offset_commit(
+    cx: &Context,
+    request: OffsetCommitRequest,
+) -> OffsetCommitResponse {
+    let commits = Vec::from_iter(request.topics.iter().flat_map(|topic| {
+        topic.partitions.iter().map(|it| MemberCommit {
+            topic: &topic.name,
+            partition: index(it.partition_index),
+            offset: u64::try_from(it.committed_offset).ok().map(Offset),
+            leader_epoch: Some(it.committed_leader_epoch).filter(|epoch| *epoch >= 0),
+            metadata: it.committed_metadata.as_deref().filter(|text| !text.is_empty()),
+        })
+    }));
+    let generation = request.generation_id_or_member_epoch;
+    let caller = caller(generation, &request.member_id, &request.group_instance_id);
+    let mut outcomes = cx.broker.commit_as(&request.group_id, caller, &commits).await.into_iter();
+    let topics = request.topics.into_iter().map(|topic| {
+        let partitions = topic.partitions.iter().zip(&mut outcomes).map(|(it, outcome)| {
+            OffsetCommitResponsePartition::default()
+                .with_partition_index(it.partition_index)
+                .with_error_code(code_of(outcome))
+        });
+        OffsetCommitResponseTopic::default()
+            .with_partitions(partitions.collect())
+            .with_name(topic.name)
+    });
+    OffsetCommitResponse::default().with_topics(topics.collect())
+}
+
+pub(crate) async fn offset_fetch(cx: &Context, request: OffsetFetchRequest) -> OffsetFetchResponse {
+    if cx.version >= 8 {
+        let groups = distinct(request.groups, |it| it.group_id.clone()).into_iter().map(|group| {
+            let wanted = (group.topics)
+                .map(|all| all.into_iter().map(|it| (it.name, it.partition_indexes)).collect());
+            OffsetFetchResponseGroup::default()
+                .with_topics(committed(cx, &group.group_id, wanted))
+                .with_group_id(group.group_id)
+        });
+        return OffsetFetchResponse::default().with_groups(groups.collect());
+    }
+    let wanted = (request.topics)
+        .map(|all| all.into_iter().map(|it| (it.name, it.partition_indexes)).collect());
+    let topics = committed(cx, &request.group_id, wanted).into_iter().map(|topic| {
+        let partitions = topic.partitions.into_iter().map(|it| {
+            OffsetFetchResponsePartition::default()
+                .with_partition_index(it.partition_index)
+                .with_committed_offset(it.committed_offset)
+                .with_committed_leader_epoch(it.committed_leader_epoch)
+                .with_metadata(it.metadata)
+                .with_error_code(it.error_code)
+        });
+        OffsetFetchResponseTopic::default()
+            .with_name(topic.name)
+            .with_partitions(partitions.collect())
+    });
+    OffsetFetchResponse::default().with_topics(topics.collect())
+}
+
+/// A group's offsets in the wanted partitions, or in all where it has one.
+fn committed(
+    cx: &Context,
+    group: &str,
+    wanted: Option<Vec<(TopicName, Vec<i32>)>>,
+) -> Vec<OffsetFetchResponseTopics> {
+    let offsets = cx.broker.group(group).map(|group| group.offsets).unwrap_or_default();
+    let wanted = wanted.unwrap_or_else(|| {
+        let topics = offsets.chunk_by(|a, b| a.topic == b.topic).map(|topic| {
+            let partitions = topic.iter().map(|it| it.partition.cast_signed());
+            (TopicName(topic[0].topic.to_string().into()), partitions.collect())
+        });
+        topics.collect()
+    });
+    let mut seen = std::collections::HashSet::new();
+    let topics = wanted.into_iter().map(|(name, mut partitions)| {
+        partitions.retain(|partition| seen.insert((name.clone(), *partition)));
+        let partitions = partitions.into_iter().map(|partition| {
+            let key = (name.as_str(), index(partition));
+            let found = offsets.binary_search_by_key(&key, |it| (&it.topic, it.partition));
+            position(found.ok().map(|at| &offsets[at])).with_partition_index(partition)
+        });
+        OffsetFetchResponseTopics::default().with_partitions(partitions.collect()).with_name(name)
+    });
+    topics.collect()
+}
+
+fn position(found: Option<&GroupOffset>) -> OffsetFetchResponsePartitions {
+    let metadata = found.and_then(|it| it.metadata.clone()).unwrap_or_default();
+    OffsetFetchResponsePartitions::default()
+        .with_committed_offset(found.map_or(-1, |it| it.offset.0.cast_signed()))
+        .with_committed_leader_epoch(found.and_then(|it| it.leader_epoch).unwrap_or(-1))
+        .with_metadata(Some(metadata.into()))
+}
+
+pub(crate) async fn offset_delete(
+    cx: &Context,
+    request: OffsetDeleteRequest,
+) -> OffsetDeleteResponse {
+    let partitions = Vec::from_iter(request.topics.iter().flat_map(|topic| {
+        topic.partitions.iter().map(|it| (topic.name.as_str(), index(it.partition_index)))
+    }));
+    let deleted = cx.broker.delete_offsets(&request.group_id, &partitions, subscribed_topics).await;
+    let mut outcomes = match deleted {
+        Ok(outcomes) => outcomes.into_iter(),
+        Err(error) => return OffsetDeleteResponse::default().with_error_code(code(&error)),
+    };
+    let topics = request.topics.into_iter().map(|topic| {
+        let partitions = topic.partitions.iter().zip(&mut outcomes).map(|(it, outcome)| {
+            OffsetDeleteResponsePartition::default()
+                .with_partition_index(it.partition_index)
+                .with_error_code(code_of(outcome))
+        });
+        OffsetDeleteResponseTopic::default()
+            .with_partitions(partitions.collect())
+            .with_name(topic.name)
+    });
+    OffsetDeleteResponse::default().with_topics(topics.collect())
+}
+
+/// Every version of a consumer's subscription begins with the version and the topics.
+fn subscribed_topics(mut metadata: &[u8]) -> Option<Vec<&str>> {
+    let (_version, count) = (metadata.try_get_i16().ok()?, metadata.try_get_u32().ok()?);
+    let mut topics = Vec::new();
+    for _ in 0..count {
+        let length = metadata.try_get_u16().ok()?;
+        topics.push(str::from_utf8(metadata.split_off(..usize::from(length))?).ok()?);
+    }
+    Some(topics)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::subscribed_topics;
+
+    #[test]
+    fn a_subscription_is_read_no_further_than_it_goes() {
+        let subscription = b"\0\x03\0\0\0\x02\0\x01a\0\x02bc";
+        assert_eq!(subscribed_topics(subscription), Some(vec!["a", "bc"]));
+        for length in 0..subscription.len() {
+            assert_eq!(subscribed_topics(&subscription[..length]), None);
+        }
+        assert_eq!(subscribed_topics(b"\0\0\xff\xff\xff\xff"), None);
+    }
+}

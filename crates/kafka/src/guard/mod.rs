@@ -1,0 +1,168 @@
+//! Walks a request before the decoder sees it.
+//!
+//! `kafka-protocol` reserves memory for as many elements as an array claims, so four bytes could
+//! abort the process. A request that passes here holds all that it claims, and has a bounded number
+//! of elements, since each takes far more room decoded than on the wire.
+
+mod schemas;
+#[cfg(test)]
+mod tests;
+
+use bytes::Bytes;
+use kafka_protocol::messages::ApiKey;
+use kafka_protocol::protocol::StrBytes;
+
+use crate::error::Fault;
+
+/// Enough to name each partition of a full broker, each in a topic of its own.
+const MAX_ELEMENTS: usize = 250_000;
+
+/// The layout of a field, as far as lengths go.
+#[derive(Clone, Copy, Debug)]
+enum Field {
+    /// Numbers and ids that take this many bytes together.
+    Fixed(usize),
+    Str,
+    Blob,
+    /// An array of structures.
+    Each(&'static [Field]),
+    /// An array of plain values.
+    List(&'static Field),
+    /// Fields that exist from this version on.
+    Since(i16, &'static [Field]),
+    /// Fields that exist up to this version.
+    Until(i16, &'static [Field]),
+    /// A structure within a tagged field.
+    Struct(&'static [Field]),
+    /// A tagged field that the decoder knows, and the version that brought it. The decoder reads
+    /// such a field without regard to its stated size, so here the two must agree.
+    Tag(u32, i16, &'static Field),
+}
+
+/// A request that is safe to decode.
+pub(crate) struct Checked {
+    pub(crate) client_id: StrBytes,
+    pub(crate) body: Bytes,
+    /// How many array elements and tagged fields it has.
+    pub(crate) elements: usize,
+}
+
+/// Checks what follows the correlation id. As in Kafka, bytes after the last field are ignored.
+pub(crate) fn check(key: ApiKey, version: i16, bytes: &Bytes) -> Result<Checked, Fault> {
+    let schema = schemas::of(key).ok_or(Fault::Unsupported { key: key as i16, version })?;
+    let mut walk = Walk { rest: bytes, version, is_flexible: false, elements: 0 };
+    let mut whole = || {
+        let client_id = String::from_utf8_lossy(walk.string()?).into_owned().into();
+        walk.is_flexible = key.request_header_version(version) >= 2;
+        walk.structure(&[])?;
+        let body = bytes.slice_ref(walk.rest);
+        walk.structure(schema)?;
+        Ok(Checked { client_id, body, elements: walk.elements })
+    };
+    whole().map_err(|why: &str| Fault::Malformed(format!("{key:?} v{version} {why}")))
+}
+
+type Step<T> = Result<T, &'static str>;
+
+struct Walk<'a> {
+    rest: &'a [u8],
+    version: i16,
+    /// Whether lengths are varints, and structures end in tagged fields.
+    is_flexible: bool,
+    elements: usize,
+}
+
+impl<'a> Walk<'a> {
+    fn take(&mut self, bytes: usize) -> Step<&'a [u8]> {
+        self.rest.split_off(..bytes).ok_or("ends before its fields do")
+    }
+
+    fn varint(&mut self) -> Step<u32> {
+        let mut value = 0u64;
+        for shift in [0, 7, 14, 21, 28] {
+            let byte = self.take(1)?[0];
+            value |= u64::from(byte & 0x7f) << shift;
+            if byte < 0x80 {
+                return value.try_into().map_err(|_| "has a varint that is too large");
+            }
+        }
+        Err("has a varint that is too long")
+    }
+
+    /// A length, which takes `width` bytes in older versions. Null counts as empty.
+    fn length(&mut self, width: usize) -> Step<usize> {
+        if self.is_flexible {
+            return Ok(self.varint()?.saturating_sub(1) as usize);
+        }
+        let bytes = self.take(width)?;
+        match bytes[0] {
+            ..0x80 => Ok(bytes.iter().fold(0, |length, byte| length << 8 | usize::from(*byte))),
+            _ if bytes.iter().all(|byte| *byte == 0xff) => Ok(0),
+            _ => Err("has a negative length"),
+        }
+    }
+
+    fn string(&mut self) -> Step<&'a [u8]> {
+        let length = self.length(2)?;
+        if length > i16::MAX as usize {
+            return Err("has a string of 32 KiB or more");
+        }
+        self.take(length)
+    }
+
+    fn repeat(&mut self, count: usize, mut step: impl FnMut(&mut Self) -> Step<()>) -> Step<()> {
+        self.elements = self.elements.saturating_add(count);
+        if count > self.rest.len() {
+            return Err("claims more elements than it has bytes");
+        }
+        if self.elements > MAX_ELEMENTS {
+            return Err("has too many elements; split it into several");
+        }
+        (0..count).try_for_each(|_| step(self))
+    }
+
+    fn field(&mut self, field: &Field) -> Step<()> {
+        match *field {
+            Field::Fixed(bytes) => self.take(bytes).map(drop),
+            Field::Str => self.string().map(drop),
+            Field::Blob => self.length(4).and_then(|length| self.take(length)).map(drop),
+            Field::Each(fields) => {
+                let count = self.length(4)?;
+                self.repeat(count, |walk| walk.structure(fields))
+            }
+            Field::List(item) => {
+                let count = self.length(4)?;
+                self.repeat(count, |walk| walk.field(item))
+            }
+            Field::Since(first, fields) if self.version >= first => self.fields(fields),
+            Field::Until(last, fields) if self.version <= last => self.fields(fields),
+            Field::Struct(fields) => self.structure(fields),
+            Field::Since(..) | Field::Until(..) | Field::Tag(..) => Ok(()),
+        }
+    }
+
+    fn fields(&mut self, fields: &[Field]) -> Step<()> {
+        fields.iter().try_for_each(|field| self.field(field))
+    }
+
+    fn structure(&mut self, fields: &[Field]) -> Step<()> {
+        self.fields(fields)?;
+        let tags = if self.is_flexible { self.varint()? } else { 0 };
+        self.repeat(tags as usize, |walk| walk.tagged(fields))
+    }
+
+    fn tagged(&mut self, fields: &[Field]) -> Step<()> {
+        let (tag, size) = (self.varint()?, self.varint()? as usize);
+        let known = fields.iter().find_map(|field| match *field {
+            Field::Tag(known, first, inner) if known == tag && self.version >= first => Some(inner),
+            _ => None,
+        });
+        let before = self.rest.len();
+        self.field(known.unwrap_or(&Field::Fixed(size)))?;
+        if before - self.rest.len() == size {
+            Ok(())
+        } else {
+            Err("misstates a tagged field's size")
+        }
+    }
+}

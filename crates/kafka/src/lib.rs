@@ -1,0 +1,19 @@
+//! The Kafka interface: it translates requests into calls on the broker, and decides nothing else.
+//!
+//! `server` owns connections, `guard` checks a request's lengths before it is decoded, and `calls`
+//! is the table of what is served. The handlers are in `data`, `groups` and `admin`.
+
+mod admin;
+mod calls;
+mod context;
+mod data;
+mod error;
+mod groups;
+mod guard;
+mod options;
+mod reply;
+mod server;
+
+use context::Context;
+pub use options::{Limits, Options};
+pub use server::serve;

@@ -1,0 +1,150 @@
+//! Serves connections. Each has two halves in one task: one reads requests and starts them in
+//! order, and the other awaits their answers in that order and writes them.
+
+mod requests;
+
+use std::io;
+use std::net::SocketAddr;
+use std::pin::pin;
+use std::sync::Arc;
+
+use bytes::Buf;
+use futures_util::future::poll_immediate;
+use lowwater_broker::Broker;
+use lowwater_net::{Budget, Charge, Socket, Stopping, accept_until};
+use tokio::io::{AsyncWrite, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{OwnedSemaphorePermit, mpsc};
+use tokio::time::timeout;
+
+use self::requests::Requests;
+use crate::calls::Answer;
+use crate::context::Node;
+use crate::error::Fault;
+use crate::reply::Pieces;
+use crate::{Context, Options};
+
+const NODE_ID: i32 = 1;
+/// Replies that are ready are gathered into one write, up to about this size.
+const GATHERED_BYTES: usize = 64 << 10;
+
+/// A request under way, and the room that it takes until it is answered.
+struct Started {
+    correlation_id: i32,
+    answer: Answer,
+    _room: (OwnedSemaphorePermit, Charge),
+}
+
+/// Serves until `shutdown` resolves, then ends long polls and finishes the requests under way.
+/// Closing the broker is left to the caller.
+pub async fn serve(
+    broker: Broker,
+    listeners: Vec<TcpListener>,
+    options: Options,
+    shutdown: impl Future<Output = ()>,
+) {
+    let budget = Arc::new(Budget::new(options.limits.budget_bytes, options.limits.budget_wait));
+    let options = Arc::new(options);
+    let converse = |stream: TcpStream, stopping| {
+        let (cx, budget) = (context(&broker, &options, &stream), budget.clone());
+        async move {
+            // Without addresses, the peer has gone already.
+            let Ok(cx) = cx else { return };
+            let peer = cx.peer;
+            converse(stream, cx, &budget, stopping).await.unwrap_or_else(|it| report(peer, &it));
+        }
+    };
+    let connections = accept_until("Kafka", listeners, shutdown, converse).await;
+    broker.stop_waiting();
+    connections.finish(options.limits.shutdown_grace).await;
+}
+
+fn context(broker: &Broker, options: &Arc<Options>, stream: &TcpStream) -> io::Result<Context> {
+    let (local, peer) = (stream.local_addr()?, stream.peer_addr()?);
+    let host = options.advertised_host.clone();
+    let node = Node {
+        id: NODE_ID,
+        host: host.unwrap_or_else(|| local.ip().to_canonical().to_string()).into(),
+        port: options.advertised_port.unwrap_or(local.port()).into(),
+    };
+    let (broker, options) = (broker.clone(), options.clone());
+    Ok(Context { broker, options, version: 0, client_id: Default::default(), peer, node })
+}
+
+/// The client sees only a closed connection, so the log is the one place that can say why.
+fn report(peer: SocketAddr, fault: &Fault) {
+    match fault {
+        Fault::Io(_) => tracing::debug!(%peer, "a Kafka connection ended early: {fault}"),
+        Fault::Unencodable(_) => tracing::error!(%peer, "closing a Kafka connection: {fault}"),
+        _ => tracing::info!(%peer, "closing a Kafka connection: {fault}"),
+    }
+}
+
+/// Answers one connection's requests until either side ends it.
+async fn converse(
+    stream: TcpStream,
+    cx: Context,
+    budget: &Budget,
+    mut stopping: Stopping,
+) -> Result<(), Fault> {
+    let limits = cx.options.limits.clone();
+    let mut socket = Socket::new(stream, limits.stall_timeout);
+    let (outcome, was_busy) = {
+        let (input, output) = tokio::io::split(&mut socket);
+        // `Requests` bounds what is under way, and so this queue.
+        let (queue, started) = mpsc::unbounded_channel();
+        let mut requests = Requests::new(input, cx, budget);
+        let mut answering = pin!(answer(started, output));
+        let outcome = tokio::select! {
+            biased;
+            outcome = requests.start_all(&queue, &mut stopping) => outcome,
+            failed = &mut answering => return failed,
+        };
+        // What was started is still answered, but a long poll cannot outlive its client by much.
+        let was_busy = requests.is_busy();
+        drop(queue);
+        timeout(limits.shutdown_grace, answering).await.unwrap_or(Ok(()))?;
+        (outcome, was_busy)
+    };
+    if was_busy && socket.shutdown().await.is_ok() {
+        socket.linger().await;
+    }
+    outcome
+}
+
+/// Writes the replies in order. It writes only when the next is not ready, or it has gathered enough.
+async fn answer(
+    mut started: mpsc::UnboundedReceiver<Started>,
+    mut output: impl AsyncWrite + Unpin,
+) -> Result<(), Fault> {
+    let mut gathered = Pieces::default();
+    while let Some(mut request) =
+        write_unless_ready(started.recv(), &mut gathered, &mut output).await?
+    {
+        match write_unless_ready(&mut request.answer, &mut gathered, &mut output).await? {
+            Ok(Some(reply)) => gathered.push_reply(request.correlation_id, reply)?,
+            Ok(None) => {}
+            Err(fault) => {
+                output.write_all_buf(&mut gathered).await?;
+                return Err(fault);
+            }
+        }
+    }
+    Ok(output.write_all_buf(&mut gathered).await?)
+}
+
+/// Awaits `next`, having first written what is gathered if that would otherwise wait.
+async fn write_unless_ready<T>(
+    next: impl Future<Output = T>,
+    gathered: &mut Pieces,
+    output: &mut (impl AsyncWrite + Unpin),
+) -> io::Result<T> {
+    let mut next = pin!(next);
+    if gathered.remaining() < GATHERED_BYTES
+        && let Some(ready) = poll_immediate(&mut next).await
+    {
+        return Ok(ready);
+    }
+    output.write_all_buf(gathered).await?;
+    Ok(next.await)
+}

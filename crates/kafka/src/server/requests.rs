@@ -1,0 +1,168 @@
+//! Reads one connection's requests and starts them.
+//!
+//! - A request waits for room in the connection's window before its body is read. A pipelined call
+//!   takes a share by its size; any other takes the whole window, and so runs alone.
+//! - Memory is reserved and charged by what has arrived, never by what a length claims.
+
+use std::sync::Arc;
+
+use bytes::{Buf, BufMut, Bytes};
+use kafka_protocol::messages::ApiKey;
+use lowwater_net::{Budget, Charge, Stopping};
+use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, BufReader};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+
+use super::Started;
+use crate::calls::{self, Call, Handler};
+use crate::error::Fault;
+use crate::{Context, guard};
+
+/// The most bytes under way on one connection. A larger request goes alone.
+const WINDOW_BYTES: usize = 32 << 20;
+/// The most requests under way on one connection.
+const WINDOW_REQUESTS: usize = 1024;
+const BUFFER_BYTES: usize = 16 << 10;
+/// The most that is reserved for a request because earlier ones were as large.
+const MAX_TRUSTED_BYTES: usize = 2 << 20;
+/// About what one element of a request takes once it is decoded and answered.
+const ELEMENT_BYTES: usize = 256;
+/// A request's key, version and correlation id.
+const HEAD_BYTES: usize = 8;
+
+/// A request that has arrived.
+struct Frame {
+    /// `None` for an ApiVersions that is newer than ours.
+    call: Option<&'static Call>,
+    version: i16,
+    correlation_id: i32,
+    rest: Bytes,
+    share: OwnedSemaphorePermit,
+    charge: Charge,
+}
+
+pub(super) struct Requests<'a, R> {
+    input: BufReader<R>,
+    cx: Context,
+    budget: &'a Budget,
+    window: Arc<Semaphore>,
+    /// How much this client has shown that it sends. Starting there saves growing each buffer.
+    trusted_bytes: usize,
+}
+
+impl<'a, R: AsyncRead + Unpin> Requests<'a, R> {
+    pub(super) fn new(input: R, cx: Context, budget: &'a Budget) -> Self {
+        let input = BufReader::with_capacity(BUFFER_BYTES, input);
+        let window = Arc::new(Semaphore::new(WINDOW_BYTES));
+        Self { input, cx, budget, window, trusted_bytes: BUFFER_BYTES }
+    }
+
+    /// Whether any request is not answered yet.
+    pub(super) fn is_busy(&self) -> bool {
+        self.window.available_permits() < WINDOW_BYTES
+    }
+
+    /// Starts requests until the client leaves or goes idle, or a shutdown begins.
+    pub(super) async fn start_all(
+        &mut self,
+        queue: &mpsc::UnboundedSender<Started>,
+        stopping: &mut Stopping,
+    ) -> Result<(), Fault> {
+        while !self.cx.broker.is_stopping() {
+            let frame = tokio::select! {
+                biased;
+                frame = self.next_frame() => frame?,
+                () = stopping.begun() => None,
+            };
+            let Some(frame) = frame else { break };
+            // The other half outlives this one.
+            _ = queue.send(self.start(frame).await?);
+        }
+        Ok(())
+    }
+
+    async fn start(&mut self, frame: Frame) -> Result<Started, Fault> {
+        let Frame { call, version, correlation_id, rest, share, mut charge } = frame;
+        let answer = match call {
+            None => calls::refuse_api_versions(),
+            Some(call) => {
+                let checked = guard::check(call.key, version, &rest)?;
+                self.budget.grow(&mut charge, checked.elements * ELEMENT_BYTES).await?;
+                let cx = Context { version, client_id: checked.client_id, ..self.cx.clone() };
+                match call.handler {
+                    Handler::Alone(handle) => handle(cx, checked.body),
+                    Handler::Pipelined(queue) => queue(cx, checked.body).await?,
+                }
+            }
+        };
+        Ok(Started { correlation_id, answer, _room: (share, charge) })
+    }
+
+    /// Whether another request comes. Time spent on earlier ones does not count as idle.
+    async fn has_more(&mut self) -> Result<bool, Fault> {
+        let idle = async {
+            drop(self.window.acquire_many(WINDOW_BYTES as u32).await);
+            sleep(self.cx.options.limits.idle_timeout).await;
+        };
+        tokio::select! {
+            biased;
+            buffered = self.input.fill_buf() => Ok(!buffered?.is_empty()),
+            () = idle => Ok(false),
+        }
+    }
+
+    async fn read_array<const N: usize>(&mut self) -> Result<[u8; N], Fault> {
+        let mut bytes = [0; N];
+        let read = timeout(self.cx.options.limits.stall_timeout, self.input.read_exact(&mut bytes));
+        read.await.map_err(|_| Fault::Stalled)??;
+        Ok(bytes)
+    }
+
+    async fn next_frame(&mut self) -> Result<Option<Frame>, Fault> {
+        if !self.has_more().await? {
+            return Ok(None);
+        }
+        let claimed = i32::from_be_bytes(self.read_array().await?);
+        let most = self.cx.options.limits.request_bytes;
+        let size = usize::try_from(claimed).ok().filter(|size| (HEAD_BYTES..=most).contains(size));
+        let size = size.ok_or(Fault::Size { claimed, most })?;
+        let head = self.read_array::<HEAD_BYTES>().await?;
+        let mut head = &head[..];
+        let (key, version, correlation_id) = (head.get_i16(), head.get_i16(), head.get_i32());
+        let call = calls::find(key, version);
+        let wanted = match call.map(|call| call.handler) {
+            Some(Handler::Pipelined(_)) => size.clamp(WINDOW_BYTES / WINDOW_REQUESTS, WINDOW_BYTES),
+            None if key != ApiKey::ApiVersions as i16 => {
+                return Err(Fault::Unsupported { key, version });
+            }
+            _ => WINDOW_BYTES,
+        };
+        let Ok(share) = self.window.clone().acquire_many_owned(wanted as u32).await else {
+            return Ok(None);
+        };
+        let mut charge = Charge::default();
+        let rest = self.read_rest(size - HEAD_BYTES, &mut charge).await?;
+        Ok(Some(Frame { call, version, correlation_id, rest, share, charge }))
+    }
+
+    async fn read_rest(&mut self, size: usize, charge: &mut Charge) -> Result<Bytes, Fault> {
+        let limits = &self.cx.options.limits;
+        let deadline = Instant::now() + limits.request_timeout;
+        let mut bytes = Vec::new();
+        while bytes.len() < size {
+            let missing = size - bytes.len();
+            if bytes.len() == bytes.capacity() {
+                bytes.reserve_exact(missing.min(bytes.len().max(self.trusted_bytes)));
+            }
+            let mut room = (&mut bytes).limit(missing);
+            let until = deadline.min(Instant::now() + limits.stall_timeout);
+            let read = timeout_at(until, self.input.read_buf(&mut room)).await;
+            match read.map_err(|_| Fault::Stalled)?? {
+                0 => return Err(Fault::Io(std::io::ErrorKind::UnexpectedEof.into())),
+                arrived => self.budget.grow(charge, arrived).await?,
+            }
+        }
+        self.trusted_bytes = self.trusted_bytes.max(2 * size).min(MAX_TRUSTED_BYTES);
+        Ok(bytes.into())
+    }
+}

@@ -2,8 +2,11 @@
 
 mod admin;
 mod coordinator;
+mod legacy;
 mod members;
 mod offsets;
+#[cfg(test)]
+mod tests;
 
 use std::collections::HashSet;
 use std::hash::Hash;
@@ -15,6 +18,7 @@ use lowwater_broker::coordinator::{Caller, GroupError, Identity};
 
 pub(crate) use admin::{delete_groups, describe_groups, list_groups};
 pub(crate) use coordinator::find_coordinator;
+pub(crate) use legacy::{any_offset_commit, any_offset_fetch};
 pub(crate) use members::{heartbeat, join_group, leave_group, sync_group};
 pub(crate) use offsets::{offset_commit, offset_delete, offset_fetch};
 

@@ -1,4 +1,4 @@
-//! The layout of each request, for the versions that Kafka 3.9 and the decoder share.
+//! The layout of each request, from the lowest version that is served to the highest of Kafka 3.9.
 
 use kafka_protocol::messages::ApiKey;
 
@@ -56,8 +56,8 @@ pub(super) fn of(key: ApiKey) -> Option<&'static [Field]> {
         Heartbeat => &[Str, I32, Str, Since(3, &[Str])],
         LeaveGroup => &[Str, Until(2, &[Str]), Since(3, &[Each(&[Str, Str, Since(5, &[Str])])])],
         OffsetCommit => &[
-            Str, I32, Str, Since(7, &[Str]), Until(4, &[I64]),
-            Each(&[Str, Each(&[I32, I64, Since(6, &[I32]), Str])]),
+            Str, Since(1, &[I32, Str]), Since(7, &[Str]), Since(2, &[Until(4, &[I64])]),
+            Each(&[Str, Each(&[I32, I64, Since(6, &[I32]), Since(1, &[Until(1, &[I64])]), Str])]),
         ],
         OffsetFetch => &[
             Until(7, &[Str, PARTITIONS]),

@@ -108,10 +108,12 @@ fn a_flag_wins_over_a_variable_and_a_variable_over_the_file() {
 #[test]
 fn a_wrong_configuration_is_named_and_nothing_is_made() {
     let directory = TempDir::new().unwrap();
-    let cases: [(&str, &str, &[&str]); 9] = [
+    let cases: [(&str, &str, &[&str]); 11] = [
         ("--http 0.0.0.0:0", "", &["--allow-anonymous"]),
         ("--http [::]:0 --allow-anonymous=false", "allow-anonymous = true", &["--allow-anonymous"]),
         ("--http localhost", "", &["--http", "127.0.0.1:8082"]),
+        ("--kafka 0.0.0.0:0", "", &["--allow-anonymous"]),
+        ("--advertise a:b", "", &["--advertise", "log.example:9092"]),
         ("--kafka none", "", &["--kafka", "off"]),
         ("--token secret", "", &["--token"]),
         ("--set num.partition=3", "", &["--set", "num.partitions"]),

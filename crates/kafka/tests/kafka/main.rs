@@ -1,0 +1,6 @@
+//! The Kafka interface over real sockets, with requests from the library's encoder.
+
+mod admin;
+mod connections;
+mod data;
+mod server;

@@ -61,7 +61,11 @@ pub enum Error {
     #[error("a request may hold at most {limit} {unit}; split it into several")]
     RequestTooLarge { limit: usize, unit: &'static str },
     #[error("topic \"{topic}\" is compacted, so every record needs a key; add one")]
-    KeyRequired { topic: Arc<str> },
+    KeyRequired {
+        topic: Arc<str>,
+        /// Where the first records with no key are in a client's own batch. Else empty.
+        places: Vec<u32>,
+    },
     #[error(
         "group {group:?} has read {topic}/{partition} only up to offset {offset}, and would lose \
          records; trim up to there, move or delete the group, or force the trim"

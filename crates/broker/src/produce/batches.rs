@@ -11,6 +11,9 @@ use lowwater_store::{Append, Command, Outcome, Proposal, Urgency, Work};
 
 use crate::{Broker, Error, Topic};
 
+/// How many of a batch's records an error points to. A small compressed batch can hold millions.
+const MAX_NAMED_RECORDS: usize = 10_000;
+
 /// A batch that its topic accepts.
 pub struct CheckedBatch {
     topic: Arc<Topic>,
@@ -72,9 +75,15 @@ impl CheckedBatch {
             error => Error::CorruptBatch(error),
         })?;
         let mut max_timestamp = Timestamp(i64::MIN);
-        for record in records.iter() {
-            super::check_key(topic.name(), &topic.config, record.key)?;
+        let mut keyless = Vec::new();
+        for (place, record) in (0..).zip(records.iter()) {
+            if super::lacks_key(&topic.config, record.key) && keyless.len() < MAX_NAMED_RECORDS {
+                keyless.push(place);
+            }
             max_timestamp = max_timestamp.max(record.timestamp);
+        }
+        if !keyless.is_empty() {
+            return Err(Error::KeyRequired { topic: topic.name().clone(), places: keyless });
         }
         let mut stored = match topic.config.compression.filter(|codec| *codec != header.compression)
         {

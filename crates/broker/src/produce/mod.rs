@@ -24,9 +24,13 @@ fn check_size(topic: &Arc<str>, config: &TopicConfig, batch_bytes: usize) -> Res
     }
 }
 
+fn lacks_key(config: &TopicConfig, key: Option<&[u8]>) -> bool {
+    key.is_none() && config.cleanup.compact
+}
+
 fn check_key(topic: &Arc<str>, config: &TopicConfig, key: Option<&[u8]>) -> Result<(), Error> {
-    if key.is_none() && config.cleanup.compact {
-        Err(Error::KeyRequired { topic: topic.clone() })
+    if lacks_key(config, key) {
+        Err(Error::KeyRequired { topic: topic.clone(), places: Vec::new() })
     } else {
         Ok(())
     }

@@ -7,11 +7,13 @@ use bytes::{BufMut, Bytes};
 use futures_util::FutureExt;
 use kafka_protocol::ResponseError;
 use kafka_protocol::messages::produce_request::PartitionProduceData;
-use kafka_protocol::messages::produce_response::{PartitionProduceResponse, TopicProduceResponse};
+use kafka_protocol::messages::produce_response::{
+    BatchIndexAndErrorMessage, PartitionProduceResponse, TopicProduceResponse,
+};
 use kafka_protocol::messages::{
     InitProducerIdRequest, InitProducerIdResponse, ProduceRequest, ProduceResponse,
 };
-use lowwater_broker::{CheckedBatch, StoredBatch, Topic};
+use lowwater_broker::{CheckedBatch, Error, StoredBatch, Topic};
 use lowwater_record::{BatchHeader, Compression};
 
 use super::{existing_topic, partition_index, retriable_code};
@@ -26,6 +28,8 @@ const FIRST_SERVED_VERSION: i16 = 3;
 const INLINE_BYTES: usize = 256 << 10;
 /// How much is checked before it is queued. A request's batches may grow when they are recompressed.
 const STEP_BYTES: usize = 64 << 20;
+/// The most records that one response blames, so that it stays small whatever was sent.
+const MAX_RECORD_ERRORS: usize = 10_000;
 
 /// One partition's batch, and the place of its result in the response.
 struct Part {
@@ -60,7 +64,7 @@ impl Part {
     }
 }
 
-type Checked = ((usize, usize), Result<CheckedBatch, lowwater_broker::Error>);
+type Checked = ((usize, usize), Result<CheckedBatch, Error>);
 
 /// Checks the next parts, on a blocking thread if that is much work.
 async fn check_step(parts: &mut impl Iterator<Item = Part>) -> Result<Vec<Checked>, Fault> {
@@ -94,6 +98,15 @@ fn record(slot: &mut PartitionProduceResponse, result: Result<StoredBatch, Failu
             slot.error_message = failure.message;
         }
     }
+}
+
+/// The records at fault, which clients tell apart from those that only shared their batch (KIP-467).
+fn record_errors(error: &Error, room: &mut usize) -> Vec<BatchIndexAndErrorMessage> {
+    let Error::KeyRequired { places, .. } = error else { return Vec::new() };
+    let places = &places[..places.len().min(*room)];
+    *room -= places.len();
+    let blame = |place: &u32| BatchIndexAndErrorMessage::default().with_batch_index(*place as i32);
+    places.iter().map(blame).collect()
 }
 
 /// The request's batches, and a response that so far has only the failures to find their partitions.
@@ -134,6 +147,7 @@ pub(crate) async fn produce(cx: Context, body: Bytes) -> Result<Answer, Fault> {
         record(&mut response.responses[topic].partition_responses[partition], result, version);
     };
     let (mut parts, mut queued) = (parts.into_iter(), Vec::new());
+    let mut room = MAX_RECORD_ERRORS;
     while parts.len() > 0 {
         let (mut places, mut batches) = (Vec::new(), Vec::new());
         for (place, checked) in check_step(&mut parts).await? {
@@ -142,7 +156,11 @@ pub(crate) async fn produce(cx: Context, body: Bytes) -> Result<Answer, Fault> {
                     places.push(place);
                     batches.push(batch);
                 }
-                Err(error) => note(&mut response, place, Err(error.into())),
+                Err(error) => {
+                    let slot = &mut response.responses[place.0].partition_responses[place.1];
+                    slot.record_errors = record_errors(&error, &mut room);
+                    record(slot, Err(error.into()), version);
+                }
             }
         }
         if !batches.is_empty() {

@@ -3,4 +3,5 @@
 mod admin;
 mod connections;
 mod data;
+mod keyless;
 mod server;

@@ -11,9 +11,9 @@ COPY --from=build /src/target/release/lowwater /usr/local/bin/lowwater
 COPY --from=build --chown=65532:65532 /data /data
 USER 65532:65532
 # A published port needs 0.0.0.0. The broker refuses that until it is given --allow-anonymous.
-ENV LOWWATER_DATA_DIR=/data LOWWATER_HTTP=0.0.0.0:8082
+ENV LOWWATER_DATA_DIR=/data LOWWATER_HTTP=0.0.0.0:8082 LOWWATER_KAFKA=0.0.0.0:9092
 VOLUME /data
-EXPOSE 8082
+EXPOSE 8082 9092
 HEALTHCHECK --interval=10s --timeout=5s --start-period=30s CMD ["lowwater", "health"]
 ENTRYPOINT ["lowwater"]
 CMD ["serve"]

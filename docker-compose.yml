@@ -2,10 +2,13 @@ services:
   lowwater:
     build: .
     environment:
-      # Clients are not authenticated, which is why the port is published on loopback alone.
+      # Clients are not authenticated, which is why the ports are published on loopback alone.
       LOWWATER_ALLOW_ANONYMOUS: "true"
+      # Kafka clients connect to the address that they are told, and the host may not reach the container's own.
+      LOWWATER_ADVERTISE: localhost
     ports:
       - "127.0.0.1:8082:8082"
+      - "127.0.0.1:9092:9092"
     volumes:
       - data:/data
     read_only: true

@@ -13,7 +13,7 @@ from tempfile import TemporaryDirectory, mkdtemp
 
 from . import kcat, scenarios, suites
 from .broker import Broker, BrokerError
-from .case import Case, Run, interrupted
+from .case import Case, Failure, Run, interrupted
 from .paths import CACHE, TARGET, read_list
 
 END_TXN = 26
@@ -94,7 +94,9 @@ def passes(case: Case, broker: Broker, logs: Path) -> bool:
         try:
             case.body(run)
         except Exception as error:  # noqa: BLE001 - whatever goes wrong fails this one test
-            run.note(traceback.format_exc())
+            run.note(
+                str(error) if isinstance(error, Failure) else traceback.format_exc()
+            )
             reason = str(error).partition("\n")[0][:200]
             report(f"FAIL {time.monotonic() - started:5.1f}s {case.name}: {reason}")
             return False

@@ -37,7 +37,7 @@ class Case:
     limit_seconds: int = 90
     # Tests that share a lane run one after another.
     lane: str | None = None
-    # A test that measures time runs when all the others are done.
+    # A test that depends on timing runs when all the others are done.
     alone: bool = False
 
     @property

@@ -5,3 +5,4 @@ mod connections;
 mod data;
 mod keyless;
 mod server;
+mod syncs;

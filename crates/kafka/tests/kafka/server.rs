@@ -55,10 +55,7 @@ impl Server {
     }
 
     pub fn connect(&self) -> Client {
-        let stream = TcpStream::connect(self.address).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
-        stream.set_nodelay(true).unwrap();
-        Client { stream, sent: 0, answered: 0 }
+        Client::connect(self.address)
     }
 
     /// A fetch of partition 0 of "t" that does not wait.
@@ -86,6 +83,13 @@ pub struct Client {
 }
 
 impl Client {
+    pub fn connect(address: SocketAddr) -> Self {
+        let stream = TcpStream::connect(address).unwrap();
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_nodelay(true).unwrap();
+        Self { stream, sent: 0, answered: 0 }
+    }
+
     pub fn frame<R: Request>(&mut self, version: i16, request: &R) -> Vec<u8> {
         self.sent += 1;
         let header = RequestHeader::default()

@@ -1,6 +1,6 @@
 //! Commits as Kafka has them: fenced by generation, and each partition on its own.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use lowwater_coordinator::{Caller, GroupError};
@@ -42,7 +42,9 @@ impl Broker {
         commits: &[MemberCommit<'_>],
     ) -> Vec<Result<(), MembershipError>> {
         let group: Arc<str> = group.into();
-        let (mut shares, mut drops) = (BTreeMap::<(ShardId, TopicId), Share>::new(), Vec::new());
+        let mut shares = BTreeMap::<(ShardId, TopicId), Share>::new();
+        // These are applied last, so a later commit in the request must cancel one.
+        let mut drops = BTreeSet::new();
         let mut outcomes = vec![Ok(()); commits.len()];
         for (place, commit) in commits.iter().enumerate() {
             match (self.place(commit.topic, commit.partition), commit.offset) {
@@ -50,11 +52,9 @@ impl Broker {
                 _ if commit.metadata.is_some_and(|it| it.len() > MAX_METADATA_BYTES) => {
                     outcomes[place] = Err(MembershipError::MetadataTooLarge);
                 }
-                (Ok((shard, partition)), None) => {
-                    let (group, partitions) = (group.clone(), vec![partition]);
-                    drops.push(Proposal::new(shard, Command::DropOffsets { group, partitions }));
-                }
+                (Ok(found), None) => _ = drops.insert(found),
                 (Ok((shard, partition)), Some(offset)) => {
+                    drops.remove(&(shard, partition));
                     let share = shares.entry((shard, partition.topic)).or_default();
                     share.places.push(place);
                     share.work.commits.push(OffsetCommit {
@@ -69,7 +69,10 @@ impl Broker {
         let (mut proposals, places): (Vec<_>, Vec<_>) = (shares.into_iter())
             .map(|((shard, _), it)| (Proposal::new(shard, Command::Do(it.work)), it.places))
             .unzip();
-        proposals.append(&mut drops);
+        proposals.extend(drops.into_iter().map(|(shard, partition)| {
+            let (group, partitions) = (group.clone(), vec![partition]);
+            Proposal::new(shard, Command::DropOffsets { group, partitions })
+        }));
         let applied = async {
             let turn = self.admit_commit(&group, caller).await?;
             if proposals.is_empty() {

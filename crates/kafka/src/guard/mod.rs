@@ -16,6 +16,9 @@ use crate::error::Fault;
 
 /// Enough to name each partition of a full broker, each in a topic of its own.
 const MAX_ELEMENTS: usize = 250_000;
+/// A name is looked up for each element under it. So those count once more for each such length
+/// of it, which no valid topic or group name reaches.
+const LONG_NAME_BYTES: usize = 256;
 
 /// The layout of a field, as far as lengths go.
 #[derive(Clone, Copy, Debug)]
@@ -50,7 +53,7 @@ pub(crate) struct Checked {
 /// Checks what follows the correlation id. As in Kafka, bytes after the last field are ignored.
 pub(crate) fn check(key: ApiKey, version: i16, bytes: &Bytes) -> Result<Checked, Fault> {
     let schema = schemas::of(key).ok_or(Fault::Unsupported { key: key as i16, version })?;
-    let mut walk = Walk { rest: bytes, version, is_flexible: false, elements: 0 };
+    let mut walk = Walk { rest: bytes, version, is_flexible: false, elements: 0, weight: 1 };
     let mut whole = || {
         let client_id = String::from_utf8_lossy(walk.string()?).into_owned().into();
         walk.is_flexible = key.request_header_version(version) >= 2;
@@ -70,6 +73,8 @@ struct Walk<'a> {
     /// Whether lengths are varints, and structures end in tagged fields.
     is_flexible: bool,
     elements: usize,
+    /// What one element counts as, given the names in the structures around it.
+    weight: usize,
 }
 
 impl<'a> Walk<'a> {
@@ -111,20 +116,25 @@ impl<'a> Walk<'a> {
     }
 
     fn repeat(&mut self, count: usize, mut step: impl FnMut(&mut Self) -> Step<()>) -> Step<()> {
-        self.elements = self.elements.saturating_add(count);
+        self.elements = self.elements.saturating_add(count.saturating_mul(self.weight));
         if count > self.rest.len() {
             return Err("claims more elements than it has bytes");
         }
         if self.elements > MAX_ELEMENTS {
             return Err("has too many elements; split it into several");
         }
-        (0..count).try_for_each(|_| step(self))
+        let weight = self.weight;
+        (0..count).try_for_each(|_| step(self).map(|()| self.weight = weight))
     }
 
     fn field(&mut self, field: &Field) -> Step<()> {
         match *field {
             Field::Fixed(bytes) => self.take(bytes).map(drop),
-            Field::Str => self.string().map(drop),
+            Field::Str => {
+                let length = self.string()?.len();
+                self.weight = self.weight.max(1 + length / LONG_NAME_BYTES);
+                Ok(())
+            }
             Field::Blob => self.length(4).and_then(|length| self.take(length)).map(drop),
             Field::Each(fields) => {
                 let count = self.length(4)?;

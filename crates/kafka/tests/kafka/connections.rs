@@ -164,3 +164,39 @@ fn a_shutdown_answers_a_long_poll_and_then_closes() {
     assert_eq!(client.receive::<FetchResponse>(12).responses[0].partitions[0].high_watermark, 1);
     assert!(client.is_closed());
 }
+
+#[test]
+fn a_vast_name_is_not_looked_up_for_thousands_of_partitions() {
+    let server = Server::start();
+    let request = |topics: &[(usize, i32)]| {
+        let topics = topics.iter().map(|&(name_bytes, partitions)| {
+            offset_fetch_request::OffsetFetchRequestTopic::default()
+                .with_name(name(&"x".repeat(name_bytes)))
+                .with_partition_indexes((0..partitions).collect())
+        });
+        OffsetFetchRequest::default().with_topics(Some(topics.collect()))
+    };
+    let mut client = server.connect();
+    let answered = client.call(5, &request(&[(32_000, 1), (249, 10_000)]));
+    assert_eq!(answered.topics[1].partitions.len(), 10_000);
+    client.send(5, &request(&[(32_000, 10_000)]));
+    assert!(client.is_closed());
+}
+
+#[test]
+fn the_last_commit_of_a_partition_in_a_request_wins() {
+    use offset_commit_request::{OffsetCommitRequestPartition, OffsetCommitRequestTopic};
+    let server = Server::start();
+    let mut client = server.connect();
+    for (offsets, kept) in [([-1, 5], Some(5)), ([6, 7], Some(7)), ([8, -1], None)] {
+        let partitions =
+            offsets.map(|it| OffsetCommitRequestPartition::default().with_committed_offset(it));
+        let topic = OffsetCommitRequestTopic::default()
+            .with_name(name("t"))
+            .with_partitions(partitions.into());
+        let request = OffsetCommitRequest::default().with_group_id(GroupId("g".into()));
+        client.call(8, &request.with_topics(vec![topic]));
+        let found = server.broker.group("g").map(|group| group.offsets).unwrap_or_default();
+        assert_eq!(found.first().map(|it| it.offset.0), kept, "{offsets:?}");
+    }
+}

@@ -33,7 +33,7 @@ enum Command {
     /// List the groups, with their topics and total lag
     #[command(visible_alias = "ls")]
     List,
-    /// Show a group's offset and lag on each partition
+    /// Show a group's offset and lag on each partition, and its Kafka members
     Describe {
         #[arg(value_parser = Name::new())]
         group: String,
@@ -126,7 +126,7 @@ fn list(client: &Client, style: Style) -> Result<()> {
         output::note("There are no groups. A group appears when it first commits an offset.");
         return Ok(());
     }
-    let rows = groups.into_iter().map(|Group { name, offsets }| {
+    let rows = groups.into_iter().map(|Group { name, offsets, .. }| {
         let topics: BTreeSet<&str> = offsets.iter().map(|it| it.topic.as_str()).collect();
         let lag: u64 = offsets.iter().map(|it| it.lag).sum();
         [name, Vec::from_iter(topics).join(", "), lag.to_string()]
@@ -139,10 +139,21 @@ fn describe(client: &Client, group: &str, style: Style) -> Result<()> {
     if style == Style::Json {
         return reply.print();
     }
-    let rows = reply.parse::<Group>()?.offsets.into_iter().map(|it| {
+    let Group { state, members, offsets, .. } = reply.parse()?;
+    let rows = offsets.into_iter().map(|it| {
         let [partition, offset, lag, lost] =
             [it.partition.into(), it.offset, it.lag, it.lost].map(|number| number.to_string());
         [it.topic, partition, offset, lag, lost]
     });
-    print_table(["TOPIC", "PARTITION", "OFFSET", "LAG", "LOST"], rows)
+    print_table(["TOPIC", "PARTITION", "OFFSET", "LAG", "LOST"], rows)?;
+    // A group that is read over HTTP never has members, and "empty" would suggest that it is unused.
+    if members.is_empty() {
+        return Ok(());
+    }
+    output::print("")?;
+    let rows = members.into_iter().map(|it| {
+        let instance = it.instance_id.unwrap_or_else(|| "-".into());
+        [state.clone(), it.id, instance, it.client_id, it.host]
+    });
+    print_table(["GROUP STATE", "MEMBER", "INSTANCE", "CLIENT", "HOST"], rows)
 }

@@ -54,7 +54,17 @@ impl Topic {
 #[derive(Deserialize)]
 pub struct Group {
     pub name: String,
+    pub state: String,
+    pub members: Vec<GroupMember>,
     pub offsets: Vec<GroupOffset>,
+}
+
+#[derive(Deserialize)]
+pub struct GroupMember {
+    pub id: String,
+    pub instance_id: Option<String>,
+    pub client_id: String,
+    pub host: String,
 }
 
 #[derive(Deserialize)]

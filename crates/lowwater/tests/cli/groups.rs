@@ -1,6 +1,9 @@
+use std::io::{Read, Write};
+use std::net::TcpStream;
+
 use serde_json::json;
 
-use crate::harness::{Broker, Outcome, rows};
+use crate::harness::{Broker, Outcome, lowwater, rows};
 
 #[test]
 fn a_group_is_moved_shown_and_deleted() {
@@ -26,4 +29,24 @@ fn a_group_is_moved_shown_and_deleted() {
     broker.run("group delete a/b").text();
     assert_eq!(broker.run("group list --json").json(), json!({ "groups": [] }));
     broker.run("group describe a/b").fails_with(&["a/b"]);
+}
+
+#[test]
+fn a_kafka_group_is_shown_with_its_state_and_members() {
+    let directory = tempfile::TempDir::new().unwrap();
+    let serve = lowwater(directory.path(), "serve --http 127.0.0.1:0 --kafka 127.0.0.1:0");
+    let broker = Broker::start_as(serve, directory);
+    let address = broker.process.listening_at().replace("kafka://", "");
+    // JoinGroup v0 from the client "app" to the group "g", with a session of about 17 minutes.
+    let join = b"\0\x0b\0\0\0\0\0\x01\0\x03app\0\x01g\0\x10\0\0\0\0\
+                 \0\x08consumer\0\0\0\x01\0\x05range\0\0\0\0";
+    let mut stream = TcpStream::connect(address).unwrap();
+    stream.write_all(&[&(join.len() as u32).to_be_bytes()[..], join].concat()).unwrap();
+    stream.read_exact(&mut [0; 4]).unwrap();
+
+    let rows = rows(&broker.run("group describe g").text());
+    let [.., header, member] = &rows[..] else { panic!("{rows:?}") };
+    assert_eq!(header, "GROUP STATE MEMBER INSTANCE CLIENT HOST");
+    assert!(member.starts_with("completing_rebalance app-"), "{member}");
+    assert!(member.ends_with(" - app 127.0.0.1"), "{member}");
 }

@@ -4,14 +4,15 @@ use std::path::Path;
 use std::sync::Arc;
 
 use dashmap::DashMap;
-use lowwater_partition::{AppendError, PartitionId};
 use lowwater_retention::TopicConfig;
-use lowwater_store::{Environment, Options, Refusal, Store, StoreError};
+use lowwater_store::{Environment, Options, Store, StoreError};
 
 use crate::groups::Workers;
 use crate::membership::Memberships;
 use crate::retention::Cleaner;
+use crate::tables::Tables;
 use crate::topics::Topics;
+use crate::transactions::{Claims, Gates, Transactors};
 use crate::wait::StopSignal;
 use crate::{Error, OpenError, Settings};
 
@@ -29,6 +30,10 @@ pub(crate) struct Inner {
     pub(crate) workers: DashMap<Arc<str>, Arc<Workers>>,
     pub(crate) memberships: Memberships,
     pub(crate) cleaner: Cleaner,
+    pub(crate) gates: Gates,
+    pub(crate) tables: Tables,
+    pub(crate) claims: Arc<Claims>,
+    pub(crate) transactors: Transactors,
     pub(crate) stop: StopSignal,
 }
 
@@ -51,7 +56,7 @@ impl Broker {
             checkpoint_interval: settings.checkpoint_interval,
         };
         let store = Store::open(environment, data_dir, options).await?;
-        let (topics, workers, cleaner, stop) = Default::default();
+        let (topics, workers, cleaner, gates, claims, transactors, stop) = Default::default();
         let broker = Self(Arc::new(Inner {
             store,
             settings,
@@ -60,6 +65,10 @@ impl Broker {
             workers,
             memberships: Memberships::default(),
             cleaner,
+            gates,
+            tables: Tables::new(data_dir.join("tables")),
+            claims,
+            transactors,
             stop,
         }));
         if let Err(error) = broker.resume().await {
@@ -68,7 +77,7 @@ impl Broker {
             return Err(error);
         }
         broker.restore_groups().await;
-        broker.start_cleaner();
+        broker.start_background_tasks();
         Ok(broker)
     }
 
@@ -118,37 +127,6 @@ impl Broker {
         match self.store().ended().await {
             StoreError::Closed => std::future::pending().await,
             failure => failure.into(),
-        }
-    }
-
-    /// Puts a shard's refusal in the user's terms.
-    pub(crate) fn explain_refusal(
-        refusal: Refusal,
-        name_of: impl Fn(PartitionId) -> Arc<str>,
-    ) -> Error {
-        match refusal {
-            Refusal::NoPartition(id) => Error::TopicNotFound { topic: name_of(id) },
-            Refusal::Append(_, AppendError::Malformed) => {
-                Error::InvalidBatch { fault: "holds a broken batch" }
-            }
-            Refusal::Append(_, AppendError::StaleEpoch) => Error::ProducerFenced,
-            Refusal::Append(_, AppendError::OutOfOrder { expected, found }) => {
-                Error::OutOfOrderSequence { expected, found }
-            }
-            Refusal::Append(partition, AppendError::Full { cap }) => {
-                Error::RetentionFull { topic: name_of(partition), partition: partition.index, cap }
-            }
-            Refusal::HeldByGroup { partition, group, offset } => Error::HeldByGroup {
-                topic: name_of(partition),
-                partition: partition.index,
-                group,
-                offset,
-            },
-            Refusal::Overtaken => Error::LeaseLost,
-            Refusal::PastEnd { partition, offset, high } => {
-                let (topic, partition) = (name_of(partition), partition.index);
-                Error::OffsetOutOfRange { topic, partition, offset, high }
-            }
         }
     }
 }

@@ -96,6 +96,47 @@ pub enum Error {
     OutOfOrderSequence { expected: i32, found: i32 },
     #[error("this producer has been replaced by one with a later epoch; close it")]
     ProducerFenced,
+    #[error(
+        "{topic}/{partition} has a high-water mark of {high}, not {expected}; read what is new, and try again"
+    )]
+    OffsetConflict { topic: Arc<str>, partition: u32, expected: Offset, high: Offset },
+    #[error(
+        "this idempotency key was used for another path, query or body; use a new key for each request"
+    )]
+    KeyReused,
+    #[error(
+        "the broker holds its limit of {limit} idempotency keys; try again shortly, send more \
+         records in each request, or raise idempotency.max.keys"
+    )]
+    TooManyKeys { limit: usize },
+    #[error(
+        "a transaction is open in {topic}/{partition} from offset {offset}; wait for it to end, or force the trim"
+    )]
+    HeldByTransaction { topic: Arc<str>, partition: u32, offset: Offset },
+    #[error("this producer does not hold the transactional id; initialise its transactions again")]
+    UnknownProducer,
+    #[error("{0}")]
+    InvalidTransactionState(&'static str),
+    #[error(
+        "a transaction's timeout must be from 1 ms to 15 minutes; lower transaction.timeout.ms"
+    )]
+    InvalidTransactionTimeout,
+    #[error("the producer's last transaction is still being finished; try again shortly")]
+    ConcurrentTransactions,
+    #[error("topic \"{topic}\" is not a table; set cleanup.policy=compact and table=true on it")]
+    NotATable { topic: Arc<str> },
+    #[error(
+        "in table \"{topic}\" this key belongs to partition {home}, not {partition}; name no \
+         partition, or have the Kafka client use the murmur2 partitioner"
+    )]
+    WrongPartition { topic: Arc<str>, partition: u32, home: u32 },
+    #[error(
+        "the key {}; read it again, and retry",
+        current.map_or("has no value".to_owned(), |offset| format!("has its latest value at offset {offset}"))
+    )]
+    PreconditionFailed { current: Option<Offset> },
+    #[error("the key was written during a transaction that is still open; try again shortly")]
+    KeyInTransaction,
     /// Stored bytes fail their checks.
     #[error("{0}")]
     Damaged(#[source] Cause),
@@ -136,6 +177,18 @@ impl Error {
             Self::InvalidBatch { .. } => "invalid_batch",
             Self::OutOfOrderSequence { .. } => "out_of_order_sequence",
             Self::ProducerFenced => "producer_fenced",
+            Self::OffsetConflict { .. } => "offset_conflict",
+            Self::KeyReused => "idempotency_key_reused",
+            Self::TooManyKeys { .. } => "too_many_keys",
+            Self::HeldByTransaction { .. } => "held_by_transaction",
+            Self::UnknownProducer => "unknown_producer",
+            Self::InvalidTransactionState(_) => "invalid_transaction_state",
+            Self::InvalidTransactionTimeout => "invalid_transaction_timeout",
+            Self::ConcurrentTransactions => "concurrent_transactions",
+            Self::NotATable { .. } => "not_a_table",
+            Self::WrongPartition { .. } => "wrong_partition",
+            Self::PreconditionFailed { .. } => "precondition_failed",
+            Self::KeyInTransaction => "key_in_transaction",
             Self::Damaged(_) => "data_damaged",
             Self::Storage(_) => "storage_error",
             Self::Overloaded => "overloaded",

@@ -20,7 +20,6 @@
 //! # }
 //! ```
 
-mod all_or_none;
 mod broker;
 mod error;
 mod groups;
@@ -28,20 +27,26 @@ mod membership;
 mod names;
 mod produce;
 mod read;
+mod refusal;
 mod retention;
 mod settings;
+mod tables;
 mod topics;
+mod transactions;
 mod wait;
 
 pub use broker::Broker;
 pub use error::{Error, OpenError};
 pub use groups::{Commit, Delivery, Gap, Group, GroupOffset, Poll, Receipt};
 pub use lowwater_coordinator as coordinator;
+pub use lowwater_partition::Aborted;
 pub use lowwater_partition::TopicId;
-pub use lowwater_record::{Header, Offset, Record, Timestamp};
+pub use lowwater_record::{Header, Marker, Offset, Record, Timestamp};
 pub use lowwater_retention::{self as settings_table, Overrides, SettingError, TopicConfig};
 pub use lowwater_retention::{Backlog, Cut, Hold, Holder, Reader, Reason, Standing};
-pub use lowwater_store::{Clock, Environment, Threads};
+pub use lowwater_store::{
+    Clock, Environment, ProducerEpoch, RequestKey, Threads, TransactionState, Transactor,
+};
 pub use membership::{MemberCommit, Membership, MembershipError, Turn};
 pub use produce::{CheckedBatch, Draft, NewRecord, Placed, StoredBatch};
 pub use read::{
@@ -51,3 +56,5 @@ pub use read::{
 pub use retention::{CompactionStatus, PartitionRetention, Retention};
 pub use settings::Settings;
 pub use topics::{Creation, Described, Edit, Mode, NewTopic, PartitionInfo, Source, Topic};
+pub use tables::{Precondition, Value};
+pub use transactions::{Expectation, ProducerInfo, Transaction, TransactionInfo};

@@ -5,6 +5,7 @@ use crate::Error;
 /// With `-` and a partition number, the longest name still fits a directory's 255 bytes.
 const MAX_TOPIC_BYTES: usize = 249;
 const MAX_GROUP_BYTES: usize = 255;
+const MAX_TRANSACTIONAL_ID_BYTES: usize = 1024;
 const SHOWN_CHARS: usize = 60;
 
 fn invalid(kind: &'static str, name: &str, rule: &'static str) -> Error {
@@ -33,4 +34,11 @@ pub(crate) fn check_group(name: &str) -> Result<(), Error> {
         return Ok(());
     }
     Err(invalid("group", name, "1 to 255 bytes with no control characters"))
+}
+
+pub(crate) fn check_transactional_id(name: &str) -> Result<(), Error> {
+    if (1..=MAX_TRANSACTIONAL_ID_BYTES).contains(&name.len()) {
+        return Ok(());
+    }
+    Err(invalid("transaction", name, "1 to 1024 bytes"))
 }

@@ -14,6 +14,7 @@ pub struct Settings {
     pub(crate) creates_topics: bool,
     pub(crate) retention_check_interval: Duration,
     pub(crate) compaction_memory_bytes: usize,
+    pub(crate) max_request_keys: usize,
     pub(crate) checkpoint_bytes: u64,
     pub(crate) checkpoint_interval: Duration,
     pub(crate) groups: lowwater_coordinator::Config,
@@ -27,6 +28,7 @@ impl Default for Settings {
             creates_topics: true,
             retention_check_interval: Duration::from_secs(10),
             compaction_memory_bytes: 128 << 20,
+            max_request_keys: 4_000_000,
             checkpoint_bytes: 256 << 20,
             checkpoint_interval: Duration::from_secs(60),
             groups: lowwater_coordinator::Config::default(),
@@ -103,6 +105,17 @@ const ROWS: &[Row] = &[
         takes: GROUP_TIME,
         parse: |settings, text| group_time(text).map(|it| settings.groups.max_session_timeout = it),
         print: |settings| settings.groups.max_session_timeout.as_millis().to_string(),
+    },
+    Row {
+        name: "idempotency.max.keys",
+        takes: "a whole number above zero",
+        parse: |settings, text| {
+            text.parse()
+                .ok()
+                .filter(|count| *count > 0)
+                .map(|count| settings.max_request_keys = count)
+        },
+        print: |settings| settings.max_request_keys.to_string(),
     },
     Row {
         name: "checkpoint.bytes",

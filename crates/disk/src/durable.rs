@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
-use crate::{Disk, OpenMode};
+use crate::{Disk, DiskFile, OpenMode};
 
 /// Creates a directory and any missing parents, and makes their names durable.
 ///
@@ -49,12 +49,21 @@ pub fn read_file(disk: &dyn Disk, path: &Path) -> io::Result<Vec<u8>> {
 
 /// Replaces a file durably, by way of `<path>.tmp`. A crash leaves the old bytes or the new.
 pub fn replace_file(disk: &dyn Disk, path: &Path, bytes: &[u8]) -> io::Result<()> {
+    replace_file_with(disk, path, |file| file.write_all_at(bytes, 0))
+}
+
+/// As [`replace_file`], with a function that writes the new bytes.
+pub fn replace_file_with(
+    disk: &dyn Disk,
+    path: &Path,
+    write: impl FnOnce(&dyn DiskFile) -> io::Result<()>,
+) -> io::Result<()> {
     let mut staged = path.as_os_str().to_owned();
     staged.push(".tmp");
     let staged = PathBuf::from(staged);
 
     let file = disk.open(&staged, OpenMode::Create)?;
-    if let Err(error) = file.write_all_at(bytes, 0).and_then(|()| file.sync()) {
+    if let Err(error) = write(&*file).and_then(|()| file.sync()) {
         // The disk may be full, so give the space back. The first error is the one to report.
         let _ = disk.remove_file(&staged);
         return Err(error);

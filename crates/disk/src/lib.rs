@@ -18,7 +18,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-pub use durable::{create_dir_durably, read_file, remove_if_present, replace_file};
+pub use durable::{
+    create_dir_durably, read_file, remove_if_present, replace_file, replace_file_with,
+};
 pub use real::RealDisk;
 pub use sim::{Fault, Operation, OperationKind, SimDisk};
 

@@ -30,6 +30,8 @@ pub enum AppendError {
     StaleEpoch,
     /// A batch of its producer is missing before it.
     OutOfOrder { expected: i32, found: i32 },
+    /// It is transactional and its producer has no transaction here, or the other way round.
+    OutsideTransaction { producer_id: i64, epoch: i16 },
 }
 
 /// Whether `batch` belongs in a new segment.
@@ -55,6 +57,7 @@ impl Partition {
                 return Ok(());
             }
             state.ledger.producers.check(&header)?;
+            state.ledger.open.check(&header)?;
         }
         let config = &state.ledger.config;
         let bytes =
@@ -67,7 +70,18 @@ impl Partition {
 
     /// Numbers and appends batches that [`Self::check_append`] has passed. A retry adds nothing.
     pub fn append(&self, batches: Vec<BytesMut>, leader_epoch: i32, now: Timestamp) -> Appended {
-        let mut state = self.state.write();
+        let appended = self.append_locked(&mut self.state.write(), batches, leader_epoch, now);
+        self.watchers().wake();
+        appended
+    }
+
+    pub(crate) fn append_locked(
+        &self,
+        state: &mut State,
+        batches: Vec<BytesMut>,
+        leader_epoch: i32,
+        now: Timestamp,
+    ) -> Appended {
         let base_offset = state.bounds().high;
         let append_time = state.ledger.config.log_append_time.then_some(now);
         let appended = Appended { base_offset, append_time };
@@ -80,15 +94,14 @@ impl Partition {
                 return earlier;
             }
             state.ledger.producers.record(&header, appended, now);
+            state.ledger.open.note_append(&header);
             state.ledger.epochs.note_append(leader_epoch, base_offset);
             if must_roll(&active, &header, &state.ledger, now) {
-                self.roll_locked(&mut state);
+                self.roll_locked(state);
             }
             state.ledger.appended_bytes += header.size as u64;
             state.active.append(&header, batch.freeze(), now);
         }
-        drop(state);
-        self.watchers().wake();
         appended
     }
 

@@ -124,6 +124,7 @@ impl Partition {
             active: state.active.info(),
             ledger: state.ledger.clone(),
             progress: state.progress,
+            aborted: state.aborted.clone(),
         };
         let named = state.segments().cloned().collect();
         (snapshot, Capture { partition: self.clone(), named, garbage: state.garbage.clone() })

@@ -19,6 +19,7 @@ mod read;
 mod retain;
 #[cfg(test)]
 mod tests;
+mod transactions;
 mod watchers;
 
 pub use append::{AppendError, Appended};
@@ -31,4 +32,5 @@ pub use partition::{Bounds, Partition, PartitionSnapshot};
 pub use producers::Producer;
 pub use read::{ReadError, split_batches};
 pub use retain::Survey;
+pub use transactions::Aborted;
 pub use watchers::Watchers;

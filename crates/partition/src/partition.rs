@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 use crate::epochs::Epochs;
 use crate::marks::Marks;
 use crate::producers::Producers;
+use crate::transactions::{AbortedTransactions, OpenTransactions};
 use crate::{PartitionId, Watchers};
 
 /// The offsets that a partition holds: from `low` up to, but not including, `high`.
@@ -32,6 +33,7 @@ pub struct PartitionSnapshot {
     pub active: SegmentInfo,
     pub(crate) ledger: Ledger,
     pub(crate) progress: Progress,
+    pub(crate) aborted: AbortedTransactions,
 }
 
 /// What commands have decided about a partition, apart from its records.
@@ -46,6 +48,7 @@ pub(crate) struct Ledger {
     pub(crate) freed_bytes: u64,
     pub(crate) epochs: Epochs,
     pub(crate) producers: Producers,
+    pub(crate) open: OpenTransactions,
 }
 
 pub(crate) struct State {
@@ -53,6 +56,7 @@ pub(crate) struct State {
     pub(crate) sealed: VecDeque<Arc<Segment>>,
     pub(crate) sealed_bytes: u64,
     pub(crate) progress: Progress,
+    pub(crate) aborted: AbortedTransactions,
     pub(crate) active: Arc<Segment>,
     /// Sealed segments that may still have bytes in memory.
     pub(crate) unwritten: Vec<Arc<Segment>>,
@@ -97,11 +101,11 @@ impl Partition {
         let active =
             Segment::create(files, &dir, Offset::ZERO, 0, config.index_interval_bytes).info();
         let ledger = Ledger { config, ..Ledger::default() };
-        let (sealed, progress) = Default::default();
+        let (sealed, progress, aborted) = Default::default();
         Self::load(
             files,
             dir,
-            PartitionSnapshot { id, topic_name, sealed, active, ledger, progress },
+            PartitionSnapshot { id, topic_name, sealed, active, ledger, progress, aborted },
         )
     }
 
@@ -114,6 +118,7 @@ impl Partition {
         let state = State {
             ledger: snapshot.ledger,
             progress: snapshot.progress,
+            aborted: snapshot.aborted,
             sealed_bytes: snapshot.sealed.iter().map(SegmentInfo::bytes).sum(),
             sealed: snapshot.sealed.into_iter().map(load).collect(),
             active: load(snapshot.active),

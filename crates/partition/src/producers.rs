@@ -57,8 +57,10 @@ pub(crate) struct Producers(pub(crate) BTreeMap<i64, Producer>);
 impl Producers {
     /// Where this very batch landed before, if it did.
     pub(crate) fn duplicate(&self, batch: &BatchHeader) -> Option<Appended> {
-        let producer =
-            self.0.get(&batch.producer_id).filter(|it| it.epoch == batch.producer_epoch)?;
+        let producer = self
+            .0
+            .get(&batch.producer_id)
+            .filter(|it| it.epoch == batch.producer_epoch && !batch.is_control)?;
         let is_same =
             |sent: &&Sent| (sent.first_sequence, sent.last_sequence) == Sent::sequences(batch);
         producer.recent.iter().find(is_same).map(|sent| sent.appended)

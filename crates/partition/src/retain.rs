@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use lowwater_record::{Offset, Timestamp};
 use lowwater_retention::{
-    CompactionPlan, Cut, Holds, Log, MaxAction, Progress, Span, TopicConfig, plan_compaction,
+    CompactionPlan, Cut, Hold, Holder, Holds, Log, MaxAction, Progress, Reader, Span, TopicConfig,
+    plan_compaction,
 };
 
 use crate::partition::State;
@@ -35,6 +36,12 @@ impl Survey {
 }
 
 impl State {
+    fn holds(&self, readers: Vec<Reader>) -> Holds {
+        let hold =
+            |(offset, producer_id)| Hold { offset, holder: Holder::Transaction { producer_id } };
+        Holds { readers, pins: self.ledger.open.begun().min().map(hold).into_iter().collect() }
+    }
+
     pub(crate) fn bytes(&self) -> u64 {
         self.sealed_bytes + self.active.info().bytes()
     }
@@ -47,8 +54,9 @@ impl State {
 
 impl Partition {
     /// The partition now, with those who hold its data.
-    pub fn survey(&self, holds: Holds, now: Timestamp) -> Survey {
+    pub fn survey(&self, readers: Vec<Reader>, now: Timestamp) -> Survey {
         let state = self.state.read();
+        let holds = state.holds(readers);
         let infos = state.segments().map(|segment| segment.info()).filter(|info| info.bytes() > 0);
         let segments = (infos.map(|info| Span {
             base_offset: info.base_offset(),
@@ -69,6 +77,11 @@ impl Partition {
         }
     }
 
+    /// All that holds its data, given its groups.
+    pub fn holds(&self, readers: Vec<Reader>) -> Holds {
+        self.state.read().holds(readers)
+    }
+
     /// How often its settings have been changed.
     pub fn config_version(&self) -> u64 {
         self.state.read().ledger.config_version
@@ -77,9 +90,10 @@ impl Partition {
     /// Raises the mark by each cut in turn. Segments below it go at the next checkpoint.
     pub fn raise_mark(&self, cuts: impl IntoIterator<Item = Cut>, readers: &[Offset]) {
         let state = &mut *self.state.write();
-        let high = state.bounds().high;
+        // An open transaction is aborted before any cut may pass it.
+        let stable = state.last_stable_offset();
         for cut in cuts {
-            if state.ledger.marks.raise(Cut { offset: cut.offset.min(high), ..cut }, readers) {
+            if state.ledger.marks.raise(Cut { offset: cut.offset.min(stable), ..cut }, readers) {
                 state.ledger.rolls_since_mark_moved = 0;
             }
         }
@@ -93,6 +107,7 @@ impl Partition {
             state.garbage.push(segment);
         }
         state.ledger.epochs.forget_below(low);
+        state.aborted.forget_below(low);
     }
 
     /// Seals the active segment if it holds anything below `offset`.

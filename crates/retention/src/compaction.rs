@@ -83,7 +83,11 @@ pub fn plan_compaction(
 ) -> Option<CompactionPlan> {
     let floor = log.holds.floor(config).map_or(log.high, |hold| hold.offset);
     let overdue = config.max_compaction_lag.map_or(Offset::ZERO, |lag| log.overdue(lag));
-    let until = floor.max(overdue).min(log.older_than(config.min_compaction_lag)).min(sealed_until);
+    let pinned = log.holds.pins.iter().map(|hold| hold.offset).fold(log.high, Offset::min);
+    let until = floor
+        .max(overdue.min(pinned))
+        .min(log.older_than(config.min_compaction_lag))
+        .min(sealed_until);
     let expired = cleanings.expired(log.now, config.tombstone_age).last().unwrap_or_default();
     let tombstones_until = expired.min(floor).min(progress.clean_until);
 

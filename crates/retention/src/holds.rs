@@ -95,6 +95,10 @@ pub struct Hold {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Holder {
     Group(Reader),
+    /// An open transaction of this producer.
+    Transaction {
+        producer_id: i64,
+    },
 }
 
 /// All that may hold a partition's data.
@@ -102,6 +106,8 @@ pub enum Holder {
 pub struct Holds {
     /// By name.
     pub readers: Vec<Reader>,
+    /// Holds that are no group's. Neither `ignore` nor a compaction lag overrides them.
+    pub pins: Vec<Hold>,
 }
 
 impl Holds {
@@ -113,7 +119,10 @@ impl Holds {
 
     /// The lowest hold.
     pub fn floor(&self, config: &TopicConfig) -> Option<Hold> {
-        let group = self.slowest_group(config)?;
-        Some(Hold { offset: group.offset, holder: Holder::Group(group.clone()) })
+        let hold =
+            |group: &Reader| Hold { offset: group.offset, holder: Holder::Group(group.clone()) };
+        let holds =
+            self.slowest_group(config).map(hold).into_iter().chain(self.pins.iter().cloned());
+        holds.min_by_key(|hold| hold.offset)
     }
 }

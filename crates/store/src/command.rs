@@ -12,7 +12,7 @@ use lowwater_record::Offset;
 use lowwater_retention::{Cut, Reader, TopicConfig};
 use serde::{Deserialize, Serialize};
 
-use crate::{ShardId, TopicEntry, Work, WorkId};
+use crate::{ShardId, TopicEntry, Transactor, Work, WorkId};
 
 /// One change to one shard.
 #[derive(Debug, Serialize, Deserialize)]
@@ -55,6 +55,8 @@ pub enum Command {
     Prepare { id: WorkId, home: ShardId, work: Work },
     /// In the home shard: all shares were prepared, so all will be done.
     Decide { id: WorkId },
+    /// In the home shard: changes or forgets a transactional id, and may decide its transaction.
+    SetTransactor { name: Arc<str>, transactor: Option<Transactor>, decides: Option<WorkId> },
     /// Does a prepared share, or discards it.
     Finish { id: WorkId, is_decided: bool },
     /// In the home shard: all shares were finished.
@@ -83,7 +85,7 @@ pub type Outcome = Result<Applied, Refusal>;
 #[derive(Debug, Default)]
 pub struct Applied {
     /// Where each of its appends landed.
-    pub appended: Vec<Appended>,
+    pub appended: Vec<(PartitionId, Appended)>,
     /// The groups that had lost nothing until it moved the mark past them.
     pub overtaken: Vec<Reader>,
 }
@@ -107,4 +109,16 @@ pub enum Refusal {
     },
     /// Another commit came between a lease and its ack.
     Overtaken,
+    /// A trim would take records of a transaction that is open at this offset.
+    HeldByTransaction {
+        partition: PartitionId,
+        offset: Offset,
+    },
+    Unexpected {
+        partition: PartitionId,
+        expected: Offset,
+        high: Offset,
+    },
+    /// The producer's last transaction has not been finished yet.
+    Unfinished,
 }

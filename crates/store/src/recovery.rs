@@ -81,6 +81,7 @@ fn load(snapshot: Snapshot, manager: &PartitionManager) -> Result<Shards, StoreE
             let partition = manager.recover(partition)?;
             state.partitions.insert(partition.id(), partition);
         }
+        state.memos.rebuild_index();
         Ok(state)
     };
     snapshot.shards.into_iter().map(load_shard).collect::<Result<_, _>>().map(Shards)

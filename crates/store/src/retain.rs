@@ -10,7 +10,7 @@ use lowwater_retention::{Cut, Holds, Reader, Reason, Stall};
 use crate::{Applied, Outcome, Refusal, Shard};
 
 impl Shard {
-    fn holds(&self, partition: PartitionId, now: Timestamp) -> Holds {
+    fn readers(&self, partition: PartitionId, now: Timestamp) -> Vec<Reader> {
         let now = Moment { at: now, ..self.now() };
         let reader = |(group, position): (&Arc<str>, &Position)| Reader {
             group: group.clone(),
@@ -19,13 +19,13 @@ impl Shard {
                 .stalled_since
                 .map(|since| Stall { since: since.at, duration: now.since(since) }),
         };
-        Holds { readers: self.offsets.in_partition(partition).map(reader).collect() }
+        self.offsets.in_partition(partition).map(reader).collect()
     }
 
     /// One of this shard's partitions, as retention sees it.
     pub fn survey(&self, partition: &Partition, now: Timestamp) -> Survey {
         let now = now.max(self.clock);
-        partition.survey(self.holds(partition.id(), now), now)
+        partition.survey(self.readers(partition.id(), now), now)
     }
 
     pub(crate) fn move_mark(
@@ -39,7 +39,7 @@ impl Shard {
         if partition.config_version() != config_version {
             return Ok(Applied::default());
         }
-        let holds = self.holds(id, self.clock);
+        let holds = partition.holds(self.readers(id, self.clock));
         let floor = holds.floor(&partition.config()).map_or(Offset(u64::MAX), |hold| hold.offset);
         let allowed = wanted.map(|cut| Cut { offset: cut.offset.min(floor), ..cut });
         Ok(cut(partition, allowed.into_iter().chain(forced), holds, manager))
@@ -53,7 +53,7 @@ impl Shard {
         manager: &PartitionManager,
     ) -> Outcome {
         let partition = self.partition(id)?;
-        let (bounds, holds) = (partition.bounds(), self.holds(id, self.clock));
+        let (bounds, holds) = (partition.bounds(), partition.holds(self.readers(id, self.clock)));
         if before > bounds.high {
             return Err(Refusal::PastEnd { partition: id, offset: before, high: bounds.high });
         }
@@ -66,6 +66,10 @@ impl Shard {
                 group: group.clone(),
                 offset: *offset,
             });
+        }
+        let stable = partition.last_stable_offset();
+        if stable < before {
+            return Err(Refusal::HeldByTransaction { partition: id, offset: stable });
         }
         Ok(cut(partition, [Cut { offset: before, by: Reason::Trim }], holds, manager))
     }

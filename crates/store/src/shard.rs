@@ -15,7 +15,9 @@ use lowwater_record::Timestamp;
 use lowwater_retention::TopicConfig;
 use serde::{Deserialize, Serialize};
 
-use crate::{Applied, Catalog, Command, Outcome, Work, WorkId};
+use crate::memos::Memos;
+use crate::work::Prepared;
+use crate::{Applied, Catalog, Command, Memo, Outcome, Transactor, WorkId};
 
 /// A shard's number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -38,12 +40,6 @@ impl ShardId {
     }
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-struct Prepared {
-    home: ShardId,
-    work: Work,
-}
-
 /// The state of one shard.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Shard {
@@ -55,11 +51,13 @@ pub struct Shard {
     downtime: Duration,
     catalog: Catalog,
     pub(crate) offsets: OffsetStore,
-    prepared: BTreeMap<WorkId, Prepared>,
+    pub(crate) prepared: BTreeMap<WorkId, Prepared>,
     decided: BTreeSet<WorkId>,
     /// Of the groups whose home this is.
     #[serde(default)]
     pub(crate) rosters: BTreeMap<Arc<str>, Arc<Roster>>,
+    transactors: BTreeMap<Arc<str>, Transactor>,
+    pub(crate) memos: Memos,
     /// A snapshot stores these beside the shard, as it must sync their files first.
     #[serde(skip)]
     pub(crate) partitions: BTreeMap<PartitionId, Arc<Partition>>,
@@ -89,6 +87,26 @@ impl Shard {
     /// Work that was decided here and not yet forgotten.
     pub fn decided(&self) -> &BTreeSet<WorkId> {
         &self.decided
+    }
+
+    /// Whether a share of this work waits here.
+    pub fn is_prepared(&self, id: WorkId) -> bool {
+        self.prepared.contains_key(&id)
+    }
+
+    /// The transactional ids whose home this is.
+    pub fn transactors(&self) -> &BTreeMap<Arc<str>, Transactor> {
+        &self.transactors
+    }
+
+    /// What it remembers of the request with this key.
+    pub fn memo(&self, id: u128) -> Option<Memo> {
+        self.memos.get(id)
+    }
+
+    /// How many requests it must still remember.
+    pub fn memo_count(&self, now: Timestamp) -> usize {
+        self.memos.len_at(Moment { at: now, ..self.now() })
     }
 
     pub(crate) fn now(&self) -> Moment {
@@ -132,16 +150,16 @@ impl Shard {
                 self.check(&work)?;
                 return Ok(self.perform(work, manager));
             }
-            Command::Prepare { id, home, work } => {
-                self.check(&work)?;
-                self.prepared.insert(id, Prepared { home, work });
-            }
+            Command::Prepare { id, home, work } => return self.prepare(id, home, work),
             Command::Decide { id } => _ = self.decided.insert(id),
-            Command::Finish { id, is_decided } => {
-                if let Some(prepared) = self.prepared.remove(&id).filter(|_| is_decided) {
-                    return Ok(self.perform(prepared.work, manager));
-                }
+            Command::SetTransactor { name, transactor, decides } => {
+                self.decided.extend(decides);
+                match transactor {
+                    Some(transactor) => self.transactors.insert(name, transactor),
+                    None => self.transactors.remove(&name),
+                };
             }
+            Command::Finish { id, is_decided } => return Ok(self.finish(id, is_decided, manager)),
             Command::Forget { id } => _ = self.decided.remove(&id),
         }
         Ok(Applied::default())
@@ -197,6 +215,10 @@ impl Shards {
         let shard = &mut self.0[usize::from(id.shard)];
         (shard.term, shard.applied_index) = (id.term, id.index);
         shard.clock = shard.clock.max(at);
+        // Until `Resume` has been applied, downtime would count as time that has run.
+        if !matches!(command, Command::Resume { .. }) {
+            shard.memos.expire(shard.now());
+        }
         shard.apply(command, manager)
     }
 }

@@ -244,6 +244,16 @@ impl Store {
         self.propose_all(proposals).await.map(drop)
     }
 
+    /// Returns once all that was queued before has been applied.
+    pub async fn barrier(&self) -> Result<(), StoreError> {
+        self.shared.control(|_| ()).await
+    }
+
+    /// Makes all that has been applied durable.
+    pub async fn sync(&self) -> Result<(), StoreError> {
+        self.shared.control(Committer::sync).await?
+    }
+
     /// Brings the segment files up to date with what was applied, without syncing them.
     pub async fn write_out(&self) -> Result<(), StoreError> {
         self.shared.write_out().await

@@ -1,14 +1,18 @@
 //! Appends and offset commits that happen together or not at all.
+//!
+//! Work in one shard is checked and done by one command. Work that spans shards, and a transaction
+//! that a client holds open, is prepared first and finished once its home shard has decided.
 
 use std::sync::Arc;
 
 use bytes::BytesMut;
 use lowwater_partition::{Partition, PartitionId, PartitionManager};
+use lowwater_record::{Marker, Offset};
 use serde::{Deserialize, Serialize};
 
-use crate::{Applied, OffsetCommit, Refusal, Shard};
+use crate::{Applied, Memo, OffsetCommit, Outcome, ProducerEpoch, Refusal, Shard, ShardId};
 
-/// The random id of work that spans shards.
+/// The random id of work that is prepared before it is done.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct WorkId(pub u128);
 
@@ -18,6 +22,11 @@ pub struct Work {
     /// At most one for each partition.
     pub appends: Vec<Append>,
     pub commits: Vec<OffsetCommit>,
+    /// The high-water mark that each of these partitions must have.
+    pub expects: Vec<(PartitionId, Offset)>,
+    /// Where a producer may append until the work is finished, which writes a marker there.
+    pub enlists: Vec<(PartitionId, ProducerEpoch)>,
+    pub memo: Option<Memo>,
 }
 
 /// Batches for one partition, not yet numbered.
@@ -27,11 +36,28 @@ pub struct Append {
     pub batches: Vec<BytesMut>,
 }
 
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Prepared {
+    pub(crate) home: ShardId,
+    pub(crate) work: Work,
+}
+
 impl Work {
     pub(crate) fn size_hint(&self) -> usize {
         const FRAMING_BYTES: usize = 32;
         let batches = self.appends.iter().flat_map(|append| &append.batches);
         batches.map(|batch| batch.len() + FRAMING_BYTES).sum()
+    }
+
+    /// Adds what an open transaction's next request brings. A repeat takes no more room.
+    fn absorb(&mut self, more: Work) {
+        self.commits.reverse();
+        self.commits.splice(..0, more.commits.into_iter().rev());
+        self.commits.sort_by(|a, b| (a.partition, &a.group).cmp(&(b.partition, &b.group)));
+        self.commits.dedup_by(|a, b| (a.partition, &a.group) == (b.partition, &b.group));
+        self.enlists.extend(more.enlists);
+        self.enlists.sort_by_key(|(partition, _)| *partition);
+        self.enlists.dedup();
     }
 }
 
@@ -40,7 +66,14 @@ impl Shard {
         self.partitions.get(&id).ok_or(Refusal::NoPartition(id))
     }
 
-    pub(crate) fn check(&self, work: &Work) -> Result<(), Refusal> {
+    /// Whether the work could be done now.
+    pub fn check(&self, work: &Work) -> Result<(), Refusal> {
+        for &(partition, expected) in &work.expects {
+            let high = self.partition(partition)?.bounds().high;
+            if high != expected {
+                return Err(Refusal::Unexpected { partition, expected, high });
+            }
+        }
         for Append { partition, batches } in &work.appends {
             let checked = self.partition(*partition)?.check_append(batches);
             checked.map_err(|error| Refusal::Append(*partition, error))?;
@@ -48,16 +81,67 @@ impl Shard {
         work.commits.iter().try_for_each(|commit| self.check_commit(commit))
     }
 
+    pub(crate) fn prepare(&mut self, id: WorkId, home: ShardId, work: Work) -> Outcome {
+        self.check(&work)?;
+        for (partition, producer) in &work.enlists {
+            if !self.partition(*partition)?.may_enlist(producer.id, id.0) {
+                return Err(Refusal::Unfinished);
+            }
+        }
+        for (partition, producer) in &work.enlists {
+            self.partition(*partition)?.enlist(producer.id, producer.epoch, id.0);
+        }
+        match self.prepared.get_mut(&id) {
+            Some(prepared) => prepared.work.absorb(work),
+            None => _ = self.prepared.insert(id, Prepared { home, work }),
+        }
+        Ok(Applied::default())
+    }
+
+    pub(crate) fn finish(
+        &mut self,
+        id: WorkId,
+        is_decided: bool,
+        manager: &PartitionManager,
+    ) -> Applied {
+        let Some(Prepared { work, .. }) = self.prepared.remove(&id) else {
+            return Applied::default();
+        };
+        let marker = if is_decided { Marker::Commit } else { Marker::Abort };
+        for (id, producer) in &work.enlists {
+            if let Some(partition) = self.partitions.get(id).cloned() {
+                partition.end_transaction(producer.id, marker, self.leader_epoch(), self.clock);
+                self.note_append(&partition, manager);
+            }
+        }
+        if is_decided { self.perform(work, manager) } else { Applied::default() }
+    }
+
     /// Does checked work. A part whose topic was deleted since the check is passed over.
-    pub(crate) fn perform(&mut self, work: Work, manager: &PartitionManager) -> Applied {
+    pub(crate) fn perform(&mut self, mut work: Work, manager: &PartitionManager) -> Applied {
         let mut applied = Applied::default();
-        for Append { partition: id, batches } in work.appends {
-            let Some(partition) = self.partitions.get(&id) else { continue };
-            applied.appended.push(partition.append(batches, self.leader_epoch(), self.clock));
-            manager.note_append(partition);
-            self.offsets.note_append(id, partition.bounds().high, self.now());
+        for (nth, Append { partition: id, batches }) in work.appends.into_iter().enumerate() {
+            let Some(partition) = self.partitions.get(&id).cloned() else { continue };
+            let appended = partition.append(batches, self.leader_epoch(), self.clock);
+            self.note_append(&partition, manager);
+            applied.appended.push((id, appended));
+            if let Some(landing) = work.memo.as_mut().and_then(|memo| memo.landings.get_mut(nth)) {
+                landing.base_offset = appended.base_offset;
+            }
         }
         work.commits.into_iter().for_each(|commit| self.commit(commit));
+        work.memo.inspect(|memo| self.memos.insert(memo, self.now()));
         applied
+    }
+
+    fn note_append(&mut self, partition: &Arc<Partition>, manager: &PartitionManager) {
+        manager.note_append(partition);
+        self.offsets.note_append(partition.id(), partition.bounds().high, self.now());
+    }
+
+    /// Whether prepared work is about to move a group in a partition.
+    pub fn has_prepared_commit(&self, group: &str, partition: PartitionId) -> bool {
+        let mut commits = self.prepared.values().flat_map(|prepared| &prepared.work.commits);
+        commits.any(|commit| commit.partition == partition && &*commit.group == group)
     }
 }

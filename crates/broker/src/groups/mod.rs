@@ -15,8 +15,8 @@ pub use leases::Receipt;
 pub use poll::{Delivery, Gap, Poll};
 pub(crate) use workers::Workers;
 
-use crate::all_or_none::Shares;
-use crate::{Backlog, Broker, Error, Membership, Start, Topic, names};
+use crate::transactions::Shares;
+use crate::{Backlog, Broker, Error, Isolation, Membership, Start, Topic, names};
 
 /// Kafka's limit on the note that a client keeps with an offset.
 pub(crate) const MAX_METADATA_BYTES: usize = 4096;
@@ -58,27 +58,36 @@ impl Broker {
     /// Commits a group's offsets, all or none. Refused while it has members.
     pub async fn commit(&self, group: &str, commits: Vec<Commit>) -> Result<(), Error> {
         names::check_group(group)?;
-        let group: Arc<str> = group.into();
-        let (mut shares, mut names) = (Shares::new(), BTreeMap::<TopicId, Arc<str>>::new());
-        for Commit { topic, partition, offset, metadata } in commits {
-            if metadata.as_ref().is_some_and(|metadata| metadata.len() > MAX_METADATA_BYTES) {
-                let fault =
-                    format!("metadata may hold at most {MAX_METADATA_BYTES} bytes; shorten it");
-                return Err(Error::InvalidRequest(fault));
-            }
-            let topic = self.topic(&topic)?;
-            let partition = topic.partition(partition)?.id();
-            let commit =
-                OffsetCommit { metadata, ..OffsetCommit::new(group.clone(), partition, offset) };
-            shares.entry(topic.shard_of(partition.index)).or_default().commits.push(commit);
-            names.insert(topic.id(), topic.name().clone());
-        }
-        let _without_members = self.without_members(&group).await?;
+        let (mut shares, mut names) = Default::default();
+        commits
+            .into_iter()
+            .try_for_each(|it| self.add_commit(&mut shares, &mut names, group, it))?;
+        let _without_members = self.without_members(group).await?;
         let outcome = self.all_or_none(shares).await?;
-        self.wake_workers(&group);
-        outcome
-            .map(drop)
-            .map_err(|refusal| Self::explain_refusal(refusal, |id| names[&id.topic].clone()))
+        self.wake_workers(group);
+        outcome.map(drop).map_err(|it| self.explain_refusal(it, |id| names[&id.topic].clone()))
+    }
+
+    /// Checks a commit and adds it to its shard's share. `names` learns the name of its topic.
+    pub(crate) fn add_commit(
+        &self,
+        shares: &mut Shares,
+        names: &mut BTreeMap<TopicId, Arc<str>>,
+        group: &str,
+        Commit { topic, partition, offset, metadata }: Commit,
+    ) -> Result<(), Error> {
+        names::check_group(group)?;
+        if metadata.as_ref().is_some_and(|metadata| metadata.len() > MAX_METADATA_BYTES) {
+            let fault = format!("metadata may hold at most {MAX_METADATA_BYTES} bytes; shorten it");
+            return Err(Error::InvalidRequest(fault));
+        }
+        let topic = self.topic(&topic)?;
+        let partition = topic.partition(partition)?.id();
+        let commit =
+            OffsetCommit { metadata, ..OffsetCommit::new(group.into(), partition, offset) };
+        shares.entry(topic.shard_of(partition.index)).or_default().commits.push(commit);
+        names.insert(topic.id(), topic.name().clone());
+        Ok(())
     }
 
     /// Commits `start` in each partition of these topics where the group has no offset, and 0 in
@@ -99,7 +108,10 @@ impl Broker {
             // Every shard hears of it, since any may be given a partition later.
             let mut starts = BTreeMap::from_iter(ShardId::all().map(|shard| (shard, Vec::new())));
             for (index, partition) in (0..).zip(&topic.partitions) {
-                let offset = self.locate(partition, start).await?.checked_in(partition)?;
+                let offset = self
+                    .locate(partition, start, Isolation::default())
+                    .await?
+                    .checked_in(partition)?;
                 starts.entry(topic.shard_of(index)).or_default().push((index, offset));
             }
             proposals.extend(starts.into_iter().map(|(shard, starts)| {
@@ -162,7 +174,8 @@ impl Broker {
     pub async fn reset_group(&self, group: &str, topic: &str, to: Start) -> Result<(), Error> {
         let mut commits = Vec::new();
         for (index, partition) in (0..).zip(&self.topic(topic)?.partitions) {
-            let offset = self.locate(partition, to).await?.offset_in(partition);
+            let offset =
+                self.locate(partition, to, Isolation::default()).await?.offset_in(partition);
             commits.push(Commit {
                 topic: topic.to_owned(),
                 partition: index,

@@ -11,9 +11,9 @@ use lowwater_retention::Reason;
 use tokio::time::Instant;
 
 use super::leases::{Part, Receipt};
-use super::workers::{Workers, check_lease_duration, fenced_commits};
-use crate::read::{Position, Room};
-use crate::{Broker, Chunk, Error, ReadOptions, Start, names};
+use super::workers::{Workers, add_fenced_commits, check_lease_duration};
+use crate::read::{Horizon, Position, Room};
+use crate::{Broker, Chunk, Error, Isolation, ReadOptions, Start, names};
 
 /// What a worker asks for.
 #[derive(Clone, Debug)]
@@ -61,6 +61,7 @@ pub struct Delivery {
 /// A partition of the group, with `next_offset` at its committed offset.
 struct Source {
     partition: Arc<Partition>,
+    horizon: Horizon,
     part: Part,
 }
 
@@ -81,14 +82,18 @@ impl Harvest {
         options: ReadOptions,
     ) -> Result<Self, Error> {
         let (mut harvest, mut room) = (Self::default(), Room::new(options));
-        for Source { partition, part } in sources {
-            let chunk =
-                match Chunk::read(&partition, Position::AtLeast(part.next_offset), &mut room) {
-                    Err(Error::TopicNotFound { .. }) => continue,
-                    // The next poll starts at the partition that failed, and is told.
-                    Err(_) if !harvest.leased.is_empty() => break,
-                    chunk => chunk?,
-                };
+        for Source { partition, horizon, part } in sources {
+            let chunk = match Chunk::read(
+                &partition,
+                Position::AtLeast(part.next_offset),
+                horizon,
+                &mut room,
+            ) {
+                Err(Error::TopicNotFound { .. }) => continue,
+                // The next poll starts at the partition that failed, and is told.
+                Err(_) if !harvest.leased.is_empty() => break,
+                chunk => chunk?,
+            };
             let gaps = gaps(&partition, part.next_offset, chunk.start_offset);
             let moved = Part { next_offset: chunk.next_offset, ..part };
             if !chunk.is_empty() || !gaps.is_empty() {
@@ -161,8 +166,9 @@ impl Broker {
             if has_skipped {
                 // A refusal means that someone else has moved the group. After a failure the
                 // next poll skips the same offsets, but with nothing to deliver it would spin.
-                let committed =
-                    self.all_or_none(fenced_commits(&workers.group, &skipped, None)).await;
+                let mut shares = Default::default();
+                add_fenced_commits(&mut shares, &workers.group, &skipped, None);
+                let committed = self.all_or_none(shares).await;
                 if let (Err(error), None) = (committed, delivery.receipt) {
                     return Err(error);
                 }
@@ -185,7 +191,12 @@ impl Broker {
                     revision: position.revision,
                     next_offset: position.offset,
                 };
-                Some(Source { partition: self.store().partitions().get(id)?, part })
+                let partition = self.store().partitions().get(id)?;
+                Some(Source {
+                    horizon: Horizon::of(&partition, Isolation::ReadCommitted),
+                    partition,
+                    part,
+                })
             }));
         }
         sources.retain(|it| topics.is_empty() || topics.contains(&**it.partition.topic_name()));
@@ -203,7 +214,7 @@ impl Broker {
         mut free: Vec<Source>,
         poll: &Poll,
     ) -> Result<Harvest, Error> {
-        free.retain(|source| source.part.next_offset < source.partition.bounds().high);
+        free.retain(|source| source.part.next_offset < source.horizon.until);
         let Some(attempts) = self.choose(workers, &mut free) else { return Ok(Harvest::default()) };
         // Other polls that are waiting get their share of the partitions.
         let share = free.len().div_ceil(workers.polls_under_way.load(Relaxed).max(1));

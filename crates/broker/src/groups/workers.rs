@@ -6,12 +6,12 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use lowwater_partition::Watchers;
-use lowwater_store::{Environment, Fence, OffsetCommit};
+use lowwater_store::{Fence, OffsetCommit, Urgency};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::time::Instant;
 
 use super::leases::{Leases, Part, Receipt};
-use crate::all_or_none::Shares;
+use crate::transactions::Shares;
 use crate::{Broker, Error, names};
 
 const LONGEST_LEASE: Duration = Duration::from_secs(24 * 60 * 60);
@@ -34,9 +34,13 @@ pub(super) fn check_lease_duration(duration: Duration) -> Result<(), Error> {
     Ok(())
 }
 
-/// The commits that acknowledge `parts`, each only if its position is as the poll found it.
-pub(super) fn fenced_commits(group: &Arc<str>, parts: &[Part], receipt: Option<Receipt>) -> Shares {
-    let mut shares = Shares::new();
+/// Adds the commits that move a group over `parts`, each only if its position is as the poll found it.
+pub(super) fn add_fenced_commits(
+    shares: &mut Shares,
+    group: &Arc<str>,
+    parts: &[Part],
+    receipt: Option<Receipt>,
+) {
     for part in parts {
         let fence = Some(Fence { revision: part.revision, receipt: receipt.map(|it| it.0) });
         let commit = OffsetCommit {
@@ -45,7 +49,33 @@ pub(super) fn fenced_commits(group: &Arc<str>, parts: &[Part], receipt: Option<R
         };
         shares.entry(part.shard).or_default().commits.push(commit);
     }
-    shares
+}
+
+/// Keeps a lease from ending while its ack is on the way to the disk.
+pub(crate) struct AckUnderWay {
+    broker: Broker,
+    workers: Arc<Workers>,
+    receipt: Receipt,
+    parts: Vec<Part>,
+}
+
+impl AckUnderWay {
+    pub(crate) fn add_commits(&self, shares: &mut Shares) {
+        add_fenced_commits(shares, &self.workers.group, &self.parts, Some(self.receipt));
+    }
+}
+
+impl Drop for AckUnderWay {
+    fn drop(&mut self) {
+        let (mut leases, shards) = (self.workers.leases.lock(), self.broker.store().shards());
+        leases.live.entry(self.receipt).and_modify(|lease| lease.acks_under_way -= 1);
+        let position =
+            |part: &Part| shards[part.shard].offsets().get(&self.workers.group, part.partition);
+        if self.parts.iter().filter_map(position).any(|it| it.receipt == Some(self.receipt.0)) {
+            leases.note_ack(self.receipt);
+        }
+        self.workers.watchers.wake();
+    }
 }
 
 impl Broker {
@@ -105,37 +135,44 @@ impl Broker {
 
     /// Commits the records of a poll. Repeating an ack that succeeded is harmless.
     pub async fn ack(&self, group: &str, receipt: Receipt) -> Result<(), Error> {
-        let acked = match self.workers_with_leases(group) {
-            Ok(workers) => {
-                let broker = self.clone();
-                Environment::uninterrupted(
-                    async move { broker.commit_lease(&workers, receipt).await },
-                )
-                .await
-            }
-            Err(error) => Err(error),
+        let commit = async {
+            let (ack, mut shares) = (self.begin_ack(group, receipt, u32::MAX)?, Shares::new());
+            ack.add_commits(&mut shares);
+            let outcome = self.all_or_none_with(shares, Urgency::Sync, None, Some(ack)).await?;
+            outcome.map(drop).map_err(|_| Error::LeaseLost)
         };
-        match acked {
+        match commit.await {
             Err(Error::LeaseLost) if self.was_acked(group, receipt) => Ok(()),
             acked => acked,
         }
     }
 
-    async fn commit_lease(&self, workers: &Workers, receipt: Receipt) -> Result<(), Error> {
-        let shares = {
-            let mut leases = self.leases(workers);
-            let lease = leases.live.get_mut(&receipt).ok_or(Error::LeaseLost)?;
-            lease.acks_under_way += 1;
-            fenced_commits(&workers.group, &lease.parts, Some(receipt))
-        };
-        let outcome = self.all_or_none(shares).await;
-        let mut leases = workers.leases.lock();
-        leases.live.entry(receipt).and_modify(|lease| lease.acks_under_way -= 1);
-        if matches!(outcome, Ok(Ok(_))) {
-            leases.note_ack(receipt);
-        }
-        workers.watchers.wake();
-        outcome?.map(drop).map_err(|_| Error::LeaseLost)
+    fn begin_ack(
+        &self,
+        group: &str,
+        receipt: Receipt,
+        max_others: u32,
+    ) -> Result<AckUnderWay, Error> {
+        let workers = self.workers_with_leases(group)?;
+        let mut leases = self.leases(&workers);
+        let lease = leases.live.get_mut(&receipt).filter(|it| it.acks_under_way <= max_others);
+        let lease = lease.ok_or(Error::LeaseLost)?;
+        lease.acks_under_way += 1;
+        Ok(AckUnderWay {
+            broker: self.clone(),
+            workers: workers.clone(),
+            receipt,
+            parts: lease.parts.clone(),
+        })
+    }
+
+    /// Begins an ack that other work depends on, so that no two can use one receipt.
+    pub(crate) fn begin_sole_ack(
+        &self,
+        group: &str,
+        receipt: Receipt,
+    ) -> Result<AckUnderWay, Error> {
+        self.begin_ack(group, receipt, 0)
     }
 
     fn was_acked(&self, group: &str, receipt: Receipt) -> bool {

@@ -10,7 +10,8 @@ use lowwater_store::{Command, OffsetCommit, Proposal, ShardId, Work};
 
 use super::live::now;
 use super::{MembershipError, Turn, UNAVAILABLE, check_name};
-use crate::Broker;
+use crate::transactions::Shares;
+use crate::{Broker, Error, ProducerEpoch};
 use crate::groups::MAX_METADATA_BYTES;
 
 /// A group's new position in one partition.
@@ -47,22 +48,16 @@ impl Broker {
         let mut drops = BTreeSet::new();
         let mut outcomes = vec![Ok(()); commits.len()];
         for (place, commit) in commits.iter().enumerate() {
-            match (self.place(commit.topic, commit.partition), commit.offset) {
-                (Err(error), _) => outcomes[place] = Err(error),
-                _ if commit.metadata.is_some_and(|it| it.len() > MAX_METADATA_BYTES) => {
-                    outcomes[place] = Err(MembershipError::MetadataTooLarge);
+            match self.translate(&group, commit) {
+                Err(error) => outcomes[place] = Err(error),
+                Ok((shard, partition, None)) => {
+                    let (group, partitions) = (group.clone(), vec![partition]);
+                    drops.push(Proposal::new(shard, Command::DropOffsets { group, partitions }));
                 }
-                (Ok(found), None) => _ = drops.insert(found),
-                (Ok((shard, partition)), Some(offset)) => {
-                    drops.remove(&(shard, partition));
+                Ok((shard, partition, Some(commit))) => {
                     let share = shares.entry((shard, partition.topic)).or_default();
                     share.places.push(place);
-                    share.work.commits.push(OffsetCommit {
-                        metadata: commit.metadata.map(str::to_owned),
-                        leader_epoch: commit.leader_epoch,
-                        may_pass_end: true,
-                        ..OffsetCommit::new(group.clone(), partition, offset)
-                    });
+                    share.work.commits.push(commit);
                 }
             }
         }
@@ -107,10 +102,48 @@ impl Broker {
         Ok(turn)
     }
 
-    /// Checks that a transaction may commit offsets for this caller. Hold the turn until the
-    /// commit is queued, and the caller cannot be replaced in between.
-    pub async fn admit_transactional_commit(
+    /// Checks one commit, and finds where it goes.
+    fn translate(&self, group: &Arc<str>, commit: &MemberCommit) -> Result<(ShardId, PartitionId, Option<OffsetCommit>), MembershipError> {
+        let (shard, partition) = self.place(commit.topic, commit.partition)?;
+        if commit.metadata.is_some_and(|it| it.len() > MAX_METADATA_BYTES) {
+            return Err(MembershipError::MetadataTooLarge);
+        }
+        let to = |offset| OffsetCommit {
+            metadata: commit.metadata.map(str::to_owned),
+            leader_epoch: commit.leader_epoch,
+            may_pass_end: true,
+            ..OffsetCommit::new(group.clone(), partition, offset)
+        };
+        Ok((shard, partition, commit.offset.map(to)))
+    }
+
+    /// Prepares offsets that take effect if the producer's transaction commits, and release nothing
+    /// until then. Gives an outcome for each, unless the transaction refuses them all.
+    pub async fn commit_in_transaction(
         &self,
+        transactional_id: &str,
+        producer: ProducerEpoch,
+        group: &str,
+        caller: Caller<'_>,
+        commits: &[MemberCommit<'_>],
+    ) -> Result<Vec<Result<(), MembershipError>>, Error> {
+        let _turn = match self.admit_transactional_commit(group, caller).await {
+            Ok(turn) => turn,
+            Err(error) => return Ok(vec![Err(error); commits.len()]),
+        };
+        let (group, mut shares) = (Arc::from(group), Shares::new());
+        let add = |commit| {
+            let (shard, _, commit) = self.translate(&group, commit)?;
+            shares.entry(shard).or_default().commits.extend(commit);
+            Ok(())
+        };
+        let outcomes = commits.iter().map(add).collect();
+        self.prepare_commits(transactional_id, producer, group, shares).await?;
+        Ok(outcomes)
+    }
+
+    /// While the turn is held, the caller cannot be replaced.
+    async fn admit_transactional_commit(&self,
         group: &str,
         caller: Caller<'_>,
     ) -> Result<Turn, MembershipError> {

@@ -7,7 +7,7 @@ use lowwater_record::{
     Batch, BatchError, BatchHeader, Offset, Timestamp, rewrite, set_max_timestamp,
 };
 use lowwater_segment::MAX_DECODED_BATCH_BYTES;
-use lowwater_store::{Append, Command, Outcome, Proposal, Urgency, Work};
+use lowwater_store::{Append, Outcome, Proposal, Urgency};
 
 use crate::{Broker, Error, Topic};
 
@@ -80,6 +80,7 @@ impl CheckedBatch {
             if super::lacks_key(&topic.config, record.key) && keyless.len() < MAX_NAMED_RECORDS {
                 keyless.push(place);
             }
+            super::check_home(topic.name(), &topic.config, record.key, [partition, topic.partition_count()])?;
             max_timestamp = max_timestamp.max(record.timestamp);
         }
         if !keyless.is_empty() {
@@ -102,15 +103,14 @@ impl CheckedBatch {
         let partition = self.topic.partitions[self.partition as usize].id();
         let append = Append { partition, batches: vec![std::mem::take(&mut self.bytes)] };
         let urgency = Urgency::of_append(&self.topic.config, self.header.record_count.into());
-        let command = Command::Do(Work { appends: vec![append], ..Work::default() });
-        Proposal { shard: self.topic.shard_of(self.partition), command, urgency }
+        super::plain(&self.topic, append, urgency)
     }
 
-    fn stored(&self, outcome: Outcome) -> Result<StoredBatch, Error> {
+    fn stored(&self, broker: &Broker, outcome: Outcome) -> Result<StoredBatch, Error> {
         let applied =
-            outcome.map_err(|it| Broker::explain_refusal(it, |_| self.topic.name().clone()))?;
+            outcome.map_err(|it| broker.explain_refusal(it, |_| self.topic.name().clone()))?;
         let (appended, low) =
-            (applied.appended[0], self.topic.partition(self.partition)?.bounds().low);
+            (applied.appended[0].1, self.topic.partition(self.partition)?.bounds().low);
         Ok(StoredBatch {
             base_offset: appended.base_offset,
             append_time: appended.append_time,
@@ -129,12 +129,15 @@ impl Broker {
         mut batches: Vec<CheckedBatch>,
     ) -> impl Future<Output = Vec<Result<StoredBatch, Error>>> + Send + use<> {
         let queued =
-            self.store().submit(batches.iter_mut().map(CheckedBatch::propose).collect()).await;
+            self.submit_appends(batches.iter_mut().map(CheckedBatch::propose).collect()).await;
+        let broker = self.clone();
         async move {
             match async { queued?.await }.await {
-                Ok(outcomes) => {
-                    batches.iter().zip(outcomes).map(|(batch, it)| batch.stored(it)).collect()
-                }
+                Ok(outcomes) => batches
+                    .iter()
+                    .zip(outcomes)
+                    .map(|(batch, it)| batch.stored(&broker, it))
+                    .collect(),
                 Err(error) => vec![Err(error.into()); batches.len()],
             }
         }

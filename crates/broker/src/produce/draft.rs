@@ -5,17 +5,17 @@ use std::sync::Arc;
 
 use bytes::BytesMut;
 use lowwater_record::{
-    BatchBuilder, Compression, HEADER_BYTES, Header, Offset, Timestamp, batches, partition_for_key,
+    BatchBuilder, Compression, HEADER_BYTES, Header, Offset, Timestamp, batches,
 };
 use lowwater_retention::{SegmentLimits, TopicConfig};
+use lowwater_segment::MAX_DECODED_BATCH_BYTES;
+use lowwater_store::{Append, Urgency};
 
-use crate::Error;
+use super::Router;
+use crate::{Error, Topic};
 
 /// A reader that wants one record has to read its whole batch.
 const PREFERRED_BATCH_BYTES: u64 = 256 << 10;
-/// Tiny records, or one long key on every line, make far more than the request that brought them.
-const MAX_RECORDS: usize = 2_000_000;
-const MAX_BYTES: usize = 128 << 20;
 
 /// A record to produce.
 #[derive(Clone, Copy, Debug, Default)]
@@ -39,10 +39,10 @@ pub struct Placed {
 
 /// One partition's part of a draft.
 #[derive(Default)]
-pub(super) struct Share {
-    pub(super) batches: Vec<BytesMut>,
+struct Share {
+    batches: Vec<BytesMut>,
     open: Option<BatchBuilder>,
-    pub(super) records: u64,
+    records: u64,
 }
 
 impl Share {
@@ -53,21 +53,20 @@ impl Share {
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Route {
-    pub(super) partition: u32,
+struct Route {
+    partition: u32,
     was_named: bool,
 }
 
 /// Records for one topic. Filling a draft costs CPU time and touches nothing else.
 pub struct Draft {
-    pub(super) name: Arc<str>,
+    name: Arc<str>,
     pub(super) config: Arc<TopicConfig>,
-    pub(super) partition_count: u32,
+    pub(super) router: Router,
     now: Timestamp,
-    keyless_partition: u32,
     segment_bytes: u64,
-    pub(super) shares: BTreeMap<u32, Share>,
-    pub(super) routes: Vec<Route>,
+    shares: BTreeMap<u32, Share>,
+    routes: Vec<Route>,
     bytes: usize,
 }
 
@@ -75,43 +74,32 @@ impl Draft {
     pub(super) fn new(
         name: Arc<str>,
         config: Arc<TopicConfig>,
-        partition_count: u32,
+        router: Router,
         now: Timestamp,
-        turn: u32,
     ) -> Self {
-        let (keyless_partition, (shares, routes)) = (turn % partition_count, Default::default());
-        Self {
-            name,
-            segment_bytes: SegmentLimits::new(&config, 0).bytes,
-            config,
-            partition_count,
-            now,
-            keyless_partition,
-            shares,
-            routes,
-            bytes: 0,
-        }
+        let (segment_bytes, (shares, routes)) =
+            (SegmentLimits::new(&config, 0).bytes, Default::default());
+        Self { name, config, router, now, segment_bytes, shares, routes, bytes: 0 }
     }
 
     /// Adds a record, or refuses it and stays as it was.
     pub fn push(&mut self, record: NewRecord<'_>) -> Result<(), Error> {
         let NewRecord { key, value, headers, .. } = record;
-        let partition = self.route(&record)?;
+        let partition = self.router.partition_of(&record);
+        self.check_partition(partition)?;
         let timestamp = record.timestamp.unwrap_or(self.now);
         if timestamp < Timestamp(0) {
             return Err(Error::InvalidRequest(
                 "timestamp may not be negative; leave it out for now".into(),
             ));
         }
-        super::check_key(&self.name, &self.config, key)?;
+        if super::lacks_key(&self.config, key) {
+ return Err(Error::KeyRequired { topic: self.name.clone(), places: Vec::new() });
+}
+super::check_home(&self.name, &self.config, key, [partition, self.router.partition_count])?;
         let alone = BatchBuilder::with_capacity(0).size_with(timestamp, key, value, headers);
         super::check_size(&self.name, &self.config, alone)?;
-        if self.routes.len() == MAX_RECORDS {
-            return Err(Error::RequestTooLarge { limit: MAX_RECORDS, unit: "records" });
-        }
-        if self.bytes + alone > MAX_BYTES {
-            return Err(Error::RequestTooLarge { limit: MAX_BYTES, unit: "bytes of records" });
-        }
+        super::check_totals(self.routes.len() + 1, self.bytes + alone)?;
 
         let batch_limit =
             PREFERRED_BATCH_BYTES.min(self.config.max_message_bytes).min(self.segment_bytes);
@@ -130,16 +118,37 @@ impl Draft {
         Ok(())
     }
 
-    fn route(&self, record: &NewRecord<'_>) -> Result<u32, Error> {
-        let count = self.partition_count;
-        match (record.partition, record.key) {
-            (Some(partition), _) if partition < count => Ok(partition),
-            (Some(partition), _) => {
-                Err(Error::PartitionNotFound { topic: self.name.clone(), partition, count })
-            }
-            (None, Some(key)) => Ok(partition_for_key(key, count)),
-            (None, None) => Ok(self.keyless_partition),
+    pub(crate) fn check_partition(&self, partition: u32) -> Result<(), Error> {
+        match self.router.partition_count {
+            count if partition < count => Ok(()),
+            count => Err(Error::PartitionNotFound { topic: self.name.clone(), partition, count }),
         }
+    }
+
+    pub(crate) fn topic(&self) -> &Arc<str> {
+        &self.name
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    /// The partition of each record, in order.
+    pub(crate) fn partitions(&self) -> impl Iterator<Item = u32> {
+        self.routes.iter().map(|route| route.partition)
+    }
+
+    /// Takes each partition's batches out of a draft that is bound to `topic`.
+    pub(crate) fn take_appends(
+        &mut self,
+        topic: &Topic,
+    ) -> impl Iterator<Item = (Append, Urgency)> {
+        std::mem::take(&mut self.shares).into_iter().map(
+            |(index, Share { batches, records, .. })| {
+                let partition = topic.partitions[index as usize].id();
+                (Append { partition, batches }, Urgency::of_append(&topic.config, records))
+            },
+        )
     }
 
     /// Compresses and checksums what is still open. Producing does this if the caller has not.
@@ -163,7 +172,7 @@ impl Draft {
         for (partition, share) in &self.shares {
             let batches = share.batches.iter().flat_map(|bytes| batches(bytes));
             let records: Result<Vec<_>, _> =
-                batches.map(|batch| batch?.decode(MAX_BYTES)).collect();
+                batches.map(|batch| batch?.decode(MAX_DECODED_BATCH_BYTES)).collect();
             decoded.insert(*partition, records.map_err(|error| Error::Damaged(Arc::new(error)))?);
         }
         let mut records: BTreeMap<_, _> = decoded

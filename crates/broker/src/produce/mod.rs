@@ -2,16 +2,19 @@
 
 mod batches;
 mod draft;
+mod router;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use lowwater_record::Offset;
+use lowwater_record::{Offset, partition_for_key};
 use lowwater_retention::{Overrides, TopicConfig};
 use lowwater_store::{Append, Command, Proposal, Urgency, Work};
 
 pub use batches::{CheckedBatch, StoredBatch};
 pub use draft::{Draft, NewRecord, Placed};
+
+pub(crate) use router::Router;
 
 use crate::{Broker, Error, Topic};
 
@@ -28,49 +31,76 @@ fn lacks_key(config: &TopicConfig, key: Option<&[u8]>) -> bool {
     key.is_none() && config.cleanup.compact
 }
 
-fn check_key(topic: &Arc<str>, config: &TopicConfig, key: Option<&[u8]>) -> Result<(), Error> {
-    if lacks_key(config, key) {
-        Err(Error::KeyRequired { topic: topic.clone(), places: Vec::new() })
-    } else {
-        Ok(())
+/// Whether a record with this key may go to this one of `count` partitions.
+fn check_home(
+    topic: &Arc<str>,
+    config: &TopicConfig,
+    key: Option<&[u8]>,
+    [partition, count]: [u32; 2],
+) -> Result<(), Error> {
+    match key.filter(|_| config.table).map(|key| partition_for_key(key, count)) {
+        Some(home) if home != partition => {
+            Err(Error::WrongPartition { topic: topic.clone(), partition, home })
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Tiny records, or one long key on every line, make far more than the request that brought them.
+pub(crate) fn check_totals(records: usize, bytes: usize) -> Result<(), Error> {
+    let totals = [(records, 2_000_000, "records"), (bytes, 128 << 20, "bytes of records")];
+    let passed = totals.into_iter().find(|(total, limit, _)| total > limit);
+    passed.map_or(Ok(()), |(_, limit, unit)| Err(Error::RequestTooLarge { limit, unit }))
+}
+
+/// The command for an append that depends on nothing else.
+fn plain(topic: &Topic, append: Append, urgency: Urgency) -> Proposal {
+    let shard = topic.shard_of(append.partition.index);
+    Proposal {
+        shard,
+        command: Command::Do(Work { appends: vec![append], ..Work::default() }),
+        urgency,
     }
 }
 
 impl Broker {
     /// Starts a request to a topic. If topics are created on demand, it need not exist yet.
     pub fn draft(&self, topic: &str) -> Result<Draft, Error> {
+        self.draft_with_turn(topic, None)
+    }
+
+    pub(crate) fn draft_with_turn(&self, topic: &str, turn: Option<u32>) -> Result<Draft, Error> {
         match self.topic(topic) {
-            Ok(topic) => Ok(self.draft_for(&topic)),
+            Ok(topic) => Ok(self.draft_for(&topic, turn.unwrap_or_else(|| topic.next_turn()))),
             Err(Error::TopicNotFound { topic }) if self.0.settings.creates_topics => {
-                let (config, count) =
-                    (self.0.topic_defaults.clone(), self.0.settings.default_partitions);
-                Ok(Draft::new(topic, config, count, self.store().now(), 0))
+                let router = Router::new(self.0.settings.default_partitions, turn.unwrap_or(0));
+                Ok(Draft::new(topic, self.0.topic_defaults.clone(), router, self.store().now()))
             }
             Err(error) => Err(error),
         }
     }
 
-    fn draft_for(&self, topic: &Topic) -> Draft {
-        let (name, config) = (topic.name().clone(), topic.config.clone());
-        Draft::new(name, config, topic.partition_count(), self.store().now(), topic.next_turn())
+    fn draft_for(&self, topic: &Topic, turn: u32) -> Draft {
+        let router = Router::new(topic.partition_count(), turn);
+        Draft::new(topic.name().clone(), topic.config.clone(), router, self.store().now())
     }
 
     /// Seals a draft and finds its topic as it is now, creating it if need be.
-    async fn bind(&self, mut draft: Draft) -> Result<(Draft, Arc<Topic>), Error> {
+    pub(crate) async fn bind(&self, mut draft: Draft) -> Result<(Draft, Arc<Topic>), Error> {
         draft.seal();
-        let topic = match self.topic(&draft.name) {
+        let topic = match self.topic(draft.topic()) {
             Err(_) if self.0.settings.creates_topics => {
-                self.create_topic(&draft.name, None, &Overrides::new()).await?.topic
+                self.create_topic(draft.topic(), None, &Overrides::new()).await?.topic
             }
             topic => topic?,
         };
         let is_same_config =
             Arc::ptr_eq(&topic.config, &draft.config) || topic.config == draft.config;
-        if is_same_config && topic.partition_count() == draft.partition_count {
+        if is_same_config && topic.partition_count() == draft.router.partition_count {
             return Ok((draft, topic));
         }
         // The topic was created or changed while the draft was being filled.
-        let fitting = self.draft_for(&topic);
+        let fitting = self.draft_for(&topic, draft.router.turn);
         Ok((self.store().environment().blocking(move || draft.copy_into(fitting)).await?, topic))
     }
 
@@ -80,31 +110,20 @@ impl Broker {
             return Ok(Vec::new());
         }
         let (mut draft, topic) = self.bind(draft).await?;
-        let mut proposals = Vec::with_capacity(draft.shares.len());
-        for (index, share) in &mut draft.shares {
-            let (partition, batches) =
-                (topic.partition(*index)?.id(), std::mem::take(&mut share.batches));
-            let work = Work { appends: vec![Append { partition, batches }], ..Work::default() };
-            let urgency = Urgency::of_append(&topic.config, share.records);
-            proposals.push(Proposal {
-                shard: topic.shard_of(*index),
-                command: Command::Do(work),
-                urgency,
-            });
-        }
-        let outcomes = self.store().propose_all(proposals).await?;
+        let proposals =
+            draft.take_appends(&topic).map(|(append, urgency)| plain(&topic, append, urgency));
+        let outcomes = self.submit_appends(proposals.collect()).await?.await?;
 
         let mut next_offsets: BTreeMap<u32, Offset> = BTreeMap::new();
-        for (index, outcome) in draft.shares.keys().zip(outcomes) {
-            let applied = outcome
-                .map_err(|refusal| Self::explain_refusal(refusal, |_| topic.name().clone()))?;
-            next_offsets
-                .extend(applied.appended.first().map(|appended| (*index, appended.base_offset)));
+        for outcome in outcomes {
+            let applied =
+                outcome.map_err(|it| self.explain_refusal(it, |_| topic.name().clone()))?;
+            next_offsets.extend(applied.appended.iter().map(|(id, it)| (id.index, it.base_offset)));
         }
         let place = |partition| {
             let next = next_offsets.entry(partition).or_default();
             Placed { partition, offset: std::mem::replace(next, *next + 1) }
         };
-        Ok(draft.routes.iter().map(|route| route.partition).map(place).collect())
+        Ok(draft.partitions().map(place).collect())
     }
 }

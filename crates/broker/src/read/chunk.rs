@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use lowwater_partition::{Partition, ReadError, split_batches};
+use lowwater_partition::{Partition, ReadError};
 use lowwater_record::{BatchError, BatchHeader, Offset, Record, Records, decode_shared};
 use lowwater_segment::{MAX_DECODED_BATCH_BYTES, ReadLimit};
 
+use super::horizon::{Horizon, unaborted};
 use super::start::Position;
 use crate::{Error, ReadOptions};
 
@@ -39,8 +40,12 @@ impl Room {
         self.records == 0 || self.held_bytes > MAX_REPLY_BYTES
     }
 
-    pub(crate) fn limit(&self, until: Offset) -> ReadLimit {
-        ReadLimit { until, max_bytes: self.bytes, max_offsets: self.records as u64 }
+    pub(crate) fn limit(&self) -> ReadLimit {
+        ReadLimit {
+            until: Offset(u64::MAX),
+            max_bytes: self.bytes,
+            max_offsets: self.records as u64,
+        }
     }
 
     fn take(&mut self, bytes: usize) -> bool {
@@ -82,11 +87,12 @@ impl Chunk {
     pub(crate) fn read(
         partition: &Partition,
         position: Position,
+        horizon: Horizon,
         room: &mut Room,
     ) -> Result<Self, Error> {
         position.read(partition, |offset| {
             let mut chunk = Self::empty(partition, offset);
-            match chunk.fill(partition, room) {
+            match chunk.fill(partition, horizon, room) {
                 // The records before a fault are served. The next read starts at it, and fails.
                 Err(error) if chunk.is_empty() => Err(error),
                 _ => Ok(chunk),
@@ -94,12 +100,16 @@ impl Chunk {
         })
     }
 
-    fn fill(&mut self, partition: &Partition, room: &mut Room) -> Result<(), ReadError> {
-        let until = partition.bounds().high;
+    fn fill(
+        &mut self,
+        partition: &Partition,
+        horizon: Horizon,
+        room: &mut Room,
+    ) -> Result<(), ReadError> {
         partition.check_readable(self.next_offset)?;
-        while self.next_offset < until && !room.is_used_up() {
-            let run = partition.read(self.next_offset, room.limit(until))?;
-            for (header, batch) in split_batches(run.bytes) {
+        while self.next_offset < horizon.until && !room.is_used_up() {
+            let (run, aborted) = horizon.read(partition, self.next_offset, room.limit())?;
+            for (header, batch) in unaborted(run.bytes, &aborted) {
                 let taken = self.take_batch(&header, batch, room);
                 taken.map_err(|fault| ReadError::Undecodable {
                     offset: header.base_offset,

@@ -4,12 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use lowwater_partition::{Bounds, Partition};
+use lowwater_partition::{Aborted, Bounds, Partition};
 use lowwater_record::Offset;
 use lowwater_segment::ReadLimit;
 
-use super::Position;
 use super::chunk::MAX_REPLY_BYTES;
+use super::{Horizon, Position};
 use crate::{Broker, Error, Isolation, Topic};
 
 /// One partition of a fetch.
@@ -37,6 +37,9 @@ pub struct Fetched {
     pub bytes: Bytes,
     pub low: Offset,
     pub high: Offset,
+    pub last_stable: Offset,
+    /// Under `ReadCommitted`, the transactions in `bytes` that the reader must pass over.
+    pub aborted: Vec<Aborted>,
     has_more: bool,
 }
 
@@ -51,39 +54,44 @@ impl FetchPart {
         Ok(Self { partition: topic.partition(partition)?.clone(), offset, max_bytes })
     }
 
-    fn is_behind(&self) -> Result<bool, Error> {
-        Position::Exactly(self.offset).is_behind(&self.partition)
-    }
-
     /// Blocks on the disk if there is room and anything to read.
-    fn read(&self, room: usize, is_first: bool) -> Result<Fetched, Error> {
-        let (until, max_bytes) = (self.partition.bounds().high, self.max_bytes.min(room));
-        let (mut bytes, mut next_offset) = (Bytes::new(), self.offset);
-        if self.is_behind()? && (is_first || max_bytes > 0) {
-            let limit = ReadLimit { until, max_bytes, max_offsets: u64::MAX };
-            let run = Position::Exactly(self.offset)
-                .read(&self.partition, |at| self.partition.read(at, limit))?;
+    fn read(&self, horizon: Horizon, room: usize, is_first: bool) -> Result<Fetched, Error> {
+        let (partition, position) = (&self.partition, Position::Exactly(self.offset));
+        let (max_bytes, mut next_offset) = (self.max_bytes.min(room), self.offset);
+        let (mut bytes, mut aborted) = Default::default();
+        if position.is_behind(partition, horizon)? && (is_first || max_bytes > 0) {
+            let limit = ReadLimit { until: horizon.until, max_bytes, max_offsets: u64::MAX };
+            let (run, within) =
+                position.read(partition, |at| horizon.read(partition, at, limit))?;
             if is_first || run.bytes.len() <= max_bytes {
-                (bytes, next_offset) = (run.bytes, run.next_offset);
+                (bytes, next_offset, aborted) = (run.bytes, run.next_offset, within);
             }
         }
-        let Bounds { low, high } = self.partition.bounds();
-        Ok(Fetched { bytes, low, high, has_more: next_offset < until })
-    }
-
-    fn idle(&self) -> Result<Fetched, Error> {
-        self.read(0, false)
+        let (last_stable, Bounds { low, high }) =
+            (partition.last_stable_offset(), partition.bounds());
+        Ok(Fetched {
+            bytes,
+            low,
+            high,
+            last_stable,
+            aborted,
+            has_more: next_offset < horizon.until,
+        })
     }
 }
 
-fn read_all(parts: &[FetchPart], max_bytes: usize) -> Vec<Result<Fetched, Error>> {
+fn read_all(
+    parts: &[FetchPart],
+    horizons: Vec<Horizon>,
+    max_bytes: usize,
+) -> Vec<Result<Fetched, Error>> {
     let mut taken = 0;
-    let read = |part: &FetchPart| {
-        let fetched = part.read(max_bytes.saturating_sub(taken), taken == 0)?;
+    let read = |(part, horizon): (&FetchPart, Horizon)| {
+        let fetched = part.read(horizon, max_bytes.saturating_sub(taken), taken == 0)?;
         taken += fetched.bytes.len();
         Ok(fetched)
     };
-    parts.iter().map(read).collect()
+    parts.iter().zip(horizons).map(read).collect()
 }
 
 /// How many more bytes a reply should wait for. With an error it waits for none.
@@ -116,13 +124,15 @@ impl Broker {
             if missing == 0 || is_last_look || options.wait.is_zero() {
                 return results;
             }
-            // Reading again is pointless until enough has been appended.
+            // Reading again is pointless until enough has been appended, or a marker may show more.
+            let is_held_back = results.iter().flatten().any(|it| it.last_stable < it.high);
             loop {
                 is_last_look = !wait.changed().await;
                 wait.watch(watchers());
-                let has_enough = missing == 1 || appended_bytes() - appended_before >= missing;
-                if is_last_look || has_enough || parts.iter().any(|part| part.is_behind().is_err())
-                {
+                let has_enough = is_held_back || appended_bytes() - appended_before >= missing;
+                let has_failed =
+                    || parts.iter().any(|it| it.partition.check_readable(it.offset).is_err());
+                if is_last_look || has_enough || has_failed() {
                     break;
                 }
             }
@@ -134,11 +144,14 @@ impl Broker {
         parts: &Arc<[FetchPart]>,
         options: FetchOptions,
     ) -> Vec<Result<Fetched, Error>> {
-        let idle = Vec::from_iter(parts.iter().map(FetchPart::idle));
+        let horizons = self.horizons(parts.iter().map(|part| &part.partition), options.isolation);
+        let idle = Vec::from_iter(
+            parts.iter().zip(&horizons).map(|(part, end)| part.read(*end, 0, false)),
+        );
         if !idle.iter().flatten().any(|fetched| fetched.has_more) {
             return idle;
         }
         let (parts, max_bytes) = (parts.clone(), options.max_bytes.min(MAX_REPLY_BYTES));
-        self.store().environment().blocking(move || read_all(&parts, max_bytes)).await
+        self.store().environment().blocking(move || read_all(&parts, horizons, max_bytes)).await
     }
 }

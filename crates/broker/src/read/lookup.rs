@@ -31,13 +31,13 @@ impl Broker {
         topic: &Topic,
         index: u32,
         lookup: Lookup,
-        _isolation: Isolation,
+        isolation: Isolation,
     ) -> Result<Option<Found>, Error> {
         let partition = topic.partition(index)?;
-        let bounds = partition.bounds();
+        let until = self.horizon(partition, isolation).until;
         let found = match lookup {
-            Lookup::Earliest => Some((bounds.low, None)),
-            Lookup::Latest => Some((bounds.high, None)),
+            Lookup::Earliest => Some((partition.bounds().low, None)),
+            Lookup::Latest => Some((until, None)),
             Lookup::Time(time) => {
                 let found = self.search(partition, move |it| it.find_time(time)).await?;
                 found.map(|found| (found.offset, Some(found.timestamp)))
@@ -48,6 +48,7 @@ impl Broker {
             }
         };
         let current_epoch = self.leader_epoch(topic, index)?;
+        let found = found.filter(|(offset, timestamp)| timestamp.is_none() || *offset < until);
         Ok(found.map(|(offset, timestamp)| Found {
             offset,
             timestamp,

@@ -3,6 +3,7 @@
 mod chunk;
 mod cursor;
 mod fetch;
+mod horizon;
 mod lookup;
 mod partition;
 mod start;
@@ -14,6 +15,7 @@ pub use chunk::Chunk;
 pub(crate) use chunk::Room;
 pub use cursor::Cursor;
 pub use fetch::{FetchOptions, FetchPart, Fetched};
+pub(crate) use horizon::Horizon;
 pub use lookup::{Found, Lookup};
 pub use partition::{BatchPage, PartitionPage};
 pub use start::Start;

@@ -1,14 +1,14 @@
 //! Reading one partition, as records or as stored batches.
 
-use std::sync::Arc;
-
 use bytes::Bytes;
 use lowwater_partition::{Bounds, Partition};
 use lowwater_record::Offset;
 
 use super::chunk::Room;
+use super::horizon::{Horizon, unaborted};
 use super::start::Position;
-use crate::{Broker, Chunk, Error, ReadOptions, Start};
+use crate::wait::Wait;
+use crate::{Broker, Chunk, Error, Isolation, ReadOptions, Start};
 
 /// Records of one partition, and its marks.
 pub struct PartitionPage {
@@ -27,20 +27,24 @@ pub struct BatchPage {
 }
 
 impl Broker {
-    /// Waits until there is something at `position`. False if the time ran out first.
+    /// Waits until there is something at `position`, and says how far. `None` if the time ran out.
     async fn await_records(
         &self,
-        partition: &Arc<Partition>,
+        partition: &Partition,
         position: Position,
-        wait: &mut crate::wait::Wait<'_>,
-    ) -> Result<bool, Error> {
-        while !position.is_behind(partition)? {
+        isolation: Isolation,
+        wait: &mut Wait<'_>,
+    ) -> Result<Option<Horizon>, Error> {
+        loop {
             wait.watch([partition.watchers()]);
-            if !position.is_behind(partition)? && !wait.changed().await {
-                return Ok(false);
+            let horizon = self.horizon(partition, isolation);
+            if position.is_behind(partition, horizon)? {
+                return Ok(Some(horizon));
+            }
+            if !wait.changed().await {
+                return Ok(None);
             }
         }
-        Ok(true)
     }
 
     /// Reads records from one partition.
@@ -52,15 +56,15 @@ impl Broker {
         options: ReadOptions,
     ) -> Result<PartitionPage, Error> {
         let partition = self.topic(topic)?.partition(partition)?.clone();
-        let mut position = self.locate(&partition, start).await?;
+        let mut position = self.locate(&partition, start, options.isolation).await?;
         let mut wait = self.wait(options.wait);
         let chunk = loop {
             let offset = position.offset_in(&partition);
-            if !self.await_records(&partition, position, &mut wait).await? {
-                break Chunk::empty(&partition, offset);
-            }
+            let horizon =
+                self.await_records(&partition, position, options.isolation, &mut wait).await?;
+            let Some(horizon) = horizon else { break Chunk::empty(&partition, offset) };
             let source = partition.clone();
-            let read = move || Chunk::read(&source, position, &mut Room::new(options));
+            let read = move || Chunk::read(&source, position, horizon, &mut Room::new(options));
             let chunk = self.store().environment().blocking(read).await?;
             if !chunk.is_empty() {
                 break chunk;
@@ -80,12 +84,23 @@ impl Broker {
         options: ReadOptions,
     ) -> Result<BatchPage, Error> {
         let partition = self.topic(topic)?.partition(partition)?.clone();
-        let position = self.locate(&partition, start).await?;
+        let position = self.locate(&partition, start, options.isolation).await?;
         let (mut bytes, mut next_offset) = (Bytes::new(), position.offset_in(&partition));
-        if self.await_records(&partition, position, &mut self.wait(options.wait)).await? {
-            let source = partition.clone();
-            let limit = Room::new(options).limit(partition.bounds().high);
-            let read = move || position.read(&source, |offset| source.read(offset, limit));
+        let mut wait = self.wait(options.wait);
+        if let Some(horizon) =
+            self.await_records(&partition, position, options.isolation, &mut wait).await?
+        {
+            let (source, limit) = (partition.clone(), Room::new(options).limit());
+            let read = move || {
+                let (mut run, aborted) =
+                    position.read(&source, |at| horizon.read(&source, at, limit))?;
+                if !aborted.is_empty() {
+                    run.bytes = Vec::from_iter(unaborted(run.bytes, &aborted).map(|it| it.1))
+                        .concat()
+                        .into();
+                }
+                Ok::<_, Error>(run)
+            };
             let run = self.store().environment().blocking(read).await?;
             (bytes, next_offset) = (run.bytes, run.next_offset);
         }

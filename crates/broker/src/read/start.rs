@@ -5,7 +5,8 @@ use std::sync::Arc;
 use lowwater_partition::{Partition, ReadError};
 use lowwater_record::{Offset, Timestamp};
 
-use crate::{Broker, Error};
+use super::Horizon;
+use crate::{Broker, Error, Isolation};
 
 /// Where a read starts, as a client says it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,8 +60,8 @@ impl Position {
     }
 
     /// Whether there is anything to read here. Does no I/O.
-    pub(crate) fn is_behind(self, partition: &Partition) -> Result<bool, Error> {
-        Ok(self.checked_in(partition)? < partition.bounds().high)
+    pub(crate) fn is_behind(self, partition: &Partition, horizon: Horizon) -> Result<bool, Error> {
+        Ok(self.checked_in(partition)? < horizon.until)
     }
 }
 
@@ -95,8 +96,9 @@ impl Broker {
         &self,
         partition: &Arc<Partition>,
         start: Start,
+        isolation: Isolation,
     ) -> Result<Position, Error> {
-        let high = partition.bounds().high;
+        let high = self.horizon(partition, isolation).until;
         Ok(match start {
             Start::Earliest => Position::AtLeast(Offset::ZERO),
             Start::Latest => Position::AtLeast(high),

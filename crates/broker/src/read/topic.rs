@@ -1,7 +1,8 @@
 //! Reading all partitions of a topic through one cursor.
 
+use super::Horizon;
 use super::chunk::Room;
-use crate::{Broker, Chunk, Cursor, Error, ReadOptions, Start, Topic};
+use crate::{Broker, Chunk, Cursor, Error, Isolation, ReadOptions, Start, Topic};
 
 /// Records of a topic. Each partition's are in order.
 pub struct TopicPage {
@@ -18,13 +19,18 @@ impl TopicPage {
     }
 
     /// Serves the partitions in turn, while there is room. Blocks on the disk.
-    fn read(topic: &Topic, cursor: Cursor, options: ReadOptions) -> Result<Self, Error> {
+    fn read(
+        topic: &Topic,
+        cursor: Cursor,
+        horizons: &[Horizon],
+        options: ReadOptions,
+    ) -> Result<Self, Error> {
         let (count, mut room) = (topic.partition_count(), Room::new(options));
         let first = cursor.turn % count;
         let mut page = Self::empty(cursor);
         for index in (first..count).chain(0..first) {
-            let chunk =
-                Chunk::read(topic.partition(index)?, page.cursor.position(index), &mut room)?;
+            let (position, horizon) = (page.cursor.position(index), horizons[index as usize]);
+            let chunk = Chunk::read(topic.partition(index)?, position, horizon, &mut room)?;
             page.start.advance(index, chunk.start_offset);
             page.cursor.advance(index, chunk.next_offset);
             if !chunk.is_empty() {
@@ -39,9 +45,11 @@ impl TopicPage {
     }
 }
 
-fn is_behind(topic: &Topic, cursor: &Cursor) -> Result<bool, Error> {
-    let mut partitions = (0..).zip(&topic.partitions);
-    partitions.try_fold(false, |any, (index, it)| Ok(any || cursor.position(index).is_behind(it)?))
+fn is_behind(topic: &Topic, cursor: &Cursor, horizons: &[Horizon]) -> Result<bool, Error> {
+    let mut partitions = (0..).zip(&topic.partitions).zip(horizons);
+    partitions.try_fold(false, |any, ((index, it), horizon)| {
+        Ok(any || cursor.position(index).is_behind(it, *horizon)?)
+    })
 }
 
 impl Broker {
@@ -51,7 +59,10 @@ impl Broker {
         let mut cursor = Cursor::earliest(&topic);
         if start != Start::Earliest {
             for (index, partition) in (0..).zip(&topic.partitions) {
-                cursor.advance(index, self.locate(partition, start).await?.offset_in(partition));
+                cursor.advance(
+                    index,
+                    self.locate(partition, start, Isolation::default()).await?.offset_in(partition),
+                );
             }
         }
         Ok(cursor)
@@ -69,8 +80,9 @@ impl Broker {
             let topic = self.topic(name)?;
             cursor.check_belongs_to(&topic)?;
             wait.watch(topic.partitions.iter().map(|partition| partition.watchers()));
-            if is_behind(&topic, &cursor)? {
-                let read = move || TopicPage::read(&topic, cursor, options);
+            let horizons = self.horizons(&topic.partitions, options.isolation);
+            if is_behind(&topic, &cursor, &horizons)? {
+                let read = move || TopicPage::read(&topic, cursor, &horizons, options);
                 let page = self.store().environment().blocking(read).await?;
                 if !page.chunks.is_empty() {
                     return Ok(page);

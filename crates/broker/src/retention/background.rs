@@ -65,10 +65,12 @@ impl Cleaner {
 }
 
 impl Broker {
-    pub(crate) fn start_cleaner(&self) {
+    pub(crate) fn start_background_tasks(&self) {
         let tasks = [
             tokio::spawn(self.clone().keep_enforcing()),
             tokio::spawn(self.clone().keep_compacting()),
+            tokio::spawn(self.clone().keep_following_tables()),
+            tokio::spawn(self.clone().keep_timing_out_transactions()),
         ];
         self.0.cleaner.tasks.lock().extend(tasks);
     }

@@ -84,6 +84,13 @@ impl Broker {
             else {
                 return Ok(());
             };
+            if survey
+                .progress
+                .first_tombstone
+                .is_some_and(|first| first < plan.reach.tombstones_until)
+            {
+                self.save_index_through(topic, partition, plan.reach.tombstones_until).await?;
+            }
             goal.get_or_insert(plan.reach.until);
             let memory_bytes = self.0.settings.compaction_memory_bytes;
             self.run_pass(

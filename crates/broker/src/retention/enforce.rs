@@ -40,6 +40,9 @@ impl Broker {
             for partition in topic.partitions.iter().filter(|partition| is_chosen(partition.id())) {
                 chosen.push((&**topic, partition));
                 if let Some(command) = self.move_of_mark(topic, partition) {
+                    if let Command::MoveMark { forced: Some(cut), .. } = &command {
+                        self.abort_transactions_below(partition, cut.offset).await?;
+                    }
                     proposals.push(Proposal::new(topic.shard_of(partition.id().index), command));
                     moved.push(partition);
                 }

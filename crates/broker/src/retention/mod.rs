@@ -123,11 +123,14 @@ impl Broker {
         // A loss is logged even if the caller hangs up.
         Environment::uninterrupted(async move {
             let partition = topic.partition(partition)?;
+            if is_forced && before <= partition.bounds().high {
+                broker.abort_transactions_below(partition, before).await?;
+            }
             let trim = Command::Trim { partition: partition.id(), before, is_forced };
             let outcome =
                 broker.store().propose(topic.shard_of(partition.id().index), trim).await?;
             let applied = outcome
-                .map_err(|refusal| Self::explain_refusal(refusal, |_| topic.name().clone()))?;
+                .map_err(|refusal| broker.explain_refusal(refusal, |_| topic.name().clone()))?;
             enforce::log_losses(partition, &applied);
             broker.free_space(&[(&topic, partition)]).await?;
             Ok(partition.bounds().low)

@@ -166,7 +166,7 @@ impl Broker {
         overrides: &Overrides,
         added: Range<u32>,
     ) -> Result<(), Error> {
-        self.0.topic_defaults.with(overrides)?;
+        let config = self.0.topic_defaults.with(overrides)?;
         let count = added.end;
         let existing = self.store().shards().partition_count();
         check_partition_count(count)?;
@@ -174,6 +174,12 @@ impl Broker {
             let had = added.start;
             let fault = format!(
                 "topic \"{name}\" has {had} partitions, and they only grow; use {had} or more"
+            );
+            return Err(Error::InvalidPartitionCount(fault));
+        }
+        if config.table && added.start > 0 && !added.is_empty() {
+            let fault = format!(
+                "topic \"{name}\" is a table, whose keys would change partitions; copy it to a new table"
             );
             return Err(Error::InvalidPartitionCount(fault));
         }

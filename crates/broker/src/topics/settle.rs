@@ -52,6 +52,7 @@ impl Broker {
             self.store().broadcast(|| Command::DropTopic { topic: entry.id }).await?;
             // The checkpoint erases the files, and only then may the name be used again.
             self.store().checkpoint().await?;
+            self.drop_table(entry.id, entry.shards.len() as u32).await?;
             let config = self.0.topic_defaults.with(&entry.overrides);
             if config.is_ok_and(|config| config.max_age.is_some()) {
                 // No later check would know of this topic's deadline.
@@ -65,6 +66,10 @@ impl Broker {
             return Ok(Some(topic));
         }
         let config = Arc::new(self.0.topic_defaults.with(&entry.overrides)?);
+        let first = self.store().partitions().get(PartitionId { topic: entry.id, index: 0 });
+        if first.is_some_and(|partition| partition.config().table) && !config.table {
+            self.drop_table(entry.id, entry.shards.len() as u32).await?;
+        }
         self.store().propose_all(self.configurations(name, &entry, &config)).await?;
 
         let ids =
@@ -77,6 +82,9 @@ impl Broker {
             partitions,
             turns_taken: 0.into(),
         });
+        if topic.config.table {
+            self.follow_table(&topic);
+        }
         self.0.topics.by_id.insert(topic.id(), topic.clone());
         self.0.topics.by_name.insert(name.clone(), topic.clone());
         // Those who wait on the whole topic have new partitions to watch.

@@ -19,6 +19,8 @@ pub const HOUR: Duration = Duration::from_secs(3600);
 
 pub type Pairs<'a> = &'a [(&'a str, &'a str)];
 
+pub const TABLE: Pairs = &[("cleanup.policy", "compact"), ("table", "true")];
+
 /// Follows tokio's paused clock, which jumps to the next timer whenever every task waits.
 struct SimClock {
     started: Instant,
@@ -135,14 +137,7 @@ impl Node {
     pub async fn send(&self, topic: &str, partition: u32, words: &str) -> Result<Vec<u64>, Error> {
         let mut draft = self.draft(topic)?;
         for word in words.split(' ') {
-            let (key, value) =
-                word.split_once('=').map_or((None, word), |(key, value)| (Some(key), value));
-            draft.push(NewRecord {
-                partition: Some(partition),
-                key: key.map(str::as_bytes),
-                value: (value != "-").then_some(value.as_bytes()),
-                ..NewRecord::default()
-            })?;
+            draft.push(NewRecord { partition: Some(partition), ..record(word) })?;
         }
         Ok(self.produce(draft).await?.iter().map(|placed| placed.offset.0).collect())
     }
@@ -169,12 +164,7 @@ impl Node {
     }
 
     pub async fn commit_at(&self, group: &str, topic: &str, offsets: &[u64]) -> Result<(), Error> {
-        let commit = |(partition, offset): (u32, &u64)| Commit {
-            topic: topic.into(),
-            partition,
-            offset: Offset(*offset),
-            metadata: None,
-        };
+        let commit = |(partition, offset): (u32, &u64)| commit(topic, partition, *offset);
         self.commit(group, (0..).zip(offsets).map(commit).collect()).await
     }
 
@@ -183,10 +173,10 @@ impl Node {
         self.topic(topic).unwrap().describe()[0]
     }
 
-    /// Whether these bytes are in any file of the journal or of any partition.
+    /// Whether these bytes are in any file of the broker.
     pub fn has_on_disk(&self, needle: &str) -> bool {
         let partitions = self.files("topics").into_keys().map(|name| format!("topics/{name}"));
-        partitions.chain(["journal".into()]).any(|dir| {
+        partitions.chain(["journal".into(), "tables".into()]).any(|dir| {
             self.files(&dir).keys().any(|name| {
                 let bytes =
                     lowwater_disk::read_file(&self.disk, &Path::new(DATA).join(&dir).join(name));
@@ -206,7 +196,7 @@ impl Node {
         let size = |name: &str| {
             self.disk.open(&dir.join(name), OpenMode::Read).and_then(|file| file.size())
         };
-        let entries = self.disk.list(&dir).unwrap().into_iter();
+        let entries = self.disk.list(&dir).unwrap_or_default().into_iter();
         entries.map(|entry| (entry.name.clone(), size(&entry.name).unwrap_or(0))).collect()
     }
 }
@@ -222,4 +212,81 @@ pub fn words<'a>(chunks: impl IntoIterator<Item = &'a Chunk>) -> String {
 
 pub fn changes(config: Pairs) -> BTreeMap<String, Option<String>> {
     overrides(config).into_iter().map(|(name, value)| (name, Some(value))).collect()
+}
+
+pub fn record(word: &str) -> NewRecord<'_> {
+    let (key, value) = word.split_once('=').map_or((None, word), |(key, value)| (Some(key), value));
+    let (key, value) = (key.map(str::as_bytes), (value != "-").then_some(value.as_bytes()));
+    NewRecord { key, value, ..NewRecord::default() }
+}
+
+pub fn commit(topic: &str, partition: u32, offset: u64) -> Commit {
+    Commit { topic: topic.into(), partition, offset: Offset(offset), metadata: None }
+}
+
+/// A producer that holds transactions open, as a Kafka client does.
+pub struct Producer {
+    pub name: &'static str,
+    pub id: ProducerEpoch,
+    sequences: BTreeMap<(String, u32), i32>,
+}
+
+impl Producer {
+    pub async fn init(node: &Node, name: &'static str) -> Result<Self, Error> {
+        Ok(Self {
+            name,
+            id: node.init_transactions(name, MINUTE, None).await?,
+            sequences: BTreeMap::new(),
+        })
+    }
+
+    pub async fn send(
+        &mut self,
+        node: &Node,
+        topic: &str,
+        partition: u32,
+        word: &str,
+    ) -> Result<(), Error> {
+        node.add_partitions_to_transaction(self.name, self.id, &[(node.topic(topic)?, partition)])
+            .await?;
+        self.send_unannounced(node, topic, partition, word).await
+    }
+
+    pub async fn send_unannounced(
+        &mut self,
+        node: &Node,
+        topic: &str,
+        partition: u32,
+        word: &str,
+    ) -> Result<(), Error> {
+        let sequence = self.sequences.entry((topic.into(), partition)).or_default();
+        let mut batch = lowwater_record::BatchBuilder::with_capacity(0);
+        batch.producer(self.id.id, self.id.epoch, *sequence, true);
+        batch.push(START, record(word).key, record(word).value, &[]);
+        let batch = batch.finish(lowwater_record::Compression::None);
+        node.append_batches(vec![CheckedBatch::new(node.topic(topic)?, partition, &batch)?])
+            .await
+            .await
+            .remove(0)?;
+        *sequence += 1;
+        Ok(())
+    }
+
+    pub async fn commit_offset(
+        &self,
+        node: &Node,
+        group: &str,
+        commit: Commit,
+    ) -> Result<(), Error> {
+        node.add_group_to_transaction(self.name, self.id, group).await?;
+        let Commit { topic, partition, offset, .. } = &commit;
+        let commit = MemberCommit { topic, partition: *partition, offset: Some(*offset), leader_epoch: None, metadata: None };
+        let anyone = coordinator::Caller { generation: -1, identity: Default::default() };
+        node.commit_in_transaction(self.name, self.id, group, anyone, &[commit]).await?.remove(0).unwrap();
+        Ok(())
+    }
+
+    pub async fn end(&self, node: &Node, marker: Marker) -> Result<(), Error> {
+        node.end_transaction(self.name, self.id, marker).await
+    }
 }

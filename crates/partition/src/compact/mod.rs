@@ -9,6 +9,7 @@
 mod keys;
 mod output;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -42,6 +43,8 @@ pub struct Compaction {
     /// Where the inputs of `output` begin.
     swapped_until: Offset,
     first_tombstone: Option<Offset>,
+    /// Producers with records that are kept, and whose marker is still to come.
+    unmarked: BTreeSet<i64>,
 }
 
 fn decode(header: &BatchHeader, batch: Bytes) -> Result<Records<'static>, ReadError> {
@@ -68,6 +71,7 @@ impl Compaction {
             output: None,
             swapped_until: Offset::ZERO,
             first_tombstone: None,
+            unmarked: BTreeSet::new(),
         }
     }
 
@@ -102,7 +106,10 @@ impl Compaction {
             run => run?,
         };
         self.next_offset = run.next_offset;
-        for (header, batch) in split_batches(run.bytes).filter(|(header, _)| !header.is_control) {
+        for (header, batch) in split_batches(run.bytes) {
+            if header.is_control || self.is_aborted(&header) {
+                continue;
+            }
             for record in decode(&header, batch)?.iter() {
                 if let Some(key) = record.key
                     && (from..self.reach.until).contains(&record.offset)
@@ -135,7 +142,9 @@ impl Compaction {
             },
             (None, None) => {
                 let (clean_until, first_tombstone) = (self.reach.until, self.first_tombstone);
-                self.partition.state.write().progress = Progress { clean_until, first_tombstone };
+                let mut state = self.partition.state.write();
+                state.progress = Progress { clean_until, first_tombstone };
+                state.aborted.forget_below(clean_until);
                 return Ok(false);
             }
         }
@@ -167,17 +176,31 @@ impl Compaction {
 
     /// What stays of a batch: the same bytes if all of it does.
     fn filter(&mut self, header: &BatchHeader, batch: Bytes) -> Result<Option<Bytes>, ReadError> {
-        if header.base_offset >= self.reach.until || header.is_control {
+        if header.base_offset >= self.reach.until {
             return Ok(Some(batch));
         }
         let records = decode(header, batch.clone())?;
-        let kept: Vec<Record> = records.iter().filter(|record| self.keeps(record)).collect();
+        let kept: Vec<Record> = match header.is_control {
+            // A marker stays for as long as any record of its transaction does.
+            true if self.unmarked.remove(&header.producer_id) => return Ok(Some(batch)),
+            true if header.next_offset() >= self.reach.until => return Ok(Some(batch)),
+            true => return Ok(None),
+            false if self.is_aborted(header) => Vec::new(),
+            false => records.iter().filter(|record| self.keeps(record)).collect(),
+        };
+        if header.is_transactional && !kept.is_empty() {
+            self.unmarked.insert(header.producer_id);
+        }
         // The last batch stays even if empty, so that a reader's position reaches the end.
         if kept.is_empty() && header.next_offset() < self.reach.until {
             return Ok(None);
         }
         let is_whole = kept.len() == records.len();
         Ok(Some(if is_whole { batch } else { rewrite(header, kept, header.compression).freeze() }))
+    }
+
+    fn is_aborted(&self, batch: &BatchHeader) -> bool {
+        batch.is_transactional && self.partition.state.read().aborted.of(batch).is_some()
     }
 
     fn keeps(&mut self, record: &Record) -> bool {

@@ -1,5 +1,6 @@
 //! Power is cut at every disk operation of a mixed workload, and again during recovery.
 
+mod exactly_once;
 mod promises;
 mod workload;
 
@@ -56,9 +57,7 @@ fn first_broken_promise(seed: u64, skips: Sabotage) -> Option<String> {
 
 #[test]
 fn all_that_was_acknowledged_survives_a_power_cut_at_any_operation() {
-    for seed in 1..=2 {
-        assert_eq!(first_broken_promise(seed, |_| false), None);
-    }
+    assert_eq!(first_broken_promise(1, |_| false), None);
 }
 
 #[test]

@@ -39,9 +39,10 @@ pub struct Promises {
     pub commits: BTreeMap<&'static str, Register<Vec<u64>>>,
     pub churn: Register<Life>,
     pub was_closed: bool,
+    pub exactly_once: super::exactly_once::Progress,
 }
 
-fn ensure(holds: bool, fault: impl FnOnce() -> String) -> Result<(), String> {
+pub fn ensure(holds: bool, fault: impl FnOnce() -> String) -> Result<(), String> {
     holds.then_some(()).ok_or_else(fault)
 }
 
@@ -69,7 +70,8 @@ impl Promises {
         };
         let has_files = node.files("topics").keys().any(|name| name.starts_with("churn"));
         ensure(life != Life::Absent || !has_files, || "a deleted topic left files".into())?;
-        self.churn.allows(life)
+        self.churn.allows(life)?;
+        self.exactly_once.check(node).await
     }
 
     async fn check_partition(

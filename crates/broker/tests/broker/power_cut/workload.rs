@@ -6,6 +6,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use lowwater_broker::Error;
 
+use super::exactly_once;
 use super::promises::{Life, Promises};
 use crate::sim::Node;
 
@@ -83,6 +84,7 @@ impl Client<'_> {
 
 pub async fn run(node: &Node, seed: u64) -> Promises {
     let promises = RefCell::new(Promises::default());
+    let progress = RefCell::default();
     let mut rng = Rng::with_seed(seed);
     let mut client = || Client { node, promises: &promises, rng: rng.fork() };
     let work = async {
@@ -97,15 +99,18 @@ pub async fn run(node: &Node, seed: u64) -> Promises {
         }
         let [a, b, c, d, e, f, g] = &mut [(); 7].map(|()| client());
         tokio::try_join!(
-            biased;
-            a.produce("fsync", PARTITIONS),
-            b.produce("fsync", PARTITIONS),
-            c.produce("interval", 1),
-            d.produce("os", 2),
-            e.commit("fsync"),
-            f.commit("os"),
-            g.churn(),
-        )?;
+                          biased;
+                          a.produce("fsync", PARTITIONS),
+                          b.produce("fsync", PARTITIONS),
+                          c.produce("interval", 1),
+                          d.produce("os", 2),
+                          e.commit("fsync"),
+                          f.commit("os"),
+                          g.churn(),
+        exactly_once::move_a_key(node, &progress),
+               exactly_once::send_requests(node, &progress),
+               exactly_once::hold_transactions(node, &progress),
+                      )?;
         node.close().await?;
         promises.borrow_mut().was_closed = true;
         Ok::<(), Error>(())
@@ -113,5 +118,5 @@ pub async fn run(node: &Node, seed: u64) -> Promises {
     if let Err(error) = work.await {
         assert!(node.disk.has_lost_power(), "a request failed with the power on: {error}");
     }
-    promises.into_inner()
+    Promises { exactly_once: progress.into_inner(), ..promises.into_inner() }
 }

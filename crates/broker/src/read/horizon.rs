@@ -1,0 +1,67 @@
+//! How far a reader may see, and what it must pass over.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use lowwater_partition::{Aborted, Partition, ReadError, split_batches};
+use lowwater_record::{BatchHeader, Offset};
+use lowwater_segment::{ReadLimit, Run};
+
+use crate::{Broker, Isolation};
+
+/// The end of one partition, for one reader.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Horizon {
+    pub(crate) until: Offset,
+    isolation: Isolation,
+}
+
+impl Horizon {
+    /// For a caller that holds the shards, so that no group is half applied.
+    pub(crate) fn of(partition: &Partition, isolation: Isolation) -> Self {
+        let until = match isolation {
+            Isolation::ReadCommitted => partition.last_stable_offset(),
+            Isolation::ReadUncommitted => partition.bounds().high,
+        };
+        Self { until, isolation }
+    }
+
+    /// Stored batches, and the aborted transactions among them that this reader must not see.
+    pub(super) fn read(
+        self,
+        partition: &Partition,
+        from: Offset,
+        limit: ReadLimit,
+    ) -> Result<(Run, Vec<Aborted>), ReadError> {
+        let limit = ReadLimit { until: self.until.min(limit.until), ..limit };
+        match self.isolation {
+            Isolation::ReadCommitted => partition.read_with_aborted(from, limit),
+            Isolation::ReadUncommitted => Ok((partition.read(from, limit)?, Vec::new())),
+        }
+    }
+}
+
+/// The batches of a run that none of `aborted` covers.
+pub(super) fn unaborted(
+    run: Bytes,
+    aborted: &[Aborted],
+) -> impl Iterator<Item = (BatchHeader, Bytes)> {
+    split_batches(run).filter(|(header, _)| !aborted.iter().any(|it| it.covers(header)))
+}
+
+impl Broker {
+    /// The ends of several partitions at one moment, so that none shows half of a request.
+    pub(crate) fn horizons<'a>(
+        &self,
+        partitions: impl IntoIterator<Item = &'a Arc<Partition>>,
+        isolation: Isolation,
+    ) -> Vec<Horizon> {
+        let _between_groups = self.store().shards();
+        partitions.into_iter().map(|partition| Horizon::of(partition, isolation)).collect()
+    }
+
+    pub(crate) fn horizon(&self, partition: &Partition, isolation: Isolation) -> Horizon {
+        let _between_groups = self.store().shards();
+        Horizon::of(partition, isolation)
+    }
+}

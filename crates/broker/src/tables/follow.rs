@@ -1,0 +1,242 @@
+//! Keeps each table's index up with its log, and its snapshot close enough for a quick start.
+
+use std::collections::BTreeMap;
+use std::io::ErrorKind;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use lowwater_disk::{create_dir_durably, remove_if_present};
+use lowwater_partition::{Partition, PartitionId, TopicId};
+use lowwater_record::{Offset, partition_for_key};
+use lowwater_segment::SegmentError;
+use lowwater_table::{Index, Snapshot};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::time::sleep;
+
+use crate::read::{Horizon, Position, Room};
+use crate::{Broker, Chunk, Error, Isolation, ReadOptions, Topic};
+
+const FOLLOW_EVERY: Duration = Duration::from_secs(1);
+const STEP: ReadOptions = ReadOptions {
+    max_records: 50_000,
+    max_bytes: 8 << 20,
+    wait: Duration::ZERO,
+    isolation: Isolation::ReadCommitted,
+};
+/// A snapshot is due when the records since the last number one in this many of its keys.
+const SHARE_WHILE_WRITTEN: u64 = 4;
+const SHARE_WHEN_QUIET: u64 = 64;
+
+/// One partition's index.
+#[derive(Default)]
+struct Follower {
+    /// `None` until it is first needed. Locked only on threads that may block.
+    index: Mutex<Option<Index>>,
+    /// Held while the snapshot is written or removed. True once it is removed for good.
+    file_turn: tokio::sync::Mutex<bool>,
+}
+
+pub(crate) struct Tables {
+    dir: PathBuf,
+    followers: Mutex<BTreeMap<PartitionId, Arc<Follower>>>,
+    added: Notify,
+}
+
+impl Tables {
+    pub(crate) fn new(dir: PathBuf) -> Self {
+        Self { dir, followers: Mutex::default(), added: Notify::new() }
+    }
+
+    fn path(&self, id: PartitionId) -> PathBuf {
+        self.dir.join(format!("{:032x}-{}.keys", id.topic.0, id.index))
+    }
+
+    fn follower(&self, partition: &Partition) -> Result<Arc<Follower>, Error> {
+        let follower = self.followers.lock().get(&partition.id()).cloned();
+        follower.ok_or_else(|| Error::NotATable { topic: partition.topic_name().clone() })
+    }
+}
+
+/// Reads one step further. Keys in the wrong partition date from before the topic was a table.
+fn advance(
+    index: &mut Index,
+    partition: &Partition,
+    count: u32,
+    horizon: Horizon,
+) -> Result<(), Error> {
+    let chunk = Chunk::read(
+        partition,
+        Position::AtLeast(index.next_offset()),
+        horizon,
+        &mut Room::new(STEP),
+    )?;
+    let keyed = chunk.records().filter_map(|it| Some((it.key?, it.value.map(|_| it.offset))));
+    let at_home = keyed.filter(|(key, _)| partition_for_key(key, count) == partition.id().index);
+    index.extend(at_home, chunk.next_offset);
+    Ok(())
+}
+
+impl Broker {
+    fn load_index(&self, partition: &Partition) -> Index {
+        let path = self.0.tables.path(partition.id());
+        match Snapshot::open(&*self.store().environment().disk, &path).map(Index::new) {
+            Ok(index) if index.next_offset() <= partition.bounds().high => return index,
+            Ok(_) => tracing::warn!(?path, "a table's index is ahead of its log, and is rebuilt"),
+            Err(error) if error.kind() == ErrorKind::NotFound => {}
+            Err(error) => {
+                tracing::warn!(?path, %error, "a table's index cannot be used, and is rebuilt")
+            }
+        }
+        Index::default()
+    }
+
+    /// Brings a partition's index up to its last stable offset, and looks at it with the low-water mark.
+    pub(super) async fn with_index<T: Send + 'static>(
+        &self,
+        topic: &Topic,
+        partition: &Arc<Partition>,
+        look: impl Fn(&Index, Offset) -> T + Send + Sync + 'static,
+    ) -> Result<T, Error> {
+        let (follower, look) = (self.0.tables.follower(partition)?, Arc::new(look));
+        let (count, horizon) =
+            (topic.partition_count(), self.horizon(partition, Isolation::ReadCommitted));
+        loop {
+            let (broker, source, follower, look) =
+                (self.clone(), partition.clone(), follower.clone(), look.clone());
+            let step = move || {
+                let mut index = follower.index.lock();
+                let index = index.get_or_insert_with(|| broker.load_index(&source));
+                if index.next_offset() < horizon.until {
+                    advance(index, &source, count, horizon)?;
+                }
+                let seen = (index.next_offset() >= horizon.until)
+                    .then(|| look(index, source.bounds().low));
+                Ok::<_, Error>((seen, index.is_behind_by(1)))
+            };
+            match self.store().environment().blocking(step).await? {
+                (Some(seen), _) => return Ok(seen),
+                // A long way to go: saving on the way bounds the memory. Reads work without it.
+                (None, true) => _ = self.save_index(partition).await,
+                (None, false) => {}
+            }
+        }
+    }
+
+    async fn save_index(&self, partition: &Arc<Partition>) -> Result<(), Error> {
+        let (broker, partition) = (self.clone(), partition.clone());
+        crate::Environment::uninterrupted(async move {
+            let (follower, environment) =
+                (broker.0.tables.follower(&partition)?, broker.store().environment());
+            let is_removed = follower.file_turn.lock().await;
+            let merging = follower.clone();
+            let merge = environment
+                .blocking(move || merging.index.lock().as_mut().map(Index::begin_merge))
+                .await;
+            let Some(merge) = merge.filter(|_| !*is_removed) else { return Ok(()) };
+            // Offsets that were never synced may be given out again after a power cut.
+            broker.store().sync().await?;
+            let (broker, follower) = (broker.clone(), follower.clone());
+            let write = move || {
+                let (disk, tables) = (&*broker.store().environment().disk, &broker.0.tables);
+                broker.store().check_space_to_stage()?;
+                let path = tables.path(partition.id());
+                let written = create_dir_durably(disk, &tables.dir)
+                    .and_then(|()| merge.write(disk, &path, partition.bounds().low));
+                let snapshot = written.map_err(SegmentError::io("write", &path))?;
+                follower
+                    .index
+                    .lock()
+                    .iter_mut()
+                    .for_each(|index| index.finish_merge(snapshot.clone()));
+                Ok(())
+            };
+            environment.blocking(write).await
+        })
+        .await
+    }
+
+    /// Makes sure that a table's snapshot has seen the tombstones below `offset`, so that they may go.
+    pub(crate) async fn save_index_through(
+        &self,
+        topic: &Topic,
+        partition: &Arc<Partition>,
+        offset: Offset,
+    ) -> Result<(), Error> {
+        if partition.config().table
+            && self.with_index(topic, partition, |index, _| index.saved_until()).await? < offset
+        {
+            self.save_index(partition).await?;
+        }
+        Ok(())
+    }
+
+    /// Starts following a topic's partitions.
+    pub(crate) fn follow_table(&self, topic: &Topic) {
+        let mut followers = self.0.tables.followers.lock();
+        topic
+            .partitions
+            .iter()
+            .for_each(|partition| _ = followers.entry(partition.id()).or_default());
+        self.0.tables.added.notify_one();
+    }
+
+    /// Forgets a topic's indexes and removes their snapshots, which would go stale unfollowed.
+    pub(crate) async fn drop_table(
+        &self,
+        topic: TopicId,
+        partition_count: u32,
+    ) -> Result<(), Error> {
+        let followers = Vec::from_iter(
+            self.0.tables.followers.lock().extract_if(topic.partitions(), |_, _| true),
+        );
+        for (_, follower) in followers {
+            *follower.file_turn.lock().await = true;
+        }
+        let broker = self.clone();
+        let remove = move || {
+            let (disk, tables) = (&*broker.store().environment().disk, &broker.0.tables);
+            let paths = (0..partition_count).map(|index| tables.path(PartitionId { topic, index }));
+            let mut paths = paths.flat_map(|path| [path.with_added_extension("tmp"), path]);
+            match paths
+                .try_for_each(|path| remove_if_present(disk, &path))
+                .and_then(|()| disk.sync_dir(&tables.dir))
+            {
+                Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+                removed => removed.map_err(SegmentError::io("remove a file from", &tables.dir)),
+            }
+        };
+        Ok(self.store().environment().blocking(remove).await?)
+    }
+
+    /// Sets no timer while there is no table.
+    pub(crate) async fn keep_following_tables(self) {
+        let mut last_seen = BTreeMap::new();
+        while self.store().check_running().is_ok() {
+            let mut seen = BTreeMap::new();
+            for topic in self.topics().iter().filter(|topic| topic.config.table) {
+                for partition in topic.partitions.iter().take_while(|_| !self.is_stopping()) {
+                    let bounds = partition.bounds();
+                    let is_quiet = last_seen.get(&partition.id()) == Some(&bounds);
+                    seen.insert(partition.id(), bounds);
+                    let share = if is_quiet { SHARE_WHEN_QUIET } else { SHARE_WHILE_WRITTEN };
+                    let is_due = move |index: &Index, low| {
+                        index.is_behind_by(share) || index.has_keys_below(low)
+                    };
+                    // A failure is met again, and reported, by the next read or compaction.
+                    if self.with_index(topic, partition, is_due).await.unwrap_or(false) {
+                        _ = self.save_index(partition).await;
+                    }
+                }
+            }
+            last_seen = seen;
+            tokio::select! {
+                biased;
+                () = self.0.stop.raised() => return,
+                () = self.0.tables.added.notified() => {}
+                () = sleep(FOLLOW_EVERY), if !last_seen.is_empty() => {}
+            }
+        }
+    }
+}

@@ -1,0 +1,64 @@
+//! Requests that carry a key: one try at a time, and the first that succeeds is remembered.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use lowwater_store::{Landing, RequestKey};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use crate::{Broker, Error};
+
+/// The keys of the requests under way.
+#[derive(Default)]
+pub(crate) struct Claims {
+    ids: Mutex<HashSet<u128>>,
+    released: Notify,
+}
+
+/// The right to carry out a request. Another try with its key waits until this is dropped.
+pub(super) struct Claim {
+    claims: Arc<Claims>,
+    pub(super) key: RequestKey,
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        self.claims.ids.lock().remove(&self.key.id);
+        self.claims.released.notify_waiters();
+    }
+}
+
+pub(super) enum Attempt {
+    First(Claim),
+    /// It has been done, and its records went here.
+    Repeat(Vec<Landing>),
+}
+
+impl Broker {
+    pub(super) async fn attempt(&self, key: RequestKey) -> Result<Attempt, Error> {
+        let claims = &self.0.claims;
+        loop {
+            let released = claims.released.notified();
+            if claims.ids.lock().insert(key.id) {
+                break;
+            }
+            released.await;
+        }
+        let claim = Claim { claims: claims.clone(), key };
+        let (shards, now) = (self.store().shards(), self.store().now());
+        let memos = Vec::from_iter(shards.iter().filter_map(|(_, shard)| shard.memo(key.id)));
+        if memos.iter().any(|memo| memo.key != key) {
+            return Err(Error::KeyReused);
+        }
+        if !memos.is_empty() {
+            return Ok(Attempt::Repeat(memos.into_iter().flat_map(|memo| memo.landings).collect()));
+        }
+        // Forgetting a key early would break its promise, so new ones are refused instead.
+        let limit = self.0.settings.max_request_keys;
+        if shards.iter().map(|(_, shard)| shard.memo_count(now)).sum::<usize>() >= limit {
+            return Err(Error::TooManyKeys { limit });
+        }
+        Ok(Attempt::First(claim))
+    }
+}

@@ -1,0 +1,296 @@
+//! One request that appends to any topics, commits offsets and checks expectations, all or none.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use lowwater_partition::{PartitionId, TopicId};
+use lowwater_record::Offset;
+use lowwater_store::{Append, Landing, Memo, RequestKey, Urgency};
+
+use super::Shares;
+use super::gates::Pass;
+use super::keys::{Attempt, Claim};
+use crate::produce::{Router, check_totals};
+use crate::{Broker, Commit, Draft, Error, NewRecord, Placed, Receipt};
+
+/// The high-water mark that a partition must have.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Expectation {
+    pub topic: String,
+    pub partition: u32,
+    pub high: Offset,
+}
+
+/// A request being put together. Filling it costs CPU time and touches nothing else.
+pub struct Transaction {
+    broker: Broker,
+    claim: Option<Claim>,
+    /// Where the records went, if the request has been done before.
+    earlier: Option<Vec<Landing>>,
+    /// Chooses the partition of keyless records, the same way for each try of a keyed request.
+    turn: Option<u32>,
+    /// Each topic's number, in order of appearance.
+    topics: BTreeMap<String, u32>,
+    drafts: Vec<Draft>,
+    /// Each record's topic; and its partition too, if this is a repeat.
+    routes: Vec<(u32, u32)>,
+    bytes: usize,
+    commits: Vec<(String, Commit)>,
+    ack: Option<(String, Receipt)>,
+    expectations: Vec<Expectation>,
+    /// The gate of its one shard, if the caller has entered that already.
+    pub(crate) pass: Option<Pass>,
+}
+
+impl Transaction {
+    /// Adds a record. A missing topic is created, as it is by producing.
+    pub fn push(&mut self, topic: &str, record: NewRecord<'_>) -> Result<(), Error> {
+        let number = self.topics.get(topic).copied().unwrap_or(self.topics.len() as u32);
+        let is_new = number as usize == self.topics.len();
+        let mut partition = 0;
+        if let Some(landings) = &self.earlier {
+            // A repeat is only routed, so that nothing that has changed since can refuse it.
+            let landing =
+                landings.iter().find(|landing| landing.topic == number).ok_or(Error::KeyReused)?;
+            partition =
+                Router::new(landing.partition_count, self.turn.unwrap_or(0)).partition_of(&record);
+        } else {
+            if is_new {
+                self.drafts.truncate(number as usize);
+                self.drafts.push(self.broker.draft_with_turn(topic, self.turn)?);
+            }
+            let draft = &mut self.drafts[number as usize];
+            let before = draft.bytes();
+            draft.push(record)?;
+            self.bytes += draft.bytes() - before;
+            check_totals(self.routes.len() + 1, self.bytes)?;
+        }
+        if is_new {
+            self.topics.insert(topic.to_owned(), number);
+        }
+        self.routes.push((number, partition));
+        Ok(())
+    }
+
+    /// Adds an offset commit.
+    pub fn commit(&mut self, group: &str, commit: Commit) {
+        self.commits.push((group.to_owned(), commit));
+    }
+
+    /// Acknowledges a poll. Unlike a plain ack, this is refused if the receipt has been used.
+    pub fn ack(&mut self, group: &str, receipt: Receipt) {
+        self.ack = Some((group.to_owned(), receipt));
+    }
+
+    /// Adds a condition.
+    pub fn expect(&mut self, expectation: Expectation) {
+        self.expectations.push(expectation);
+    }
+
+    /// Compresses and checksums what is still open. Carrying it out does this if the caller has not.
+    pub fn seal(&mut self) {
+        self.drafts.iter_mut().for_each(Draft::seal);
+    }
+
+    /// Whether the request has been done before, so that carrying it out only gives its reply.
+    pub fn is_repeat(&self) -> bool {
+        self.earlier.is_some()
+    }
+
+    /// How many records it holds.
+    pub fn record_count(&self) -> usize {
+        self.routes.len()
+    }
+}
+
+/// Numbers records, given as topic and partition, from where their shares landed.
+fn place(routes: impl Iterator<Item = (u32, u32)>, landings: &[Landing]) -> Vec<Placed> {
+    let mut next =
+        BTreeMap::from_iter(landings.iter().map(|it| ((it.topic, it.partition), it.base_offset)));
+    let place = |route: (u32, u32)| {
+        let next = next.entry(route).or_default();
+        Placed { partition: route.1, offset: std::mem::replace(next, *next + 1) }
+    };
+    routes.map(place).collect()
+}
+
+/// A request as the shards will see it.
+#[derive(Default)]
+struct Resolved {
+    shares: Shares,
+    names: BTreeMap<TopicId, Arc<str>>,
+    landings: BTreeMap<PartitionId, Landing>,
+    urgencies: Vec<Urgency>,
+}
+
+impl Broker {
+    /// Starts a request. With a key it is done at most once, and a repeat gets the first reply.
+    ///
+    /// This waits while another try with the same key is under way.
+    pub async fn begin(&self, key: Option<RequestKey>) -> Result<Transaction, Error> {
+        let (claim, earlier) = match key {
+            None => (None, None),
+            Some(key) => match self.attempt(key).await? {
+                Attempt::First(claim) => (Some(claim), None),
+                Attempt::Repeat(landings) => (None, Some(landings)),
+            },
+        };
+        let (topics, drafts, routes, bytes, commits, ack, expectations) = Default::default();
+        let (broker, turn) = (self.clone(), key.map(|key| key.id as u32));
+        Ok(Transaction {
+            pass: None,
+            broker,
+            claim,
+            earlier,
+            turn,
+            topics,
+            drafts,
+            routes,
+            bytes,
+            commits,
+            ack,
+            expectations,
+        })
+    }
+
+    /// Does all of a request or none of it, and says where each record went.
+    pub async fn transact(&self, mut request: Transaction) -> Result<Vec<Placed>, Error> {
+        if let Some(landings) = &request.earlier {
+            return Ok(place(request.routes.into_iter(), landings));
+        }
+        let mut resolved = Resolved::default();
+        let ack = request
+            .ack
+            .as_ref()
+            .map(|(group, receipt)| self.begin_sole_ack(group, *receipt))
+            .transpose()?;
+        for (group, commit) in &request.commits {
+            self.add_commit(&mut resolved.shares, &mut resolved.names, group, commit.clone())?;
+        }
+        let mut without_members = Vec::new();
+        for group in BTreeSet::from_iter(request.commits.iter().map(|(group, _)| group)) {
+            without_members.push(self.without_members(group).await?);
+        }
+        ack.iter().for_each(|ack| ack.add_commits(&mut resolved.shares));
+        if request.drafts.iter().any(|draft| self.topic(draft.topic()).is_err()) {
+            self.check_before_creating(&request, &resolved)?;
+        }
+        let drafts = self.add_appends(&mut request, &mut resolved).await?;
+        request.expectations.iter().try_for_each(|it| self.add_expectation(&mut resolved, it))?;
+
+        let Resolved { mut shares, names, mut landings, urgencies } = resolved;
+        for work in shares.values_mut() {
+            let of_work =
+                || work.appends.iter().map(|append| landings[&append.partition]).collect();
+            work.memo =
+                request.claim.as_ref().map(|claim| Memo { key: claim.key, landings: of_work() });
+        }
+        // Only a plain append to one partition is as lax as its topic allows.
+        let is_plain = urgencies.len() == 1 && request.commits.is_empty() && ack.is_none();
+        let urgency = if is_plain { urgencies[0] } else { Urgency::Sync };
+        let held = (request.claim.is_some() || ack.is_some()).then_some((request.claim, ack));
+        let outcome = self.all_or_none_with(shares, urgency, request.pass, held).await?;
+        request.commits.iter().for_each(|(group, _)| self.wake_workers(group));
+        let applied = outcome
+            .map_err(|refusal| self.explain_refusal(refusal, |id| names[&id.topic].clone()))?;
+
+        for (partition, appended) in applied.appended {
+            landings
+                .entry(partition)
+                .and_modify(|landing| landing.base_offset = appended.base_offset);
+        }
+        let mut partitions = Vec::from_iter(drafts.iter().map(Draft::partitions));
+        let route =
+            |(topic, _): (u32, u32)| (topic, partitions[topic as usize].next().unwrap_or(0));
+        Ok(place(request.routes.into_iter().map(route), &Vec::from_iter(landings.into_values())))
+    }
+
+    /// A request that is bound to be refused must not leave a new topic behind.
+    fn check_before_creating(
+        &self,
+        request: &Transaction,
+        resolved: &Resolved,
+    ) -> Result<(), Error> {
+        let mut trial = Resolved {
+            shares: resolved.shares.clone(),
+            names: resolved.names.clone(),
+            ..Resolved::default()
+        };
+        for expectation in &request.expectations {
+            let Expectation { topic, partition, high: expected } = expectation;
+            let draft = request
+                .drafts
+                .iter()
+                .find(|draft| &**draft.topic() == topic && self.topic(topic).is_err());
+            let Some(draft) = draft else {
+                self.add_expectation(&mut trial, expectation)?;
+                continue;
+            };
+            draft.check_partition(*partition)?;
+            if *expected != Offset::ZERO {
+                let (topic, partition) = (draft.topic().clone(), *partition);
+                return Err(Error::OffsetConflict {
+                    topic,
+                    partition,
+                    expected: *expected,
+                    high: Offset::ZERO,
+                });
+            }
+        }
+        let checked = trial
+            .shares
+            .iter()
+            .try_for_each(|(shard, work)| self.store().shards()[*shard].check(work));
+        checked
+            .map_err(|refusal| self.explain_refusal(refusal, |id| trial.names[&id.topic].clone()))
+    }
+
+    fn add_expectation(
+        &self,
+        resolved: &mut Resolved,
+        expectation: &Expectation,
+    ) -> Result<(), Error> {
+        let topic = self.topic(&expectation.topic)?;
+        let partition = topic.partition(expectation.partition)?.id();
+        resolved
+            .shares
+            .entry(topic.shard_of(partition.index))
+            .or_default()
+            .expects
+            .push((partition, expectation.high));
+        resolved.names.insert(topic.id(), topic.name().clone());
+        Ok(())
+    }
+
+    async fn add_appends(
+        &self,
+        request: &mut Transaction,
+        resolved: &mut Resolved,
+    ) -> Result<Vec<Draft>, Error> {
+        let mut bound = Vec::new();
+        for (number, draft) in (0..).zip(std::mem::take(&mut request.drafts)) {
+            let (mut draft, topic) = self.bind(draft).await?;
+            for (append, urgency) in draft.take_appends(&topic) {
+                let Append { partition, .. } = append;
+                let (partition_count, base_offset) = (topic.partition_count(), Offset::ZERO);
+                let landing = Landing {
+                    topic: number,
+                    partition_count,
+                    partition: partition.index,
+                    base_offset,
+                };
+                resolved.landings.insert(partition, landing);
+                resolved.urgencies.push(urgency);
+                resolved
+                    .shares
+                    .entry(topic.shard_of(partition.index))
+                    .or_default()
+                    .appends
+                    .push(append);
+            }
+            resolved.names.insert(topic.id(), topic.name().clone());
+            bound.push(draft);
+        }
+        Ok(bound)
+    }
+}

@@ -1,0 +1,99 @@
+//! Aborts the transactions that may not stay open: past their timeout, or in the way of a cut.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use lowwater_partition::Partition;
+use lowwater_record::{Marker, Offset, Timestamp};
+use lowwater_store::{TransactionState, Transactor};
+use tokio::time::sleep;
+
+use crate::{Broker, Error};
+
+const CHECK_EVERY: Duration = Duration::from_secs(1);
+/// As Kafka's `transactional.id.expiration.ms`.
+const FORGET_AFTER: Duration = Duration::from_secs(7 * 24 * 60 * 60);
+
+fn is_overdue(transactor: &Transactor, now: Timestamp) -> bool {
+    match transactor.open() {
+        Some(open) => now.since(open.started_at) >= transactor.timeout,
+        None => now.since(transactor.updated_at) >= FORGET_AFTER,
+    }
+}
+
+impl Broker {
+    /// Aborts a transaction under a new epoch, so that its producer cannot go on as if it were open.
+    async fn abort(&self, name: &Arc<str>, transactor: Transactor, why: &str) -> Result<(), Error> {
+        let Some(work) = transactor.open().map(|open| open.work) else { return Ok(()) };
+        let (producer, predecessor) =
+            (self.successor_of(transactor.producer), Some(transactor.producer));
+        let next = Transactor {
+            producer,
+            predecessor,
+            state: TransactionState::Ended(Marker::Abort),
+            ..transactor
+        };
+        self.conclude(name, Some(next), Some(work)).await?;
+        tracing::warn!(transactional_id = &**name, why, "aborted a transaction");
+        Ok(())
+    }
+
+    /// Aborts the open transactions that have records below `offset`.
+    pub(crate) async fn abort_transactions_below(
+        &self,
+        partition: &Arc<Partition>,
+        offset: Offset,
+    ) -> Result<(), Error> {
+        for open in partition.open_transactions().into_iter().filter(|(start, _)| *start < offset) {
+            let Some((name, _)) = self.transactor_of(open.1) else { continue };
+            let partition = partition.clone();
+            self.change_transactor(&name, async move |broker, name, transactor| {
+                match transactor.filter(|_| partition.open_transactions().contains(&open)) {
+                    Some(transactor) => {
+                        broker.abort(&name, transactor, "a cap or a trim passes it").await
+                    }
+                    None => Ok(()),
+                }
+            })
+            .await?;
+        }
+        Ok(())
+    }
+
+    /// Sets no timer while no transaction is open.
+    pub(crate) async fn keep_timing_out_transactions(self) {
+        while self.store().check_running().is_ok() {
+            let (mut overdue, mut is_any_open, now) = (Vec::new(), false, self.store().now());
+            for (name, transactor) in
+                self.store().shards().iter().flat_map(|(_, it)| it.transactors())
+            {
+                is_any_open |= transactor.open().is_some();
+                overdue.extend(is_overdue(transactor, now).then(|| name.clone()));
+            }
+            for name in overdue {
+                // After a failure it is still overdue at the next check.
+                _ = (self.change_transactor(&name, async move |broker, name, transactor| {
+                    match transactor.filter(|it| is_overdue(it, now)) {
+                        Some(it) if it.open().is_some() => {
+                            broker.abort(&name, it, "it timed out").await
+                        }
+                        Some(_) => broker.conclude(&name, None, None).await,
+                        None => Ok(()),
+                    }
+                }))
+                .await;
+            }
+            let next_check = async {
+                if !is_any_open {
+                    self.0.transactors.opened.notified().await;
+                }
+                sleep(CHECK_EVERY).await;
+            };
+            tokio::select! {
+                biased;
+                () = self.0.stop.raised() => return,
+                () = next_check => {}
+            }
+        }
+    }
+}

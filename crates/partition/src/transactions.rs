@@ -1,0 +1,181 @@
+//! A partition's side of Kafka's transactions: which are open, and which were aborted.
+//!
+//! - A producer may append transactional batches only while its transaction has enlisted the
+//!   partition. So every such batch gets a marker, and no late one can hold the log for ever.
+//! - Everything below the last stable offset belongs to a transaction that has ended, or to none.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use bytes::Bytes;
+use lowwater_record::{BatchHeader, Marker, Offset, Timestamp, marker_batch};
+use lowwater_segment::{ReadLimit, Run};
+use serde::{Deserialize, Serialize};
+
+use crate::partition::State;
+use crate::{AppendError, Partition, Producer, ReadError, split_batches};
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+struct Open {
+    transaction: u128,
+    epoch: i16,
+    first_offset: Option<Offset>,
+}
+
+/// The open transactions, by producer id.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct OpenTransactions(BTreeMap<i64, Open>);
+
+impl OpenTransactions {
+    pub(crate) fn check(&self, batch: &BatchHeader) -> Result<(), AppendError> {
+        let enlisted_epoch = self.0.get(&batch.producer_id).map(|open| open.epoch);
+        if enlisted_epoch == batch.is_transactional.then_some(batch.producer_epoch) {
+            return Ok(());
+        }
+        Err(AppendError::OutsideTransaction {
+            producer_id: batch.producer_id,
+            epoch: batch.producer_epoch,
+        })
+    }
+
+    pub(crate) fn note_append(&mut self, batch: &BatchHeader) {
+        if let Some(open) = self.0.get_mut(&batch.producer_id) {
+            open.first_offset.get_or_insert(batch.base_offset);
+        }
+    }
+
+    /// The first offset and the producer of each transaction that has appended.
+    pub(crate) fn begun(&self) -> impl Iterator<Item = (Offset, i64)> {
+        self.0.iter().filter_map(|(producer_id, open)| Some((open.first_offset?, *producer_id)))
+    }
+}
+
+/// A transaction whose records are in the log, and must not be shown.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Aborted {
+    pub producer_id: i64,
+    pub first_offset: Offset,
+    marker_offset: Offset,
+}
+
+impl Aborted {
+    /// Whether a batch holds this transaction's records.
+    pub fn covers(&self, batch: &BatchHeader) -> bool {
+        batch.is_transactional
+            && batch.producer_id == self.producer_id
+            && (self.first_offset..self.marker_offset).contains(&batch.base_offset)
+    }
+}
+
+/// The aborted transactions of each producer, oldest first.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct AbortedTransactions {
+    by_producer: BTreeMap<i64, VecDeque<(Offset, Offset)>>,
+    /// Changes when any are forgotten, so that a read under way knows to start again.
+    #[serde(skip)]
+    version: u64,
+}
+
+impl AbortedTransactions {
+    pub(crate) fn of(&self, batch: &BatchHeader) -> Option<Aborted> {
+        let ranges = self.by_producer.get(&batch.producer_id)?;
+        let (first_offset, marker_offset) =
+            *ranges.get(ranges.partition_point(|(_, end)| *end <= batch.base_offset))?;
+        Some(Aborted { producer_id: batch.producer_id, first_offset, marker_offset })
+            .filter(|it| it.covers(batch))
+    }
+
+    /// Forgets those that ended below an offset under which no aborted record is left.
+    pub(crate) fn forget_below(&mut self, offset: Offset) {
+        self.by_producer.retain(|_, ranges| {
+            let ended = ranges.partition_point(|(_, marker)| *marker < offset);
+            self.version += ranges.drain(..ended).len() as u64;
+            !ranges.is_empty()
+        });
+    }
+}
+
+impl State {
+    pub(crate) fn last_stable_offset(&self) -> Offset {
+        self.ledger.open.begun().min().map_or_else(|| self.bounds().high, |(offset, _)| offset)
+    }
+}
+
+impl Partition {
+    /// The first offset of the oldest open transaction, or else the high-water mark.
+    pub fn last_stable_offset(&self) -> Offset {
+        self.state.read().last_stable_offset()
+    }
+
+    /// The first offset and the producer of each open transaction that has appended here.
+    pub fn open_transactions(&self) -> Vec<(Offset, i64)> {
+        self.state.read().ledger.open.begun().collect()
+    }
+
+    /// The idempotent producers that it remembers, by id.
+    pub fn producers(&self) -> BTreeMap<i64, Producer> {
+        self.state.read().ledger.producers.0.clone()
+    }
+
+    /// False while an earlier transaction of this producer still waits for its marker.
+    pub fn may_enlist(&self, producer_id: i64, transaction: u128) -> bool {
+        self.state
+            .read()
+            .ledger
+            .open
+            .0
+            .get(&producer_id)
+            .is_none_or(|it| it.transaction == transaction)
+    }
+
+    /// Lets a producer append transactional batches until [`Self::end_transaction`].
+    pub fn enlist(&self, producer_id: i64, epoch: i16, transaction: u128) {
+        let open = Open { transaction, epoch, first_offset: None };
+        self.state.write().ledger.open.0.entry(producer_id).or_insert(open);
+    }
+
+    /// Appends the marker that ends a producer's transaction.
+    pub fn end_transaction(
+        &self,
+        producer_id: i64,
+        marker: Marker,
+        leader_epoch: i32,
+        now: Timestamp,
+    ) {
+        let mut state = self.state.write();
+        let Some(open) = state.ledger.open.0.remove(&producer_id) else { return };
+        if let (Marker::Abort, Some(first_offset)) = (marker, open.first_offset) {
+            let range = (first_offset, state.bounds().high);
+            state.aborted.by_producer.entry(producer_id).or_default().push_back(range);
+        }
+        let batch = marker_batch(producer_id, open.epoch, marker, leader_epoch, now);
+        self.append_locked(&mut state, vec![batch], leader_epoch, now);
+        drop(state);
+        self.watchers().wake();
+    }
+
+    /// As [`Self::read`], with the aborted transactions that have records in the run.
+    pub fn read_with_aborted(
+        &self,
+        from: Offset,
+        limit: ReadLimit,
+    ) -> Result<(Run, Vec<Aborted>), ReadError> {
+        loop {
+            let version = self.state.read().aborted.version;
+            let run = self.read(from, limit)?;
+            let state = self.state.read();
+            if state.aborted.version == version {
+                let batches = if state.aborted.by_producer.is_empty() {
+                    Bytes::new()
+                } else {
+                    run.bytes.clone()
+                };
+                let mut aborted = Vec::from_iter(
+                    split_batches(batches).filter_map(|(it, _)| state.aborted.of(&it)),
+                );
+                aborted.sort_unstable_by_key(|it| it.first_offset);
+                aborted.dedup();
+                return Ok((run, aborted));
+            }
+        }
+    }
+}

@@ -1,0 +1,181 @@
+//! What a shard remembers of requests that carried a key, so that a retry gets the first reply.
+//!
+//! Memos are packed into pages, so that a checkpoint copies none and an old page goes whole:
+//!
+//! ```text
+//! key u128 | fingerprint u64 | count u32 | count × (topic u32, partitions u32, partition u32, offset u64)
+//! ```
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::{Buf, BufMut, Bytes, BytesMut};
+use lowwater_offsets::Moment;
+use lowwater_record::Offset;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+/// Ten minutes are promised, and they count from a reply that comes after the command's time.
+const KEEP_FOR: Duration = Duration::from_secs(11 * 60);
+const PAGE_BYTES: usize = 64 << 10;
+const PAGE_SPAN: Duration = Duration::from_secs(60);
+
+/// Names a request that may be repeated.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RequestKey {
+    /// A hash of who sent it, and of the key that they chose.
+    pub id: u128,
+    /// A hash of what it asks for.
+    pub fingerprint: u64,
+}
+
+/// Where one partition's share of a request went: enough to route its records again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Landing {
+    /// Which of the request's topics, in their order of appearance.
+    pub topic: u32,
+    /// How many partitions that topic had.
+    pub partition_count: u32,
+    pub partition: u32,
+    pub base_offset: Offset,
+}
+
+/// A request's key, and where its records in one shard went.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Memo {
+    pub key: RequestKey,
+    /// One for each append, in order. Apply fills in the offsets.
+    pub landings: Vec<Landing>,
+}
+
+impl Memo {
+    fn write(&self, page: &mut BytesMut) {
+        page.put_u128(self.key.id);
+        page.put_u64(self.key.fingerprint);
+        page.put_u32(self.landings.len() as u32);
+        for landing in &self.landings {
+            [landing.topic, landing.partition_count, landing.partition]
+                .into_iter()
+                .for_each(|n| page.put_u32(n));
+            page.put_u64(landing.base_offset.0);
+        }
+    }
+
+    fn read(bytes: &mut &[u8]) -> Option<Self> {
+        let key =
+            RequestKey { id: bytes.try_get_u128().ok()?, fingerprint: bytes.try_get_u64().ok()? };
+        let count = bytes.try_get_u32().ok()?;
+        let mut landing = || {
+            let [topic, partition_count, partition] = [(); 3].map(|()| bytes.try_get_u32().ok());
+            let base_offset = Offset(bytes.try_get_u64().ok()?);
+            Some(Landing {
+                topic: topic?,
+                partition_count: partition_count?,
+                partition: partition?,
+                base_offset,
+            })
+        };
+        Some(Self { key, landings: (0..count).map(|_| landing()).collect::<Option<_>>()? })
+    }
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct Page<B> {
+    bytes: B,
+    count: usize,
+    first_at: Moment,
+    last_at: Moment,
+}
+
+/// Each memo's key, and its position in the page.
+fn entries(page: &[u8]) -> impl Iterator<Item = ([u8; 16], u32)> {
+    let mut rest = page;
+    std::iter::from_fn(move || {
+        let position = (page.len() - rest.len()) as u32;
+        Some((Memo::read(&mut rest)?.key.id.to_be_bytes(), position))
+    })
+}
+
+/// Key, to page number and position.
+type Index = HashMap<[u8; 16], (u32, u32)>;
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Memos {
+    sealed: VecDeque<Page<Bytes>>,
+    open: Page<BytesMut>,
+    /// The number of the first sealed page.
+    first_page: u32,
+    /// Shared, so that the copy that a checkpoint takes costs nothing.
+    #[serde(skip)]
+    index: Arc<Mutex<Index>>,
+}
+
+impl Memos {
+    fn pages(&self) -> impl Iterator<Item = &[u8]> {
+        self.sealed.iter().map(|page| &page.bytes[..]).chain([&self.open.bytes[..]])
+    }
+
+    /// Makes the index, which a snapshot leaves out.
+    pub(crate) fn rebuild_index(&self) {
+        let mut index = self.index.lock();
+        for (nth, page) in (0..).zip(self.pages()) {
+            let number = self.first_page.wrapping_add(nth);
+            index.extend(entries(page).map(|(key, position)| (key, (number, position))));
+        }
+    }
+
+    pub(crate) fn get(&self, id: u128) -> Option<Memo> {
+        let (number, position) = *self.index.lock().get(&id.to_be_bytes())?;
+        let page = self.sealed.get(number.wrapping_sub(self.first_page) as usize);
+        Memo::read(
+            &mut page.map_or(&self.open.bytes[..], |page| &page.bytes).get(position as usize..)?,
+        )
+    }
+
+    pub(crate) fn insert(&mut self, memo: &Memo, now: Moment) {
+        if self.open.count == 0 {
+            self.open.first_at = now;
+        }
+        let place =
+            (self.first_page.wrapping_add(self.sealed.len() as u32), self.open.bytes.len() as u32);
+        self.index.lock().insert(memo.key.id.to_be_bytes(), place);
+        memo.write(&mut self.open.bytes);
+        (self.open.count, self.open.last_at) = (self.open.count + 1, now);
+    }
+
+    /// Seals the open page if it is large or old, and drops the pages whose time is up.
+    pub(crate) fn expire(&mut self, now: Moment) {
+        if self.open.bytes.len() >= PAGE_BYTES
+            || (self.open.count > 0 && now.since(self.open.first_at) >= PAGE_SPAN)
+        {
+            let Page { bytes, count, first_at, last_at } = std::mem::take(&mut self.open);
+            self.sealed.push_back(Page {
+                bytes: Bytes::copy_from_slice(&bytes),
+                count,
+                first_at,
+                last_at,
+            });
+        }
+        while let Some(page) = self.sealed.pop_front_if(|page| now.since(page.last_at) >= KEEP_FOR)
+        {
+            let mut index = self.index.lock();
+            entries(&page.bytes).for_each(|(key, _)| _ = index.remove(&key));
+            if index.len() < index.capacity() / 8 {
+                index.shrink_to_fit();
+            }
+            self.first_page = self.first_page.wrapping_add(1);
+        }
+    }
+
+    /// How many memos would be left if a command came now.
+    pub(crate) fn len_at(&self, now: Moment) -> usize {
+        let pages = self
+            .sealed
+            .iter()
+            .map(|page| (page.last_at, page.count))
+            .chain([(self.open.last_at, self.open.count)]);
+        let expired = pages.take_while(|(last_at, _)| now.since(*last_at) >= KEEP_FOR);
+        self.index.lock().len().saturating_sub(expired.map(|(_, count)| count).sum())
+    }
+}

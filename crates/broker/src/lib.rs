@@ -55,6 +55,6 @@ pub use read::{
 };
 pub use retention::{CompactionStatus, PartitionRetention, Retention};
 pub use settings::Settings;
-pub use topics::{Creation, Described, Edit, Mode, NewTopic, PartitionInfo, Source, Topic};
 pub use tables::{Precondition, Value};
+pub use topics::{Creation, Described, Edit, Mode, NewTopic, PartitionInfo, Source, Topic};
 pub use transactions::{Expectation, ProducerInfo, Transaction, TransactionInfo};

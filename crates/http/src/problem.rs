@@ -113,18 +113,34 @@ impl From<Error> for Problem {
             | Error::InvalidBatch { .. }
             | Error::InvalidPartitionCount { .. }
             | Error::InvalidCursor { .. }
+            | Error::NotATable { .. }
+            | Error::WrongPartition { .. }
+            | Error::InvalidTransactionTimeout
             | Error::KeyRequired { .. } => problem(StatusCode::BAD_REQUEST),
             Error::TopicNotFound { .. }
             | Error::PartitionNotFound { .. }
             | Error::GroupNotFound { .. } => problem(StatusCode::NOT_FOUND),
             Error::OutOfOrderSequence { .. }
             | Error::ProducerFenced
+            | Error::UnknownProducer
+            | Error::InvalidTransactionState(_)
             | Error::TopicExists { .. }
             | Error::GroupInUse { .. }
             | Error::LeaseLost => problem(StatusCode::CONFLICT),
             Error::HeldByGroup { group, offset, .. } => {
                 problem(StatusCode::CONFLICT).with("group", &**group).with("offset", offset.0)
             }
+            Error::HeldByTransaction { offset, .. } => {
+                problem(StatusCode::CONFLICT).with("offset", offset.0)
+            }
+            Error::OffsetConflict { topic, partition, high, .. } => problem(StatusCode::CONFLICT)
+                .with("topic", &**topic)
+                .with("partition", *partition)
+                .with("high_water_mark", high.0),
+            Error::PreconditionFailed { current } => {
+                problem(StatusCode::PRECONDITION_FAILED).with("offset", current.map(|it| it.0))
+            }
+            Error::KeyReused => problem(StatusCode::UNPROCESSABLE_ENTITY),
             Error::OffsetExpired { low, reason, .. } => {
                 problem(StatusCode::GONE).with("low_water_mark", low.0).with("reason", *reason)
             }
@@ -137,7 +153,11 @@ impl From<Error> for Problem {
             Error::Damaged { .. } | Error::Storage { .. } => {
                 problem(StatusCode::INTERNAL_SERVER_ERROR)
             }
-            Error::Overloaded | Error::Stopped { .. } => problem(StatusCode::SERVICE_UNAVAILABLE),
+            Error::Overloaded
+            | Error::TooManyKeys { .. }
+            | Error::KeyInTransaction
+            | Error::ConcurrentTransactions
+            | Error::Stopped { .. } => problem(StatusCode::SERVICE_UNAVAILABLE),
             Error::DiskFull { .. } | Error::RetentionFull { .. } => {
                 problem(StatusCode::INSUFFICIENT_STORAGE)
             }

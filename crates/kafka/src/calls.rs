@@ -15,7 +15,7 @@ use kafka_protocol::protocol::Decodable;
 
 use crate::error::Fault;
 use crate::reply::Reply;
-use crate::{Context, admin, data, groups};
+use crate::{Context, admin, data, groups, transactions};
 
 /// What is left of a request once it has started. It gives `None` if no reply is due.
 pub(crate) type Answer = BoxFuture<'static, Result<Option<Reply>, Fault>>;
@@ -68,7 +68,7 @@ pub(crate) static CALLS: &[Call] = table! {
     ListOffsets, 1..=9, alone!(data::list_offsets);
     Metadata, 0..=12, alone!(data::metadata);
     ApiVersions, 0..=4, alone!(api_versions);
-    InitProducerId, 0..=5, alone!(data::init_producer_id);
+    InitProducerId, 0..=5, alone!(transactions::init_producer_id);
     OffsetForLeaderEpoch, 2..=4, alone!(data::offset_for_leader_epoch);
 
     FindCoordinator, 0..=6, alone!(groups::find_coordinator);
@@ -82,6 +82,15 @@ pub(crate) static CALLS: &[Call] = table! {
     ListGroups, 0..=5, alone!(groups::list_groups);
     DescribeGroups, 0..=5, alone!(groups::describe_groups);
     DeleteGroups, 0..=2, alone!(groups::delete_groups);
+
+    // From version 4 on, this call passes only between Kafka's brokers.
+    AddPartitionsToTxn, 0..=3, alone!(transactions::add_partitions);
+    AddOffsetsToTxn, 0..=4, alone!(transactions::add_offsets);
+    TxnOffsetCommit, 0..=4, alone!(transactions::commit_offsets);
+    EndTxn, 0..=4, alone!(transactions::end);
+    DescribeProducers, 0..=0, alone!(transactions::describe_producers);
+    DescribeTransactions, 0..=0, alone!(transactions::describe_transactions);
+    ListTransactions, 0..=1, alone!(transactions::list_transactions);
 
     CreateTopics, 2..=7, alone!(admin::create_topics);
     DeleteTopics, 1..=6, alone!(admin::delete_topics);

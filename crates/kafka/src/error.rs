@@ -13,6 +13,7 @@ pub(crate) fn code(error: &Error) -> i16 {
     use ResponseError as Kafka;
     let kafka = match error {
         Error::InvalidName { kind: "topic", .. } => Kafka::InvalidTopicException,
+        Error::InvalidName { kind: "transaction", .. } => Kafka::InvalidRequest,
         Error::InvalidName { .. } => Kafka::InvalidGroupId,
         Error::InvalidSetting(_) => Kafka::InvalidConfig,
         Error::InvalidPartitionCount(_) => Kafka::InvalidPartitions,
@@ -27,12 +28,17 @@ pub(crate) fn code(error: &Error) -> i16 {
             Kafka::CorruptMessage
         }
         // These bytes arrived as they were sent, so to send them again would not help.
-        Error::CorruptBatch(_) | Error::InvalidBatch { .. } | Error::KeyRequired { .. } => {
-            Kafka::InvalidRecord
-        }
+        Error::CorruptBatch(_)
+        | Error::InvalidBatch { .. }
+        | Error::KeyRequired { .. }
+        | Error::WrongPartition { .. } => Kafka::InvalidRecord,
         Error::OutOfOrderSequence { .. } => Kafka::OutOfOrderSequenceNumber,
         Error::ProducerFenced => Kafka::InvalidProducerEpoch,
-        Error::HeldByGroup { .. } => Kafka::PolicyViolation,
+        Error::UnknownProducer => Kafka::InvalidProducerIdMapping,
+        Error::InvalidTransactionState(_) => Kafka::InvalidTxnState,
+        Error::InvalidTransactionTimeout => Kafka::InvalidTransactionTimeout,
+        Error::ConcurrentTransactions => Kafka::ConcurrentTransactions,
+        Error::HeldByGroup { .. } | Error::HeldByTransaction { .. } => Kafka::PolicyViolation,
         Error::Damaged(_) => Kafka::CorruptMessage,
         Error::Storage(_) | Error::DiskFull(_) | Error::RetentionFull { .. } => {
             Kafka::KafkaStorageError
@@ -40,9 +46,15 @@ pub(crate) fn code(error: &Error) -> i16 {
         Error::Overloaded => Kafka::RequestTimedOut,
         Error::Stopped(_) => Kafka::NotLeaderOrFollower,
         Error::GroupInUse { .. } => Kafka::NonEmptyGroup,
-        Error::InvalidRequest(_) | Error::InvalidCursor { .. } | Error::LeaseLost => {
-            Kafka::InvalidRequest
-        }
+        Error::OffsetConflict { .. }
+        | Error::KeyReused
+        | Error::TooManyKeys { .. }
+        | Error::NotATable { .. }
+        | Error::PreconditionFailed { .. }
+        | Error::KeyInTransaction
+        | Error::InvalidRequest(_)
+        | Error::InvalidCursor { .. }
+        | Error::LeaseLost => Kafka::InvalidRequest,
     };
     kafka.code()
 }

@@ -1,7 +1,7 @@
 //! The Kafka interface: it translates requests into calls on the broker, and decides nothing else.
 //!
 //! `server` owns connections, `guard` checks a request's lengths before it is decoded, and `calls`
-//! is the table of what is served. The handlers are in `data`, `groups` and `admin`.
+//! is the table of what is served. The handlers are in `data`, `groups`, `transactions` and `admin`.
 
 mod admin;
 mod calls;
@@ -13,6 +13,7 @@ mod guard;
 mod options;
 mod reply;
 mod server;
+mod transactions;
 
 use context::Context;
 pub use options::{Limits, Options};

@@ -139,9 +139,8 @@ impl Shard {
         self.offsets.note_append(partition.id(), partition.bounds().high, self.now());
     }
 
-    /// Whether prepared work is about to move a group in a partition.
-    pub fn has_prepared_commit(&self, group: &str, partition: PartitionId) -> bool {
-        let mut commits = self.prepared.values().flat_map(|prepared| &prepared.work.commits);
-        commits.any(|commit| commit.partition == partition && &*commit.group == group)
+    /// The commits of work that is prepared and not finished.
+    pub fn prepared_commits(&self) -> impl Iterator<Item = &OffsetCommit> {
+        self.prepared.values().flat_map(|prepared| &prepared.work.commits)
     }
 }

@@ -10,9 +10,9 @@ use lowwater_store::{Command, OffsetCommit, Proposal, ShardId, Work};
 
 use super::live::now;
 use super::{MembershipError, Turn, UNAVAILABLE, check_name};
+use crate::groups::MAX_METADATA_BYTES;
 use crate::transactions::Shares;
 use crate::{Broker, Error, ProducerEpoch};
-use crate::groups::MAX_METADATA_BYTES;
 
 /// A group's new position in one partition.
 #[derive(Clone, Copy, Debug)]
@@ -50,11 +50,9 @@ impl Broker {
         for (place, commit) in commits.iter().enumerate() {
             match self.translate(&group, commit) {
                 Err(error) => outcomes[place] = Err(error),
-                Ok((shard, partition, None)) => {
-                    let (group, partitions) = (group.clone(), vec![partition]);
-                    drops.push(Proposal::new(shard, Command::DropOffsets { group, partitions }));
-                }
+                Ok((shard, partition, None)) => _ = drops.insert((shard, partition)),
                 Ok((shard, partition, Some(commit))) => {
+                    drops.remove(&(shard, partition));
                     let share = shares.entry((shard, partition.topic)).or_default();
                     share.places.push(place);
                     share.work.commits.push(commit);
@@ -103,7 +101,11 @@ impl Broker {
     }
 
     /// Checks one commit, and finds where it goes.
-    fn translate(&self, group: &Arc<str>, commit: &MemberCommit) -> Result<(ShardId, PartitionId, Option<OffsetCommit>), MembershipError> {
+    fn translate(
+        &self,
+        group: &Arc<str>,
+        commit: &MemberCommit,
+    ) -> Result<(ShardId, PartitionId, Option<OffsetCommit>), MembershipError> {
         let (shard, partition) = self.place(commit.topic, commit.partition)?;
         if commit.metadata.is_some_and(|it| it.len() > MAX_METADATA_BYTES) {
             return Err(MembershipError::MetadataTooLarge);
@@ -143,7 +145,8 @@ impl Broker {
     }
 
     /// While the turn is held, the caller cannot be replaced.
-    async fn admit_transactional_commit(&self,
+    async fn admit_transactional_commit(
+        &self,
         group: &str,
         caller: Caller<'_>,
     ) -> Result<Turn, MembershipError> {

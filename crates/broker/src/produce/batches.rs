@@ -80,7 +80,12 @@ impl CheckedBatch {
             if super::lacks_key(&topic.config, record.key) && keyless.len() < MAX_NAMED_RECORDS {
                 keyless.push(place);
             }
-            super::check_home(topic.name(), &topic.config, record.key, [partition, topic.partition_count()])?;
+            super::check_home(
+                topic.name(),
+                &topic.config,
+                record.key,
+                [partition, topic.partition_count()],
+            )?;
             max_timestamp = max_timestamp.max(record.timestamp);
         }
         if !keyless.is_empty() {

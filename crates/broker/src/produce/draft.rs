@@ -94,9 +94,9 @@ impl Draft {
             ));
         }
         if super::lacks_key(&self.config, key) {
- return Err(Error::KeyRequired { topic: self.name.clone(), places: Vec::new() });
-}
-super::check_home(&self.name, &self.config, key, [partition, self.router.partition_count])?;
+            return Err(Error::KeyRequired { topic: self.name.clone(), places: Vec::new() });
+        }
+        super::check_home(&self.name, &self.config, key, [partition, self.router.partition_count])?;
         let alone = BatchBuilder::with_capacity(0).size_with(timestamp, key, value, headers);
         super::check_size(&self.name, &self.config, alone)?;
         super::check_totals(self.routes.len() + 1, self.bytes + alone)?;

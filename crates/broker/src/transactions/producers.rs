@@ -234,7 +234,13 @@ impl Broker {
         self.extend_transaction(name, producer, Shares::new(), change).await
     }
 
-    pub(crate) async fn prepare_commits(&self, name: &str, producer: ProducerEpoch, group: Arc<str>, shares: Shares) -> Result<(), Error> {
+    pub(crate) async fn prepare_commits(
+        &self,
+        name: &str,
+        producer: ProducerEpoch,
+        group: Arc<str>,
+        shares: Shares,
+    ) -> Result<(), Error> {
         let change = move |open: &mut OpenTransaction| match open.groups.contains(&group) {
             true => Ok(()),
             false => Err(Error::InvalidTransactionState(
@@ -267,11 +273,14 @@ impl Broker {
         .await
     }
 
-    /// Whether an open transaction may yet move a group in a partition.
-    pub fn has_pending_commit(&self, group: &str, topic: &Topic, partition: u32) -> bool {
-        let has =
-            |id| self.store().shards()[topic.shard_of(partition)].has_prepared_commit(group, id);
-        topic.partition(partition).is_ok_and(|partition| has(partition.id()))
+    /// The topics and partitions in which an open transaction may yet move a group.
+    pub fn pending_commits(&self, group: &str) -> BTreeSet<(Arc<str>, u32)> {
+        let shards = self.store().shards();
+        let pending = shards.iter().flat_map(|(_, shard)| shard.prepared_commits());
+        pending
+            .filter(|it| &*it.group == group)
+            .map(|it| (self.name_of(it.partition), it.partition.index))
+            .collect()
     }
 
     /// Every transactional id, by name.
@@ -280,7 +289,12 @@ impl Broker {
             let ids = transactor.open().into_iter().flat_map(|open| &open.partitions);
             let partitions = ids.map(|id| (self.name_of(*id), id.index)).collect();
             let open_for = transactor.open().map(|open| self.store().now().since(open.started_at));
-TransactionInfo { open_for, name: name.clone(), transactor: transactor.clone(), partitions }
+            TransactionInfo {
+                open_for,
+                name: name.clone(),
+                transactor: transactor.clone(),
+                partitions,
+            }
         };
         let mut all = Vec::from_iter(
             self.store().shards().iter().flat_map(|(_, it)| it.transactors()).map(describe),

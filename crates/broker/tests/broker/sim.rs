@@ -280,9 +280,18 @@ impl Producer {
     ) -> Result<(), Error> {
         node.add_group_to_transaction(self.name, self.id, group).await?;
         let Commit { topic, partition, offset, .. } = &commit;
-        let commit = MemberCommit { topic, partition: *partition, offset: Some(*offset), leader_epoch: None, metadata: None };
+        let commit = MemberCommit {
+            topic,
+            partition: *partition,
+            offset: Some(*offset),
+            leader_epoch: None,
+            metadata: None,
+        };
         let anyone = coordinator::Caller { generation: -1, identity: Default::default() };
-        node.commit_in_transaction(self.name, self.id, group, anyone, &[commit]).await?.remove(0).unwrap();
+        node.commit_in_transaction(self.name, self.id, group, anyone, &[commit])
+            .await?
+            .remove(0)
+            .unwrap();
         Ok(())
     }
 

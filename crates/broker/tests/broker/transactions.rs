@@ -90,7 +90,7 @@ async fn a_prepared_offset_releases_nothing_until_the_commit() {
         for offset in [2, 1] {
             producer.commit_offset(&node, "g", commit("t", 0, offset)).await.unwrap();
         }
-        assert!(node.has_pending_commit("g", &node.topic("t").unwrap(), 0));
+        assert!(node.pending_commits("g").contains(&("t".into(), 0)));
         assert_eq!(node.run_retention("t").await.unwrap().partitions[0].log.low, Offset(0));
         producer.end(&node, marker).await.unwrap();
         node.run_retention("t").await.unwrap();

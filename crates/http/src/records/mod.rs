@@ -5,4 +5,4 @@ mod render;
 mod split;
 
 pub use render::{Renderer, Values};
-pub use split::{each_line, each_record};
+pub use split::{each_line, each_record, each_record_in};

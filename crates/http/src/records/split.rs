@@ -5,7 +5,7 @@ use lowwater_broker::NewRecord;
 
 use super::parse;
 use crate::problem::{Problem, Result};
-use crate::request::json::{self, Field, Object};
+use crate::request::json::{self, Field, Object, Value};
 use crate::request::without_byte_order_mark;
 
 const FORMS: &str = "send a record such as {\"value\":1}, an array of records or a record a line, \
@@ -25,6 +25,15 @@ pub fn each_record<'a>(
         if first == b'[' { scanner.array()? } else { scanner.record_or_envelope()? }
     }
     Ok(())
+}
+
+/// As [`each_record`], for an array of records that is part of `body`.
+pub fn each_record_in<'a>(
+    body: &'a [u8],
+    records: Value<'a>,
+    sink: impl FnMut(NewRecord<'_>, Field<'a>) -> Result<()>,
+) -> Result<()> {
+    Scanner { text: json::text(body)?, position: 0, count: 0, sink }.inner_array(records)
 }
 
 /// Gives `sink` each line that is not empty, without its LF or CRLF.
@@ -80,7 +89,10 @@ impl<'a, S: FnMut(NewRecord<'_>, Field<'a>) -> Result<()>> Scanner<'a, S> {
             return self.emit(start, &object);
         }
         let [records] = object.fields(["records"])?;
-        let records = records.required()?;
+        self.inner_array(records.required()?)
+    }
+
+    fn inner_array(&mut self, records: Value<'a>) -> Result<()> {
         if !records.is_array() {
             return Err(records.refuse("an array of records"));
         }

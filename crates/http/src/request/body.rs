@@ -42,6 +42,10 @@ impl Payload {
         Ok(Self { bytes, growth: 0, charge })
     }
 
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
     /// Pays beforehand for `bytes` that parsing will add to every line.
     pub async fn grow_each_line(&mut self, app: &App, bytes: usize) -> Result<()> {
         let body = self.bytes.clone();

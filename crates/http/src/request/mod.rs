@@ -4,12 +4,14 @@ mod body;
 mod encoding;
 mod input;
 pub mod json;
+mod key;
 mod names;
 mod path;
 mod query;
 
 pub use body::Payload;
 pub use input::Input;
+pub use key::IdempotencyKey;
 pub use lowwater_net::{Budget, Charge};
 pub use path::Segments;
 pub use query::{NoQuery, Parameter, parameters};

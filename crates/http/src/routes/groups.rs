@@ -186,8 +186,10 @@ pub fn read_start(start: Field<'_>) -> Result<Start> {
 }
 
 fn read_commit(entry: Value<'_>) -> Result<Commit> {
-    let [topic, partition, offset, metadata] =
-        entry.object()?.fields(["topic", "partition", "offset", "metadata"])?;
+    commit_of(entry.object()?.fields(["topic", "partition", "offset", "metadata"])?)
+}
+
+pub fn commit_of([topic, partition, offset, metadata]: [Field<'_>; 4]) -> Result<Commit> {
     Ok(Commit {
         topic: topic.required()?.string()?.into_owned(),
         partition: partition.required()?.number()?.partition()?,

@@ -8,7 +8,9 @@ mod health;
 mod page;
 mod produce;
 mod retention;
+mod tables;
 mod topics;
+mod transactions;
 mod workers;
 
 use std::sync::Arc;
@@ -38,6 +40,12 @@ pub fn router(app: Arc<App>) -> Router {
         .route("/v1/topics/{topic}/retention", get(retention::explain))
         .route("/v1/topics/{topic}/retention/preview", post(retention::preview))
         .route("/v1/topics/{topic}/retention/run", post(retention::run))
+        .route("/v1/topics/{topic}/keys", get(tables::list))
+        .route(
+            "/v1/topics/{topic}/keys/{*key}",
+            get(tables::get).put(tables::put).delete(tables::delete),
+        )
+        .route("/v1/transactions", post(transactions::transact))
         .route("/v1/groups", get(groups::list))
         .route(
             "/v1/groups/{group}",

@@ -7,34 +7,99 @@ use axum::body::Body;
 use axum::extract::Request;
 use axum::response::Response;
 use futures_util::stream;
-use lowwater_broker::{Draft, NewRecord, Placed};
+use lowwater_broker::{Draft, Expectation, NewRecord, Offset, Placed, Transaction};
 
 use super::State;
 use crate::problem::{Problem, Result};
 use crate::reply::{self, Output};
-use crate::request::{Charge, Input, Payload, Segments, parameters};
+use crate::request::{Charge, IdempotencyKey, Input, Parameter, Payload, Segments, parameters};
 use crate::{App, records};
 
 /// The reply to many small records is larger than they are, so it is written this many at a time.
 const OFFSETS_A_PIECE: usize = 4096;
 const OFFSET_BYTES: usize = 48;
 
+/// Where a request's records gather.
+enum Destination {
+    Plain(Draft),
+    /// For a request with a key or a condition, which is all or none.
+    Whole(Box<Transaction>, String),
+}
+
+impl Destination {
+    /// Reads the body, and opens what its records go into.
+    async fn open(
+        app: &App,
+        topic: String,
+        expected: Option<(u32, Offset)>,
+        request: Request,
+    ) -> Result<(Self, Payload)> {
+        let key = IdempotencyKey::of(&request)?;
+        if key.is_none() && expected.is_none() {
+            return Ok((
+                Self::Plain(app.broker.draft(&topic)?),
+                Payload::read(app, request).await?,
+            ));
+        }
+        let payload = Payload::read(app, request).await?;
+        let mut transaction = app.broker.begin(key.map(|key| key.with_body(&payload))).await?;
+        if let Some((partition, high)) = expected {
+            transaction.expect(Expectation { topic: topic.clone(), partition, high });
+        }
+        Ok((Self::Whole(Box::new(transaction), topic), payload))
+    }
+
+    fn push(&mut self, record: NewRecord<'_>) -> Result<()> {
+        Ok(match self {
+            Self::Plain(draft) => draft.push(record),
+            Self::Whole(transaction, topic) => transaction.push(topic, record),
+        }?)
+    }
+
+    async fn store(
+        mut self,
+        app: &App,
+        payload: Payload,
+        fill: impl FnOnce(&[u8], &mut Self) -> Result<()> + Send + 'static,
+    ) -> Result<Response> {
+        let filled = payload.parse(move |body| {
+            fill(body, &mut self)?;
+            match &mut self {
+                Self::Plain(draft) => draft.seal(),
+                Self::Whole(transaction, _) => transaction.seal(),
+            }
+            Ok(self)
+        });
+        let (filled, charge) = filled.await?;
+        let placed = match filled {
+            Self::Plain(draft) => app.broker.produce(draft).await?,
+            Self::Whole(transaction, _) => Box::pin(app.broker.transact(*transaction)).await?,
+        };
+        Ok(offsets_reply(placed, charge))
+    }
+}
+
+fn expectation(partition: Option<u32>, expected: &Parameter<'_>) -> Result<Option<(u32, Offset)>> {
+    let unplaced =
+        || Problem::invalid("expected_offset is about one partition; add partition= too");
+    expected.read(|offset| Ok((partition.ok_or_else(unplaced)?, offset.offset()?)))
+}
+
 pub async fn records(
     app: State,
     Segments(topic): Segments<String>,
     request: Request,
 ) -> Result<Response> {
-    let [partition] = parameters(request.uri(), ["partition"])?;
+    let [partition, expected] = parameters(request.uri(), ["partition", "expected_offset"])?;
     let partition = partition.read(Input::partition)?;
-    let draft = app.broker.draft(&topic)?;
-    let payload = Payload::read(&app, request).await?;
-    produce(&app, draft, payload, move |body, draft| {
+    let expected = expectation(partition, &expected)?;
+    let (destination, payload) = Destination::open(&app, topic, expected, request).await?;
+    let fill = move |body: &[u8], destination: &mut Destination| {
         records::each_record(body, |record, _topic| {
-            let partition = agree(partition, record.partition)?;
-            Ok(draft.push(NewRecord { partition, ..record })?)
+            destination.push(NewRecord { partition: agree(partition, record.partition)?, ..record })
         })
-    })
-    .await
+    };
+    destination.store(&app, payload, fill).await
 }
 
 pub async fn raw(
@@ -42,43 +107,22 @@ pub async fn raw(
     Segments(topic): Segments<String>,
     request: Request,
 ) -> Result<Response> {
-    let [partition, key, split] = parameters(request.uri(), ["partition", "key", "split"])?;
+    let [partition, key, split, expected] =
+        parameters(request.uri(), ["partition", "key", "split", "expected_offset"])?;
     let (partition, key) = (partition.read(Input::partition)?, key.bytes());
     let by_line = split.read(|split| split.choice(&[("lines", ())]))?.is_some();
-    let draft = app.broker.draft(&topic)?;
-    let mut payload = Payload::read(&app, request).await?;
+    let expected = expectation(partition, &expected)?;
+    let (destination, mut payload) = Destination::open(&app, topic, expected, request).await?;
     if by_line && let Some(key) = &key {
         // Every record gets its own copy, so a small body can make a large draft.
         payload.grow_each_line(&app, key.len()).await?;
     }
-    produce(&app, draft, payload, move |body, draft| {
-        let key = key.as_deref();
-        let mut push = |value: &[u8]| {
-            Ok(draft.push(NewRecord {
-                partition,
-                key,
-                value: Some(value),
-                ..NewRecord::default()
-            })?)
-        };
+    let fill = move |body: &[u8], destination: &mut Destination| {
+        let record = NewRecord { partition, key: key.as_deref(), ..NewRecord::default() };
+        let mut push = |value: &[u8]| destination.push(NewRecord { value: Some(value), ..record });
         if by_line { records::each_line(body, push) } else { push(body) }
-    })
-    .await
-}
-
-async fn produce(
-    app: &App,
-    mut draft: Draft,
-    payload: Payload,
-    fill: impl FnOnce(&[u8], &mut Draft) -> Result<()> + Send + 'static,
-) -> Result<Response> {
-    let filled = payload.parse(move |body| {
-        fill(body, &mut draft)?;
-        draft.seal();
-        Ok(draft)
-    });
-    let (draft, charge) = filled.await?;
-    Ok(offsets_reply(app.broker.produce(draft).await?, charge))
+    };
+    destination.store(&app, payload, fill).await
 }
 
 fn agree(in_query: Option<u32>, in_record: Option<u32>) -> Result<Option<u32>> {
@@ -90,7 +134,7 @@ fn agree(in_query: Option<u32>, in_record: Option<u32>) -> Result<Option<u32>> {
     }
 }
 
-fn offsets_reply(placed: Vec<Placed>, charge: Charge) -> Response {
+pub fn offsets_reply(placed: Vec<Placed>, charge: Charge) -> Response {
     if placed.len() <= OFFSETS_A_PIECE {
         return reply::typed(reply::JSON, piece(&placed, 0));
     }

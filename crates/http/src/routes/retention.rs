@@ -62,6 +62,7 @@ struct Wanted {
 #[serde(untagged)]
 enum HeldBy<'a> {
     Group { group: &'a str, offset: u64, since: Option<i64> },
+    Transaction { producer_id: i64, offset: u64 },
 }
 
 #[derive(Serialize)]
@@ -126,6 +127,9 @@ impl<'a> PartitionExplanation<'a> {
 impl<'a> HeldBy<'a> {
     fn of(Hold { offset, holder }: &'a Hold) -> Self {
         match holder {
+            &Holder::Transaction { producer_id } => {
+                Self::Transaction { producer_id, offset: offset.0 }
+            }
             Holder::Group(reader) => {
                 Self::Group { group: &reader.group, offset: offset.0, since: stalled_since(reader) }
             }

@@ -111,6 +111,6 @@ fn read_lone_receipt(body: &[u8]) -> Result<Receipt> {
 }
 
 /// Receipts are opaque to clients, so a string of the wrong form is just one more unknown receipt.
-fn read_receipt(receipt: Value<'_>) -> Result<Receipt> {
+pub fn read_receipt(receipt: Value<'_>) -> Result<Receipt> {
     Ok(receipt.string()?.parse().map_err(|_| Error::LeaseLost)?)
 }

@@ -2,6 +2,7 @@
 
 mod connections;
 mod consume;
+mod exactly_once;
 mod follow;
 mod groups;
 mod guard;

@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use kafka_protocol::ResponseError;
 use kafka_protocol::messages::fetch_request::{FetchPartition, FetchTopic};
-use kafka_protocol::messages::fetch_response::{FetchableTopicResponse, PartitionData};
+use kafka_protocol::messages::fetch_response::{
+    AbortedTransaction, FetchableTopicResponse, PartitionData,
+};
 use kafka_protocol::messages::{FetchRequest, FetchResponse};
 use lowwater_broker::{FetchOptions, FetchPart, Fetched, Isolation, Offset, Topic, TopicId};
 
@@ -35,7 +37,15 @@ fn record(slot: &mut PartitionData, result: Result<Fetched, Failure>, version: i
     match result {
         Ok(fetched) => {
             slot.high_watermark = fetched.high.0 as i64;
-            slot.last_stable_offset = slot.high_watermark;
+            slot.last_stable_offset = fetched.last_stable.0 as i64;
+            let aborted = fetched.aborted.iter().map(|it| {
+                AbortedTransaction::default()
+                    .with_producer_id(it.producer_id.into())
+                    .with_first_offset(it.first_offset.0 as i64)
+            });
+            if let Some(list) = &mut slot.aborted_transactions {
+                list.extend(aborted);
+            }
             slot.log_start_offset = fetched.low.0 as i64;
             slot.records = Some(fetched.bytes);
         }

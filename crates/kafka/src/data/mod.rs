@@ -16,7 +16,7 @@ pub(crate) use self::fetch::fetch;
 pub(crate) use self::fetch_reply::encode_fetched;
 pub(crate) use self::metadata::metadata;
 pub(crate) use self::offsets::{list_offsets, offset_for_leader_epoch};
-pub(crate) use self::produce::{init_producer_id, produce};
+pub(crate) use self::produce::produce;
 use crate::Context;
 use crate::error::Failure;
 

@@ -1,4 +1,4 @@
-//! Produce and InitProducerId.
+//! Produce.
 
 use std::future::ready;
 use std::sync::Arc;
@@ -10,9 +10,7 @@ use kafka_protocol::messages::produce_request::PartitionProduceData;
 use kafka_protocol::messages::produce_response::{
     BatchIndexAndErrorMessage, PartitionProduceResponse, TopicProduceResponse,
 };
-use kafka_protocol::messages::{
-    InitProducerIdRequest, InitProducerIdResponse, ProduceRequest, ProduceResponse,
-};
+use kafka_protocol::messages::{ProduceRequest, ProduceResponse};
 use lowwater_broker::{CheckedBatch, Error, StoredBatch, Topic};
 use lowwater_record::{BatchHeader, Compression};
 
@@ -49,10 +47,6 @@ impl Part {
         let bytes = data.records.unwrap_or_default();
         // A header that cannot be read is reported by the check.
         let header = BatchHeader::parse(&bytes).ok();
-        if header.is_some_and(|header| header.is_transactional) {
-            let why = "transactions are not supported; unset transactional.id";
-            return Err(Failure::new(ResponseError::InvalidTxnState, why));
-        }
         let codecs = [header.map(|header| header.compression), topic.config().compression];
         let needs_codec = codecs.into_iter().flatten().any(|codec| codec != Compression::None);
         Ok(Self { place, topic, partition: partition_index(data.index)?, bytes, needs_codec })
@@ -211,20 +205,4 @@ fn refuse_old_format(body: &[u8], version: i16) -> Result<Option<Reply>, Fault> 
         out.put_i32(0); // The throttle time.
     }
     Ok(Some(Reply { is_flexible: false, body }))
-}
-
-/// As in Kafka, a producer with no transactional id gets a new id each time that it asks.
-pub(crate) async fn init_producer_id(
-    cx: &Context,
-    request: InitProducerIdRequest,
-) -> InitProducerIdResponse {
-    let response = InitProducerIdResponse::default();
-    if request.transactional_id.is_some() {
-        let code = ResponseError::UnsupportedVersion.code();
-        return response
-            .with_error_code(code)
-            .with_producer_id((-1).into())
-            .with_producer_epoch(-1);
-    }
-    response.with_producer_id(cx.broker.new_producer_id().into()).with_producer_epoch(0)
 }

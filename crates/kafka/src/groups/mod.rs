@@ -20,7 +20,7 @@ pub(crate) use admin::{delete_groups, describe_groups, list_groups};
 pub(crate) use coordinator::find_coordinator;
 pub(crate) use legacy::{any_offset_commit, any_offset_fetch};
 pub(crate) use members::{heartbeat, join_group, leave_group, sync_group};
-pub(crate) use offsets::{offset_commit, offset_delete, offset_fetch};
+pub(crate) use offsets::{commit, offset_commit, offset_delete, offset_fetch};
 
 /// Kafka's code for an error about a group.
 pub(crate) fn code(error: &MembershipError) -> i16 {
@@ -49,7 +49,7 @@ pub(crate) fn code(error: &MembershipError) -> i16 {
     kafka.code()
 }
 
-fn code_of(outcome: Result<(), impl Into<MembershipError>>) -> i16 {
+pub(crate) fn code_of(outcome: Result<(), impl Into<MembershipError>>) -> i16 {
     outcome.map_or_else(|error| code(&error.into()), |()| 0)
 }
 
@@ -67,7 +67,7 @@ pub(crate) fn caller<'a>(
 }
 
 /// Drops repeats, so that a small request cannot ask for a large reply many times over.
-fn distinct<T, K: Eq + Hash>(mut items: Vec<T>, key: impl Fn(&T) -> K) -> Vec<T> {
+pub(crate) fn distinct<T, K: Eq + Hash>(mut items: Vec<T>, key: impl Fn(&T) -> K) -> Vec<T> {
     let mut seen = HashSet::new();
     items.retain(|item| seen.insert(key(item)));
     items

@@ -1,6 +1,7 @@
 //! OffsetCommit, OffsetFetch and OffsetDelete.
 
 use bytes::Buf;
+use kafka_protocol::ResponseError;
 use kafka_protocol::messages::offset_commit_response::{
     OffsetCommitResponsePartition, OffsetCommitResponseTopic,
 };
@@ -15,6 +16,7 @@ use kafka_protocol::messages::{
     OffsetCommitRequest, OffsetCommitResponse, OffsetDeleteRequest, OffsetDeleteResponse,
     OffsetFetchRequest, OffsetFetchResponse, TopicName,
 };
+use kafka_protocol::protocol::StrBytes;
 use lowwater_broker::{GroupOffset, MemberCommit, Offset};
 
 use super::{caller, code, code_of, distinct};
@@ -25,17 +27,36 @@ fn index(partition: i32) -> u32 {
     partition.cast_unsigned()
 }
 
+/// One partition's commit. A negative number stands for none.
+pub(crate) fn commit<'a>(
+    topic: &'a str,
+    partition: i32,
+    offset: i64,
+    leader_epoch: i32,
+    metadata: &'a Option<StrBytes>,
+) -> MemberCommit<'a> {
+    MemberCommit {
+        topic,
+        partition: index(partition),
+        offset: u64::try_from(offset).ok().map(Offset),
+        leader_epoch: Some(leader_epoch).filter(|epoch| *epoch >= 0),
+        metadata: metadata.as_deref().filter(|text| !text.is_empty()),
+    }
+}
+
 pub(crate) async fn offset_commit(
     cx: &Context,
     request: OffsetCommitRequest,
 ) -> OffsetCommitResponse {
     let commits = Vec::from_iter(request.topics.iter().flat_map(|topic| {
-        topic.partitions.iter().map(|it| MemberCommit {
-            topic: &topic.name,
-            partition: index(it.partition_index),
-            offset: u64::try_from(it.committed_offset).ok().map(Offset),
-            leader_epoch: Some(it.committed_leader_epoch).filter(|epoch| *epoch >= 0),
-            metadata: it.committed_metadata.as_deref().filter(|text| !text.is_empty()),
+        topic.partitions.iter().map(|it| {
+            commit(
+                &topic.name,
+                it.partition_index,
+                it.committed_offset,
+                it.committed_leader_epoch,
+                &it.committed_metadata,
+            )
         })
     }));
     let generation = request.generation_id_or_member_epoch;
@@ -60,26 +81,27 @@ pub(crate) async fn offset_fetch(cx: &Context, request: OffsetFetchRequest) -> O
             let wanted = (group.topics)
                 .map(|all| all.into_iter().map(|it| (it.name, it.partition_indexes)).collect());
             OffsetFetchResponseGroup::default()
-                .with_topics(committed(cx, &group.group_id, wanted))
+                .with_topics(committed(cx, &group.group_id, wanted, request.require_stable))
                 .with_group_id(group.group_id)
         });
         return OffsetFetchResponse::default().with_groups(groups.collect());
     }
     let wanted = (request.topics)
         .map(|all| all.into_iter().map(|it| (it.name, it.partition_indexes)).collect());
-    let topics = committed(cx, &request.group_id, wanted).into_iter().map(|topic| {
-        let partitions = topic.partitions.into_iter().map(|it| {
-            OffsetFetchResponsePartition::default()
-                .with_partition_index(it.partition_index)
-                .with_committed_offset(it.committed_offset)
-                .with_committed_leader_epoch(it.committed_leader_epoch)
-                .with_metadata(it.metadata)
-                .with_error_code(it.error_code)
+    let topics =
+        committed(cx, &request.group_id, wanted, request.require_stable).into_iter().map(|topic| {
+            let partitions = topic.partitions.into_iter().map(|it| {
+                OffsetFetchResponsePartition::default()
+                    .with_partition_index(it.partition_index)
+                    .with_committed_offset(it.committed_offset)
+                    .with_committed_leader_epoch(it.committed_leader_epoch)
+                    .with_metadata(it.metadata)
+                    .with_error_code(it.error_code)
+            });
+            OffsetFetchResponseTopic::default()
+                .with_name(topic.name)
+                .with_partitions(partitions.collect())
         });
-        OffsetFetchResponseTopic::default()
-            .with_name(topic.name)
-            .with_partitions(partitions.collect())
-    });
     OffsetFetchResponse::default().with_topics(topics.collect())
 }
 
@@ -88,7 +110,11 @@ fn committed(
     cx: &Context,
     group: &str,
     wanted: Option<Vec<(TopicName, Vec<i32>)>>,
+    require_stable: bool,
 ) -> Vec<OffsetFetchResponseTopics> {
+    // Asked first, so that a commit that ends in between is seen in one or the other.
+    let pending =
+        if require_stable { cx.broker.pending_commits(group) } else { Default::default() };
     let offsets = cx.broker.group(group).map(|group| group.offsets).unwrap_or_default();
     let wanted = wanted.unwrap_or_else(|| {
         let topics = offsets.chunk_by(|a, b| a.topic == b.topic).map(|topic| {
@@ -102,6 +128,11 @@ fn committed(
         partitions.retain(|partition| seen.insert((name.clone(), *partition)));
         let partitions = partitions.into_iter().map(|partition| {
             let key = (name.as_str(), index(partition));
+            if !pending.is_empty() && pending.contains(&(key.0.into(), key.1)) {
+                return position(None)
+                    .with_partition_index(partition)
+                    .with_error_code(ResponseError::UnstableOffsetCommit.code());
+            }
             let found = offsets.binary_search_by_key(&key, |it| (&it.topic, it.partition));
             position(found.ok().map(|at| &offsets[at])).with_partition_index(partition)
         });

@@ -73,25 +73,31 @@ impl Client {
     }
 
     pub fn get(&self, path: &str) -> Result<Reply> {
-        self.send(Method::GET, path, JSON, None)
+        self.send(Method::GET, path, &[], None)
     }
 
     /// Asks for a record a line.
     pub fn get_lines(&self, path: &str) -> Result<Reply> {
-        self.send(Method::GET, path, NDJSON, None)
+        self.send(Method::GET, path, &[("accept", NDJSON)], None)
     }
 
     pub fn delete(&self, path: &str) -> Result<Reply> {
-        self.send(Method::DELETE, path, JSON, None)
+        self.send(Method::DELETE, path, &[], None)
     }
 
     pub fn send_json(&self, method: Method, path: &str, body: &Value) -> Result<Reply> {
-        self.send(method, path, JSON, Some((JSON, body.to_string().as_bytes())))
+        self.send(method, path, &[], Some((JSON, body.to_string().as_bytes())))
     }
 
-    /// Sends a record a line.
-    pub fn post_lines(&self, path: &str, body: &[u8]) -> Result<Reply> {
-        self.send(Method::POST, path, JSON, Some((NDJSON, body)))
+    /// Sends a record a line. The broker stores them once, however often the key is repeated.
+    pub fn post_lines(
+        &self,
+        path: &str,
+        idempotency_key: Option<&str>,
+        body: &[u8],
+    ) -> Result<Reply> {
+        let key = idempotency_key.map(|key| ("idempotency-key", key));
+        self.send(Method::POST, path, key.as_slice(), Some((NDJSON, body)))
     }
 
     pub fn topic(&self, name: &str) -> Result<Topic> {
@@ -101,7 +107,7 @@ impl Client {
     /// Returns when retention and compaction have been applied.
     pub fn run_retention(&self, topic_path: &str) -> Result<Reply> {
         let path = format!("{topic_path}/retention/run");
-        self.with_timeout(RETENTION_TIMEOUT).send(Method::POST, &path, JSON, Some((JSON, b"")))
+        self.with_timeout(RETENTION_TIMEOUT).send(Method::POST, &path, &[], Some((JSON, b"")))
     }
 
     /// `body` is a content type and the content.
@@ -109,11 +115,14 @@ impl Client {
         &self,
         method: Method,
         path: &str,
-        accept: &str,
+        headers: &[(&str, &str)],
         body: Option<(&str, &[u8])>,
     ) -> Result<Reply> {
         let uri = format!("{}{path}", self.url);
-        let mut request = Request::builder().method(method).uri(uri).header("accept", accept);
+        let mut request = Request::builder().method(method).uri(uri);
+        for (name, value) in headers {
+            request = request.header(*name, *value);
+        }
         if let Some(authorization) = &self.authorization {
             request = request.header("authorization", authorization);
         }

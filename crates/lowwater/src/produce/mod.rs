@@ -13,9 +13,11 @@ use std::fs::File;
 use std::io::{self, IsTerminal, Read};
 use std::path::{Path, PathBuf};
 use std::thread;
+use std::time::Duration;
 
 use clap::builder::NonEmptyStringValueParser as Name;
 use indicatif::ProgressBar;
+use lowwater_broker::settings_table::units::parse_duration;
 use serde_json::json;
 
 use crate::client::{Client, topic_path};
@@ -50,6 +52,15 @@ pub struct Args {
     #[arg(long, value_name = "LINE", default_value_t = 1)]
     #[arg(value_parser = clap::value_parser!(u64).range(1..))]
     from_line: u64,
+    /// How long to go on trying while the broker is away, up to 5m; no record is stored twice
+    #[arg(long, value_name = "TIME", default_value = "1m", value_parser = retry_time)]
+    retry_for: Duration,
+}
+
+/// The broker remembers a request for ten minutes, and a try may itself take two.
+fn retry_time(text: &str) -> Result<Duration> {
+    let time = parse_duration(text).map_err(|error| failure!("{error}"))?;
+    if time <= Duration::from_secs(5 * 60) { Ok(time) } else { Err(failure!("the most is 5m")) }
 }
 
 /// Why the input was not stored to its end. Every record before `line` was stored.
@@ -84,7 +95,7 @@ impl Stop {
 }
 
 pub fn run(args: Args, client: &Client, style: Style) -> Result<()> {
-    let Args { topic, file, format, key, partition, from_line } = args;
+    let Args { topic, file, format, key, partition, from_line, retry_for } = args;
     let file = file.filter(|path| path != Path::new("-"));
     let format = Format::choose(format, file.as_deref(), key.is_some())?;
     let (input, progress) = open(file.as_deref())?;
@@ -103,7 +114,8 @@ pub fn run(args: Args, client: &Client, style: Style) -> Result<()> {
         outcome
     });
     let query = partition.map_or_else(String::new, |partition| format!("?partition={partition}"));
-    let mut sender = send::Sender::new(client, format!("{}/records{query}", topic_path(&topic)));
+    let mut sender =
+        send::Sender::new(client, format!("{}/records{query}", topic_path(&topic)), retry_for);
     let outcome = queue
         .into_iter()
         .try_for_each(|batch| sender.send(&batch))

@@ -48,8 +48,9 @@ impl Group<'_> {
 
     /// What is held where this group is the furthest behind.
     fn held_bytes(&self) -> u64 {
-        let is_slowest =
-            |it: &Partition| it.held_by.as_ref().is_some_and(|it| it.group == self.name);
+        let is_slowest = |it: &Partition| {
+            it.held_by.as_ref().is_some_and(|it| it.group.as_deref() == Some(self.name))
+        };
         self.places.iter().filter(|(it, _)| is_slowest(it)).map(|(it, _)| it.held_bytes).sum()
     }
 

@@ -125,7 +125,9 @@ impl Page {
                 format_bytes(it.reclaimable_bytes),
                 format_bytes(it.held_bytes),
                 wanted.unwrap_or("nothing".into()),
-                it.held_by.as_ref().map_or("-".into(), |hold| format!("{:?}", hold.group)),
+                it.held_by.as_ref().map_or("-".into(), |hold| {
+                    hold.group.as_ref().map_or("a transaction".into(), |group| format!("{group:?}"))
+                }),
             ]
         });
         let header =

@@ -41,7 +41,8 @@ pub struct Cut {
 
 #[derive(Deserialize)]
 pub struct Hold {
-    pub group: String,
+    /// `None` for an open transaction.
+    pub group: Option<String>,
 }
 
 #[derive(Deserialize)]

@@ -36,8 +36,13 @@ pub fn of(partition: &Partition, config: &Config) -> Vec<String> {
             None => "Due: the next check frees segments below the low-water mark".into(),
         });
     }
-    if let (Some(rule), Some(_)) = (&rule, &partition.held_by) {
-        reasons.push(format!("Held: {rule} would remove records that a group has not read"));
+    if let (Some(rule), Some(hold)) = (&rule, &partition.held_by) {
+        let which = if hold.group.is_some() {
+            "that a group has not read"
+        } else {
+            "of a transaction that is still open"
+        };
+        reasons.push(format!("Held: {rule} would remove records {which}"));
     } else if partition.low_water_mark == partition.high_water_mark {
         reasons.push("Empty: there are no records".into());
     } else if partition.next_low_water_mark < partition.high_water_mark {

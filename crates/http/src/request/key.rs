@@ -1,0 +1,44 @@
+//! The `Idempotency-Key` header, and the fingerprint that ties it to one request.
+
+use axum::extract::Request;
+use crc_fast::{CrcAlgorithm, Digest as Crc};
+use lowwater_broker::RequestKey;
+use sha2::{Digest, Sha256};
+
+use super::Payload;
+use crate::problem::{Problem, Result};
+
+const MAX_KEY_BYTES: usize = 255;
+
+/// A key whose request has been read up to its body.
+pub struct IdempotencyKey {
+    id: u128,
+    /// Only the key's owner can collide with it, so a checksum is enough.
+    fingerprint: Crc,
+}
+
+impl IdempotencyKey {
+    pub fn of(request: &Request) -> Result<Option<Self>> {
+        let mut given = request.headers().get_all("idempotency-key").into_iter();
+        let Some(key) = given.next() else { return Ok(None) };
+        if given.next().is_some() || !(1..=MAX_KEY_BYTES).contains(&key.len()) {
+            let detail = format!(
+                "give Idempotency-Key once, with 1 to {MAX_KEY_BYTES} bytes, such as a UUID"
+            );
+            return Err(Problem::invalid(detail));
+        }
+        let hash: [u8; 32] = Sha256::digest(key.as_bytes()).into();
+        let uri = request.uri();
+        let mut fingerprint = Crc::new(CrcAlgorithm::Crc64Nvme);
+        for part in [request.method().as_str(), uri.path(), uri.query().unwrap_or_default()] {
+            fingerprint.update(part.as_bytes());
+            fingerprint.update(b"\n");
+        }
+        Ok(Some(Self { id: u128::from_be_bytes(std::array::from_fn(|at| hash[at])), fingerprint }))
+    }
+
+    pub fn with_body(mut self, payload: &Payload) -> RequestKey {
+        self.fingerprint.update(payload.bytes());
+        RequestKey { id: self.id, fingerprint: self.fingerprint.finalize() }
+    }
+}

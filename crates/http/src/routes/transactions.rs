@@ -1,0 +1,60 @@
+//! One request that appends, commits and checks, all or none.
+
+use axum::extract::Request;
+use axum::response::Response;
+use lowwater_broker::{Expectation, Transaction};
+
+use super::State;
+use super::groups::commit_of;
+use super::produce::offsets_reply;
+use super::workers::read_receipt;
+use crate::problem::Result;
+use crate::records;
+use crate::request::json::{self, Value};
+use crate::request::{IdempotencyKey, NoQuery, Payload};
+
+pub async fn transact(app: State, _: NoQuery, request: Request) -> Result<Response> {
+    let key = IdempotencyKey::of(&request)?;
+    let payload = Payload::read(&app, request).await?;
+    let mut transaction = app.broker.begin(key.map(|key| key.with_body(&payload))).await?;
+    let filled = payload.parse(move |body| fill(body, &mut transaction).map(|()| transaction));
+    let (transaction, charge) = filled.await?;
+    Ok(offsets_reply(app.broker.transact(transaction).await?, charge))
+}
+
+fn fill(body: &[u8], transaction: &mut Transaction) -> Result<()> {
+    let [records, offsets, ack, expect] =
+        json::document(body)?.fields(["records", "offsets", "ack", "expect"])?;
+    records.read(|records| {
+        records::each_record_in(body, records, |record, topic| {
+            Ok(transaction.push(&topic.required()?.string()?, record)?)
+        })
+    })?;
+    offsets.read(|offsets| {
+        offsets.each_element(|entry| {
+            let [group, commit @ ..] =
+                entry.object()?.fields(["group", "topic", "partition", "offset", "metadata"])?;
+            transaction.commit(&group.required()?.string()?, commit_of(commit)?);
+            Ok(())
+        })
+    })?;
+    ack.read(|ack| {
+        let [group, receipt] = ack.object()?.fields(["group", "receipt"])?;
+        transaction.ack(&group.required()?.string()?, read_receipt(receipt.required()?)?);
+        Ok(())
+    })?;
+    let expectations = expect.read(|expect| expect.each_element(read_expectation))?;
+    expectations.into_iter().flatten().for_each(|expectation| transaction.expect(expectation));
+    transaction.seal();
+    Ok(())
+}
+
+fn read_expectation(entry: Value<'_>) -> Result<Expectation> {
+    let [topic, partition, high] =
+        entry.object()?.fields(["topic", "partition", "high_water_mark"])?;
+    Ok(Expectation {
+        topic: topic.required()?.string()?.into_owned(),
+        partition: partition.required()?.number()?.partition()?,
+        high: high.required()?.number()?.offset()?,
+    })
+}

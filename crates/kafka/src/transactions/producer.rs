@@ -1,0 +1,143 @@
+//! InitProducerId, AddPartitionsToTxn, AddOffsetsToTxn, TxnOffsetCommit and EndTxn.
+
+use std::time::Duration;
+
+use kafka_protocol::ResponseError;
+use kafka_protocol::messages::add_partitions_to_txn_response::{
+    AddPartitionsToTxnPartitionResult, AddPartitionsToTxnTopicResult,
+};
+use kafka_protocol::messages::txn_offset_commit_response::{
+    TxnOffsetCommitResponsePartition, TxnOffsetCommitResponseTopic,
+};
+use kafka_protocol::messages::{
+    AddOffsetsToTxnRequest, AddOffsetsToTxnResponse, AddPartitionsToTxnRequest,
+    AddPartitionsToTxnResponse, EndTxnRequest, EndTxnResponse, InitProducerIdRequest,
+    InitProducerIdResponse, TxnOffsetCommitRequest, TxnOffsetCommitResponse,
+};
+use lowwater_broker::{Error, Marker, ProducerEpoch};
+
+use super::{code, producer};
+use crate::{Context, groups};
+
+fn code_of(cx: &Context, result: Result<(), Error>) -> i16 {
+    result.map_or_else(|error| code(&error, cx.version >= 2), |()| 0)
+}
+
+pub(crate) async fn init_producer_id(
+    cx: &Context,
+    request: InitProducerIdRequest,
+) -> InitProducerIdResponse {
+    let current =
+        Some(producer(request.producer_id, request.producer_epoch)).filter(|it| it.id >= 0);
+    let timeout = Duration::from_millis(request.transaction_timeout_ms.try_into().unwrap_or(0));
+    let granted = match &request.transactional_id {
+        Some(name) => cx.broker.init_transactions(name, timeout, current).await,
+        None => Ok(ProducerEpoch { id: cx.broker.new_producer_id(), epoch: 0 }),
+    };
+    let (error_code, ProducerEpoch { id, epoch }) = match granted {
+        Ok(producer) => (0, producer),
+        Err(error) => (code(&error, cx.version >= 4), ProducerEpoch { id: -1, epoch: -1 }),
+    };
+    InitProducerIdResponse::default()
+        .with_error_code(error_code)
+        .with_producer_id(id.into())
+        .with_producer_epoch(epoch)
+}
+
+pub(crate) async fn add_partitions(
+    cx: &Context,
+    request: AddPartitionsToTxnRequest,
+) -> AddPartitionsToTxnResponse {
+    let find = |name: &str, index: i32| {
+        let topic = cx.broker.topic(name).ok()?;
+        u32::try_from(index)
+            .ok()
+            .filter(|index| *index < topic.partition_count())
+            .map(|index| (topic, index))
+    };
+    let topics = request.v3_and_below_topics;
+    let found = Vec::from_iter(
+        topics.iter().flat_map(|topic| topic.partitions.iter().map(|it| find(&topic.name, *it))),
+    );
+    let producer = producer(request.v3_and_below_producer_id, request.v3_and_below_producer_epoch);
+    let error_code = match found.iter().cloned().collect::<Option<Vec<_>>>() {
+        Some(partitions) => {
+            let name = &request.v3_and_below_transactional_id;
+            code_of(cx, cx.broker.add_partitions_to_transaction(name, producer, &partitions).await)
+        }
+        None => ResponseError::OperationNotAttempted.code(),
+    };
+    let unknown = ResponseError::UnknownTopicOrPartition.code();
+    let mut codes = found.iter().map(|found| if found.is_some() { error_code } else { unknown });
+    let results = topics.into_iter().map(|topic| {
+        let partitions = topic.partitions.into_iter().zip(&mut codes).map(|(index, code)| {
+            AddPartitionsToTxnPartitionResult::default()
+                .with_partition_index(index)
+                .with_partition_error_code(code)
+        });
+        AddPartitionsToTxnTopicResult::default()
+            .with_results_by_partition(partitions.collect())
+            .with_name(topic.name)
+    });
+    AddPartitionsToTxnResponse::default().with_results_by_topic_v3_and_below(results.collect())
+}
+
+pub(crate) async fn add_offsets(
+    cx: &Context,
+    request: AddOffsetsToTxnRequest,
+) -> AddOffsetsToTxnResponse {
+    let producer = producer(request.producer_id, request.producer_epoch);
+    let added = cx
+        .broker
+        .add_group_to_transaction(&request.transactional_id, producer, &request.group_id)
+        .await;
+    AddOffsetsToTxnResponse::default().with_error_code(code_of(cx, added))
+}
+
+pub(crate) async fn commit_offsets(
+    cx: &Context,
+    request: TxnOffsetCommitRequest,
+) -> TxnOffsetCommitResponse {
+    let commits = Vec::from_iter(request.topics.iter().flat_map(|topic| {
+        topic.partitions.iter().map(|it| {
+            groups::commit(
+                &topic.name,
+                it.partition_index,
+                it.committed_offset,
+                it.committed_leader_epoch,
+                &it.committed_metadata,
+            )
+        })
+    }));
+    let caller =
+        groups::caller(request.generation_id, &request.member_id, &request.group_instance_id);
+    let (name, producer) =
+        (&request.transactional_id, producer(request.producer_id, request.producer_epoch));
+    let codes = match cx
+        .broker
+        .commit_in_transaction(name, producer, &request.group_id, caller, &commits)
+        .await
+    {
+        Ok(outcomes) => outcomes.into_iter().map(groups::code_of).collect(),
+        Err(error) => vec![code(&error, false); commits.len()],
+    };
+    let mut codes = codes.into_iter();
+    let topics = request.topics.into_iter().map(|topic| {
+        let partitions = topic.partitions.iter().zip(&mut codes).map(|(it, code)| {
+            TxnOffsetCommitResponsePartition::default()
+                .with_partition_index(it.partition_index)
+                .with_error_code(code)
+        });
+        TxnOffsetCommitResponseTopic::default()
+            .with_partitions(partitions.collect())
+            .with_name(topic.name)
+    });
+    TxnOffsetCommitResponse::default().with_topics(topics.collect())
+}
+
+pub(crate) async fn end(cx: &Context, request: EndTxnRequest) -> EndTxnResponse {
+    let producer = producer(request.producer_id, request.producer_epoch);
+    let marker = if request.committed { Marker::Commit } else { Marker::Abort };
+    let ended = cx.broker.end_transaction(&request.transactional_id, producer, marker).await;
+    EndTxnResponse::default().with_error_code(code_of(cx, ended))
+}

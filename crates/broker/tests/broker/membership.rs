@@ -83,7 +83,9 @@ async fn each_partition_is_committed_on_its_own_and_a_replaced_member_is_fenced(
     only_member(&node).await;
     let unknown = MembershipError::Group(GroupError::UnknownMember);
     assert_eq!(node.commit_as("g", caller(&old), &[at(0, 3)]).await, [Err(unknown.clone())]);
-    assert_eq!(node.admit_transactional_commit("g", caller(&old)).await.err(), Some(unknown));
+    let producer = Producer::init(&node, "p").await.unwrap().id;
+    let prepared = node.commit_in_transaction("p", producer, "g", caller(&old), &[at(0, 3)]).await;
+    assert_eq!(prepared.unwrap(), [Err(unknown)]);
     let offsets = node.after_kill().await.group("g").unwrap().offsets;
     let kept = Vec::from_iter(offsets.iter().map(|it| (it.offset.0, it.leader_epoch)));
     assert_eq!(kept, [(2, Some(7))]);

@@ -6,3 +6,4 @@ mod data;
 mod keyless;
 mod server;
 mod syncs;
+mod transactions;

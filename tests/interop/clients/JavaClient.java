@@ -13,8 +13,10 @@ import java.util.concurrent.Future;
 import org.apache.kafka.clients.admin.Admin;
 import org.apache.kafka.clients.admin.AlterConfigOp;
 import org.apache.kafka.clients.admin.ConfigEntry;
+import org.apache.kafka.clients.admin.ListTransactionsOptions;
 import org.apache.kafka.clients.admin.NewPartitions;
 import org.apache.kafka.clients.admin.NewTopic;
+import org.apache.kafka.clients.admin.TransactionState;
 import org.apache.kafka.clients.consumer.KafkaConsumer;
 import org.apache.kafka.clients.consumer.OffsetAndMetadata;
 import org.apache.kafka.clients.producer.KafkaProducer;
@@ -28,8 +30,9 @@ import org.apache.kafka.common.serialization.ByteArraySerializer;
 import org.apache.kafka.common.utils.Utils;
 
 /**
- * The commands of ../driver/clients.py, with Kafka's Java client. One more, {@code segments TOPIC
- * FILE...}, checks segment files and prints their records.
+ * The commands of ../driver/clients.py, with Kafka's Java client. There are two more. {@code
+ * segments TOPIC FILE...} checks segment files and prints their records. {@code transact TOPIC}
+ * aborts one transaction and commits another, and prints what Admin sees at each step.
  */
 public final class JavaClient {
     private final Map<String, Object> config = new HashMap<>();
@@ -46,6 +49,7 @@ public final class JavaClient {
         switch (arguments[1]) {
             case "produce" -> client.produce(rest.get(0));
             case "consume" -> client.consume(rest.get(0), Integer.parseInt(rest.get(1)));
+            case "transact" -> client.transact();
             case "segments" -> {
                 for (String path : rest) {
                     client.printSegment(new File(path));
@@ -89,6 +93,41 @@ public final class JavaClient {
             }
             consumer.commitSync(offsets);
         }
+    }
+
+    private void transact() throws Exception {
+        var settings = new HashMap<>(config);
+        settings.put("transactional.id", topic);
+        var bytes = new ByteArraySerializer();
+        try (var admin = Admin.create(config);
+                var producer = new KafkaProducer<>(settings, bytes, bytes)) {
+            producer.initTransactions();
+            for (String value : List.of("dropped", "kept")) {
+                producer.beginTransaction();
+                producer.send(new ProducerRecord<>(topic, 0, null, value.getBytes(UTF_8))).get();
+                printTransaction(admin);
+                if (value.equals("kept")) {
+                    producer.commitTransaction();
+                } else {
+                    producer.abortTransaction();
+                }
+                printTransaction(admin);
+            }
+        }
+    }
+
+    private void printTransaction(Admin admin) throws Exception {
+        var partition = new TopicPartition(topic, 0);
+        var described = admin.describeTransactions(List.of(topic)).description(topic).get();
+        var ongoing = new ListTransactionsOptions().filterStates(List.of(TransactionState.ONGOING));
+        boolean listed = admin.listTransactions(ongoing).all().get().stream()
+                .anyMatch(found -> found.transactionalId().equals(topic));
+        var producer = admin.describeProducers(List.of(partition)).partitionResult(partition).get()
+                .activeProducers().stream()
+                .filter(found -> found.producerId() == described.producerId())
+                .findAny().orElseThrow();
+        System.out.println(described.state() + " " + listed + " " + described.topicPartitions() + " "
+                + producer.currentTransactionStartOffset().orElse(-1) + " " + producer.lastSequence());
     }
 
     private void administer(String command, List<String> rest) throws Exception {

@@ -11,12 +11,10 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from tempfile import TemporaryDirectory, mkdtemp
 
-from . import kcat, scenarios, suites
+from . import bank, kcat, scenarios, suites
 from .broker import Broker, BrokerError
 from .case import Case, Failure, Run, interrupted
-from .paths import CACHE, TARGET, read_list
-
-END_TXN = 26
+from .paths import CACHE, TARGET
 
 
 def parse_options() -> argparse.Namespace:
@@ -60,8 +58,8 @@ def select(names: list[str]) -> list[Case]:
             tuple(name + end for end in "/:[")
         )
 
-    cases = [*suites.cases(), *scenarios.cases(), *kcat.cases()]
-    for name in [*names, *read_list("need-transactions")]:
+    cases = [*bank.cases(), *suites.cases(), *scenarios.cases(), *kcat.cases()]
+    for name in names:
         if not any(matches(case, name) for case in cases):
             sys.exit(
                 f"interop: no suite or test is named {name!r}; --list shows the names"
@@ -140,19 +138,10 @@ def main() -> int:
     (CACHE / "logs").mkdir(exist_ok=True)
     logs = Path(mkdtemp(prefix=time.strftime("%Y%m%d-%H%M%S-"), dir=CACHE / "logs"))
     broker_log = logs / "broker.log"
-    skipped: list[Case] = []
     try:
         with TemporaryDirectory(prefix="interop-") as data:
             broker = Broker(options.binary.resolve(), Path(data))
             with broker.running(broker_log):
-                if END_TXN not in broker.api_keys():
-                    waiting = read_list("need-transactions")
-                    skipped = [case for case in cases if case.name in waiting]
-                for case in skipped:
-                    report(
-                        f"skip        {case.name}: the broker does not serve transactions"
-                    )
-                cases = [case for case in cases if case not in skipped]
                 failed = run_all(cases, broker, logs, options.jobs)
     except (BrokerError, OSError) as error:
         sys.exit(f"interop: {error}; see {broker_log}")
@@ -167,11 +156,7 @@ def main() -> int:
     if not failed:
         broker_log.unlink()
         logs.rmdir()
-    print(
-        f"\n{len(cases) - len(failed)} passed, {len(failed)} failed, {len(skipped)} skipped"
-    )
-    if not cases:
-        sys.exit("interop: no test ran")
+    print(f"\n{len(cases) - len(failed)} passed, {len(failed)} failed")
     return 1 if failed else 0
 
 

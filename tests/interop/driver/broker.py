@@ -2,11 +2,11 @@
 
 import json
 import os
+import signal
 import socket
-import struct
 import subprocess
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from http.client import HTTPConnection
@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import Any
 
 HOST = "127.0.0.1"
-API_VERSIONS = 18
 WAIT_SECONDS = 60
 
 
@@ -34,9 +33,7 @@ class Broker:
     def bootstrap(self) -> str:
         return f"{HOST}:{self.kafka_port}"
 
-    @contextmanager
-    def running(self, log: Path) -> Iterator[None]:
-        """Serves for the length of a block. The broker must then stop cleanly."""
+    def _spawn(self, log: Path) -> subprocess.Popen[bytes]:
         arguments = [
             *(str(self.binary), "serve", "--data-dir", str(self.data)),
             *("--http", f"{HOST}:{self.http_port}", "--kafka", self.bootstrap),
@@ -44,15 +41,32 @@ class Broker:
         ]
         level = os.environ.get("LOWWATER_LOG_LEVEL", "info")
         with log.open("a") as output:
-            process = subprocess.Popen(
+            return subprocess.Popen(
                 arguments,
                 stdout=output,
                 stderr=output,
                 env={"LOWWATER_LOG_LEVEL": level},
             )
+
+    @contextmanager
+    def running(self, log: Path) -> Iterator[Callable[[], None]]:
+        """Serves for the length of a block. The broker must then stop cleanly.
+
+        The block is given a function that kills the broker and starts it again.
+        """
+        process = self._spawn(log)
+
+        def crash() -> None:
+            nonlocal process
+            process.kill()
+            if process.wait() != -signal.SIGKILL:
+                raise BrokerError("the broker ended before it was killed")
+            process = self._spawn(log)
+            self._wait_until_ready(process)
+
         try:
             self._wait_until_ready(process)
-            yield
+            yield crash
         finally:
             process.terminate()
             with suppress(subprocess.TimeoutExpired):
@@ -70,7 +84,7 @@ class Broker:
         while process.poll() is None and time.monotonic() < deadline:
             with suppress(OSError, BrokerError):
                 self.request("GET", "/readyz")
-                self.api_keys()
+                socket.create_connection((HOST, self.kafka_port), WAIT_SECONDS).close()
                 return
             time.sleep(0.05)
         raise BrokerError("the broker did not start to serve both HTTP and Kafka")
@@ -93,16 +107,3 @@ class Broker:
 
     def call(self, method: str, path: str, body: object = None) -> Any:
         return json.loads(self.request(method, f"/v1/{path}", body))
-
-    def api_keys(self) -> set[int]:
-        """The Kafka calls that the broker advertises, by ApiVersions v0."""
-        request = struct.pack(">hhih", API_VERSIONS, 0, 1, -1)
-        address = (HOST, self.kafka_port)
-        with socket.create_connection(address, WAIT_SECONDS) as connection:
-            connection.sendall(struct.pack(">i", len(request)) + request)
-            with connection.makefile("rb") as stream:
-                reply = stream.read(int.from_bytes(stream.read(4), "big"))
-        keys = {key for key, _, _ in struct.iter_unpack(">hhh", reply[10:])}
-        if API_VERSIONS not in keys:
-            raise BrokerError(f"a bad reply to ApiVersions: {reply!r}")
-        return keys

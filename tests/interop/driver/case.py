@@ -25,6 +25,10 @@ class Failure(Exception):
     """Why a test failed, in a line."""
 
 
+def inherited() -> dict[str, str]:
+    return {name: os.environ[name] for name in INHERITED if name in os.environ}
+
+
 def expect(what: str, actual: object, expected: object) -> None:
     if actual != expected:
         raise Failure(f"{what}:\n     got {actual!r}\nexpected {expected!r}")
@@ -67,7 +71,6 @@ class Run:
     ) -> str:
         """Runs a program that must exit 0 in time, logs all it says, and returns its output."""
         self.note(f"$ {shlex.join(map(str, arguments))}")
-        inherited = {name: os.environ[name] for name in INHERITED if name in os.environ}
         with TemporaryFile() as source, TemporaryFile() as sink:
             source.write(stdin.encode())
             source.seek(0)
@@ -77,7 +80,7 @@ class Run:
                     stdin=source,
                     stdout=sink,
                     stderr=log,
-                    env={**inherited, **(env or {})},
+                    env={**inherited(), **(env or {})},
                     cwd=cwd or self.scratch,
                     start_new_session=True,
                 )

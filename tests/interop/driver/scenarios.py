@@ -135,6 +135,47 @@ def file_records_reads_our_segments(run: Run) -> None:
     expect_records("records", [records.from_line(line) for line in lines], stored)
 
 
+def admin_sees_transactions(run: Run) -> None:
+    topic = run.case.slug
+    create(run.broker, topic)
+    expect(
+        "state, listed as ongoing, partitions, first open offset and last sequence",
+        JAVA.call(run, "transact", topic).splitlines(),
+        [
+            f"Ongoing true [{topic}-0] 0 0",
+            "CompleteAbort false [] -1 0",
+            f"Ongoing true [{topic}-0] 2 1",
+            "CompleteCommit false [] -1 1",
+        ],
+    )
+    for isolation, values in (
+        ("read_committed", ["kept"]),
+        ("read_uncommitted", ["dropped", "kept"]),
+    ):
+        page = run.broker.call("GET", f"topics/{topic}/records?isolation={isolation}")
+        expect(isolation, [found["value_text"] for found in page["records"]], values)
+
+
+def writes_show_in_a_table(client: Client, run: Run) -> None:
+    topic = run.case.slug
+    create(run.broker, topic, {"cleanup.policy": "compact", "table": "true"})
+    writes = [
+        (b"ann", b"1"),
+        (b"bob", b"2"),
+        (b"cy", b"3"),
+        (b"ann", b"4"),
+        (b"bob", None),
+    ]
+    sent = [
+        Record(records.BY_KEY, 0, 1_700_000_000_000, key, value)
+        for key, value in writes
+    ]
+    client.produce(run, topic, "gzip", sent)
+    keys = run.broker.call("GET", f"topics/{topic}/keys")["keys"]
+    table = {key: run.broker.call("GET", f"topics/{topic}/keys/{key}") for key in keys}
+    expect("the table", table, {"ann": 4, "cy": 3})
+
+
 def cases() -> Iterator[Case]:
     for client in CLIENTS:
         for transfer in (http_reads_what_it_writes, reads_what_http_writes):
@@ -145,11 +186,12 @@ def cases() -> Iterator[Case]:
             group_resumes_at_its_commit,
             group_moves_between_protocols,
             administers_topics_and_groups,
+            writes_show_in_a_table,
         ):
             yield Case(
                 f"{client.name}/{story.__name__}",
                 partial(story, client),
                 lane=client.name,
             )
-    name = f"java/{file_records_reads_our_segments.__name__}"
-    yield Case(name, file_records_reads_our_segments, lane=JAVA.name)
+    for check in (file_records_reads_our_segments, admin_sees_transactions):
+        yield Case(f"java/{check.__name__}", check, lane=JAVA.name)

@@ -59,7 +59,7 @@ enum Command {
     /// Exit 0 if the broker is ready to serve, and 1 if not
     #[command(after_help = health::EXAMPLES)]
     Health,
-    /// Measure how fast a broker stores or compacts records
+    /// Measure how fast a broker stores or compacts records, or restarts with a table
     Bench(bench::Args),
 }
 

@@ -10,7 +10,8 @@ use serde_json::json;
 use tokio::task::yield_now;
 use ureq::http::Method;
 
-use super::ScratchTopic;
+use super::report::verdict;
+use super::target::ScratchTopic;
 use super::workload::STAMP_BYTES;
 use crate::client::{self, Client, Topic};
 use crate::error::{Result, failure};
@@ -158,7 +159,7 @@ impl Report {
         let Self { shape, seconds, mb_per_second: rate, goal_mb_per_second: goal, .. } = self;
         let [before, after] = [self.bytes_before, self.bytes_after].map(|it| it as f64 / 1e6);
         let (records, keys) = (count(shape.records, "record"), count(shape.keys, "key"));
-        let (size, verdict) = (shape.record_bytes, if rate >= goal { "met" } else { "missed" });
+        let (size, verdict) = (shape.record_bytes, verdict(rate >= goal));
         let text = format!(
             "Compacted {records} of {size} bytes over {keys}: {before:.1} MB to {after:.1} MB in {seconds:.2}s.\n\
              Each key's latest value survived, and nothing else.\n\

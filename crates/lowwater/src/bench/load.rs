@@ -7,10 +7,9 @@ use std::time::{Duration, Instant};
 use hdrhistogram::Histogram;
 use tokio::task::{JoinSet, LocalSet};
 
-use super::connection::Connection;
+use super::driver::{Driver, Writer};
 use super::workload::Workload;
-use crate::client::Client;
-use crate::error::{Result, failure};
+use crate::error::{Error, Result, failure};
 
 /// How long the last replies may take.
 const GRACE: Duration = Duration::from_secs(60);
@@ -30,15 +29,11 @@ struct Run {
     latencies: RefCell<Histogram<u64>>,
 }
 
-pub async fn run(
-    client: &Client,
-    topic_path: &str,
-    workload: &Workload,
-    duration: Duration,
-) -> Result<Outcome> {
+pub async fn run(driver: &impl Driver, workload: &Workload, duration: Duration) -> Result<Outcome> {
     let mut connections = Vec::new();
     for _ in 0..workload.shape.writers {
-        connections.push(Connection::open(client, topic_path).await?);
+        let connection = tokio::time::timeout(GRACE, driver.connect()).await;
+        connections.push(connection.map_err(|_| silence())??);
     }
     let latencies = Histogram::new_with_max(GRACE.as_micros() as u64, 3).expect("valid bounds");
     let started = Instant::now();
@@ -62,20 +57,24 @@ pub async fn run(
     };
     tokio::time::timeout(duration + GRACE, LocalSet::new().run_until(all_writers))
         .await
-        .map_err(|_| failure!("the broker has not answered for {GRACE:?}; look at its log"))??;
+        .map_err(|_| silence())??;
     let elapsed = started.elapsed();
     let latencies = run.latencies.borrow().clone();
     Ok(Outcome { requests, elapsed, latencies })
 }
 
+fn silence() -> Error {
+    failure!("the broker has not answered for {GRACE:?}; look at its log")
+}
+
 /// Gives back the writer's number, and how many of its requests were acknowledged.
-async fn write(run: Rc<Run>, writer: u32, mut connection: Connection) -> Result<(u32, u64)> {
-    let mut body = Vec::new();
+async fn write(run: Rc<Run>, writer: u32, mut connection: impl Writer) -> Result<(u32, u64)> {
+    let mut value = run.workload.blank_value();
     let mut requests = 0;
     loop {
-        run.workload.fill(&mut body, writer, requests);
+        connection.prepare(run.workload.request(writer, requests, &mut value));
         let sent = Instant::now();
-        connection.produce(run.workload.partition(writer, requests), &body).await?;
+        connection.send().await?;
         let answered = Instant::now();
         run.latencies.borrow_mut().saturating_record((answered - sent).as_micros() as u64);
         requests += 1;

@@ -4,10 +4,14 @@
 //! fall on one shape. A run counts only if all that was acknowledged is read back.
 
 mod compaction;
-mod connection;
 mod disk;
+mod driver;
+mod idempotence;
 mod load;
+mod own_broker;
 mod report;
+mod table;
+mod target;
 mod workload;
 
 use std::path::PathBuf;
@@ -15,16 +19,16 @@ use std::time::Duration;
 
 use clap::value_parser;
 use lowwater_broker::settings_table::units::{parse_bytes, parse_duration};
-use serde_json::{Value, json};
 use tokio::runtime::Builder;
-use ureq::http::Method;
 
-use crate::client::{Client, topic_path};
+use crate::client::Client;
 use crate::error::{Result, failure};
 use crate::output::{self, Style};
 use crate::process;
-use report::{Report, Sample};
-use workload::{STAMP_BYTES, Shape, Workload};
+use driver::Protocol;
+use report::Report;
+use target::Target;
+use workload::{STAMP_BYTES, Shape};
 
 const AFTER_HELP: &str = "\
 With no shape option, the standard set is run: 1 writer, 64 writers, and 64 writers over 64
@@ -34,9 +38,13 @@ Examples:
   lowwater bench --sync-dir /var/lib
   lowwater bench --writers 16 --batch 100 --record-size 1KiB --duration 10s
   lowwater bench --writers 64 --durability os --json
+  lowwater bench --protocol kafka --kafka localhost:9092
+  lowwater bench --idempotence
+  lowwater bench --table --keys 1000000
   lowwater bench --compaction --records 1000000 --keys 100000";
 
 const DURABILITIES: [&str; 3] = ["fsync", "interval", "os"];
+const KAFKA_PORT: u16 = 9092;
 const MANY: u32 = 64;
 /// The reply to a larger batch is chunked, and the load generator reads only replies of known length.
 const MAX_BATCH: i64 = 4096;
@@ -47,33 +55,58 @@ const MAX_REQUEST_BYTES: u64 = 32 << 20;
 #[derive(clap::Args)]
 #[command(after_help = AFTER_HELP)]
 pub struct Args {
-    /// How long each run lasts [default: 2s in the standard set, else 5s]
+    /// How long each run lasts [default: 2s in the standard set and --idempotence, else 5s]
     #[arg(short, long, value_parser = parse_run_length)]
     duration: Option<Duration>,
-    /// How many runs each median is taken from [default: 3 in the standard set, else 1]
+    /// How many runs each median is taken from [default: 3 in the standard set and --idempotence, else 1]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=1000))]
     rounds: Option<u32>,
-    /// Where to measure the raw sync rate: a directory on the broker's disk
+    /// Where to measure the raw sync rate: a directory on the broker's disk. --table keeps its data there
     #[arg(long, value_name = "DIR", default_value = ".")]
     sync_dir: PathBuf,
+    /// What the writers speak [default: http; both with --idempotence]
+    #[arg(long)]
+    protocol: Option<Protocol>,
+    /// The broker's Kafka listener [default: port 9092 on the host of --url]
+    #[arg(long, value_name = "ADDR", value_parser = parse_address)]
+    kafka: Option<String>,
     #[command(flatten)]
     shape: ShapeArgs,
     #[command(flatten)]
-    compaction: CompactionArgs,
+    mode: ModeArgs,
 }
 
+/// Options that only a timed load of writes has a use for.
+const LOAD_OPTIONS: [&str; 9] = [
+    "duration",
+    "rounds",
+    "protocol",
+    "kafka",
+    "writers",
+    "partitions",
+    "batch",
+    "durability",
+    "idempotence",
+];
+
 #[derive(clap::Args)]
-#[command(next_help_heading = "Compaction options")]
-struct CompactionArgs {
-    /// Measure compaction instead of writes. Of the options above, only --record-size applies
-    #[arg(long, conflicts_with_all = ["duration", "rounds", "sync_dir", "writers", "partitions", "batch", "durability"])]
+#[command(next_help_heading = "Other benchmarks")]
+struct ModeArgs {
+    /// Compare writes with and without idempotence, from 64 writers and in bulk
+    #[arg(long, conflicts_with_all = ["sync_dir", "writers", "batch", "record_size", "records", "keys"])]
+    idempotence: bool,
+    /// Time a table's first GET after SIGKILL, on a broker of its own. Takes --keys, --record-size and --sync-dir
+    #[arg(long, group = "keyed", conflicts_with_all = LOAD_OPTIONS, conflicts_with = "records")]
+    table: bool,
+    /// Measure compaction. Takes --records, --keys and --record-size
+    #[arg(long, group = "keyed", conflicts_with_all = LOAD_OPTIONS, conflicts_with = "sync_dir")]
     compaction: bool,
     /// Records to compact
     #[arg(long, value_name = "N", default_value_t = 10_000_000, requires = "compaction")]
     #[arg(value_parser = value_parser!(u64).range(1..))]
     records: u64,
-    /// Keys among them [default: a tenth of the records]
-    #[arg(long, value_name = "N", requires = "compaction")]
+    /// Distinct keys [default: 5000000 in a table; a tenth of the records to compact]
+    #[arg(long, value_name = "N", requires = "keyed")]
     #[arg(value_parser = value_parser!(u64).range(1..=MAX_KEYS))]
     keys: Option<u64>,
 }
@@ -105,9 +138,31 @@ fn parse_run_length(text: &str) -> Result<Duration, String> {
     }
 }
 
+fn parse_address(text: &str) -> Result<String, String> {
+    match text.rsplit_once(':').map(|(host, port)| (host, port.parse::<u16>())) {
+        Some(("", Ok(port))) => Ok(format!("127.0.0.1:{port}")),
+        Some((host, Ok(_))) if !host.contains('/') => Ok(text.to_owned()),
+        _ => Err("give HOST:PORT or :PORT, such as localhost:9092".to_owned()),
+    }
+}
+
+impl Args {
+    fn target<'a>(&self, client: &'a Client) -> Result<Target<'a>> {
+        let speaks_kafka = self.protocol.map_or(self.mode.idempotence, |it| it == Protocol::Kafka);
+        if self.kafka.is_some() && !speaks_kafka {
+            return Err(failure!("--kafka has no effect on HTTP; give --protocol kafka with it"));
+        }
+        client.get("/readyz")?;
+        let beside_http = || format!("{}:{KAFKA_PORT}", client.url().host());
+        Ok(Target { client, kafka: self.kafka.clone().unwrap_or_else(beside_http) })
+    }
+}
+
 impl ShapeArgs {
-    fn shape(&self) -> Result<Shape> {
+    fn shape(&self, protocol: Protocol) -> Result<Shape> {
         let shape = Shape {
+            protocol,
+            idempotent: false,
             durability: self.durability.clone().unwrap_or_else(|| DURABILITIES[0].to_owned()),
             writers: self.writers.unwrap_or(1),
             partitions: self.partitions.unwrap_or(1),
@@ -144,13 +199,28 @@ fn standard_set(base: &Shape) -> Vec<Shape> {
 
 pub fn run(args: Args, client: &Client, style: Style) -> Result<()> {
     process::raise_open_file_limit();
-    if let CompactionArgs { compaction: true, records, keys } = args.compaction {
+    let shape = args.shape.shape(args.protocol.unwrap_or(Protocol::Http))?;
+    let ModeArgs { idempotence, table, compaction, records, keys } = args.mode;
+    if compaction {
         let keys = keys.unwrap_or((records / 10).clamp(1, MAX_KEYS));
-        let shape =
-            compaction::Shape { records, keys, record_bytes: args.shape.shape()?.record_bytes };
+        let shape = compaction::Shape { records, keys, record_bytes: shape.record_bytes };
         return until_stopped(compaction::measure(client, shape))?.print(style);
     }
-    let report = until_stopped(measure(&args, client))?;
+    if table {
+        let keys = keys.unwrap_or(table::DEFAULT_KEYS);
+        let work = table::measure(&args.sync_dir, keys, shape.record_bytes);
+        return until_stopped(work)?.print(style);
+    }
+    let target = args.target(client)?;
+    if idempotence {
+        // Kafka first, so that a wrong address is found at once.
+        let protocols = args.protocol.map_or(vec![Protocol::Kafka, Protocol::Http], |it| vec![it]);
+        let duration = args.duration.unwrap_or(Duration::from_secs(2));
+        let rounds = args.rounds.unwrap_or(3);
+        let work = idempotence::measure(&target, &protocols, &shape, duration, rounds);
+        return until_stopped(work)?.print(style);
+    }
+    let report = until_stopped(measure(&args, &target, shape))?;
     match style {
         Style::Json => output::print_json(&report),
         Style::Text => report.print(),
@@ -167,14 +237,12 @@ fn until_stopped<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
     })
 }
 
-async fn measure(args: &Args, client: &Client) -> Result<Report> {
+async fn measure(args: &Args, target: &Target<'_>, shape: Shape) -> Result<Report> {
     let is_standard = args.shape == ShapeArgs::default();
-    let shape = args.shape.shape()?;
     let (shapes, seconds, rounds) =
         if is_standard { (standard_set(&shape), 2, 3) } else { (vec![shape], 5, 1) };
     let duration = args.duration.unwrap_or(Duration::from_secs(seconds));
     let rounds = args.rounds.unwrap_or(rounds);
-    client.get("/readyz")?;
 
     let runs = u64::from(rounds) * shapes.len() as u64;
     let progress = output::progress(Some(runs), "{bar:30} {pos}/{len} {msg}");
@@ -185,43 +253,10 @@ async fn measure(args: &Args, client: &Client) -> Result<Report> {
         sync_rates.push(disk::sync_rate(&args.sync_dir, duration.min(Duration::from_secs(1)))?);
         for (shape, samples) in shapes.iter().zip(&mut samples) {
             progress.set_message(shape.to_string());
-            samples.push(run_once(client, shape, duration).await?);
+            samples.push(target.run(shape, duration).await?);
             progress.inc(1);
         }
     }
     let runs = shapes.into_iter().zip(samples);
     Ok(Report::new(&args.sync_dir, duration, sync_rates, runs, is_standard))
-}
-
-async fn run_once(client: &Client, shape: &Shape, duration: Duration) -> Result<Sample> {
-    let topic =
-        ScratchTopic::create(client, shape.partitions, json!({ "durability": shape.durability }))?;
-    let workload = Workload::new(shape.clone());
-    let outcome = load::run(client, &topic.path, &workload, duration).await?;
-    workload.read_back(client, &topic.path, &outcome.requests)?;
-    Ok(Sample::new(shape, &outcome))
-}
-
-/// A topic that is deleted however its run ends.
-struct ScratchTopic<'a> {
-    client: &'a Client,
-    path: String,
-}
-
-impl<'a> ScratchTopic<'a> {
-    fn create(client: &'a Client, partitions: u32, config: Value) -> Result<Self> {
-        let path = topic_path(&format!("bench-{}-{:016x}", std::process::id(), fastrand::u64(..)));
-        let body = json!({ "partitions": partitions, "config": config });
-        client.send_json(Method::PUT, &path, &body)?;
-        Ok(Self { client, path })
-    }
-}
-
-impl Drop for ScratchTopic<'_> {
-    fn drop(&mut self) {
-        if self.client.delete(&self.path).is_err() {
-            let name = self.path.rsplit('/').next().unwrap_or_default();
-            output::note(&format!("A topic is left over: run `lowwater topic delete {name}`."));
-        }
-    }
 }

@@ -14,7 +14,7 @@ use crate::output::{self, count, print_table};
 #[derive(Clone, Serialize)]
 pub struct Sample {
     acks_per_second: f64,
-    records_per_second: f64,
+    pub records_per_second: f64,
     mb_per_second: f64,
     p50_ms: f64,
     p99_ms: f64,
@@ -54,13 +54,23 @@ pub struct Report {
 }
 
 #[derive(Serialize)]
-struct Row {
+pub struct Row {
     #[serde(flatten)]
-    shape: Shape,
+    pub shape: Shape,
     /// The run with the median rate.
     #[serde(flatten)]
-    median: Sample,
+    pub median: Sample,
     acks_per_second_by_round: Vec<f64>,
+}
+
+impl Row {
+    pub fn new(shape: Shape, samples: Vec<Sample>) -> Self {
+        Self {
+            shape,
+            acks_per_second_by_round: samples.iter().map(|it| it.acks_per_second).collect(),
+            median: median(samples, |it| it.acks_per_second),
+        }
+    }
 }
 
 /// All with `durability=fsync`.
@@ -81,12 +91,7 @@ impl Report {
     ) -> Self {
         let rounds = sync_rates.len() as u64;
         let raw_syncs_per_second = median(sync_rates, |rate| *rate);
-        let row = |(shape, samples): (Shape, Vec<Sample>)| Row {
-            shape,
-            acks_per_second_by_round: samples.iter().map(|it| it.acks_per_second).collect(),
-            median: median(samples, |it| it.acks_per_second),
-        };
-        let results: Vec<Row> = runs.map(row).collect();
+        let results: Vec<Row> = runs.map(|(shape, samples)| Row::new(shape, samples)).collect();
         let rate = |row: usize| results[row].median.acks_per_second;
         let ratios = is_standard.then(|| Ratios {
             one_writer_to_raw_sync: rate(0) / raw_syncs_per_second,
@@ -98,10 +103,11 @@ impl Report {
     }
 
     pub fn print(&self) -> Result<()> {
-        let Shape { record_bytes, batch, .. } = self.results[0].shape;
+        let Shape { protocol, record_bytes, batch, .. } = self.results[0].shape;
         output::print(&format!(
-            "Records of {record_bytes} bytes, {batch} a request; the median of {} of {}s; \
+            "Records of {record_bytes} bytes, {batch} a request, over {}; the median of {} of {}s; \
              every record was read back.\n",
+            protocol.name(),
             count(self.rounds, "run"),
             self.seconds_per_run,
         ))?;
@@ -136,12 +142,16 @@ impl Report {
             ("64 partitions to 1 partition", ratios.many_partitions_to_one, 0.8),
         ];
         let rows = rows.map(|(name, ratio, goal)| {
-            let verdict = if ratio >= goal { "met" } else { "missed" };
+            let verdict = verdict(ratio >= goal);
             [name.to_owned(), format!("{ratio:.2}"), format!("{goal:.2}"), verdict.to_owned()]
         });
         output::print("")?;
         print_table(["WITH FSYNC", "RATIO", "GOAL", ""], rows)
     }
+}
+
+pub fn verdict(is_met: bool) -> &'static str {
+    if is_met { "met" } else { "missed" }
 }
 
 /// Of an even number of items, the lower of the middle two.

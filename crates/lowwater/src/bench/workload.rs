@@ -7,6 +7,7 @@ use std::io::Write;
 
 use serde::Serialize;
 
+use super::driver::Protocol;
 use crate::client::{self, Client, Record};
 use crate::error::{Result, failure};
 use crate::output::count;
@@ -16,6 +17,8 @@ const NUMBER_BITS: u32 = 48;
 
 #[derive(Clone, Serialize)]
 pub struct Shape {
+    pub protocol: Protocol,
+    pub idempotent: bool,
     pub durability: String,
     pub writers: u32,
     pub partitions: u32,
@@ -37,27 +40,60 @@ pub struct Workload {
     filler: String,
 }
 
+/// The records of one request, for a driver to encode.
+pub struct Request<'a> {
+    workload: &'a Workload,
+    writer: u32,
+    number: u64,
+    /// Stamped anew for each record.
+    value: &'a mut [u8],
+}
+
+impl Request<'_> {
+    pub fn partition(&self) -> u32 {
+        self.workload.partition(self.writer, self.number)
+    }
+
+    /// The size of all the values, with `overhead` more bytes for each.
+    pub fn bytes(&self, overhead: usize) -> usize {
+        (self.value.len() + overhead) * self.workload.shape.batch as usize
+    }
+
+    /// Values are ASCII letters and digits, so they need no escaping.
+    pub fn for_each_value(self, mut take: impl FnMut(&[u8])) {
+        let batch = u64::from(self.workload.shape.batch);
+        for number in self.number * batch..(self.number + 1) * batch {
+            let stamp = u64::from(self.writer) << NUMBER_BITS | number;
+            write!(&mut self.value[..STAMP_BYTES], "{stamp:016x}").expect("a stamp fits");
+            take(self.value);
+        }
+    }
+}
+
+/// What follows the stamp in a value of this size.
+pub fn filler(record_bytes: u64) -> String {
+    (STAMP_BYTES as u64..record_bytes).map(|_| fastrand::alphabetic()).collect()
+}
+
 impl Workload {
     pub fn new(shape: Shape) -> Self {
-        let filler = (STAMP_BYTES as u64..shape.record_bytes).map(|_| fastrand::alphabetic());
-        Self { filler: filler.collect(), shape }
+        Self { filler: filler(shape.record_bytes), shape }
     }
 
     /// Requests are dealt out in turn, so all partitions are used however few the writers.
-    pub fn partition(&self, writer: u32, request: u64) -> u32 {
+    fn partition(&self, writer: u32, request: u64) -> u32 {
         let turn = u64::from(writer) + request * u64::from(self.shape.writers);
         (turn % u64::from(self.shape.partitions)) as u32
     }
 
-    /// Makes `body` the body of one request.
-    pub fn fill(&self, body: &mut Vec<u8>, writer: u32, request: u64) {
-        body.clear();
-        let batch = u64::from(self.shape.batch);
-        for number in request * batch..(request + 1) * batch {
-            let stamp = u64::from(writer) << NUMBER_BITS | number;
-            writeln!(body, "{{\"value_text\":\"{stamp:016x}{}\"}}", self.filler)
-                .expect("a vector takes any write");
-        }
+    /// A value that lacks only its stamp.
+    pub fn blank_value(&self) -> Vec<u8> {
+        [&[0; STAMP_BYTES], self.filler.as_bytes()].concat()
+    }
+
+    /// `value` comes from [`Self::blank_value`], and may be used again.
+    pub fn request<'a>(&'a self, writer: u32, number: u64, value: &'a mut [u8]) -> Request<'a> {
+        Request { workload: self, writer, number, value }
     }
 
     /// Checks that the topic holds each acknowledged record once, whole, in its place and order.
@@ -121,6 +157,8 @@ mod tests {
     #[test]
     fn reading_back_notices_each_kind_of_wrong_record() {
         let shape = Shape {
+            protocol: Protocol::Http,
+            idempotent: false,
             durability: "os".into(),
             writers: 2,
             partitions: 2,

@@ -193,6 +193,10 @@ impl Reply {
         parse(&self.body)
     }
 
+    pub fn bytes(&self) -> &[u8] {
+        &self.body
+    }
+
     /// Prints the body as it came, for `--json`.
     pub fn print(&self) -> Result<()> {
         output::print_json(&self.parse::<&RawValue>()?)

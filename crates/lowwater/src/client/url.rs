@@ -44,6 +44,10 @@ impl BaseUrl {
         Ok(Self { host: host.to_ascii_lowercase(), port: port.ok_or_else(invalid)?, prefix })
     }
 
+    pub fn host(&self) -> &str {
+        &self.host
+    }
+
     pub fn authority(&self) -> String {
         format!("{}:{}", self.host, self.port)
     }

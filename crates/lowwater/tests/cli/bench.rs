@@ -1,6 +1,6 @@
 use serde_json::json;
 
-use crate::harness::{Broker, Outcome};
+use crate::harness::{Broker, Outcome, lowwater};
 
 #[test]
 fn the_standard_set_gives_its_ratios_and_leaves_only_what_it_found() {
@@ -54,4 +54,49 @@ fn the_compaction_benchmark_compacts_and_leaves_nothing() {
     assert!(before > 20_000 * 100 && after < before / 50, "{report}");
     broker.run("bench --compaction --records 5 --keys 6").fails_with(&["--keys"]);
     assert_eq!(broker.run("topic list --json").json(), json!({ "topics": [] }));
+}
+
+#[test]
+fn the_kafka_driver_stores_what_it_counts_and_explains_a_refusal() {
+    let (broker, kafka) = Broker::start_with_kafka();
+    let bench = |rest: &str| broker.run(&format!("bench -d 50ms --protocol kafka {rest}"));
+    let report = bench(&format!("--kafka {kafka} -w 2 -p 3 -b 5 --json")).json();
+    assert_eq!(report["results"][0]["protocol"], "kafka");
+    assert!(report["results"][0]["records_read_back"].as_u64().unwrap() >= 10);
+    bench(&format!("--kafka {kafka} -s 2MiB")).fails_with(&["max.message.bytes"]);
+    let (_other, elsewhere) = Broker::start_with_kafka();
+    bench(&format!("--kafka {elsewhere} -w 1")).fails_with(&["the same broker"]);
+    bench(&format!("--kafka {} -w 1", broker.address())).fails_with(&["its Kafka listener"]);
+    bench("--kafka nonsense").fails_with(&["HOST:PORT"]);
+    broker.run(&format!("bench --kafka {kafka}")).fails_with(&["--protocol kafka"]);
+    assert_eq!(broker.run("topic list --json").json(), json!({ "topics": [] }));
+}
+
+#[test]
+fn idempotence_is_compared_for_each_protocol_and_load() {
+    let (broker, kafka) = Broker::start_with_kafka();
+    let words = format!("bench --idempotence --kafka {kafka} -p 3 -d 50ms --rounds 1 --json");
+    let report = broker.run(&words).json();
+    let results = report["results"].as_array().unwrap();
+    assert_eq!(results.len(), 4);
+    for result in results {
+        let rate = |side: &str| result[side]["records_per_second"].as_f64().unwrap();
+        assert!((result["ratio"].as_f64().unwrap() - rate("with") / rate("without")).abs() < 1e-9);
+    }
+}
+
+#[test]
+fn the_idempotent_http_load_uses_up_keys() {
+    let broker = Broker::start_with("--set idempotency.max.keys=10");
+    broker.run("bench --idempotence --protocol http -d 50ms").fails_with(&["idempotency.max.keys"]);
+}
+
+#[test]
+fn the_table_benchmark_restarts_its_own_broker_and_leaves_nothing() {
+    let directory = tempfile::TempDir::new().unwrap();
+    let run = |words| lowwater(directory.path(), words).env("LOWWATER_SET", "no=such").output();
+    let report = run("bench --table --keys 3000 --json").unwrap().json();
+    assert_eq!((&report["keys"], &report["keys_checked"]), (&json!(3000), &json!(1000)));
+    run("bench --table --keys 1 --sync-dir missing").unwrap().fails_with(&["--sync-dir"]);
+    assert_eq!(directory.path().read_dir().unwrap().count(), 0);
 }

@@ -192,6 +192,22 @@ impl Broker {
         self.url = self.process.listening_at();
     }
 
+    /// Starts it again where its clients expect it.
+    pub fn restart_in_place(&mut self) {
+        let serve = format!("serve --http {} --kafka off", self.address());
+        self.serve = lowwater(self.directory.path(), &serve);
+        self.restart();
+    }
+
+    /// A broker, and the address of its Kafka listener.
+    pub fn start_with_kafka() -> (Self, String) {
+        let directory = TempDir::new().unwrap();
+        let serve = lowwater(directory.path(), "serve --http 127.0.0.1:0 --kafka 127.0.0.1:0");
+        let broker = Self::start_as(serve, directory);
+        let address = broker.process.listening_at().replace("kafka://", "");
+        (broker, address)
+    }
+
     pub fn address(&self) -> &str {
         self.url.strip_prefix("http://").unwrap()
     }

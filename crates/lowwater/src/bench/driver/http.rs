@@ -5,10 +5,20 @@ use std::io::{self, Write};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
+use super::{Driver, MAX_REPLY_BYTES, Writer, dial};
+use crate::bench::workload::Request;
 use crate::client::{BaseUrl, Client, refusal};
 use crate::error::{Error, Result};
 
-const MAX_REPLY_BYTES: usize = 64 << 20;
+const BEFORE_VALUE: &[u8] = b"{\"value_text\":\"";
+const AFTER_VALUE: &[u8] = b"\"}\n";
+
+pub struct Http<'a> {
+    pub client: &'a Client,
+    pub topic_path: &'a str,
+    /// Whether each request has a fresh `Idempotency-Key`.
+    pub is_idempotent: bool,
+}
 
 pub struct Connection {
     stream: TcpStream,
@@ -17,6 +27,8 @@ pub struct Connection {
     before_partition: String,
     /// From there to the body's length.
     before_length: String,
+    /// The source of idempotency keys.
+    keys: Option<fastrand::Rng>,
     /// Holds the request, and then its reply.
     buffer: Vec<u8>,
 }
@@ -27,16 +39,18 @@ struct Head {
     body_bytes: usize,
 }
 
-impl Connection {
-    pub async fn open(client: &Client, topic_path: &str) -> Result<Self> {
+impl Driver for Http<'_> {
+    type Writer = Connection;
+
+    async fn connect(&self) -> Result<Connection> {
+        let Self { client, topic_path, is_idempotent } = *self;
         let url = client.url().clone();
         let authority = url.authority();
-        let stream = TcpStream::connect(&authority)
+        let stream = dial(&authority)
             .await
-            .and_then(|stream| stream.set_nodelay(true).map(|()| stream))
             .map_err(|error| Error::NoBroker { url: url.to_string(), cause: error.to_string() })?;
         let authorization = client.authorization().map(|it| format!("authorization: {it}\r\n"));
-        Ok(Self {
+        Ok(Connection {
             stream,
             before_partition: format!("POST {}{topic_path}/records?partition=", url.prefix),
             before_length: format!(
@@ -44,13 +58,34 @@ impl Connection {
                 authorization.unwrap_or_default()
             ),
             url,
+            keys: is_idempotent.then(fastrand::Rng::new),
             buffer: Vec::with_capacity(1024),
         })
     }
+}
 
-    /// Returns when the records in `body` have been acknowledged.
-    pub async fn produce(&mut self, partition: u32, body: &[u8]) -> Result<()> {
-        match self.exchange(partition, body).await {
+impl Writer for Connection {
+    fn prepare(&mut self, request: Request<'_>) {
+        let Self { buffer, before_partition, before_length, keys, .. } = self;
+        let partition = request.partition();
+        let length = request.bytes(BEFORE_VALUE.len() + AFTER_VALUE.len());
+        buffer.clear();
+        write!(buffer, "{before_partition}{partition}{before_length}{length}\r\n")
+            .expect("a vector takes any write");
+        if let Some(keys) = keys {
+            write!(buffer, "idempotency-key: {:032x}\r\n", keys.u128(..))
+                .expect("a vector takes any write");
+        }
+        buffer.extend_from_slice(b"\r\n");
+        request.for_each_value(|value| {
+            for part in [BEFORE_VALUE, value, AFTER_VALUE] {
+                buffer.extend_from_slice(part);
+            }
+        });
+    }
+
+    async fn send(&mut self) -> Result<()> {
+        match self.exchange().await {
             Ok(Head { status: 200, .. }) => Ok(()),
             Ok(head) => Err(refusal(&self.url, head.status, &self.buffer[head.bytes..])),
             Err(error) => {
@@ -58,12 +93,11 @@ impl Connection {
             }
         }
     }
+}
 
-    async fn exchange(&mut self, partition: u32, body: &[u8]) -> io::Result<Head> {
-        let Self { stream, buffer, before_partition, before_length, .. } = self;
-        buffer.clear();
-        write!(buffer, "{before_partition}{partition}{before_length}{}\r\n\r\n", body.len())?;
-        buffer.extend_from_slice(body);
+impl Connection {
+    async fn exchange(&mut self) -> io::Result<Head> {
+        let Self { stream, buffer, .. } = self;
         stream.write_all(buffer).await?;
         buffer.clear();
         loop {

@@ -101,7 +101,7 @@ pub enum Error {
     )]
     OffsetConflict { topic: Arc<str>, partition: u32, expected: Offset, high: Offset },
     #[error(
-        "this idempotency key was used for another path, query or body; use a new key for each request"
+        "this idempotency key was used for another path, query or body, or over ten minutes ago; use a new key for each request"
     )]
     KeyReused,
     #[error(

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use lowwater_partition::{PartitionId, TopicId};
 use lowwater_record::Offset;
-use lowwater_store::{Append, Landing, Memo, RequestKey, Urgency};
+use lowwater_store::{Append, Landing, Memo, Refusal, RequestKey, Urgency};
 
 use super::Shares;
 use super::gates::Pass;
@@ -26,7 +26,7 @@ pub struct Transaction {
     broker: Broker,
     claim: Option<Claim>,
     /// Where the records went, if the request has been done before.
-    earlier: Option<Vec<Landing>>,
+    earlier: Option<BTreeMap<(u32, u32), Landing>>,
     /// Chooses the partition of keyless records, the same way for each try of a keyed request.
     turn: Option<u32>,
     /// Each topic's number, in order of appearance.
@@ -50,10 +50,14 @@ impl Transaction {
         let mut partition = 0;
         if let Some(landings) = &self.earlier {
             // A repeat is only routed, so that nothing that has changed since can refuse it.
-            let landing =
-                landings.iter().find(|landing| landing.topic == number).ok_or(Error::KeyReused)?;
+            let of_topic = landings.range((number, 0)..=(number, u32::MAX)).next();
+            let (_, landing) = of_topic.ok_or(Error::KeyReused)?;
             partition =
                 Router::new(landing.partition_count, self.turn.unwrap_or(0)).partition_of(&record);
+            // Each shard forgets an old key in its own time, and half a memory gives no reply.
+            if !landings.contains_key(&(number, partition)) {
+                return Err(Error::KeyReused);
+            }
         } else {
             if is_new {
                 self.drafts.truncate(number as usize);
@@ -104,9 +108,12 @@ impl Transaction {
 }
 
 /// Numbers records, given as topic and partition, from where their shares landed.
-fn place(routes: impl Iterator<Item = (u32, u32)>, landings: &[Landing]) -> Vec<Placed> {
+fn place(
+    routes: impl Iterator<Item = (u32, u32)>,
+    landings: impl Iterator<Item = Landing>,
+) -> Vec<Placed> {
     let mut next =
-        BTreeMap::from_iter(landings.iter().map(|it| ((it.topic, it.partition), it.base_offset)));
+        BTreeMap::from_iter(landings.map(|it| ((it.topic, it.partition), it.base_offset)));
     let place = |route: (u32, u32)| {
         let next = next.entry(route).or_default();
         Placed { partition: route.1, offset: std::mem::replace(next, *next + 1) }
@@ -132,7 +139,10 @@ impl Broker {
             None => (None, None),
             Some(key) => match self.attempt(key).await? {
                 Attempt::First(claim) => (Some(claim), None),
-                Attempt::Repeat(landings) => (None, Some(landings)),
+                Attempt::Repeat(landings) => {
+                    let by_route = landings.into_iter().map(|it| ((it.topic, it.partition), it));
+                    (None, Some(by_route.collect()))
+                }
             },
         };
         let (topics, drafts, routes, bytes, commits, ack, expectations) = Default::default();
@@ -155,8 +165,8 @@ impl Broker {
 
     /// Does all of a request or none of it, and says where each record went.
     pub async fn transact(&self, mut request: Transaction) -> Result<Vec<Placed>, Error> {
-        if let Some(landings) = &request.earlier {
-            return Ok(place(request.routes.into_iter(), landings));
+        if let Some(landings) = request.earlier {
+            return Ok(place(request.routes.into_iter(), landings.into_values()));
         }
         let mut resolved = Resolved::default();
         let ack = request
@@ -191,8 +201,7 @@ impl Broker {
         let held = (request.claim.is_some() || ack.is_some()).then_some((request.claim, ack));
         let outcome = self.all_or_none_with(shares, urgency, request.pass, held).await?;
         request.commits.iter().for_each(|(group, _)| self.wake_workers(group));
-        let applied = outcome
-            .map_err(|refusal| self.explain_refusal(refusal, |id| names[&id.topic].clone()))?;
+        let applied = outcome.map_err(|refusal| self.explain_with_names(refusal, &names))?;
 
         for (partition, appended) in applied.appended {
             landings
@@ -202,7 +211,14 @@ impl Broker {
         let mut partitions = Vec::from_iter(drafts.iter().map(Draft::partitions));
         let route =
             |(topic, _): (u32, u32)| (topic, partitions[topic as usize].next().unwrap_or(0));
-        Ok(place(request.routes.into_iter().map(route), &Vec::from_iter(landings.into_values())))
+        Ok(place(request.routes.into_iter().map(route), landings.into_values()))
+    }
+
+    /// `names` lacks the topics that only the receipt speaks of.
+    fn explain_with_names(&self, refusal: Refusal, names: &BTreeMap<TopicId, Arc<str>>) -> Error {
+        self.explain_refusal(refusal, |id| {
+            names.get(&id.topic).cloned().unwrap_or_else(|| self.name_of(id))
+        })
     }
 
     /// A request that is bound to be refused must not leave a new topic behind.
@@ -241,8 +257,7 @@ impl Broker {
             .shares
             .iter()
             .try_for_each(|(shard, work)| self.store().shards()[*shard].check(work));
-        checked
-            .map_err(|refusal| self.explain_refusal(refusal, |id| trial.names[&id.topic].clone()))
+        checked.map_err(|refusal| self.explain_with_names(refusal, &trial.names))
     }
 
     fn add_expectation(

@@ -121,3 +121,45 @@ async fn a_receipt_pays_for_one_request_only() {
     );
     assert_eq!((node.words("out", 0).await, node.positions("g")), ("done".into(), vec![1]));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_key_that_only_some_shards_remember_never_gives_made_up_offsets() {
+    let node = Node::start(&[]).await;
+    node.create("t", 2, &[]).await;
+    let to_both = async || {
+        let mut request = draft(&node, Some((1, 0)), "").await?;
+        for partition in [0, 1] {
+            request.push("t", NewRecord { partition: Some(partition), ..record("a") })?;
+        }
+        node.transact(request).await
+    };
+    node.send("t", 0, "first").await.unwrap();
+    to_both().await.unwrap();
+    sleep(12 * MINUTE).await;
+    node.send("t", 0, "later").await.unwrap();
+    assert_eq!((code(to_both().await), total(&node, "t")), ("idempotency_key_reused", 4));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_receipt_whose_topic_is_being_deleted_is_all_or_none() {
+    let mut codes = Vec::new();
+    for head_start in 0..12 {
+        let node = Node::start(&[]).await;
+        node.send("in", 0, "a").await.unwrap();
+        let poll = Poll { topics: vec!["in".into()], ..Poll::default() };
+        let mut request = draft(&node, None, "out:done").await.unwrap();
+        request.ack("g", node.poll("g", poll).await.unwrap().receipt.unwrap());
+        let work = async {
+            for _ in 0..head_start {
+                tokio::task::yield_now().await;
+            }
+            node.transact(request).await
+        };
+        let (deleted, done) = tokio::join!(node.delete_topic("in"), work);
+        deleted.unwrap();
+        let stored = node.topic("out").map_or(0, |_| total(&node, "out"));
+        assert_eq!(stored, u64::from(done.is_ok()));
+        codes.extend(done.err().map(|error| error.code()));
+    }
+    assert!(codes.contains(&"topic_not_found"), "the race was never met: {codes:?}");
+}

@@ -73,7 +73,13 @@ impl Destination {
         let (filled, charge) = filled.await?;
         let placed = match filled {
             Self::Plain(draft) => app.broker.produce(draft).await?,
-            Self::Whole(transaction, _) => Box::pin(app.broker.transact(*transaction)).await?,
+            Self::Whole(transaction, topic) => {
+                if transaction.record_count() == 0 && !transaction.is_repeat() {
+                    // No record has had the topic checked.
+                    app.broker.draft(&topic)?;
+                }
+                Box::pin(app.broker.transact(*transaction)).await?
+            }
         };
         Ok(offsets_reply(placed, charge))
     }

@@ -64,6 +64,13 @@ fn a_transaction_does_all_or_none_and_uses_no_offsets_for_markers() {
 }
 
 #[test]
+fn a_keyed_produce_of_no_records_still_has_its_topic_checked() {
+    Server::start()
+        .send("POST /v1/topics/a%20b/records", KEY, "[]")
+        .refused("400 invalid_name", "a b");
+}
+
+#[test]
 fn a_table_gets_puts_deletes_and_lists_any_key() {
     let server = table();
     for key in ["b%2F1", "b/2", "a%20%2B", "%FF", "gone"] {

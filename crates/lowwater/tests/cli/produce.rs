@@ -1,9 +1,11 @@
-use std::io::Write;
+use std::io::{self, Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::thread;
 
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use crate::harness::{Broker, Outcome, Process};
+use crate::harness::{Broker, Outcome, Process, eventually};
 
 #[test]
 fn lines_come_back_byte_for_byte_after_a_kill() {
@@ -20,6 +22,78 @@ fn lines_come_back_byte_for_byte_after_a_kill() {
         input.split(|&byte| byte == b'\n').filter(|it| !it.is_empty()).collect();
     assert_eq!(report, json!({ "topic": "t", "records": lines.len() }));
     assert!(broker.run("consume t").bytes() == [lines.join(&b'\n'), vec![b'\n']].concat());
+}
+
+#[test]
+fn kills_in_the_middle_of_a_file_leave_each_record_once_and_in_order() {
+    const KILLS: usize = 6;
+    const LINES_A_PART: usize = 30_000;
+    let part = |part: usize| -> String {
+        (0..LINES_A_PART).map(|line| format!("part {part}, line {line:040}\n")).collect()
+    };
+    let mut broker = Broker::start();
+    broker.run("topic create t").text();
+    let mut producer = Process::spawn(&mut broker.command("produce t --retry-for 2m"));
+    // The file comes through a pipe, so that it cannot end before the last kill.
+    let mut input = producer.child.stdin.take().unwrap();
+    let stored = |broker: &Broker| {
+        let topic = broker.run("topic describe t --json").json();
+        topic["partitions"][0]["high_water_mark"].as_u64().unwrap() as usize
+    };
+    for kill in 0..KILLS {
+        let text = part(kill);
+        let (first, rest) = text.as_bytes().split_at(1000);
+        input.write_all(first).unwrap();
+        eventually(|| stored(&broker) > kill * LINES_A_PART);
+        input.write_all(rest).unwrap();
+        broker.stop(Signal::KILL);
+        broker.restart_in_place();
+    }
+    input.write_all(part(KILLS).as_bytes()).unwrap();
+    drop(input);
+    let (status, output) = producer.wait();
+    assert!(status.success(), "{output}");
+    assert!(broker.run("consume t").text() == (0..=KILLS).map(part).collect::<String>());
+}
+
+/// Joins clients to the broker until it acknowledges a write. If that reply `is_lost`, cuts it off.
+fn relay_one_write(relay: &TcpListener, broker: &Broker, is_lost: bool) {
+    let mut is_acknowledged = false;
+    while !is_acknowledged {
+        let (mut client, _) = relay.accept().unwrap();
+        let mut server = TcpStream::connect(broker.address()).unwrap();
+        let (mut from, mut to) = (client.try_clone().unwrap(), server.try_clone().unwrap());
+        thread::spawn(move || {
+            _ = io::copy(&mut from, &mut to);
+            _ = to.shutdown(Shutdown::Both);
+        });
+        let (mut replies, mut piece) = (String::new(), [0; 4096]);
+        while let Ok(length @ 1..) = server.read(&mut piece) {
+            replies += &String::from_utf8_lossy(&piece[..length]);
+            is_acknowledged = replies.contains(r#"{"offsets":"#);
+            if is_acknowledged && is_lost {
+                return client.shutdown(Shutdown::Both).unwrap();
+            }
+            client.write_all(&piece[..length]).unwrap();
+        }
+    }
+}
+
+#[test]
+fn records_whose_reply_was_lost_in_a_kill_are_not_stored_again() {
+    let mut broker = Broker::start();
+    broker.write("in.txt", "a\nb\n");
+    let relay = TcpListener::bind("127.0.0.1:0").unwrap();
+    let words = format!("produce t in.txt --url {}", relay.local_addr().unwrap());
+    let mut producer = Process::spawn(&mut broker.command(&words));
+    for is_lost in [true, true, false] {
+        relay_one_write(&relay, &broker, is_lost);
+        broker.stop(Signal::KILL);
+        broker.restart();
+    }
+    let (status, output) = producer.wait();
+    assert!(status.success() && output.contains("Trying again"), "{output}");
+    assert_eq!(broker.run("consume t").text(), "a\nb\n");
 }
 
 #[test]

@@ -120,6 +120,7 @@ class Bank:
     def follow_until(self, done: Callable[[], bool]) -> None:
         while not done():
             if time.monotonic() > self.run.deadline or interrupted.is_set():
+                self.run.note(str(self.run.broker.call("GET", "groups/bank")))
                 raise Failure(
                     f"not done in time, with {self.waiting} transfers waiting"
                 )

@@ -85,12 +85,14 @@ impl Shared {
     }
 
     fn persist(&self, Captured { lsn, snapshot, files, .. }: Captured) -> Result<(), StoreError> {
-        files.iter().try_for_each(Capture::write_out)?;
+        self.with_last_room(|| Ok(files.iter().try_for_each(Capture::write_out)?))?;
         files.iter().try_for_each(Capture::sync)?;
         self.partitions.sync_root()?;
-        snapshot.write(&*self.environment.disk, &self.layout, lsn)?;
+        self.with_last_room(|| snapshot.write(&*self.environment.disk, &self.layout, lsn))?;
         files.into_iter().try_for_each(Capture::finish)?;
-        Ok(self.partitions.erase(&snapshot.deleted_directories)?)
+        self.partitions.erase(&snapshot.deleted_directories)?;
+        self.lay_ballast();
+        Ok(())
     }
 
     async fn checkpoint_in_turn(self: Arc<Self>) -> Result<(), StoreError> {

@@ -168,7 +168,13 @@ impl Committer {
         let records = self.waiting.iter().find(|submission| submission.brings_records);
         self.oldest_record_at = self.oldest_record_at.or(records.map(|submission| submission.at));
         let bytes = self.group.bytes();
-        if let Err(error) = self.journal.append(&mut self.group) {
+        let appended = match self.journal.append(&mut self.group) {
+            Err(error) if error.is_disk_full() && self.shared.drop_ballast() => {
+                self.journal.append(&mut self.group)
+            }
+            appended => appended,
+        };
+        if let Err(error) = appended {
             self.group_ids
                 .iter()
                 .for_each(|id| self.last_entries[usize::from(id.shard)].index -= 1);

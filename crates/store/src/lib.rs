@@ -10,6 +10,7 @@
 //! - A sync that fails stops the store for good.
 
 mod admission;
+mod ballast;
 mod catalog;
 mod checkpoint;
 mod command;
@@ -34,6 +35,7 @@ pub use error::{OpenError, StoreError};
 pub use memos::{Landing, Memo, RequestKey};
 pub use positions::{Fence, OffsetCommit};
 pub use queue::{Proposal, Urgency};
+pub use recovery::MAX_OPEN_FILES;
 pub use shard::{Shard, ShardId, Shards};
 pub use store::{Options, Store};
 pub use transactors::{OpenTransaction, ProducerEpoch, TransactionState, Transactor};

@@ -18,8 +18,8 @@ use crate::admission::Sizing;
 use crate::checkpoint::{ShardSnapshot, Snapshot};
 use crate::{Environment, OpenError, Options, Shard, ShardId, Shards, StoreError, queue};
 
-/// Leaves most of the common limit of 1,024 descriptors to connections.
-const MAX_OPEN_FILES: NonZeroUsize = NonZeroUsize::new(384).unwrap();
+/// How many segment files stay open. Leaves most of the common limit of 1,024 to connections.
+pub const MAX_OPEN_FILES: NonZeroUsize = NonZeroUsize::new(384).unwrap();
 /// Replay writes out this often, so that it needs little memory however long the journal is.
 const REPLAY_STEP_BYTES: u64 = 16 << 20;
 
@@ -28,6 +28,7 @@ pub(crate) struct Layout {
     pub(crate) topics: PathBuf,
     pub(crate) journal: PathBuf,
     pub(crate) snapshot: PathBuf,
+    pub(crate) ballast: PathBuf,
 }
 
 pub(crate) struct Recovered {
@@ -46,7 +47,12 @@ pub(crate) struct Recovered {
 impl Layout {
     fn new(dir: &Path) -> Self {
         let journal = dir.join("journal");
-        Self { topics: dir.join("topics"), snapshot: journal.join("snapshot"), journal }
+        Self {
+            topics: dir.join("topics"),
+            snapshot: journal.join("snapshot"),
+            ballast: dir.join("ballast"),
+            journal,
+        }
     }
 
     fn read_snapshot(&self, disk: &dyn Disk) -> Result<Option<(Lsn, Snapshot)>, OpenError> {

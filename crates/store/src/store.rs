@@ -2,6 +2,7 @@
 
 use std::any::Any;
 use std::path::Path;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -41,6 +42,7 @@ pub(crate) struct Shared {
     pub(crate) queue: Queue,
     pub(crate) load: Load,
     pub(crate) warned_of_full_disk_at: Mutex<Option<tokio::time::Instant>>,
+    pub(crate) keeps_ballast: AtomicBool,
     pub(crate) write_out_due: Notify,
     pub(crate) write_out_urgent: Notify,
     pub(crate) checkpoint_due: Notify,
@@ -154,6 +156,7 @@ impl Store {
             queue: Queue::default(),
             load: Load { uncheckpointed_bytes: recovered.replayed_bytes.into(), ..Load::default() },
             warned_of_full_disk_at: Mutex::new(None),
+            keeps_ballast: AtomicBool::new(false),
             write_out_due: Notify::new(),
             write_out_urgent: Notify::new(),
             checkpoint_due: Notify::new(),
@@ -262,6 +265,13 @@ impl Store {
     /// Takes a checkpoint that covers all that was applied, and frees the files that it lets go.
     pub async fn checkpoint(&self) -> Result<(), StoreError> {
         self.shared.checkpoint().await
+    }
+
+    /// Keeps a ballast file from now on, which gives way when the disk has no room at all.
+    pub async fn keep_ballast(&self) {
+        let (_turn, shared) = (self.shared.checkpoint_turn.lock().await, self.shared.clone());
+        shared.keeps_ballast.store(true, Relaxed);
+        self.shared.environment.blocking(move || shared.lay_ballast()).await;
     }
 
     /// Erases the journal's copy of every record, if any may have been appended by `before`.

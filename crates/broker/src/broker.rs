@@ -9,12 +9,13 @@ use lowwater_store::{Environment, Options, Store, StoreError};
 
 use crate::groups::Workers;
 use crate::membership::Memberships;
-use crate::retention::Cleaner;
+use crate::retention::{Cleaner, Usage};
+use crate::scrub::Findings;
 use crate::tables::Tables;
 use crate::topics::Topics;
 use crate::transactions::{Claims, Gates, Transactors};
 use crate::wait::StopSignal;
-use crate::{Error, OpenError, Settings};
+use crate::{Budget, Error, OpenError, Settings};
 
 /// A running broker. Clones share it. No method blocks its caller's thread on the disk.
 #[derive(Clone)]
@@ -35,6 +36,9 @@ pub(crate) struct Inner {
     pub(crate) claims: Arc<Claims>,
     pub(crate) transactors: Transactors,
     pub(crate) stop: StopSignal,
+    pub(crate) findings: Findings,
+    pub(crate) usage: Usage,
+    budget: Budget,
 }
 
 impl Broker {
@@ -59,6 +63,9 @@ impl Broker {
         let (topics, workers, cleaner, gates, claims, transactors, stop) = Default::default();
         let broker = Self(Arc::new(Inner {
             store,
+            budget: Budget::new(settings.memory_budget_bytes),
+            findings: Findings::default(),
+            usage: Usage::default(),
             settings,
             topic_defaults,
             topics,
@@ -93,6 +100,17 @@ impl Broker {
     /// The settings that it was started with.
     pub fn settings(&self) -> &Settings {
         &self.0.settings
+    }
+
+    /// The memory that all requests and replies share.
+    pub fn budget(&self) -> &Budget {
+        &self.0.budget
+    }
+
+    /// Keeps a file from now on that is given up when something else fills the disk, so that a
+    /// trim or a delete can still be carried out.
+    pub async fn keep_ballast(&self) {
+        self.store().keep_ballast().await;
     }
 
     /// Makes every long poll return, now and from now on. The first step of a shutdown.

@@ -7,6 +7,8 @@ use lowwater_retention::SettingError;
 use lowwater_segment::SegmentError;
 use lowwater_store::StoreError;
 
+use crate::{Damage, LargestTopic};
+
 type Cause = Arc<dyn std::error::Error + Send + Sync>;
 
 /// Why a request failed.
@@ -147,11 +149,28 @@ pub enum Error {
     Overloaded,
     #[error("{0}")]
     Stopped(#[source] StoreError),
-    #[error("{0}")]
-    DiskFull(#[source] StoreError),
+    #[error("{}{}", StoreError::DiskFull, .0.as_ref().map_or(String::new(), |it| format!(". {it}")))]
+    DiskFull(Option<LargestTopic>),
+    #[error(
+        "other requests and unread replies hold all the memory; try again, ask for less at once, \
+         or raise memory.budget.bytes"
+    )]
+    NoRoomForReply,
+    #[error("the broker has its limit of {limit} groups; delete some, or raise max.groups")]
+    TooManyGroups { limit: usize },
+    #[error(
+        "the broker has its limit of {limit} transactional ids; use one again, or raise \
+         max.transactional.ids"
+    )]
+    TooManyTransactionalIds { limit: usize },
 }
 
 impl Error {
+    /// The offsets that cannot be read, if that is the trouble.
+    pub fn damage(&self) -> Option<&Damage> {
+        if let Self::Damaged(cause) = self { cause.downcast_ref() } else { None }
+    }
+
     /// A stable name for the kind of error, for programs.
     pub fn code(&self) -> &'static str {
         match self {
@@ -191,7 +210,9 @@ impl Error {
             Self::KeyInTransaction => "key_in_transaction",
             Self::Damaged(_) => "data_damaged",
             Self::Storage(_) => "storage_error",
-            Self::Overloaded => "overloaded",
+            Self::Overloaded | Self::NoRoomForReply => "overloaded",
+            Self::TooManyGroups { .. } => "too_many_groups",
+            Self::TooManyTransactionalIds { .. } => "too_many_transactional_ids",
             Self::Stopped(_) => "stopped",
             Self::DiskFull(_) => "disk_full",
         }
@@ -201,7 +222,7 @@ impl Error {
 impl From<StoreError> for Error {
     fn from(error: StoreError) -> Self {
         match error {
-            StoreError::DiskFull => Self::DiskFull(error),
+            StoreError::DiskFull => Self::DiskFull(None),
             StoreError::Io(cause) => Self::Storage(cause),
             StoreError::Overloaded => Self::Overloaded,
             StoreError::Closed | StoreError::Failed(_) => Self::Stopped(error),

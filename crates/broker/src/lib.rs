@@ -21,6 +21,8 @@
 //! ```
 
 mod broker;
+mod budget;
+mod damage;
 mod error;
 mod groups;
 mod membership;
@@ -29,6 +31,7 @@ mod produce;
 mod read;
 mod refusal;
 mod retention;
+mod scrub;
 mod settings;
 mod tables;
 mod topics;
@@ -36,6 +39,8 @@ mod transactions;
 mod wait;
 
 pub use broker::Broker;
+pub use budget::{Budget, Charge, Exhausted};
+pub use damage::Damage;
 pub use error::{Error, OpenError};
 pub use groups::{Commit, Delivery, Gap, Group, GroupOffset, Poll, Receipt};
 pub use lowwater_coordinator as coordinator;
@@ -45,7 +50,8 @@ pub use lowwater_record::{Header, Marker, Offset, Record, Timestamp};
 pub use lowwater_retention::{self as settings_table, Overrides, SettingError, TopicConfig};
 pub use lowwater_retention::{Backlog, Cut, Hold, Holder, Reader, Reason, Standing};
 pub use lowwater_store::{
-    Clock, Environment, ProducerEpoch, RequestKey, Threads, TransactionState, Transactor,
+    Clock, Environment, MAX_OPEN_FILES, ProducerEpoch, RequestKey, Threads, TransactionState,
+    Transactor,
 };
 pub use membership::{MemberCommit, Membership, MembershipError, Turn};
 pub use produce::{CheckedBatch, Draft, NewRecord, Placed, StoredBatch};
@@ -53,7 +59,7 @@ pub use read::{
     BatchPage, Chunk, Cursor, FetchOptions, FetchPart, Fetched, Found, Isolation, Lookup,
     PartitionPage, ReadOptions, Start, TopicPage,
 };
-pub use retention::{CompactionStatus, PartitionRetention, Retention};
+pub use retention::{CompactionStatus, LargestTopic, PartitionRetention, Retention};
 pub use settings::Settings;
 pub use tables::{Precondition, Value};
 pub use topics::{Creation, Described, Edit, Mode, NewTopic, PartitionInfo, Source, Topic};

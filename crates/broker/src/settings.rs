@@ -15,6 +15,12 @@ pub struct Settings {
     pub(crate) retention_check_interval: Duration,
     pub(crate) compaction_memory_bytes: usize,
     pub(crate) max_request_keys: usize,
+    pub(crate) max_groups: usize,
+    pub(crate) max_transactional_ids: usize,
+    max_connections: Option<usize>,
+    pub(crate) memory_budget_bytes: usize,
+    pub(crate) scrub_bytes_per_second: u64,
+    pub(crate) scrub_interval: Duration,
     pub(crate) checkpoint_bytes: u64,
     pub(crate) checkpoint_interval: Duration,
     pub(crate) groups: lowwater_coordinator::Config,
@@ -29,6 +35,12 @@ impl Default for Settings {
             retention_check_interval: Duration::from_secs(10),
             compaction_memory_bytes: 128 << 20,
             max_request_keys: 4_000_000,
+            max_groups: 10_000,
+            max_transactional_ids: 100_000,
+            max_connections: None,
+            memory_budget_bytes: 256 << 20,
+            scrub_bytes_per_second: 8 << 20,
+            scrub_interval: Duration::from_secs(7 * 24 * 60 * 60),
             checkpoint_bytes: 256 << 20,
             checkpoint_interval: Duration::from_secs(60),
             groups: lowwater_coordinator::Config::default(),
@@ -48,6 +60,12 @@ const INTERVAL: &str = "a duration above zero, such as 500ms or 10s";
 
 fn interval(text: &str) -> Option<Duration> {
     parse_duration(text).ok().filter(|interval| !interval.is_zero())
+}
+
+const COUNT: &str = "a whole number above zero";
+
+fn count(text: &str) -> Option<usize> {
+    text.parse().ok().filter(|count| *count > 0)
 }
 
 const GROUP_TIME: &str = "a duration of at most 24d, such as 3s";
@@ -108,14 +126,53 @@ const ROWS: &[Row] = &[
     },
     Row {
         name: "idempotency.max.keys",
-        takes: "a whole number above zero",
-        parse: |settings, text| {
-            text.parse()
-                .ok()
-                .filter(|count| *count > 0)
-                .map(|count| settings.max_request_keys = count)
-        },
+        takes: COUNT,
+        parse: |settings, text| count(text).map(|it| settings.max_request_keys = it),
         print: |settings| settings.max_request_keys.to_string(),
+    },
+    Row {
+        name: "max.groups",
+        takes: COUNT,
+        parse: |settings, text| count(text).map(|it| settings.max_groups = it),
+        print: |settings| settings.max_groups.to_string(),
+    },
+    Row {
+        name: "max.transactional.ids",
+        takes: COUNT,
+        parse: |settings, text| count(text).map(|it| settings.max_transactional_ids = it),
+        print: |settings| settings.max_transactional_ids.to_string(),
+    },
+    Row {
+        name: "max.connections",
+        takes: "auto, or a whole number above zero",
+        parse: |settings, text| {
+            let limit = if text == "auto" { Some(None) } else { count(text).map(Some) };
+            limit.map(|it| settings.max_connections = it)
+        },
+        print: |settings| settings.max_connections.map_or("auto".into(), |it| it.to_string()),
+    },
+    Row {
+        name: "memory.budget.bytes",
+        takes: "a size, such as 256MiB",
+        parse: |settings, text| {
+            let bytes = parse_bytes(text).ok().and_then(|bytes| bytes.try_into().ok());
+            bytes.map(|bytes| settings.memory_budget_bytes = bytes)
+        },
+        print: |settings| settings.memory_budget_bytes.to_string(),
+    },
+    Row {
+        name: "scrub.bytes.per.second",
+        takes: "a size such as 8MiB, or 0 for no scrub",
+        parse: |settings, text| {
+            parse_bytes(text).ok().map(|it| settings.scrub_bytes_per_second = it)
+        },
+        print: |settings| settings.scrub_bytes_per_second.to_string(),
+    },
+    Row {
+        name: "scrub.interval.ms",
+        takes: INTERVAL,
+        parse: |settings, text| interval(text).map(|it| settings.scrub_interval = it),
+        print: |settings| settings.scrub_interval.as_millis().to_string(),
     },
     Row {
         name: "checkpoint.bytes",
@@ -148,6 +205,11 @@ impl Settings {
         check_name(name).map_err(|_| SettingError::unknown(name, known()))?;
         self.topic_defaults.insert(name.to_owned(), canonical(name, value)?);
         Ok(())
+    }
+
+    /// How many connections the protocols may have together. `None` leaves it to the program.
+    pub fn max_connections(&self) -> Option<usize> {
+        self.max_connections
     }
 
     /// Every broker setting, in its base unit.

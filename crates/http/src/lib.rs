@@ -16,6 +16,7 @@ mod routes;
 mod server;
 mod work;
 
+pub use lowwater_net::Seats;
 pub use options::{Limits, Options};
 pub use server::serve;
 
@@ -23,5 +24,11 @@ pub use server::serve;
 struct App {
     broker: lowwater_broker::Broker,
     options: Options,
-    budget: request::Budget,
+}
+
+impl App {
+    /// Charges a request for `bytes` more, waiting a while for room.
+    async fn charge(&self, charge: &mut request::Charge, bytes: usize) -> problem::Result<()> {
+        Ok(self.broker.budget().grow(charge, bytes, self.options.limits.budget_wait).await?)
+    }
 }

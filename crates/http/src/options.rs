@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use lowwater_net::Seats;
+
 /// How the interface is served.
 #[derive(Clone, Debug, Default)]
 pub struct Options {
@@ -9,6 +11,8 @@ pub struct Options {
     pub is_public: bool,
     /// Names to answer to, besides `localhost` and loopback addresses.
     pub extra_hosts: Vec<String>,
+    /// The limit on connections. Give each protocol a clone, and they share it.
+    pub seats: Seats,
     pub limits: Limits,
 }
 
@@ -17,9 +21,7 @@ pub struct Options {
 pub struct Limits {
     /// The largest body, both as sent and after decoding.
     pub request_bytes: usize,
-    /// The memory that all bodies share.
-    pub budget_bytes: usize,
-    /// How long a body waits for its share of that memory.
+    /// How long a body waits for its share of the broker's memory budget.
     pub budget_wait: Duration,
     /// How long a connection may take to send the next request's headers.
     pub header_timeout: Duration,
@@ -37,7 +39,6 @@ impl Default for Limits {
     fn default() -> Self {
         Self {
             request_bytes: 64 << 20,
-            budget_bytes: 256 << 20,
             budget_wait: Duration::from_secs(10),
             header_timeout: Duration::from_secs(60),
             stall_timeout: Duration::from_secs(60),

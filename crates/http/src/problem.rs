@@ -66,6 +66,10 @@ impl Problem {
         self
     }
 
+    pub fn code(&self) -> &'static str {
+        self.0.code
+    }
+
     /// The document, on one line.
     pub fn to_json(&self) -> Vec<u8> {
         #[derive(Serialize)]
@@ -83,9 +87,9 @@ impl Problem {
     }
 }
 
-impl From<lowwater_net::Exhausted> for Problem {
-    fn from(_: lowwater_net::Exhausted) -> Self {
-        let detail = "other uploads hold all the memory for request bodies, and nothing was \
+impl From<lowwater_broker::Exhausted> for Problem {
+    fn from(_: lowwater_broker::Exhausted) -> Self {
+        let detail = "other requests and unread replies hold all the memory, and nothing was \
                       stored; try again, or send fewer large requests at once";
         Self::new(StatusCode::SERVICE_UNAVAILABLE, "overloaded", detail)
     }
@@ -126,6 +130,8 @@ impl From<Error> for Problem {
             | Error::InvalidTransactionState(_)
             | Error::TopicExists { .. }
             | Error::GroupInUse { .. }
+            | Error::TooManyGroups { .. }
+            | Error::TooManyTransactionalIds { .. }
             | Error::LeaseLost => problem(StatusCode::CONFLICT),
             Error::HeldByGroup { group, offset, .. } => {
                 problem(StatusCode::CONFLICT).with("group", &**group).with("offset", offset.0)
@@ -151,9 +157,15 @@ impl From<Error> for Problem {
                 problem(StatusCode::RANGE_NOT_SATISFIABLE).with("high_water_mark", high.0)
             }
             Error::Damaged { .. } | Error::Storage { .. } => {
-                problem(StatusCode::INTERNAL_SERVER_ERROR)
+                let problem = problem(StatusCode::INTERNAL_SERVER_ERROR);
+                let Some(damage) = error.damage() else { return problem };
+                problem
+                    .with("partition", damage.partition)
+                    .with("from", damage.from.0)
+                    .with("resume_at", damage.resume_at.0)
             }
             Error::Overloaded
+            | Error::NoRoomForReply
             | Error::TooManyKeys { .. }
             | Error::KeyInTransaction
             | Error::ConcurrentTransactions

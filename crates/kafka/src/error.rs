@@ -38,12 +38,15 @@ pub(crate) fn code(error: &Error) -> i16 {
         Error::InvalidTransactionState(_) => Kafka::InvalidTxnState,
         Error::InvalidTransactionTimeout => Kafka::InvalidTransactionTimeout,
         Error::ConcurrentTransactions => Kafka::ConcurrentTransactions,
-        Error::HeldByGroup { .. } | Error::HeldByTransaction { .. } => Kafka::PolicyViolation,
+        Error::HeldByGroup { .. }
+        | Error::HeldByTransaction { .. }
+        | Error::TooManyGroups { .. }
+        | Error::TooManyTransactionalIds { .. } => Kafka::PolicyViolation,
         Error::Damaged(_) => Kafka::CorruptMessage,
         Error::Storage(_) | Error::DiskFull(_) | Error::RetentionFull { .. } => {
             Kafka::KafkaStorageError
         }
-        Error::Overloaded => Kafka::RequestTimedOut,
+        Error::Overloaded | Error::NoRoomForReply => Kafka::RequestTimedOut,
         Error::Stopped(_) => Kafka::NotLeaderOrFollower,
         Error::GroupInUse { .. } => Kafka::NonEmptyGroup,
         Error::OffsetConflict { .. }
@@ -118,8 +121,8 @@ pub(crate) enum Fault {
     Unencodable(String),
 }
 
-impl From<lowwater_net::Exhausted> for Fault {
-    fn from(_: lowwater_net::Exhausted) -> Self {
+impl From<lowwater_broker::Exhausted> for Fault {
+    fn from(_: lowwater_broker::Exhausted) -> Self {
         Self::Overloaded
     }
 }

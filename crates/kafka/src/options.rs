@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use lowwater_net::Seats;
+
 /// How the interface is served.
 #[derive(Clone, Debug, Default)]
 pub struct Options {
@@ -13,6 +15,8 @@ pub struct Options {
     pub advertised_port: Option<u16>,
     /// The data directory, as admin tools are told of it.
     pub log_dir: String,
+    /// The limit on connections. Give each protocol a clone, and they share it.
+    pub seats: Seats,
     pub limits: Limits,
 }
 
@@ -21,9 +25,7 @@ pub struct Options {
 pub struct Limits {
     /// The largest request.
     pub request_bytes: usize,
-    /// The memory that all requests share.
-    pub budget_bytes: usize,
-    /// How long a request waits for its share of that memory.
+    /// How long a request waits for its share of the broker's memory budget.
     pub budget_wait: Duration,
     /// How long a connection may go with no request under way.
     pub idle_timeout: Duration,
@@ -39,7 +41,6 @@ impl Default for Limits {
     fn default() -> Self {
         Self {
             request_bytes: 100 << 20,
-            budget_bytes: 256 << 20,
             budget_wait: Duration::from_secs(30),
             idle_timeout: Duration::from_secs(600),
             stall_timeout: Duration::from_secs(60),

@@ -208,6 +208,18 @@ fn print_description(reply: &Reply) -> Result<()> {
     });
     print_table(["PARTITION", "LOW", "HIGH", "SIZE", "SEGMENTS"], rows)?;
     output::print("")?;
+    if !topic.damage.is_empty() {
+        let rows = topic.damage.iter().map(|it| {
+            [
+                it.partition.to_string(),
+                it.from.to_string(),
+                it.resume_at.to_string(),
+                it.file.clone(),
+            ]
+        });
+        print_table(["PARTITION", "DAMAGED FROM", "READABLE FROM", "FILE"], rows)?;
+        output::print("")?;
+    }
     print_settings(&topic)
 }
 

@@ -1,10 +1,10 @@
-//! What the servers of all protocols share: accepting connections, ending them, and the memory
-//! that their requests may take. It knows no protocol and no broker.
+//! What the servers of all protocols share: accepting connections, limiting them and ending them.
+//! It knows no protocol and no broker.
 
-mod budget;
 mod listen;
+mod seats;
 mod socket;
 
-pub use budget::{Budget, Charge, Exhausted};
 pub use listen::{Connections, Stopping, accept_until};
+pub use seats::Seats;
 pub use socket::Socket;

@@ -6,6 +6,7 @@
 use std::future::poll_fn;
 use std::io::{self, ErrorKind};
 use std::pin::pin;
+use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
@@ -13,6 +14,8 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
+
+use crate::Seats;
 
 const FIRST_ACCEPT_PAUSE: Duration = Duration::from_millis(10);
 const LONGEST_ACCEPT_PAUSE: Duration = Duration::from_secs(1);
@@ -49,9 +52,13 @@ impl Connections {
 }
 
 /// Runs `converse` in a task for each connection, until `shutdown` resolves.
+///
+/// A connection that finds no seat is sent `refusal`, and closed.
 pub async fn accept_until<Conversation: Future<Output = ()> + Send + 'static>(
     protocol: &'static str,
     mut listeners: Vec<TcpListener>,
+    seats: &Seats,
+    refusal: Arc<[u8]>,
     shutdown: impl Future<Output = ()>,
     converse: impl Fn(TcpStream, Stopping) -> Conversation,
 ) -> Connections {
@@ -68,7 +75,15 @@ pub async fn accept_until<Conversation: Future<Output = ()> + Send + 'static>(
             }
         };
         let Some(stream) = stream else { break };
-        tasks.spawn(converse(stream, Stopping(stopping.clone())));
+        if let Some(seat) = seats.take() {
+            let conversation = converse(stream, Stopping(stopping.clone()));
+            tasks.spawn(async move {
+                conversation.await;
+                drop(seat);
+            });
+        } else if let Some(refusing) = seats.refuse(stream, refusal.clone()) {
+            tasks.spawn(refusing);
+        }
     }
     drop(listeners);
     stop.send_replace(true);

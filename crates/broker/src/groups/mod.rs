@@ -62,6 +62,7 @@ impl Broker {
         commits
             .into_iter()
             .try_for_each(|it| self.add_commit(&mut shares, &mut names, group, it))?;
+        self.check_room_for_groups([group])?;
         let _without_members = self.without_members(group).await?;
         let outcome = self.all_or_none(shares).await?;
         self.wake_workers(group);
@@ -105,6 +106,7 @@ impl Broker {
             if self.is_subscribed(group, &topic) {
                 continue;
             }
+            self.check_room_for_groups([group])?;
             // Every shard hears of it, since any may be given a partition later.
             let mut starts = BTreeMap::from_iter(ShardId::all().map(|shard| (shard, Vec::new())));
             for (index, partition) in (0..).zip(&topic.partitions) {

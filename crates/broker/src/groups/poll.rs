@@ -12,8 +12,8 @@ use tokio::time::Instant;
 
 use super::leases::{Part, Receipt};
 use super::workers::{Workers, add_fenced_commits, check_lease_duration};
-use crate::read::{Horizon, Position, Room};
-use crate::{Broker, Chunk, Error, Isolation, ReadOptions, Start, names};
+use crate::read::{Horizon, Position, Room, likely_bytes};
+use crate::{Broker, Charge, Chunk, Error, Isolation, ReadOptions, Start, names};
 
 /// What a worker asks for.
 #[derive(Clone, Debug)]
@@ -56,6 +56,8 @@ pub struct Delivery {
     pub receipt: Option<Receipt>,
     /// How often the first record of each chunk has been handed out, this time included.
     pub attempts: u32,
+    /// Its share of the memory budget.
+    pub charge: Charge,
 }
 
 /// A partition of the group, with `next_offset` at its committed offset.
@@ -218,7 +220,12 @@ impl Broker {
         let Some(attempts) = self.choose(workers, &mut free) else { return Ok(Harvest::default()) };
         // Other polls that are waiting get their share of the partitions.
         let share = free.len().div_ceil(workers.polls_under_way.load(Relaxed).max(1));
-        let (first, options) = (free[0].part.partition, poll.options);
+        let likely = |it: &Source| {
+            likely_bytes(&it.partition, it.part.next_offset, poll.options.max_records)
+        };
+        let (charge, options) =
+            self.allow_page(poll.options, || free.iter().map(likely).sum()).await?;
+        let first = free[0].part.partition;
         let harvest =
             self.store().environment().blocking(move || Harvest::read(free, share, options)).await;
         let mut leases = self.leases(workers);
@@ -228,6 +235,7 @@ impl Broker {
             let receipt = Receipt(self.store().random_id());
             leases.grant(receipt, std::mem::take(&mut harvest.leased), poll.lease, Instant::now());
             (harvest.delivery.receipt, harvest.delivery.attempts) = (Some(receipt), attempts);
+            harvest.delivery.charge = charge;
         }
         Ok(harvest)
     }

@@ -159,11 +159,11 @@ impl Broker {
         Ok(turn)
     }
 
-    fn admit_to_empty_group(&self, group: &str, caller: Caller) -> Result<(), GroupError> {
+    fn admit_to_empty_group(&self, group: &str, caller: Caller) -> Result<(), MembershipError> {
         match caller.generation {
-            ..0 => Ok(()),
-            _ if self.has_offsets(group) => Err(GroupError::UnknownMember),
-            _ => Err(GroupError::IllegalGeneration),
+            ..0 => self.check_room_for_group(group),
+            _ if self.has_offsets(group) => Err(GroupError::UnknownMember.into()),
+            _ => Err(GroupError::IllegalGeneration.into()),
         }
     }
 

@@ -15,7 +15,9 @@ mod turns;
 use std::sync::Arc;
 
 use dashmap::DashMap;
-use lowwater_coordinator::{Caller, GroupError, Identity, Join, Joined, Reply, Sync, Synced};
+use lowwater_coordinator::{
+    Caller, GroupError, Identity, Join, Joined, Reply, Roster, Sync, Synced,
+};
 use tokio::sync::oneshot;
 
 pub use admin::Membership;
@@ -45,6 +47,8 @@ pub enum MembershipError {
     UnknownPartition,
     #[error("the offset's metadata is too long; shorten it")]
     MetadataTooLarge,
+    #[error("the broker has its limit of groups; delete some, or raise max.groups")]
+    TooManyGroups,
 }
 
 const UNAVAILABLE: MembershipError = MembershipError::Group(GroupError::Unavailable);
@@ -60,6 +64,14 @@ fn check_name(group: &str) -> Result<(), MembershipError> {
     names::check_group(group).map_err(|_| MembershipError::InvalidName)
 }
 
+/// Assignments are saved with the members' metadata, and so share its limit.
+fn check_assignments(roster: &Roster, sync: &Sync, max_bytes: usize) -> Result<(), GroupError> {
+    let protocols = roster.members.values().flat_map(|seat| &seat.profile.protocols);
+    let metadata: usize = protocols.map(|it| it.metadata.len()).sum();
+    let assigned: usize = sync.assignments.values().map(|it| it.len()).sum();
+    if metadata + assigned > max_bytes { Err(GroupError::Full) } else { Ok(()) }
+}
+
 impl Broker {
     /// Joins a group, and returns when its next generation has formed.
     pub async fn join_group(&self, group: &str, join: Join) -> Result<Joined, MembershipError> {
@@ -67,6 +79,7 @@ impl Broker {
         if self.has_workers(group) {
             return Err(MembershipError::LeasedToWorkers);
         }
+        self.check_room_for_group(group)?;
         let random = self.store().random_id();
         let reply = self.enliven(group, &turn).ask(|group| group.join(join, random, now()));
         drop(turn);
@@ -81,6 +94,10 @@ impl Broker {
     pub async fn sync_group(&self, group: &str, sync: Sync<'_>) -> Result<Synced, MembershipError> {
         let turn = self.turn_to_change(group).await?;
         let live = self.live(group).ok_or(GroupError::UnknownMember)?;
+        if !sync.assignments.is_empty() {
+            let max_bytes = self.settings().groups.max_bytes;
+            check_assignments(&live.with(|group| group.roster()), &sync, max_bytes)?;
+        }
         let reply = live.ask(|group| group.sync(&sync, now()));
         drop(turn);
         match self.await_reply(reply).await {

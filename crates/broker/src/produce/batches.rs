@@ -143,7 +143,7 @@ impl Broker {
                     .zip(outcomes)
                     .map(|(batch, it)| batch.stored(&broker, it))
                     .collect(),
-                Err(error) => vec![Err(error.into()); batches.len()],
+                Err(error) => vec![Err(broker.explain_full_disk(error)); batches.len()],
             }
         }
     }

@@ -112,7 +112,9 @@ impl Broker {
         let (mut draft, topic) = self.bind(draft).await?;
         let proposals =
             draft.take_appends(&topic).map(|(append, urgency)| plain(&topic, append, urgency));
-        let outcomes = self.submit_appends(proposals.collect()).await?.await?;
+        let proposals = proposals.collect();
+        let stored = async { self.submit_appends(proposals).await?.await };
+        let outcomes = stored.await.map_err(|error| self.explain_full_disk(error))?;
 
         let mut next_offsets: BTreeMap<u32, Offset> = BTreeMap::new();
         for outcome in outcomes {

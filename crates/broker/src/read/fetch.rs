@@ -8,8 +8,7 @@ use lowwater_partition::{Aborted, Bounds, Partition};
 use lowwater_record::Offset;
 use lowwater_segment::ReadLimit;
 
-use super::chunk::MAX_REPLY_BYTES;
-use super::{Horizon, Position};
+use super::{Horizon, Position, likely_bytes};
 use crate::{Broker, Error, Isolation, Topic};
 
 /// One partition of a fetch.
@@ -124,8 +123,10 @@ impl Broker {
             if missing == 0 || is_last_look || options.wait.is_zero() {
                 return results;
             }
-            // Reading again is pointless until enough has been appended, or a marker may show more.
             let is_held_back = results.iter().flatten().any(|it| it.last_stable < it.high);
+            // A long poll holds no memory.
+            drop(results);
+            // Reading again is pointless until enough has been appended, or a marker may show more.
             loop {
                 is_last_look = !wait.changed().await;
                 wait.watch(watchers());
@@ -151,7 +152,17 @@ impl Broker {
         if !idle.iter().flatten().any(|fetched| fetched.has_more) {
             return idle;
         }
-        let (parts, max_bytes) = (parts.clone(), options.max_bytes.min(MAX_REPLY_BYTES));
-        self.store().environment().blocking(move || read_all(&parts, horizons, max_bytes)).await
+        let asked = parts.iter().fold(0, |sum, it| it.max_bytes.saturating_add(sum));
+        let likely =
+            |it: &FetchPart| likely_bytes(&it.partition, it.offset, usize::MAX).min(it.max_bytes);
+        let allowed =
+            self.allow(options.max_bytes.min(asked), 1, || parts.iter().map(likely).sum());
+        // An empty reply is no error to these clients: they ask again.
+        let Ok((charge, max_bytes)) = allowed.await else { return idle };
+        let parts = parts.clone();
+        let read = move || read_all(&parts, horizons, max_bytes);
+        let mut results = self.store().environment().blocking(read).await;
+        charge.hold_all(results.iter_mut().flatten().map(|it| &mut it.bytes).collect());
+        results
     }
 }

@@ -1,5 +1,6 @@
 //! Reading: straight from the segments, up to the high-water mark. No read involves the committer.
 
+mod allowance;
 mod chunk;
 mod cursor;
 mod fetch;
@@ -11,6 +12,7 @@ mod topic;
 
 use std::time::Duration;
 
+pub(crate) use allowance::likely_bytes;
 pub use chunk::Chunk;
 pub(crate) use chunk::Room;
 pub use cursor::Cursor;

@@ -6,13 +6,16 @@ use lowwater_record::Offset;
 
 use super::chunk::Room;
 use super::horizon::{Horizon, unaborted};
+use super::likely_bytes;
 use super::start::Position;
 use crate::wait::Wait;
-use crate::{Broker, Chunk, Error, Isolation, ReadOptions, Start};
+use crate::{Broker, Charge, Chunk, Error, Isolation, ReadOptions, Start};
 
 /// Records of one partition, and its marks.
 pub struct PartitionPage {
     pub chunk: Chunk,
+    /// Its share of the memory budget.
+    pub charge: Charge,
     pub low: Offset,
     pub high: Offset,
 }
@@ -58,21 +61,25 @@ impl Broker {
         let partition = self.topic(topic)?.partition(partition)?.clone();
         let mut position = self.locate(&partition, start, options.isolation).await?;
         let mut wait = self.wait(options.wait);
-        let chunk = loop {
+        let (chunk, charge) = loop {
             let offset = position.offset_in(&partition);
             let horizon =
                 self.await_records(&partition, position, options.isolation, &mut wait).await?;
-            let Some(horizon) = horizon else { break Chunk::empty(&partition, offset) };
+            let Some(horizon) = horizon else {
+                break (Chunk::empty(&partition, offset), Charge::default());
+            };
+            let likely = || likely_bytes(&partition, offset, options.max_records);
+            let (charge, options) = self.allow_page(options, likely).await?;
             let source = partition.clone();
             let read = move || Chunk::read(&source, position, horizon, &mut Room::new(options));
             let chunk = self.store().environment().blocking(read).await?;
             if !chunk.is_empty() {
-                break chunk;
+                break (chunk, charge);
             }
             position = Position::Exactly(chunk.next_offset);
         };
         let Bounds { low, high } = partition.bounds();
-        Ok(PartitionPage { chunk, low, high })
+        Ok(PartitionPage { chunk, charge, low, high })
     }
 
     /// Reads stored batches from one partition, without decoding them.
@@ -90,6 +97,9 @@ impl Broker {
         if let Some(horizon) =
             self.await_records(&partition, position, options.isolation, &mut wait).await?
         {
+            let likely = || likely_bytes(&partition, next_offset, options.max_records);
+            let (charge, max_bytes) = self.allow(options.max_bytes, 1, likely).await?;
+            let options = ReadOptions { max_bytes, ..options };
             let (source, limit) = (partition.clone(), Room::new(options).limit());
             let read = move || {
                 let (mut run, aborted) =
@@ -102,7 +112,7 @@ impl Broker {
                 Ok::<_, Error>(run)
             };
             let run = self.store().environment().blocking(read).await?;
-            (bytes, next_offset) = (run.bytes, run.next_offset);
+            (bytes, next_offset) = (charge.hold(run.bytes), run.next_offset);
         }
         let Bounds { low, high } = partition.bounds();
         Ok(BatchPage { bytes, next_offset, low, high })

@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use lowwater_partition::{Partition, ReadError};
 use lowwater_record::{Offset, Timestamp};
+use lowwater_segment::SegmentError;
 
 use super::Horizon;
-use crate::{Broker, Error, Isolation};
+use crate::{Broker, Damage, Error, Isolation};
 
 /// Where a read starts, as a client says it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -65,7 +66,13 @@ impl Position {
     }
 }
 
+/// Blocks on the disk if the error is damage.
 pub(crate) fn explain_read_error(error: ReadError, partition: &Partition, offset: Offset) -> Error {
+    if let ReadError::Segment(error @ SegmentError::Damaged { .. }) = &error
+        && let Some(damage) = Damage::measure(partition, offset, error)
+    {
+        return Error::Damaged(Arc::new(damage));
+    }
     let (topic, partition) = (partition.topic_name().clone(), partition.id().index);
     match error {
         ReadError::Expired { low, reason } => {
@@ -87,9 +94,12 @@ impl Broker {
         partition: &Arc<Partition>,
         search: impl FnOnce(&Partition) -> Result<T, ReadError> + Send + 'static,
     ) -> Result<T, Error> {
-        let searched = partition.clone();
-        let found = self.store().environment().blocking(move || search(&searched)).await;
-        found.map_err(|error| explain_read_error(error, partition, partition.bounds().low))
+        let partition = partition.clone();
+        let search = move || {
+            let low = partition.bounds().low;
+            search(&partition).map_err(|error| explain_read_error(error, &partition, low))
+        };
+        self.store().environment().blocking(search).await
     }
 
     pub(crate) async fn locate(

@@ -1,8 +1,8 @@
 //! Reading all partitions of a topic through one cursor.
 
-use super::Horizon;
 use super::chunk::Room;
-use crate::{Broker, Chunk, Cursor, Error, Isolation, ReadOptions, Start, Topic};
+use super::{Horizon, likely_bytes};
+use crate::{Broker, Charge, Chunk, Cursor, Error, Isolation, ReadOptions, Start, Topic};
 
 /// Records of a topic. Each partition's are in order.
 pub struct TopicPage {
@@ -11,11 +11,13 @@ pub struct TopicPage {
     pub start: Cursor,
     /// Its place after them.
     pub cursor: Cursor,
+    /// Its share of the memory budget.
+    pub charge: Charge,
 }
 
 impl TopicPage {
     fn empty(cursor: Cursor) -> Self {
-        Self { chunks: Vec::new(), start: cursor.clone(), cursor }
+        Self { chunks: Vec::new(), start: cursor.clone(), cursor, charge: Charge::default() }
     }
 
     /// Serves the partitions in turn, while there is room. Blocks on the disk.
@@ -82,10 +84,14 @@ impl Broker {
             wait.watch(topic.partitions.iter().map(|partition| partition.watchers()));
             let horizons = self.horizons(&topic.partitions, options.isolation);
             if is_behind(&topic, &cursor, &horizons)? {
+                let likely = (0..).zip(&topic.partitions).map(|(index, it)| {
+                    likely_bytes(it, cursor.position(index).offset_in(it), options.max_records)
+                });
+                let (charge, options) = self.allow_page(options, || likely.sum()).await?;
                 let read = move || TopicPage::read(&topic, cursor, &horizons, options);
                 let page = self.store().environment().blocking(read).await?;
                 if !page.chunks.is_empty() {
-                    return Ok(page);
+                    return Ok(TopicPage { charge, ..page });
                 }
                 cursor = page.cursor;
             } else if self.is_current(&topic) && !wait.changed().await {

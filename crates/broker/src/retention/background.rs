@@ -70,6 +70,7 @@ impl Broker {
             tokio::spawn(self.clone().keep_enforcing()),
             tokio::spawn(self.clone().keep_compacting()),
             tokio::spawn(self.clone().keep_following_tables()),
+            tokio::spawn(self.clone().keep_scrubbing()),
             tokio::spawn(self.clone().keep_timing_out_transactions()),
         ];
         self.0.cleaner.tasks.lock().extend(tasks);

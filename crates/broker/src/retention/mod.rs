@@ -5,6 +5,7 @@
 mod background;
 mod compact;
 mod enforce;
+mod usage;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -15,6 +16,8 @@ use lowwater_retention::{Cut, Log, Plan, TopicConfig, plan};
 use lowwater_store::{Command, Environment};
 
 pub(crate) use background::Cleaner;
+pub use usage::LargestTopic;
+pub(crate) use usage::Usage;
 
 use crate::{Broker, Error, Topic};
 

@@ -132,6 +132,12 @@ impl Broker {
         }
     }
 
+    fn check_room_for_transactor(&self) -> Result<(), Error> {
+        let count: usize = self.store().shards().iter().map(|(_, it)| it.transactors().len()).sum();
+        let limit = self.settings().max_transactional_ids;
+        if count < limit { Ok(()) } else { Err(Error::TooManyTransactionalIds { limit }) }
+    }
+
     /// Gives a transactional id to the caller. Its last holder is fenced, and its transaction aborted.
     ///
     /// A producer that only wants a new epoch passes the one that it has.
@@ -146,7 +152,10 @@ impl Broker {
         }
         self.change_transactor(name, async move |broker, name, old| {
             let producer = match (&old, current) {
-                (None, _) => ProducerEpoch { id: broker.new_producer_id(), epoch: 0 },
+                (None, _) => {
+                    broker.check_room_for_transactor()?;
+                    ProducerEpoch { id: broker.new_producer_id(), epoch: 0 }
+                }
                 (Some(old), Some(_)) if old.predecessor == current && old.open().is_none() => {
                     return Ok(old.producer);
                 }

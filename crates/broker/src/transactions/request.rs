@@ -177,8 +177,10 @@ impl Broker {
         for (group, commit) in &request.commits {
             self.add_commit(&mut resolved.shares, &mut resolved.names, group, commit.clone())?;
         }
+        let groups = BTreeSet::from_iter(request.commits.iter().map(|(group, _)| group.as_str()));
+        self.check_room_for_groups(groups.iter().copied())?;
         let mut without_members = Vec::new();
-        for group in BTreeSet::from_iter(request.commits.iter().map(|(group, _)| group)) {
+        for group in groups {
             without_members.push(self.without_members(group).await?);
         }
         ack.iter().for_each(|ack| ack.add_commits(&mut resolved.shares));
@@ -199,7 +201,8 @@ impl Broker {
         let is_plain = urgencies.len() == 1 && request.commits.is_empty() && ack.is_none();
         let urgency = if is_plain { urgencies[0] } else { Urgency::Sync };
         let held = (request.claim.is_some() || ack.is_some()).then_some((request.claim, ack));
-        let outcome = self.all_or_none_with(shares, urgency, request.pass, held).await?;
+        let outcome = self.all_or_none_with(shares, urgency, request.pass, held).await;
+        let outcome = outcome.map_err(|error| self.explain_full_disk(error))?;
         request.commits.iter().for_each(|(group, _)| self.wake_workers(group));
         let applied = outcome.map_err(|refusal| self.explain_with_names(refusal, &names))?;
 

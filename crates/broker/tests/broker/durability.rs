@@ -36,7 +36,8 @@ async fn writers_to_many_partitions_share_one_sync() {
 async fn an_idle_broker_leaves_the_disk_alone() {
     let node = Node::start(&[]).await;
     node.send("t", 0, "a").await.unwrap();
-    sleep(120 * SECOND).await;
+    // The first scrub has been, and the next is a week away.
+    sleep(HOUR).await;
     let operations = node.disk.operations();
     sleep(100_000 * SECOND).await;
     assert_eq!(node.disk.operations(), operations);

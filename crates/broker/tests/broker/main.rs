@@ -2,9 +2,11 @@
 
 mod batches;
 mod compaction;
+mod damage;
 mod durability;
 mod faults;
 mod groups;
+mod limits;
 mod membership;
 mod model;
 mod polling;

@@ -177,3 +177,28 @@ async fn offsets_are_deleted_only_where_no_member_reads() {
     assert_eq!(node.delete_empty_group("g").await, Err(MembershipError::NotFound));
     assert_eq!(node.after_kill().await.membership("g"), None);
 }
+
+#[tokio::test(start_paused = true)]
+async fn neither_a_join_nor_a_commit_makes_a_group_past_the_limit() {
+    let node = Node::start(&[("max.groups", "1")]).await;
+    node.create("t", 1, &[]).await;
+    only_member(&node).await;
+    assert_eq!(node.join_group("h", join("")).await.err(), Some(MembershipError::TooManyGroups));
+    let (offset, leader_epoch, metadata) = (Some(Offset::ZERO), None, None);
+    let commit = MemberCommit { topic: "t", partition: 0, offset, leader_epoch, metadata };
+    assert_eq!(
+        node.commit_as("h", OUTSIDER, &[commit]).await,
+        [Err(MembershipError::TooManyGroups)]
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn assignments_count_against_the_size_of_a_group() {
+    let node = Node::start(&[]).await;
+    let (joined, large) = (node.join_group("g", join("")).await.unwrap(), vec![0; 64 << 20]);
+    let assignments = [(&*joined.member_id, &large[..])].into();
+    let request =
+        Sync { caller: caller(&joined), protocol_type: None, protocol: None, assignments };
+    assert_eq!(node.sync_group("g", request).await.err(), Some(GroupError::Full.into()));
+    assert_eq!(sync(&node, &joined).await.assignment, "all");
+}

@@ -8,6 +8,7 @@ use lowwater_broker::{Header, NewRecord};
 
 use crate::problem::{Problem, Result};
 use crate::request::json::{Field, Object, Value};
+use crate::request::{MAX_DEPTH, is_too_deep};
 
 const FIELDS: [&str; 10] = [
     "value",
@@ -32,6 +33,11 @@ pub fn record<'a>(
     let [json, key, headers, timestamp, partition, text, base64, key_base64, topic, _offset] =
         object.fields(FIELDS).map_err(|problem| hint_at_wrapping(object, problem))?;
     let value = match (json.given(), text.given(), base64.given()) {
+        (Some(json), None, None) if is_too_deep(json.raw()) => {
+            return Err(Problem::invalid(format!(
+                "\"value\" nests more than {MAX_DEPTH} levels deep; flatten it, or send it as \"value_text\""
+            )));
+        }
         (Some(json), None, None) => (!json.is_null()).then(|| json.raw().as_bytes().into()),
         (None, Some(text), None) => Some(utf8(text.string()?)),
         (None, None, Some(base64)) => Some(decode(base64)?),

@@ -6,6 +6,7 @@ use lowwater_broker::{Chunk, Record};
 use serde::de::IgnoredAny;
 
 use crate::reply::Output;
+use crate::request::is_too_deep;
 
 /// About what the field names and numbers of one record take.
 const FRAME_BYTES: usize = 128;
@@ -115,6 +116,7 @@ impl Renderer {
         has_bare_ends
             && !(self.one_line && memchr::memchr2(b'\n', b'\r', text.as_bytes()).is_some())
             && serde_json::from_str::<IgnoredAny>(text).is_ok()
+            && !is_too_deep(text)
     }
 }
 

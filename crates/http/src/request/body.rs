@@ -51,7 +51,7 @@ impl Payload {
         let body = self.bytes.clone();
         let count = move || Ok(memchr::memchr_iter(b'\n', &body).count() + 1);
         self.growth = work::sized(self.bytes.len(), count).await?.saturating_mul(bytes);
-        Ok(app.budget.grow(&mut self.charge, self.growth).await?)
+        app.charge(&mut self.charge, self.growth).await
     }
 
     /// Turns the bytes into a `T`, on a blocking thread if they are many. The charge now stands
@@ -87,7 +87,7 @@ async fn receive(app: &App, mut body: Body, charge: &mut Charge) -> Result<Bytes
         let Some(frame) = next.await.map_err(|_| too_slow(limits))? else { break };
         let Ok(piece) = frame.map_err(|_| cut_short())?.into_data() else { continue };
         check_size(limits, (received.len() + piece.len()) as u64)?;
-        app.budget.grow(charge, piece.len()).await?;
+        app.charge(charge, piece.len()).await?;
         if received.is_empty() && body.is_end_stream() {
             return Ok(piece);
         }

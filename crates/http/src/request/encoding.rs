@@ -46,7 +46,7 @@ impl Encoding {
         loop {
             let step = decoded.len().clamp(FIRST_STEP_BYTES, LARGEST_STEP_BYTES);
             let goal = decoded.len() + step;
-            app.budget.grow(charge, step).await?;
+            app.charge(charge, step).await?;
             (decoder, decoded) = work::sized(encoded_bytes + goal, move || {
                 let read = decoder.by_ref().take(step as u64).read_to_end(&mut decoded);
                 read.map(|_| (decoder, decoded)).map_err(|error| self.refuse(&error))

@@ -1,6 +1,7 @@
 //! Reads what a client sent: the path, the query and the body. Nothing unknown is let through.
 
 mod body;
+mod depth;
 mod encoding;
 mod input;
 pub mod json;
@@ -10,9 +11,10 @@ mod path;
 mod query;
 
 pub use body::Payload;
+pub use depth::{MAX_DEPTH, is_too_deep};
 pub use input::Input;
 pub use key::IdempotencyKey;
-pub use lowwater_net::{Budget, Charge};
+pub use lowwater_broker::Charge;
 pub use path::Segments;
 pub use query::{NoQuery, Parameter, parameters};
 

@@ -52,12 +52,12 @@ pub async fn partition(
         Format::Json | Format::Lines => {
             let page = broker.read_partition(&topic, partition, start, options).await?;
             let (next, low, high) = (page.chunk.next_offset, page.low, page.high);
-            let body = render(format, renderer, vec![page.chunk], move |out| {
+            let body = render(format, renderer, vec![page.chunk], page.charge, move |out| {
                 out.text(",\"next_offset\":").number(next.0);
                 out.text(",\"low_water_mark\":").number(low.0);
                 out.text(",\"high_water_mark\":").number(high.0);
             });
-            (body.await?.into(), next, low, high)
+            (body.await?, next, low, high)
         }
     };
     let mut response = format.reply(body);
@@ -104,7 +104,7 @@ pub async fn topic(
     let page = app.broker.read_topic(&topic, cursor, options).await?;
     let cursor = page.cursor.to_string();
     let member = cursor.clone();
-    let body = render(format, renderer, page.chunks, move |out| {
+    let body = render(format, renderer, page.chunks, page.charge, move |out| {
         out.text(",\"cursor\":").json(&member);
     });
     let mut response = format.reply(body.await?);

@@ -11,8 +11,9 @@ use std::time::Duration;
 use axum::body::Body;
 use axum::http::{HeaderValue, StatusCode};
 use axum::response::Response;
+use bytes::Bytes;
 use futures_util::{StreamExt, stream};
-use lowwater_broker::{Broker, Chunk, Cursor, Offset, ReadOptions, Start, TopicId};
+use lowwater_broker::{Broker, Chunk, Cursor, Error, Offset, ReadOptions, Start, TopicId};
 
 use super::format::Format;
 use crate::problem::{Problem, Result};
@@ -55,7 +56,12 @@ pub async fn follow(
         let mut follower = follower.filter(|follower| !follower.broker.is_stopping())?;
         Some(match follower.next_page(wait).await {
             Ok(events) => (events, Some(follower)),
-            Err(problem) => ([b"event: error\ndata: ", &*problem.to_json(), b"\n"].concat(), None),
+            Err(problem) if problem.code() == Error::NoRoomForReply.code() => {
+                (Bytes::from_static(KEEP_ALIVE), Some(follower))
+            }
+            Err(problem) => {
+                ([b"event: error\ndata: ", &*problem.to_json(), b"\n"].concat().into(), None)
+            }
         })
     });
     let pages = stream::iter([first]).chain(rest).map(Ok::<_, Infallible>);
@@ -67,14 +73,14 @@ pub async fn follow(
 
 impl Follower {
     /// The next records as events, or a comment if none come within `wait`.
-    async fn next_page(&mut self, wait: Duration) -> Result<Vec<u8>> {
+    async fn next_page(&mut self, wait: Duration) -> Result<Bytes> {
         let Self { broker, topic, renderer, .. } = self;
         let mut options = ReadOptions { wait, ..self.options };
-        let (chunks, cursor, id_bytes) = match &mut self.place {
+        let (chunks, charge, cursor, id_bytes) = match &mut self.place {
             Place::Partition(partition, start) => {
                 let page = broker.read_partition(topic, *partition, *start, options).await?;
                 *start = Start::Offset(page.chunk.next_offset);
-                (vec![page.chunk], None, 0)
+                (vec![page.chunk], page.charge, None, 0)
             }
             Place::Topic(cursor) => {
                 let id_bytes = cursor.to_string().len();
@@ -82,7 +88,7 @@ impl Follower {
                 options.max_records = options.max_records.min(most);
                 let page = broker.read_topic(topic, cursor.clone(), options).await?;
                 *cursor = page.cursor;
-                (page.chunks, Some(page.start), id_bytes)
+                (page.chunks, page.charge, Some(page.start), id_bytes)
             }
         };
         if broker.topic(topic)?.id() != self.topic_id {
@@ -92,10 +98,10 @@ impl Follower {
         }
         let count: usize = chunks.iter().map(Chunk::len).sum();
         if count == 0 {
-            return Ok(KEEP_ALIVE.to_vec());
+            return Ok(Bytes::from_static(KEEP_ALIVE));
         }
         let (bytes, renderer) = (Renderer::estimate(&chunks) + count * id_bytes, *renderer);
-        work::sized(bytes, move || Ok(events(renderer, &chunks, cursor, bytes))).await
+        work::sized(bytes, move || Ok(charge.hold(events(renderer, &chunks, cursor, bytes)))).await
     }
 }
 

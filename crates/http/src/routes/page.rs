@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use lowwater_broker::{Chunk, ReadOptions};
+use bytes::Bytes;
+use lowwater_broker::{Charge, Chunk, ReadOptions};
 
 use super::format::Format;
 use crate::problem::Result;
@@ -34,8 +35,9 @@ pub async fn render(
     format: Format,
     renderer: Renderer,
     chunks: Vec<Chunk>,
+    charge: Charge,
     members: impl FnOnce(&mut Vec<u8>) + Send + 'static,
-) -> Result<Vec<u8>> {
+) -> Result<Bytes> {
     let bytes = Renderer::estimate(&chunks);
     work::sized(bytes, move || {
         let mut out = Vec::with_capacity(bytes);
@@ -46,7 +48,7 @@ pub async fn render(
             members(&mut out);
             out.text("}\n");
         }
-        Ok(out)
+        Ok(charge.hold(out))
     })
     .await
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
-use lowwater_broker::{Overrides, Topic};
+use lowwater_broker::{Broker, Overrides, Topic};
 use serde::Serialize;
 
 use super::State;
@@ -27,6 +27,16 @@ struct Description<'a> {
     config: BTreeMap<&'static str, String>,
     overrides: &'a Overrides,
     partitions: Vec<PartitionDescription>,
+    damage: Vec<DamageDescription>,
+}
+
+#[derive(Serialize)]
+struct DamageDescription {
+    partition: u32,
+    from: u64,
+    resume_at: u64,
+    file: String,
+    fault: String,
 }
 
 #[derive(Serialize)]
@@ -39,7 +49,14 @@ struct PartitionDescription {
 }
 
 impl<'a> Description<'a> {
-    fn of(topic: &'a Topic) -> Self {
+    fn of(broker: &Broker, topic: &'a Topic) -> Self {
+        let damage = broker.damage(topic).into_iter().map(|damage| DamageDescription {
+            partition: damage.partition,
+            from: damage.from.0,
+            resume_at: damage.resume_at.0,
+            file: damage.file.display().to_string(),
+            fault: damage.fault,
+        });
         let partitions = topic.describe().into_iter().map(|info| PartitionDescription {
             partition: info.partition,
             low_water_mark: info.low.0,
@@ -53,6 +70,7 @@ impl<'a> Description<'a> {
             config: topic.config().entries().collect(),
             overrides: topic.overrides(),
             partitions: partitions.collect(),
+            damage: damage.collect(),
         }
     }
 }
@@ -66,7 +84,7 @@ pub async fn list(app: State, _: NoQuery) -> Result<Response> {
     let partitions: usize = topics.iter().map(|topic| topic.partition_count() as usize).sum();
     work::sized(topics.len() * TOPIC_BYTES + partitions * PARTITION_BYTES, move || {
         Ok(reply::json(&List {
-            topics: topics.iter().map(|topic| Description::of(topic)).collect(),
+            topics: topics.iter().map(|topic| Description::of(&app.broker, topic)).collect(),
         }))
     })
     .await
@@ -78,7 +96,7 @@ pub async fn describe(
     _: NoQuery,
 ) -> Result<Response> {
     let topic = app.broker.topic(&name)?;
-    Ok(reply::json(&Description::of(&topic)))
+    Ok(reply::json(&Description::of(&app.broker, &topic)))
 }
 
 pub async fn create(
@@ -98,7 +116,7 @@ pub async fn create(
     let config: Overrides = given.collect::<Result<_>>()?;
     let creation = app.broker.create_topic(&name, partitions, &config).await?;
     let status = if creation.is_new { StatusCode::CREATED } else { StatusCode::OK };
-    Ok((status, reply::json(&Description::of(&creation.topic))).into_response())
+    Ok((status, reply::json(&Description::of(&app.broker, &creation.topic))).into_response())
 }
 
 pub async fn alter(
@@ -109,7 +127,7 @@ pub async fn alter(
 ) -> Result<Response> {
     let ((partitions, changes), _charge) = payload.parse(read_shape).await?;
     let topic = app.broker.alter_topic(&name, partitions, &changes).await?;
-    Ok(reply::json(&Description::of(&topic)))
+    Ok(reply::json(&Description::of(&app.broker, &topic)))
 }
 
 pub async fn delete(

@@ -38,9 +38,10 @@ pub async fn poll(
 ) -> Result<Response> {
     // The body's charge ends here, so that a long wait keeps no memory from producers.
     let (poll, values) = payload.parse(read_poll).await?.0;
-    let Delivery { chunks, gaps, receipt, attempts } = app.broker.poll(&group, poll).await?;
+    let Delivery { chunks, gaps, receipt, attempts, charge } =
+        app.broker.poll(&group, poll).await?;
     let renderer = Renderer { values, one_line: false };
-    let body = page::render(Format::Json, renderer, chunks, move |out| {
+    let body = page::render(Format::Json, renderer, chunks, charge, move |out| {
         out.text(",\"receipt\":").json(&receipt.map(|receipt| receipt.to_string()));
         out.text(",\"attempts\":").number(attempts);
         out.text(",\"gaps\":").json(&Vec::from_iter(gaps.iter().map(GapDescription::of)));

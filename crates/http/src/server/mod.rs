@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use axum::Router;
 use axum::http::header::X_CONTENT_TYPE_OPTIONS;
-use axum::http::{HeaderValue, Request};
+use axum::http::{HeaderValue, Request, StatusCode};
 use axum::response::{IntoResponse, Response};
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
@@ -19,7 +19,7 @@ use lowwater_net::{Socket, Stopping, accept_until};
 use tokio::net::{TcpListener, TcpStream};
 use tower::Service;
 
-use crate::request::Budget;
+use crate::problem::Problem;
 use crate::{App, Options, routes};
 
 /// Room for the cursor of a topic with thousands of partitions.
@@ -33,13 +33,30 @@ pub async fn serve(
     options: Options,
     shutdown: impl Future<Output = ()>,
 ) {
-    let budget = Budget::new(options.limits.budget_bytes, options.limits.budget_wait);
-    let app = Arc::new(App { broker, budget, options });
+    let app = Arc::new(App { broker, options });
     let router = routes::router(app.clone());
     let converse = |stream, stopping| converse(stream, app.clone(), router.clone(), stopping);
-    let connections = accept_until("HTTP", listeners, shutdown, converse).await;
+    let seats = &app.options.seats;
+    let connections =
+        accept_until("HTTP", listeners, seats, refusal(seats.limit()), shutdown, converse).await;
     app.broker.stop_waiting();
     connections.finish(app.options.limits.shutdown_grace).await;
+}
+
+/// The whole reply to a connection that is one too many, whatever it asks.
+fn refusal(limit: usize) -> Arc<[u8]> {
+    let detail = format!(
+        "the broker has its limit of {limit} connections; try again, close idle ones, or raise \
+         max.connections"
+    );
+    let body =
+        Problem::new(StatusCode::SERVICE_UNAVAILABLE, "too_many_connections", detail).to_json();
+    let head = format!(
+        "HTTP/1.1 503 Service Unavailable\r\ncontent-type: application/problem+json\r\n\
+         content-length: {}\r\nretry-after: 1\r\nconnection: close\r\n\r\n",
+        body.len()
+    );
+    [head.as_bytes(), &body].concat().into()
 }
 
 /// Answers one connection's requests until either side ends it.

@@ -51,20 +51,14 @@ fn headers_that_never_end_lose_their_connection() {
 
 #[test]
 fn a_claimed_length_takes_no_memory_from_others() {
-    let limits = Limits { budget_bytes: 1 << 20, budget_wait: Duration::ZERO, ..Limits::default() };
-    let server = Server::limited(limits);
+    let server = Server::budgeted("1MiB", Duration::ZERO);
     let _claims = [(); 3].map(|()| upload_under_way(&server, 60 << 20));
     server.ok("POST /v1/topics/t/raw", "x".repeat(512 << 10));
 }
 
 #[test]
 fn uploads_that_together_exceed_the_budget_all_finish() {
-    let limits = Limits {
-        budget_bytes: 256 << 10,
-        budget_wait: Duration::from_secs(60),
-        ..Limits::default()
-    };
-    let server = Server::limited(limits);
+    let server = Server::budgeted("256KiB", Duration::from_secs(60));
     std::thread::scope(|scope| {
         for _ in 0..4 {
             scope.spawn(|| server.ok("POST /v1/topics/t/raw", "x".repeat(900 << 10)));

@@ -154,8 +154,11 @@ fn a_body_of_another_shape_is_told_the_forms() {
 fn no_depth_of_nesting_overflows_the_stack() {
     let server = Server::start();
     let deep = "[".repeat(100_000) + &"]".repeat(100_000);
-    server.ok(PRODUCE, format!(r#"{{"value":{deep}}}"#));
-    assert!(server.call("GET /v1/topics/t/records", "").text().contains(&deep));
+    server
+        .call(PRODUCE, format!(r#"{{"value":{deep}}}"#))
+        .refused("400 invalid_request", "100 levels");
+    server.ok("POST /v1/topics/t/raw", &deep);
+    assert_eq!(server.read("/v1/topics/t/records", "value_text"), deep);
     assert_eq!(server.call(PRODUCE, &deep).status, 400);
     assert_eq!(
         server.call("PUT /v1/topics/u", format!(r#"{{"config":{{"a":{deep}}}}}"#)).status,
@@ -194,11 +197,7 @@ fn compressed_bodies_are_measured_after_decoding() {
 
 #[test]
 fn a_key_on_every_line_is_paid_for_from_the_budget() {
-    let server = Server::limited(Limits {
-        budget_bytes: 0,
-        budget_wait: Duration::ZERO,
-        ..Limits::default()
-    });
+    let server = Server::budgeted("0", Duration::ZERO);
     let keyed = format!("POST /v1/topics/t/raw?split=lines&key={}", "k".repeat(10_000));
     let lines = "x\n".repeat(100);
     server.ok(&keyed, &lines);
@@ -215,4 +214,16 @@ fn a_key_on_every_line_is_paid_for_from_the_budget() {
 
     server.call(&keyed, &lines).refused("503 overloaded", "nothing was stored");
     server.ok("POST /v1/topics/t/raw?split=lines&key=k", &lines);
+}
+
+#[test]
+fn a_value_may_nest_100_levels_and_brackets_in_strings_do_not_count() {
+    let server = Server::start();
+    let nested = |depth| {
+        let (open, close) = ("[".repeat(depth), "]".repeat(depth));
+        format!(r#"{{"value":{open}"\"{open}"{close}}}"#)
+    };
+    server.ok(PRODUCE, nested(100));
+    assert!(server.get("/v1/topics/t/records")["records"][0]["value"].is_array());
+    server.call(PRODUCE, nested(101)).refused("400 invalid_request", "100 levels");
 }

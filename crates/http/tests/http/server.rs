@@ -36,12 +36,20 @@ impl Server {
     }
 
     pub fn with(options: Options) -> Self {
-        Self::on(TempDir::new().unwrap(), options)
+        Self::on(TempDir::new().unwrap(), options, Settings::default())
     }
 
-    fn on(directory: TempDir, options: Options) -> Self {
+    /// A server whose broker has this memory budget, for which requests wait this long.
+    pub fn budgeted(bytes: &str, budget_wait: Duration) -> Self {
+        let mut settings = Settings::default();
+        settings.set("memory.budget.bytes", bytes).unwrap();
+        let limits = Limits { budget_wait, ..Limits::default() };
+        Self::on(TempDir::new().unwrap(), Options { limits, ..Options::default() }, settings)
+    }
+
+    fn on(directory: TempDir, options: Options, settings: Settings) -> Self {
         let runtime = Runtime::new().unwrap();
-        let broker = runtime.block_on(Broker::open(directory.path(), Settings::default())).unwrap();
+        let broker = runtime.block_on(Broker::open(directory.path(), settings)).unwrap();
         let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
         let address = listener.local_addr().unwrap();
         let (stop, stopped) = oneshot::channel();
@@ -64,7 +72,7 @@ impl Server {
 
     pub fn restart(mut self) -> Self {
         self.stop();
-        Self::on(self.directory.take().unwrap(), Options::default())
+        Self::on(self.directory.take().unwrap(), Options::default(), Settings::default())
     }
 
     /// `line` is a method and a path.

@@ -40,6 +40,7 @@ pub(crate) fn code(error: &MembershipError) -> i16 {
         MembershipError::InvalidName => Kafka::InvalidGroupId,
         // Clients pause and try again on this one, so they take over when the workers stop.
         MembershipError::LeasedToWorkers => Kafka::CoordinatorLoadInProgress,
+        MembershipError::TooManyGroups => Kafka::PolicyViolation,
         MembershipError::NotFound => Kafka::GroupIdNotFound,
         MembershipError::NotEmpty => Kafka::NonEmptyGroup,
         MembershipError::Subscribed => Kafka::GroupSubscribedToTopic,

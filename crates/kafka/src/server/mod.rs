@@ -10,8 +10,8 @@ use std::sync::Arc;
 
 use bytes::Buf;
 use futures_util::future::poll_immediate;
-use lowwater_broker::Broker;
-use lowwater_net::{Budget, Charge, Socket, Stopping, accept_until};
+use lowwater_broker::{Broker, Charge};
+use lowwater_net::{Socket, Stopping, accept_until};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
@@ -43,18 +43,19 @@ pub async fn serve(
     options: Options,
     shutdown: impl Future<Output = ()>,
 ) {
-    let budget = Arc::new(Budget::new(options.limits.budget_bytes, options.limits.budget_wait));
     let options = Arc::new(options);
     let converse = |stream: TcpStream, stopping| {
-        let (cx, budget) = (context(&broker, &options, &stream), budget.clone());
+        let cx = context(&broker, &options, &stream);
         async move {
             // Without addresses, the peer has gone already.
             let Ok(cx) = cx else { return };
             let peer = cx.peer;
-            converse(stream, cx, &budget, stopping).await.unwrap_or_else(|it| report(peer, &it));
+            converse(stream, cx, stopping).await.unwrap_or_else(|it| report(peer, &it));
         }
     };
-    let connections = accept_until("Kafka", listeners, shutdown, converse).await;
+    // The protocol has no way to say why a connection is refused.
+    let connections =
+        accept_until("Kafka", listeners, &options.seats, Arc::default(), shutdown, converse).await;
     broker.stop_waiting();
     connections.finish(options.limits.shutdown_grace).await;
 }
@@ -81,19 +82,14 @@ fn report(peer: SocketAddr, fault: &Fault) {
 }
 
 /// Answers one connection's requests until either side ends it.
-async fn converse(
-    stream: TcpStream,
-    cx: Context,
-    budget: &Budget,
-    mut stopping: Stopping,
-) -> Result<(), Fault> {
+async fn converse(stream: TcpStream, cx: Context, mut stopping: Stopping) -> Result<(), Fault> {
     let limits = cx.options.limits.clone();
     let mut socket = Socket::new(stream, limits.stall_timeout);
     let (outcome, was_busy) = {
         let (input, output) = tokio::io::split(&mut socket);
         // `Requests` bounds what is under way, and so this queue.
         let (queue, started) = mpsc::unbounded_channel();
-        let mut requests = Requests::new(input, cx, budget);
+        let mut requests = Requests::new(input, cx);
         let mut answering = pin!(answer(started, output));
         let outcome = tokio::select! {
             biased;

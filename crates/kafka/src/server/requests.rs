@@ -8,7 +8,8 @@ use std::sync::Arc;
 
 use bytes::{Buf, BufMut, Bytes};
 use kafka_protocol::messages::ApiKey;
-use lowwater_net::{Budget, Charge, Stopping};
+use lowwater_broker::Charge;
+use lowwater_net::Stopping;
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, BufReader};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
@@ -41,20 +42,23 @@ struct Frame {
     charge: Charge,
 }
 
-pub(super) struct Requests<'a, R> {
+async fn pay(cx: &Context, charge: &mut Charge, bytes: usize) -> Result<(), Fault> {
+    Ok(cx.broker.budget().grow(charge, bytes, cx.options.limits.budget_wait).await?)
+}
+
+pub(super) struct Requests<R> {
     input: BufReader<R>,
     cx: Context,
-    budget: &'a Budget,
     window: Arc<Semaphore>,
     /// How much this client has shown that it sends. Starting there saves growing each buffer.
     trusted_bytes: usize,
 }
 
-impl<'a, R: AsyncRead + Unpin> Requests<'a, R> {
-    pub(super) fn new(input: R, cx: Context, budget: &'a Budget) -> Self {
+impl<R: AsyncRead + Unpin> Requests<R> {
+    pub(super) fn new(input: R, cx: Context) -> Self {
         let input = BufReader::with_capacity(BUFFER_BYTES, input);
         let window = Arc::new(Semaphore::new(WINDOW_BYTES));
-        Self { input, cx, budget, window, trusted_bytes: BUFFER_BYTES }
+        Self { input, cx, window, trusted_bytes: BUFFER_BYTES }
     }
 
     /// Whether any request is not answered yet.
@@ -87,7 +91,7 @@ impl<'a, R: AsyncRead + Unpin> Requests<'a, R> {
             None => calls::refuse_api_versions(),
             Some(call) => {
                 let checked = guard::check(call.key, version, &rest)?;
-                self.budget.grow(&mut charge, checked.elements * ELEMENT_BYTES).await?;
+                pay(&self.cx, &mut charge, checked.elements * ELEMENT_BYTES).await?;
                 let cx = Context { version, client_id: checked.client_id, ..self.cx.clone() };
                 match call.handler {
                     Handler::Alone(handle) => handle(cx, checked.body),
@@ -159,7 +163,7 @@ impl<'a, R: AsyncRead + Unpin> Requests<'a, R> {
             let read = timeout_at(until, self.input.read_buf(&mut room)).await;
             match read.map_err(|_| Fault::Stalled)?? {
                 0 => return Err(Fault::Io(std::io::ErrorKind::UnexpectedEof.into())),
-                arrived => self.budget.grow(charge, arrived).await?,
+                arrived => pay(&self.cx, charge, arrived).await?,
             }
         }
         self.trusted_bytes = self.trusted_bytes.max(2 * size).min(MAX_TRUSTED_BYTES);

@@ -144,12 +144,13 @@ fn idle_and_stalled_connections_are_closed() {
 
 #[test]
 fn requests_larger_than_the_budget_take_turns() {
-    let limits = Limits { budget_bytes: 1000, ..Limits::default() };
-    let server = Server::start_with(Options { limits, ..Options::default() });
+    let mut settings = lowwater_broker::Settings::default();
+    settings.set("memory.budget.bytes", "1000").unwrap();
+    let server = Server::start_as(Options::default(), settings);
     let (mut client, value) = (server.connect(), vec![7; 1_000_000]);
     (0..8).for_each(|_| client.send(9, &produce("t", batch(&value))));
     (0..8).for_each(|offset| assert_eq!(stored(&client.receive(9)), (0, offset)));
-    assert!(values(&client.fetch(17, &server.fetch(0))) == vec![value; 8]);
+    (0..8).for_each(|at| assert!(values(&client.fetch(17, &server.fetch(at))) == [&value[..]]));
 }
 
 #[test]

@@ -39,8 +39,12 @@ impl Server {
 
     /// It has the topic "t", with one partition.
     pub fn start_with(options: Options) -> Self {
+        Self::start_as(options, Settings::default())
+    }
+
+    pub fn start_as(options: Options, settings: Settings) -> Self {
         let (runtime, directory) = (Runtime::new().unwrap(), TempDir::new().unwrap());
-        let broker = runtime.block_on(Broker::open(directory.path(), Settings::default())).unwrap();
+        let broker = runtime.block_on(Broker::open(directory.path(), settings)).unwrap();
         runtime.block_on(broker.topic_on_demand("t")).unwrap();
         let [kafka, http] =
             [(); 2].map(|()| runtime.block_on(TcpListener::bind("127.0.0.1:0")).unwrap());

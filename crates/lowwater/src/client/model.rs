@@ -17,6 +17,16 @@ pub struct Topic {
     pub id: String,
     pub config: BTreeMap<String, String>,
     pub partitions: Vec<Partition>,
+    #[serde(default)]
+    pub damage: Vec<Damage>,
+}
+
+#[derive(Deserialize)]
+pub struct Damage {
+    pub partition: u32,
+    pub from: u64,
+    pub resume_at: u64,
+    pub file: String,
 }
 
 #[derive(Deserialize)]

@@ -4,6 +4,7 @@ mod address;
 mod cluster_id;
 mod config;
 mod file;
+mod seats;
 
 use std::io::{self, IsTerminal};
 
@@ -66,7 +67,7 @@ fn kafka_options(config: &Config) -> Result<lowwater_kafka::Options> {
         advertised_host: advertised.map(|it| it.host.clone()),
         advertised_port: advertised.and_then(|it| it.port),
         log_dir: log_dir.display().to_string(),
-        limits: Default::default(),
+        ..Default::default()
     })
 }
 
@@ -79,8 +80,10 @@ async fn serve(config: Config) -> Result<()> {
     let kafka_listeners = kafka.map(|it| it.listen()).transpose()?.unwrap_or_default();
     let broker = Broker::open(&config.data_dir, config.settings.clone()).await;
     let broker = broker.map_err(|error| failure!("{error}"))?;
+    broker.keep_ballast().await;
+    let seats = seats::fit(&config.settings);
     let kafka_options = match kafka_options(&config) {
-        Ok(options) => options,
+        Ok(options) => lowwater_kafka::Options { seats: seats.clone(), ..options },
         Err(error) => {
             // The first error is the one to report.
             _ = broker.close().await;
@@ -94,8 +97,12 @@ async fn serve(config: Config) -> Result<()> {
 
     let mut extra_hosts = Vec::from_iter(config.advertise.into_iter().map(|it| it.host));
     extra_hosts.push(config.http.host().to_owned());
-    let http_options =
-        lowwater_http::Options { is_public: http.is_public(), extra_hosts, ..Default::default() };
+    let http_options = lowwater_http::Options {
+        is_public: http.is_public(),
+        extra_hosts,
+        seats,
+        ..Default::default()
+    };
     let mut fault = None;
     let shutdown = async {
         tokio::select! {

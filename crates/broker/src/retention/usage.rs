@@ -1,0 +1,73 @@
+//! Who fills the disk, for the error that producers get when it is full.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use lowwater_retention::Standing;
+use lowwater_retention::units::format_bytes;
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use crate::{Broker, Error, Topic};
+
+/// Refused producers try again at once, and each look visits every segment.
+const FRESH_FOR: Duration = Duration::from_secs(1);
+
+/// The topic that holds the most, and the group that holds most of that.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct LargestTopic {
+    pub topic: Arc<str>,
+    pub bytes: u64,
+    /// With the size of the segments that it has not finished.
+    pub holder: Option<(Arc<str>, u64)>,
+}
+
+impl fmt::Display for LargestTopic {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Topic \"{}\" holds the most, {}", self.topic, format_bytes(self.bytes))?;
+        match &self.holder {
+            Some((group, bytes)) => {
+                write!(f, ", and group {group:?} holds {} of that", format_bytes(*bytes))
+            }
+            None => write!(f, ", and no group holds any of that"),
+        }
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Usage(Mutex<Option<(Instant, Option<LargestTopic>)>>);
+
+impl Broker {
+    /// Adds to a full disk's error who fills it.
+    pub(crate) fn explain_full_disk(&self, error: impl Into<Error>) -> Error {
+        let error = error.into();
+        let Error::DiskFull(None) = error else { return error };
+        let mut cached = self.0.usage.0.lock();
+        cached.take_if(|(at, _)| at.elapsed() >= FRESH_FOR);
+        let look = || {
+            let largest = self.largest_topic();
+            (Instant::now(), largest)
+        };
+        Error::DiskFull(cached.get_or_insert_with(look).1.clone())
+    }
+
+    fn largest_topic(&self) -> Option<LargestTopic> {
+        let size = |topic: &Topic| topic.describe().iter().map(|it| it.bytes).sum::<u64>();
+        let sized = self.topics().into_iter().map(|topic| (size(&topic), topic));
+        let (bytes, topic) = sized.filter(|it| it.0 > 0).max_by_key(|it| it.0)?;
+        let mut held = BTreeMap::<Arc<str>, u64>::new();
+        for partition in &topic.partitions {
+            let survey = self.survey(&topic, partition);
+            let readers = survey.log.holds.readers.iter();
+            for reader in readers.filter(|it| it.standing(&survey.config) == Standing::Holding) {
+                let unread = survey.log.segments.iter().filter(|it| it.next_offset > reader.offset);
+                *held.entry(reader.group.clone()).or_default() +=
+                    unread.map(|it| it.bytes).sum::<u64>();
+            }
+        }
+        let holder = held.into_iter().filter(|it| it.1 > 0).max_by_key(|it| it.1);
+        Some(LargestTopic { topic: topic.name().clone(), bytes, holder })
+    }
+}

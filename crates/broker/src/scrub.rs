@@ -1,0 +1,118 @@
+//! Reads every partition now and then, so that damage is found while a backup still has the data.
+//!
+//! It reads as a client does, and so checks each batch's checksum and offsets. What it finds is
+//! kept in memory, until a later pass can read those offsets or they leave the log.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use lowwater_partition::{Partition, PartitionId, ReadError};
+use lowwater_record::Offset;
+use lowwater_segment::ReadLimit;
+use parking_lot::Mutex;
+use tokio::time::sleep;
+
+use crate::{Broker, Damage, Topic};
+
+/// A start has better things to do.
+const FIRST_PASS_AFTER: Duration = Duration::from_secs(10 * 60);
+const STEP_BYTES: usize = 1 << 20;
+/// A step costs a seek, however little it reads.
+const LEAST_STEP_BYTES: usize = 32 << 10;
+
+/// The damage in each partition that has any, by its first offset.
+#[derive(Default)]
+pub(crate) struct Findings(Mutex<BTreeMap<PartitionId, BTreeMap<Offset, Damage>>>);
+
+impl Findings {
+    fn note(&self, partition: PartitionId, damage: Damage) {
+        let known = self.0.lock().entry(partition).or_default().insert(damage.from, damage.clone());
+        if known.is_none() {
+            tracing::error!("the scrub found damage: {damage}");
+        }
+    }
+
+    fn forget(&self, partition: PartitionId, sound: std::ops::Range<Offset>) {
+        if let Some(found) = self.0.lock().get_mut(&partition) {
+            found.retain(|_, it| !sound.contains(&Offset(it.resume_at.0 - 1)));
+        }
+    }
+}
+
+enum Step {
+    Sound { bytes: usize, next: Offset },
+    Damaged(Damage),
+    Done,
+}
+
+/// Blocks on the disk.
+fn step(partition: &Partition, from: Offset, until: Offset) -> Step {
+    match partition.read(from, ReadLimit { until, max_bytes: STEP_BYTES, max_offsets: u64::MAX }) {
+        Ok(run) => Step::Sound { bytes: run.bytes.len(), next: run.next_offset },
+        Err(ReadError::Expired { low, .. }) => Step::Sound { bytes: 0, next: low },
+        Err(ReadError::Segment(error)) => {
+            Damage::measure(partition, from, &error).map_or(Step::Done, Step::Damaged)
+        }
+        Err(_) => Step::Done,
+    }
+}
+
+impl Broker {
+    /// What the scrub has found in a topic, by partition and offset.
+    pub fn damage(&self, topic: &Topic) -> Vec<Damage> {
+        let findings = self.0.findings.0.lock();
+        let found = findings.range(topic.id().partitions()).flat_map(|(_, found)| found.values());
+        let is_in_log = |damage: &&Damage| {
+            topic.partition(damage.partition).is_ok_and(|it| it.bounds().low < damage.resume_at)
+        };
+        found.filter(is_in_log).cloned().collect()
+    }
+
+    pub(crate) async fn keep_scrubbing(self) {
+        let interval = self.settings().scrub_interval;
+        let mut rest = FIRST_PASS_AFTER.min(interval);
+        while self.settings().scrub_bytes_per_second > 0 && self.rest(rest).await {
+            self.0.findings.0.lock().retain(|id, _| self.store().partitions().get(*id).is_some());
+            for topic in self.topics() {
+                for partition in &topic.partitions {
+                    self.scrub(partition).await;
+                }
+            }
+            rest = interval;
+        }
+    }
+
+    async fn scrub(&self, partition: &Arc<Partition>) {
+        let bounds = partition.bounds();
+        let mut from = bounds.low;
+        while from < bounds.high && self.is_ready() {
+            let source = partition.clone();
+            let read = move || step(&source, from, bounds.high);
+            let bytes = match self.store().environment().blocking(read).await {
+                Step::Sound { bytes, next } => {
+                    self.0.findings.forget(partition.id(), from..next);
+                    from = next;
+                    bytes.max(LEAST_STEP_BYTES)
+                }
+                Step::Damaged(damage) => {
+                    from = damage.resume_at;
+                    self.0.findings.note(partition.id(), damage);
+                    STEP_BYTES
+                }
+                Step::Done => return,
+            };
+            let seconds = bytes as f64 / self.settings().scrub_bytes_per_second as f64;
+            self.rest(Duration::from_secs_f64(seconds)).await;
+        }
+    }
+
+    /// False if the broker is stopping.
+    async fn rest(&self, time: Duration) -> bool {
+        tokio::select! {
+            biased;
+            () = self.0.stop.raised() => false,
+            () = sleep(time) => self.is_ready(),
+        }
+    }
+}

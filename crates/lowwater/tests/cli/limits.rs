@@ -1,0 +1,94 @@
+//! The real binary at its limits, and with damaged files.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::os::unix::fs::FileExt;
+use std::process::Command;
+
+use rustix::process::Signal;
+use serde_json::Value;
+use tempfile::TempDir;
+
+use crate::harness::{BINARY, Broker, Outcome, agent, eventually, lowwater, rows};
+use crate::volume::Volume;
+
+fn ask(address: &str, path: &str) -> String {
+    let mut stream = TcpStream::connect(address).unwrap();
+    write!(stream, "GET {path} HTTP/1.1\r\nconnection: close\r\n\r\n").unwrap();
+    let mut reply = String::new();
+    stream.read_to_string(&mut reply).unwrap();
+    reply
+}
+
+#[test]
+fn both_protocols_share_the_limit_on_connections() {
+    let directory = TempDir::new().unwrap();
+    let serve = "serve --http 127.0.0.1:0 --kafka 127.0.0.1:0 --set max.connections=1";
+    let broker = Broker::start_as(lowwater(directory.path(), serve), directory);
+    let kafka = broker.process.listening_at().replace("kafka://", "");
+    let mut seated = TcpStream::connect(&kafka).unwrap();
+    // ApiVersions, whose answer shows that the connection has been accepted.
+    seated.write_all(&[0, 0, 0, 10, 0, 18, 0, 0, 0, 0, 0, 1, 0, 0]).unwrap();
+    seated.read_exact(&mut [0; 4]).unwrap();
+
+    let reply = ask(broker.address(), "/healthz");
+    assert!(reply.starts_with("HTTP/1.1 503") && reply.contains("max.connections"), "{reply}");
+    assert_eq!(TcpStream::connect(&kafka).unwrap().read(&mut [0]).unwrap(), 0);
+    drop(seated);
+    eventually(|| ask(broker.address(), "/healthz").starts_with("HTTP/1.1 200"));
+}
+
+#[test]
+fn damage_shows_in_a_topics_description_and_in_a_readers_error() {
+    let mut broker = Broker::start_with("--set scrub.interval.ms=20 --set segment.bytes=14");
+    for value in ["a", "b", "c"] {
+        broker.post("/v1/topics/t/raw", value);
+    }
+    broker.stop(Signal::TERM);
+    let name = "lowwater-data/topics/t-0/00000000000000000001.log";
+    let file = std::fs::File::options().write(true).open(broker.directory.path().join(name));
+    file.unwrap().write_all_at(b"X", 67).unwrap();
+    broker.restart();
+    eventually(|| rows(&broker.run("topic describe t").text()).contains(&format!("0 1 2 {name}")));
+    let reply = ask(broker.address(), "/v1/topics/t/partitions/0/records?offset=1");
+    assert!(reply.contains(name) && reply.contains(r#""resume_at":2"#), "{reply}");
+}
+
+#[test]
+#[ignore = "slow, and needs a mount namespace"]
+fn ten_thousand_partitions_and_fifty_thousand_segments_need_only_1024_files() {
+    const PARTITIONS: u64 = 10_000;
+    const ROUNDS: u64 = 5;
+    let (volume, directory) = (Volume::new("size=2g,nr_inodes=500k"), TempDir::new().unwrap());
+    let mut serve = Command::new("sh");
+    serve.args(["-c", r#"ulimit -n 1024 && exec "$@""#, "sh", BINARY]);
+    serve.args("serve --http 127.0.0.1:0 --kafka off --data-dir".split(' '));
+    serve.arg(volume.path.join("data"));
+    let mut broker = Broker::start_as(serve, directory);
+    broker.run(&format!("topic create t --partitions {PARTITIONS} --set segment.bytes=14")).text();
+    for round in 0..ROUNDS {
+        let record = |at| format!(r#"{{"partition":{at},"value":{}}}"#, at * ROUNDS + round);
+        broker.post("/v1/topics/t/records", &String::from_iter((0..PARTITIONS).map(record)));
+        if round == ROUNDS - 2 {
+            // A checkpoint, so that the restart has both segments to load and a journal to replay.
+            broker.stop(Signal::TERM);
+            broker.restart();
+        }
+    }
+    let check = |broker: &Broker| {
+        let reply = agent().get(format!("{}/v1/topics/t/records?max_records=100000", broker.url));
+        let page = reply.call().unwrap().into_body().read_to_vec().unwrap();
+        let page: Value = serde_json::from_slice(&page).unwrap();
+        let values = page["records"].as_array().unwrap().iter().map(|it| it["value"].as_u64());
+        assert!(values.eq((0..PARTITIONS * ROUNDS).map(Some)));
+    };
+    check(&broker);
+    let (_, log) = broker.stop(Signal::KILL);
+    assert!(!log.contains("ERROR") && !log.contains("WARN"), "{log}");
+    broker.restart();
+    check(&broker);
+    let topic = broker.run("topic describe t --json").json();
+    assert!(topic["partitions"].as_array().unwrap().iter().all(|it| it["segments"] == ROUNDS));
+    broker.run("topic delete t").text();
+    assert_eq!(std::fs::read_dir(volume.path.join("data/topics")).unwrap().count(), 0);
+}

@@ -189,12 +189,16 @@ impl Committer {
     fn apply(&mut self) {
         let mut ids = self.group_ids.iter();
         let mut shards = self.shared.shards.write();
+        let mut replies = Vec::with_capacity(self.waiting.len());
         for Submission { at, proposals, reply, .. } in self.waiting.drain(..) {
             let outcomes = proposals.into_iter().zip(&mut ids).map(|((proposal, _), id)| {
                 shards.apply(*id, at, proposal.command, &self.shared.partitions)
             });
-            // The proposer may have stopped waiting. The command stands all the same.
-            _ = reply.send(Ok(outcomes.collect()));
+            replies.push((reply, outcomes.collect()));
         }
+        // A thread that a reply wakes may take this core, and would then wait for the lock.
+        drop(shards);
+        // A proposer may have stopped waiting. Its command stands all the same.
+        replies.into_iter().for_each(|(reply, outcomes)| _ = reply.send(Ok(outcomes)));
     }
 }

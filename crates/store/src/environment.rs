@@ -1,7 +1,10 @@
 //! All that the store takes from the world outside, so that a test can stand in for each part.
 
+use std::future::poll_fn;
 use std::hash::{BuildHasher, RandomState};
+use std::pin::Pin;
 use std::sync::Arc;
+use std::task::{Context, Poll};
 use std::time::SystemTime;
 
 use lowwater_disk::{Disk, RealDisk};
@@ -28,6 +31,27 @@ pub enum Threads {
     Dedicated,
     /// On the calling task. With a simulated disk and one thread, a seed then replays a run.
     Inline,
+}
+
+/// Runs in its caller's task, which costs less than one of its own, and gets one only if dropped.
+struct FinishOnDrop<F: Future<Output: Send> + Send + 'static>(Option<Pin<Box<F>>>);
+
+impl<F: Future<Output: Send> + Send + 'static> FinishOnDrop<F> {
+    fn poll(&mut self, context: &mut Context<'_>) -> Poll<F::Output> {
+        // Taken out while it runs, so that steps that panic are not resumed.
+        let Some(mut steps) = self.0.take() else { return Poll::Pending };
+        let poll = steps.as_mut().poll(context);
+        self.0 = poll.is_pending().then_some(steps);
+        poll
+    }
+}
+
+impl<F: Future<Output: Send> + Send + 'static> Drop for FinishOnDrop<F> {
+    fn drop(&mut self) {
+        if let (Some(steps), Ok(runtime)) = (self.0.take(), tokio::runtime::Handle::try_current()) {
+            runtime.spawn(steps);
+        }
+    }
 }
 
 /// The disk, the clock, the source of random ids, and the threads.
@@ -70,7 +94,8 @@ impl Environment {
     pub async fn uninterrupted<T: Send + 'static>(
         steps: impl Future<Output = T> + Send + 'static,
     ) -> T {
-        Self::join(tokio::spawn(steps)).await
+        let mut steps = FinishOnDrop(Some(Box::pin(steps)));
+        poll_fn(|context| steps.poll(context)).await
     }
 
     async fn join<T>(task: tokio::task::JoinHandle<T>) -> T {

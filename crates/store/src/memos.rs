@@ -6,11 +6,12 @@
 //! key u128 | fingerprint u64 | count u32 | count × (topic u32, partitions u32, partition u32, offset u64)
 //! ```
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
+use hashbrown::HashMap;
 use lowwater_offsets::Moment;
 use lowwater_record::Offset;
 use parking_lot::Mutex;

@@ -7,6 +7,8 @@
 //! `server` owns connections, `request` reads what clients send, `records` is the JSON form of a
 //! record in both directions, and `routes` has one module for each resource.
 
+#[doc(hidden)]
+pub mod fuzzing;
 mod options;
 mod problem;
 mod records;

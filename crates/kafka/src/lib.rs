@@ -8,6 +8,8 @@ mod calls;
 mod context;
 mod data;
 mod error;
+#[doc(hidden)]
+pub mod fuzzing;
 mod groups;
 mod guard;
 mod options;

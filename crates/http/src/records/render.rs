@@ -66,8 +66,13 @@ impl Renderer {
 
     /// Writes one record of `chunk`.
     pub fn record(self, out: &mut Vec<u8>, chunk: &Chunk, record: &Record<'_>) {
-        out.text("{\"topic\":").json(&*chunk.topic);
-        out.text(",\"partition\":").number(chunk.partition);
+        self.record_of(out, &chunk.topic, chunk.partition, record);
+    }
+
+    /// Writes one record of this partition.
+    pub fn record_of(self, out: &mut Vec<u8>, topic: &str, partition: u32, record: &Record<'_>) {
+        out.text("{\"topic\":").json(topic);
+        out.text(",\"partition\":").number(partition);
         out.text(",\"offset\":").number(record.offset.0);
         // Kafka writes "no timestamp" as -1, which could not be produced again.
         out.text(",\"timestamp\":").json(&u64::try_from(record.timestamp.0).ok());

@@ -36,7 +36,8 @@ pub(crate) fn any_offset_fetch(cx: Context, body: Bytes) -> Answer {
     })
 }
 
-fn old_commit(body: &mut Bytes, version: i16) -> Option<OffsetCommitRequest> {
+/// Reads an OffsetCommit of version 0 or 1.
+pub fn old_commit(body: &mut Bytes, version: i16) -> Option<OffsetCommitRequest> {
     let mut request = OffsetCommitRequest::default().with_group_id(GroupId(string(body)?));
     if version == 1 {
         request.generation_id_or_member_epoch = body.try_get_i32().ok()?;

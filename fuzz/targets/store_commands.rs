@@ -1,0 +1,49 @@
+//! Each part of the input is a command in a sound journal. The store must replay them and start,
+//! or refuse to.
+
+#![no_main]
+
+use std::path::Path;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use lowwater_fuzz::store::{JOURNAL, NOW, SHARD, SNAPSHOT, TOPIC, directory, history, starts};
+use lowwater_fuzz::{SEPARATOR, parts};
+use lowwater_journal::{EntryId, Group, Journal, Options, snapshot};
+use lowwater_store::{Command, WorkId};
+
+libfuzzer_sys::fuzz_target!(init: lowwater_fuzz::write_seeds(seeds), |input: &[u8]| {
+    replays(input);
+});
+
+fn replays(input: &[u8]) -> bool {
+    let disk = directory();
+    let (lsn, _) = snapshot::read(&disk, Path::new(SNAPSHOT)).unwrap().unwrap();
+    let options = Options { file_bytes: 1 << 12, spare_files: 0, seed: 2 };
+    let (mut journal, _) =
+        Journal::recover(Arc::new(disk.clone()), Path::new(JOURNAL), options, lsn, drop).unwrap();
+    let mut group = Group::new();
+    // Indexes count from 1, and the start itself took the first.
+    for (index, payload) in (history().len() as u64 + 2..).zip(parts(input)) {
+        group.push(EntryId { shard: SHARD.0, term: 1, index }, Bytes::copy_from_slice(payload));
+    }
+    journal.append(&mut group).unwrap();
+    journal.close().unwrap();
+    starts(&disk)
+}
+
+fn seeds() -> Vec<Vec<u8>> {
+    let endings = [
+        Command::Finish { id: WorkId(2), is_decided: true },
+        Command::Forget { id: WorkId(2) },
+        Command::SetRoster { group: "g".into(), roster: None },
+        Command::DropOffsets { group: "g".into(), partitions: vec![*TOPIC.partitions().start()] },
+        Command::DropGroup { group: "g".into(), topic: None },
+        Command::DropTopic { topic: TOPIC },
+    ];
+    let encode = |command| rmp_serde::to_vec(&(NOW, command)).unwrap();
+    let mut seeds = Vec::from_iter(history().into_iter().chain(endings).map(encode));
+    seeds.push(seeds.join(SEPARATOR));
+    assert!(seeds.iter().all(|seed| replays(seed)), "the seeds are good commands");
+    seeds
+}

@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 
 use crate::Lsn;
 
-const RESTORE: &str = "nothing was changed; restore the data directory from a backup";
+const RESTORE: &str = "nothing was changed; run `lowwater verify` on the data directory, then \
+                       restore it from a backup or run `lowwater repair`";
 
 /// Why an operation on a journal or a snapshot failed.
 #[derive(Debug, thiserror::Error)]
@@ -148,7 +149,7 @@ pub enum OpenError {
     /// Creating a journal would destroy one.
     #[error(
         "{dir} already holds a journal with entries; nothing was changed; \
-         restore its snapshot from a backup, or use an empty directory"
+         restore its snapshot from a backup, run `lowwater repair`, or use an empty directory"
     )]
     NotEmpty {
         /// The journal's directory.

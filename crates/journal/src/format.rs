@@ -64,14 +64,14 @@ impl Header {
         if crc != crc32fast::hash(fields).to_le_bytes() {
             return Err(BadHeader::Invalid);
         }
-        match rest.get_u32_le() {
-            VERSION => Ok(Header {
-                generation: rest.get_u64_le(),
-                salt: rest.get_u64_le(),
-                first_lsn: Lsn(rest.get_u64_le()),
-            }),
-            other => Err(BadHeader::Version(other)),
+        let version = rest.get_u32_le();
+        if version != VERSION {
+            return Err(BadHeader::Version(version));
         }
+        let [generation, salt, first_lsn] = [(); 3].map(|()| rest.get_u64_le());
+        // Counting never gets this far, and could not go on from the very end.
+        i64::try_from(generation.max(first_lsn)).map_err(|_| BadHeader::Invalid)?;
+        Ok(Header { generation, salt, first_lsn: Lsn(first_lsn) })
     }
 
     fn frame_crc(&self, position: u64, fields: &[u8]) -> [u8; 4] {

@@ -13,6 +13,7 @@ mod entry;
 mod error;
 mod format;
 mod index;
+pub mod inspect;
 mod journal;
 mod reader;
 mod recovery;

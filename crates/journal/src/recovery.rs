@@ -138,7 +138,7 @@ fn make_durable(disk: &dyn Disk, checked: &Checked) -> Result<(), JournalError> 
     file.sync().map_err(JournalError::sync(&slot.path))
 }
 
-fn for_each_entry(
+pub(crate) fn for_each_entry(
     disk: &dyn Disk,
     file: &LiveFile,
     mut visit: impl FnMut(Entry),

@@ -7,7 +7,7 @@ use clap::{Arg, ArgAction, CommandFactory, FromArgMatches, Parser, Subcommand};
 use crate::client::{Client, DEFAULT_URL};
 use crate::error::Result;
 use crate::output::Style;
-use crate::{bench, consume, group, health, produce, retention, serve, topic};
+use crate::{bench, consume, files, group, health, produce, retention, serve, topic};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -61,6 +61,12 @@ enum Command {
     Health,
     /// Measure how fast a broker stores or compacts records, or restarts with a table
     Bench(bench::Args),
+    /// Print a segment, an index, a journal file or a snapshot
+    Dump(files::DumpArgs),
+    /// Check a stopped broker's data directory, and change nothing
+    Verify(files::VerifyArgs),
+    /// Show what mending a data directory would give up, and with --yes mend it
+    Repair(files::RepairArgs),
 }
 
 /// Clap gives global options to every command. These take their place in `serve`, out of its help.
@@ -96,6 +102,9 @@ impl Cli {
             Command::Consume(args) => consume::run(args, &client()?, style),
             Command::Group(args) => group::run(args, &client()?, style),
             Command::Retention(args) => retention::run(args, &client()?, style),
+            Command::Dump(args) => files::dump(args, style),
+            Command::Verify(args) => files::verify(args, style),
+            Command::Repair(args) => files::repair(args, style),
             Command::Health => health::run(&client()?, style),
             Command::Bench(args) => bench::run(args, &client()?, style),
         }

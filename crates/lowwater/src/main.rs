@@ -1,11 +1,12 @@
-//! The `lowwater` binary: `serve` wires a broker to its listeners, and every other command is an
-//! HTTP client of one. Each command has a module with its arguments and a `run` function.
+//! The `lowwater` binary: `serve` wires a broker to its listeners, `files` works on a stopped one's
+//! files, and every other command is an HTTP client. Each has a module with its arguments.
 
 mod bench;
 mod cli;
 mod client;
 mod consume;
 mod error;
+mod files;
 mod group;
 mod health;
 mod output;

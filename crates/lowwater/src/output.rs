@@ -106,7 +106,7 @@ pub fn print_table<const N: usize>(
 }
 
 /// `bytes` as one harmless line. Characters are escaped as in JSON, so JSON stays JSON.
-fn escape(bytes: &[u8]) -> String {
+pub fn escape(bytes: &[u8]) -> String {
     let mut text = String::with_capacity(bytes.len());
     for chunk in bytes.utf8_chunks() {
         for character in chunk.valid().chars() {

@@ -78,7 +78,13 @@ impl Partition {
             segments.iter().filter(|info| info.is_sealed && !logs.contains(&info.base_offset()))
         {
             let (dir, from, to) = (&self.dir, lost.base_offset().0, lost.next_offset().0);
-            tracing::error!(?dir, from, to, "a segment is missing; restore it from a backup");
+            tracing::error!(
+                ?dir,
+                from,
+                to,
+                "a segment is missing; restore it from a backup, or see `lowwater verify` and \
+                 `lowwater repair`"
+            );
         }
         *self.has_directory.lock() = true;
         self.state.read().active.cut_to_snapshot()

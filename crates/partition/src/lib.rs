@@ -16,6 +16,7 @@ mod marks;
 mod partition;
 mod producers;
 mod read;
+mod rebuild;
 mod retain;
 #[cfg(test)]
 mod tests;

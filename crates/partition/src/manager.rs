@@ -14,7 +14,7 @@ use tokio::sync::Notify;
 use crate::directory::{holds_segments, remove_directory};
 use crate::{Partition, PartitionId, PartitionSnapshot};
 
-fn directory_name(topic_name: &str, index: u32) -> String {
+pub(crate) fn directory_name(topic_name: &str, index: u32) -> String {
     format!("{topic_name}-{index}")
 }
 

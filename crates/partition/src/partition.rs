@@ -36,6 +36,15 @@ pub struct PartitionSnapshot {
     pub(crate) aborted: AbortedTransactions,
 }
 
+impl PartitionSnapshot {
+    /// Whether a checkpoint could have seen these segments and counts.
+    pub fn is_possible(&self) -> bool {
+        self.sealed.iter().chain([&self.active]).all(SegmentInfo::is_possible)
+            && !self.active.is_sealed
+            && i64::try_from(self.ledger.appended_bytes.max(self.ledger.config_version)).is_ok()
+    }
+}
+
 /// What commands have decided about a partition, apart from its records.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Ledger {

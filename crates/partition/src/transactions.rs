@@ -15,15 +15,15 @@ use crate::partition::State;
 use crate::{AppendError, Partition, Producer, ReadError, split_batches};
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-struct Open {
-    transaction: u128,
-    epoch: i16,
-    first_offset: Option<Offset>,
+pub(crate) struct Open {
+    pub(crate) transaction: u128,
+    pub(crate) epoch: i16,
+    pub(crate) first_offset: Option<Offset>,
 }
 
 /// The open transactions, by producer id.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct OpenTransactions(BTreeMap<i64, Open>);
+pub(crate) struct OpenTransactions(pub(crate) BTreeMap<i64, Open>);
 
 impl OpenTransactions {
     pub(crate) fn check(&self, batch: &BatchHeader) -> Result<(), AppendError> {
@@ -69,7 +69,7 @@ impl Aborted {
 /// The aborted transactions of each producer, oldest first.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct AbortedTransactions {
-    by_producer: BTreeMap<i64, VecDeque<(Offset, Offset)>>,
+    pub(crate) by_producer: BTreeMap<i64, VecDeque<(Offset, Offset)>>,
     /// Changes when any are forgotten, so that a read under way knows to start again.
     #[serde(skip)]
     version: u64,

@@ -11,7 +11,8 @@ pub enum SegmentError {
     /// Stored bytes fail their checks.
     #[error(
         "{}: the batch at byte {position}, which holds offsets from {offset}, is damaged ({fault}); \
-         restore the file from a backup, or read from a later offset",
+         read from a later offset, or stop the broker, run `lowwater verify`, and then restore the \
+         file from a backup or run `lowwater repair`",
         path.display()
     )]
     Damaged { path: PathBuf, position: u64, offset: Offset, fault: String },

@@ -9,6 +9,7 @@ mod append_file;
 mod error;
 mod index;
 mod indexer;
+pub mod inspect;
 mod names;
 mod open_files;
 mod read;

@@ -57,6 +57,15 @@ impl SegmentInfo {
         self.indexer.interval_bytes
     }
 
+    /// Whether appending could have led to these offsets and lengths.
+    pub fn is_possible(&self) -> bool {
+        let Indexer { offset_index, time_index, last_entry, .. } = self.indexer;
+        let last_position = last_entry.map_or(0, |entry| entry.position);
+        (self.base_offset()..=Offset(i64::MAX as u64)).contains(&self.next_offset())
+            && self.bytes() <= u32::MAX.into()
+            && offset_index.bytes.max(time_index.bytes).max(last_position) <= self.bytes()
+    }
+
     /// Whether the indexes could describe the segment after it grew by this much.
     pub fn can_index(&self, more_bytes: u64, next_offset: Offset) -> bool {
         self.bytes() + more_bytes <= MAX_DISTANCE
@@ -187,7 +196,8 @@ impl Segment {
                 ?path,
                 found,
                 expected,
-                "a segment is cut short; restore it from a backup"
+                "a segment is cut short; restore it from a backup, or see `lowwater verify` and \
+                 `lowwater repair`"
             );
         }
         Ok(())

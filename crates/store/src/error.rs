@@ -59,7 +59,8 @@ pub enum OpenError {
     Io { action: &'static str, path: PathBuf, source: io::Error },
     #[error(
         "{} is missing, but the directory holds data; nothing was changed; \
-         restore it from a backup, or choose an empty data directory",
+         run `lowwater verify`, then restore it from a backup or run `lowwater repair`; \
+         or choose an empty data directory",
         .0.display()
     )]
     MissingSnapshot(PathBuf),

@@ -18,6 +18,8 @@ mod committer;
 mod environment;
 mod error;
 mod memos;
+pub mod offline;
+mod plausible;
 mod positions;
 mod queue;
 mod recovery;

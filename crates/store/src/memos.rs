@@ -142,7 +142,7 @@ impl Memos {
             (self.first_page.wrapping_add(self.sealed.len() as u32), self.open.bytes.len() as u32);
         self.index.lock().insert(memo.key.id.to_be_bytes(), place);
         memo.write(&mut self.open.bytes);
-        (self.open.count, self.open.last_at) = (self.open.count + 1, now);
+        (self.open.count, self.open.last_at) = (self.open.count.saturating_add(1), now);
     }
 
     /// Seals the open page if it is large or old, and drops the pages whose time is up.
@@ -177,6 +177,6 @@ impl Memos {
             .map(|page| (page.last_at, page.count))
             .chain([(self.open.last_at, self.open.count)]);
         let expired = pages.take_while(|(last_at, _)| now.since(*last_at) >= KEEP_FOR);
-        self.index.lock().len().saturating_sub(expired.map(|(_, count)| count).sum())
+        expired.fold(self.index.lock().len(), |left, (_, count)| left.saturating_sub(count))
     }
 }

@@ -16,7 +16,7 @@ use lowwater_segment::OpenFiles;
 
 use crate::admission::Sizing;
 use crate::checkpoint::{ShardSnapshot, Snapshot};
-use crate::{Environment, OpenError, Options, Shard, ShardId, Shards, StoreError, queue};
+use crate::{Environment, OpenError, Options, Shard, Shards, StoreError, plausible, queue};
 
 /// How many segment files stay open. Leaves most of the common limit of 1,024 to connections.
 pub const MAX_OPEN_FILES: NonZeroUsize = NonZeroUsize::new(384).unwrap();
@@ -45,7 +45,7 @@ pub(crate) struct Recovered {
 }
 
 impl Layout {
-    fn new(dir: &Path) -> Self {
+    pub(crate) fn new(dir: &Path) -> Self {
         let journal = dir.join("journal");
         Self {
             topics: dir.join("topics"),
@@ -73,14 +73,12 @@ impl Layout {
         };
         let snapshot: Snapshot =
             rmp_serde::from_slice(&body).map_err(|error| unreadable(error.to_string()))?;
-        if snapshot.shards.len() != ShardId::all().count() {
-            return Err(unreadable(format!("it has {} shards", snapshot.shards.len())));
-        }
+        plausible::check_snapshot(&snapshot).map_err(unreadable)?;
         Ok(Some((lsn, snapshot)))
     }
 }
 
-fn load(snapshot: Snapshot, manager: &PartitionManager) -> Result<Shards, StoreError> {
+pub(crate) fn load(snapshot: Snapshot, manager: &PartitionManager) -> Result<Shards, StoreError> {
     manager.erase(&snapshot.deleted_directories)?;
     let load_shard = |ShardSnapshot { mut state, partitions }| -> Result<Shard, StoreError> {
         for partition in partitions {
@@ -93,12 +91,13 @@ fn load(snapshot: Snapshot, manager: &PartitionManager) -> Result<Shards, StoreE
     snapshot.shards.into_iter().map(load_shard).collect::<Result<_, _>>().map(Shards)
 }
 
-fn replay(shards: &mut Shards, manager: &PartitionManager, entry: &Entry) -> Result<(), String> {
+pub(crate) fn replay(shards: &mut Shards, manager: &PartitionManager, entry: &Entry) -> Result<(), String> {
     let expected = shards.0.get(usize::from(entry.id.shard)).map(|shard| shard.applied_index + 1);
     if expected != Some(entry.id.index) {
         return Err(format!("{:?} does not follow the snapshot", entry.id));
     }
     let (at, command) = queue::decode(&entry.payload).map_err(|error| error.to_string())?;
+    plausible::check_entry(entry.id, &command)?;
     // A refusal was the answer the first time too.
     _ = shards.apply(entry.id, at, command, manager);
     if manager.unwritten_bytes() >= REPLAY_STEP_BYTES {
@@ -119,6 +118,11 @@ pub(crate) fn recover(
         ErrorKind::WouldBlock => OpenError::Locked(dir.to_owned()),
         _ => OpenError::io("lock", dir)(error),
     })?;
+    if disk.list(&layout.topics).is_err() && disk.list(&layout.journal).is_ok() {
+        // A later release may lay the directory out otherwise, and is refused before it is added to.
+        lowwater_journal::snapshot::read(disk, &layout.snapshot)?;
+        lowwater_journal::inspect::files(disk, &layout.journal)?;
+    }
     for dir in [&layout.topics, &layout.journal] {
         create_dir_durably(disk, dir).map_err(OpenError::io("create", dir))?;
     }

@@ -49,14 +49,14 @@ pub struct Shard {
     pub(crate) clock: Timestamp,
     /// How long the shard has been out of service, in all.
     downtime: Duration,
-    catalog: Catalog,
+    pub(crate) catalog: Catalog,
     pub(crate) offsets: OffsetStore,
     pub(crate) prepared: BTreeMap<WorkId, Prepared>,
     decided: BTreeSet<WorkId>,
     /// Of the groups whose home this is.
     #[serde(default)]
     pub(crate) rosters: BTreeMap<Arc<str>, Arc<Roster>>,
-    transactors: BTreeMap<Arc<str>, Transactor>,
+    pub(crate) transactors: BTreeMap<Arc<str>, Transactor>,
     pub(crate) memos: Memos,
     /// A snapshot stores these beside the shard, as it must sync their files first.
     #[serde(skip)]
@@ -115,7 +115,7 @@ impl Shard {
 
     fn apply(&mut self, command: Command, manager: &PartitionManager) -> Outcome {
         match command {
-            Command::Resume { downtime } => self.downtime += downtime,
+            Command::Resume { downtime } => self.downtime = self.downtime.saturating_add(downtime),
             Command::SetTopic { name, entry: Some(entry) } => _ = self.catalog.insert(name, entry),
             Command::SetTopic { name, entry: None } => _ = self.catalog.remove(&name),
             Command::Configure { topic, name, partitions, config } => {

@@ -5,6 +5,7 @@
 //! - Later changes are in memory, until they are merged into the next snapshot.
 
 mod index;
+mod inspect;
 mod snapshot;
 #[cfg(test)]
 mod tests;

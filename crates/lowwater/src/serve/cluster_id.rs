@@ -1,36 +1,25 @@
-//! The id by which Kafka clients know a data directory, kept in its file `cluster-id`:
-//!
-//! ```text
-//! lowwater-cluster-id 1 <id> <CRC-32 of the id>
-//! ```
+//! The id by which Kafka clients know a data directory, kept in its file `cluster-id`.
 
 use std::io::ErrorKind;
 use std::path::Path;
 
 use lowwater_broker::TopicId;
 use lowwater_disk::{RealDisk, read_file, replace_file};
+use lowwater_inspect::cluster_id::{FILE_NAME, decode, encode};
 
 use crate::error::{Result, failure};
 
-fn file_text(id: &str) -> String {
-    format!("lowwater-cluster-id 1 {id} {:08x}\n", crc32fast::hash(id.as_bytes()))
-}
-
 /// Reads the id, or makes one. The caller holds the directory's lock.
 pub fn read_or_make(data_dir: &Path) -> Result<String> {
-    let path = data_dir.join("cluster-id");
+    let path = data_dir.join(FILE_NAME);
     match read_file(&RealDisk, &path) {
-        Ok(bytes) => {
-            let text = String::from_utf8_lossy(&bytes);
-            let id = text.split(' ').nth(2).filter(|id| file_text(id) == text);
-            id.map(str::to_owned).ok_or_else(|| {
-                failure!("{path:?} is damaged; restore it, or remove it to get a new cluster id")
-            })
-        }
+        Ok(bytes) => decode(&bytes).map(str::to_owned).ok_or_else(|| {
+            failure!("{path:?} is damaged; restore it, or remove it to get a new cluster id")
+        }),
         Err(error) if error.kind() == ErrorKind::NotFound => {
             // Kafka prints both kinds of id alike.
             let id = TopicId(fastrand::u128(..)).to_string();
-            replace_file(&RealDisk, &path, file_text(&id).as_bytes())
+            replace_file(&RealDisk, &path, encode(&id).as_bytes())
                 .map_err(|error| failure!("cannot write {path:?}: {error}"))?;
             Ok(id)
         }

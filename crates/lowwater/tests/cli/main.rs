@@ -4,6 +4,7 @@ mod bench;
 mod consume;
 mod crash;
 mod docs;
+mod files;
 mod full_disk;
 mod groups;
 mod harness;

@@ -1,0 +1,188 @@
+//! One read-only pass over a data directory. Verifying reports it, and repairing acts on it.
+
+use std::any::Any;
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::ErrorKind;
+use std::path::Path;
+
+use lowwater_disk::{Disk, read_file};
+use lowwater_partition::TopicId;
+use lowwater_store::offline::Image;
+use lowwater_store::{Environment, TopicEntry};
+use lowwater_table::Snapshot;
+
+use crate::metadata::{Lost, Metadata};
+use crate::segments::{Checker, Directory, Plan};
+use crate::{Error, Finding, Report, Result, cluster_id, if_present, list};
+
+/// A directory whose name ends in a higher number is not a partition's.
+const MAX_PARTITION: u32 = 9_999;
+
+/// Told how many bytes of batches have been checked, and about how many there are.
+pub type Progress<'a> = &'a mut dyn FnMut(u64, u64);
+
+/// Checks everything in a data directory, and changes nothing.
+pub fn verify(env: &Environment, dir: &Path, progress: Progress) -> Result<Report> {
+    Ok(Survey::take(env, dir, false, progress)?.report)
+}
+
+pub(crate) struct Survey {
+    pub report: Report,
+    pub metadata: Metadata,
+    pub plan: Plan,
+    pub _lock: Box<dyn Any + Send + Sync>,
+}
+
+impl Survey {
+    /// The plan and the image are only of use if it `is_for_repair`.
+    pub fn take(
+        env: &Environment,
+        dir: &Path,
+        is_for_repair: bool,
+        progress: Progress,
+    ) -> Result<Self> {
+        let disk = &*env.disk;
+        let lock = disk.lock(dir).map_err(|error| match error.kind() {
+            ErrorKind::WouldBlock => Error::InUse(dir.into()),
+            _ => Error::io("open", dir)(error),
+        })?;
+        let (entries, mut report, mut plan) =
+            (list(disk, dir)?, Report::default(), Plan::default());
+        if !entries.iter().any(|it| it.is_dir && ["journal", "topics"].contains(&&*it.name)) {
+            return Err(Error::NotADataDirectory(dir.into()));
+        }
+        let mut metadata = Metadata::read(env, dir, is_for_repair, &mut report)?;
+        if !is_for_repair && metadata.lost == Lost::Latest {
+            // Which records the files still hold depends on where the journal's bytes end.
+            report = Report::default();
+            metadata = Metadata::read(env, dir, true, &mut report)?;
+        }
+        adopt_directories(env, &dir.join("topics"), &mut metadata, &mut report)?;
+
+        let Metadata { image, saved, tails, lost, was_clean, .. } = &mut metadata;
+        let (total, mut done) = (saved.values().map(|info| info.bytes()).sum::<u64>(), 0);
+        let mut checker = Checker {
+            disk,
+            saved,
+            tails,
+            rescues: *lost != Lost::Nothing,
+            was_clean: *was_clean,
+            now: env.clock.now(),
+            report: &mut report,
+            plan: &mut plan,
+            advance: &mut |bytes| {
+                done += bytes;
+                progress(done, total.max(done));
+            },
+        };
+        for partition in image.partitions_mut() {
+            let path = dir.join("topics").join(partition.directory_name());
+            checker.partition(partition, &Directory::read(disk, path)?)?;
+        }
+        check_tables(disk, &dir.join("tables"), image, *lost, &mut report, &mut plan)?;
+
+        let path = dir.join(cluster_id::FILE_NAME);
+        if if_present(read_file(disk, &path), &path)?
+            .is_some_and(|it| cluster_id::decode(&it).is_none())
+        {
+            let finding = Finding::new(&path, "it fails its checksum").at(0);
+            report.fault(finding, "remove it, so that Kafka clients see a new cluster id");
+            plan.removals.push(path);
+        }
+        let ours =
+            ["journal", "topics", "tables", "quarantine", "lost+found", cluster_id::FILE_NAME];
+        for entry in entries.iter().filter(|it| !ours.contains(&it.name.trim_end_matches(".tmp"))) {
+            report.unknown(&dir.join(&entry.name));
+        }
+        Ok(Self { report, metadata, plan, _lock: lock })
+    }
+}
+
+fn partition_of(directory: &str) -> Option<(&str, u32)> {
+    let (topic, number) = directory.rsplit_once('-')?;
+    let index =
+        number.parse().ok().filter(|it: &u32| *it <= MAX_PARTITION && it.to_string() == number)?;
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"._-".contains(&byte);
+    (!topic.is_empty() && topic.bytes().all(is_allowed)).then_some((topic, index))
+}
+
+/// If commands were lost, takes in the partitions that they created.
+fn adopt_directories(
+    env: &Environment,
+    root: &Path,
+    metadata: &mut Metadata,
+    report: &mut Report,
+) -> Result<()> {
+    let Metadata { image, clues, lost, .. } = metadata;
+    let mut known = BTreeSet::from_iter(image.partitions().map(|it| it.directory_name()));
+    known.extend(image.deleted_directories().iter().cloned());
+    let mut random = fastrand::Rng::with_seed(env.seed);
+    for entry in list(&*env.disk, root)?.into_iter().filter(|it| !known.contains(&it.name)) {
+        let path = root.join(&entry.name);
+        let parsed = partition_of(&entry.name).filter(|_| entry.is_dir && *lost != Lost::Nothing);
+        let Some((name, index)) = parsed else {
+            report.note(&path, "it belongs to no topic, and is left alone");
+            continue;
+        };
+        let Some((low, _)) = Directory::read(&*env.disk, path.clone())?.logs.pop_first() else {
+            report.note(&path, "it holds no segment, and is left alone");
+            continue;
+        };
+        let mut topic = clues.topics.get(name).cloned().unwrap_or_else(|| TopicEntry {
+            id: clues.topic_ids.get(name).copied().unwrap_or_else(|| TopicId(random.u128(..))),
+            shards: Vec::new(),
+            overrides: BTreeMap::new(),
+            is_deleting: false,
+        });
+        topic.overrides.insert("retention.ms".into(), "-1".into());
+        let settings = match clues.topics.contains_key(name) || image.catalog().contains_key(name) {
+            true => "its topic's settings",
+            false => "default settings",
+        };
+        report.note(&path, format!("a repair makes this a partition again, with {settings}"));
+        image.adopt(name.into(), topic, index, low);
+    }
+    Ok(())
+}
+
+fn check_tables(
+    disk: &dyn Disk,
+    dir: &Path,
+    image: &Image,
+    lost: Lost,
+    report: &mut Report,
+    plan: &mut Plan,
+) -> Result<()> {
+    let partitions = BTreeMap::from_iter(
+        image.partitions().map(|it| (format!("{:032x}-{}.keys", it.id.topic.0, it.id.index), it)),
+    );
+    for entry in list(disk, dir)?.into_iter().filter(|it| !it.name.ends_with(".keys.tmp")) {
+        let path = dir.join(&entry.name);
+        let Some(partition) = partitions.get(&entry.name) else {
+            report.note(&path, "it belongs to no table, and is left alone");
+            continue;
+        };
+        let fault = match Snapshot::open(disk, &path) {
+            Ok(keys) if keys.covered() <= partition.active.next_offset() => None,
+            Ok(keys) => {
+                Some(format!("it covers offset {}, past the end of its log", keys.covered()))
+            }
+            Err(error)
+                if matches!(error.kind(), ErrorKind::InvalidData | ErrorKind::InvalidInput) =>
+            {
+                Some(error.to_string())
+            }
+            Err(error) => return Err(Error::io("read", &path)(error)),
+        };
+        if fault.is_some() || lost != Lost::Nothing || plan.thinned.contains(&partition.id) {
+            plan.removals.push(path.clone());
+        }
+        if let Some(fault) = fault {
+            report.fault(
+                Finding::new(&path, fault),
+                "remove it, so that the keys are read from the log",
+            );
+        }
+    }
+    Ok(())
+}

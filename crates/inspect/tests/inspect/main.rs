@@ -1,0 +1,9 @@
+//! The tools, on directories that the real broker wrote to a simulated disk.
+
+mod dump;
+mod files;
+mod formats;
+mod repair;
+#[expect(dead_code, reason = "the broker's own tests use the rest")]
+#[path = "../../../broker/tests/broker/sim.rs"]
+mod sim;

@@ -1,0 +1,157 @@
+//! `lowwater dump`, `verify` and `repair`: the commands that work on files, with no broker running.
+
+use std::path::{Path, PathBuf};
+
+use lowwater_broker::Environment;
+use lowwater_disk::RealDisk;
+use lowwater_inspect::{Progress, Repair, Report, Row};
+use serde_json::{Value, json};
+
+use crate::error::{Error, Result, failure};
+use crate::output::{self, Lines, Style, count, escape};
+
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  lowwater dump data/topics/orders-0/00000000000000000000.log --records
+  lowwater dump data/journal/snapshot --json")]
+pub struct DumpArgs {
+    /// A .log, .index, .timeindex, .wal or .keys file, a snapshot or a cluster-id
+    path: PathBuf,
+    /// Print a .log's records, not its batches
+    #[arg(long)]
+    records: bool,
+}
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  lowwater verify data")]
+pub struct VerifyArgs {
+    /// The data directory of a stopped broker
+    dir: PathBuf,
+}
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  lowwater repair data\n  lowwater repair data --yes")]
+pub struct RepairArgs {
+    /// The data directory of a stopped broker
+    dir: PathBuf,
+    /// Make the changes. Without this they are only shown
+    #[arg(long)]
+    yes: bool,
+}
+
+impl From<lowwater_inspect::Error> for Error {
+    fn from(error: lowwater_inspect::Error) -> Self {
+        failure!("{error}")
+    }
+}
+
+/// A row as one JSON object, with its fields in order.
+fn object(row: &Row) -> String {
+    let fields = row.fields.iter().map(|(name, value)| format!(",\"{name}\":{value}"));
+    format!("{{\"type\":\"{}\"{}}}", row.kind, String::from_iter(fields))
+}
+
+/// Rows are printed as they are read, so a column's width follows from its name alone.
+fn columns(row: &Row, cell: impl Fn(&str, &Value) -> String) -> String {
+    let cells = row.fields.iter().map(|(name, value)| {
+        let least = match *name {
+            "id" => 32,
+            "producer_id" | "key" | "partition" | "topic" => 19,
+            "timestamp" | "content" | "codec" => 13,
+            _ => 7,
+        };
+        format!("{:1$}", cell(name, value), name.len().max(least))
+    });
+    Vec::from_iter(cells).join("  ").trim_end().to_owned()
+}
+
+fn cell(name: &str, value: &Value) -> String {
+    match value {
+        Value::Null => "-".into(),
+        // Users' text keeps its quotes, so that it cannot pass for a null or for two cells.
+        Value::String(text) if !matches!(name, "key" | "value") => text.clone(),
+        other => other.to_string(),
+    }
+}
+
+pub fn dump(args: DumpArgs, style: Style) -> Result<()> {
+    let (mut lines, mut kind) = (Lines::new(), None);
+    let dumped = lowwater_inspect::dump(&RealDisk, &args.path, args.records, &mut |row| {
+        if style == Style::Json {
+            return lines.write(escape(object(&row).as_bytes()).as_bytes());
+        }
+        let previous = kind.replace(row.kind);
+        if previous != kind {
+            previous.map_or(Ok(()), |_| lines.write(b""))?;
+            lines.write(columns(&row, |name, _| name.to_uppercase()).as_bytes())?;
+        }
+        lines.write(escape(columns(&row, cell).as_bytes()).as_bytes())
+    });
+    dumped.and(lines.flush())
+}
+
+fn with_bar<T>(work: impl FnOnce(Progress) -> T) -> T {
+    let bar = output::progress(Some(0), "checking {wide_bar} {bytes}/{total_bytes} {eta}");
+    work(&mut |done, total| {
+        bar.update(|state| {
+            state.set_len(total);
+            state.set_pos(done);
+        })
+    })
+}
+
+/// Prints the findings. A reader that leaves early must not change the exit status.
+fn show(report: &Report, style: Style, with_repairs: bool) -> Result<()> {
+    let mut lines = Vec::from_iter(report.notes.iter().map(|note| format!("note: {note}")));
+    for fault in &report.faults {
+        lines.push(format!("fault: {fault}"));
+        lines.extend(
+            fault.repair.iter().filter(|_| with_repairs).map(|it| format!("  repair: {it}")),
+        );
+    }
+    lines.push(format!(
+        "checked {} in {} of {}: {}",
+        count(report.records, "record"),
+        count(report.segments, "segment"),
+        count(report.partitions, "partition"),
+        count(report.faults.len() as u64, "fault"),
+    ));
+    let text = Vec::from_iter(lines.iter().map(|line| escape(line.as_bytes()))).join("\n");
+    match style.report(&text, report) {
+        Err(Error::ClosedPipe) => Ok(()),
+        printed => printed,
+    }
+}
+
+fn faults(report: &Report, dir: &Path) -> String {
+    format!("{} has {}", dir.display(), count(report.faults.len() as u64, "fault"))
+}
+
+pub fn verify(VerifyArgs { dir }: VerifyArgs, style: Style) -> Result<()> {
+    let report = with_bar(|bar| lowwater_inspect::verify(&Environment::real(), &dir, bar))?;
+    show(&report, style, false)?;
+    if report.faults.is_empty() {
+        return Ok(());
+    }
+    Err(failure!(
+        "{}; restore the files from a backup, or see what `lowwater repair` would give up",
+        faults(&report, &dir)
+    ))
+}
+
+pub fn repair(RepairArgs { dir, yes }: RepairArgs, style: Style) -> Result<()> {
+    let repair = with_bar(|bar| Repair::plan(&Environment::real(), &dir, bar))?;
+    show(repair.report(), style, true)?;
+    if !yes && !repair.report().faults.is_empty() {
+        let faults = faults(repair.report(), &dir);
+        return Err(failure!("{faults}; nothing was changed; add --yes to make these repairs"));
+    }
+    let done = repair
+        .carry_out()
+        .map_err(|error| failure!("{error}\nIt is safe to run the repair again."))?;
+    let sentence = done.as_ref().map_or("nothing to repair".into(), |quarantine| {
+        format!("repaired; what was removed is in {}", quarantine.display())
+    });
+    style.report(&sentence, &json!({ "repaired": done.is_some(), "quarantine": done.map(|it| it.display().to_string()) }))
+}

@@ -1,0 +1,215 @@
+//! The state of a stopped node, for the tools that check and repair its directory.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::num::NonZeroUsize;
+use std::path::Path;
+use std::sync::Arc;
+
+use lowwater_disk::Disk;
+use lowwater_journal::{Entry, Lsn};
+use lowwater_offsets::Position;
+use lowwater_partition::{PartitionId, PartitionManager, PartitionSnapshot, TopicId};
+use lowwater_record::{Offset, Timestamp};
+use lowwater_segment::OpenFiles;
+
+use crate::checkpoint::{ShardSnapshot, Snapshot};
+use crate::recovery::{self, Layout};
+use crate::work::Prepared;
+use crate::{
+    Catalog, Command, OffsetCommit, ProducerEpoch, Shard, ShardId, Shards, StoreError, TopicEntry,
+    Work, WorkId, queue,
+};
+
+/// The time and the command in a journal entry.
+pub fn decode(entry: &Entry) -> Result<(Timestamp, Command), String> {
+    queue::decode(&entry.payload).map_err(|error| error.to_string())
+}
+
+fn manager(disk: Arc<dyn Disk>, dir: &Path) -> PartitionManager {
+    const MAX_OPEN_FILES: NonZeroUsize = NonZeroUsize::new(64).unwrap();
+    PartitionManager::new(OpenFiles::new(disk, MAX_OPEN_FILES), Layout::new(dir).topics)
+}
+
+/// A snapshot that can be edited.
+pub struct Image(Snapshot);
+
+impl Image {
+    /// The state of a new directory.
+    pub fn empty(now: Timestamp) -> Self {
+        Self(Snapshot::empty(now))
+    }
+
+    /// Reads the body of a snapshot file.
+    pub fn decode(body: &[u8]) -> Result<Self, String> {
+        let snapshot: Snapshot = rmp_serde::from_slice(body).map_err(|error| error.to_string())?;
+        if snapshot.shards.len() != ShardId::all().count() {
+            return Err(format!("it has {} shards", snapshot.shards.len()));
+        }
+        Ok(Self(snapshot))
+    }
+
+    /// All topics.
+    pub fn catalog(&self) -> &Catalog {
+        &self.0.shards[0].state.catalog
+    }
+
+    /// All partitions.
+    pub fn partitions(&self) -> impl Iterator<Item = &PartitionSnapshot> {
+        self.0.shards.iter().flat_map(|shard| &shard.partitions)
+    }
+
+    /// All partitions, to be changed.
+    pub fn partitions_mut(&mut self) -> impl Iterator<Item = &mut PartitionSnapshot> {
+        self.0.shards.iter_mut().flat_map(|shard| &mut shard.partitions)
+    }
+
+    /// The directories of deleted partitions, which a start erases.
+    pub fn deleted_directories(&self) -> &[String] {
+        &self.0.deleted_directories
+    }
+
+    /// Begins a replay that writes its segments to `scratch`, as if they were under `dir`.
+    pub fn replay(self, scratch: Arc<dyn Disk>, dir: &Path) -> Result<Replay, StoreError> {
+        let (taken_at, deleted) = (self.0.taken_at, self.0.deleted_directories.clone());
+        let manager = manager(scratch, dir);
+        Ok(Replay { shards: recovery::load(self.0, &manager)?, manager, taken_at, deleted })
+    }
+
+    /// Adds an empty partition that begins at `low`. If its topic is not known, `topic` is it.
+    pub fn adopt(&mut self, name: Arc<str>, topic: TopicEntry, index: u32, low: Offset) {
+        let (now, existing) = (self.0.taken_at, self.partitions().count());
+        let entry = self.0.shards[0].state.catalog.entry(name.clone()).or_insert(topic);
+        let missing = (index as usize + 1).saturating_sub(entry.shards.len());
+        entry.shards.extend((existing..).take(missing).map(ShardId::data));
+        let (id, shard) = (PartitionId { topic: entry.id, index }, entry.shards[index as usize]);
+        let partition = PartitionSnapshot::starting_at(id, name, low, now);
+        self.0.shards[usize::from(shard.0)].partitions.push(partition);
+    }
+
+    /// Sets a group's position, if its partition exists and reaches that far. Says whether it did.
+    pub fn restore_commit(&mut self, commit: OffsetCommit) -> bool {
+        let OffsetCommit { group, partition, offset, metadata, .. } = commit;
+        for ShardSnapshot { state, partitions } in &mut self.0.shards {
+            let found = partitions.iter().find(|it| it.id == partition);
+            if let Some(high) = found.map(|it| it.active.next_offset()).filter(|it| offset <= *it) {
+                state.clock = state.clock.max(self.0.taken_at);
+                let (committed_at, stalled_since) =
+                    (state.clock, (offset < high).then(|| state.now()));
+                let position = Position {
+                    offset,
+                    metadata,
+                    committed_at,
+                    stalled_since,
+                    ..Position::default()
+                };
+                state.offsets.commit(group, partition, position);
+                return true;
+            }
+        }
+        false
+    }
+
+    /// Leaves each open transaction as work that nobody has decided, which a start aborts.
+    pub fn abandon_transactions(&mut self) {
+        for ShardSnapshot { state, partitions } in &mut self.0.shards {
+            state.transactors.retain(|_, transactor| transactor.open().is_none());
+            state.prepared.values_mut().for_each(|prepared| prepared.work.enlists.clear());
+            for partition in partitions {
+                for (id, epoch, transaction) in partition.enlisted() {
+                    let lost = || Prepared { home: ShardId::data(0), work: Work::default() };
+                    let prepared = state.prepared.entry(WorkId(transaction)).or_insert_with(lost);
+                    prepared.work.enlists.push((partition.id, ProducerEpoch { id, epoch }));
+                }
+            }
+        }
+    }
+
+    /// Puts every shard's term above its own, and above `seen`.
+    pub fn raise_terms(&mut self, seen: u64) {
+        for shard in &mut self.0.shards {
+            shard.state.term = shard.state.term.max(seen).saturating_add(1);
+        }
+    }
+
+    /// Durably replaces the snapshot of the data directory `dir`.
+    pub fn write(&self, disk: &dyn Disk, dir: &Path, lsn: Lsn) -> Result<(), StoreError> {
+        self.0.write(disk, &Layout::new(dir), lsn)
+    }
+
+    /// Does to the segment files what a start would do, once this snapshot is durable.
+    pub fn settle_files(self, disk: Arc<dyn Disk>, dir: &Path) -> Result<(), StoreError> {
+        recovery::load(self.0, &manager(disk, dir)).map(drop)
+    }
+}
+
+/// A replay that changes no real file.
+pub struct Replay {
+    shards: Shards,
+    manager: PartitionManager,
+    taken_at: Timestamp,
+    deleted: Vec<String>,
+}
+
+impl Replay {
+    /// Applies the next entry.
+    pub fn apply(&mut self, entry: &Entry) -> Result<(), String> {
+        recovery::replay(&mut self.shards, &self.manager, entry)
+    }
+
+    /// The state that a checkpoint would capture now.
+    pub fn finish(self) -> Result<Image, StoreError> {
+        self.manager.write_out()?;
+        let capture = |state: Shard| {
+            let partitions = state.partitions.values().map(|it| it.capture().0).collect();
+            ShardSnapshot { state, partitions }
+        };
+        let taken_at = self.shards.0.iter().map(|it| it.clock).fold(self.taken_at, Timestamp::max);
+        let shards = self.shards.0.into_iter().map(capture).collect();
+        let mut image = Image(Snapshot { taken_at, shards, deleted_directories: Vec::new() });
+        let mut deleted = BTreeSet::from_iter(self.deleted);
+        deleted.extend(self.manager.deleted_directories());
+        image.partitions().for_each(|reused| _ = deleted.remove(&reused.directory_name()));
+        image.0.deleted_directories.extend(deleted);
+        Ok(image)
+    }
+}
+
+/// What entries still tell when the state that they apply to is lost.
+#[derive(Default)]
+pub struct Clues {
+    pub topics: Catalog,
+    pub topic_ids: BTreeMap<Arc<str>, TopicId>,
+    pub commits: BTreeMap<(Arc<str>, PartitionId), OffsetCommit>,
+    /// The highest term of any entry.
+    pub term: u64,
+}
+
+impl Clues {
+    /// Takes in the next entry.
+    pub fn note(&mut self, entry: &Entry) {
+        self.term = self.term.max(entry.id.term);
+        match decode(entry).map(|(_, command)| command) {
+            Ok(Command::SetTopic { name, entry }) => {
+                self.topic_ids.remove(&name);
+                match entry.filter(|it| !it.is_deleting) {
+                    Some(entry) => self.topics.insert(name, entry),
+                    None => self.topics.remove(&name),
+                };
+            }
+            Ok(Command::Configure { topic, name, .. }) => _ = self.topic_ids.insert(name, topic),
+            // A fenced commit may have been refused, and would then skip unread records.
+            Ok(Command::Do(work)) if work.expects.is_empty() => {
+                for commit in work.commits.into_iter().filter(|it| it.fence.is_none()) {
+                    self.commits.insert((commit.group.clone(), commit.partition), commit);
+                }
+            }
+            Ok(Command::DropGroup { group, topic }) => self.commits.retain(|(name, id), _| {
+                *name != group || topic.is_some_and(|topic| topic != id.topic)
+            }),
+            Ok(Command::DropOffsets { group, partitions }) => {
+                self.commits.retain(|(name, id), _| *name != group || !partitions.contains(id))
+            }
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,106 @@
+//! A checksum shows that bytes are as they were written, not that a broker wrote them. These checks
+//! refuse a snapshot or a command that would overflow a count, or reach outside `topics`.
+
+use lowwater_journal::EntryId;
+
+use crate::checkpoint::{ShardSnapshot, Snapshot};
+use crate::{Command, ShardId};
+
+fn check_count(count: u64) -> Result<(), String> {
+    i64::try_from(count).map(drop).map_err(|_| format!("no shard counts as far as {count}"))
+}
+
+fn check_name(name: &str) -> Result<(), String> {
+    if matches!(name, "" | "." | "..") || name.contains(['/', '\0']) {
+        return Err(format!("{name:?} cannot name a partition's directory"));
+    }
+    Ok(())
+}
+
+pub(crate) fn check_snapshot(snapshot: &Snapshot) -> Result<(), String> {
+    if snapshot.shards.len() != ShardId::all().count() {
+        return Err(format!("it has {} shards", snapshot.shards.len()));
+    }
+    for ShardSnapshot { state, partitions } in &snapshot.shards {
+        check_count(state.term.max(state.applied_index))?;
+        for partition in partitions {
+            let (name, index) = (&partition.topic_name, partition.id.index);
+            check_name(name)?;
+            if !partition.is_possible() {
+                return Err(format!("partition {index} of {name:?} has impossible sizes"));
+            }
+        }
+    }
+    snapshot.deleted_directories.iter().try_for_each(|name| check_name(name))
+}
+
+pub(crate) fn check_entry(id: EntryId, command: &Command) -> Result<(), String> {
+    check_count(id.term)?;
+    if let Command::Configure { name, .. } = command { check_name(name) } else { Ok(()) }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+    use std::time::Duration;
+
+    use lowwater_disk::SimDisk;
+    use lowwater_partition::{PartitionId, PartitionManager, TopicId};
+    use lowwater_record::Timestamp;
+    use lowwater_segment::OpenFiles;
+
+    use super::*;
+    use crate::{MAX_OPEN_FILES, Shard, Shards};
+
+    const ID: EntryId = EntryId { shard: 0, term: 1, index: 1 };
+
+    fn manager() -> PartitionManager {
+        PartitionManager::new(OpenFiles::new(Arc::new(SimDisk::new()), MAX_OPEN_FILES), "/".into())
+    }
+
+    fn snapshot_of(topic_name: &str) -> Snapshot {
+        let id = PartitionId { topic: TopicId(1), index: 0 };
+        let mut snapshot = Snapshot::empty(Timestamp(0));
+        let partition = manager().create(id, topic_name.into(), Arc::default());
+        snapshot.shards[1].partitions.push(partition.capture().0);
+        snapshot
+    }
+
+    #[test]
+    fn a_stored_name_cannot_lead_out_of_the_topics_directory() {
+        for (name, is_good) in [("a.b", true), ("../a", false), ("/a", false), ("..", false)] {
+            let deleted_directories = vec![name.to_owned()];
+            let erasing = Snapshot { deleted_directories, ..Snapshot::empty(Timestamp(0)) };
+            let (topic, partitions, config) = (TopicId(1), vec![0], Arc::default());
+            let command = Command::Configure { topic, name: name.into(), partitions, config };
+            assert_eq!(check_snapshot(&erasing).is_ok(), is_good);
+            assert_eq!(check_snapshot(&snapshot_of(name)).is_ok(), is_good);
+            assert_eq!(check_entry(ID, &command).is_ok(), is_good);
+        }
+    }
+
+    #[test]
+    fn a_snapshot_with_an_impossible_number_is_refused() {
+        let good = rmp_serde::to_vec_named(&snapshot_of("t")).unwrap();
+        let fields =
+            ["term", "applied_index", "appended_bytes", "base_offset", "next_offset", "log_bytes"];
+        for field in fields {
+            let zero = [field.as_bytes(), &[0]].concat();
+            let at = good.windows(zero.len()).position(|it| it == zero).unwrap() + field.len();
+            let body = [&good[..at], &rmp_serde::to_vec(&u64::MAX).unwrap(), &good[at + 1..]];
+            assert!(check_snapshot(&rmp_serde::from_slice(&body.concat()).unwrap()).is_err());
+        }
+        let mut sealed = snapshot_of("t");
+        sealed.shards[1].partitions[0].active.is_sealed = true;
+        assert!(check_snapshot(&sealed).is_err());
+    }
+
+    #[test]
+    fn downtime_stops_at_its_greatest_value() {
+        let mut shards = Shards(vec![Shard::default()]);
+        for downtime in [Duration::MAX; 2] {
+            shards.apply(ID, Timestamp(0), Command::Resume { downtime }, &manager()).unwrap();
+        }
+        assert_eq!(shards[ShardId(0)].now().downtime, Duration::MAX);
+    }
+}

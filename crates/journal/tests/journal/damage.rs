@@ -19,6 +19,17 @@ fn assert_damaged(disk: &SimDisk, file: &str, byte: u64) {
 }
 
 #[test]
+fn a_header_that_leaves_no_room_to_count_on_is_damage_despite_its_checksum() {
+    let (disk, _journal) = create(OPTIONS);
+    let file = disk.open(FIRST.as_ref(), OpenMode::Write).unwrap();
+    let mut header = [0; HEADER_BYTES as usize - 4];
+    file.read_exact_at(&mut header, 0).unwrap();
+    header[12..20].copy_from_slice(&u64::MAX.to_le_bytes());
+    file.write_vectored_at(&[&header, &crc32fast::hash(&header).to_le_bytes()], 0).unwrap();
+    assert_damaged(&disk, FIRST, 0);
+}
+
+#[test]
 fn a_write_torn_at_any_byte_is_cut_and_numbering_goes_on() {
     let (disk, mut journal) = create(OPTIONS);
     commit(&mut journal, "kept");

@@ -17,7 +17,7 @@ use crate::recovery::{self, Layout};
 use crate::work::Prepared;
 use crate::{
     Catalog, Command, OffsetCommit, ProducerEpoch, Shard, ShardId, Shards, StoreError, TopicEntry,
-    Work, WorkId, queue,
+    Work, WorkId, plausible, queue,
 };
 
 /// The time and the command in a journal entry.
@@ -42,9 +42,7 @@ impl Image {
     /// Reads the body of a snapshot file.
     pub fn decode(body: &[u8]) -> Result<Self, String> {
         let snapshot: Snapshot = rmp_serde::from_slice(body).map_err(|error| error.to_string())?;
-        if snapshot.shards.len() != ShardId::all().count() {
-            return Err(format!("it has {} shards", snapshot.shards.len()));
-        }
+        plausible::check_snapshot(&snapshot)?;
         Ok(Self(snapshot))
     }
 

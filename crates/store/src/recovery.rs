@@ -91,7 +91,11 @@ pub(crate) fn load(snapshot: Snapshot, manager: &PartitionManager) -> Result<Sha
     snapshot.shards.into_iter().map(load_shard).collect::<Result<_, _>>().map(Shards)
 }
 
-pub(crate) fn replay(shards: &mut Shards, manager: &PartitionManager, entry: &Entry) -> Result<(), String> {
+pub(crate) fn replay(
+    shards: &mut Shards,
+    manager: &PartitionManager,
+    entry: &Entry,
+) -> Result<(), String> {
     let expected = shards.0.get(usize::from(entry.id.shard)).map(|shard| shard.applied_index + 1);
     if expected != Some(entry.id.index) {
         return Err(format!("{:?} does not follow the snapshot", entry.id));

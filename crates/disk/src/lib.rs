@@ -74,6 +74,7 @@ pub trait Disk: Send + Sync + Debug {
     fn remove_dir(&self, path: &Path) -> io::Result<()>;
 
     /// Makes the names in a directory durable.
+    #[track_caller]
     fn sync_dir(&self, path: &Path) -> io::Result<()>;
 
     /// The size of the volume that holds `dir`.
@@ -105,6 +106,7 @@ pub trait DiskFile: Send + Sync + Debug {
     fn set_size(&self, size: u64) -> io::Result<()>;
 
     /// Makes the file's bytes and length durable, the drive's own cache included.
+    #[track_caller]
     fn sync(&self) -> io::Result<()>;
 
     /// Hints that a range will be synced later, so that the sync finds less to do.

@@ -68,6 +68,7 @@ impl Active {
         self.advance(written, frame)
     }
 
+    #[track_caller]
     pub fn sync(&self) -> Result<(), JournalError> {
         self.file.sync().map_err(JournalError::sync(&self.live.slot.path))
     }

@@ -152,6 +152,7 @@ impl Pool {
         slots.map(|slot| slot.size.min(self.options.file_bytes).saturating_sub(EMPTY_BYTES))
     }
 
+    #[track_caller]
     pub fn sync_dir(&mut self) -> Result<(), JournalError> {
         self.disk.sync_dir(&self.dir).map_err(JournalError::sync(&self.dir))?;
         self.has_unsynced_names = false;

@@ -193,6 +193,7 @@ impl Capture {
         if is_changed { self.sync_directory() } else { Ok(()) }
     }
 
+    #[track_caller]
     fn sync_directory(&self) -> Result<(), SegmentError> {
         let dir = &self.partition.dir;
         self.partition.files.disk().sync_dir(dir).map_err(SegmentError::sync(dir))

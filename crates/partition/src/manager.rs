@@ -114,6 +114,7 @@ impl PartitionManager {
     }
 
     /// Makes the names of the partitions' directories durable.
+    #[track_caller]
     pub fn sync_root(&self) -> Result<(), SegmentError> {
         self.files.disk().sync_dir(&self.root).map_err(SegmentError::sync(&self.root))
     }

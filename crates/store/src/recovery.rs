@@ -56,8 +56,6 @@ impl Layout {
     }
 
     fn read_snapshot(&self, disk: &dyn Disk) -> Result<Option<(Lsn, Snapshot)>, OpenError> {
-        // A snapshot that was renamed just before a kill must be durable before we act on it.
-        disk.sync_dir(&self.journal).map_err(OpenError::io("sync", &self.journal))?;
         let Some((lsn, body)) = lowwater_journal::snapshot::read(disk, &self.snapshot)? else {
             let topics = disk.list(&self.topics).map_err(OpenError::io("list", &self.topics))?;
             let has_data = topics.iter().any(|entry| entry.is_dir && entry.name != "lost+found");

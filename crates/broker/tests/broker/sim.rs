@@ -9,9 +9,8 @@ use std::time::Duration;
 
 use lowwater_broker::*;
 use lowwater_disk::{Disk, OpenMode, SimDisk};
-use tokio::time::Instant;
+pub use lowwater_simulator::{DATA, simulate};
 
-pub const DATA: &str = "/data";
 pub const START: Timestamp = Timestamp(1_800_000_000_000);
 pub const SECOND: Duration = Duration::from_secs(1);
 pub const MINUTE: Duration = Duration::from_secs(60);
@@ -20,24 +19,6 @@ pub const HOUR: Duration = Duration::from_secs(3600);
 pub type Pairs<'a> = &'a [(&'a str, &'a str)];
 
 pub const TABLE: Pairs = &[("cleanup.policy", "compact"), ("table", "true")];
-
-/// Follows tokio's paused clock, which jumps to the next timer whenever every task waits.
-struct SimClock {
-    started: Instant,
-    then: Timestamp,
-}
-
-impl Clock for SimClock {
-    fn now(&self) -> Timestamp {
-        self.then + self.started.elapsed()
-    }
-}
-
-/// Runs a story, and then drops every task that it left, as a kill would.
-pub fn simulate<T>(story: impl Future<Output = T>) -> T {
-    let mut runtime = tokio::runtime::Builder::new_current_thread();
-    runtime.enable_time().start_paused(true).build().unwrap().block_on(story)
-}
 
 pub fn overrides(pairs: Pairs) -> Overrides {
     pairs.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect()
@@ -64,17 +45,15 @@ pub fn code<T>(result: Result<T, Error>) -> &'static str {
 
 #[derive(Clone)]
 pub struct Node {
-    pub disk: SimDisk,
-    broker: Broker,
-    clock: Arc<SimClock>,
+    node: lowwater_simulator::Node,
     starts: Arc<AtomicU64>,
 }
 
 impl Deref for Node {
-    type Target = Broker;
+    type Target = lowwater_simulator::Node;
 
-    fn deref(&self) -> &Broker {
-        &self.broker
+    fn deref(&self) -> &Self::Target {
+        &self.node
     }
 }
 
@@ -89,19 +68,8 @@ impl Node {
         now: Timestamp,
         seed: u64,
     ) -> Result<Self, OpenError> {
-        let clock = Arc::new(SimClock { started: Instant::now(), then: now });
-        let environment = Environment {
-            disk: Arc::new(disk.clone()),
-            clock: clock.clone(),
-            seed,
-            threads: Threads::Inline,
-        };
-        let broker = Broker::open_in(environment, Path::new(DATA), settings).await?;
-        Ok(Self { disk, broker, clock, starts: Arc::new(AtomicU64::new(seed)) })
-    }
-
-    pub fn now(&self) -> Timestamp {
-        self.clock.now()
+        let node = lowwater_simulator::Node::open(disk, settings, now, seed).await?;
+        Ok(Self { node, starts: Arc::new(AtomicU64::new(seed)) })
     }
 
     /// Another broker with the same settings, on `disk`, after `downtime`.

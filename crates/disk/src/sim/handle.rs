@@ -70,7 +70,8 @@ impl DiskFile for Handle {
             Fault::None => volume.write(self.inode, bytes, position),
             Fault::Skip => Ok(()),
             Fault::Fail(kind) => {
-                let written = fastrand::Rng::with_seed(number).usize(..=bytes.len());
+                let written =
+                    fastrand::Rng::with_seed(number).usize(..=2 * bytes.len()).min(bytes.len());
                 volume.write(self.inode, &bytes[..written], position)?;
                 Err(kind.into())
             }

@@ -14,6 +14,7 @@ mod volume;
 use std::any::Any;
 use std::fmt;
 use std::io::{self, ErrorKind};
+use std::panic::Location;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -34,6 +35,8 @@ pub struct Operation {
     pub kind: OperationKind,
     /// What it acts on: a rename's target, or the path by which a file was opened.
     pub path: PathBuf,
+    /// For a sync, the line that asked for it.
+    pub site: &'static Location<'static>,
 }
 
 /// The calls that count as operations.
@@ -166,16 +169,17 @@ impl SimDisk {
     }
 
     /// Numbers an operation and decides its fate.
+    #[track_caller]
     fn begin(
         &self,
         kind: OperationKind,
         path: &Path,
     ) -> io::Result<(MappedMutexGuard<'_, Volume>, u64, Fault)> {
         let mut plan = self.plan.lock();
-        let number = self.operations();
+        let (number, site) = (self.operations(), Location::caller());
         let fault = plan
             .as_mut()
-            .map_or(Fault::None, |plan| plan(&Operation { number, kind, path: path.into() }));
+            .map_or(Fault::None, |plan| plan(&Operation { number, kind, path: path.into(), site }));
 
         let mut state = self.state.lock();
         state.operations += 1;
@@ -186,6 +190,7 @@ impl SimDisk {
     }
 
     /// Runs an operation that happens whole or not at all.
+    #[track_caller]
     fn mutate(
         &self,
         kind: OperationKind,

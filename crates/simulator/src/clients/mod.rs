@@ -1,0 +1,157 @@
+//! The clients. Each uses topics of its own, and is also the model of what it was promised.
+
+mod churn;
+mod deadline;
+mod log;
+mod rounds;
+mod table;
+
+use std::time::Duration;
+
+use fastrand::Rng;
+use futures_util::future::try_join_all;
+use lowwater_broker::Error;
+use lowwater_disk::SimDisk;
+use tokio::time::{sleep, timeout};
+
+use self::churn::Churn;
+use self::deadline::Deadline;
+use self::log::Log;
+use self::rounds::Rounds;
+use self::table::Table;
+use crate::faults::Faults;
+use crate::verdict::{Stop, Verdict};
+use crate::{Broken, Node};
+
+const STEPS: u32 = 6;
+const PATIENCE: Duration = Duration::from_millis(200);
+
+/// How a life ended, from the mildest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Ending {
+    Shutdown,
+    Kill,
+    PowerCut,
+}
+
+#[derive(Clone)]
+enum Client {
+    Log(Log),
+    Rounds(Rounds),
+    Table(Table),
+    Churn(Churn),
+    Deadline(Deadline),
+}
+
+impl Client {
+    /// Makes one request or a few.
+    async fn step(&mut self, node: &Node, rng: &mut Rng) -> Verdict {
+        match self {
+            Self::Log(it) => it.step(node, rng).await,
+            Self::Rounds(it) => it.step(node, rng).await,
+            Self::Table(it) => it.step(node, rng).await,
+            Self::Churn(it) => it.step(node, rng).await,
+            Self::Deadline(it) => it.step(node, rng).await,
+        }
+    }
+
+    /// Compares a broker that has just started with the model, and settles what was in doubt.
+    async fn observe(&mut self, node: &Node, ending: Ending) -> Verdict {
+        match self {
+            Self::Log(it) => it.observe(node, ending).await,
+            Self::Rounds(it) => it.observe(node).await,
+            Self::Table(it) => it.observe(node).await,
+            Self::Churn(it) => it.observe(node).await,
+            Self::Deadline(_) => Ok(()),
+        }
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Clients(Vec<Client>);
+
+impl Default for Clients {
+    fn default() -> Self {
+        let logs = ["fsync", "interval", "os"].map(|durability| Client::Log(Log::new(durability)));
+        let rounds = [Rounds::keyed(), Rounds::held()].map(Client::Rounds);
+        let others = [
+            Client::Table(Table::default()),
+            Client::Churn(Churn::default()),
+            Client::Deadline(Deadline::default()),
+        ];
+        Self([&logs[..], &rounds, &others].concat())
+    }
+}
+
+/// False if it stopped at an error that the faults explain.
+fn excused(verdict: Verdict, faults: &Faults) -> Result<bool, Broken> {
+    match verdict {
+        Ok(()) => Ok(true),
+        Err(Stop::Refused(
+            Error::Storage(_)
+            | Error::DiskFull(_)
+            | Error::Stopped(_)
+            | Error::Overloaded
+            | Error::ConcurrentTransactions,
+        )) if faults.excuse_errors() => Ok(false),
+        Err(stop) => Err(stop.into()),
+    }
+}
+
+impl Clients {
+    /// What must hold of the files themselves, before any start has tidied them.
+    pub(crate) fn check_disk(&self, disk: &SimDisk) -> Verdict {
+        self.0.iter().try_for_each(|client| match client {
+            Client::Table(_) => Table::check_disk(disk),
+            Client::Churn(it) => it.check_disk(disk),
+            Client::Deadline(it) => it.check_disk(disk),
+            Client::Log(_) | Client::Rounds(_) => Ok(()),
+        })
+    }
+
+    pub(crate) async fn observe(&mut self, node: &Node, ending: Ending) -> Verdict {
+        for client in &mut self.0 {
+            client.observe(node, ending).await?;
+        }
+        Ok(())
+    }
+
+    /// False if a fault cut the check short.
+    pub(crate) async fn check(
+        &mut self,
+        node: &Node,
+        ending: Ending,
+        faults: &Faults,
+    ) -> Result<bool, Broken> {
+        excused(self.observe(node, ending).await, faults)
+    }
+
+    /// Runs all clients side by side, until they are done or the process has gone.
+    pub(crate) async fn work(
+        &mut self,
+        node: &Node,
+        faults: &Faults,
+        rng: &mut Rng,
+    ) -> Result<(), Broken> {
+        let work = async |client: &mut Client, mut rng: Rng| {
+            for _ in (0..STEPS).take_while(|_| !node.disk.has_lost_power()) {
+                sleep(Duration::from_millis(rng.u64(..3) * rng.u64(..40))).await;
+                // A client that gives up leaves its request half way, which tests that too.
+                let verdict = timeout(PATIENCE, client.step(node, &mut rng)).await;
+                let has_succeeded =
+                    excused(verdict.unwrap_or(Err(Error::Overloaded.into())), faults)?;
+                if has_succeeded && faults.will_crash() && rng.u8(..60) == 0 {
+                    faults.crash_now();
+                }
+            }
+            Ok(())
+        };
+        try_join_all(self.0.iter_mut().map(|client| work(client, rng.fork()))).await.map(drop)
+    }
+
+    /// Once the faults are over, writes must have resumed by themselves.
+    pub(crate) async fn check_writable(&mut self, node: &Node) -> Result<(), Broken> {
+        let Client::Log(log) = &mut self.0[0] else { unreachable!("the first client is a log") };
+        Ok(log.append(node, &mut Rng::with_seed(node.now().0 as u64)).await?)
+    }
+}

@@ -1,0 +1,160 @@
+//! One seed: a series of lives on one data directory.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+use std::time::Duration;
+
+use fastrand::Rng;
+use lowwater_broker::{Settings, Timestamp};
+use lowwater_disk::{Disk, SimDisk};
+use tokio::time::{sleep, timeout};
+
+use crate::clients::{Clients, Ending};
+use crate::faults::{Faults, VOLUME_BYTES};
+use crate::{Broken, DATA, Node, Site, damage, simulate};
+
+const LIVES: u32 = 25;
+
+/// What a run went through.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Report {
+    pub power_cuts: u64,
+    pub kills: u64,
+    /// Of those two, how many came before recovery had finished.
+    pub crashes_in_recovery: u64,
+    pub failed_operations: u64,
+    pub flipped_bits: u64,
+    pub disk_operations: u64,
+    pub sync_sites: BTreeSet<Site>,
+}
+
+impl Report {
+    /// Power cuts and kills.
+    pub fn crashes(&self) -> u64 {
+        self.power_cuts + self.kills
+    }
+}
+
+/// What lasts from one life to the next.
+#[derive(Clone)]
+pub(crate) struct World {
+    pub(crate) disk: SimDisk,
+    pub(crate) settings: Settings,
+    pub(crate) now: Timestamp,
+    pub(crate) clients: Clients,
+    /// The worst way in which a life has ended since the clients last checked.
+    pub(crate) ending: Ending,
+}
+
+fn settings(rng: &mut Rng) -> Settings {
+    let choices: [(&str, &[&str]); 7] = [
+        ("checkpoint.bytes", &["4KiB", "16KiB", "64KiB"]),
+        ("checkpoint.interval.ms", &["100ms", "1m"]),
+        ("log.retention.check.interval.ms", &["150ms", "10s"]),
+        ("log.cleaner.dedupe.buffer.size", &["1KiB"]),
+        ("segment.bytes", &["1KiB", "4KiB"]),
+        ("index.interval.bytes", &["100"]),
+        ("compression.type", &["producer", "producer", "snappy"]),
+    ];
+    let mut settings = Settings::default();
+    for (name, values) in choices {
+        settings.set(name, values[rng.usize(..values.len())]).expect("a valid setting");
+    }
+    settings
+}
+
+impl World {
+    /// Says whether recovery finished, and whether the life ended in a shutdown.
+    async fn live(&mut self, faults: &Faults, rng: &mut Rng) -> Result<(bool, bool), Broken> {
+        match rng.u8(..8) {
+            0 | 1 => faults.crash_within(30, rng),
+            // What a kill left unsynced is at risk only until the next syncs.
+            3..6 if self.ending == Ending::Kill => faults.crash_within(20, rng),
+            3..6 if self.disk.list(Path::new(DATA)).is_err() => faults.crash_within(4, rng),
+            2 if rng.bool() => faults.begin(rng),
+            _ => {}
+        }
+        let node = match Node::open(self.disk.clone(), self.settings.clone(), self.now, rng.u64(..))
+            .await
+        {
+            Ok(node) => node,
+            Err(_) if faults.excuse_errors() => return Ok((false, false)),
+            Err(error) => return Err(Broken(format!("it does not start: {error}"))),
+        };
+        let was_closed = self.work(&node, faults, rng).await;
+        self.now = node.now();
+        Ok((true, was_closed?))
+    }
+
+    async fn work(&mut self, node: &Node, faults: &Faults, rng: &mut Rng) -> Result<bool, Broken> {
+        // Checks that write may meet a fault, and then leave the next life to check again.
+        if !self.clients.check(node, self.ending, faults).await? {
+            return Ok(false);
+        }
+        self.ending = Ending::Shutdown;
+        if rng.u8(..4) > 0 {
+            faults.crash_within(250, rng);
+        }
+        if rng.u8(..3) == 0 {
+            faults.begin(rng);
+        }
+        self.clients.work(node, faults, rng).await?;
+        if faults.will_crash() || !node.is_ready() {
+            return Ok(false);
+        }
+        faults.end();
+        sleep(Duration::from_secs(2)).await;
+        if node.is_ready() {
+            self.clients.check_writable(node).await?;
+        }
+        Ok(rng.bool() && node.close().await.is_ok())
+    }
+
+    fn pass_life(
+        &mut self,
+        rng: &mut Rng,
+        skipped: Option<Site>,
+        report: &mut Report,
+    ) -> Result<(), Broken> {
+        let faults = Faults::attach(&self.disk, rng.fork(), skipped);
+        let lived =
+            simulate(async { timeout(Duration::from_secs(600), self.live(&faults, rng)).await });
+        let lived = lived.unwrap_or_else(|_| Err(Broken("it hangs".into())));
+        report.disk_operations += self.disk.operations();
+        let (disk, failures, sites) = faults.detach();
+        report.failed_operations += failures;
+        report.sync_sites.extend(sites);
+        let (has_recovered, was_closed) = lived?;
+
+        let loses_power = rng.bool() || self.ending == Ending::Kill;
+        self.disk = if loses_power { disk.after_power_cut(rng) } else { disk };
+        self.now = self.now + Duration::from_millis(rng.u64(..300));
+        if !was_closed {
+            // A sync that failed has lost pages as surely as a power cut does.
+            self.ending = self.ending.max(if loses_power || failures > 0 {
+                Ending::PowerCut
+            } else {
+                Ending::Kill
+            });
+            *if loses_power { &mut report.power_cuts } else { &mut report.kills } += 1;
+            report.crashes_in_recovery += u64::from(!has_recovered);
+        }
+        Ok(self.clients.check_disk(&self.disk)?)
+    }
+}
+
+/// Runs one seed, and adds what it went through to `report`. `skipped` is a sync to take out.
+pub fn run(seed: u64, skipped: Option<Site>, report: &mut Report) -> Result<(), Broken> {
+    let mut rng = Rng::with_seed(seed);
+    let (disk, settings, now) = (SimDisk::new(), settings(&mut rng), Timestamp(1_800_000_000_000));
+    disk.set_capacity(VOLUME_BYTES);
+    let mut world =
+        World { disk, settings, now, clients: Clients::default(), ending: Ending::Shutdown };
+    let locate =
+        |when: String| move |Broken(promise)| Broken(format!("seed {seed}, {when}: {promise}"));
+    for life in 0..LIVES {
+        world.pass_life(&mut rng, skipped, report).map_err(locate(format!("life {life}")))?;
+    }
+    report.flipped_bits += damage::try_flips(world, &mut rng).map_err(locate("the end".into()))?;
+    Ok(())
+}

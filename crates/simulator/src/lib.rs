@@ -1,0 +1,17 @@
+//! Runs the real broker on a simulated disk and clock, with everything happening at once.
+//!
+//! A seed is one data directory's history: a series of lives, each of which starts the broker,
+//! checks all that clients were ever promised, runs them side by side under faults, and ends in a
+//! power cut, a kill or a shutdown. It all runs on one thread, so a seed replays a run exactly.
+
+mod clients;
+mod damage;
+mod faults;
+mod history;
+mod node;
+mod verdict;
+
+pub use faults::Site;
+pub use history::{Report, run};
+pub use node::{DATA, Node, simulate};
+pub use verdict::Broken;

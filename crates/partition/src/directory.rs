@@ -86,6 +86,8 @@ impl Partition {
                  `lowwater repair`"
             );
         }
+        // What was just unlinked, or what a killed process had, must not come back past a deadline.
+        self.needs_directory_sync.store(true, Ordering::Relaxed);
         *self.has_directory.lock() = true;
         self.state.read().active.cut_to_snapshot()
     }
@@ -185,12 +187,16 @@ impl Capture {
             let _turn = self.partition.has_directory.lock();
             // In this order, since a staged segment takes the name of one that it replaces.
             self.garbage.iter().try_for_each(|segment| segment.retire())?;
-            self.partition.state.write().garbage.drain(..self.garbage.len());
             for segment in &self.named {
                 is_changed |= segment.publish()?;
             }
         }
-        if is_changed { self.sync_directory() } else { Ok(()) }
+        if is_changed {
+            self.sync_directory()?;
+        }
+        // Last, so that whoever finds no garbage knows that it is gone for good.
+        self.partition.state.write().garbage.drain(..self.garbage.len());
+        Ok(())
     }
 
     #[track_caller]

@@ -1,6 +1,7 @@
 //! The low-water mark: what moves it, what holds it, and what the broker says of it.
 
 use lowwater_broker::*;
+use lowwater_disk::{Fault, OperationKind, read_file};
 use tokio::time::sleep;
 
 use crate::sim::*;
@@ -268,4 +269,29 @@ async fn reads_go_on_while_real_segments_roll_expire_and_are_compacted() {
     writer.await.unwrap().unwrap();
     assert!(broker.topic("t").unwrap().describe()[0].low > Offset(0));
     broker.close().await.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_kill_between_an_unlink_and_its_sync_does_not_bring_a_record_back_past_its_deadline() {
+    let node =
+        Node::start(&[("retention.max.ms", "1s"), ("log.retention.check.interval.ms", "1d")]).await;
+    node.send("t", 0, "secret").await.unwrap();
+    node.checkpoint().await.unwrap();
+    sleep(2 * SECOND).await;
+    let (disk, mut has_unlinked) = (node.disk.clone(), false);
+    node.disk.set_fault(move |it| {
+        has_unlinked |=
+            it.kind == OperationKind::RemoveFile && it.path.ends_with("00000000000000000000.log");
+        if has_unlinked && it.kind == OperationKind::SyncDir && !disk.has_lost_power() {
+            disk.cut_power_at(it.number);
+        }
+        Fault::None
+    });
+    node.run_retention("t").await.unwrap_err();
+    let node = node.after_kill().await;
+    node.run_retention("t").await.unwrap();
+    for seed in 0..20 {
+        let disk = node.disk.after_power_cut(&mut fastrand::Rng::with_seed(seed));
+        assert!(read_file(&disk, "/data/topics/t-0/00000000000000000000.log".as_ref()).is_err());
+    }
 }

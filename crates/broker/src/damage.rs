@@ -11,7 +11,8 @@ use lowwater_segment::{ReadLimit, SegmentError};
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error(
     "offsets {from} to {} of {topic}/{partition} cannot be read: {} is damaged ({fault}); \
-     restore the file from a backup, or give them up and read on from offset {resume_at}",
+     restore the file from a backup, see `lowwater repair`, or give them up and read on from \
+     offset {resume_at}",
     resume_at.0.saturating_sub(1),
     file.display()
 )]

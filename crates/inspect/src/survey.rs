@@ -12,7 +12,7 @@ use lowwater_store::{Environment, TopicEntry};
 use lowwater_table::Snapshot;
 
 use crate::metadata::{Lost, Metadata};
-use crate::segments::{Checker, Directory, Plan};
+use crate::segments::{Checker, Directory, Plan, WHOLE};
 use crate::{Error, Finding, Report, Result, cluster_id, if_present, list};
 
 /// A directory whose name ends in a higher number is not a partition's.
@@ -57,7 +57,7 @@ impl Survey {
             report = Report::default();
             metadata = Metadata::read(env, dir, true, &mut report)?;
         }
-        adopt_directories(env, &dir.join("topics"), &mut metadata, &mut report)?;
+        adopt_directories(env, &dir.join("topics"), &mut metadata, &mut report, &mut plan)?;
 
         let Metadata { image, saved, tails, lost, was_clean, .. } = &mut metadata;
         let (total, mut done) = (saved.values().map(|info| info.bytes()).sum::<u64>(), 0);
@@ -89,8 +89,15 @@ impl Survey {
             report.fault(finding, "remove it, so that Kafka clients see a new cluster id");
             plan.removals.push(path);
         }
-        let ours =
-            ["journal", "topics", "tables", "quarantine", "lost+found", cluster_id::FILE_NAME];
+        let ours = [
+            "journal",
+            "topics",
+            "tables",
+            "ballast",
+            "quarantine",
+            "lost+found",
+            cluster_id::FILE_NAME,
+        ];
         for entry in entries.iter().filter(|it| !ours.contains(&it.name.trim_end_matches(".tmp"))) {
             report.unknown(&dir.join(&entry.name));
         }
@@ -107,15 +114,23 @@ fn partition_of(directory: &str) -> Option<(&str, u32)> {
 }
 
 /// If commands were lost, takes in the partitions that they created.
+///
+/// A snapshot goes on listing a deleted directory after it is erased. Only a finished deletion
+/// frees the name, so what lies there after one belongs to a new topic.
 fn adopt_directories(
     env: &Environment,
     root: &Path,
     metadata: &mut Metadata,
     report: &mut Report,
+    plan: &mut Plan,
 ) -> Result<()> {
     let Metadata { image, clues, lost, .. } = metadata;
     let mut known = BTreeSet::from_iter(image.partitions().map(|it| it.directory_name()));
-    known.extend(image.deleted_directories().iter().cloned());
+    let deleted = BTreeSet::from_iter(image.deleted_directories().iter().cloned());
+    if *lost == Lost::Nothing {
+        known.extend(deleted.iter().cloned());
+    }
+    let catalog = image.catalog().clone();
     let mut random = fastrand::Rng::with_seed(env.seed);
     for entry in list(&*env.disk, root)?.into_iter().filter(|it| !known.contains(&it.name)) {
         let path = root.join(&entry.name);
@@ -124,8 +139,21 @@ fn adopt_directories(
             report.note(&path, "it belongs to no topic, and is left alone");
             continue;
         };
+        if catalog.get(name).is_some_and(|it| it.is_deleting) {
+            // The end of the deletion may be among the lost commands, and a new topic after it.
+            if deleted.contains(&entry.name) {
+                report.note(&path, "its topic was being deleted; a repair moves it to quarantine");
+                let files = list(&*env.disk, &path)?.into_iter().filter(|it| !it.is_dir);
+                plan.quarantine.extend(files.map(|it| (path.join(it.name), WHOLE)));
+            } else {
+                report.note(&path, "it belongs to no topic, and is left alone");
+            }
+            continue;
+        }
         let Some((low, _)) = Directory::read(&*env.disk, path.clone())?.logs.pop_first() else {
-            report.note(&path, "it holds no segment, and is left alone");
+            if !deleted.contains(&entry.name) {
+                report.note(&path, "it holds no segment, and is left alone");
+            }
             continue;
         };
         let mut topic = clues.topics.get(name).cloned().unwrap_or_else(|| TopicEntry {
@@ -135,7 +163,7 @@ fn adopt_directories(
             is_deleting: false,
         });
         topic.overrides.insert("retention.ms".into(), "-1".into());
-        let settings = match clues.topics.contains_key(name) || image.catalog().contains_key(name) {
+        let settings = match clues.topics.contains_key(name) || catalog.contains_key(name) {
             true => "its topic's settings",
             false => "default settings",
         };

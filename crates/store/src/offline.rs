@@ -74,6 +74,7 @@ impl Image {
     }
 
     /// Adds an empty partition that begins at `low`. If its topic is not known, `topic` is it.
+    /// Its directory is no longer one to erase.
     pub fn adopt(&mut self, name: Arc<str>, topic: TopicEntry, index: u32, low: Offset) {
         let (now, existing) = (self.0.taken_at, self.partitions().count());
         let entry = self.0.shards[0].state.catalog.entry(name.clone()).or_insert(topic);
@@ -81,6 +82,7 @@ impl Image {
         entry.shards.extend((existing..).take(missing).map(ShardId::data));
         let (id, shard) = (PartitionId { topic: entry.id, index }, entry.shards[index as usize]);
         let partition = PartitionSnapshot::starting_at(id, name, low, now);
+        self.0.deleted_directories.retain(|it| *it != partition.directory_name());
         self.0.shards[usize::from(shard.0)].partitions.push(partition);
     }
 

@@ -4,6 +4,6 @@ mod dump;
 mod files;
 mod formats;
 mod repair;
-#[expect(dead_code, reason = "the broker's own tests use the rest")]
+#[expect(dead_code, unused_imports, reason = "the broker's own tests use the rest")]
 #[path = "../../../broker/tests/broker/sim.rs"]
 mod sim;

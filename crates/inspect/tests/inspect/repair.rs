@@ -1,6 +1,6 @@
 //! Each kind of damage is named, and repaired at the least cost.
 
-use lowwater_disk::{Disk, SimDisk, read_file};
+use lowwater_disk::{Disk, SimDisk, read_file, replace_file};
 
 use crate::dump::rows;
 use crate::files::*;
@@ -23,6 +23,13 @@ async fn stopped() -> SimDisk {
 async fn listing(node: &Node) -> String {
     let contents = node.contents("plain", 0).await.unwrap();
     Vec::from_iter(contents.iter().map(|(offset, word)| format!("{offset}{word}"))).join(" ")
+}
+
+fn damage_journal_at(disk: &SimDisk, word: &[u8]) {
+    for (path, bytes) in tree(disk).iter().filter(|(it, _)| it.starts_with(path("journal"))) {
+        let found = bytes.as_ref().and_then(|it| it.windows(word.len()).position(|it| it == word));
+        found.inspect(|at| disk.flip_bit(path, *at as u64));
+    }
 }
 
 /// Cuts power at each step of the repair, repairs again, and gives the broker after a whole one.
@@ -111,10 +118,7 @@ async fn a_damaged_journal_keeps_what_precedes_the_damage_and_what_the_segments_
     node.send("later", 0, "new").await.unwrap();
     tokio::time::sleep(SECOND).await;
     let disk = plant(&tree(&node.disk));
-    for (path, bytes) in tree(&disk).iter().filter(|(it, _)| it.starts_with(path("journal"))) {
-        let found = bytes.as_ref().and_then(|it| it.windows(6).position(|it| it == b"marked"));
-        found.inspect(|at| disk.flip_bit(path, *at as u64));
-    }
+    damage_journal_at(&disk, b"marked");
     let refusal = open(disk.after_kill()).await.err().unwrap().to_string();
     assert!(refusal.contains("lowwater repair"), "{refusal}");
     let node = mend(&disk, ".wal, byte", "0a 1b 2c 3d 4e 5f 6g 7h 8i 9marked").await;
@@ -164,4 +168,53 @@ async fn a_rebuild_takes_the_settings_and_commits_that_the_journal_still_has() {
     let node = mend(&disk, "snapshot", "1b 2c 3d 4e 5f 6g 7h 8i").await;
     assert_eq!(node.get("new", b"k").await.unwrap().unwrap().bytes, "v");
     assert_eq!(node.positions("g"), [1]);
+}
+
+/// A killed broker whose snapshot lists `again-0` as deleted, though a new topic has the name.
+async fn with_a_name_used_again() -> SimDisk {
+    let node = open(stopped().await).await.unwrap();
+    node.send("again", 0, "old").await.unwrap();
+    node.delete_topic("again").await.unwrap();
+    node.send("plain", 0, "marked").await.unwrap();
+    node.send("again", 0, "new").await.unwrap();
+    tokio::time::sleep(SECOND).await;
+    let disk = plant(&tree(&node.disk));
+    assert_eq!(rows(&disk, SNAPSHOT, false).0[0]["deleted_directories"][0], "again-0");
+    disk
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_topic_made_again_in_lost_entries_is_not_erased_as_the_deleted_one() {
+    let disk = with_a_name_used_again().await;
+    damage_journal_at(&disk, b"marked");
+    let node = mend(&disk, ".wal, byte", "0a 1b 2c 3d 4e 5f 6g 7h 8i 9marked").await;
+    assert_eq!(node.words("again", 0).await, "new");
+}
+
+#[tokio::test(start_paused = true)]
+async fn files_under_a_name_whose_deletion_may_have_ended_are_quarantined() {
+    let (disk, log) = (with_a_name_used_again().await, "topics/again-0/00000000000000000000.log");
+    let bytes = read_file(&disk, &path(log)).unwrap();
+    let mut files = tree(&disk);
+    files.retain(|file, _| file.extension().is_none_or(|it| it != "wal"));
+    let disk = plant(&files);
+    repair(&disk).unwrap();
+    assert_eq!(read_file(&disk, &path(&format!("quarantine/1/{log}"))).unwrap(), bytes);
+    assert_eq!(faults(&disk), "");
+}
+
+#[tokio::test(start_paused = true)]
+async fn notes_know_the_ballast_and_say_which_settings_are_lost() {
+    let node = Node::start(&[]).await;
+    node.create("wide", 2, &[]).await;
+    node.close().await.unwrap();
+    let mut files = tree(&node.disk);
+    files.retain(|file, _| !file.starts_with(path("journal")));
+    let disk = plant(&files);
+    replace_file(&disk, &path("ballast"), b"noise").unwrap();
+    let notes = verify(&disk).unwrap().notes;
+    assert_eq!(
+        Vec::from_iter(notes.iter().map(|note| note.what.as_str())),
+        ["a repair makes this a partition again, with default settings"; 2]
+    );
 }

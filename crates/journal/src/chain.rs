@@ -43,6 +43,11 @@ pub(crate) fn verify(disk: &dyn Disk, dir: &Path, from: Lsn) -> Result<Chain, Op
     let last = loop {
         let file = check_file(disk, next, &mut index)?;
         let Some(Kind::Seal { next_generation: generation }) = file.last_frame else { break file };
+        // Reads find a file by its generation, so the chain must count up.
+        if generation != file.live.header.generation + 1 {
+            let seal_at = file.live.end - FRAME_BYTES as u64;
+            return Err(JournalError::damaged(&file.live.slot.path, seal_at).into());
+        }
         next = match files.remove(&generation) {
             Some(found) if found.1.first_lsn == file.next_lsn => found,
             Some((slot, _)) => return Err(JournalError::damaged(&slot.path, 0).into()),

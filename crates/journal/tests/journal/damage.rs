@@ -30,6 +30,20 @@ fn a_header_that_leaves_no_room_to_count_on_is_damage_despite_its_checksum() {
 }
 
 #[test]
+fn a_seal_that_names_any_generation_but_the_next_is_damage() {
+    let (disk, mut journal) = create(OPTIONS);
+    commit(&mut journal, "kept");
+    let at = journal.live_bytes();
+    journal.start_fresh_file().unwrap();
+    let file = lowwater_disk::read_file(&disk, FIRST.as_ref()).unwrap();
+    let mut seal = file[at as usize..][..44].to_vec();
+    seal[24..32].copy_from_slice(&0u64.to_le_bytes());
+    let crc = crc32fast::hash(&[&file[12..28], &at.to_le_bytes(), &seal].concat());
+    overwrite(&disk, FIRST, at, &[&seal[..], &crc.to_le_bytes()].concat());
+    assert_damaged(&disk, FIRST, at);
+}
+
+#[test]
 fn a_write_torn_at_any_byte_is_cut_and_numbering_goes_on() {
     let (disk, mut journal) = create(OPTIONS);
     commit(&mut journal, "kept");

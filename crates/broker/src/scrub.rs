@@ -52,7 +52,10 @@ fn step(partition: &Partition, from: Offset, until: Offset) -> Step {
         Ok(run) => Step::Sound { bytes: run.bytes.len(), next: run.next_offset },
         Err(ReadError::Expired { low, .. }) => Step::Sound { bytes: 0, next: low },
         Err(ReadError::Segment(error)) => {
-            Damage::measure(partition, from, &error).map_or(Step::Done, Step::Damaged)
+            Damage::measure(partition, from, &error).map(Step::Damaged).unwrap_or_else(|| {
+                tracing::error!(%error, "the scrub cannot read the rest of a partition");
+                Step::Done
+            })
         }
         Err(_) => Step::Done,
     }

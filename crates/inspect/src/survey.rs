@@ -21,6 +21,16 @@ const MAX_PARTITION: u32 = 9_999;
 /// Told how many bytes of batches have been checked, and about how many there are.
 pub type Progress<'a> = &'a mut dyn FnMut(u64, u64);
 
+/// For a topic whose settings are lost, so that no default of the broker's removes its records.
+const KEEP_EVERYTHING: [(&str, &str); 6] = [
+    ("cleanup.policy", "delete"),
+    ("table", "false"),
+    ("retention.bytes", "-1"),
+    ("retention.consumers", "protect"),
+    ("retention.max.ms", "-1"),
+    ("retention.max.bytes", "-1"),
+];
+
 /// Checks everything in a data directory, and changes nothing.
 pub fn verify(env: &Environment, dir: &Path, progress: Progress) -> Result<Report> {
     Ok(Survey::take(env, dir, false, progress)?.report)
@@ -159,7 +169,7 @@ fn adopt_directories(
         let mut topic = clues.topics.get(name).cloned().unwrap_or_else(|| TopicEntry {
             id: clues.topic_ids.get(name).copied().unwrap_or_else(|| TopicId(random.u128(..))),
             shards: Vec::new(),
-            overrides: BTreeMap::new(),
+            overrides: KEEP_EVERYTHING.map(|(name, value)| (name.into(), value.into())).into(),
             is_deleting: false,
         });
         topic.overrides.insert("retention.ms".into(), "-1".into());

@@ -35,7 +35,7 @@ impl World {
         self.clients.check(&node, self.ending, faults).await?;
         self.clients.work(&node, faults, rng).await?;
         node.stop_waiting();
-        self.clients.check_writable(&node).await?;
+        self.clients.check_writable(&node, faults).await?;
         sleep(Duration::from_millis(60)).await;
         (self.now, self.ending) = (node.now(), Ending::Kill);
         Ok(())

@@ -84,7 +84,7 @@ impl Faults {
         state.has_begun = true;
         match rng.u8(..4) {
             0 => state.failure_rates = [0.02, 0.01],
-            1 => state.failure_rates = [0.0, 0.02],
+            1 => state.failure_rates = [0.0, 0.05],
             2 => state.failure_rates = [0.0, 0.2],
             _ => {
                 let space = self.disk.space(Path::new("/")).expect("the root is there");
@@ -104,6 +104,10 @@ impl Faults {
     pub(crate) fn excuse_errors(&self) -> bool {
         let state = self.state.lock();
         state.has_begun || state.killed.is_some()
+    }
+
+    pub(crate) fn failures(&self) -> u64 {
+        self.state.lock().failures
     }
 
     pub(crate) fn will_crash(&self) -> bool {

@@ -105,7 +105,7 @@ impl World {
         faults.end();
         sleep(Duration::from_secs(2)).await;
         if node.is_ready() {
-            self.clients.check_writable(node).await?;
+            self.clients.check_writable(node, faults).await?;
         }
         Ok(rng.bool() && node.close().await.is_ok())
     }
@@ -128,7 +128,8 @@ impl World {
 
         let loses_power = rng.bool() || self.ending == Ending::Kill;
         self.disk = if loses_power { disk.after_power_cut(rng) } else { disk };
-        self.now = self.now + Duration::from_millis(rng.u64(..300));
+        self.now =
+            self.now + Duration::from_millis(if rng.u8(..4) == 0 { 1500 } else { rng.u64(..300) });
         if !was_closed {
             // A sync that failed has lost pages as surely as a power cut does.
             self.ending = self.ending.max(if loses_power || failures > 0 {

@@ -30,10 +30,12 @@ impl Deadline {
             self.is_made = true;
         }
         let now = node.now();
-        match rng.u8(..6) {
+        match rng.u8(..4) {
             0 => {
                 node.run_retention(NAME).await?;
                 self.erased_until = now - LIMIT;
+                // The next sync would cover up one that is missing here.
+                self.check_disk(&node.disk.after_power_cut(rng))?;
             }
             // The time in it is an upper bound, in case the append has to wait.
             1 => {
@@ -41,6 +43,8 @@ impl Deadline {
                     .append(NAME, 0, &[format!("secret of {:013}", (now + LIMIT / 4).0)])
                     .await?
             }
+            // Leaves the journal's copy as the only one, for a later run to erase.
+            2 => _ = node.trim(NAME, 0, node.topic(NAME)?.describe()[0].high, true).await?,
             _ => {}
         }
         Ok(())

@@ -7,6 +7,7 @@ use lowwater_broker::{Commit, Isolation, Lookup, Offset};
 
 use super::Ending;
 use crate::Node;
+use crate::faults::Faults;
 use crate::verdict::{Register, Verdict, ensure};
 
 const PARTITIONS: usize = 2;
@@ -55,7 +56,7 @@ impl Log {
         Ok(())
     }
 
-    pub(super) async fn append(&mut self, node: &Node, rng: &mut Rng) -> Verdict {
+    pub(super) async fn append(&mut self, node: &Node, faults: &Faults, rng: &mut Rng) -> Verdict {
         self.make(node).await?;
         let (index, count) = (rng.usize(..PARTITIONS), rng.usize(1..4));
         // Zeros look like what a torn write leaves.
@@ -64,9 +65,16 @@ impl Log {
         );
         let partition = &mut self.partitions[index];
         partition.in_doubt.extend(values.iter().cloned());
-        let first = node.append(self.name, index as u32, &values).await?;
+        let failures = faults.failures();
+        let appended = node.append(self.name, index as u32, &values).await;
+        // A write that failed is wiped before anyone is told, unless the wipe meets a fault too.
+        let is_sure =
+            faults.failures() <= failures + 1 && node.is_ready() && !node.disk.has_lost_power();
+        if appended.is_ok() || is_sure {
+            values.iter().for_each(|value| _ = partition.in_doubt.remove(value));
+        }
+        let first = appended?;
         ensure!(first >= partition.high(), "{}/{index} gave out offset {first} twice", self.name);
-        values.iter().for_each(|value| _ = partition.in_doubt.remove(value));
         partition.stored.extend((first..).zip(values));
         partition.synced = if self.name == "fsync" { partition.high() } else { partition.synced };
         Ok(())
@@ -88,7 +96,7 @@ impl Log {
         Ok(())
     }
 
-    pub(super) async fn step(&mut self, node: &Node, rng: &mut Rng) -> Verdict {
+    pub(super) async fn step(&mut self, node: &Node, faults: &Faults, rng: &mut Rng) -> Verdict {
         self.make(node).await?;
         match rng.u8(..12) {
             0 | 1 => self.commit(node, self.partitions.iter().map(Partition::high).collect()).await,
@@ -101,7 +109,7 @@ impl Log {
                 partition.low = node.trim(self.name, index as u32, Offset(before), true).await?.0;
                 Ok(())
             }
-            _ => self.append(node, rng).await,
+            _ => self.append(node, faults, rng).await,
         }
     }
 

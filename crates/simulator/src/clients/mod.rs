@@ -45,9 +45,9 @@ enum Client {
 
 impl Client {
     /// Makes one request or a few.
-    async fn step(&mut self, node: &Node, rng: &mut Rng) -> Verdict {
+    async fn step(&mut self, node: &Node, faults: &Faults, rng: &mut Rng) -> Verdict {
         match self {
-            Self::Log(it) => it.step(node, rng).await,
+            Self::Log(it) => it.step(node, faults, rng).await,
             Self::Rounds(it) => it.step(node, rng).await,
             Self::Table(it) => it.step(node, rng).await,
             Self::Churn(it) => it.step(node, rng).await,
@@ -137,10 +137,10 @@ impl Clients {
             for _ in (0..STEPS).take_while(|_| !node.disk.has_lost_power()) {
                 sleep(Duration::from_millis(rng.u64(..3) * rng.u64(..40))).await;
                 // A client that gives up leaves its request half way, which tests that too.
-                let verdict = timeout(PATIENCE, client.step(node, &mut rng)).await;
+                let verdict = timeout(PATIENCE, client.step(node, faults, &mut rng)).await;
                 let has_succeeded =
                     excused(verdict.unwrap_or(Err(Error::Overloaded.into())), faults)?;
-                if has_succeeded && faults.will_crash() && rng.u8(..60) == 0 {
+                if faults.will_crash() && rng.u8(..if has_succeeded { 60 } else { 2 }) == 0 {
                     faults.crash_now();
                 }
             }
@@ -150,8 +150,12 @@ impl Clients {
     }
 
     /// Once the faults are over, writes must have resumed by themselves.
-    pub(crate) async fn check_writable(&mut self, node: &Node) -> Result<(), Broken> {
+    pub(crate) async fn check_writable(
+        &mut self,
+        node: &Node,
+        faults: &Faults,
+    ) -> Result<(), Broken> {
         let Client::Log(log) = &mut self.0[0] else { unreachable!("the first client is a log") };
-        Ok(log.append(node, &mut Rng::with_seed(node.now().0 as u64)).await?)
+        Ok(log.append(node, faults, &mut Rng::with_seed(node.now().0 as u64)).await?)
     }
 }

@@ -126,7 +126,14 @@ impl Memos {
         }
     }
 
+    fn is_empty(&self) -> bool {
+        self.sealed.is_empty() && self.open.count == 0
+    }
+
     pub(crate) fn get(&self, id: u128) -> Option<Memo> {
+        if self.is_empty() {
+            return None;
+        }
         let (number, position) = *self.index.lock().get(&id.to_be_bytes())?;
         let page = self.sealed.get(number.wrapping_sub(self.first_page) as usize);
         Memo::read(
@@ -171,6 +178,9 @@ impl Memos {
 
     /// How many memos would be left if a command came now.
     pub(crate) fn len_at(&self, now: Moment) -> usize {
+        if self.is_empty() {
+            return 0;
+        }
         let pages = self
             .sealed
             .iter()

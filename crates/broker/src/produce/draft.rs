@@ -61,7 +61,7 @@ struct Route {
 /// Records for one topic. Filling a draft costs CPU time and touches nothing else.
 pub struct Draft {
     name: Arc<str>,
-    pub(super) config: Arc<TopicConfig>,
+    config: Arc<TopicConfig>,
     pub(super) router: Router,
     now: Timestamp,
     segment_bytes: u64,
@@ -127,6 +127,17 @@ impl Draft {
 
     pub(crate) fn topic(&self) -> &Arc<str> {
         &self.name
+    }
+
+    /// Whether the topic is as it was when the records were routed and checked.
+    pub(super) fn fits(&self, topic: &Topic) -> bool {
+        let is_same_config =
+            Arc::ptr_eq(&topic.config, &self.config) || topic.config == self.config;
+        is_same_config && topic.partition_count() == self.router.partition_count
+    }
+
+    pub(super) fn share_count(&self) -> usize {
+        self.shares.len()
     }
 
     pub(crate) fn bytes(&self) -> usize {

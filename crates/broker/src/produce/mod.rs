@@ -85,6 +85,15 @@ impl Broker {
         Draft::new(topic.name().clone(), topic.config.clone(), router, self.store().now())
     }
 
+    /// Seals a draft, and gives its topic if that is unchanged and one partition takes all records.
+    pub(crate) fn topic_of_lone_share(&self, draft: &mut Draft) -> Option<Arc<Topic>> {
+        draft.seal();
+        self.0
+            .topics
+            .get(draft.topic())
+            .filter(|topic| draft.share_count() == 1 && draft.fits(topic))
+    }
+
     /// Seals a draft and finds its topic as it is now, creating it if need be.
     pub(crate) async fn bind(&self, mut draft: Draft) -> Result<(Draft, Arc<Topic>), Error> {
         draft.seal();
@@ -94,9 +103,7 @@ impl Broker {
             }
             topic => topic?,
         };
-        let is_same_config =
-            Arc::ptr_eq(&topic.config, &draft.config) || topic.config == draft.config;
-        if is_same_config && topic.partition_count() == draft.router.partition_count {
+        if draft.fits(&topic) {
             return Ok((draft, topic));
         }
         // The topic was created or changed while the draft was being filled.

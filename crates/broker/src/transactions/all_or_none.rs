@@ -49,6 +49,17 @@ impl Broker {
             .await?);
         }
         let Some((shard, work)) = shares.pop_first() else { return Ok(Ok(Applied::default())) };
+        self.in_one_shard(shard, work, urgency, pass, held).await
+    }
+
+    pub(super) async fn in_one_shard(
+        &self,
+        shard: ShardId,
+        work: Work,
+        urgency: Urgency,
+        pass: Option<Pass>,
+        held: Option<impl Send + 'static>,
+    ) -> Result<Outcome, Error> {
         let pass = match pass {
             None if !work.appends.is_empty() => {
                 Some(self.0.gates.enter(vec![(shard, false)]).await)
@@ -66,7 +77,7 @@ impl Broker {
             }
             None => queued.await,
         };
-        Ok(combine(outcomes?))
+        Ok(outcomes?.remove(0))
     }
 
     async fn across_shards(

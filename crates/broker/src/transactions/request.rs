@@ -5,13 +5,13 @@ use std::sync::Arc;
 
 use lowwater_partition::{PartitionId, TopicId};
 use lowwater_record::Offset;
-use lowwater_store::{Append, Landing, Memo, Refusal, RequestKey, Urgency};
+use lowwater_store::{Append, Landing, Memo, Refusal, RequestKey, Urgency, Work};
 
 use super::Shares;
 use super::gates::Pass;
 use super::keys::{Attempt, Claim};
 use crate::produce::{Router, check_totals};
-use crate::{Broker, Commit, Draft, Error, NewRecord, Placed, Receipt};
+use crate::{Broker, Commit, Draft, Error, NewRecord, Placed, Receipt, Topic};
 
 /// The high-water mark that a partition must have.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -168,6 +168,49 @@ impl Broker {
         if let Some(landings) = request.earlier {
             return Ok(place(request.routes.into_iter(), landings.into_values()));
         }
+        let is_keyed_append = request.commits.is_empty()
+            && request.ack.is_none()
+            && request.expectations.is_empty()
+            && request.pass.is_none();
+        if is_keyed_append
+            && let [draft] = &mut request.drafts[..]
+            && let Some(topic) = self.topic_of_lone_share(draft)
+            && let Some(claim) = request.claim.take()
+        {
+            return self.append_once(draft, &topic, claim).await;
+        }
+        Box::pin(self.transact_in_full(request)).await
+    }
+
+    /// The usual keyed request: records for one partition, which need none of the bookkeeping below.
+    async fn append_once(
+        &self,
+        draft: &mut Draft,
+        topic: &Topic,
+        claim: Claim,
+    ) -> Result<Vec<Placed>, Error> {
+        let Some((append, urgency)) = draft.take_appends(topic).next() else {
+            return Ok(Vec::new());
+        };
+        let (partition, partition_count) = (append.partition.index, topic.partition_count());
+        let landings =
+            vec![Landing { topic: 0, partition_count, partition, base_offset: Offset::ZERO }];
+        let work = Work {
+            appends: vec![append],
+            memo: Some(Memo { key: claim.key, landings }),
+            ..Work::default()
+        };
+        let outcome =
+            self.in_one_shard(topic.shard_of(partition), work, urgency, None, Some(claim)).await;
+        let outcome = outcome.map_err(|error| self.explain_full_disk(error))?;
+        let applied = outcome.map_err(|it| self.explain_refusal(it, |_| topic.name().clone()))?;
+        let base_offset = applied.appended[0].1.base_offset;
+        Ok((0..draft.len() as u64)
+            .map(|nth| Placed { partition, offset: base_offset + nth })
+            .collect())
+    }
+
+    async fn transact_in_full(&self, mut request: Transaction) -> Result<Vec<Placed>, Error> {
         let mut resolved = Resolved::default();
         let ack = request
             .ack

@@ -78,7 +78,7 @@ impl Destination {
                     // No record has had the topic checked.
                     app.broker.draft(&topic)?;
                 }
-                Box::pin(app.broker.transact(*transaction)).await?
+                app.broker.transact(*transaction).await?
             }
         };
         Ok(offsets_reply(placed, charge))

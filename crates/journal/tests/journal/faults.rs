@@ -1,6 +1,6 @@
 //! Writes that fail, syncs that fail, and a disk that fills.
 
-use lowwater_disk::{Disk, OperationKind};
+use lowwater_disk::{Disk, OpenMode, OperationKind};
 use lowwater_journal::{JournalError, Lsn, Options};
 
 use crate::support::*;
@@ -111,4 +111,25 @@ fn a_journal_opens_on_a_full_disk() {
     disk.set_capacity(10_000);
     commit(&mut journal, "new");
     assert_eq!(replayed(&disk, 0), ["old", "new"]);
+}
+
+#[test]
+fn a_header_that_a_failed_write_spoiled_does_not_come_back_after_a_start() {
+    let (disk, mut journal) = create(OPTIONS);
+    commit(&mut journal, "released");
+    journal.start_fresh_file().unwrap();
+    journal.release(Lsn(1)).unwrap();
+    commit(&mut journal, "kept");
+    let killed = disk.after_kill();
+    // A roll got as far as the next header, and its retry spoiled that in the cache alone.
+    journal.start_fresh_file().unwrap();
+    let unfinished = killed.open("/slot-0009.wal".as_ref(), OpenMode::Create).unwrap();
+    unfinished.write_all_at(&files(&disk)[FIRST][..HEADER_BYTES as usize], 0).unwrap();
+    unfinished.sync().unwrap();
+    unfinished.write_all_at(b"?", 0).unwrap();
+
+    recover(&killed, 1).unwrap();
+    for disk in power_cuts(&killed, 20) {
+        assert_eq!(replayed(&disk, 1), ["kept"]);
+    }
 }

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::ops::Bound;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -11,8 +10,23 @@ use lowwater_record::Offset;
 
 use crate::Snapshot;
 
+/// Sorts as its bytes do. Most comparisons end at the prefix, and so never follow the pointer.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+struct Key {
+    prefix: [u64; 2],
+    bytes: Box<[u8]>,
+}
+
+impl From<&[u8]> for Key {
+    fn from(bytes: &[u8]) -> Self {
+        let word =
+            |start: usize| std::array::from_fn(|at| bytes.get(start + at).copied().unwrap_or(0));
+        Self { prefix: [0, 8].map(word).map(u64::from_be_bytes), bytes: bytes.into() }
+    }
+}
+
 /// `None` is a key that was deleted.
-type Changes = BTreeMap<Box<[u8]>, Option<Offset>>;
+type Changes = BTreeMap<Key, Option<Offset>>;
 type Entry<'a> = (&'a [u8], Option<Offset>);
 
 /// With fewer changes than this, replaying them costs less than a snapshot does.
@@ -24,9 +38,9 @@ fn overlay<'a>(
     newer: &'a Changes,
     from: &[u8],
 ) -> impl Iterator<Item = Entry<'a>> {
-    let newer = newer.range::<[u8], _>((Bound::Included(from), Bound::Unbounded));
+    let newer = newer.range(Key::from(from)..);
     let (mut older, mut newer) =
-        (older.peekable(), newer.map(|(key, offset)| (&**key, *offset)).peekable());
+        (older.peekable(), newer.map(|(key, offset)| (&*key.bytes, *offset)).peekable());
     std::iter::from_fn(move || match newer.peek() {
         Some(&(key, _)) => older.next_if(|(old, _)| *old < key).or_else(|| {
             older.next_if(|(old, _)| *old == key);
@@ -92,7 +106,10 @@ impl Index {
 
     /// Takes in the next records: each key, with its offset unless it is a tombstone.
     pub fn extend<'a>(&mut self, records: impl Iterator<Item = Entry<'a>>, next_offset: Offset) {
-        self.changes.extend(records.map(|(key, offset)| (key.into(), offset)));
+        let mut records = Vec::from_iter(records.map(|(key, offset)| (Key::from(key), offset)));
+        // In order, each insertion finds most of its path in the cache. A key's records keep theirs.
+        records.sort_by(|a, b| a.0.cmp(&b.0));
+        self.changes.extend(records);
         self.next_offset = next_offset;
     }
 
@@ -110,7 +127,8 @@ impl Index {
     pub fn get(&self, key: &[u8], low: Offset) -> Option<Offset> {
         let saved =
             || self.snapshot.entries_from(key).next().filter(|it| it.0 == key).map(|it| it.1);
-        let changed = self.changes.get(key).or_else(|| self.merging.get(key));
+        let wanted = Key::from(key);
+        let changed = self.changes.get(&wanted).or_else(|| self.merging.get(&wanted));
         changed.copied().unwrap_or_else(saved).filter(|offset| *offset >= low)
     }
 

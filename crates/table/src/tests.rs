@@ -13,7 +13,11 @@ fn an_index_agrees_with_a_plain_map_through_merges_failed_merges_and_restarts() 
     let (mut index, mut plain, mut low) = (Index::default(), BTreeMap::new(), Offset(0));
     let mut merge = None;
     for offset in (0..5000).map(Offset) {
-        let mut key = || Vec::from_iter((0..rng.usize(..4)).map(|_| rng.u8(..7)));
+        let mut key = || {
+            // Some share more than the prefix that changes are first compared by.
+            let stem = vec![0; rng.usize(..2) * 15];
+            [stem, Vec::from_iter((0..rng.usize(..4)).map(|_| rng.u8(..7)))].concat()
+        };
         let (key, probe) = (key(), key());
         let value = (rng.u8(..4) > 0).then_some(offset);
         index.extend([(&key[..], value)].into_iter(), offset + 1);

@@ -11,11 +11,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
-use hashbrown::HashMap;
 use lowwater_offsets::Moment;
 use lowwater_record::Offset;
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+
+use crate::ShardId;
+use crate::known_keys::{KnownKeys, Place};
 
 /// Ten minutes are promised, and they count from a reply that comes after the command's time.
 const KEEP_FOR: Duration = Duration::from_secs(11 * 60);
@@ -90,16 +91,13 @@ struct Page<B> {
 }
 
 /// Each memo's key, and its position in the page.
-fn entries(page: &[u8]) -> impl Iterator<Item = ([u8; 16], u32)> {
+fn entries(page: &[u8]) -> impl Iterator<Item = (u128, u32)> {
     let mut rest = page;
     std::iter::from_fn(move || {
         let position = (page.len() - rest.len()) as u32;
-        Some((Memo::read(&mut rest)?.key.id.to_be_bytes(), position))
+        Some((Memo::read(&mut rest)?.key.id, position))
     })
 }
-
-/// Key, to page number and position.
-type Index = HashMap<[u8; 16], (u32, u32)>;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Memos {
@@ -107,9 +105,10 @@ pub(crate) struct Memos {
     open: Page<BytesMut>,
     /// The number of the first sealed page.
     first_page: u32,
-    /// Shared, so that the copy that a checkpoint takes costs nothing.
     #[serde(skip)]
-    index: Arc<Mutex<Index>>,
+    pub(crate) index: Arc<KnownKeys>,
+    #[serde(skip)]
+    shard: u16,
 }
 
 impl Memos {
@@ -117,24 +116,19 @@ impl Memos {
         self.sealed.iter().map(|page| &page.bytes[..]).chain([&self.open.bytes[..]])
     }
 
-    /// Makes the index, which a snapshot leaves out.
-    pub(crate) fn rebuild_index(&self) {
-        let mut index = self.index.lock();
-        for (nth, page) in (0..).zip(self.pages()) {
-            let number = self.first_page.wrapping_add(nth);
-            index.extend(entries(page).map(|(key, position)| (key, (number, position))));
+    /// Enters them in the node's index, which a snapshot leaves out.
+    pub(crate) fn join(&mut self, index: &Arc<KnownKeys>, shard: ShardId) {
+        (self.index, self.shard) = (index.clone(), shard.0);
+        for (nth, bytes) in (0..).zip(self.pages()) {
+            let page = self.first_page.wrapping_add(nth);
+            for (id, position) in entries(bytes) {
+                index.insert(id, Place { shard: shard.0, page, position });
+            }
         }
-    }
-
-    fn is_empty(&self) -> bool {
-        self.sealed.is_empty() && self.open.count == 0
     }
 
     pub(crate) fn get(&self, id: u128) -> Option<Memo> {
-        if self.is_empty() {
-            return None;
-        }
-        let (number, position) = *self.index.lock().get(&id.to_be_bytes())?;
+        let Place { page: number, position, .. } = self.index.get(id, self.shard)?;
         let page = self.sealed.get(number.wrapping_sub(self.first_page) as usize);
         Memo::read(
             &mut page.map_or(&self.open.bytes[..], |page| &page.bytes).get(position as usize..)?,
@@ -145,9 +139,9 @@ impl Memos {
         if self.open.count == 0 {
             self.open.first_at = now;
         }
-        let place =
-            (self.first_page.wrapping_add(self.sealed.len() as u32), self.open.bytes.len() as u32);
-        self.index.lock().insert(memo.key.id.to_be_bytes(), place);
+        let page = self.first_page.wrapping_add(self.sealed.len() as u32);
+        let position = self.open.bytes.len() as u32;
+        self.index.insert(memo.key.id, Place { shard: self.shard, page, position });
         memo.write(&mut self.open.bytes);
         (self.open.count, self.open.last_at) = (self.open.count.saturating_add(1), now);
     }
@@ -167,26 +161,20 @@ impl Memos {
         }
         while let Some(page) = self.sealed.pop_front_if(|page| now.since(page.last_at) >= KEEP_FOR)
         {
-            let mut index = self.index.lock();
-            entries(&page.bytes).for_each(|(key, _)| _ = index.remove(&key));
-            if index.len() < index.capacity() / 8 {
-                index.shrink_to_fit();
-            }
+            entries(&page.bytes).for_each(|(id, _)| self.index.remove(id, self.shard));
             self.first_page = self.first_page.wrapping_add(1);
         }
     }
 
     /// How many memos would be left if a command came now.
     pub(crate) fn len_at(&self, now: Moment) -> usize {
-        if self.is_empty() {
-            return 0;
-        }
         let pages = self
             .sealed
             .iter()
             .map(|page| (page.last_at, page.count))
             .chain([(self.open.last_at, self.open.count)]);
-        let expired = pages.take_while(|(last_at, _)| now.since(*last_at) >= KEEP_FOR);
-        expired.fold(self.index.lock().len(), |left, (_, count)| left.saturating_sub(count))
+        pages
+            .skip_while(|(last_at, _)| now.since(*last_at) >= KEEP_FOR)
+            .fold(0, |sum, (_, count)| count.saturating_add(sum))
     }
 }

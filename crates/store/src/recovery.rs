@@ -7,6 +7,7 @@ use std::any::Any;
 use std::io::ErrorKind;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use lowwater_disk::{Disk, create_dir_durably};
 use lowwater_journal::{Entry, Journal, Lsn};
@@ -16,7 +17,9 @@ use lowwater_segment::OpenFiles;
 
 use crate::admission::Sizing;
 use crate::checkpoint::{ShardSnapshot, Snapshot};
-use crate::{Environment, OpenError, Options, Shard, Shards, StoreError, plausible, queue};
+use crate::{
+    Environment, OpenError, Options, Shard, ShardId, Shards, StoreError, plausible, queue,
+};
 
 /// How many segment files stay open. Leaves most of the common limit of 1,024 to connections.
 pub const MAX_OPEN_FILES: NonZeroUsize = NonZeroUsize::new(384).unwrap();
@@ -78,15 +81,16 @@ impl Layout {
 
 pub(crate) fn load(snapshot: Snapshot, manager: &PartitionManager) -> Result<Shards, StoreError> {
     manager.erase(&snapshot.deleted_directories)?;
-    let load_shard = |ShardSnapshot { mut state, partitions }| -> Result<Shard, StoreError> {
+    let known_keys = Arc::default();
+    let load_shard = |(id, ShardSnapshot { mut state, partitions })| -> Result<Shard, StoreError> {
         for partition in partitions {
             let partition = manager.recover(partition)?;
             state.partitions.insert(partition.id(), partition);
         }
-        state.memos.rebuild_index();
+        state.memos.join(&known_keys, id);
         Ok(state)
     };
-    snapshot.shards.into_iter().map(load_shard).collect::<Result<_, _>>().map(Shards)
+    ShardId::all().zip(snapshot.shards).map(load_shard).collect::<Result<_, _>>().map(Shards)
 }
 
 pub(crate) fn replay(

@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::memos::Memos;
 use crate::work::Prepared;
-use crate::{Applied, Catalog, Command, Memo, Outcome, Transactor, WorkId};
+use crate::{Applied, Catalog, Command, KnownKeys, Memo, Outcome, Transactor, WorkId};
 
 /// A shard's number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -198,6 +198,10 @@ impl Shards {
     /// Every shard, with its number.
     pub fn iter(&self) -> impl Iterator<Item = (ShardId, &Shard)> {
         ShardId::all().zip(&self.0)
+    }
+
+    pub(crate) fn known_keys(&self) -> Arc<KnownKeys> {
+        self[ShardId::METADATA].memos.index.clone()
     }
 
     /// How many partitions the node has.

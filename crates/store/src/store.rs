@@ -18,7 +18,8 @@ use crate::committer::Committer;
 use crate::queue::{Job, Queue, Submission};
 use crate::recovery::{Layout, recover};
 use crate::{
-    Command, Environment, OpenError, Outcome, Proposal, ShardId, Shards, StoreError, Threads,
+    Command, Environment, KnownKeys, OpenError, Outcome, Proposal, ShardId, Shards, StoreError,
+    Threads,
 };
 
 /// Encoding more than this would hold up the other tasks of an async thread.
@@ -135,6 +136,7 @@ pub struct Store {
     shared: Arc<Shared>,
     workers: Mutex<Option<Workers>>,
     random: Mutex<fastrand::Rng>,
+    known_keys: Arc<KnownKeys>,
 }
 
 impl Store {
@@ -147,6 +149,7 @@ impl Store {
         let (env, path) = (environment.clone(), dir.to_owned());
         let recovered = environment.blocking(move || recover(&env, &path, options)).await?;
         let random = Mutex::new(fastrand::Rng::with_seed(environment.seed).fork());
+        let known_keys = recovered.shards.known_keys();
         let shared = Arc::new(Shared {
             environment,
             layout: recovered.layout,
@@ -175,7 +178,7 @@ impl Store {
                 tokio::spawn(shared.clone().keep_checkpointing(options.checkpoint_interval)),
             ],
         };
-        let store = Self { shared, workers: Mutex::new(Some(workers)), random };
+        let store = Self { shared, workers: Mutex::new(Some(workers)), random, known_keys };
         let downtime = store.now().since(recovered.last_alive_at);
         store.broadcast(|| Command::Resume { downtime }).await?;
         Ok(store)
@@ -199,6 +202,11 @@ impl Store {
     /// The shards as they are now. No command is applied while this is held, so hold it briefly.
     pub fn shards(&self) -> RwLockReadGuard<'_, Shards> {
         self.shared.shards.read()
+    }
+
+    /// The keys of the requests that the shards remember.
+    pub fn known_keys(&self) -> &KnownKeys {
+        &self.known_keys
     }
 
     /// The partitions, for reading.

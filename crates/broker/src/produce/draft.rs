@@ -63,6 +63,7 @@ pub struct Draft {
     name: Arc<str>,
     config: Arc<TopicConfig>,
     pub(super) router: Router,
+    pub(crate) may_create_topic: bool,
     now: Timestamp,
     segment_bytes: u64,
     shares: BTreeMap<u32, Share>,
@@ -79,7 +80,17 @@ impl Draft {
     ) -> Self {
         let (segment_bytes, (shares, routes)) =
             (SegmentLimits::new(&config, 0).bytes, Default::default());
-        Self { name, config, router, now, segment_bytes, shares, routes, bytes: 0 }
+        Self {
+            name,
+            config,
+            router,
+            may_create_topic: true,
+            now,
+            segment_bytes,
+            shares,
+            routes,
+            bytes: 0,
+        }
     }
 
     /// Adds a record, or refuses it and stays as it was.

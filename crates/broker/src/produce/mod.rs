@@ -98,7 +98,7 @@ impl Broker {
     pub(crate) async fn bind(&self, mut draft: Draft) -> Result<(Draft, Arc<Topic>), Error> {
         draft.seal();
         let topic = match self.topic(draft.topic()) {
-            Err(_) if self.0.settings.creates_topics => {
+            Err(_) if self.0.settings.creates_topics && draft.may_create_topic => {
                 self.create_topic(draft.topic(), None, &Overrides::new()).await?.topic
             }
             topic => topic?,

@@ -139,6 +139,8 @@ impl Broker {
         let mut request = self.begin(request_key).await?;
         let topic = (!request.is_repeat()).then(|| self.table(table)).transpose()?;
         request.push(table, NewRecord { key: Some(key), value, ..NewRecord::default() })?;
+        // A table that was deleted meanwhile must not come back as a plain topic.
+        request.forbid_creation();
         if let (Some(topic), Some(precondition)) = (topic, precondition) {
             // The slow part of catching up, and most refusals, need not hold up other writers.
             self.check_key(&topic, key, &precondition).await?;

@@ -1,8 +1,8 @@
 //! Requests that carry a key: one try at a time, and the first that succeeds is remembered.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 
+use hashbrown::hash_map::{Entry, HashMap};
 use lowwater_store::{Landing, RequestKey};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -12,7 +12,8 @@ use crate::{Broker, Error};
 /// The keys of the requests under way.
 #[derive(Default)]
 pub(crate) struct Claims {
-    ids: Mutex<HashSet<u128>>,
+    /// For each, whether another try waits for it.
+    awaited: Mutex<HashMap<u128, bool>>,
     released: Notify,
 }
 
@@ -24,8 +25,9 @@ pub(super) struct Claim {
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        self.claims.ids.lock().remove(&self.key.id);
-        self.claims.released.notify_waiters();
+        if self.claims.awaited.lock().remove(&self.key.id) == Some(true) {
+            self.claims.released.notify_waiters();
+        }
     }
 }
 
@@ -40,12 +42,21 @@ impl Broker {
         let claims = &self.0.claims;
         loop {
             let released = claims.released.notified();
-            if claims.ids.lock().insert(key.id) {
-                break;
+            match claims.awaited.lock().entry(key.id) {
+                Entry::Vacant(free) => {
+                    free.insert(false);
+                    break;
+                }
+                Entry::Occupied(mut taken) => *taken.get_mut() = true,
             }
             released.await;
         }
         let claim = Claim { claims: claims.clone(), key };
+        // The usual case, a new key, must not wait for the committer to let go of the shards.
+        let (known, limit) = (self.store().known_keys(), self.0.settings.max_request_keys);
+        if !known.contains(key.id) && known.count() < limit {
+            return Ok(Attempt::First(claim));
+        }
         let (shards, now) = (self.store().shards(), self.store().now());
         let memos = Vec::from_iter(shards.iter().filter_map(|(_, shard)| shard.memo(key.id)));
         if memos.iter().any(|memo| memo.key != key) {
@@ -55,7 +66,6 @@ impl Broker {
             return Ok(Attempt::Repeat(memos.into_iter().flat_map(|memo| memo.landings).collect()));
         }
         // Forgetting a key early would break its promise, so new ones are refused instead.
-        let limit = self.0.settings.max_request_keys;
         if shards.iter().map(|(_, shard)| shard.memo_count(now)).sum::<usize>() >= limit {
             return Err(Error::TooManyKeys { limit });
         }

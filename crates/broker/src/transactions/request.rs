@@ -21,6 +21,30 @@ pub struct Expectation {
     pub high: Offset,
 }
 
+/// Numbers a request's topics in order of appearance. Most requests have one, and so need no map.
+#[derive(Default)]
+struct TopicNumbers {
+    first: Option<Arc<str>>,
+    others: BTreeMap<Arc<str>, u32>,
+}
+
+impl TopicNumbers {
+    fn len(&self) -> u32 {
+        u32::from(self.first.is_some()) + self.others.len() as u32
+    }
+
+    fn get(&self, topic: &str) -> Option<u32> {
+        if self.first.as_deref() == Some(topic) { Some(0) } else { self.others.get(topic).copied() }
+    }
+
+    fn add(&mut self, topic: Arc<str>) {
+        match self.len() {
+            0 => self.first = Some(topic),
+            number => _ = self.others.insert(topic, number),
+        }
+    }
+}
+
 /// A request being put together. Filling it costs CPU time and touches nothing else.
 pub struct Transaction {
     broker: Broker,
@@ -29,8 +53,7 @@ pub struct Transaction {
     earlier: Option<BTreeMap<(u32, u32), Landing>>,
     /// Chooses the partition of keyless records, the same way for each try of a keyed request.
     turn: Option<u32>,
-    /// Each topic's number, in order of appearance.
-    topics: BTreeMap<String, u32>,
+    topics: TopicNumbers,
     drafts: Vec<Draft>,
     /// Each record's topic; and its partition too, if this is a repeat.
     routes: Vec<(u32, u32)>,
@@ -45,8 +68,8 @@ pub struct Transaction {
 impl Transaction {
     /// Adds a record. A missing topic is created, as it is by producing.
     pub fn push(&mut self, topic: &str, record: NewRecord<'_>) -> Result<(), Error> {
-        let number = self.topics.get(topic).copied().unwrap_or(self.topics.len() as u32);
-        let is_new = number as usize == self.topics.len();
+        let number = self.topics.get(topic).unwrap_or(self.topics.len());
+        let is_new = number == self.topics.len();
         let mut partition = 0;
         if let Some(landings) = &self.earlier {
             // A repeat is only routed, so that nothing that has changed since can refuse it.
@@ -70,10 +93,16 @@ impl Transaction {
             check_totals(self.routes.len() + 1, self.bytes)?;
         }
         if is_new {
-            self.topics.insert(topic.to_owned(), number);
+            let draft = self.drafts.get(number as usize);
+            self.topics.add(draft.map_or_else(|| topic.into(), |draft| draft.topic().clone()));
         }
         self.routes.push((number, partition));
         Ok(())
+    }
+
+    /// Makes it fail if a topic that it has records for is gone by the time it is carried out.
+    pub(crate) fn forbid_creation(&mut self) {
+        self.drafts.iter_mut().for_each(|draft| draft.may_create_topic = false);
     }
 
     /// Adds an offset commit.

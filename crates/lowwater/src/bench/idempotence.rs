@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::driver::Protocol;
-use super::report::{Row, verdict};
+use super::report::{Row, Sample, verdict};
 use super::target::Target;
 use super::workload::Shape;
 use crate::error::Result;
@@ -48,8 +48,8 @@ pub async fn measure(
     }
     let runs = u64::from(rounds) * 2 * pairs.len() as u64;
     let progress = output::progress(Some(runs), "{bar:30} {pos}/{len} {msg}");
-    for round in 0..rounds as usize {
-        for (load, sides) in &mut pairs {
+    for (load, sides) in &mut pairs {
+        for round in 0..rounds as usize {
             // Each goes first in turn, since a run pays for what the last left the disk to do.
             for side in [round % 2, 1 - round % 2] {
                 let (shape, samples) = &mut sides[side];
@@ -60,12 +60,20 @@ pub async fn measure(
         }
     }
     let results = pairs.into_iter().map(|(load, sides)| {
+        let ratio = median_ratio(&sides[1].1, &sides[0].1);
         let [without, with] = sides.map(|(shape, samples)| Row::new(shape, samples));
-        let ratio = with.median.records_per_second / without.median.records_per_second;
         Comparison { load, without, with, ratio }
     });
     let seconds_per_run = duration.as_secs_f64();
     Ok(Report { seconds_per_run, rounds, goal: GOAL, results: results.collect() })
+}
+
+/// Each run is set against its neighbour in time, so that the machine's drift cancels.
+fn median_ratio(above: &[Sample], below: &[Sample]) -> f64 {
+    let ratio = |(a, b): (&Sample, &Sample)| a.records_per_second / b.records_per_second;
+    let mut ratios = Vec::from_iter(above.iter().zip(below).map(ratio));
+    ratios.sort_by(f64::total_cmp);
+    ratios[ratios.len() / 2]
 }
 
 impl Report {

@@ -129,6 +129,9 @@ struct ShapeArgs {
     /// The topic's durability [default: fsync]
     #[arg(long, value_name = "LEVEL", value_parser = DURABILITIES)]
     durability: Option<String>,
+    /// Send an Idempotency-Key with each request, or be an idempotent Kafka producer
+    #[arg(long)]
+    idempotent: bool,
 }
 
 fn parse_run_length(text: &str) -> Result<Duration, String> {
@@ -162,7 +165,7 @@ impl ShapeArgs {
     fn shape(&self, protocol: Protocol) -> Result<Shape> {
         let shape = Shape {
             protocol,
-            idempotent: false,
+            idempotent: self.idempotent,
             durability: self.durability.clone().unwrap_or_else(|| DURABILITIES[0].to_owned()),
             writers: self.writers.unwrap_or(1),
             partitions: self.partitions.unwrap_or(1),

@@ -35,6 +35,7 @@ type Generations = BTreeMap<u64, (Slot, Header)>;
 
 pub(crate) fn verify(disk: &dyn Disk, dir: &Path, from: Lsn) -> Result<Chain, OpenError> {
     let (mut files, mut spares) = by_generation(disk, dir)?;
+    let headless = spares.clone();
     let Some(mut next) = first_generation(disk, &files, from)?.and_then(|g| files.remove(&g))
     else {
         return Err(blame_header(&spares, OpenError::StartsTooLate { dir: dir.into(), from }));
@@ -72,6 +73,11 @@ pub(crate) fn verify(disk: &dyn Disk, dir: &Path, from: Lsn) -> Result<Chain, Op
         }
     }
     let torn_bytes = judge_tail(disk, &last)?;
+    for other in &headless {
+        if goes_on_from(disk, other, last.next_lsn)? {
+            return Err(JournalError::damaged(&other.path, 0).into());
+        }
+    }
     if last.next_lsn < from {
         let (path, position) = (slot.path.clone(), *end);
         return Err(OpenError::EndsTooEarly { path, position, end: last.next_lsn, from });
@@ -119,6 +125,34 @@ fn is_empty(disk: &dyn Disk, slot: &Slot, header: &Header) -> Result<bool, Journ
 fn blame_header(headless: &[Slot], missing: OpenError) -> OpenError {
     let suspect = headless.iter().max_by_key(|slot| slot.size);
     suspect.map_or(missing, |slot| JournalError::damaged(&slot.path, 0).into())
+}
+
+/// Whether a file with a bad header holds entries from `end` on, and so is no spare.
+///
+/// Without the salt a payload can pass for a frame. So payloads are searched only in a file that
+/// is surely damaged, never in one that a failed write of its header explains.
+fn goes_on_from(disk: &dyn Disk, slot: &Slot, end: Lsn) -> Result<bool, JournalError> {
+    let mut reader = Reader::open(disk, &slot.path)?;
+    if slots::may_be_half_prepared(reader.bytes_at(0)?) {
+        return Ok(false);
+    }
+    // A spare begins with the frames of its last use, whose entries were all released.
+    let mut position = FIRST_POSITION;
+    while let Some(frame) = reader.unchecked_frame_at(position)? {
+        match frame.kind {
+            Kind::Group { .. } => return Ok(frame.lsn >= end),
+            Kind::Seal { .. } => return Ok(frame.lsn > end),
+            Kind::Idle | Kind::Close if frame.lsn > end => return Ok(true),
+            Kind::Idle | Kind::Close => position += frame.bytes(),
+        }
+    }
+    // A group that was once cut as torn may have any LSN, but vouches for nothing past the end.
+    for position in position..reader.size() {
+        if reader.unchecked_frame_at(position)?.is_some_and(|frame| frame.durable > end) {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 /// Reads frames up to a seal or the first bad bytes.

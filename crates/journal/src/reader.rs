@@ -3,12 +3,12 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use lowwater_disk::{Disk, DiskFile, OpenMode};
 
 use crate::entry::decode_body;
 use crate::format::{FRAME_BYTES, Frame, Header, Kind};
-use crate::{Entry, JournalError};
+use crate::{Entry, JournalError, Lsn};
 
 const WINDOW_BYTES: usize = 256 << 10;
 
@@ -67,6 +67,26 @@ impl<'a> Reader<'a> {
         position: u64,
     ) -> Result<(Frame, Vec<Entry>), JournalError> {
         self.frame_at(header, position)?.ok_or_else(|| JournalError::damaged(self.path, position))
+    }
+
+    /// What has the shape of a frame header at `position`, in a file whose salt is lost.
+    pub fn unchecked_frame_at(&mut self, position: u64) -> Result<Option<Frame>, JournalError> {
+        let size = self.size;
+        let Some(mut fields) = self.bytes_at(position)?.get(..FRAME_BYTES) else { return Ok(None) };
+        let (tag, kind) = (fields.get_u32_le(), fields.get_u32_le());
+        let [lsn, durable, number, body_bytes] = [(); 4].map(|()| fields.get_u64_le());
+        let kind = match (kind, number, body_bytes, fields.get_u32_le()) {
+            (1, entries @ 1.., _, body_crc) if entries < body_bytes && body_bytes < size => {
+                Kind::Group { entries, body_bytes, body_crc }
+            }
+            (2, 0, 0, 0) => Kind::Idle,
+            (3, 0, 0, 0) => Kind::Close,
+            (4, next_generation @ 1.., 0, 0) => Kind::Seal { next_generation },
+            _ => return Ok(None),
+        };
+        let frame = Frame { kind, lsn: Lsn(lsn), durable: Lsn(durable) };
+        // Every tag is odd.
+        Ok((tag % 2 == 1 && durable <= lsn).then_some(frame))
     }
 
     /// The first good frame header at or after `position`, whatever lies between.

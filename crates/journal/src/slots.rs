@@ -9,7 +9,7 @@ use std::sync::Arc;
 use lowwater_disk::{Disk, DiskFile, OpenMode, remove_if_present};
 
 use crate::format::{BadHeader, FIRST_POSITION, HEADER_BYTES, Header, RESERVE, RESERVE_BYTES};
-use crate::{JournalError, OpenError, Options};
+use crate::{JournalError, Lsn, OpenError, Options};
 
 /// The size of a file with no room for a group.
 const EMPTY_BYTES: u64 = FIRST_POSITION + RESERVE_BYTES;
@@ -73,6 +73,13 @@ pub(crate) fn list(disk: &dyn Disk, dir: &Path) -> Result<Vec<(Slot, Option<Head
         slots.push((Slot { path, size, has_stale_bytes: true }, header));
     }
     Ok(slots)
+}
+
+/// Whether a file that begins with these bytes looks as [`Pool::prepare`] leaves one when it
+/// fails: the magic, which every header shares, and a zero where a frame would begin.
+pub(crate) fn may_be_half_prepared(bytes: &[u8]) -> bool {
+    let any_header = Header::new(1, Lsn(0), 0).encode();
+    bytes.starts_with(&any_header[..8]) && bytes.get(HEADER_BYTES) == Some(&0)
 }
 
 fn slot_name(number: u32) -> String {

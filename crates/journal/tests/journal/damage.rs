@@ -193,3 +193,56 @@ fn creating_never_destroys_entries() {
     journal.erase_released().unwrap();
     assert!(Journal::has_entries(&disk, root()).unwrap(), "released entries count too");
 }
+
+#[test]
+fn damage_to_the_end_of_one_file_and_the_header_of_the_next_is_no_torn_write() {
+    for (begins_with_a_mark, loses_last_group) in [(false, false), (false, true), (true, false)] {
+        let (disk, mut journal) = create(OPTIONS);
+        append(&mut journal, "first");
+        let seal = journal.live_bytes();
+        journal.start_fresh_file().unwrap();
+        if begins_with_a_mark {
+            journal.mark_idle().unwrap();
+        }
+        commit(&mut journal, [7; 1000]);
+        let from = if loses_last_group { HEADER_BYTES } else { seal };
+        overwrite(&disk, FIRST, from, &[0; 512]);
+        for byte in 0..HEADER_BYTES {
+            disk.flip_bit(SECOND, byte);
+            assert_damaged(&disk, SECOND, 0);
+            disk.flip_bit(SECOND, byte);
+        }
+        // A whole sector takes the group's frame too, and leaves only the mark that vouches for it.
+        journal.mark_idle().unwrap();
+        for filler in [0, 0xff] {
+            overwrite(&disk, SECOND, 0, &[filler; 512]);
+            assert_damaged(&disk, SECOND, 0);
+        }
+    }
+}
+
+#[test]
+fn a_spare_whose_header_was_written_in_part_is_no_damage_whatever_it_held() {
+    // The frames of a journal that got further, as a payload.
+    let (other, mut journal) = create(OPTIONS);
+    (0..9).for_each(|_| commit(&mut journal, "forged"));
+    let frames = &files(&other)[FIRST][..journal.live_bytes() as usize];
+
+    let (disk, mut journal) = create(OPTIONS);
+    commit(&mut journal, frames);
+    journal.start_fresh_file().unwrap();
+    journal.release(Lsn(1)).unwrap();
+    let killed = disk.after_kill();
+    commit(&mut journal, "never");
+    journal.start_fresh_file().unwrap();
+    let prepared = &files(&disk)[FIRST][..184];
+    for (first_try, second_try) in
+        [0, 41, 60, 184].into_iter().flat_map(|n| (0..40).map(move |m| (n, m)))
+    {
+        let disk = killed.after_kill();
+        overwrite(&disk, FIRST, 0, &prepared[..first_try]);
+        overwrite(&disk, FIRST, 0, &files(&other)[FIRST][..second_try]);
+        disk.flip_bit(FIRST, HEADER_BYTES - 1);
+        assert!(replayed(&disk, 1).is_empty(), "{first_try} bytes, then {second_try}");
+    }
+}

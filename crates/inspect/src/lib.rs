@@ -15,6 +15,7 @@ mod scan;
 mod scratch;
 mod segments;
 mod survey;
+mod unreadable;
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -41,6 +42,12 @@ pub enum Error {
     Damaged { path: PathBuf, position: u64, fault: String },
     #[error("cannot {action} {}: {source}; check the path, its permissions and the volume", path.display())]
     Io { action: &'static str, path: PathBuf, source: io::Error },
+    #[error(
+        "{} cannot be read in full, so nothing was changed; restore it from a backup, or copy \
+         the directory to a sound drive with zeros for the bad sectors and repair the copy",
+        .0.display()
+    )]
+    BadSector(PathBuf),
     #[error(transparent)]
     Journal(#[from] lowwater_journal::OpenError),
     #[error(transparent)]

@@ -47,9 +47,15 @@ impl Repair {
         &self.survey.report
     }
 
+    /// Refuses if a file could not be read: its bytes could not be kept, and may yet be rescued.
+    pub fn check_possible(&self) -> Result<()> {
+        self.survey.unreadable.clone().map_or(Ok(()), |path| Err(Error::BadSector(path)))
+    }
+
     /// Mends every fault, and says where the removed bytes are. A sound directory is left alone.
     pub fn carry_out(self) -> Result<Option<PathBuf>> {
-        let Self { env, dir, survey: Survey { report, metadata, mut plan, _lock } } = self;
+        self.check_possible()?;
+        let Self { env, dir, survey: Survey { report, metadata, mut plan, _lock, .. } } = self;
         if report.faults.is_empty() {
             return Ok(None);
         }

@@ -3,7 +3,8 @@
 use std::any::Any;
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::ErrorKind;
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use lowwater_disk::{Disk, read_file};
 use lowwater_partition::TopicId;
@@ -13,6 +14,7 @@ use lowwater_table::Snapshot;
 
 use crate::metadata::{Lost, Metadata};
 use crate::segments::{Checker, Directory, Plan, WHOLE};
+use crate::unreadable::Tolerant;
 use crate::{Error, Finding, Report, Result, cluster_id, if_present, list};
 
 /// A directory whose name ends in a higher number is not a partition's.
@@ -40,6 +42,8 @@ pub(crate) struct Survey {
     pub report: Report,
     pub metadata: Metadata,
     pub plan: Plan,
+    /// A file that could not be read in full. The plan took zeros for the rest.
+    pub unreadable: Option<PathBuf>,
     pub _lock: Box<dyn Any + Send + Sync>,
 }
 
@@ -51,6 +55,8 @@ impl Survey {
         is_for_repair: bool,
         progress: Progress,
     ) -> Result<Self> {
+        let tolerant = Arc::new(Tolerant::new(env.disk.clone()));
+        let env = &Environment { disk: tolerant.clone(), ..env.clone() };
         let disk = &*env.disk;
         let lock = disk.lock(dir).map_err(|error| match error.kind() {
             ErrorKind::WouldBlock => Error::InUse(dir.into()),
@@ -111,7 +117,14 @@ impl Survey {
         for entry in entries.iter().filter(|it| !ours.contains(&it.name.trim_end_matches(".tmp"))) {
             report.unknown(&dir.join(&entry.name));
         }
-        Ok(Self { report, metadata, plan, _lock: lock })
+        // These come first, since they cause the other faults in their files.
+        let (bad_sectors, others) = (tolerant.findings(), std::mem::take(&mut report.faults));
+        let unreadable = bad_sectors.first().map(|it| it.file.clone());
+        for finding in bad_sectors {
+            report.fault(finding, "none on this drive; the others take these bytes for zeros");
+        }
+        report.faults.extend(others);
+        Ok(Self { report, metadata, plan, unreadable, _lock: lock })
     }
 }
 

@@ -88,6 +88,10 @@ pub fn dump(args: DumpArgs, style: Style) -> Result<()> {
         }
         lines.write(escape(columns(&row, cell).as_bytes()).as_bytes())
     });
+    if dumped.is_ok() && kind.is_none() && style != Style::Json {
+        let sentence = format!("{} has no entries", args.path.display());
+        lines.write(escape(sentence.as_bytes()).as_bytes())?;
+    }
     dumped.and(lines.flush())
 }
 
@@ -143,6 +147,7 @@ pub fn verify(VerifyArgs { dir }: VerifyArgs, style: Style) -> Result<()> {
 pub fn repair(RepairArgs { dir, yes }: RepairArgs, style: Style) -> Result<()> {
     let repair = with_bar(|bar| Repair::plan(&Environment::real(), &dir, bar))?;
     show(repair.report(), style, true)?;
+    repair.check_possible()?;
     if !yes && !repair.report().faults.is_empty() {
         let faults = faults(repair.report(), &dir);
         return Err(failure!("{faults}; nothing was changed; add --yes to make these repairs"));

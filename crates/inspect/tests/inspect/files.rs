@@ -22,7 +22,7 @@ impl Clock for Stopped {
     }
 }
 
-fn environment(disk: &SimDisk) -> Environment {
+pub fn environment(disk: &SimDisk) -> Environment {
     let (disk, clock) = (Arc::new(disk.clone()), Arc::new(Stopped));
     Environment { disk, clock, seed: 7, threads: Threads::Inline }
 }

@@ -7,3 +7,4 @@ mod repair;
 #[expect(dead_code, unused_imports, reason = "the broker's own tests use the rest")]
 #[path = "../../../broker/tests/broker/sim.rs"]
 mod sim;
+mod unreadable;

@@ -37,3 +37,11 @@ fn damage_is_found_shown_and_repaired_only_when_asked() {
     broker.restart();
     assert_eq!(Vec::from_iter(broker.records("t").iter().map(|it| &it["offset"])), [0, 2]);
 }
+
+#[test]
+fn an_empty_index_is_said_to_be_empty() {
+    let broker = Broker::start();
+    broker.write("0.index", Vec::new());
+    assert_eq!(broker.shell("lowwater dump 0.index").text().trim(), "0.index has no entries");
+    assert_eq!(broker.shell("lowwater dump 0.index --json").text(), "");
+}

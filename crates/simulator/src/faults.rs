@@ -10,6 +10,8 @@ use fastrand::Rng;
 use lowwater_disk::{Disk, Fault, OperationKind, SimDisk};
 use parking_lot::Mutex;
 
+use crate::rolls::{RollFault, RollWatch};
+
 /// A place in the source that syncs.
 pub type Site = &'static Location<'static>;
 
@@ -22,6 +24,7 @@ struct State {
     /// Makes the kill wait for an operation of this kind: the rare steps are the delicate ones.
     kill_before: Option<OperationKind>,
     killed: Option<SimDisk>,
+    roll: Option<(RollFault, RollWatch)>,
     has_begun: bool,
     failures: u64,
     sites: BTreeSet<Site>,
@@ -41,6 +44,20 @@ impl Faults {
         let Self { disk, state } = faults.clone();
         faults.disk.set_fault(move |operation| {
             let state = &mut *state.lock();
+            if let Some((fault, watch)) = &mut state.roll
+                && let Some(header) = watch.step(&disk, operation)
+            {
+                match fault {
+                    // This operation is the header's sync.
+                    RollFault::Unsealed => state.kill_at = Some(operation.number + 1),
+                    RollFault::TornHeader => {
+                        state.killed = Some(header.torn(&mut rng));
+                        state.failures += 1;
+                        disk.cut_power_at(operation.number);
+                    }
+                }
+                state.roll = None;
+            }
             let is_due = state.kill_at.is_some_and(|at| at <= operation.number)
                 && state.kill_before.is_none_or(|kind| kind == operation.kind);
             if is_due && state.killed.is_none() {
@@ -76,6 +93,11 @@ impl Faults {
     pub(crate) fn crash_now(&self) {
         let state = &mut *self.state.lock();
         (state.kill_at, state.kill_before) = (Some(0), None);
+    }
+
+    /// Stops the process in the journal's next roll. Every start makes one.
+    pub(crate) fn crash_in_roll(&self, fault: RollFault) {
+        self.state.lock().roll = Some((fault, RollWatch::default()));
     }
 
     /// Makes operations fail, or fills the disk.

@@ -11,9 +11,30 @@ use tokio::time::{sleep, timeout};
 
 use crate::clients::{Clients, Ending};
 use crate::faults::{Faults, VOLUME_BYTES};
+use crate::rolls::RollFault;
 use crate::{Broken, DATA, Node, Site, damage, simulate};
 
 const LIVES: u32 = 25;
+
+/// How a life's faults are chosen.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Fate {
+    Chance,
+    /// It is killed as it starts, in the journal's roll.
+    KilledInRoll(RollFault),
+    /// It loses power as it starts, or soon after.
+    EarlyPowerCut,
+    /// It starts with no fault, so that it must succeed.
+    CalmStart,
+}
+
+/// A broker that is started again and again on a failing drive.
+const CRASH_LOOP: [Fate; 4] = [
+    Fate::KilledInRoll(RollFault::Unsealed),
+    Fate::KilledInRoll(RollFault::TornHeader),
+    Fate::EarlyPowerCut,
+    Fate::CalmStart,
+];
 
 /// What a run went through.
 #[derive(Debug, Default, PartialEq, Eq)]
@@ -64,8 +85,7 @@ fn settings(rng: &mut Rng) -> Settings {
 }
 
 impl World {
-    /// Says whether recovery finished, and whether the life ended in a shutdown.
-    async fn live(&mut self, faults: &Faults, rng: &mut Rng) -> Result<(bool, bool), Broken> {
+    fn choose_start_faults(&self, faults: &Faults, rng: &mut Rng) {
         match rng.u8(..8) {
             0 | 1 => faults.crash_within(30, rng),
             // What a kill left unsynced is at risk only until the next syncs.
@@ -73,6 +93,21 @@ impl World {
             3..6 if self.disk.list(Path::new(DATA)).is_err() => faults.crash_within(4, rng),
             2 if rng.bool() => faults.begin(rng),
             _ => {}
+        }
+    }
+
+    /// Says whether recovery finished, and whether the life ended in a shutdown.
+    async fn live(
+        &mut self,
+        fate: Fate,
+        faults: &Faults,
+        rng: &mut Rng,
+    ) -> Result<(bool, bool), Broken> {
+        match fate {
+            Fate::Chance => self.choose_start_faults(faults, rng),
+            Fate::KilledInRoll(fault) => faults.crash_in_roll(fault),
+            Fate::EarlyPowerCut => faults.crash_within(30, rng),
+            Fate::CalmStart => {}
         }
         let node = match Node::open(self.disk.clone(), self.settings.clone(), self.now, rng.u64(..))
             .await
@@ -112,13 +147,15 @@ impl World {
 
     fn pass_life(
         &mut self,
+        fate: Fate,
         rng: &mut Rng,
         skipped: Option<Site>,
         report: &mut Report,
     ) -> Result<(), Broken> {
         let faults = Faults::attach(&self.disk, rng.fork(), skipped);
-        let lived =
-            simulate(async { timeout(Duration::from_secs(600), self.live(&faults, rng)).await });
+        let lived = simulate(async {
+            timeout(Duration::from_secs(600), self.live(fate, &faults, rng)).await
+        });
         let lived = lived.unwrap_or_else(|_| Err(Broken("it hangs".into())));
         report.disk_operations += self.disk.operations();
         let (disk, failures, sites) = faults.detach();
@@ -126,7 +163,11 @@ impl World {
         report.sync_sites.extend(sites);
         let (has_recovered, was_closed) = lived?;
 
-        let loses_power = rng.bool() || self.ending == Ending::Kill;
+        let loses_power = match fate {
+            Fate::KilledInRoll(_) => false,
+            Fate::EarlyPowerCut => true,
+            Fate::Chance | Fate::CalmStart => rng.bool() || self.ending == Ending::Kill,
+        };
         self.disk = if loses_power { disk.after_power_cut(rng) } else { disk };
         self.now =
             self.now + Duration::from_millis(if rng.u8(..4) == 0 { 1500 } else { rng.u64(..300) });
@@ -154,7 +195,17 @@ pub fn run(seed: u64, skipped: Option<Site>, report: &mut Report) -> Result<(), 
     let locate =
         |when: String| move |Broken(promise)| Broken(format!("seed {seed}, {when}: {promise}"));
     for life in 0..LIVES {
-        world.pass_life(&mut rng, skipped, report).map_err(locate(format!("life {life}")))?;
+        world
+            .pass_life(Fate::Chance, &mut rng, skipped, report)
+            .map_err(locate(format!("life {life}")))?;
+    }
+    // The two endings each have their own disk and dice, so that neither changes the other.
+    let mut looping = World { disk: world.disk.after_kill(), ..world.clone() };
+    let mut loop_rng = Rng::with_seed(!seed);
+    for (life, fate) in (LIVES..).zip(CRASH_LOOP) {
+        looping
+            .pass_life(fate, &mut loop_rng, skipped, report)
+            .map_err(locate(format!("life {life}")))?;
     }
     report.flipped_bits += damage::try_flips(world, &mut rng).map_err(locate("the end".into()))?;
     Ok(())

@@ -9,6 +9,7 @@ mod damage;
 mod faults;
 mod history;
 mod node;
+mod rolls;
 mod verdict;
 
 pub use faults::Site;

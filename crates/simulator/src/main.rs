@@ -66,8 +66,8 @@ fn without_each_sync(args: &Args, only_at: &[String]) -> Result<(), Broken> {
 fn main() -> ExitCode {
     let (args, mut report) = (Args::parse(), Report::default());
     let outcome = match &args.without_syncs {
- Some(only_at) => without_each_sync(&args, only_at),
- None => soak(&args, None, &mut report).inspect(|()| {
+        Some(only_at) => without_each_sync(&args, only_at),
+        None => soak(&args, None, &mut report).inspect(|()| {
             let Report { power_cuts, kills, crashes_in_recovery, failed_operations, flipped_bits, .. } = report;
             println!(
                 "{power_cuts} power cuts and {kills} kills, {crashes_in_recovery} of them in recovery; \

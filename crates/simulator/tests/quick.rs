@@ -1,6 +1,6 @@
 //! The quick, fixed set of seeds. `scripts/soak` runs more.
 
-use lowwater_simulator::{Report, run};
+use lowwater_simulator::{Broken, Report, Site, run};
 
 #[test]
 fn every_promise_is_kept_under_every_kind_of_fault() {
@@ -23,4 +23,15 @@ fn a_seed_replays_a_run() {
         report
     });
     assert_eq!(first, second);
+}
+
+#[test]
+fn a_start_that_does_not_sync_the_journals_spares_is_noticed() {
+    let mut survey = Report::default();
+    run(0, None, &mut survey).unwrap();
+    let in_recovery = |site: &Site| site.file().ends_with("journal/src/recovery.rs");
+    let mut verdicts = survey.sync_sites.into_iter().filter(in_recovery).filter_map(|site| {
+        (0..100).find_map(|seed| run(seed, Some(site), &mut Report::default()).err())
+    });
+    assert!(verdicts.any(|Broken(promise)| promise.contains("both claim to be generation")));
 }

@@ -55,15 +55,17 @@ impl Broker {
     ) -> Result<Self, OpenError> {
         let topic_defaults = TopicConfig::default().with(&settings.topic_defaults);
         let topic_defaults = Arc::new(topic_defaults.map_err(OpenError::Defaults)?);
+        let shares = settings.memory_shares();
         let options = Options {
             checkpoint_bytes: settings.checkpoint_bytes,
             checkpoint_interval: settings.checkpoint_interval,
+            memory_bytes: shares.unwritten_bytes as u64,
         };
         let store = Store::open(environment, data_dir, options).await?;
         let (topics, workers, cleaner, gates, claims, transactors, stop) = Default::default();
         let broker = Self(Arc::new(Inner {
             store,
-            budget: Budget::new(settings.memory_budget_bytes),
+            budget: Budget::new(shares.in_transit_bytes),
             findings: Findings::default(),
             usage: Usage::default(),
             settings,

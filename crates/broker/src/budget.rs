@@ -1,6 +1,7 @@
 //! The memory that the requests and replies of all protocols share.
 //!
-//! - A request is charged for bytes that have arrived, never for a length that it only claims.
+//! - A request is charged for its buffer, which grows with what has arrived. A length that is only
+//!   claimed takes little.
 //! - The first bytes of each are free, so small ones never queue behind large ones.
 //! - Half-read requests could fill the budget and then wait for each other. So one at a time may
 //!   overdraw it: that one finishes, and frees room for the next.
@@ -16,8 +17,34 @@ use std::time::Duration;
 use bytes::Bytes;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
+use crate::Settings;
+
 /// Less than a connection's own buffers take.
 pub(crate) const FREE_BYTES: usize = 64 << 10;
+
+/// How `memory.budget.bytes` is divided. What is left over covers the batches that are made from
+/// a request while it is still held, and the gaps between blocks.
+#[derive(Clone, Copy, Debug)]
+pub struct MemoryShares {
+    /// Requests and replies, as they travel.
+    pub in_transit_bytes: usize,
+    /// Records on their way to the journal and the segments.
+    pub unwritten_bytes: usize,
+    /// Freed memory that the allocator may keep for reuse.
+    pub allocator_bytes: usize,
+}
+
+impl Settings {
+    /// The parts of `memory.budget.bytes`.
+    pub fn memory_shares(&self) -> MemoryShares {
+        let eighth = self.memory_budget_bytes / 8;
+        MemoryShares {
+            in_transit_bytes: 2 * eighth,
+            unwritten_bytes: eighth,
+            allocator_bytes: eighth,
+        }
+    }
+}
 
 /// Others held all of the budget for as long as this request could wait.
 #[derive(Debug)]

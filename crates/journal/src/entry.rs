@@ -79,17 +79,25 @@ impl Group {
 
     /// Adds an entry.
     pub fn push(&mut self, id: EntryId, payload: Bytes) {
+        self.push_pieces(id, &[payload], &[]);
+    }
+
+    /// Adds an entry whose payload is `pieces` and then `tail`. Large pieces are not copied.
+    pub fn push_pieces(&mut self, id: EntryId, pieces: &[Bytes], tail: &[u8]) {
         self.ids.push(id);
         self.buffer.put_u16_le(id.shard);
         self.buffer.put_u64_le(id.term);
         self.buffer.put_u64_le(id.index);
-        self.buffer.put_u64_le(payload.len() as u64);
-        if payload.len() < COPY_BELOW_BYTES {
-            self.buffer.extend_from_slice(&payload);
-        } else {
-            self.large_bytes += payload.len() as u64;
-            self.large.push((self.buffer.len(), payload));
+        self.buffer.put_u64_le((pieces.iter().map(Bytes::len).sum::<usize>() + tail.len()) as u64);
+        for piece in pieces {
+            if piece.len() < COPY_BELOW_BYTES {
+                self.buffer.extend_from_slice(piece);
+            } else {
+                self.large_bytes += piece.len() as u64;
+                self.large.push((self.buffer.len(), piece.clone()));
+            }
         }
+        self.buffer.extend_from_slice(tail);
     }
 
     /// The number of entries.

@@ -23,10 +23,6 @@ use std::process::ExitCode;
 
 use error::Error;
 
-/// Requests are built on one thread and freed on another, which the system's allocator is slow at.
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 fn main() -> ExitCode {
     match cli::parse().run() {
         Ok(()) | Err(Error::ClosedPipe) => ExitCode::SUCCESS,

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use bytes::BytesMut;
+use bytes::{Bytes, BytesMut};
 use lowwater_record::{BatchHeader, Offset, Timestamp, place, stamp_append_time};
 use lowwater_retention::{MaxAction, SegmentLimits};
 use lowwater_segment::{Segment, SegmentInfo};
@@ -48,7 +48,7 @@ fn must_roll(active: &SegmentInfo, batch: &BatchHeader, ledger: &Ledger, now: Ti
 
 impl Partition {
     /// Whether these batches may be appended now. A producer's batch comes alone.
-    pub fn check_append(&self, batches: &[BytesMut]) -> Result<(), AppendError> {
+    pub fn check_append(&self, batches: &[Bytes]) -> Result<(), AppendError> {
         let state = self.state.read();
         for batch in batches {
             let header = BatchHeader::parse(batch).ok().filter(|header| header.size == batch.len());
@@ -69,7 +69,7 @@ impl Partition {
     }
 
     /// Numbers and appends batches that [`Self::check_append`] has passed. A retry adds nothing.
-    pub fn append(&self, batches: Vec<BytesMut>, leader_epoch: i32, now: Timestamp) -> Appended {
+    pub fn append(&self, batches: Vec<Bytes>, leader_epoch: i32, now: Timestamp) -> Appended {
         let appended = self.append_locked(&mut self.state.write(), batches, leader_epoch, now);
         self.watchers().wake();
         appended
@@ -78,14 +78,15 @@ impl Partition {
     pub(crate) fn append_locked(
         &self,
         state: &mut State,
-        batches: Vec<BytesMut>,
+        batches: Vec<Bytes>,
         leader_epoch: i32,
         now: Timestamp,
     ) -> Appended {
         let base_offset = state.bounds().high;
         let append_time = state.ledger.config.log_append_time.then_some(now);
         let appended = Appended { base_offset, append_time };
-        for mut batch in batches {
+        for batch in batches {
+            let mut batch = BytesMut::from(batch);
             let active = state.active.info();
             place(&mut batch, active.next_offset(), leader_epoch);
             append_time.inspect(|now| stamp_append_time(&mut batch, *now));

@@ -148,7 +148,7 @@ impl Partition {
             state.aborted.by_producer.entry(producer_id).or_default().push_back(range);
         }
         let batch = marker_batch(producer_id, open.epoch, marker, leader_epoch, now);
-        self.append_locked(&mut state, vec![batch], leader_epoch, now);
+        self.append_locked(&mut state, vec![batch.freeze()], leader_epoch, now);
         drop(state);
         self.watchers().wake();
     }

@@ -11,11 +11,13 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout_at};
 
-use crate::StoreError;
 use crate::store::Shared;
+use crate::{Options, StoreError};
 
-/// Records wait while this much is queued or not yet written to its segments.
-const MAX_BYTES_IN_MEMORY: u64 = 64 << 20;
+/// Holding more records than this in memory makes nothing faster.
+const MAX_MEMORY_BYTES: u64 = 32 << 20;
+/// What one request may bring.
+const LARGEST_REQUEST_BYTES: u64 = 128 << 20;
 /// Records wait while the journal holds this many checkpoints' worth.
 const MAX_CHECKPOINTS_BEHIND: u64 = 2;
 const MAX_WAIT: Duration = Duration::from_secs(20);
@@ -27,16 +29,18 @@ const WARN_EVERY: Duration = Duration::from_secs(60);
 pub(crate) struct Sizing {
     pub(crate) checkpoint_bytes: u64,
     pub(crate) journal_file_bytes: u64,
+    pub(crate) memory_bytes: u64,
     /// Kept free of records: for a checkpoint, and for the commands that free space.
     pub(crate) reserve_bytes: u64,
 }
 
 impl Sizing {
-    pub(crate) fn new(checkpoint_bytes: u64, volume_bytes: u64) -> Self {
-        let checkpoint_bytes = checkpoint_bytes.min(volume_bytes / 16).max(1);
+    pub(crate) fn new(options: Options, volume_bytes: u64) -> Self {
+        let checkpoint_bytes = options.checkpoint_bytes.min(volume_bytes / 16).max(1);
         Self {
             checkpoint_bytes,
             journal_file_bytes: (checkpoint_bytes / 4).clamp(4 << 10, 32 << 20),
+            memory_bytes: options.memory_bytes.clamp(1, MAX_MEMORY_BYTES),
             reserve_bytes: MAX_RESERVE_BYTES.min(volume_bytes / 16),
         }
     }
@@ -83,11 +87,11 @@ impl Shared {
         let max_journalled = MAX_CHECKPOINTS_BEHIND * self.sizing.checkpoint_bytes;
         if brings_records {
             let in_memory = queued + self.partitions.unwritten_bytes();
-            in_memory < MAX_BYTES_IN_MEMORY && journalled < max_journalled
+            in_memory < self.sizing.memory_bytes && journalled < max_journalled
         } else {
             // One large request may take records past their bounds, and must not shut these out.
-            let slack = 2 * MAX_BYTES_IN_MEMORY;
-            queued < MAX_BYTES_IN_MEMORY + slack && journalled < max_journalled + slack
+            let slack = LARGEST_REQUEST_BYTES;
+            queued < self.sizing.memory_bytes + slack && journalled < max_journalled + slack
         }
     }
 

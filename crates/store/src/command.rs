@@ -6,6 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use lowwater_coordinator::Roster;
 use lowwater_partition::{AppendError, Appended, PartitionId, TopicId};
 use lowwater_record::Offset;
@@ -69,12 +70,13 @@ impl Command {
         matches!(self, Self::Do(work) | Self::Prepare { work, .. } if !work.appends.is_empty())
     }
 
-    /// A little more than its encoded size, if that is large.
-    pub(crate) fn size_hint(&self) -> usize {
-        match self {
-            Self::Do(work) | Self::Prepare { work, .. } => work.size_hint(),
-            _ => 0,
-        }
+    /// The batches that it brings, in the order of its encoding.
+    pub(crate) fn batches(&self) -> impl Iterator<Item = &Bytes> {
+        let appends = match self {
+            Self::Do(work) | Self::Prepare { work, .. } => &work.appends[..],
+            _ => &[],
+        };
+        appends.iter().flat_map(|append| &append.batches)
     }
 }
 

@@ -148,7 +148,7 @@ impl Committer {
         for (proposal, payload) in self.waiting.iter_mut().flat_map(|it| &mut it.proposals) {
             let id = &mut self.last_entries[usize::from(proposal.shard.0)];
             id.index += 1;
-            self.group.push(*id, std::mem::take(payload));
+            std::mem::take(payload).add_to(&mut self.group, *id);
             self.group_ids.push(*id);
             match proposal.urgency {
                 Urgency::Sync => must_sync = true,
@@ -180,6 +180,7 @@ impl Committer {
                 .for_each(|id| self.last_entries[usize::from(id.shard)].index -= 1);
             return Err(self.shared.note_error(error.into()));
         }
+        // Apply numbers each batch in place, which it can do only as its sole owner.
         self.group.clear();
         self.owes_closing_mark = true;
         self.shared.note_journalled(bytes);

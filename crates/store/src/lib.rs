@@ -20,6 +20,7 @@ mod error;
 mod known_keys;
 mod memos;
 pub mod offline;
+mod payload;
 mod plausible;
 mod positions;
 mod queue;

@@ -17,12 +17,12 @@ use crate::recovery::{self, Layout};
 use crate::work::Prepared;
 use crate::{
     Catalog, Command, OffsetCommit, ProducerEpoch, Shard, ShardId, Shards, StoreError, TopicEntry,
-    Work, WorkId, plausible, queue,
+    Work, WorkId, payload, plausible,
 };
 
 /// The time and the command in a journal entry.
 pub fn decode(entry: &Entry) -> Result<(Timestamp, Command), String> {
-    queue::decode(&entry.payload).map_err(|error| error.to_string())
+    payload::decode(&entry.payload).map_err(|error| error.to_string())
 }
 
 fn manager(disk: Arc<dyn Disk>, dir: &Path) -> PartitionManager {

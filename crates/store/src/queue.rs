@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use bytes::Bytes;
 use lowwater_record::Timestamp;
 use lowwater_retention::{Durability, TopicConfig};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 
 use crate::committer::Committer;
+use crate::payload::Payload;
 use crate::{Command, Outcome, ShardId, StoreError};
 
 /// How durable a command must be before it is applied.
@@ -50,25 +50,12 @@ impl Proposal {
     pub fn new(shard: ShardId, command: Command) -> Self {
         Self { shard, command, urgency: Urgency::Sync }
     }
-
-    /// Encodes on the proposer's thread, which leaves the committer less to do.
-    pub(crate) fn with_payload(self, at: Timestamp) -> (Self, Bytes) {
-        const ENVELOPE_BYTES: usize = 64;
-        let mut payload = Vec::with_capacity(self.command.size_hint() + ENVELOPE_BYTES);
-        rmp_serde::encode::write(&mut payload, &(at, &self.command))
-            .expect("every command can be encoded into memory");
-        (self, payload.into())
-    }
-}
-
-pub(crate) fn decode(payload: &[u8]) -> Result<(Timestamp, Command), rmp_serde::decode::Error> {
-    rmp_serde::from_slice(payload)
 }
 
 /// Proposals that are journalled in one group and applied with nothing between them.
 pub(crate) struct Submission {
     pub(crate) at: Timestamp,
-    pub(crate) proposals: Vec<(Proposal, Bytes)>,
+    pub(crate) proposals: Vec<(Proposal, Payload)>,
     pub(crate) bytes: u64,
     pub(crate) brings_records: bool,
     pub(crate) reply: oneshot::Sender<Result<Vec<Outcome>, StoreError>>,

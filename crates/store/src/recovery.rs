@@ -18,7 +18,7 @@ use lowwater_segment::OpenFiles;
 use crate::admission::Sizing;
 use crate::checkpoint::{ShardSnapshot, Snapshot};
 use crate::{
-    Environment, OpenError, Options, Shard, ShardId, Shards, StoreError, plausible, queue,
+    Environment, OpenError, Options, Shard, ShardId, Shards, StoreError, payload, plausible,
 };
 
 /// How many segment files stay open. Leaves most of the common limit of 1,024 to connections.
@@ -102,7 +102,7 @@ pub(crate) fn replay(
     if expected != Some(entry.id.index) {
         return Err(format!("{:?} does not follow the snapshot", entry.id));
     }
-    let (at, command) = queue::decode(&entry.payload).map_err(|error| error.to_string())?;
+    let (at, command) = payload::decode(&entry.payload).map_err(|error| error.to_string())?;
     plausible::check_entry(entry.id, &command)?;
     // A refusal was the answer the first time too.
     _ = shards.apply(entry.id, at, command, manager);
@@ -133,7 +133,7 @@ pub(crate) fn recover(
         create_dir_durably(disk, dir).map_err(OpenError::io("create", dir))?;
     }
     let volume = disk.space(&layout.journal).map_err(OpenError::io("measure", dir))?;
-    let sizing = Sizing::new(options.checkpoint_bytes, volume.total_bytes);
+    let sizing = Sizing::new(options, volume.total_bytes);
     let journal_options = || lowwater_journal::Options {
         file_bytes: sizing.journal_file_bytes,
         spare_files: sizing.spare_journal_files(),

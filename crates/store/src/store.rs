@@ -15,6 +15,7 @@ use tokio::task::JoinHandle;
 
 use crate::admission::{Load, Sizing};
 use crate::committer::Committer;
+use crate::payload::Payload;
 use crate::queue::{Job, Queue, Submission};
 use crate::recovery::{Layout, recover};
 use crate::{
@@ -22,14 +23,14 @@ use crate::{
     Threads,
 };
 
-/// Encoding more than this would hold up the other tasks of an async thread.
-const MAX_INLINE_BYTES: usize = 2 << 20;
-
-/// When checkpoints are taken: whichever comes first.
+/// How much may be outstanding.
 #[derive(Clone, Copy, Debug)]
 pub struct Options {
+    /// A checkpoint is taken after this much journal, or after the interval if that comes first.
     pub checkpoint_bytes: u64,
     pub checkpoint_interval: Duration,
+    /// Records wait while this much is queued or not yet written to its segments.
+    pub memory_bytes: u64,
 }
 
 /// What the handle, the committer and the background tasks share.
@@ -98,7 +99,7 @@ impl Shared {
 
     pub(crate) fn wake_background(&self) {
         self.write_out_due.notify_one();
-        if self.partitions.unwritten_bytes() >= crate::write_out::URGENT_BYTES {
+        if self.is_write_out_urgent() {
             self.write_out_urgent.notify_one();
         }
     }
@@ -225,13 +226,12 @@ impl Store {
         let (at, shared) = (self.now(), self.shared.clone());
         let brings_records = proposals.iter().any(|proposal| proposal.command.brings_records());
         shared.wait_for_room(brings_records).await?;
-        let size_hint: usize = proposals.iter().map(|proposal| proposal.command.size_hint()).sum();
-        let encode = move || Vec::from_iter(proposals.into_iter().map(|it| it.with_payload(at)));
-        let proposals = if size_hint > MAX_INLINE_BYTES {
-            shared.environment.blocking(encode).await
-        } else {
-            encode()
+        // Encoding on the proposer's thread leaves the committer less to do.
+        let with_payload = |it: Proposal| {
+            let payload = Payload::encode(at, &it.command);
+            (it, payload)
         };
+        let proposals = Vec::from_iter(proposals.into_iter().map(with_payload));
         let bytes = proposals.iter().map(|(_, payload)| payload.len() as u64).sum();
         shared.load.queued_bytes.fetch_add(bytes, Relaxed);
         let (reply, answer) = oneshot::channel();

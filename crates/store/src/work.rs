@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use bytes::BytesMut;
+use bytes::Bytes;
 use lowwater_partition::{Partition, PartitionId, PartitionManager};
 use lowwater_record::{Marker, Offset};
 use serde::{Deserialize, Serialize};
@@ -33,7 +33,7 @@ pub struct Work {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Append {
     pub partition: PartitionId,
-    pub batches: Vec<BytesMut>,
+    pub batches: Vec<Bytes>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -43,12 +43,6 @@ pub(crate) struct Prepared {
 }
 
 impl Work {
-    pub(crate) fn size_hint(&self) -> usize {
-        const FRAMING_BYTES: usize = 32;
-        let batches = self.appends.iter().flat_map(|append| &append.batches);
-        batches.map(|batch| batch.len() + FRAMING_BYTES).sum()
-    }
-
     /// Adds what an open transaction's next request brings. A repeat takes no more room.
     fn absorb(&mut self, more: Work) {
         self.commits.reverse();

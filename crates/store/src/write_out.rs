@@ -11,10 +11,14 @@ use crate::store::Shared;
 /// Small appends gather for this long, so that each partition's share costs one write.
 const GATHER_FOR: Duration = Duration::from_millis(25);
 /// With this much waiting there is nothing to gain by gathering more.
-pub(crate) const URGENT_BYTES: u64 = 4 << 20;
+const URGENT_BYTES: u64 = 4 << 20;
 const RETRY_AFTER: Duration = Duration::from_millis(250);
 
 impl Shared {
+    pub(crate) fn is_write_out_urgent(&self) -> bool {
+        self.partitions.unwritten_bytes() >= URGENT_BYTES.min(self.sizing.memory_bytes.div_ceil(2))
+    }
+
     pub(crate) async fn write_out(self: &Arc<Self>) -> Result<(), StoreError> {
         let shared = self.clone();
         let written = self.environment.blocking(move || shared.partitions.write_out()).await;
@@ -35,7 +39,7 @@ impl Shared {
                 self.write_out_due.notified().await;
             } else if self.write_out().await.is_err() {
                 sleep(RETRY_AFTER).await;
-            } else if self.partitions.unwritten_bytes() < URGENT_BYTES {
+            } else if !self.is_write_out_urgent() {
                 _ = timeout(GATHER_FOR, self.write_out_urgent.notified()).await;
             }
         }

@@ -106,7 +106,7 @@ impl CheckedBatch {
 
     fn propose(&mut self) -> Proposal {
         let partition = self.topic.partitions[self.partition as usize].id();
-        let append = Append { partition, batches: vec![std::mem::take(&mut self.bytes)] };
+        let append = Append { partition, batches: vec![std::mem::take(&mut self.bytes).freeze()] };
         let urgency = Urgency::of_append(&self.topic.config, self.header.record_count.into());
         super::plain(&self.topic, append, urgency)
     }

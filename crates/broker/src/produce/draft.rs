@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use bytes::BytesMut;
+use bytes::Bytes;
 use lowwater_record::{
     BatchBuilder, Compression, HEADER_BYTES, Header, Offset, Timestamp, batches,
 };
@@ -40,7 +40,7 @@ pub struct Placed {
 /// One partition's part of a draft.
 #[derive(Default)]
 struct Share {
-    batches: Vec<BytesMut>,
+    batches: Vec<Bytes>,
     open: Option<BatchBuilder>,
     records: u64,
 }
@@ -48,7 +48,7 @@ struct Share {
 impl Share {
     fn close_batch(&mut self, config: &TopicConfig) {
         let compression = config.compression.unwrap_or(Compression::None);
-        self.batches.extend(self.open.take().map(|batch| batch.finish(compression)));
+        self.batches.extend(self.open.take().map(|batch| batch.finish(compression).freeze()));
     }
 }
 
@@ -69,6 +69,7 @@ pub struct Draft {
     shares: BTreeMap<u32, Share>,
     routes: Vec<Route>,
     bytes: usize,
+    expected_bytes: usize,
 }
 
 impl Draft {
@@ -90,7 +91,13 @@ impl Draft {
             shares,
             routes,
             bytes: 0,
+            expected_bytes: 0,
         }
+    }
+
+    /// Says about how large all its records will be, which saves growing their batches.
+    pub fn expect_bytes(&mut self, bytes: usize) {
+        self.expected_bytes = bytes;
     }
 
     /// Adds a record, or refuses it and stays as it was.
@@ -114,6 +121,8 @@ impl Draft {
 
         let batch_limit =
             PREFERRED_BATCH_BYTES.min(self.config.max_message_bytes).min(self.segment_bytes);
+        let is_lone = self.shares.keys().take(2).all(|it| *it == partition);
+        let to_come = if is_lone { self.expected_bytes.saturating_sub(self.bytes) } else { 0 };
         let share = self.shares.entry(partition).or_default();
         let overflows = |open: &BatchBuilder| {
             open.size_with(timestamp, key, value, headers) as u64 > batch_limit
@@ -121,7 +130,8 @@ impl Draft {
         if share.open.as_ref().is_some_and(overflows) {
             share.close_batch(&self.config);
         }
-        let open = share.open.get_or_insert_with(|| BatchBuilder::with_capacity(alone));
+        let room = to_come.min(batch_limit as usize).max(alone - HEADER_BYTES);
+        let open = share.open.get_or_insert_with(|| BatchBuilder::with_capacity(room));
         open.push(timestamp, key, value, headers);
         share.records += 1;
         self.routes.push(Route { partition, was_named: record.partition.is_some() });

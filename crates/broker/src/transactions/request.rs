@@ -58,6 +58,7 @@ pub struct Transaction {
     /// Each record's topic; and its partition too, if this is a repeat.
     routes: Vec<(u32, u32)>,
     bytes: usize,
+    expected_bytes: usize,
     commits: Vec<(String, Commit)>,
     ack: Option<(String, Receipt)>,
     expectations: Vec<Expectation>,
@@ -84,7 +85,9 @@ impl Transaction {
         } else {
             if is_new {
                 self.drafts.truncate(number as usize);
-                self.drafts.push(self.broker.draft_with_turn(topic, self.turn)?);
+                let mut draft = self.broker.draft_with_turn(topic, self.turn)?;
+                draft.expect_bytes(std::mem::take(&mut self.expected_bytes));
+                self.drafts.push(draft);
             }
             let draft = &mut self.drafts[number as usize];
             let before = draft.bytes();
@@ -103,6 +106,11 @@ impl Transaction {
     /// Makes it fail if a topic that it has records for is gone by the time it is carried out.
     pub(crate) fn forbid_creation(&mut self) {
         self.drafts.iter_mut().for_each(|draft| draft.may_create_topic = false);
+    }
+
+    /// As [`Draft::expect_bytes`], for the next topic that is named.
+    pub fn expect_bytes(&mut self, bytes: usize) {
+        self.expected_bytes = bytes;
     }
 
     /// Adds an offset commit.
@@ -186,6 +194,7 @@ impl Broker {
             drafts,
             routes,
             bytes,
+            expected_bytes: 0,
             commits,
             ack,
             expectations,

@@ -31,7 +31,7 @@ async fn a_transactional_id_past_the_limit_is_refused_and_a_known_one_is_not() {
 
 #[tokio::test(start_paused = true)]
 async fn unsent_replies_make_large_reads_wait_but_not_small_ones_or_producers() {
-    let node = Node::start(&[("memory.budget.bytes", "1MiB")]).await;
+    let node = Node::start(&[("memory.budget.bytes", "4MiB")]).await;
     for _ in 0..20 {
         node.send("big", 0, &"x".repeat(50_000)).await.unwrap();
     }

@@ -15,6 +15,9 @@ use super::encoding::Encoding;
 use crate::problem::{Problem, Result};
 use crate::{App, Limits, work};
 
+/// How much is reserved because `Content-Length` says that it will come.
+const TRUSTED_BYTES: usize = 256 << 10;
+
 /// A request's body, decoded.
 pub struct Payload {
     bytes: Bytes,
@@ -79,7 +82,8 @@ pub(super) fn check_size(limits: &Limits, bytes: u64) -> Result<()> {
 
 async fn receive(app: &App, mut body: Body, charge: &mut Charge) -> Result<Bytes> {
     let limits = &app.options.limits;
-    check_size(limits, body.size_hint().lower())?;
+    let claimed = body.size_hint().lower();
+    check_size(limits, claimed)?;
     let deadline = Instant::now() + limits.body_timeout;
     let mut received = Vec::new();
     while !body.is_end_stream() {
@@ -87,9 +91,17 @@ async fn receive(app: &App, mut body: Body, charge: &mut Charge) -> Result<Bytes
         let Some(frame) = next.await.map_err(|_| too_slow(limits))? else { break };
         let Ok(piece) = frame.map_err(|_| cut_short())?.into_data() else { continue };
         check_size(limits, (received.len() + piece.len()) as u64)?;
-        app.charge(charge, piece.len()).await?;
         if received.is_empty() && body.is_end_stream() {
+            app.charge(charge, piece.len()).await?;
             return Ok(piece);
+        }
+        let arrived = received.len() + piece.len();
+        if arrived > received.capacity() {
+            let most = if claimed > 0 { claimed as usize } else { limits.request_bytes };
+            let trusted = if claimed > 0 { TRUSTED_BYTES } else { 0 };
+            let room = (2 * arrived).max(trusted).min(most).max(arrived);
+            app.charge(charge, room - received.capacity()).await?;
+            received.reserve_exact(room - received.len());
         }
         received.extend_from_slice(&piece);
     }

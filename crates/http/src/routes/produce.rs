@@ -63,6 +63,10 @@ impl Destination {
         fill: impl FnOnce(&[u8], &mut Self) -> Result<()> + Send + 'static,
     ) -> Result<Response> {
         let filled = payload.parse(move |body| {
+            match &mut self {
+                Self::Plain(draft) => draft.expect_bytes(body.len()),
+                Self::Whole(transaction, _) => transaction.expect_bytes(body.len()),
+            }
             fill(body, &mut self)?;
             match &mut self {
                 Self::Plain(draft) => draft.seal(),

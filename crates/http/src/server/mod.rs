@@ -24,6 +24,8 @@ use crate::{App, Options, routes};
 
 /// Room for the cursor of a topic with thousands of partitions.
 const MAX_HEAD_BYTES: usize = 128 << 10;
+/// A connection buffers a head and this much more. No budget covers that, so it is kept small.
+const BUFFER_SLACK_BYTES: usize = 16 << 10;
 
 /// Serves until `shutdown` resolves, then ends long polls and streams and finishes the requests
 /// under way. Closing the broker is left to the caller.
@@ -70,6 +72,7 @@ async fn converse(stream: TcpStream, app: Arc<App>, router: Router, mut stopping
                 .timer(TokioTimer::new())
                 .header_read_timeout(limits.header_timeout)
                 .max_header_size(MAX_HEAD_BYTES)
+                .max_buf_size(MAX_HEAD_BYTES + BUFFER_SLACK_BYTES)
                 .serve_connection(TokioIo::new(&mut socket), service)
         );
         let outcome = tokio::select! {

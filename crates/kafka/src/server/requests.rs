@@ -2,7 +2,7 @@
 //!
 //! - A request waits for room in the connection's window before its body is read. A pipelined call
 //!   takes a share by its size; any other takes the whole window, and so runs alone.
-//! - Memory is reserved and charged by what has arrived, never by what a length claims.
+//! - Memory is reserved and charged by what the client has sent, never by what a length claims.
 
 use std::sync::Arc;
 
@@ -156,14 +156,15 @@ impl<R: AsyncRead + Unpin> Requests<R> {
         while bytes.len() < size {
             let missing = size - bytes.len();
             if bytes.len() == bytes.capacity() {
-                bytes.reserve_exact(missing.min(bytes.len().max(self.trusted_bytes)));
+                let more = missing.min(bytes.len().max(self.trusted_bytes));
+                pay(&self.cx, charge, more).await?;
+                bytes.reserve_exact(more);
             }
             let mut room = (&mut bytes).limit(missing);
             let until = deadline.min(Instant::now() + limits.stall_timeout);
             let read = timeout_at(until, self.input.read_buf(&mut room)).await;
-            match read.map_err(|_| Fault::Stalled)?? {
-                0 => return Err(Fault::Io(std::io::ErrorKind::UnexpectedEof.into())),
-                arrived => pay(&self.cx, charge, arrived).await?,
+            if read.map_err(|_| Fault::Stalled)?? == 0 {
+                return Err(Fault::Io(std::io::ErrorKind::UnexpectedEof.into()));
             }
         }
         self.trusted_bytes = self.trusted_bytes.max(2 * size).min(MAX_TRUSTED_BYTES);

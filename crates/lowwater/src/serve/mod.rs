@@ -31,6 +31,7 @@ pub fn run(args: Args) -> Result<()> {
         .log_internal_errors(false)
         .init();
     process::raise_open_file_limit();
+    process::bound_allocator_slack(config.settings.memory_shares().allocator_bytes);
     process::runtime(Builder::new_multi_thread())?.block_on(serve(config))
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::driver::Protocol;
-use super::report::{Row, Sample, verdict};
+use super::report::{Row, median_ratio, verdict};
 use super::target::Target;
 use super::workload::Shape;
 use crate::error::Result;
@@ -60,20 +60,12 @@ pub async fn measure(
         }
     }
     let results = pairs.into_iter().map(|(load, sides)| {
-        let ratio = median_ratio(&sides[1].1, &sides[0].1);
+        let ratio = median_ratio(&sides[1].1, &sides[0].1, |it| it.records_per_second);
         let [without, with] = sides.map(|(shape, samples)| Row::new(shape, samples));
         Comparison { load, without, with, ratio }
     });
     let seconds_per_run = duration.as_secs_f64();
     Ok(Report { seconds_per_run, rounds, goal: GOAL, results: results.collect() })
-}
-
-/// Each run is set against its neighbour in time, so that the machine's drift cancels.
-fn median_ratio(above: &[Sample], below: &[Sample]) -> f64 {
-    let ratio = |(a, b): (&Sample, &Sample)| a.records_per_second / b.records_per_second;
-    let mut ratios = Vec::from_iter(above.iter().zip(below).map(ratio));
-    ratios.sort_by(f64::total_cmp);
-    ratios[ratios.len() / 2]
 }
 
 impl Report {

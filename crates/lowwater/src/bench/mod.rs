@@ -1,14 +1,16 @@
-//! `lowwater bench`: closed-loop writers against a running broker, beside the disk's own sync rate.
+//! `lowwater bench`: loads against a running broker, beside the disk's own sync rate or other brokers.
 //!
 //! Shapes take turns and medians are reported, so that a slow minute on a shared machine does not
 //! fall on one shape. A run counts only if all that was acknowledged is read back.
 
 mod compaction;
-mod disk;
+mod compare;
 mod driver;
 mod idempotence;
 mod load;
+mod machine;
 mod own_broker;
+mod paced;
 mod report;
 mod table;
 mod target;
@@ -17,7 +19,7 @@ mod workload;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::value_parser;
+use clap::{ValueEnum, value_parser};
 use lowwater_broker::settings_table::units::{parse_bytes, parse_duration};
 use tokio::runtime::Builder;
 
@@ -25,9 +27,10 @@ use crate::client::Client;
 use crate::error::{Result, failure};
 use crate::output::{self, Style};
 use crate::process;
+use compare::Load;
 use driver::Protocol;
 use report::Report;
-use target::Target;
+use target::{Peer, Target};
 use workload::{STAMP_BYTES, Shape};
 
 const AFTER_HELP: &str = "\
@@ -39,6 +42,8 @@ Examples:
   lowwater bench --writers 16 --batch 100 --record-size 1KiB --duration 10s
   lowwater bench --writers 64 --durability os --json
   lowwater bench --protocol kafka --kafka localhost:9092
+  lowwater bench --rate 20000 --batch 20 --writers 8 --duration 1m
+  lowwater bench --compare --redis :6379 --nats :4222
   lowwater bench --idempotence
   lowwater bench --table --keys 1000000
   lowwater bench --compaction --records 1000000 --keys 100000";
@@ -46,6 +51,9 @@ Examples:
 const DURABILITIES: [&str; 3] = ["fsync", "interval", "os"];
 const KAFKA_PORT: u16 = 9092;
 const MANY: u32 = 64;
+/// The defaults when several loads take turns.
+const SET_DURATION: Duration = Duration::from_secs(2);
+const SET_ROUNDS: u32 = 3;
 /// The reply to a larger batch is chunked, and the load generator reads only replies of known length.
 const MAX_BATCH: i64 = 4096;
 /// Checking the result takes 8 bytes a key.
@@ -55,10 +63,10 @@ const MAX_REQUEST_BYTES: u64 = 32 << 20;
 #[derive(clap::Args)]
 #[command(after_help = AFTER_HELP)]
 pub struct Args {
-    /// How long each run lasts [default: 2s in the standard set and --idempotence, else 5s]
+    /// How long each run lasts [default: 2s in the standard set, --idempotence and --compare, else 5s]
     #[arg(short, long, value_parser = parse_run_length)]
     duration: Option<Duration>,
-    /// How many runs each median is taken from [default: 3 in the standard set and --idempotence, else 1]
+    /// How many runs each median is taken from [default: 3 in the standard set, --idempotence and --compare, else 1]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=1000))]
     rounds: Option<u32>,
     /// Where to measure the raw sync rate: a directory on the broker's disk. --table keeps its data there
@@ -74,10 +82,12 @@ pub struct Args {
     shape: ShapeArgs,
     #[command(flatten)]
     mode: ModeArgs,
+    #[command(flatten)]
+    compare: CompareArgs,
 }
 
 /// Options that only a timed load of writes has a use for.
-const LOAD_OPTIONS: [&str; 9] = [
+const LOAD_OPTIONS: [&str; 12] = [
     "duration",
     "rounds",
     "protocol",
@@ -86,14 +96,41 @@ const LOAD_OPTIONS: [&str; 9] = [
     "partitions",
     "batch",
     "durability",
+    "idempotent",
+    "rate",
     "idempotence",
+    "compare",
 ];
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Comparing brokers")]
+struct CompareArgs {
+    /// Run a fixed set of loads over both protocols, and on each other broker that is named
+    #[arg(long, conflicts_with_all = ["ShapeArgs", "protocol", "idempotence"])]
+    compare: bool,
+    /// A Redis that runs with --appendonly yes --appendfsync always
+    #[arg(long, value_name = "ADDR", value_parser = parse_address, requires = "compare")]
+    redis: Option<String>,
+    /// A NATS server that runs with -js
+    #[arg(long, value_name = "ADDR", value_parser = parse_address, requires = "compare")]
+    nats: Option<String>,
+    /// Any Kafka broker that needs no sign-in
+    #[arg(long, value_name = "ADDR", value_parser = parse_address, requires = "compare")]
+    other_kafka: Option<String>,
+    /// Only these loads
+    #[arg(long, value_name = "LOAD", value_delimiter = ',', requires = "compare")]
+    only: Vec<Load>,
+    /// How long each run at a fixed rate lasts
+    #[arg(long, value_name = "TIME", value_parser = parse_run_length, requires = "compare")]
+    #[arg(default_value = "2m")]
+    latency_duration: Duration,
+}
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Other benchmarks")]
 struct ModeArgs {
     /// Compare writes with and without idempotence, from 64 writers and in bulk
-    #[arg(long, conflicts_with_all = ["sync_dir", "writers", "batch", "record_size", "records", "keys"])]
+    #[arg(long, conflicts_with_all = ["sync_dir", "writers", "batch", "rate", "record_size", "records", "keys"])]
     idempotence: bool,
     /// Time a table's first GET after SIGKILL, on a broker of its own. Takes --keys, --record-size and --sync-dir
     #[arg(long, group = "keyed", conflicts_with_all = LOAD_OPTIONS, conflicts_with = "records")]
@@ -132,6 +169,9 @@ struct ShapeArgs {
     /// Send an Idempotency-Key with each request, or be an idempotent Kafka producer
     #[arg(long)]
     idempotent: bool,
+    /// Offer this many records a second, and time each from when it is due until it is read
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=10_000_000))]
+    rate: Option<u32>,
 }
 
 fn parse_run_length(text: &str) -> Result<Duration, String> {
@@ -151,7 +191,8 @@ fn parse_address(text: &str) -> Result<String, String> {
 
 impl Args {
     fn target<'a>(&self, client: &'a Client) -> Result<Target<'a>> {
-        let speaks_kafka = self.protocol.map_or(self.mode.idempotence, |it| it == Protocol::Kafka);
+        let speaks_both = self.mode.idempotence || self.compare.compare;
+        let speaks_kafka = self.protocol.map_or(speaks_both, |it| it == Protocol::Kafka);
         if self.kafka.is_some() && !speaks_kafka {
             return Err(failure!("--kafka has no effect on HTTP; give --protocol kafka with it"));
         }
@@ -163,14 +204,17 @@ impl Args {
 
 impl ShapeArgs {
     fn shape(&self, protocol: Protocol) -> Result<Shape> {
+        let default = Shape::default();
         let shape = Shape {
             protocol,
             idempotent: self.idempotent,
-            durability: self.durability.clone().unwrap_or_else(|| DURABILITIES[0].to_owned()),
-            writers: self.writers.unwrap_or(1),
-            partitions: self.partitions.unwrap_or(1),
-            record_bytes: self.record_size.unwrap_or(100),
-            batch: self.batch.unwrap_or(1),
+            durability: self.durability.clone().unwrap_or(default.durability),
+            writers: self.writers.unwrap_or(default.writers),
+            partitions: self.partitions.unwrap_or(default.partitions),
+            record_bytes: self.record_size.unwrap_or(default.record_bytes),
+            batch: self.batch.unwrap_or(default.batch),
+            rate: self.rate,
+            ..default
         };
         if shape.record_bytes < STAMP_BYTES as u64 {
             return Err(failure!(
@@ -215,11 +259,22 @@ pub fn run(args: Args, client: &Client, style: Style) -> Result<()> {
         return until_stopped(work)?.print(style);
     }
     let target = args.target(client)?;
+    let (duration, rounds) =
+        (args.duration.unwrap_or(SET_DURATION), args.rounds.unwrap_or(SET_ROUNDS));
+    if let CompareArgs { compare: true, redis, nats, other_kafka, only, latency_duration } =
+        args.compare
+    {
+        let peers = [redis.map(Peer::Redis), nats.map(Peer::Nats), other_kafka.map(Peer::Kafka)];
+        let peers = &Vec::from_iter(peers.into_iter().flatten());
+        let is_chosen = |load: &Load| only.is_empty() || only.contains(load);
+        let loads = &Vec::from_iter(Load::value_variants().iter().copied().filter(is_chosen));
+        let sync_dir = &args.sync_dir;
+        let plan = compare::Plan { loads, peers, sync_dir, rounds, duration, latency_duration };
+        return until_stopped(compare::measure(&target, plan))?.print(style);
+    }
     if idempotence {
         // Kafka first, so that a wrong address is found at once.
         let protocols = args.protocol.map_or(vec![Protocol::Kafka, Protocol::Http], |it| vec![it]);
-        let duration = args.duration.unwrap_or(Duration::from_secs(2));
-        let rounds = args.rounds.unwrap_or(3);
         let work = idempotence::measure(&target, &protocols, &shape, duration, rounds);
         return until_stopped(work)?.print(style);
     }
@@ -242,9 +297,12 @@ fn until_stopped<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
 
 async fn measure(args: &Args, target: &Target<'_>, shape: Shape) -> Result<Report> {
     let is_standard = args.shape == ShapeArgs::default();
-    let (shapes, seconds, rounds) =
-        if is_standard { (standard_set(&shape), 2, 3) } else { (vec![shape], 5, 1) };
-    let duration = args.duration.unwrap_or(Duration::from_secs(seconds));
+    let (shapes, duration, rounds) = if is_standard {
+        (standard_set(&shape), SET_DURATION, SET_ROUNDS)
+    } else {
+        (vec![shape], Duration::from_secs(5), 1)
+    };
+    let duration = args.duration.unwrap_or(duration);
     let rounds = args.rounds.unwrap_or(rounds);
 
     let runs = u64::from(rounds) * shapes.len() as u64;
@@ -253,7 +311,7 @@ async fn measure(args: &Args, target: &Target<'_>, shape: Shape) -> Result<Repor
     let mut samples = vec![Vec::new(); shapes.len()];
     for _ in 0..rounds {
         progress.set_message("the disk's sync rate");
-        sync_rates.push(disk::sync_rate(&args.sync_dir, duration.min(Duration::from_secs(1)))?);
+        sync_rates.push(machine::sync_rate(&args.sync_dir, duration.min(Duration::from_secs(1)))?);
         for (shape, samples) in shapes.iter().zip(&mut samples) {
             progress.set_message(shape.to_string());
             samples.push(target.run(shape, duration).await?);

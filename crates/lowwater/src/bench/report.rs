@@ -6,6 +6,7 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::load::Outcome;
+use super::machine::CpuTimes;
 use super::workload::Shape;
 use crate::error::Result;
 use crate::output::{self, count, print_table};
@@ -13,30 +14,37 @@ use crate::output::{self, count, print_table};
 /// The figures of one run. An ack is one acknowledged request, and MB counts values alone.
 #[derive(Clone, Serialize)]
 pub struct Sample {
-    acks_per_second: f64,
+    pub acks_per_second: f64,
     pub records_per_second: f64,
-    mb_per_second: f64,
-    p50_ms: f64,
-    p99_ms: f64,
-    p999_ms: f64,
-    max_ms: f64,
+    pub mb_per_second: f64,
+    /// Of reading all back afterwards, on one connection.
+    pub read_mb_per_second: Option<f64>,
+    /// Of the whole machine while it wrote, so with the load generator's share.
+    pub cpu_us_per_record: Option<f64>,
+    stolen_cpu_percent: Option<f64>,
+    pub p50_ms: f64,
+    pub p99_ms: f64,
+    pub p999_ms: f64,
+    pub max_ms: f64,
     records_read_back: u64,
 }
 
 impl Sample {
     pub fn new(shape: &Shape, outcome: &Outcome) -> Self {
-        let seconds = outcome.elapsed.as_secs_f64();
-        let acks: u64 = outcome.requests.iter().sum();
-        let records = acks * u64::from(shape.batch);
-        let millis = |quantile| outcome.latencies.value_at_quantile(quantile) as f64 / 1e3;
+        let Outcome { requests, elapsed, cpu, latencies, reading } = outcome;
+        let (seconds, records) = (elapsed.as_secs_f64(), requests * shape.records_a_request());
+        let megabytes = (records * shape.record_bytes) as f64 / 1e6;
         Self {
-            acks_per_second: acks as f64 / seconds,
+            acks_per_second: *requests as f64 / seconds,
             records_per_second: records as f64 / seconds,
-            mb_per_second: (records * shape.record_bytes) as f64 / 1e6 / seconds,
-            p50_ms: millis(0.5),
-            p99_ms: millis(0.99),
-            p999_ms: millis(0.999),
-            max_ms: millis(1.0),
+            mb_per_second: megabytes / seconds,
+            read_mb_per_second: reading.map(|reading| megabytes / reading.as_secs_f64()),
+            cpu_us_per_record: cpu.map(|cpu| cpu.busy * 1e6 / records as f64),
+            stolen_cpu_percent: cpu.map(CpuTimes::stolen_percent),
+            p50_ms: latencies.millis_at(0.5),
+            p99_ms: latencies.millis_at(0.99),
+            p999_ms: latencies.millis_at(0.999),
+            max_ms: latencies.millis_at(1.0),
             records_read_back: records,
         }
     }
@@ -103,7 +111,7 @@ impl Report {
     }
 
     pub fn print(&self) -> Result<()> {
-        let Shape { protocol, record_bytes, batch, .. } = self.results[0].shape;
+        let Shape { protocol, record_bytes, batch, rate, .. } = self.results[0].shape;
         output::print(&format!(
             "Records of {record_bytes} bytes, {batch} a request, over {}; the median of {} of {}s; \
              every record was read back.\n",
@@ -111,6 +119,12 @@ impl Report {
             count(self.rounds, "run"),
             self.seconds_per_run,
         ))?;
+        if let Some(rate) = rate {
+            output::print(&format!(
+                "{rate} records were offered a second. Latency runs from when one was due until \
+                 it was read.\n"
+            ))?;
+        }
         let rows = self.results.iter().map(|Row { shape, median, .. }| {
             [
                 shape.durability.clone(),
@@ -119,6 +133,7 @@ impl Report {
                 format!("{:.0}", median.acks_per_second),
                 format!("{:.0}", median.records_per_second),
                 format!("{:.2}", median.mb_per_second),
+                median.read_mb_per_second.map_or("-".into(), |rate| format!("{rate:.2}")),
                 format!("{:.2}ms", median.p50_ms),
                 format!("{:.2}ms", median.p99_ms),
                 format!("{:.2}ms", median.p999_ms),
@@ -127,7 +142,7 @@ impl Report {
         });
         #[rustfmt::skip]
         let header = [
-            "DURABILITY", "WRITERS", "PARTITIONS", "ACKS/S", "RECORDS/S", "MB/S",
+            "DURABILITY", "WRITERS", "PARTITIONS", "ACKS/S", "RECORDS/S", "MB/S", "READ MB/S",
             "P50", "P99", "P99.9", "MAX",
         ];
         print_table(header, rows)?;
@@ -155,7 +170,12 @@ pub fn verdict(is_met: bool) -> &'static str {
 }
 
 /// Of an even number of items, the lower of the middle two.
-fn median<T>(mut items: Vec<T>, key: impl Fn(&T) -> f64) -> T {
+pub fn median<T>(mut items: Vec<T>, key: impl Fn(&T) -> f64) -> T {
     items.sort_by(|a, b| key(a).total_cmp(&key(b)));
     items.swap_remove((items.len() - 1) / 2)
+}
+
+/// Each run is set against its neighbour in time, so that the machine's drift cancels.
+pub fn median_ratio(above: &[Sample], below: &[Sample], figure: impl Fn(&Sample) -> f64) -> f64 {
+    median(above.iter().zip(below).map(|(a, b)| figure(a) / figure(b)).collect(), |ratio| *ratio)
 }

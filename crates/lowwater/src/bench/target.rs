@@ -1,43 +1,105 @@
-//! The broker under load. Topics are made and read back over HTTP, whatever the load's protocol.
+//! The brokers under load, and the topics that a run makes on them.
 
 use std::time::Duration;
 
 use serde_json::{Value, json};
 use ureq::http::Method;
 
-use super::driver::{Http, Kafka, Protocol};
-use super::load;
+use super::driver::{Driver, Http, Kafka, KafkaAdmin, Nats, Protocol, Redis};
 use super::report::Sample;
-use super::workload::{Shape, Workload};
+use super::workload::{HOUSEKEEPING, Shape, Workload};
+use super::{load, paced};
 use crate::client::{Client, topic_path};
 use crate::error::Result;
 use crate::output;
 
+/// A lowwater broker. Topics are made over HTTP, whatever the load's protocol.
 pub struct Target<'a> {
     pub client: &'a Client,
     /// The same broker's Kafka listener.
     pub kafka: String,
 }
 
+/// Another broker, by its address.
+pub enum Peer {
+    Redis(String),
+    Nats(String),
+    Kafka(String),
+}
+
+async fn measure(driver: &impl Driver, shape: &Shape, duration: Duration) -> Result<Sample> {
+    let workload = Workload::new(shape.clone());
+    let outcome = match shape.rate {
+        None => load::run(driver, &workload, duration).await?,
+        Some(rate) => paced::run(driver, &workload, rate, duration).await?,
+    };
+    Ok(Sample::new(shape, &outcome))
+}
+
+fn settings(shape: &Shape) -> &'static [(&'static str, &'static str)] {
+    if shape.keeps_house { &HOUSEKEEPING } else { &[] }
+}
+
+fn scratch_name() -> String {
+    format!("bench-{:08x}", fastrand::u32(..))
+}
+
 impl Target<'_> {
     /// One run, on a topic of its own.
     pub async fn run(&self, shape: &Shape, duration: Duration) -> Result<Sample> {
         let (client, is_idempotent) = (self.client, shape.idempotent);
-        let config = json!({ "durability": shape.durability });
-        let topic = ScratchTopic::create(client, shape.partitions, config)?;
-        let workload = Workload::new(shape.clone());
-        let outcome = match shape.protocol {
+        let config = settings(shape).iter().copied().chain([("durability", &*shape.durability)]);
+        let topic = ScratchTopic::create(client, shape.partitions, config.collect())?;
+        match shape.protocol {
             Protocol::Http => {
                 let driver = Http { client, topic_path: &topic.path, is_idempotent };
-                load::run(&driver, &workload, duration).await?
+                measure(&driver, shape, duration).await
             }
             Protocol::Kafka => {
                 let driver = Kafka { address: &self.kafka, topic: &topic.name, is_idempotent };
-                load::run(&driver, &workload, duration).await?
+                measure(&driver, shape, duration).await
+            }
+        }
+    }
+}
+
+impl Peer {
+    /// What it is, as far as it says.
+    pub async fn describe(&self) -> Result<String> {
+        let (topic, shape) = ("", &Shape::default());
+        let described = async {
+            match self {
+                Self::Redis(address) => Redis { address, topic, shape }.describe().await,
+                Self::Nats(address) => Nats { address, topic, shape }.describe().await,
+                Self::Kafka(address) => {
+                    Ok(format!("Kafka at {}", KafkaAdmin::find(address).await?.address))
+                }
             }
         };
-        workload.read_back(client, &topic.path, &outcome.requests)?;
-        Ok(Sample::new(shape, &outcome))
+        load::within(Duration::ZERO, described).await
+    }
+
+    /// One run, on a topic of its own.
+    pub async fn run(&self, shape: &Shape, duration: Duration) -> Result<Sample> {
+        let topic = &scratch_name();
+        let (sample, deleted) = match self {
+            Self::Redis(address) => {
+                let driver = Redis { address, topic, shape };
+                (measure(&driver, shape, duration).await, driver.delete().await)
+            }
+            Self::Nats(address) => {
+                let driver = Nats { address, topic, shape };
+                driver.create().await?;
+                (measure(&driver, shape, duration).await, driver.delete().await)
+            }
+            Self::Kafka(address) => {
+                let admin = KafkaAdmin::find(address).await?;
+                admin.create(topic, shape.partitions, settings(shape)).await?;
+                let driver = Kafka { address: &admin.address, topic, is_idempotent: false };
+                (measure(&driver, shape, duration).await, admin.delete(topic).await)
+            }
+        };
+        sample.and_then(|sample| deleted.map(|()| sample))
     }
 }
 
@@ -50,7 +112,7 @@ pub struct ScratchTopic<'a> {
 
 impl<'a> ScratchTopic<'a> {
     pub fn create(client: &'a Client, partitions: u32, config: Value) -> Result<Self> {
-        let name = format!("bench-{}-{:016x}", std::process::id(), fastrand::u64(..));
+        let name = scratch_name();
         let path = topic_path(&name);
         let body = json!({ "partitions": partitions, "config": config });
         client.send_json(Method::PUT, &path, &body)?;

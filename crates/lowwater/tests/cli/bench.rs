@@ -100,3 +100,29 @@ fn the_table_benchmark_restarts_its_own_broker_and_leaves_nothing() {
     run("bench --table --keys 1 --sync-dir missing").unwrap().fails_with(&["--sync-dir"]);
     assert_eq!(directory.path().read_dir().unwrap().count(), 0);
 }
+
+#[test]
+fn a_fixed_rate_sends_what_the_schedule_holds_and_reads_it_meanwhile() {
+    let (broker, kafka) = Broker::start_with_kafka();
+    for protocol in ["http".to_owned(), format!("kafka --kafka {kafka}")] {
+        let words = format!("bench --rate 500 -b 5 -w 3 -p 2 -d 95ms --json --protocol {protocol}");
+        assert_eq!(broker.run(&words).json()["results"][0]["records_read_back"], 50);
+    }
+}
+
+#[test]
+fn a_comparison_includes_any_kafka_broker_and_leaves_nothing_on_it() {
+    let ((broker, kafka), (other, elsewhere)) =
+        (Broker::start_with_kafka(), Broker::start_with_kafka());
+    let compare = |rest: &str| {
+        let loads = "--only many-spread,latency -d 50ms --latency-duration 50ms --rounds 1";
+        broker.run(&format!("bench --compare --kafka {kafka} {loads} {rest}"))
+    };
+    let report = compare(&format!("--other-kafka {elsewhere} --json")).json();
+    let brokers = report["series"].as_array().unwrap().iter().map(|series| &series["broker"]);
+    assert_eq!(Vec::from_iter(brokers), ["kafka", "http", "other-kafka", "kafka", "other-kafka"]);
+    assert_eq!(report["goals"], json!([]), "there is no one to set them against");
+    assert_eq!(other.run("topic list --json").json(), json!({ "topics": [] }));
+    compare(&format!("--redis {}", other.address())).fails_with(&["--redis"]);
+    compare("--writers 3").fails_with(&["--compare"]);
+}

@@ -1,17 +1,17 @@
-//! Just enough HTTP/1.1 to post and be answered, so that the load takes little CPU from the broker.
+//! Just enough HTTP/1.1 to post JSON records and to read pages of them.
 
 use std::io::{self, Write};
 
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
+use bytes::Buf;
+use memchr::memmem::Finder;
 
-use super::{Driver, MAX_REPLY_BYTES, Writer, dial};
+use super::wire::{Wire, garbled, number};
+use super::{Driver, FOLLOW_MS, PAGE_BYTES, Reader, Writer, put, put_number};
 use crate::bench::workload::Request;
 use crate::client::{BaseUrl, Client, refusal};
 use crate::error::{Error, Result};
 
-const BEFORE_VALUE: &[u8] = b"{\"value_text\":\"";
-const AFTER_VALUE: &[u8] = b"\"}\n";
+const BEFORE_VALUE: &[u8] = b"\"value_text\":\"";
 
 pub struct Http<'a> {
     pub client: &'a Client,
@@ -20,111 +20,148 @@ pub struct Http<'a> {
     pub is_idempotent: bool,
 }
 
-pub struct Connection {
-    stream: TcpStream,
+struct Connection {
+    wire: Wire,
     url: BaseUrl,
-    /// The request up to its partition's number.
-    before_partition: String,
-    /// From there to the body's length.
-    before_length: String,
-    /// The source of idempotency keys.
-    keys: Option<fastrand::Rng>,
-    /// Holds the request, and then its reply.
-    buffer: Vec<u8>,
+    /// From the end of the query to the end of the headers that never change.
+    after_query: String,
+    head: Vec<u8>,
+    body: Vec<u8>,
 }
 
-struct Head {
-    status: u16,
-    bytes: usize,
-    body_bytes: usize,
+pub struct Poster {
+    connection: Connection,
+    before_partition: String,
+    /// The source of idempotency keys.
+    keys: Option<fastrand::Rng>,
+}
+
+pub struct Pager {
+    connection: Connection,
+    before_offset: String,
+    offset: u64,
+}
+
+impl Http<'_> {
+    async fn connect(&self) -> Result<Connection> {
+        let url = self.client.url().clone();
+        let authority = url.authority();
+        let wire = Wire::dial(&authority)
+            .await
+            .map_err(|error| Error::NoBroker { url: url.to_string(), cause: error.to_string() })?;
+        let token = self.client.authorization().map(|it| format!("authorization: {it}\r\n"));
+        let after_query =
+            format!(" HTTP/1.1\r\nhost: {authority}\r\n{}", token.unwrap_or_default());
+        Ok(Connection { wire, url, after_query, head: Vec::new(), body: Vec::new() })
+    }
 }
 
 impl Driver for Http<'_> {
-    type Writer = Connection;
+    type Writer = Poster;
+    type Reader = Pager;
 
-    async fn connect(&self) -> Result<Connection> {
-        let Self { client, topic_path, is_idempotent } = *self;
-        let url = client.url().clone();
-        let authority = url.authority();
-        let stream = dial(&authority)
-            .await
-            .map_err(|error| Error::NoBroker { url: url.to_string(), cause: error.to_string() })?;
-        let authorization = client.authorization().map(|it| format!("authorization: {it}\r\n"));
-        Ok(Connection {
-            stream,
-            before_partition: format!("POST {}{topic_path}/records?partition=", url.prefix),
-            before_length: format!(
-                " HTTP/1.1\r\nhost: {authority}\r\n{}content-length: ",
-                authorization.unwrap_or_default()
-            ),
-            url,
-            keys: is_idempotent.then(fastrand::Rng::new),
-            buffer: Vec::with_capacity(1024),
+    async fn writer(&self) -> Result<Poster> {
+        let prefix = &self.client.url().prefix;
+        Ok(Poster {
+            connection: self.connect().await?,
+            before_partition: format!("POST {prefix}{}/records?partition=", self.topic_path),
+            keys: self.is_idempotent.then(fastrand::Rng::new),
         })
+    }
+
+    async fn reader(&self, partition: u32, follows: bool) -> Result<Pager> {
+        let (prefix, wait) = (&self.client.url().prefix, if follows { FOLLOW_MS } else { 0 });
+        let before_offset = format!(
+            "GET {prefix}{}/partitions/{partition}/records?values=text&max_records=100000&\
+             max_bytes={PAGE_BYTES}&wait={wait}&offset=",
+            self.topic_path
+        );
+        Ok(Pager { connection: self.connect().await?, before_offset, offset: 0 })
     }
 }
 
-impl Writer for Connection {
+impl Writer for Poster {
     fn prepare(&mut self, request: Request<'_>) {
-        let Self { buffer, before_partition, before_length, keys, .. } = self;
-        let partition = request.partition();
-        let length = request.bytes(BEFORE_VALUE.len() + AFTER_VALUE.len());
-        buffer.clear();
-        write!(buffer, "{before_partition}{partition}{before_length}{length}\r\n")
-            .expect("a vector takes any write");
-        if let Some(keys) = keys {
-            write!(buffer, "idempotency-key: {:032x}\r\n", keys.u128(..))
-                .expect("a vector takes any write");
-        }
-        buffer.extend_from_slice(b"\r\n");
-        request.for_each_value(|value| {
-            for part in [BEFORE_VALUE, value, AFTER_VALUE] {
-                buffer.extend_from_slice(part);
-            }
+        let Connection { after_query, head, body, .. } = &mut self.connection;
+        head.clear();
+        body.clear();
+        request.for_each_batch(|batch| {
+            assert!(head.is_empty(), "no load gives an HTTP request two partitions");
+            put(head, [self.before_partition.as_bytes()]);
+            put_number(head, batch.partition());
+            batch.for_each_record(|key, value| match key {
+                None => put(body, [b"{", BEFORE_VALUE, value, b"\"}\n"]),
+                Some(key) => {
+                    put(body, [b"{\"key\":\"", key, b"\",", BEFORE_VALUE, value, b"\"}\n"])
+                }
+            });
         });
+        put(head, [after_query.as_bytes(), b"content-length: "]);
+        put_number(head, body.len());
+        if let Some(keys) = &mut self.keys {
+            write!(head, "\r\nidempotency-key: {:032x}", keys.u128(..)).expect("a vector takes it");
+        }
+        put(head, [b"\r\n\r\n"]);
     }
 
     async fn send(&mut self) -> Result<()> {
-        match self.exchange().await {
-            Ok(Head { status: 200, .. }) => Ok(()),
-            Ok(head) => Err(refusal(&self.url, head.status, &self.buffer[head.bytes..])),
-            Err(error) => {
-                Err(Error::NoReply { url: self.url.to_string(), cause: error.to_string() })
-            }
-        }
+        self.connection.call(|_| Ok(())).await
     }
+}
+
+impl Reader for Pager {
+    async fn read(&mut self, mut take: impl FnMut(&[u8])) -> Result<()> {
+        let Self { connection, before_offset, offset } = self;
+        connection.head.clear();
+        put(&mut connection.head, [before_offset.as_bytes()]);
+        put_number(&mut connection.head, *offset);
+        let accept = b"accept: application/x-ndjson\r\n\r\n";
+        put(&mut connection.head, [connection.after_query.as_bytes(), accept]);
+        let (offsets, values) = (Finder::new(b"\"offset\":"), Finder::new(BEFORE_VALUE));
+        let read_page = |mut page: &[u8]| {
+            while let Some((digits, rest)) = between(&offsets, b',', page) {
+                let (value, rest) = between(&values, b'"', rest).ok_or_else(garbled)?;
+                take(value);
+                (*offset, page) = (number::<u64>(digits)?.saturating_add(1), rest);
+            }
+            Ok(())
+        };
+        connection.call(read_page).await
+    }
+}
+
+/// What lies between the next `start` and `end`, and what follows. The load's values have no escapes.
+fn between<'a>(start: &Finder<'_>, end: u8, bytes: &'a [u8]) -> Option<(&'a [u8], &'a [u8])> {
+    let rest = &bytes[start.find(bytes)? + start.needle().len()..];
+    Some(rest.split_at(memchr::memchr(end, rest)?))
 }
 
 impl Connection {
-    async fn exchange(&mut self) -> io::Result<Head> {
-        let Self { stream, buffer, .. } = self;
-        stream.write_all(buffer).await?;
-        buffer.clear();
-        loop {
-            if stream.read_buf(buffer).await? == 0 {
-                return Err(io::ErrorKind::UnexpectedEof.into());
-            }
-            match parse_head(buffer)? {
-                Some(head) if buffer.len() - head.bytes >= head.body_bytes => return Ok(head),
-                _ if buffer.len() > MAX_REPLY_BYTES => {
-                    return Err(io::Error::other("it is too long"));
-                }
-                _ => {}
-            }
-        }
+    /// Sends the request, and gives `read` the body of a 200.
+    async fn call(&mut self, read: impl FnOnce(&[u8]) -> io::Result<()>) -> Result<()> {
+        let Self { wire, url, head, body, .. } = self;
+        let outcome = match exchange(wire, head.as_slice().chain(body.as_slice())).await {
+            Ok((200, body)) => read(body),
+            Ok((status, body)) => return Err(refusal(url, status, body)),
+            Err(error) => Err(error),
+        };
+        outcome.map_err(|error| Error::NoReply { url: url.to_string(), cause: error.to_string() })
     }
 }
 
-/// `None` until the whole head has arrived.
-fn parse_head(reply: &[u8]) -> io::Result<Option<Head>> {
-    let mut headers = [httparse::EMPTY_HEADER; 32];
-    let mut response = httparse::Response::new(&mut headers);
-    let httparse::Status::Complete(bytes) = response.parse(reply).map_err(io::Error::other)? else {
-        return Ok(None);
-    };
-    let body_bytes = (response.headers.iter())
-        .find(|header| header.name.eq_ignore_ascii_case("content-length"))
-        .and_then(|header| std::str::from_utf8(header.value).ok()?.parse().ok())
-        .ok_or_else(|| io::Error::other("it has no Content-Length"))?;
-    Ok(Some(Head { status: response.code.unwrap_or_default(), bytes, body_bytes }))
+/// Gives the reply's status and body.
+async fn exchange(wire: &mut Wire, request: impl Buf) -> io::Result<(u16, &[u8])> {
+    const LENGTH: &[u8] = b"content-length:";
+    wire.send(request).await?;
+    let status = number(wire.line().await?.get(9..12).ok_or_else(garbled)?)?;
+    let mut length = None;
+    while let line @ [_, ..] = wire.line().await? {
+        if let Some((name, value)) = line.split_at_checked(LENGTH.len())
+            && name.eq_ignore_ascii_case(LENGTH)
+        {
+            length = Some(number(value.trim_ascii())?);
+        }
+    }
+    let length = length.ok_or_else(|| io::Error::other("it has no Content-Length"))?;
+    Ok((status, wire.take(length).await?))
 }

@@ -2,18 +2,25 @@
 
 mod http;
 mod kafka;
-
-use std::io;
+mod kafka_admin;
+mod nats;
+mod redis;
+mod wire;
 
 use serde::Serialize;
-use tokio::net::TcpStream;
 
 use super::workload::Request;
 use crate::error::Result;
 pub use http::Http;
 pub use kafka::Kafka;
+pub use kafka_admin::KafkaAdmin;
+pub use nats::Nats;
+pub use redis::Redis;
 
-const MAX_REPLY_BYTES: usize = 64 << 20;
+/// What a reader asks for at a time.
+const PAGE_BYTES: u64 = 1 << 20;
+/// How long a reader that follows waits for a record, in milliseconds.
+const FOLLOW_MS: u32 = 500;
 
 #[derive(Clone, Copy, PartialEq, Serialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
@@ -34,21 +41,39 @@ impl Protocol {
 /// The way to one topic of one broker.
 pub trait Driver {
     type Writer: Writer;
+    type Reader: Reader;
 
-    async fn connect(&self) -> Result<Self::Writer>;
+    async fn writer(&self) -> Result<Self::Writer>;
+
+    /// A reader at the start of a partition. One that `follows` waits at the end for more.
+    async fn reader(&self, partition: u32, follows: bool) -> Result<Self::Reader>;
 }
 
 /// One connection, with one request in flight.
 pub trait Writer: 'static {
-    /// Encodes the next request. This is no part of its latency.
+    /// Encodes the next request.
     fn prepare(&mut self, request: Request<'_>);
 
     /// Sends what was prepared, and returns when it has been acknowledged.
     async fn send(&mut self) -> Result<()>;
 }
 
-async fn dial(address: &str) -> io::Result<TcpStream> {
-    let stream = TcpStream::connect(address).await?;
-    stream.set_nodelay(true)?;
-    Ok(stream)
+/// One connection to one partition, with one request in flight.
+pub trait Reader: 'static {
+    /// Gives `take` each value of the next page. It gives none only at the end of the log.
+    async fn read(&mut self, take: impl FnMut(&[u8])) -> Result<()>;
+}
+
+/// How many records of this size fill a page, for protocols that count only records.
+fn page_records(record_bytes: u64) -> u64 {
+    (PAGE_BYTES / record_bytes).max(1)
+}
+
+/// Appends each of `parts`.
+fn put<const N: usize>(out: &mut Vec<u8>, parts: [&[u8]; N]) {
+    parts.iter().for_each(|part| out.extend_from_slice(part));
+}
+
+fn put_number(out: &mut Vec<u8>, number: impl itoa::Integer) {
+    out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
 }

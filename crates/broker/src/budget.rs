@@ -98,6 +98,11 @@ impl Budget {
         Self { bytes, pool, overdraft: Arc::new(Semaphore::new(1)) }
     }
 
+    /// How much there is in all.
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
     /// Adds `bytes` to a request's `charge`, waiting up to `wait` for room.
     pub async fn grow(
         &self,

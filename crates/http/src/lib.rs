@@ -16,7 +16,10 @@ mod reply;
 mod request;
 mod routes;
 mod server;
+mod shared_pages;
 mod work;
+
+use std::sync::Arc;
 
 pub use lowwater_net::Seats;
 pub use options::{Limits, Options};
@@ -26,6 +29,7 @@ pub use server::serve;
 struct App {
     broker: lowwater_broker::Broker,
     options: Options,
+    event_pages: Arc<routes::EventPages>,
 }
 
 impl App {

@@ -33,6 +33,8 @@ pub trait Output {
     /// Appends `text` as it is.
     fn text(&mut self, text: &str) -> &mut Self;
     fn number(&mut self, number: impl itoa::Integer) -> &mut Self;
+    /// As [`Self::json`], and quicker for text that needs no escapes.
+    fn string(&mut self, text: &str) -> &mut Self;
     /// Appends `value` as JSON: a string gets its quotes and escapes.
     fn json(&mut self, value: &(impl Serialize + ?Sized)) -> &mut Self;
     fn display(&mut self, value: &impl std::fmt::Display) -> &mut Self;
@@ -46,6 +48,16 @@ impl Output for Vec<u8> {
 
     fn number(&mut self, number: impl itoa::Integer) -> &mut Self {
         self.text(itoa::Buffer::new().format(number))
+    }
+
+    fn string(&mut self, text: &str) -> &mut Self {
+        // With no early exit, the compiler tests many bytes at a time.
+        let needs_escapes = |any, byte| any | (byte < b' ') | (byte == b'"') | (byte == b'\\');
+        if text.bytes().fold(false, needs_escapes) {
+            self.json(text)
+        } else {
+            self.text("\"").text(text).text("\"")
+        }
     }
 
     fn json(&mut self, value: &(impl Serialize + ?Sized)) -> &mut Self {

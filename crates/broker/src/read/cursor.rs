@@ -17,7 +17,7 @@ use crate::{Error, Topic};
 const VERSION: u8 = 1;
 
 /// Where a reader stands in a topic.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Cursor {
     /// Half of the topic's id is enough to tell it from another of the same name.
     topic: u64,

@@ -25,7 +25,7 @@ pub(crate) use start::{Position, explain_read_error};
 pub use topic::TopicPage;
 
 /// Which records of transactions a read sees.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub enum Isolation {
     /// Only those that were committed.
     #[default]
@@ -35,7 +35,7 @@ pub enum Isolation {
 }
 
 /// How much one read returns, and how long it waits for the first record.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct ReadOptions {
     pub max_records: usize,
     /// One record always fits. More than 64 MiB is taken as that.

@@ -10,7 +10,7 @@ use super::Horizon;
 use crate::{Broker, Damage, Error, Isolation};
 
 /// Where a read starts, as a client says it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Start {
     Earliest,
     Latest,

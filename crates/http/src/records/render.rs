@@ -12,7 +12,7 @@ use crate::request::is_too_deep;
 const FRAME_BYTES: usize = 128;
 
 /// The first form to try for a value.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
 pub enum Values {
     #[default]
     Json,
@@ -25,7 +25,7 @@ impl Values {
         [("json", Self::Json), ("text", Self::Text), ("base64", Self::Base64)];
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Renderer {
     pub values: Values,
     /// Whether a record must stay on one line, as in NDJSON and event streams.
@@ -71,7 +71,7 @@ impl Renderer {
 
     /// Writes one record of this partition.
     pub fn record_of(self, out: &mut Vec<u8>, topic: &str, partition: u32, record: &Record<'_>) {
-        out.text("{\"topic\":").json(topic);
+        out.text("{\"topic\":").string(topic);
         out.text(",\"partition\":").number(partition);
         out.text(",\"offset\":").number(record.offset.0);
         // Kafka writes "no timestamp" as -1, which could not be produced again.
@@ -99,7 +99,7 @@ impl Renderer {
                 out.text("\"value\":").text(text);
             }
             Some(text) => {
-                out.text("\"value_text\":").json(text);
+                out.text("\"value_text\":").string(text);
             }
             None => base64_member(out, "value", bytes),
         }

@@ -156,7 +156,7 @@ impl<'a> Value<'a> {
     pub fn string(self) -> Result<Cow<'a, str>> {
         let inside = self.raw.strip_prefix('"').and_then(|rest| rest.strip_suffix('"'));
         let inside = inside.ok_or_else(|| self.refuse("a string"))?;
-        if !inside.contains('\\') {
+        if memchr::memchr(b'\\', inside.as_bytes()).is_none() {
             return Ok(Cow::Borrowed(inside));
         }
         serde_json::from_str(self.raw).map(Cow::Owned).map_err(|_| self.not_unicode())

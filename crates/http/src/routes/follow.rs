@@ -1,11 +1,13 @@
 //! Follows a partition or a topic as server-sent events.
 //!
 //! - The next page is read only when the connection asks for it, so a slow client holds one page.
+//! - Followers at the same place share each page, which is read and encoded once.
 //! - An event's id is enough to resume after it: the record's offset, or a topic's cursor.
 //! - The first page is read before the reply begins, so that a bad start gets its own status.
 //!   A later failure is an `error` event, and the stream's last.
 
 use std::convert::Infallible;
+use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::Body;
@@ -19,6 +21,7 @@ use super::format::Format;
 use crate::problem::{Problem, Result};
 use crate::records::Renderer;
 use crate::reply::Output;
+use crate::shared_pages::{Page, SharedPages};
 use crate::{App, work};
 
 const KEEP_ALIVE: &[u8] = b": keep-alive\n\n";
@@ -26,18 +29,41 @@ const KEEP_ALIVE: &[u8] = b": keep-alive\n\n";
 const CURSOR_BYTES_A_PAGE: usize = 4 << 20;
 
 /// Where the next page starts.
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub enum Place {
     Partition(u32, Start),
     Topic(Cursor),
 }
 
-struct Follower {
-    broker: Broker,
-    topic: String,
+/// All that the next page depends on.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Standpoint {
     topic_id: TopicId,
-    place: Place,
+    place: Arc<Place>,
     options: ReadOptions,
     renderer: Renderer,
+}
+
+#[derive(Clone)]
+pub struct Events {
+    /// Empty if no record came in time.
+    bytes: Bytes,
+    next: Arc<Place>,
+}
+
+impl Page for Events {
+    fn bytes_to_keep(&self) -> Option<usize> {
+        Some(self.bytes.len()).filter(|bytes| *bytes > 0)
+    }
+}
+
+pub type EventPages = SharedPages<Standpoint, Events>;
+
+struct Follower {
+    broker: Broker,
+    pages: Arc<EventPages>,
+    topic: String,
+    standpoint: Standpoint,
 }
 
 pub async fn follow(
@@ -47,18 +73,17 @@ pub async fn follow(
     options: ReadOptions,
     renderer: Renderer,
 ) -> Result<Response> {
-    let topic_id = app.broker.topic(&topic)?.id();
-    let mut follower =
-        Follower { broker: app.broker.clone(), topic, topic_id, place, options, renderer };
-    let first = follower.next_page(Duration::ZERO).await?;
-    let wait = app.options.limits.keep_alive_interval;
-    let rest = stream::unfold(Some(follower), move |follower| async move {
+    let (broker, pages) = (app.broker.clone(), app.event_pages.clone());
+    let options = ReadOptions { wait: app.options.limits.keep_alive_interval, ..options };
+    let standpoint =
+        Standpoint { topic_id: broker.topic(&topic)?.id(), place: place.into(), options, renderer };
+    let mut follower = Follower { broker, pages, topic, standpoint };
+    let first = follower.read(Duration::ZERO).await?;
+    let first = follower.pass(first);
+    let rest = stream::unfold(Some(follower), async |follower| {
         let mut follower = follower.filter(|follower| !follower.broker.is_stopping())?;
-        Some(match follower.next_page(wait).await {
-            Ok(events) => (events, Some(follower)),
-            Err(problem) if problem.code() == Error::NoRoomForReply.code() => {
-                (Bytes::from_static(KEEP_ALIVE), Some(follower))
-            }
+        Some(match follower.next_page().await {
+            Ok(events) => (follower.pass(events), Some(follower)),
             Err(problem) => {
                 ([b"event: error\ndata: ", &*problem.to_json(), b"\n"].concat().into(), None)
             }
@@ -72,36 +97,52 @@ pub async fn follow(
 }
 
 impl Follower {
-    /// The next records as events, or a comment if none come within `wait`.
-    async fn next_page(&mut self, wait: Duration) -> Result<Bytes> {
-        let Self { broker, topic, renderer, .. } = self;
-        let mut options = ReadOptions { wait, ..self.options };
-        let (chunks, charge, cursor, id_bytes) = match &mut self.place {
+    /// Moves past a page, and gives what to send for it.
+    fn pass(&mut self, Events { bytes, next }: Events) -> Bytes {
+        self.standpoint.place = next;
+        if bytes.is_empty() { Bytes::from_static(KEEP_ALIVE) } else { bytes }
+    }
+
+    async fn next_page(&self) -> Result<Events> {
+        let read = async {
+            match self.read(self.standpoint.options.wait).await {
+                Err(problem) if problem.code() == Error::NoRoomForReply.code() => {
+                    Ok(Events { bytes: Bytes::new(), next: self.standpoint.place.clone() })
+                }
+                read => read,
+            }
+        };
+        self.pages.get(self.standpoint.clone(), read).await
+    }
+
+    async fn read(&self, wait: Duration) -> Result<Events> {
+        let Self { broker, topic, standpoint, .. } = self;
+        let mut options = ReadOptions { wait, ..standpoint.options };
+        let (chunks, charge, cursor, id_bytes, next) = match &*standpoint.place {
             Place::Partition(partition, start) => {
                 let page = broker.read_partition(topic, *partition, *start, options).await?;
-                *start = Start::Offset(page.chunk.next_offset);
-                (vec![page.chunk], page.charge, None, 0)
+                let next = Place::Partition(*partition, Start::Offset(page.chunk.next_offset));
+                (vec![page.chunk], page.charge, None, 0, next.into())
             }
             Place::Topic(cursor) => {
                 let id_bytes = cursor.to_string().len();
                 let most = CURSOR_BYTES_A_PAGE.div_ceil(id_bytes.max(1));
                 options.max_records = options.max_records.min(most);
                 let page = broker.read_topic(topic, cursor.clone(), options).await?;
-                *cursor = page.cursor;
-                (page.chunks, page.charge, Some(page.start), id_bytes)
+                let next = Place::Topic(page.cursor).into();
+                (page.chunks, page.charge, Some(page.start), id_bytes, next)
             }
         };
-        if broker.topic(topic)?.id() != self.topic_id {
+        if broker.topic(topic)?.id() != standpoint.topic_id {
             let detail =
                 "the topic was deleted and made again; follow it afresh, with no Last-Event-ID";
             return Err(Problem::new(StatusCode::NOT_FOUND, "topic_not_found", detail));
         }
         let count: usize = chunks.iter().map(Chunk::len).sum();
-        if count == 0 {
-            return Ok(Bytes::from_static(KEEP_ALIVE));
-        }
-        let (bytes, renderer) = (Renderer::estimate(&chunks) + count * id_bytes, *renderer);
-        work::sized(bytes, move || Ok(charge.hold(events(renderer, &chunks, cursor, bytes)))).await
+        let (size, renderer) =
+            (Renderer::estimate(&chunks) + count * id_bytes, standpoint.renderer);
+        let encode = move || Ok(charge.hold(events(renderer, &chunks, cursor, size)));
+        Ok(Events { bytes: work::sized(size, encode).await?, next })
     }
 }
 

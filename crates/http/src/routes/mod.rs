@@ -22,6 +22,8 @@ use axum::routing::{delete, get, post};
 use crate::App;
 use crate::problem::{Problem, Quoted};
 
+pub use follow::EventPages;
+
 type State = axum::extract::State<Arc<App>>;
 
 pub fn router(app: Arc<App>) -> Router {

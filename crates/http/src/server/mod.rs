@@ -35,7 +35,9 @@ pub async fn serve(
     options: Options,
     shutdown: impl Future<Output = ()>,
 ) {
-    let app = Arc::new(App { broker, options });
+    // Kept pages count against the budget, and must leave it ample.
+    let event_pages = Arc::new(routes::EventPages::new(broker.budget().bytes() / 8));
+    let app = Arc::new(App { broker, options, event_pages });
     let router = routes::router(app.clone());
     let converse = |stream, stopping| converse(stream, app.clone(), router.clone(), stopping);
     let seats = &app.options.seats;

@@ -77,7 +77,11 @@ pub fn history() -> Vec<Command> {
 fn run(disk: &SimDisk, commands: Vec<Command>) -> bool {
     let (disk, clock) = (Arc::new(disk.clone()), Arc::new(Stopped));
     let environment = Environment { disk, clock, seed: 1, threads: Threads::Inline };
-    let options = Options { checkpoint_bytes: 1 << 16, checkpoint_interval: Duration::MAX, memory_bytes: 1 << 20 };
+    let options = Options {
+        checkpoint_bytes: 1 << 16,
+        checkpoint_interval: Duration::MAX,
+        memory_bytes: 1 << 20,
+    };
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
     runtime.block_on(async {
         let Ok(store) = Store::open(environment, Path::new("/data"), options).await else {

@@ -19,8 +19,8 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::Settings;
 
-/// Less than a connection's own buffers take.
-pub(crate) const FREE_BYTES: usize = 64 << 10;
+/// What each request or reply may hold uncharged: less than a connection's own buffers take.
+pub const FREE_BYTES: usize = 64 << 10;
 
 /// How `memory.budget.bytes` is divided. What is left over covers the batches that are made from
 /// a request while it is still held, and the gaps between blocks.

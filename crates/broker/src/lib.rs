@@ -39,7 +39,7 @@ mod transactions;
 mod wait;
 
 pub use broker::Broker;
-pub use budget::{Budget, Charge, Exhausted, MemoryShares};
+pub use budget::{Budget, Charge, Exhausted, FREE_BYTES, MemoryShares};
 pub use damage::Damage;
 pub use error::{Error, OpenError};
 pub use groups::{Commit, Delivery, Gap, Group, GroupOffset, Poll, Receipt};

@@ -7,6 +7,7 @@ use axum::extract::{FromRequest, Request};
 use axum::http::StatusCode;
 use bytes::Bytes;
 use http_body_util::BodyExt;
+use lowwater_broker::FREE_BYTES;
 use lowwater_broker::settings_table::units::{format_bytes, format_duration};
 use tokio::time::{Instant, timeout_at};
 
@@ -14,9 +15,6 @@ use super::Charge;
 use super::encoding::Encoding;
 use crate::problem::{Problem, Result};
 use crate::{App, Limits, work};
-
-/// How much is reserved because `Content-Length` says that it will come.
-const TRUSTED_BYTES: usize = 256 << 10;
 
 /// A request's body, decoded.
 pub struct Payload {
@@ -98,7 +96,8 @@ async fn receive(app: &App, mut body: Body, charge: &mut Charge) -> Result<Bytes
         let arrived = received.len() + piece.len();
         if arrived > received.capacity() {
             let most = if claimed > 0 { claimed as usize } else { limits.request_bytes };
-            let trusted = if claimed > 0 { TRUSTED_BYTES } else { 0 };
+            // A claim reserves only what is free, or stalled uploads would fill the budget.
+            let trusted = if claimed > 0 { FREE_BYTES } else { 0 };
             let room = (2 * arrived).max(trusted).min(most).max(arrived);
             app.charge(charge, room - received.capacity()).await?;
             received.reserve_exact(room - received.len());

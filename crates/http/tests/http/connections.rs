@@ -52,7 +52,11 @@ fn headers_that_never_end_lose_their_connection() {
 #[test]
 fn a_claimed_length_takes_no_memory_from_others() {
     let server = Server::budgeted("1MiB", Duration::ZERO);
-    let _claims = [(); 3].map(|()| upload_under_way(&server, 60 << 20));
+    let _claims = [(); 8].map(|()| {
+        let mut upload = upload_under_way(&server, 60 << 20);
+        upload.write_all(b"x").unwrap();
+        upload
+    });
     server.ok("POST /v1/topics/t/raw", "x".repeat(512 << 10));
 }
 

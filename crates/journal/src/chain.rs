@@ -36,8 +36,9 @@ type Generations = BTreeMap<u64, (Slot, Header)>;
 pub(crate) fn verify(disk: &dyn Disk, dir: &Path, from: Lsn) -> Result<Chain, OpenError> {
     let (mut files, mut spares) = by_generation(disk, dir)?;
     let headless = spares.clone();
-    let Some(mut next) = first_generation(disk, &files, from)?.and_then(|g| files.remove(&g))
-    else {
+    let first = first_generation(disk, &files, from)?.and_then(|g| files.remove(&g));
+    // Headers that are out of order must not make replay skip entries.
+    let Some(mut next) = first.filter(|(_, header)| header.first_lsn <= from) else {
         return Err(blame_header(&spares, OpenError::StartsTooLate { dir: dir.into(), from }));
     };
     let (mut sealed, mut index) = (Vec::new(), Index::default());

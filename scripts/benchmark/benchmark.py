@@ -77,8 +77,9 @@ def print_comparison(report: dict[str, Any]) -> None:
     ceilings = report["ceilings"]
     print(
         f"Medians of {report['rounds']} runs. Stolen CPU time: {report['stolen_cpu_percent']:.1f}%.\n"
-        f"The disk: {ceilings['syncs_per_second']:,.0f} small syncs a second, and "
-        f"{ceilings['synced_mb_per_second']:,.0f} MB/s synced each MiB.\n"
+        f"The disk: {ceilings['syncs_per_second']:,.0f} small syncs a second. Synced each MiB, "
+        f"{ceilings['appended_mb_per_second']:,.0f} MB/s to a new file and "
+        f"{ceilings['rewritten_mb_per_second']:,.0f} MB/s over an old one.\n"
         f"Loopback: {ceilings['round_trips_per_second']:,.0f} round trips a second, and "
         f"{ceilings['loopback_mb_per_second']:,.0f} MB/s."
     )

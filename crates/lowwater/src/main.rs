@@ -1,6 +1,7 @@
 //! The `lowwater` binary: `serve` wires a broker to its listeners, `files` works on a stopped one's
 //! files, and every other command is an HTTP client. Each has a module with its arguments.
 
+mod allocator;
 mod bench;
 mod cli;
 mod client;

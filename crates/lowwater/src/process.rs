@@ -19,27 +19,6 @@ pub fn raise_open_file_limit() {
     }
 }
 
-/// Makes glibc keep little of the memory that is freed, and yet enough for a steady load.
-///
-/// Left alone, it raises both thresholds as large blocks go by, and does so in each of many arenas.
-#[cfg(all(target_os = "linux", target_env = "gnu"))]
-#[expect(unsafe_code, reason = "no safe wrapper has mallopt")]
-pub fn bound_allocator_slack(slack_bytes: usize) {
-    let arenas = std::thread::available_parallelism().map_or(1, usize::from);
-    let kept_bytes = slack_bytes / arenas;
-    for (parameter, value) in [
-        (libc::M_ARENA_MAX, arenas),
-        (libc::M_TRIM_THRESHOLD, kept_bytes),
-        (libc::M_MMAP_THRESHOLD, (kept_bytes / 4).clamp(256 << 10, 2 << 20)),
-    ] {
-        // SAFETY: the call takes no pointers, and no other thread has been started yet.
-        unsafe { libc::mallopt(parameter, value.try_into().unwrap_or(libc::c_int::MAX)) };
-    }
-}
-
-#[cfg(not(all(target_os = "linux", target_env = "gnu")))]
-pub fn bound_allocator_slack(_slack_bytes: usize) {}
-
 pub fn runtime(mut builder: Builder) -> Result<Runtime> {
     builder.enable_all().build().map_err(|error| failure!("cannot start threads: {error}"))
 }

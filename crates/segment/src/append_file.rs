@@ -19,8 +19,9 @@ use crate::open_files::LazyFile;
 
 /// Smaller appends are copied together, so that many of them cost one write.
 const GATHER_BELOW_BYTES: usize = 8 << 10;
-/// The kernel is told to start writing this often, so that a sync finds little left to do.
-const WRITEBACK_STEP_BYTES: u64 = 4 << 20;
+/// The kernel is told to start writing this often, so that a sync finds little left to do. The
+/// journal's syncs queue behind each step, so it is small.
+const WRITEBACK_STEP_BYTES: u64 = 512 << 10;
 
 pub(crate) struct AppendFile {
     pub(crate) file: LazyFile,

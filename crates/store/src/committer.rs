@@ -1,7 +1,10 @@
-//! Group commit: the one thread that writes the journal and applies commands.
+//! Group commit: the one task that writes the journal and applies commands.
 //!
 //! Whatever queued up during one sync shares the next, so no command waits for a timer, and the
 //! groups grow by themselves as the load does.
+//!
+//! A small group on a quick disk is committed right on the async thread, since handing it to another
+//! thread and back would cost as much as its sync. All else goes to a blocking thread.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -9,20 +12,30 @@ use std::time::Duration;
 
 use lowwater_journal::{EntryId, Group, Journal};
 use lowwater_record::Timestamp;
+use tokio::runtime::Handle;
+use tokio::task::yield_now;
 use tokio::time::{Instant, timeout_at};
 
 use crate::queue::{Job, Submission};
 use crate::store::Shared;
-use crate::{StoreError, Urgency};
+use crate::{StoreError, Threads, Urgency};
 
 /// After this long without a command, a closing mark vouches for the last group.
 const IDLE_AFTER: Duration = Duration::from_millis(50);
+/// A group is committed in place only if it is this small, and the last one took no longer.
+const IN_PLACE_BYTES: u64 = 64 << 10;
+const IN_PLACE_TIME: Duration = Duration::from_millis(1);
 
 pub(crate) struct Committer {
     shared: Arc<Shared>,
     pub(crate) journal: Journal,
     /// The id of each shard's last entry, under the term that its next one will have.
     last_entries: Vec<EntryId>,
+    jobs: Vec<Job>,
+    /// Whether the last jobs were done within [`IN_PLACE_TIME`].
+    was_quick: bool,
+    /// A bit for each recent group, set if it was shared by several proposers.
+    shared_groups: u8,
     waiting: Vec<Submission>,
     group: Group,
     group_ids: Vec<EntryId>,
@@ -47,6 +60,9 @@ impl Committer {
             shared,
             journal,
             last_entries,
+            jobs: Vec::new(),
+            was_quick: false,
+            shared_groups: 0,
             waiting: Vec::new(),
             group: Group::new(),
             group_ids: Vec::new(),
@@ -58,43 +74,99 @@ impl Committer {
     }
 
     /// Serves the queue until it is closed, and then closes the journal.
-    pub(crate) async fn run(mut self) -> Result<(), StoreError> {
-        let mut jobs = Vec::new();
-        while self.shared.queue.take(&mut jobs) {
-            if jobs.is_empty() {
-                self.rest().await;
-            }
-            for job in jobs.drain(..) {
-                match job {
-                    Job::Commit(submission) => self.waiting.push(submission),
-                    Job::Control(control) => {
-                        self.commit();
-                        control(&mut self);
-                    }
+    pub(crate) async fn run(mut self: Box<Self>) -> Result<(), StoreError> {
+        let environment = self.shared.environment.clone();
+        // With one async thread, nothing else could run during a sync.
+        let has_company = Handle::current().metrics().num_workers() > 1;
+        while self.shared.queue.take(&mut self.jobs) {
+            if self.jobs.is_empty() && !self.is_sync_due() {
+                if self.rest().await {
+                    self = environment.blocking(|| self.mark_idle()).await;
                 }
+            } else if environment.threads == Threads::Inline || has_company && self.is_light() {
+                self.serve();
+            } else {
+                self = environment.blocking(|| self.serve_while_heavy()).await;
+                continue;
             }
-            self.commit();
-            if self.sync_by.is_some_and(|deadline| deadline <= Instant::now()) {
-                // A failure has stopped the store, and there is no one else to tell.
-                _ = self.sync();
+            // Replies go out, and requests that have already arrived join the next group.
+            if self.shared_groups != 0 {
+                yield_now().await;
             }
         }
         self.shared.check_not_failed()?;
-        Ok(self.journal.close()?)
+        Ok(environment.blocking(|| self.journal.close()).await?)
     }
 
-    /// Waits for a job. With nothing owed, no timer is set.
-    async fn rest(&mut self) {
+    fn is_sync_due(&self) -> bool {
+        self.sync_by.is_some_and(|deadline| deadline <= Instant::now())
+    }
+
+    fn is_light(&self) -> bool {
+        // A sync also waits for whatever earlier groups left unsynced.
+        let is_all_synced = self.journal.durable_lsn() == self.journal.next_lsn();
+        self.was_quick && is_all_synced && self.is_small()
+    }
+
+    fn is_small(&self) -> bool {
+        let add = |sum: u64, job: &Job| match job {
+            Job::Commit(submission) => Some(sum + submission.bytes),
+            Job::Control(_) => None,
+        };
+        self.jobs.iter().try_fold(0, add).is_some_and(|bytes| bytes <= IN_PLACE_BYTES)
+    }
+
+    fn serve_while_heavy(mut self: Box<Self>) -> Box<Self> {
+        loop {
+            let is_small = self.is_small();
+            self.serve();
+            let may_move_back = is_small && self.was_quick;
+            if may_move_back || !self.shared.queue.take(&mut self.jobs) || self.jobs.is_empty() {
+                return self;
+            }
+        }
+    }
+
+    /// Does the jobs that were taken, in order. Blocks on the disk.
+    fn serve(&mut self) {
+        let (started, mut jobs) = (Instant::now(), std::mem::take(&mut self.jobs));
+        self.shared_groups = self.shared_groups << 1 | u8::from(jobs.len() > 1);
+        for job in jobs.drain(..) {
+            match job {
+                Job::Commit(submission) => self.waiting.push(submission),
+                Job::Control(control) => {
+                    self.commit();
+                    control(self);
+                }
+            }
+        }
+        self.commit();
+        if self.is_sync_due() {
+            // A failure has stopped the store, and there is no one else to tell.
+            _ = self.sync();
+        }
+        (self.jobs, self.was_quick) = (jobs, started.elapsed() <= IN_PLACE_TIME);
+    }
+
+    /// Waits for a job or a deadline, and says whether a closing mark is due. With nothing owed,
+    /// no timer is set.
+    async fn rest(&mut self) -> bool {
         let is_synced = self.journal.durable_lsn() == self.journal.next_lsn();
         let mark_at = (self.owes_closing_mark && is_synced).then(|| Instant::now() + IDLE_AFTER);
         let arrival = self.shared.queue.arrival.notified();
-        let Some(deadline) = mark_at.or(self.sync_by) else { return arrival.await };
-        if timeout_at(deadline, arrival).await.is_err() && mark_at.is_some() {
-            self.owes_closing_mark = false;
-            if let Err(error) = self.journal.mark_idle() {
-                self.shared.note_error(error.into());
-            }
+        let Some(deadline) = mark_at.or(self.sync_by) else {
+            arrival.await;
+            return false;
+        };
+        timeout_at(deadline, arrival).await.is_err() && mark_at.is_some()
+    }
+
+    fn mark_idle(mut self: Box<Self>) -> Box<Self> {
+        self.owes_closing_mark = false;
+        if let Err(error) = self.journal.mark_idle() {
+            self.shared.note_error(error.into());
         }
+        self
     }
 
     pub(crate) fn sync(&mut self) -> Result<(), StoreError> {

@@ -20,7 +20,6 @@ use crate::queue::{Job, Queue, Submission};
 use crate::recovery::{Layout, recover};
 use crate::{
     Command, Environment, KnownKeys, OpenError, Outcome, Proposal, ShardId, Shards, StoreError,
-    Threads,
 };
 
 /// How much may be outstanding.
@@ -121,14 +120,14 @@ struct StopOnDrop(Arc<Shared>);
 impl Drop for StopOnDrop {
     fn drop(&mut self) {
         let cause =
-            std::io::Error::other("the thread that commits has ended; start the broker again");
+            std::io::Error::other("the task that commits has ended; start the broker again");
         self.0.stop(StoreError::Failed(Arc::new(cause)));
         self.0.queue.take(&mut Vec::new());
     }
 }
 
 struct Workers {
-    committer: oneshot::Receiver<Result<(), StoreError>>,
+    committer: JoinHandle<Result<(), StoreError>>,
     tasks: [JoinHandle<()>; 2],
 }
 
@@ -171,9 +170,12 @@ impl Store {
         });
         // Offsets that were never synced may be given out again, so they get a new epoch.
         let committer = Committer::new(shared.clone(), recovered.journal, !recovered.was_clean);
+        let guard = StopOnDrop(shared.clone());
         let workers = Workers {
-            committer: start(committer, &shared)
-                .map_err(OpenError::io("start a thread for", dir))?,
+            committer: tokio::spawn(async move {
+                let _guard = guard;
+                Box::new(committer).run().await
+            }),
             tasks: [
                 tokio::spawn(shared.clone().keep_writing_out()),
                 tokio::spawn(shared.clone().keep_checkpointing(options.checkpoint_interval)),
@@ -333,26 +335,4 @@ impl Drop for Store {
     fn drop(&mut self) {
         self.shared.stop(StoreError::Closed);
     }
-}
-
-fn start(
-    committer: Committer,
-    shared: &Arc<Shared>,
-) -> std::io::Result<oneshot::Receiver<Result<(), StoreError>>> {
-    let (done, result) = oneshot::channel();
-    let guard = StopOnDrop(shared.clone());
-    let run = async move {
-        let _guard = guard;
-        _ = done.send(committer.run().await);
-    };
-    match shared.environment.threads {
-        Threads::Inline => drop(tokio::spawn(run)),
-        Threads::Dedicated => {
-            let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
-            std::thread::Builder::new()
-                .name("commit".into())
-                .spawn(move || runtime.block_on(run))?;
-        }
-    }
-    Ok(result)
 }

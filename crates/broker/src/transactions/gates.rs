@@ -49,8 +49,12 @@ impl Broker {
         proposals: Vec<Proposal>,
     ) -> Result<impl Future<Output = Result<Vec<Outcome>, StoreError>> + Send + use<>, StoreError>
     {
-        let _pass =
-            self.0.gates.enter(proposals.iter().map(|it| (it.shard, false)).collect()).await;
+        let gates = &self.0.gates;
+        let _pass = match &proposals[..] {
+            // The usual case, which needs no lists.
+            [only] => (Some(gates.0[usize::from(only.shard.0)].read().await), Pass::default()),
+            _ => (None, gates.enter(proposals.iter().map(|it| (it.shard, false)).collect()).await),
+        };
         self.store().submit(proposals).await
     }
 }

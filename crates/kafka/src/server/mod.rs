@@ -1,6 +1,7 @@
 //! Serves connections. Each has two halves in one task: one reads requests and starts them in
 //! order, and the other awaits their answers in that order and writes them.
 
+mod line;
 mod requests;
 
 use std::io;
@@ -14,9 +15,10 @@ use lowwater_broker::{Broker, Charge};
 use lowwater_net::{Socket, Stopping, accept_until};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{OwnedSemaphorePermit, mpsc};
+use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::timeout;
 
+use self::line::Line;
 use self::requests::Requests;
 use crate::calls::Answer;
 use crate::context::Node;
@@ -87,18 +89,18 @@ async fn converse(stream: TcpStream, cx: Context, mut stopping: Stopping) -> Res
     let mut socket = Socket::new(stream, limits.stall_timeout);
     let (outcome, was_busy) = {
         let (input, output) = tokio::io::split(&mut socket);
-        // `Requests` bounds what is under way, and so this queue.
-        let (queue, started) = mpsc::unbounded_channel();
+        // `Requests` bounds what is under way, and so this line.
+        let started = Line::new();
         let mut requests = Requests::new(input, cx);
-        let mut answering = pin!(answer(started, output));
+        let mut answering = pin!(answer(&started, output));
         let outcome = tokio::select! {
             biased;
-            outcome = requests.start_all(&queue, &mut stopping) => outcome,
+            outcome = requests.start_all(&started, &mut stopping) => outcome,
             failed = &mut answering => return failed,
         };
         // What was started is still answered, but a long poll cannot outlive its client by much.
         let was_busy = requests.is_busy();
-        drop(queue);
+        started.close();
         timeout(limits.shutdown_grace, answering).await.unwrap_or(Ok(()))?;
         (outcome, was_busy)
     };
@@ -109,13 +111,10 @@ async fn converse(stream: TcpStream, cx: Context, mut stopping: Stopping) -> Res
 }
 
 /// Writes the replies in order. It writes only when the next is not ready, or it has gathered enough.
-async fn answer(
-    mut started: mpsc::UnboundedReceiver<Started>,
-    mut output: impl AsyncWrite + Unpin,
-) -> Result<(), Fault> {
+async fn answer(started: &Line<Started>, mut output: impl AsyncWrite + Unpin) -> Result<(), Fault> {
     let mut gathered = Pieces::default();
     while let Some(mut request) =
-        write_unless_ready(started.recv(), &mut gathered, &mut output).await?
+        write_unless_ready(started.take(), &mut gathered, &mut output).await?
     {
         match write_unless_ready(&mut request.answer, &mut gathered, &mut output).await? {
             Ok(Some(reply)) => gathered.push_reply(request.correlation_id, reply)?,

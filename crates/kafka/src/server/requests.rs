@@ -4,17 +4,20 @@
 //!   takes a share by its size; any other takes the whole window, and so runs alone.
 //! - Memory is reserved and charged by what the client has sent, never by what a length claims.
 
+use std::pin::{Pin, pin};
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::{Buf, BufMut, Bytes};
+use futures_util::future::poll_immediate;
 use kafka_protocol::messages::ApiKey;
 use lowwater_broker::Charge;
 use lowwater_net::Stopping;
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, BufReader};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::{Instant, Sleep, sleep, timeout};
 
-use super::Started;
+use super::{Line, Started};
 use crate::calls::{self, Call, Handler};
 use crate::error::Fault;
 use crate::{Context, guard};
@@ -30,6 +33,8 @@ const MAX_TRUSTED_BYTES: usize = 2 << 20;
 const ELEMENT_BYTES: usize = 256;
 /// A request's key, version and correlation id.
 const HEAD_BYTES: usize = 8;
+/// A connection is looked at this often within the idle timeout, which spares each request a timer.
+const IDLE_LOOKS: u32 = 8;
 
 /// A request that has arrived.
 struct Frame {
@@ -46,19 +51,33 @@ async fn pay(cx: &Context, charge: &mut Charge, bytes: usize) -> Result<(), Faul
     Ok(cx.broker.budget().grow(charge, bytes, cx.options.limits.budget_wait).await?)
 }
 
+/// Sets a timer only if the bytes are not there already.
+async fn unless_stalled(
+    read: impl Future<Output = std::io::Result<usize>>,
+    patience: impl FnOnce() -> Duration,
+) -> Result<usize, Fault> {
+    let mut read = pin!(read);
+    match poll_immediate(&mut read).await {
+        Some(count) => Ok(count?),
+        None => Ok(timeout(patience(), read).await.map_err(|_| Fault::Stalled)??),
+    }
+}
+
 pub(super) struct Requests<R> {
     input: BufReader<R>,
     cx: Context,
     window: Arc<Semaphore>,
     /// How much this client has shown that it sends. Starting there saves growing each buffer.
     trusted_bytes: usize,
+    next_idle_look: Pin<Box<Sleep>>,
 }
 
 impl<R: AsyncRead + Unpin> Requests<R> {
     pub(super) fn new(input: R, cx: Context) -> Self {
         let input = BufReader::with_capacity(BUFFER_BYTES, input);
         let window = Arc::new(Semaphore::new(WINDOW_BYTES));
-        Self { input, cx, window, trusted_bytes: BUFFER_BYTES }
+        let next_idle_look = Box::pin(sleep(cx.options.limits.idle_timeout / IDLE_LOOKS));
+        Self { input, cx, window, trusted_bytes: BUFFER_BYTES, next_idle_look }
     }
 
     /// Whether any request is not answered yet.
@@ -69,18 +88,18 @@ impl<R: AsyncRead + Unpin> Requests<R> {
     /// Starts requests until the client leaves or goes idle, or a shutdown begins.
     pub(super) async fn start_all(
         &mut self,
-        queue: &mpsc::UnboundedSender<Started>,
+        started: &Line<Started>,
         stopping: &mut Stopping,
     ) -> Result<(), Fault> {
+        let mut stop = pin!(stopping.begun());
         while !self.cx.broker.is_stopping() {
             let frame = tokio::select! {
                 biased;
                 frame = self.next_frame() => frame?,
-                () = stopping.begun() => None,
+                () = &mut stop => None,
             };
             let Some(frame) = frame else { break };
-            // The other half outlives this one.
-            _ = queue.send(self.start(frame).await?);
+            started.give(self.start(frame).await?);
         }
         Ok(())
     }
@@ -104,21 +123,22 @@ impl<R: AsyncRead + Unpin> Requests<R> {
 
     /// Whether another request comes. Time spent on earlier ones does not count as idle.
     async fn has_more(&mut self) -> Result<bool, Fault> {
-        let idle = async {
-            drop(self.window.acquire_many(WINDOW_BYTES as u32).await);
-            sleep(self.cx.options.limits.idle_timeout).await;
-        };
-        tokio::select! {
-            biased;
-            buffered = self.input.fill_buf() => Ok(!buffered?.is_empty()),
-            () = idle => Ok(false),
+        let mut idle_looks = 0;
+        while idle_looks <= IDLE_LOOKS {
+            tokio::select! {
+                biased;
+                buffered = self.input.fill_buf() => return Ok(!buffered?.is_empty()),
+                () = &mut self.next_idle_look => {}
+            }
+            idle_looks = if self.is_busy() { 0 } else { idle_looks + 1 };
+            self.next_idle_look.set(sleep(self.cx.options.limits.idle_timeout / IDLE_LOOKS));
         }
+        Ok(false)
     }
 
     async fn read_array<const N: usize>(&mut self) -> Result<[u8; N], Fault> {
-        let mut bytes = [0; N];
-        let read = timeout(self.cx.options.limits.stall_timeout, self.input.read_exact(&mut bytes));
-        read.await.map_err(|_| Fault::Stalled)??;
+        let (mut bytes, patience) = ([0; N], self.cx.options.limits.stall_timeout);
+        unless_stalled(self.input.read_exact(&mut bytes), || patience).await?;
         Ok(bytes)
     }
 
@@ -151,7 +171,7 @@ impl<R: AsyncRead + Unpin> Requests<R> {
 
     async fn read_rest(&mut self, size: usize, charge: &mut Charge) -> Result<Bytes, Fault> {
         let limits = &self.cx.options.limits;
-        let deadline = Instant::now() + limits.request_timeout;
+        let mut deadline = None;
         let mut bytes = Vec::new();
         while bytes.len() < size {
             let missing = size - bytes.len();
@@ -161,9 +181,11 @@ impl<R: AsyncRead + Unpin> Requests<R> {
                 bytes.reserve_exact(more);
             }
             let mut room = (&mut bytes).limit(missing);
-            let until = deadline.min(Instant::now() + limits.stall_timeout);
-            let read = timeout_at(until, self.input.read_buf(&mut room)).await;
-            if read.map_err(|_| Fault::Stalled)?? == 0 {
+            let patience = || {
+                let deadline = deadline.get_or_insert(Instant::now() + limits.request_timeout);
+                limits.stall_timeout.min(*deadline - Instant::now())
+            };
+            if unless_stalled(self.input.read_buf(&mut room), patience).await? == 0 {
                 return Err(Fault::Io(std::io::ErrorKind::UnexpectedEof.into()));
             }
         }

@@ -14,7 +14,6 @@ const WRITE_BYTES: u64 = 100;
 const PAGE_BYTES: u64 = 4096;
 const FILE_PAGES: u64 = 256;
 const BLOCK_BYTES: usize = 1 << 20;
-const FILE_BLOCKS: u64 = 64;
 
 /// How many times a second 100 bytes can be written and synced, in a file that is already written.
 pub fn sync_rate(directory: &Path, duration: Duration) -> Result<f64> {
@@ -39,14 +38,14 @@ fn small_syncs(directory: &Path, duration: Duration) -> io::Result<f64> {
     })
 }
 
-fn block_syncs(directory: &Path, duration: Duration) -> io::Result<f64> {
+/// How many blocks a second can be written and synced: into a new file, and over old bytes.
+fn block_syncs(directory: &Path, duration: Duration) -> io::Result<[f64; 2]> {
+    const BLOCK: u64 = BLOCK_BYTES as u64;
     let (file, block) = (tempfile::tempfile_in(directory)?, vec![b'x'; BLOCK_BYTES]);
-    let write = |count| {
-        file.write_all_at(&block, count % FILE_BLOCKS * BLOCK_BYTES as u64)?;
-        file.sync_data()
-    };
-    (0..FILE_BLOCKS).try_for_each(write)?;
-    rate(duration, write)
+    let write = |place| file.write_all_at(&block, place * BLOCK).and_then(|()| file.sync_data());
+    let growing = rate(duration, write)?;
+    let blocks = (file.metadata()?.len() / BLOCK).max(1);
+    Ok([growing, rate(duration, |count| write(count % blocks))?])
 }
 
 /// How many times a second 100 bytes can go over loopback and be answered with `reply_bytes`.
@@ -76,7 +75,10 @@ fn rate(duration: Duration, mut step: impl FnMut(u64) -> io::Result<()>) -> io::
 #[derive(Clone, Copy, Serialize)]
 pub struct Ceilings {
     pub syncs_per_second: f64,
-    pub synced_mb_per_second: f64,
+    /// Into a new file, as segments are written.
+    pub appended_mb_per_second: f64,
+    /// Over old bytes, as the journal is.
+    pub rewritten_mb_per_second: f64,
     pub round_trips_per_second: f64,
     pub loopback_mb_per_second: f64,
 }
@@ -87,10 +89,12 @@ impl Ceilings {
         let trips = |bytes| {
             round_trips(bytes, each).map_err(|error| failure!("cannot use loopback: {error}"))
         };
-        let blocks = block_syncs(directory, each).map_err(|error| unusable(directory, &error))?;
+        let [appended, rewritten] =
+            block_syncs(directory, each).map_err(|error| unusable(directory, &error))?;
         Ok(Self {
             syncs_per_second: sync_rate(directory, each)?,
-            synced_mb_per_second: blocks * BLOCK_MB,
+            appended_mb_per_second: appended * BLOCK_MB,
+            rewritten_mb_per_second: rewritten * BLOCK_MB,
             round_trips_per_second: trips(WRITE_BYTES as usize)?,
             loopback_mb_per_second: trips(BLOCK_BYTES)? * BLOCK_MB,
         })

@@ -15,7 +15,7 @@ use tokio::runtime::Builder;
 use tracing::{info, warn};
 
 use crate::error::{Result, failure};
-use crate::process;
+use crate::{allocator, process};
 use address::{Address, Resolved};
 pub use config::Args;
 use config::Config;
@@ -31,7 +31,7 @@ pub fn run(args: Args) -> Result<()> {
         .log_internal_errors(false)
         .init();
     process::raise_open_file_limit();
-    process::bound_allocator_slack(config.settings.memory_shares().allocator_bytes);
+    allocator::bound_slack(config.settings.memory_shares().allocator_bytes);
     process::runtime(Builder::new_multi_thread())?.block_on(serve(config))
 }
 

@@ -135,7 +135,8 @@ impl Report {
             stolen_cpu_percent: cpu.map(CpuTimes::stolen_percent),
             ceilings: Ceilings {
                 syncs_per_second: ceiling(|it| it.syncs_per_second),
-                synced_mb_per_second: ceiling(|it| it.synced_mb_per_second),
+                appended_mb_per_second: ceiling(|it| it.appended_mb_per_second),
+                rewritten_mb_per_second: ceiling(|it| it.rewritten_mb_per_second),
                 round_trips_per_second: ceiling(|it| it.round_trips_per_second),
                 loopback_mb_per_second: ceiling(|it| it.loopback_mb_per_second),
             },
@@ -154,14 +155,16 @@ impl Report {
         let ceilings = self.ceilings;
         output::print(&format!(
             "The median of {} of {}s, or {}s for latency; every record was read back.\n\
-             The disk: {:.0} small syncs a second, and {:.0} MB/s synced each MiB.\n\
+             The disk: {:.0} small syncs a second. Synced each MiB, {:.0} MB/s to a new file and \
+             {:.0} MB/s over an old one.\n\
              Loopback: {:.0} round trips a second, and {:.0} MB/s a MiB at a time.\n\
              Stolen CPU time: {}.\n",
             count(self.rounds.into(), "run"),
             self.seconds_per_run,
             self.seconds_per_latency_run,
             ceilings.syncs_per_second,
-            ceilings.synced_mb_per_second,
+            ceilings.appended_mb_per_second,
+            ceilings.rewritten_mb_per_second,
             ceilings.round_trips_per_second,
             ceilings.loopback_mb_per_second,
             self.stolen_cpu_percent.map_or("unknown".into(), |share| format!("{share:.1}%")),

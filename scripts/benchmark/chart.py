@@ -47,7 +47,11 @@ def panel(figures: list[Figure], x: int, y: int) -> list[str]:
 
 
 def draw(figures: list[Figure], caption: str) -> str:
-    panels = [found for work in PANELS if (found := [it for it in figures if it["work"] == work])]
+    panels = [
+        found
+        for work in PANELS
+        if (found := [it for it in figures if it["work"] == work])
+    ]
     panel_height = (max(map(len, panels), default=0) + 2) * ROW_HEIGHT
     width = 2 * PANEL_WIDTH + MARGIN
     height = (len(panels) + 1) // 2 * panel_height + 2 * MARGIN + 4
@@ -57,6 +61,10 @@ def draw(figures: list[Figure], caption: str) -> str:
         f'<rect width="{width}" height="{height}" rx="8" fill="#fff"/>',
     ]
     for place, bars in enumerate(panels):
-        parts += panel(bars, MARGIN + place % 2 * PANEL_WIDTH, MARGIN + place // 2 * panel_height)
-    parts.append(f'<text x="{MARGIN}" y="{height - 16}" fill="#616e7c">{escape(caption)}</text>')
+        parts += panel(
+            bars, MARGIN + place % 2 * PANEL_WIDTH, MARGIN + place // 2 * panel_height
+        )
+    parts.append(
+        f'<text x="{MARGIN}" y="{height - 16}" fill="#616e7c">{escape(caption)}</text>'
+    )
     return "\n".join([*parts, "</svg>\n"])

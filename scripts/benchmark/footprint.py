@@ -32,7 +32,11 @@ def idle(binary: str, directory: Path) -> Iterator[Row]:
         started = time.monotonic()
         with servers.lowwater(binary, directory / f"new-{run}"):
             starts.append(time.monotonic() - started)
-    yield "First reply on a new directory", f"{statistics.median(starts) * 1e3:.0f} ms", "100 ms"
+    yield (
+        "First reply on a new directory",
+        f"{statistics.median(starts) * 1e3:.0f} ms",
+        "100 ms",
+    )
 
     with servers.lowwater(binary, directory / "idle") as broker:
         broker.call("POST", "/v1/topics/one/raw", b"x")
@@ -43,17 +47,30 @@ def idle(binary: str, directory: Path) -> Iterator[Row]:
         yield "Memory, idle", f"{empty / MIB:.1f} MiB", "25 MiB"
         yield "CPU time, idle", f"{share:.4%} of a core", "none"
 
-        broker.call("PUT", "/v1/topics/wide", json.dumps({"partitions": PARTITIONS}).encode())
-        records = [{"partition": partition, "value": 1} for partition in range(PARTITIONS)]
+        broker.call(
+            "PUT", "/v1/topics/wide", json.dumps({"partitions": PARTITIONS}).encode()
+        )
+        records = [
+            {"partition": partition, "value": 1} for partition in range(PARTITIONS)
+        ]
         broker.call("POST", "/v1/topics/wide/records", json.dumps(records).encode())
         broker.call("POST", "/v1/topics/wide/retention/run")
         each = (broker.anonymous_bytes() - empty) / PARTITIONS
-        yield f"Memory for each of {PARTITIONS:,} partitions", f"{each / 1024:.1f} KiB", "20 KiB"
+        yield (
+            f"Memory for each of {PARTITIONS:,} partitions",
+            f"{each / 1024:.1f} KiB",
+            "20 KiB",
+        )
 
 
 def in_bulk(binary: str, directory: Path) -> Iterator[Row]:
     with servers.lowwater(binary, directory / "bulk") as broker:
-        addresses = ["--url", f"http://127.0.0.1:{broker.port}", "--kafka", f":{broker.kafka_port}"]
+        addresses = [
+            "--url",
+            f"http://127.0.0.1:{broker.port}",
+            "--kafka",
+            f":{broker.kafka_port}",
+        ]
         loads = ["--compare", "--only", "bulk,bulk-spread,bulk-wide", "--rounds", "1"]
         command = [binary, "bench", *addresses, *loads, "--sync-dir", str(directory)]
         peak = 0
@@ -71,11 +88,15 @@ def cpu_to_follow(broker: servers.Server, topic: str, count: int) -> float:
     value = {f"field{number}": [number, "text", True] for number in range(8)}
     body = json.dumps([{"value": value}] * 50).encode()
     broker.call("PUT", f"/v1/topics/{topic}")
-    request = f"GET /v1/topics/{topic}/records HTTP/1.1\r\naccept: text/event-stream\r\n\r\n"
+    request = (
+        f"GET /v1/topics/{topic}/records HTTP/1.1\r\naccept: text/event-stream\r\n\r\n"
+    )
     with contextlib.ExitStack() as stack:
         followers = []
         for _ in range(count):
-            follower = stack.enter_context(socket.create_connection(("127.0.0.1", broker.port), 60))
+            follower = stack.enter_context(
+                socket.create_connection(("127.0.0.1", broker.port), 60)
+            )
             follower.sendall(request.encode())
             follower.recv(4096)
             followers.append(follower)
@@ -95,9 +116,15 @@ def following(binary: str, directory: Path) -> Iterator[Row]:
     most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     with servers.lowwater(binary, directory / "follow") as broker:
-        none, one, many = (cpu_to_follow(broker, f"t{it}", it) for it in (0, 1, FOLLOWERS))
+        none, one, many = (
+            cpu_to_follow(broker, f"t{it}", it) for it in (0, 1, FOLLOWERS)
+        )
     times = (many - none) / (one - none)
-    yield f"CPU time for {FOLLOWERS:,} followers", f"{times:.0f} times one's", "under 1,000"
+    yield (
+        f"CPU time for {FOLLOWERS:,} followers",
+        f"{times:.0f} times one's",
+        "under 1,000",
+    )
 
 
 def restarts(binary: str, directory: Path) -> Iterator[Row]:
@@ -113,13 +140,19 @@ def restarts(binary: str, directory: Path) -> Iterator[Row]:
                 if uploads >= wanted:
                     broker.call("GET", "/v1/topics/t/records?offset=latest")
                     starts.append(time.monotonic() - started)
-                    lookups += [look_up(broker, uploads * UPLOAD_RECORDS) for _ in range(300)]
+                    lookups += [
+                        look_up(broker, uploads * UPLOAD_RECORDS) for _ in range(300)
+                    ]
                 if until is not None:
                     upload(broker, until - uploads)
                     uploads = until
-        start, lookup = statistics.median(starts), statistics.median(lookups)
-        yield f"First reply after kill -9, {gibibytes} GiB", f"{start:.2f} s", "2 s"
-        yield f"A read at a random offset, {gibibytes} GiB", f"{lookup * 1e3:.2f} ms", "the same"
+        spread = f"{statistics.median(starts):.2f} s, at most {max(starts):.2f}"
+        yield f"First reply after kill -9, {gibibytes} GiB", spread, "2 s"
+        first, again = (
+            statistics.median(times) * 1e3 for times in zip(*lookups, strict=True)
+        )
+        figure = f"{first:.2f} ms, and {again:.2f} when surely cached"
+        yield f"A read at a random offset, {gibibytes} GiB", figure, "the same"
 
 
 def upload(broker: servers.Server, count: int) -> None:
@@ -128,13 +161,17 @@ def upload(broker: servers.Server, count: int) -> None:
         list(pool.map(lambda _: len(broker.call("POST", path, UPLOAD)), range(count)))
 
 
-def look_up(broker: servers.Server, records: int) -> float:
-    offset, started = random.randrange(records), time.monotonic()
-    page = broker.call("GET", f"/v1/topics/t/partitions/0/records?offset={offset}&max_records=1")
-    elapsed = time.monotonic() - started
-    if json.loads(page)["records"][0]["offset"] != offset:
-        raise RuntimeError(f"a read at offset {offset} gave another record")
-    return elapsed
+def look_up(broker: servers.Server, records: int) -> list[float]:
+    """How long two reads of one record take. The first may have to go to the disk."""
+    offset, times = random.randrange(records), []
+    path = f"/v1/topics/t/partitions/0/records?offset={offset}&max_records=1"
+    for _ in range(2):
+        started = time.monotonic()
+        page = broker.call("GET", path)
+        times.append(time.monotonic() - started)
+        if json.loads(page)["records"][0]["offset"] != offset:
+            raise RuntimeError(f"a read at offset {offset} gave another record")
+    return times
 
 
 def measure(binary: str, directory: Path) -> Iterator[Row]:

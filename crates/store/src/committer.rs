@@ -12,12 +12,12 @@ use std::time::Duration;
 
 use lowwater_journal::{EntryId, Group, Journal};
 use lowwater_record::Timestamp;
-use tokio::runtime::Handle;
 use tokio::task::yield_now;
 use tokio::time::{Instant, timeout_at};
 
 use crate::queue::{Job, Submission};
 use crate::store::Shared;
+use crate::watchdog::Watchdog;
 use crate::{StoreError, Threads, Urgency};
 
 /// After this long without a command, a closing mark vouches for the last group.
@@ -76,15 +76,19 @@ impl Committer {
     /// Serves the queue until it is closed, and then closes the journal.
     pub(crate) async fn run(mut self: Box<Self>) -> Result<(), StoreError> {
         let environment = self.shared.environment.clone();
-        // With one async thread, nothing else could run during a sync.
-        let has_company = Handle::current().metrics().num_workers() > 1;
+        let watchdog = (environment.threads == Threads::Dedicated).then(Watchdog::start).flatten();
         while self.shared.queue.take(&mut self.jobs) {
             if self.jobs.is_empty() && !self.is_sync_due() {
                 if self.rest().await {
                     self = environment.blocking(|| self.mark_idle()).await;
                 }
-            } else if environment.threads == Threads::Inline || has_company && self.is_light() {
+            } else if environment.threads == Threads::Inline {
                 self.serve();
+            } else if let Some(watchdog) = &watchdog
+                && self.is_small()
+                && self.is_disk_ready()
+            {
+                watchdog.over(|| self.serve());
             } else {
                 self = environment.blocking(|| self.serve_while_heavy()).await;
                 continue;
@@ -102,10 +106,9 @@ impl Committer {
         self.sync_by.is_some_and(|deadline| deadline <= Instant::now())
     }
 
-    fn is_light(&self) -> bool {
-        // A sync also waits for whatever earlier groups left unsynced.
-        let is_all_synced = self.journal.durable_lsn() == self.journal.next_lsn();
-        self.was_quick && is_all_synced && self.is_small()
+    /// Whether the next sync should be quick. It would also wait for whatever is left unsynced.
+    fn is_disk_ready(&self) -> bool {
+        self.was_quick && self.journal.durable_lsn() == self.journal.next_lsn()
     }
 
     fn is_small(&self) -> bool {
@@ -120,7 +123,7 @@ impl Committer {
         loop {
             let is_small = self.is_small();
             self.serve();
-            let may_move_back = is_small && self.was_quick;
+            let may_move_back = is_small && self.is_disk_ready();
             if may_move_back || !self.shared.queue.take(&mut self.jobs) || self.jobs.is_empty() {
                 return self;
             }

@@ -29,6 +29,7 @@ mod retain;
 mod shard;
 mod store;
 mod transactors;
+mod watchdog;
 mod work;
 mod write_out;
 

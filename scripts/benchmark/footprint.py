@@ -83,17 +83,17 @@ def in_bulk(binary: str, directory: Path) -> Iterator[Row]:
     yield "Memory, at its peak in bulk", f"{peak / MIB:.0f} MiB", "200 MiB"
 
 
-def cpu_to_follow(broker: servers.Server, topic: str, count: int) -> float:
+def cpu_to_follow(broker: servers.Server, topic: str, are_alike: bool) -> float:
     """The broker's CPU time to store 100 requests of JSON records and stream them to all."""
     value = {f"field{number}": [number, "text", True] for number in range(8)}
     body = json.dumps([{"value": value}] * 50).encode()
     broker.call("PUT", f"/v1/topics/{topic}")
-    request = (
-        f"GET /v1/topics/{topic}/records HTTP/1.1\r\naccept: text/event-stream\r\n\r\n"
-    )
     with contextlib.ExitStack() as stack:
         followers = []
-        for _ in range(count):
+        for number in range(FOLLOWERS):
+            # Followers share a page only if they ask for the same.
+            path = f"/v1/topics/{topic}/records?max_records={500 if are_alike else 500 + number}"
+            request = f"GET {path} HTTP/1.1\r\naccept: text/event-stream\r\n\r\n"
             follower = stack.enter_context(
                 socket.create_connection(("127.0.0.1", broker.port), 60)
             )
@@ -116,15 +116,12 @@ def following(binary: str, directory: Path) -> Iterator[Row]:
     most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     with servers.lowwater(binary, directory / "follow") as broker:
-        none, one, many = (
-            cpu_to_follow(broker, f"t{it}", it) for it in (0, 1, FOLLOWERS)
+        shared, apart = (
+            cpu_to_follow(broker, "alike", True),
+            cpu_to_follow(broker, "apart", False),
         )
-    times = (many - none) / (one - none)
-    yield (
-        f"CPU time for {FOLLOWERS:,} followers",
-        f"{times:.0f} times one's",
-        "under 1,000",
-    )
+    figure = f"{shared / apart:.2f} of that with an encoding each"
+    yield f"CPU time for {FOLLOWERS:,} followers", figure, "one encoding"
 
 
 def restarts(binary: str, directory: Path) -> Iterator[Row]:

@@ -19,7 +19,7 @@ mod workload;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{ValueEnum, value_parser};
+use clap::{ArgGroup, ValueEnum, value_parser};
 use lowwater_broker::settings_table::units::{parse_bytes, parse_duration};
 use tokio::runtime::Builder;
 
@@ -86,6 +86,8 @@ pub struct Args {
     compare: CompareArgs,
 }
 
+const NOT_WITH_COMPARE: [&str; 4] = ["ShapeArgs", "protocol", "idempotence", "keyed"];
+
 /// Options that only a timed load of writes has a use for.
 const LOAD_OPTIONS: [&str; 12] = [
     "duration",
@@ -104,24 +106,26 @@ const LOAD_OPTIONS: [&str; 12] = [
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Comparing brokers")]
+// Clap does not require an option that conflicts with another, so the conflicts are repeated.
+#[command(group = ArgGroup::new("comparing").multiple(true).requires("compare").conflicts_with_all(NOT_WITH_COMPARE))]
 struct CompareArgs {
     /// Run a fixed set of loads over both protocols, and on each other broker that is named
-    #[arg(long, conflicts_with_all = ["ShapeArgs", "protocol", "idempotence"])]
+    #[arg(long, conflicts_with_all = NOT_WITH_COMPARE)]
     compare: bool,
     /// A Redis that runs with --appendonly yes --appendfsync always
-    #[arg(long, value_name = "ADDR", value_parser = parse_address, requires = "compare")]
+    #[arg(long, value_name = "ADDR", value_parser = parse_address, group = "comparing")]
     redis: Option<String>,
     /// A NATS server that runs with -js
-    #[arg(long, value_name = "ADDR", value_parser = parse_address, requires = "compare")]
+    #[arg(long, value_name = "ADDR", value_parser = parse_address, group = "comparing")]
     nats: Option<String>,
     /// Any Kafka broker that needs no sign-in
-    #[arg(long, value_name = "ADDR", value_parser = parse_address, requires = "compare")]
+    #[arg(long, value_name = "ADDR", value_parser = parse_address, group = "comparing")]
     other_kafka: Option<String>,
     /// Only these loads
-    #[arg(long, value_name = "LOAD", value_delimiter = ',', requires = "compare")]
+    #[arg(long, value_name = "LOAD", value_delimiter = ',', group = "comparing")]
     only: Vec<Load>,
     /// How long each run at a fixed rate lasts
-    #[arg(long, value_name = "TIME", value_parser = parse_run_length, requires = "compare")]
+    #[arg(long, value_name = "TIME", value_parser = parse_run_length, group = "comparing")]
     #[arg(default_value = "2m")]
     latency_duration: Duration,
 }

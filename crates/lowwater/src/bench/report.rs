@@ -121,7 +121,7 @@ impl Report {
         ))?;
         if let Some(rate) = rate {
             output::print(&format!(
-                "{rate} records were offered a second. Latency runs from when one was due until \
+                "Records offered a second: {rate}. Latency runs from when one was due until \
                  it was read.\n"
             ))?;
         }

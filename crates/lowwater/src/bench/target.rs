@@ -7,11 +7,13 @@ use ureq::http::Method;
 
 use super::driver::{Driver, Http, Kafka, KafkaAdmin, Nats, Protocol, Redis};
 use super::report::Sample;
-use super::workload::{HOUSEKEEPING, Shape, Workload};
+use super::workload::{HOUSEKEEPING, RETENTION, Shape, Workload};
 use super::{load, paced};
 use crate::client::{Client, topic_path};
-use crate::error::Result;
+use crate::error::{Result, failure};
 use crate::output;
+
+const GREETING_WAIT: Duration = Duration::from_secs(3);
 
 /// A lowwater broker. Topics are made over HTTP, whatever the load's protocol.
 pub struct Target<'a> {
@@ -50,7 +52,7 @@ impl Target<'_> {
         let (client, is_idempotent) = (self.client, shape.idempotent);
         let config = settings(shape).iter().copied().chain([("durability", &*shape.durability)]);
         let topic = ScratchTopic::create(client, shape.partitions, config.collect())?;
-        match shape.protocol {
+        let sample = match shape.protocol {
             Protocol::Http => {
                 let driver = Http { client, topic_path: &topic.path, is_idempotent };
                 measure(&driver, shape, duration).await
@@ -59,7 +61,25 @@ impl Target<'_> {
                 let driver = Kafka { address: &self.kafka, topic: &topic.name, is_idempotent };
                 measure(&driver, shape, duration).await
             }
+        }?;
+        if shape.keeps_house && duration >= 2 * RETENTION {
+            check_house_was_kept(client, &topic)?;
         }
+        Ok(sample)
+    }
+}
+
+/// Retention must have moved the mark, and compaction must have left gaps above it.
+fn check_house_was_kept(client: &Client, topic: &ScratchTopic<'_>) -> Result<()> {
+    const RECORDS: u64 = 500;
+    let path = format!("{}/partitions/0/records?max_records={RECORDS}", topic.path);
+    let page: Value = client.get(&path)?.parse()?;
+    match (page["low_water_mark"].as_u64(), page["next_offset"].as_u64()) {
+        (Some(low @ 1..), Some(next)) if next > low + RECORDS => Ok(()),
+        _ => Err(failure!(
+            "retention or compaction did not run, so the latency would flatter the broker; \
+             check log.retention.check.interval.ms"
+        )),
     }
 }
 
@@ -72,11 +92,17 @@ impl Peer {
                 Self::Redis(address) => Redis { address, topic, shape }.describe().await,
                 Self::Nats(address) => Nats { address, topic, shape }.describe().await,
                 Self::Kafka(address) => {
-                    Ok(format!("Kafka at {}", KafkaAdmin::find(address).await?.address))
+                    KafkaAdmin::find(address).await.map(|_| "Kafka, its own settings".to_owned())
                 }
             }
         };
-        load::within(Duration::ZERO, described).await
+        let (option, address) = match self {
+            Self::Redis(address) => ("--redis", address),
+            Self::Nats(address) => ("--nats", address),
+            Self::Kafka(address) => ("--other-kafka", address),
+        };
+        let silence = |_| failure!("{address} does not answer as it should; check {option}");
+        tokio::time::timeout(GREETING_WAIT, described).await.map_err(silence)?
     }
 
     /// One run, on a topic of its own.
@@ -94,7 +120,8 @@ impl Peer {
             }
             Self::Kafka(address) => {
                 let admin = KafkaAdmin::find(address).await?;
-                admin.create(topic, shape.partitions, settings(shape)).await?;
+                let config = [settings(shape), &[("min.insync.replicas", "1")]].concat();
+                admin.create(topic, shape.partitions, &config).await?;
                 let driver = Kafka { address: &admin.address, topic, is_idempotent: false };
                 (measure(&driver, shape, duration).await, admin.delete(topic).await)
             }

@@ -125,4 +125,7 @@ fn a_comparison_includes_any_kafka_broker_and_leaves_nothing_on_it() {
     assert_eq!(other.run("topic list --json").json(), json!({ "topics": [] }));
     compare(&format!("--redis {}", other.address())).fails_with(&["--redis"]);
     compare("--writers 3").fails_with(&["--compare"]);
+    compare(&format!("--nats {}", other.address())).fails_with(&["--nats"]);
+    broker.run("bench --redis :1 --writers 3").fails_with(&["--redis"]);
+    broker.run("bench --redis :1").fails_with(&["--compare"]);
 }

@@ -141,6 +141,11 @@ pub async fn measure(target: &Target<'_>, plan: Plan<'_>) -> Result<Report> {
     }
     let runs = u64::from(plan.rounds) * entries.len() as u64;
     let progress = output::progress(Some(runs), "{bar:30} {pos}/{len} {msg}");
+    for contender in &contenders {
+        progress.set_message(format!("warming up {}", contender.name));
+        contender.run(target, Load::Many, plan.duration).await?;
+        contender.run(target, Load::Bulk, plan.duration).await?;
+    }
     let (cpu_before, mut ceilings) = (CpuTimes::now(), Vec::new());
     for round in 0..plan.rounds as usize {
         progress.set_message("the disk and loopback");

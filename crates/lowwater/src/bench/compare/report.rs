@@ -158,7 +158,7 @@ impl Report {
              The disk: {:.0} small syncs a second. Synced each MiB, {:.0} MB/s to a new file and \
              {:.0} MB/s over an old one.\n\
              Loopback: {:.0} round trips a second, and {:.0} MB/s a MiB at a time.\n\
-             Stolen CPU time: {}.\n",
+             Stolen CPU time: {}. CPU time a record includes the load generator's.\n",
             count(self.rounds.into(), "run"),
             self.seconds_per_run,
             self.seconds_per_latency_run,

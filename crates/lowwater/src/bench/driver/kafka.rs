@@ -157,7 +157,9 @@ pub(super) type Parsed<T> = Result<(i16, T), TryGetError>;
 impl Connection {
     pub(super) async fn open(address: &str) -> Result<Self> {
         let wire = Wire::dial(address).await.map_err(|error| {
-            failure!("no Kafka listener answers at {address} ({error}); name it with --kafka")
+            failure!(
+                "no Kafka listener answers at {address} ({error}); check --kafka or --other-kafka"
+            )
         })?;
         Ok(Self { wire, address: address.to_owned(), correlation_id: 0, request: Vec::new() })
     }
@@ -184,7 +186,7 @@ impl Connection {
             Ok((code, _)) => Err(refusal(address, code)),
             Err(error) => Err(failure!(
                 "no Kafka reply came from {address} ({error}); check that the broker is running, \
-                 and that --kafka names its Kafka listener"
+                 and that this is its Kafka listener"
             )),
         }
     }

@@ -1,17 +1,16 @@
 //! What may name a topic or a group.
 
+use lowwater_retention::Quoted;
+
 use crate::Error;
 
 /// With `-` and a partition number, the longest name still fits a directory's 255 bytes.
 const MAX_TOPIC_BYTES: usize = 249;
 const MAX_GROUP_BYTES: usize = 255;
 const MAX_TRANSACTIONAL_ID_BYTES: usize = 1024;
-const SHOWN_CHARS: usize = 60;
 
 fn invalid(kind: &'static str, name: &str, rule: &'static str) -> Error {
-    let shown: String = name.chars().take(SHOWN_CHARS).collect();
-    let ellipsis = if shown.len() < name.len() { "..." } else { "" };
-    Error::InvalidName { kind, name: format!("{shown:?}{ellipsis}"), rule }
+    Error::InvalidName { kind, name: Quoted(name).to_string(), rule }
 }
 
 /// A topic's name becomes part of a path, so this is what keeps files inside the data directory.

@@ -11,8 +11,7 @@ use serde_json::{Map, Value};
 
 use crate::reply;
 
-/// How much of a client's text an error repeats.
-pub const SHOWN_CHARS: usize = 80;
+pub use lowwater_broker::settings_table::{Quoted, SHOWN_CHARS};
 
 pub type Result<T, E = Problem> = std::result::Result<T, E>;
 
@@ -173,18 +172,6 @@ impl From<Error> for Problem {
             Error::DiskFull { .. } | Error::RetentionFull { .. } => {
                 problem(StatusCode::INSUFFICIENT_STORAGE)
             }
-        }
-    }
-}
-
-/// Prints a client's text in quotes, escaped and cut to a readable length.
-pub struct Quoted<'a>(pub &'a str);
-
-impl fmt::Display for Quoted<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.0.char_indices().nth(SHOWN_CHARS) {
-            Some((end, _)) => write!(f, "{:?}...", &self.0[..end]),
-            None => write!(f, "{:?}", self.0),
         }
     }
 }

@@ -17,7 +17,7 @@ pub use compaction::{
     Cleanings, CompactionPlan, Progress, Reach, must_roll_to_compact, plan_compaction,
 };
 pub use config::{Cleanup, Consumers, Durability, MaxAction, Overrides, TopicConfig};
-pub use error::SettingError;
+pub use error::{Quoted, SHOWN_CHARS, SettingError};
 pub use holds::{Backlog, Hold, Holder, Holds, Reader, Stall, Standing};
 pub use inert::inert_settings;
 pub use mark::{Cut, Log, Plan, Reason, Span, plan};

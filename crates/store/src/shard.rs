@@ -34,6 +34,11 @@ impl ShardId {
         Self(1 + (number % usize::from(Self::DATA_SHARDS)) as u16)
     }
 
+    /// The shard that keeps what belongs to a group or a transactional id as a whole.
+    pub fn home_of(name: &str) -> Self {
+        Self::data(crc32fast::hash(name.as_bytes()) as usize)
+    }
+
     /// Every shard.
     pub fn all() -> impl Iterator<Item = Self> {
         (0..=Self::DATA_SHARDS).map(Self)

@@ -22,14 +22,9 @@ pub(super) fn now() -> std::time::Instant {
     Instant::now().into_std()
 }
 
-/// The shard that keeps a group's roster.
-fn home(group: &str) -> ShardId {
-    ShardId::data(crc32fast::hash(group.as_bytes()) as usize)
-}
-
 fn set_roster(group: &Arc<str>, roster: Option<Roster>) -> Vec<Proposal> {
     let command = Command::SetRoster { group: group.clone(), roster: roster.map(Arc::new) };
-    vec![Proposal::new(home(group), command)]
+    vec![Proposal::new(ShardId::home_of(group), command)]
 }
 
 pub(super) struct Live {
@@ -83,7 +78,7 @@ impl Broker {
     }
 
     pub(super) fn saved_roster(&self, group: &str) -> Option<Arc<Roster>> {
-        self.store().shards()[home(group)].rosters().get(group).cloned()
+        self.store().shards()[ShardId::home_of(group)].rosters().get(group).cloned()
     }
 
     /// The group in memory, brought there if need be. The turn must be held alone.

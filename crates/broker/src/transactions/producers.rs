@@ -56,10 +56,6 @@ fn hash(name: &str) -> usize {
     crc32fast::hash(name.as_bytes()) as usize
 }
 
-fn home(name: &str) -> ShardId {
-    ShardId::data(hash(name))
-}
-
 fn check_producer(
     transactor: Option<Transactor>,
     producer: ProducerEpoch,
@@ -85,7 +81,8 @@ impl Broker {
         Environment::uninterrupted(async move {
             let turns = &broker.0.transactors.turns;
             let _turn = turns[hash(&name) % turns.len()].lock().await;
-            let transactor = broker.store().shards()[home(&name)].transactors().get(&name).cloned();
+            let transactor =
+                broker.store().shards()[ShardId::home_of(&name)].transactors().get(&name).cloned();
             change(broker.clone(), name.clone(), transactor).await
         })
         .await
@@ -99,7 +96,7 @@ impl Broker {
     ) -> Proposal {
         let transactor = transactor.map(|it| Transactor { updated_at: self.store().now(), ..it });
         Proposal::new(
-            home(name),
+            ShardId::home_of(name),
             Command::SetTransactor { name: name.clone(), transactor, decides },
         )
     }
@@ -120,7 +117,7 @@ impl Broker {
                 .gates
                 .enter(self.shards_of(work).into_iter().map(|shard| (shard, false)).collect())
                 .await;
-            _ = self.finish(work, home(name), pass).await?;
+            _ = self.finish(work, ShardId::home_of(name), pass).await?;
         }
         Ok(())
     }
@@ -189,7 +186,7 @@ impl Broker {
                 groups: BTreeSet::new(),
             });
             change(&mut open)?;
-            let (id, home) = (open.work, home(&name));
+            let (id, home) = (open.work, ShardId::home_of(&name));
             let next =
                 Transactor { state: TransactionState::Open(open), predecessor: None, ..transactor };
             let mut proposals = vec![broker.record(&name, Some(next), None)];

@@ -11,6 +11,8 @@ pub struct Options {
     pub is_public: bool,
     /// Names to answer to, besides `localhost` and loopback addresses.
     pub extra_hosts: Vec<String>,
+    /// Origins whose pages may call the broker, such as `https://app.example`.
+    pub cors_origins: Vec<String>,
     /// The limit on connections. Give each protocol a clone, and they share it.
     pub seats: Seats,
     pub limits: Limits,

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Installs the outside clients and test suites into target/interop.
+# Installs the outside clients and test suites into target/interop: the parts named, or all.
 # Parts install side by side. A part is installed again when its recipe or its pins change.
 # shellcheck disable=SC2329 # The recipes are called by the names of their parts.
 set -euo pipefail
@@ -59,7 +59,7 @@ install_node() {
 install_debian_packages() {
     local missing=() package as_root=(env DEBIAN_FRONTEND=noninteractive)
     for package in g++ make libssl-dev zlib1g-dev libzstd-dev rapidjson-dev \
-        iproute2 kcat libslf4j-java; do
+        iproute2 kcat openssl libslf4j-java; do
         [[ $(dpkg-query -Wf '${db:Status-Status}' "$package" 2> /dev/null) == installed ]] ||
             missing+=("$package")
     done
@@ -109,7 +109,8 @@ exec 9> "$cache/install.lock"
 flock 9
 install_debian_packages
 jobs=()
-for part in librdkafka python java node; do
+(($#)) || set -- librdkafka python java node
+for part in "$@"; do
     install_part "$part" &
     jobs+=($!)
 done

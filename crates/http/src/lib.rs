@@ -5,10 +5,12 @@
 //! - Work that grows with a body or a page goes through `work::sized`, off the async threads.
 //!
 //! `server` owns connections, `request` reads what clients send, `records` is the JSON form of a
-//! record in both directions, and `routes` has one module for each resource.
+//! record in both directions, and `routes` has one module for each resource. `openapi` builds the
+//! router and its description from their operations.
 
 #[doc(hidden)]
 pub mod fuzzing;
+mod openapi;
 mod options;
 mod problem;
 mod records;

@@ -9,6 +9,7 @@ use axum::response::Response;
 use serde::Serialize;
 
 pub const JSON: &str = "application/json";
+pub const BYTES: &str = "application/octet-stream";
 
 /// A 200 with this media type.
 pub fn typed(media_type: &'static str, body: impl Into<Body>) -> Response {

@@ -12,6 +12,8 @@ use super::State;
 use super::follow::{self, Place};
 use super::format::Format;
 use super::page::{self, render};
+use crate::openapi::parameters::{choice, header, query, text, whole};
+use crate::openapi::{Operation, Spec, replies};
 use crate::problem::{Problem, Result};
 use crate::records::{Renderer, Values};
 use crate::reply::Output;
@@ -22,7 +24,60 @@ const ISOLATIONS: [(&str, Isolation); 2] = [
     ("read_uncommitted", Isolation::ReadUncommitted),
 ];
 
-pub async fn partition(
+pub fn operations() -> Vec<Operation> {
+    vec![
+        Operation::get("/v1/topics/{topic}/records", topic, |spec| {
+            let ends = text().enum_values(Some(["earliest", "latest"]));
+            let spec = spec
+                .named("readTopic", "Read or follow all of a topic's partitions")
+                .parameters([
+                    query("cursor", text(), "Where the last page ended."),
+                    query("offset", ends, "The end to start at; by default, `earliest`."),
+                ])
+                .json::<replies::TopicPage>(
+                    200,
+                    "A page of records, in the form that `Accept` asks.",
+                )
+                .header::<String>("Lowwater-Cursor", "With NDJSON: the `cursor` to go on from.")
+                .problems(&[406]);
+            reading(spec)
+        }),
+        Operation::get("/v1/topics/{topic}/partitions/{partition}/records", partition, |spec| {
+            let offset = text().pattern(Some("^(earliest|latest|-?[0-9]+)$")).examples(["-10"]);
+            let spec = spec
+                .named("readPartition", "Read or follow one partition")
+                .parameters([query(
+                    "offset",
+                    offset,
+                    "Where to start; `-N` is the last N records.",
+                )])
+                .json::<replies::PartitionPage>(200, "A page, in the form that `Accept` asks.")
+                .media(Format::Batches.media_type(), "Kafka record batches, as they are stored.")
+                .header::<u64>("Lowwater-Next-Offset", "With NDJSON and batches: where to go on.")
+                .header::<u64>("Lowwater-Low-Water-Mark", "With NDJSON and batches.")
+                .header::<u64>("Lowwater-High-Water-Mark", "With NDJSON and batches.");
+            reading(spec)
+        }),
+    ]
+}
+
+/// What both routes have in common.
+fn reading(spec: Spec) -> Spec {
+    spec.parameters([
+        query("time", text(), "The time to start at: milliseconds since 1970, or RFC 3339."),
+        query("max_records", whole(1).examples([500]), "The most records in a page."),
+        query("max_bytes", text().examples(["4MiB"]), "The most bytes of records in a page."),
+        query("wait", text().examples(["1s"]), "How long to wait if there is no record yet."),
+        query("isolation", choice(&ISOLATIONS), "Whether to leave out what is not committed."),
+        query("values", choice(&Values::CHOICES), "The first form to try for values."),
+        header("Last-Event-ID", text(), "Resumes after this event, overriding any other start."),
+    ])
+    .media(Format::Lines.media_type(), "A `Record` a line.")
+    .media(Format::Events.media_type(), "A `Record` an event, until an `error` with a `Problem`.")
+    .problems(&[410, 416])
+}
+
+async fn partition(
     app: State,
     Segments((topic, partition)): Segments<(String, String)>,
     request: Request,
@@ -69,7 +124,7 @@ pub async fn partition(
     Ok(response)
 }
 
-pub async fn topic(
+async fn topic(
     app: State,
     Segments(topic): Segments<String>,
     request: Request,

@@ -30,7 +30,7 @@ impl Format {
         response
     }
 
-    fn media_type(self) -> &'static str {
+    pub fn media_type(self) -> &'static str {
         match self {
             Self::Json => reply::JSON,
             Self::Lines => "application/x-ndjson",

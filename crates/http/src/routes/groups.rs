@@ -7,8 +7,10 @@ use axum::response::Response;
 use lowwater_broker::coordinator::State as GroupState;
 use lowwater_broker::{Broker, Commit, Group, Membership, Start};
 use serde::Serialize;
+use utoipa::ToSchema;
 
 use super::State;
+use crate::openapi::{Operation, requests};
 use crate::problem::{Problem, Result};
 use crate::request::json::{self, Field, Value};
 use crate::request::{NoQuery, Payload, Segments};
@@ -17,30 +19,48 @@ use crate::{reply, work};
 /// About what describing one offset comes to.
 const OFFSET_BYTES: usize = 128;
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
+struct GroupList<'a> {
+    groups: Vec<Description<'a>>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Committed {
+    committed: usize,
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Group)]
 struct Description<'a> {
     name: &'a str,
+    /// `empty`, `preparing_rebalance`, `completing_rebalance` or `stable`.
     state: &'static str,
     lag: u64,
     members: Vec<MemberDescription<'a>>,
     offsets: Vec<OffsetDescription<'a>>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
+#[schema(as = Member)]
 struct MemberDescription<'a> {
     id: &'a str,
+    #[schema(required)]
     instance_id: Option<&'a str>,
     client_id: &'a str,
     host: &'a str,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
+#[schema(as = GroupOffset)]
 struct OffsetDescription<'a> {
     topic: &'a str,
     partition: u32,
     offset: u64,
+    /// How many offsets are left to read.
     lag: u64,
+    /// How many went before they were read.
     lost: u64,
+    #[schema(required)]
     metadata: Option<&'a str>,
     committed_at: i64,
 }
@@ -79,28 +99,59 @@ impl<'a> Description<'a> {
     }
 }
 
-pub async fn list(app: State, _: NoQuery) -> Result<Response> {
-    #[derive(Serialize)]
-    struct List<'a> {
-        groups: Vec<Description<'a>>,
-    }
+pub fn operations() -> Vec<Operation> {
+    const GROUP: &str = "/v1/groups/{group}";
+    vec![
+        Operation::get("/v1/groups", list, |spec| {
+            spec.named("listGroups", "List the groups").json::<GroupList>(200, "The groups.")
+        }),
+        Operation::get(GROUP, describe, |spec| {
+            spec.named("describeGroup", "Show a group's members, offsets and lag")
+                .json::<Description>(200, "The group.")
+        }),
+        Operation::put(GROUP, subscribe, |spec| {
+            spec.named("subscribe", "Subscribe a group to topics")
+                .body::<requests::Subscription>()
+                .json::<Description>(200, "The group.")
+                .problems(&[409])
+        }),
+        Operation::delete(GROUP, delete, |spec| {
+            spec.named("deleteGroup", "Forget a group").reply(204, "It is gone.").problems(&[409])
+        }),
+        Operation::post("/v1/groups/{group}/offsets", commit, |spec| {
+            spec.named("commit", "Commit offsets, all or none")
+                .body::<requests::Commits>()
+                .json::<Committed>(200, "How many were stored.")
+                .problems(&[409, 416])
+        }),
+        Operation::post("/v1/groups/{group}/reset", reset, |spec| {
+            spec.named("resetGroup", "Move a group to an end of a topic, or to a time")
+                .body::<requests::Reset>()
+                .json::<Description>(200, "The group.")
+                .problems(&[409])
+        }),
+        Operation::delete("/v1/groups/{group}/topics/{topic}", release_topic, |spec| {
+            spec.named("unsubscribe", "Forget a group's offsets on one topic")
+                .reply(204, "They are gone.")
+                .problems(&[409])
+        }),
+    ]
+}
+
+async fn list(app: State, _: NoQuery) -> Result<Response> {
     let groups = app.broker.groups();
     let offsets: usize = groups.iter().map(|group| group.offsets.len()).sum();
     work::sized(offsets * OFFSET_BYTES, move || {
-        Ok(reply::json(&List { groups: groups.iter().map(Description::of).collect() }))
+        Ok(reply::json(&GroupList { groups: groups.iter().map(Description::of).collect() }))
     })
     .await
 }
 
-pub async fn describe(
-    app: State,
-    Segments(group): Segments<String>,
-    _: NoQuery,
-) -> Result<Response> {
+async fn describe(app: State, Segments(group): Segments<String>, _: NoQuery) -> Result<Response> {
     Ok(reply::json(&Description::of(&app.broker.group(&group)?)))
 }
 
-pub async fn subscribe(
+async fn subscribe(
     app: State,
     Segments(group): Segments<String>,
     _: NoQuery,
@@ -118,7 +169,7 @@ pub async fn subscribe(
     Ok(describe_changed(&app.broker, &group))
 }
 
-pub async fn commit(
+async fn commit(
     app: State,
     Segments(group): Segments<String>,
     _: NoQuery,
@@ -131,10 +182,10 @@ pub async fn commit(
     let (commits, _charge) = parsed.await?;
     let count = commits.len();
     app.broker.commit(&group, commits).await?;
-    Ok(reply::json(&serde_json::json!({ "committed": count })))
+    Ok(reply::json(&Committed { committed: count }))
 }
 
-pub async fn reset(
+async fn reset(
     app: State,
     Segments(group): Segments<String>,
     _: NoQuery,
@@ -149,16 +200,12 @@ pub async fn reset(
     Ok(describe_changed(&app.broker, &group))
 }
 
-pub async fn delete(
-    app: State,
-    Segments(group): Segments<String>,
-    _: NoQuery,
-) -> Result<StatusCode> {
+async fn delete(app: State, Segments(group): Segments<String>, _: NoQuery) -> Result<StatusCode> {
     app.broker.delete_group(&group, None).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
-pub async fn release_topic(
+async fn release_topic(
     app: State,
     Segments((group, topic)): Segments<(String, String)>,
     _: NoQuery,

@@ -10,6 +10,9 @@ use futures_util::stream;
 use lowwater_broker::{Draft, Expectation, NewRecord, Offset, Placed, Transaction};
 
 use super::State;
+use super::format::Format;
+use crate::openapi::parameters::{choice, idempotency_key, query, text, whole};
+use crate::openapi::{Operation, Spec, replies, requests};
 use crate::problem::{Problem, Result};
 use crate::reply::{self, Output};
 use crate::request::{Charge, IdempotencyKey, Input, Parameter, Payload, Segments, parameters};
@@ -18,6 +21,7 @@ use crate::{App, records};
 /// The reply to many small records is larger than they are, so it is written this many at a time.
 const OFFSETS_A_PIECE: usize = 4096;
 const OFFSET_BYTES: usize = 48;
+const SPLITS: [(&str, ()); 1] = [("lines", ())];
 
 /// Where a request's records gather.
 enum Destination {
@@ -95,7 +99,38 @@ fn expectation(partition: Option<u32>, expected: &Parameter<'_>) -> Result<Optio
     expected.read(|offset| Ok((partition.ok_or_else(unplaced)?, offset.offset()?)))
 }
 
-pub async fn records(
+pub fn operations() -> Vec<Operation> {
+    vec![
+        Operation::post("/v1/topics/{topic}/records", records, |spec| {
+            appending(spec)
+                .named("produce", "Append JSON records, creating the topic if need be")
+                .body::<requests::NewRecords>()
+                .or_body(Format::Lines.media_type(), "A `NewRecord` a line.")
+        }),
+        Operation::post("/v1/topics/{topic}/raw", raw, |spec| {
+            appending(spec)
+                .named("produceRaw", "Append the body as one value, or each line as one")
+                .parameters([
+                    query("key", text(), "The key for all records."),
+                    query("split", choice(&SPLITS), "Makes a value of each line."),
+                ])
+                .bytes_body()
+        }),
+    ]
+}
+
+/// What both routes have in common.
+fn appending(spec: Spec) -> Spec {
+    spec.parameters([
+        query("partition", whole(0), "The partition for all records."),
+        query("expected_offset", whole(0), "The high-water mark that `partition` must have."),
+        idempotency_key(),
+    ])
+    .json::<replies::Offsets>(200, "The records are as durable as the topic asks.")
+    .problems(&[409, 422])
+}
+
+async fn records(
     app: State,
     Segments(topic): Segments<String>,
     request: Request,
@@ -112,15 +147,11 @@ pub async fn records(
     destination.store(&app, payload, fill).await
 }
 
-pub async fn raw(
-    app: State,
-    Segments(topic): Segments<String>,
-    request: Request,
-) -> Result<Response> {
+async fn raw(app: State, Segments(topic): Segments<String>, request: Request) -> Result<Response> {
     let [partition, key, split, expected] =
         parameters(request.uri(), ["partition", "key", "split", "expected_offset"])?;
     let (partition, key) = (partition.read(Input::partition)?, key.bytes());
-    let by_line = split.read(|split| split.choice(&[("lines", ())]))?.is_some();
+    let by_line = split.read(|split| split.choice(&SPLITS))?.is_some();
     let expected = expectation(partition, &expected)?;
     let (destination, mut payload) = Destination::open(&app, topic, expected, request).await?;
     if by_line && let Some(key) = &key {

@@ -6,9 +6,11 @@ use axum::response::Response;
 use lowwater_broker::settings_table::Log;
 use lowwater_broker::{Backlog, Hold, Holder, PartitionRetention, Reader, Retention, TopicConfig};
 use serde::Serialize;
+use utoipa::ToSchema;
 
 use super::State;
 use super::topics::read_changes;
+use crate::openapi::{Operation, requests};
 use crate::problem::Result;
 use crate::request::json::{self, Value};
 use crate::request::{Input, NoQuery, Payload, Segments};
@@ -27,59 +29,72 @@ const CLEANUP_SETTINGS: [&str; 5] = [
     "min.cleanable.dirty.ratio",
 ];
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
+struct Trimmed {
+    low_water_mark: u64,
+}
+
+#[derive(Serialize, ToSchema)]
 struct Explanation<'a> {
     topic: &'a str,
     config: BTreeMap<&'static str, String>,
     partitions: Vec<PartitionExplanation<'a>>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 struct PartitionExplanation<'a> {
     partition: u32,
     low_water_mark: u64,
     high_water_mark: u64,
     bytes: u64,
     segments: usize,
+    #[schema(required)]
     oldest_appended_at: Option<i64>,
+    #[schema(required)]
     wanted: Option<Wanted>,
+    #[schema(required)]
     held_by: Option<HeldBy<'a>>,
     held_bytes: u64,
     next_low_water_mark: u64,
     reclaimable_bytes: u64,
     groups: Vec<GroupExplanation<'a>>,
+    #[schema(required)]
     compaction: Option<Compaction<'a>>,
 }
 
-#[derive(Serialize)]
+/// Where the settings alone would put the low-water mark, and which setting.
+#[derive(Serialize, ToSchema)]
 struct Wanted {
     offset: u64,
     by: &'static str,
 }
 
-/// Each kind of holder has members of its own.
-#[derive(Serialize)]
+/// Who keeps the low-water mark from where it is wanted. Each kind has members of its own.
+#[derive(Serialize, ToSchema)]
 #[serde(untagged)]
 enum HeldBy<'a> {
     Group { group: &'a str, offset: u64, since: Option<i64> },
     Transaction { producer_id: i64, offset: u64 },
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 struct GroupExplanation<'a> {
     group: &'a str,
     offset: u64,
     lag: u64,
     lost: u64,
     state: &'static str,
+    #[schema(required)]
     stalled_since: Option<i64>,
+    #[schema(required)]
     idle_in_ms: Option<u128>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 struct Compaction<'a> {
     clean_until: u64,
     due: bool,
+    #[schema(required)]
     error: Option<&'a str>,
 }
 
@@ -156,16 +171,37 @@ fn stalled_since(reader: &Reader) -> Option<i64> {
     reader.stall.map(|stall| stall.since.0)
 }
 
-pub async fn explain(
-    app: State,
-    Segments(topic): Segments<String>,
-    _: NoQuery,
-) -> Result<Response> {
+pub fn operations() -> Vec<Operation> {
+    vec![
+        Operation::get("/v1/topics/{topic}/retention", explain, |spec| {
+            spec.named("explainRetention", "Show what is kept, and who holds it")
+                .json::<Explanation>(200, "The explanation.")
+        }),
+        Operation::post("/v1/topics/{topic}/retention/preview", preview, |spec| {
+            spec.named("previewRetention", "Try other settings, changing nothing")
+                .optional_body::<requests::Preview>()
+                .json::<Explanation>(200, "The explanation under those settings.")
+        }),
+        Operation::post("/v1/topics/{topic}/retention/run", run, |spec| {
+            spec.named("runRetention", "Apply retention and compaction now")
+                .optional_body::<requests::NoFields>()
+                .json::<Explanation>(200, "The explanation, when done.")
+        }),
+        Operation::post("/v1/topics/{topic}/partitions/{partition}/trim", trim, |spec| {
+            spec.named("trim", "Raise a partition's low-water mark")
+                .body::<requests::Trim>()
+                .json::<Trimmed>(200, "Where the mark now is.")
+                .problems(&[409, 416])
+        }),
+    ]
+}
+
+async fn explain(app: State, Segments(topic): Segments<String>, _: NoQuery) -> Result<Response> {
     let retention = app.broker.explain_retention(&topic)?;
     render(topic, retention).await
 }
 
-pub async fn preview(
+async fn preview(
     app: State,
     Segments(topic): Segments<String>,
     _: NoQuery,
@@ -180,7 +216,7 @@ pub async fn preview(
     render(topic, retention).await
 }
 
-pub async fn run(
+async fn run(
     app: State,
     Segments(topic): Segments<String>,
     _: NoQuery,
@@ -192,7 +228,7 @@ pub async fn run(
     render(topic, retention).await
 }
 
-pub async fn trim(
+async fn trim(
     app: State,
     Segments((topic, partition)): Segments<(String, String)>,
     _: NoQuery,
@@ -205,7 +241,7 @@ pub async fn trim(
     });
     let ((before, is_forced), _charge) = parsed.await?;
     let low = app.broker.trim(&topic, partition, before, is_forced).await?;
-    Ok(reply::json(&serde_json::json!({ "low_water_mark": low.0 })))
+    Ok(reply::json(&Trimmed { low_water_mark: low.0 }))
 }
 
 async fn render(topic: String, retention: Retention) -> Result<Response> {

@@ -9,15 +9,25 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use lowwater_broker::{Offset, Precondition};
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, percent_encode};
-use serde_json::json;
+use serde::Serialize;
+use utoipa::ToSchema;
 
 use super::State;
 use super::produce::offsets_reply;
+use crate::openapi::parameters::{choice, header, idempotency_key, query, text, whole};
+use crate::openapi::{Operation, Spec, replies};
 use crate::problem::{Problem, Quoted, Result};
 use crate::reply;
 use crate::request::{Charge, IdempotencyKey, Input, NoQuery, Payload, Segments, parameters};
 
 const DEFAULT_LIMIT: u32 = 1000;
+/// Whether a listing is in base64.
+const SPELLINGS: [(&str, bool); 2] = [("text", false), ("base64", true)];
+
+#[derive(Serialize, ToSchema)]
+struct KeyList {
+    keys: Vec<String>,
+}
 
 /// The table and the key in `/v1/topics/{table}/keys/{key}`. A key is bytes, and may hold slashes.
 pub struct Address {
@@ -82,7 +92,53 @@ fn tagged(offset: Offset, mut response: Response) -> Response {
     response
 }
 
-pub async fn get(app: State, address: Address, _: NoQuery, headers: HeaderMap) -> Result<Response> {
+pub fn operations() -> Vec<Operation> {
+    const KEY: &str = "/v1/topics/{topic}/keys/{*key}";
+    const TAG: &str = "The value's offset, in quotes.";
+    vec![
+        Operation::get("/v1/topics/{topic}/keys", list, |spec| {
+            spec.named("listKeys", "List a table's keys, in byte order")
+                .parameters([
+                    query("prefix", text(), "Only keys that begin with this."),
+                    query("after", text(), "Only keys that come after this."),
+                    query("limit", whole(1).examples([DEFAULT_LIMIT]), "The most keys to give."),
+                    query("keys", choice(&SPELLINGS), "How to spell the keys."),
+                ])
+                .json::<KeyList>(200, "The keys.")
+        }),
+        Operation::get(KEY, get, |spec| {
+            spec.named("getKey", "Get a key's latest value")
+                .parameters([header("If-None-Match", text(), "The `ETag` of a known value.")])
+                .reply(200, "The value.")
+                .media(reply::BYTES, "Its bytes.")
+                .header::<String>("ETag", TAG)
+                .reply(304, "The value is the known one.")
+                .header::<String>("ETag", TAG)
+        }),
+        Operation::put(KEY, put, |spec| {
+            writing(spec)
+                .named("putKey", "Set a key's value")
+                .bytes_body()
+                .header::<String>("ETag", TAG)
+        }),
+        Operation::delete(KEY, delete, |spec| {
+            writing(spec).named("deleteKey", "Append a tombstone for a key")
+        }),
+    ]
+}
+
+/// What both writes have in common.
+fn writing(spec: Spec) -> Spec {
+    spec.parameters([
+        header("If-Match", text(), "Writes only if the value has this `ETag`; with `*`, any."),
+        header("If-None-Match", text().enum_values(Some(["*"])), "Writes only if there is none."),
+        idempotency_key(),
+    ])
+    .json::<replies::Offsets>(200, "Where the record went.")
+    .problems(&[412, 413, 422])
+}
+
+async fn get(app: State, address: Address, _: NoQuery, headers: HeaderMap) -> Result<Response> {
     let Some(value) = app.broker.get(&address.table, &address.key).await? else {
         let key = String::from_utf8_lossy(&address.key);
         let detail = format!(
@@ -96,21 +152,16 @@ pub async fn get(app: State, address: Address, _: NoQuery, headers: HeaderMap) -
         .is_some_and(|it| it.is_none_or(|it| it.contains(&value.offset)));
     let response = match is_known {
         true => StatusCode::NOT_MODIFIED.into_response(),
-        false => reply::typed("application/octet-stream", value.bytes),
+        false => reply::typed(reply::BYTES, value.bytes),
     };
     Ok(tagged(value.offset, response))
 }
 
-pub async fn put(app: State, address: Address, _: NoQuery, request: Request) -> Result<Response> {
+async fn put(app: State, address: Address, _: NoQuery, request: Request) -> Result<Response> {
     write(app, address, request, true).await
 }
 
-pub async fn delete(
-    app: State,
-    address: Address,
-    _: NoQuery,
-    request: Request,
-) -> Result<Response> {
+async fn delete(app: State, address: Address, _: NoQuery, request: Request) -> Result<Response> {
     write(app, address, request, false).await
 }
 
@@ -132,11 +183,10 @@ async fn write(
         .fold(offsets_reply(placed, Charge::default()), |reply, offset| tagged(offset, reply)))
 }
 
-pub async fn list(app: State, Segments(table): Segments<String>, uri: Uri) -> Result<Response> {
+async fn list(app: State, Segments(table): Segments<String>, uri: Uri) -> Result<Response> {
     let [prefix, after, limit, form] = parameters(&uri, ["prefix", "after", "limit", "keys"])?;
     let limit = limit.read(Input::count)?.unwrap_or(DEFAULT_LIMIT) as usize;
-    let is_base64 =
-        form.read(|form| form.choice(&[("text", false), ("base64", true)]))?.unwrap_or(false);
+    let is_base64 = form.read(|form| form.choice(&SPELLINGS))?.unwrap_or(false);
     let keys = app
         .broker
         .keys(&table, &prefix.bytes().unwrap_or_default(), after.bytes().as_deref(), limit)
@@ -146,5 +196,5 @@ pub async fn list(app: State, Segments(table): Segments<String>, uri: Uri) -> Re
         Ok(text) => text.to_owned(),
         Err(_) => percent_encode(key, NON_ALPHANUMERIC).to_string(),
     };
-    Ok(reply::json(&json!({ "keys": Vec::from_iter(keys.iter().map(spell)) })))
+    Ok(reply::json(&KeyList { keys: keys.iter().map(spell).collect() }))
 }

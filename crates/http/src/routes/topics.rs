@@ -6,8 +6,10 @@ use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use lowwater_broker::{Broker, Overrides, Topic};
 use serde::Serialize;
+use utoipa::ToSchema;
 
 use super::State;
+use crate::openapi::{Operation, requests};
 use crate::problem::{Problem, Quoted, Result};
 use crate::request::json::{self, Value};
 use crate::request::{NoQuery, Payload, Segments};
@@ -20,17 +22,29 @@ const PARTITION_BYTES: usize = 100;
 /// Settings by name. `None` goes back to the default.
 pub type Changes = BTreeMap<String, Option<String>>;
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
+struct TopicList<'a> {
+    topics: Vec<Description<'a>>,
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Topic)]
 struct Description<'a> {
     name: &'a str,
+    /// A topic that is deleted and made again gets a new one.
     id: String,
+    /// Every setting, in its base unit.
     config: BTreeMap<&'static str, String>,
+    /// The settings that were set on this topic.
+    #[schema(value_type = BTreeMap<String, String>)]
     overrides: &'a Overrides,
     partitions: Vec<PartitionDescription>,
     damage: Vec<DamageDescription>,
 }
 
-#[derive(Serialize)]
+/// A range of offsets that cannot be read.
+#[derive(Serialize, ToSchema)]
+#[schema(as = Damage)]
 struct DamageDescription {
     partition: u32,
     from: u64,
@@ -39,10 +53,13 @@ struct DamageDescription {
     fault: String,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
+#[schema(as = Partition)]
 struct PartitionDescription {
     partition: u32,
+    /// The first offset that can be read.
     low_water_mark: u64,
+    /// The offset that the next record will get.
     high_water_mark: u64,
     bytes: u64,
     segments: usize,
@@ -75,31 +92,51 @@ impl<'a> Description<'a> {
     }
 }
 
-pub async fn list(app: State, _: NoQuery) -> Result<Response> {
-    #[derive(Serialize)]
-    struct List<'a> {
-        topics: Vec<Description<'a>>,
-    }
+pub fn operations() -> Vec<Operation> {
+    const TOPIC: &str = "/v1/topics/{topic}";
+    vec![
+        Operation::get("/v1/topics", list, |spec| {
+            spec.named("listTopics", "List the topics").json::<TopicList>(200, "The topics.")
+        }),
+        Operation::get(TOPIC, describe, |spec| {
+            spec.named("describeTopic", "Describe a topic").json::<Description>(200, "The topic.")
+        }),
+        Operation::put(TOPIC, create, |spec| {
+            spec.named("createTopic", "Create a topic")
+                .optional_body::<requests::NewTopic>()
+                .json::<Description>(201, "The new topic.")
+                .json::<Description>(200, "The topic exists, and the fields given agree.")
+                .problems(&[409])
+        }),
+        Operation::patch(TOPIC, alter, |spec| {
+            spec.named("alterTopic", "Change a topic's settings, or add partitions")
+                .optional_body::<requests::TopicChanges>()
+                .json::<Description>(200, "The changed topic.")
+        }),
+        Operation::delete(TOPIC, delete, |spec| {
+            spec.named("deleteTopic", "Delete a topic, and every group's offsets on it")
+                .reply(204, "It is gone.")
+        }),
+    ]
+}
+
+async fn list(app: State, _: NoQuery) -> Result<Response> {
     let topics = app.broker.topics();
     let partitions: usize = topics.iter().map(|topic| topic.partition_count() as usize).sum();
     work::sized(topics.len() * TOPIC_BYTES + partitions * PARTITION_BYTES, move || {
-        Ok(reply::json(&List {
+        Ok(reply::json(&TopicList {
             topics: topics.iter().map(|topic| Description::of(&app.broker, topic)).collect(),
         }))
     })
     .await
 }
 
-pub async fn describe(
-    app: State,
-    Segments(name): Segments<String>,
-    _: NoQuery,
-) -> Result<Response> {
+async fn describe(app: State, Segments(name): Segments<String>, _: NoQuery) -> Result<Response> {
     let topic = app.broker.topic(&name)?;
     Ok(reply::json(&Description::of(&app.broker, &topic)))
 }
 
-pub async fn create(
+async fn create(
     app: State,
     Segments(name): Segments<String>,
     _: NoQuery,
@@ -119,7 +156,7 @@ pub async fn create(
     Ok((status, reply::json(&Description::of(&app.broker, &creation.topic))).into_response())
 }
 
-pub async fn alter(
+async fn alter(
     app: State,
     Segments(name): Segments<String>,
     _: NoQuery,
@@ -130,11 +167,7 @@ pub async fn alter(
     Ok(reply::json(&Description::of(&app.broker, &topic)))
 }
 
-pub async fn delete(
-    app: State,
-    Segments(name): Segments<String>,
-    _: NoQuery,
-) -> Result<StatusCode> {
+async fn delete(app: State, Segments(name): Segments<String>, _: NoQuery) -> Result<StatusCode> {
     app.broker.delete_topic(&name).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -8,12 +8,24 @@ use super::State;
 use super::groups::commit_of;
 use super::produce::offsets_reply;
 use super::workers::read_receipt;
+use crate::openapi::parameters::idempotency_key;
+use crate::openapi::{Operation, replies, requests};
 use crate::problem::Result;
 use crate::records;
 use crate::request::json::{self, Value};
 use crate::request::{IdempotencyKey, NoQuery, Payload};
 
-pub async fn transact(app: State, _: NoQuery, request: Request) -> Result<Response> {
+pub fn operations() -> Vec<Operation> {
+    vec![Operation::post("/v1/transactions", transact, |spec| {
+        spec.named("transact", "Append, commit and check, all or none")
+            .parameters([idempotency_key()])
+            .optional_body::<requests::Transaction>()
+            .json::<replies::Offsets>(200, "All of it is stored.")
+            .problems(&[404, 409, 416, 422])
+    })]
+}
+
+async fn transact(app: State, _: NoQuery, request: Request) -> Result<Response> {
     let key = IdempotencyKey::of(&request)?;
     let payload = Payload::read(&app, request).await?;
     let mut transaction = app.broker.begin(key.map(|key| key.with_body(&payload))).await?;

@@ -3,19 +3,37 @@
 use axum::response::Response;
 use lowwater_broker::{Delivery, Error, Gap, Poll, Receipt};
 use serde::Serialize;
-use serde_json::json;
+use utoipa::ToSchema;
 
 use super::format::Format;
 use super::groups::{read_start, read_topics};
 use super::{State, page};
+use crate::openapi::{Operation, replies, requests};
 use crate::problem::Result;
 use crate::records::{Renderer, Values};
 use crate::reply::{self, Output};
 use crate::request::json::{self, Value};
 use crate::request::{NoQuery, Payload, Segments};
 
-#[derive(Serialize)]
-struct GapDescription<'a> {
+#[derive(Serialize, ToSchema)]
+struct Acked {
+    acked: bool,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Released {
+    released: bool,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Extended {
+    lease_ms: u128,
+}
+
+/// A range that went before the group read it. `to` is exclusive.
+#[derive(Serialize, ToSchema)]
+#[schema(as = Gap)]
+pub struct GapDescription<'a> {
     topic: &'a str,
     partition: u32,
     from: u64,
@@ -30,7 +48,36 @@ impl<'a> GapDescription<'a> {
     }
 }
 
-pub async fn poll(
+pub fn operations() -> Vec<Operation> {
+    vec![
+        Operation::post("/v1/groups/{group}/poll", poll, |spec| {
+            spec.named("poll", "Lease the group's next records")
+                .optional_body::<requests::Poll>()
+                .json::<replies::Delivery>(200, "The records, and the receipt for them.")
+                .problems(&[409])
+        }),
+        Operation::post("/v1/groups/{group}/ack", ack, |spec| {
+            spec.named("ack", "Commit the records of a lease")
+                .body::<requests::Receipt>()
+                .json::<Acked>(200, "They are committed.")
+                .problems(&[409])
+        }),
+        Operation::post("/v1/groups/{group}/release", release, |spec| {
+            spec.named("release", "Give back the records of a lease")
+                .body::<requests::Receipt>()
+                .json::<Released>(200, "They will be delivered again.")
+                .problems(&[409])
+        }),
+        Operation::post("/v1/groups/{group}/extend", extend, |spec| {
+            spec.named("extend", "Renew a lease")
+                .body::<requests::Extension>()
+                .json::<Extended>(200, "How long it lasts from now.")
+                .problems(&[409])
+        }),
+    ]
+}
+
+async fn poll(
     app: State,
     Segments(group): Segments<String>,
     _: NoQuery,
@@ -49,7 +96,7 @@ pub async fn poll(
     Ok(Format::Json.reply(body.await?))
 }
 
-pub async fn ack(
+async fn ack(
     app: State,
     Segments(group): Segments<String>,
     _: NoQuery,
@@ -57,10 +104,10 @@ pub async fn ack(
 ) -> Result<Response> {
     let (receipt, _charge) = payload.parse(read_lone_receipt).await?;
     app.broker.ack(&group, receipt).await?;
-    Ok(reply::json(&json!({ "acked": true })))
+    Ok(reply::json(&Acked { acked: true }))
 }
 
-pub async fn release(
+async fn release(
     app: State,
     Segments(group): Segments<String>,
     _: NoQuery,
@@ -68,10 +115,10 @@ pub async fn release(
 ) -> Result<Response> {
     let (receipt, _charge) = payload.parse(read_lone_receipt).await?;
     app.broker.release(&group, receipt)?;
-    Ok(reply::json(&json!({ "released": true })))
+    Ok(reply::json(&Released { released: true }))
 }
 
-pub async fn extend(
+async fn extend(
     app: State,
     Segments(group): Segments<String>,
     _: NoQuery,
@@ -84,7 +131,7 @@ pub async fn extend(
     });
     let ((receipt, lease), _charge) = parsed.await?;
     let lease = app.broker.extend(&group, receipt, lease)?;
-    Ok(reply::json(&json!({ "lease_ms": lease.as_millis() })))
+    Ok(reply::json(&Extended { lease_ms: lease.as_millis() }))
 }
 
 fn read_poll(body: &[u8]) -> Result<(Poll, Values)> {

@@ -1,0 +1,92 @@
+//! The operations, from which both the router and `/openapi.json` are built.
+//!
+//! - A route exists only as an [`Operation`], so the document lists exactly what is served.
+//! - An operation's description is a function, which runs when the document is first asked for.
+//! - A reply's schema is derived from the type that is serialized. JSON that is read or written
+//!   piece by piece has no such type, and is described in `requests` and `replies`.
+
+pub mod parameters;
+mod problems;
+pub mod replies;
+pub mod requests;
+mod spec;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::handler::Handler;
+use axum::routing::{MethodFilter, MethodRouter, on};
+use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
+use utoipa::openapi::{Components, HttpMethod, Info, OpenApi, Paths};
+
+use crate::App;
+
+pub use spec::Spec;
+
+const SECURITY_SCHEME: &str = "token";
+const INTRODUCTION: &str = "A commit log whose retention knows its consumers. \
+    `Content-Type` is ignored, and a body may have `Content-Encoding: gzip` or `zstd`. \
+    An unknown or repeated field or parameter is refused. A 4xx reply stored nothing. \
+    Tokens are needed only if the broker was started with an admin token.";
+
+/// A heading in the document, and the operations under it.
+pub type Section = (&'static str, fn() -> Vec<Operation>);
+
+type Describe = fn(Spec) -> Spec;
+
+/// One method on one path: what serves it, and what describes it.
+pub struct Operation {
+    method: HttpMethod,
+    path: &'static str,
+    handler: MethodRouter<Arc<App>>,
+    describe: Describe,
+}
+
+macro_rules! constructors {
+    ($($name:ident: $method:ident, $filter:ident;)*) => {$(
+        pub fn $name<T: 'static>(
+            path: &'static str,
+            handler: impl Handler<T, Arc<App>>,
+            describe: Describe,
+        ) -> Self {
+            let handler = on(MethodFilter::$filter, handler);
+            Self { method: HttpMethod::$method, path, handler, describe }
+        }
+    )*};
+}
+
+impl Operation {
+    constructors! {
+        get: Get, GET;
+        put: Put, PUT;
+        post: Post, POST;
+        patch: Patch, PATCH;
+        delete: Delete, DELETE;
+    }
+}
+
+pub fn router(table: &[Section]) -> Router<Arc<App>> {
+    let operations = table.iter().flat_map(|(_, operations)| operations());
+    operations.fold(Router::new(), |router, it| router.route(it.path, it.handler))
+}
+
+pub fn document(table: &[Section]) -> OpenApi {
+    let mut components = Components::new();
+    let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
+    components.add_security_scheme(SECURITY_SCHEME, bearer);
+    problems::register(&mut components);
+    let mut paths = Paths::new();
+    for (heading, operations) in table {
+        for Operation { method, path, describe, .. } in operations() {
+            // OpenAPI cannot say that a variable takes the rest of the path.
+            let path = path.replace("{*", "{");
+            let operation = describe(Spec::new(heading, &method, &path)).finish(&mut components);
+            paths.add_path_operation(path, vec![method], operation);
+        }
+    }
+    let mut info = Info::new("lowwater", env!("CARGO_PKG_VERSION"));
+    info.description = Some(INTRODUCTION.to_owned());
+    let mut document = OpenApi::new(info, paths);
+    document.components = Some(components);
+    document
+}

@@ -1,0 +1,54 @@
+//! Describes what a request says outside its body.
+
+use utoipa::openapi::path::{Parameter, ParameterBuilder, ParameterIn};
+use utoipa::openapi::{ObjectBuilder, Required, Type};
+
+const TOPIC: &str = "^[A-Za-z0-9._-]{1,249}$";
+
+pub fn query(name: &str, schema: ObjectBuilder, description: &str) -> Parameter {
+    parameter(ParameterIn::Query, name, schema, description).build()
+}
+
+pub fn header(name: &str, schema: ObjectBuilder, description: &str) -> Parameter {
+    parameter(ParameterIn::Header, name, schema, description).build()
+}
+
+pub fn idempotency_key() -> Parameter {
+    let key = text().min_length(Some(1)).max_length(Some(255));
+    header("Idempotency-Key", key, "Makes the request all or none, and safe to repeat.")
+}
+
+pub(super) fn in_path(name: &str) -> Parameter {
+    let word = text().min_length(Some(1));
+    let (schema, description) = match name {
+        "topic" => (text().pattern(Some(TOPIC)).examples(["orders"]), "The topic's name."),
+        "partition" => (whole(0).examples([0]), "The partition's number."),
+        "group" => (word.examples(["billing"]), "The group's name."),
+        "key" => (word.examples(["bolts"]), "The key: any bytes, percent-encoded."),
+        _ => (word, "Its name."),
+    };
+    parameter(ParameterIn::Path, name, schema, description).required(Required::True).build()
+}
+
+pub fn text() -> ObjectBuilder {
+    ObjectBuilder::new().schema_type(Type::String)
+}
+
+pub fn whole(least: u32) -> ObjectBuilder {
+    ObjectBuilder::new().schema_type(Type::Integer).minimum(Some(least))
+}
+
+/// One of the names in a table that `Input::choice` reads by.
+pub fn choice<T>(choices: &[(&str, T)]) -> ObjectBuilder {
+    text().enum_values(Some(choices.iter().map(|(name, _)| *name)))
+}
+
+fn parameter(
+    place: ParameterIn,
+    name: &str,
+    schema: ObjectBuilder,
+    description: &str,
+) -> ParameterBuilder {
+    let parameter = ParameterBuilder::new().name(name).parameter_in(place);
+    parameter.required(Required::False).schema(Some(schema)).description(Some(description))
+}

@@ -50,6 +50,7 @@ pub fn history() -> Vec<Command> {
         timeout: Duration::from_secs(60),
         state: TransactionState::Empty,
         updated_at: NOW,
+        owner: None,
     });
     let wanted = Some(Cut { offset: Offset(2), by: Reason::Age });
     vec![

@@ -7,6 +7,7 @@ use dashmap::DashMap;
 use lowwater_retention::TopicConfig;
 use lowwater_store::{Environment, Options, Store, StoreError};
 
+use crate::access::{Account, Accounts};
 use crate::groups::Workers;
 use crate::membership::Memberships;
 use crate::retention::{Cleaner, Usage};
@@ -18,11 +19,15 @@ use crate::wait::StopSignal;
 use crate::{Budget, Error, OpenError, Settings};
 
 /// A running broker. Clones share it. No method blocks its caller's thread on the disk.
+///
+/// A handle acts as a user. The one from [`Broker::open`] is unrestricted, and [`Broker::sign_in`]
+/// gives others.
 #[derive(Clone)]
-pub struct Broker(pub(crate) Arc<Inner>);
+pub struct Broker(pub(crate) Arc<Inner>, pub(crate) Option<Arc<Account>>);
 
 pub(crate) struct Inner {
     pub(crate) store: Store,
+    pub(crate) accounts: Accounts,
     pub(crate) settings: Settings,
     /// The settings of a topic that overrides none.
     pub(crate) topic_defaults: Arc<TopicConfig>,
@@ -63,7 +68,9 @@ impl Broker {
         };
         let store = Store::open(environment, data_dir, options).await?;
         let (topics, workers, cleaner, gates, claims, transactors, stop) = Default::default();
-        let broker = Self(Arc::new(Inner {
+        let accounts = Accounts::new(settings.admin_secret.as_ref(), store.shards().users());
+        let inner = Inner {
+            accounts,
             store,
             budget: Budget::new(shares.in_transit_bytes),
             findings: Findings::default(),
@@ -79,7 +86,8 @@ impl Broker {
             claims,
             transactors,
             stop,
-        }));
+        };
+        let broker = Self(Arc::new(inner), None);
         if let Err(error) = broker.resume().await {
             // The first error is the one to report.
             _ = broker.close().await;
@@ -112,12 +120,17 @@ impl Broker {
     /// Keeps a file from now on that is given up when something else fills the disk, so that a
     /// trim or a delete can still be carried out.
     pub async fn keep_ballast(&self) {
-        self.store().keep_ballast().await;
+        if self.authorize_admin().is_ok() {
+            self.store().keep_ballast().await;
+        }
     }
 
     /// Makes every long poll return, now and from now on. The first step of a shutdown.
+    /// Only the admin's handle, or an unrestricted one, has this effect.
     pub fn stop_waiting(&self) {
-        self.0.stop.raise();
+        if self.authorize_admin().is_ok() {
+            self.0.stop.raise();
+        }
     }
 
     /// Whether a shutdown has begun.
@@ -132,11 +145,13 @@ impl Broker {
 
     /// Takes a checkpoint, so that a start has nothing to replay up to here.
     pub async fn checkpoint(&self) -> Result<(), Error> {
+        self.authorize_admin()?;
         Ok(self.store().checkpoint().await?)
     }
 
     /// Takes a last checkpoint and gives up the data directory.
     pub async fn close(&self) -> Result<(), Error> {
+        self.authorize_admin()?;
         self.stop_waiting();
         self.0.cleaner.finish().await;
         Ok(self.store().close().await?)

@@ -7,7 +7,7 @@ use lowwater_retention::SettingError;
 use lowwater_segment::SegmentError;
 use lowwater_store::StoreError;
 
-use crate::{Damage, LargestTopic};
+use crate::{Damage, Denial, LargestTopic, Resource};
 
 type Cause = Arc<dyn std::error::Error + Send + Sync>;
 
@@ -163,6 +163,18 @@ pub enum Error {
          max.transactional.ids"
     )]
     TooManyTransactionalIds { limit: usize },
+    #[error("the token is wrong, or its user has been deleted; check it, or ask the admin for one")]
+    Unauthenticated,
+    #[error("{}", denial.describe(*resource))]
+    Forbidden { resource: Resource, denial: Box<Denial> },
+    #[error("authentication is off, so there are no users; set LOWWATER_ADMIN_TOKEN on the broker")]
+    AuthenticationOff,
+    #[error("there is no user {user:?}; check the name, or create it")]
+    UserNotFound { user: Arc<str> },
+    #[error("user {user:?} exists; delete it first, or choose another name")]
+    UserExists { user: Arc<str> },
+    #[error("the broker has its limit of {limit} users; delete some")]
+    TooManyUsers { limit: usize },
 }
 
 impl Error {
@@ -213,6 +225,12 @@ impl Error {
             Self::Overloaded | Self::NoRoomForReply => "overloaded",
             Self::TooManyGroups { .. } => "too_many_groups",
             Self::TooManyTransactionalIds { .. } => "too_many_transactional_ids",
+            Self::Unauthenticated => "unauthenticated",
+            Self::Forbidden { .. } => "forbidden",
+            Self::AuthenticationOff => "authentication_off",
+            Self::UserNotFound { .. } => "user_not_found",
+            Self::UserExists { .. } => "user_exists",
+            Self::TooManyUsers { .. } => "too_many_users",
             Self::Stopped(_) => "stopped",
             Self::DiskFull(_) => "disk_full",
         }

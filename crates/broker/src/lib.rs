@@ -20,6 +20,7 @@
 //! # }
 //! ```
 
+mod access;
 mod broker;
 mod budget;
 mod damage;
@@ -38,11 +39,13 @@ mod topics;
 mod transactions;
 mod wait;
 
+pub use access::{Denial, HIDDEN_GROUP, ScramChallenge, User};
 pub use broker::Broker;
 pub use budget::{Budget, Charge, Exhausted, FREE_BYTES, MemoryShares};
 pub use damage::Damage;
 pub use error::{Error, OpenError};
 pub use groups::{Commit, Delivery, Gap, Group, GroupOffset, Poll, Receipt};
+pub use lowwater_access::{Grant, Resource, Right, ScramHash, Token};
 pub use lowwater_coordinator as coordinator;
 pub use lowwater_partition::Aborted;
 pub use lowwater_partition::TopicId;

@@ -1,4 +1,4 @@
-//! What may name a topic or a group.
+//! What may name a topic, a group or a user.
 
 use lowwater_retention::Quoted;
 
@@ -7,6 +7,7 @@ use crate::Error;
 /// With `-` and a partition number, the longest name still fits a directory's 255 bytes.
 const MAX_TOPIC_BYTES: usize = 249;
 const MAX_GROUP_BYTES: usize = 255;
+const MAX_USER_BYTES: usize = 64;
 const MAX_TRANSACTIONAL_ID_BYTES: usize = 1024;
 
 fn invalid(kind: &'static str, name: &str, rule: &'static str) -> Error {
@@ -33,6 +34,16 @@ pub(crate) fn check_group(name: &str) -> Result<(), Error> {
         return Ok(());
     }
     Err(invalid("group", name, "1 to 255 bytes with no control characters"))
+}
+
+/// These need no escaping in a path, a log or a SASL message.
+pub(crate) fn check_user(name: &str) -> Result<(), Error> {
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"._-@".contains(&byte);
+    let starts_well = name.starts_with(|first: char| first.is_ascii_alphanumeric());
+    if starts_well && name.len() <= MAX_USER_BYTES && name.bytes().all(is_allowed) {
+        return Ok(());
+    }
+    Err(invalid("user", name, "a letter or a digit, then up to 63 of those, '.', '_', '-' and '@'"))
 }
 
 pub(crate) fn check_transactional_id(name: &str) -> Result<(), Error> {

@@ -34,7 +34,7 @@ impl Broker {
             Refusal::HeldByGroup { partition, group, offset } => Error::HeldByGroup {
                 topic: name_of(partition),
                 partition: partition.index,
-                group,
+                group: self.shown_group(group),
                 offset,
             },
             Refusal::Append(_, AppendError::OutsideTransaction { producer_id, epoch }) => {

@@ -13,7 +13,7 @@ use lowwater_segment::ReadLimit;
 use parking_lot::Mutex;
 use tokio::time::sleep;
 
-use crate::{Broker, Damage, Topic};
+use crate::{Broker, Damage, Resource, Topic};
 
 /// A start has better things to do.
 const FIRST_PASS_AFTER: Duration = Duration::from_secs(10 * 60);
@@ -64,6 +64,9 @@ fn step(partition: &Partition, from: Offset, until: Offset) -> Step {
 impl Broker {
     /// What the scrub has found in a topic, by partition and offset.
     pub fn damage(&self, topic: &Topic) -> Vec<Damage> {
+        if !self.may(None, Resource::Topic, topic.name()) {
+            return Vec::new();
+        }
         let findings = self.0.findings.0.lock();
         let found = findings.range(topic.id().partitions()).flat_map(|(_, found)| found.values());
         let is_in_log = |damage: &&Damage| {

@@ -5,6 +5,7 @@ use std::time::Duration;
 use lowwater_retention::units::{parse_bytes, parse_duration};
 use lowwater_retention::{Overrides, SettingError, canonical, check_name, setting_names};
 
+use crate::access::AdminSecret;
 use crate::topics::MAX_PARTITIONS;
 
 /// How a broker runs.
@@ -25,6 +26,7 @@ pub struct Settings {
     pub(crate) checkpoint_interval: Duration,
     pub(crate) groups: lowwater_coordinator::Config,
     pub(crate) topic_defaults: Overrides,
+    pub(crate) admin_secret: Option<AdminSecret>,
 }
 
 impl Default for Settings {
@@ -45,6 +47,7 @@ impl Default for Settings {
             checkpoint_interval: Duration::from_secs(60),
             groups: lowwater_coordinator::Config::default(),
             topic_defaults: Overrides::new(),
+            admin_secret: None,
         }
     }
 }
@@ -205,6 +208,12 @@ impl Settings {
         check_name(name).map_err(|_| SettingError::unknown(name, known()))?;
         self.topic_defaults.insert(name.to_owned(), canonical(name, value)?);
         Ok(())
+    }
+
+    /// Turns authentication on, with this secret for the user `admin`. Only hashes of it are kept,
+    /// and only in memory.
+    pub fn set_admin_token(&mut self, token: &str) {
+        self.admin_secret = Some(AdminSecret::new(token));
     }
 
     /// How many connections the protocols may have together. `None` leaves it to the program.

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use axum::http::header::RETRY_AFTER;
+use axum::http::header::{RETRY_AFTER, WWW_AUTHENTICATE};
 use axum::http::{HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
 use lowwater_broker::Error;
@@ -101,6 +101,10 @@ impl IntoResponse for Problem {
         if self.0.status == StatusCode::SERVICE_UNAVAILABLE {
             response.headers_mut().insert(RETRY_AFTER, HeaderValue::from_static("1"));
         }
+        if self.0.status == StatusCode::UNAUTHORIZED {
+            let challenge = HeaderValue::from_static("Bearer realm=\"lowwater\"");
+            response.headers_mut().insert(WWW_AUTHENTICATE, challenge);
+        }
         response
     }
 }
@@ -120,7 +124,10 @@ impl From<Error> for Problem {
             | Error::WrongPartition { .. }
             | Error::InvalidTransactionTimeout
             | Error::KeyRequired { .. } => problem(StatusCode::BAD_REQUEST),
+            Error::Unauthenticated => problem(StatusCode::UNAUTHORIZED),
+            Error::Forbidden { .. } => problem(StatusCode::FORBIDDEN),
             Error::TopicNotFound { .. }
+            | Error::UserNotFound { .. }
             | Error::PartitionNotFound { .. }
             | Error::GroupNotFound { .. } => problem(StatusCode::NOT_FOUND),
             Error::OutOfOrderSequence { .. }
@@ -131,6 +138,9 @@ impl From<Error> for Problem {
             | Error::GroupInUse { .. }
             | Error::TooManyGroups { .. }
             | Error::TooManyTransactionalIds { .. }
+            | Error::AuthenticationOff
+            | Error::UserExists { .. }
+            | Error::TooManyUsers { .. }
             | Error::LeaseLost => problem(StatusCode::CONFLICT),
             Error::HeldByGroup { group, offset, .. } => {
                 problem(StatusCode::CONFLICT).with("group", &**group).with("offset", offset.0)

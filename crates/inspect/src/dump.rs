@@ -172,7 +172,12 @@ fn journal<E: From<Error>>(
         for entry in &frame.entries {
             let decoded = offline::decode(entry).and_then(|(at, command)| {
                 let named = rmp_serde::to_vec_named(&command).map_err(|error| error.to_string())?;
-                Ok((at, packed::to_json(&named)?))
+                let mut command = packed::to_json(&named)?;
+                // Dumps get pasted into tickets, and these keys let one pose as the broker.
+                if let Some(credential) = command.pointer_mut("/SetUser/user/credential") {
+                    *credential = "(hidden)".into();
+                }
+                Ok((at, command))
             });
             let unreadable =
                 |cause| Error::later_release(path, format!("entry {}", entry.lsn), cause);

@@ -175,7 +175,8 @@ impl Metadata {
                 let repair = format!(
                     "keep the entries before {next}, and the later records that the segment files \
                      hold; give up later commits, settings and idempotency keys, and records that \
-                     were only in the journal; abort open transactions"
+                     were only in the journal; undo later changes to users, deletions too; \
+                     abort open transactions"
                 );
                 report.fault(finding, repair);
                 Lost::Latest
@@ -188,7 +189,7 @@ impl Metadata {
             (Err(finding), _) => {
                 let repair = "rebuild it from the segments, with retention.ms=-1 for each topic; \
                      give up topic ids, settings and committed offsets that the journal no longer \
-                     has, rosters, transactional ids, idempotency keys, trims within a segment, \
+                     has, users, rosters, transactional ids, idempotency keys, trims within a segment, \
                      producers with no batch left, and records that were only in the journal; \
                      abort open transactions";
                 report.fault(finding, repair);

@@ -2,7 +2,7 @@
 
 use kafka_protocol::ResponseError;
 use kafka_protocol::protocol::StrBytes;
-use lowwater_broker::Error;
+use lowwater_broker::{Error, Resource};
 use lowwater_record::BatchError;
 
 /// The longest message that is sent. Older versions cannot encode a string of 32 KiB.
@@ -49,7 +49,13 @@ pub(crate) fn code(error: &Error) -> i16 {
         Error::Overloaded | Error::NoRoomForReply => Kafka::RequestTimedOut,
         Error::Stopped(_) => Kafka::NotLeaderOrFollower,
         Error::GroupInUse { .. } => Kafka::NonEmptyGroup,
+        Error::Unauthenticated => Kafka::SaslAuthenticationFailed,
+        Error::Forbidden { resource, .. } => forbidden(*resource),
         Error::OffsetConflict { .. }
+        | Error::AuthenticationOff
+        | Error::UserNotFound { .. }
+        | Error::UserExists { .. }
+        | Error::TooManyUsers { .. }
         | Error::KeyReused
         | Error::TooManyKeys { .. }
         | Error::NotATable { .. }
@@ -60,6 +66,16 @@ pub(crate) fn code(error: &Error) -> i16 {
         | Error::LeaseLost => Kafka::InvalidRequest,
     };
     kafka.code()
+}
+
+/// Kafka's error for a user who lacks a grant.
+pub(crate) fn forbidden(resource: Resource) -> ResponseError {
+    match resource {
+        Resource::Topic => ResponseError::TopicAuthorizationFailed,
+        Resource::Group => ResponseError::GroupAuthorizationFailed,
+        Resource::TransactionalId => ResponseError::TransactionalIdAuthorizationFailed,
+        Resource::Cluster => ResponseError::ClusterAuthorizationFailed,
+    }
 }
 
 /// Why one item of a request failed.

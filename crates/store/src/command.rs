@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use lowwater_access::StoredUser;
 use lowwater_coordinator::Roster;
 use lowwater_partition::{AppendError, Appended, PartitionId, TopicId};
 use lowwater_record::Offset;
@@ -62,6 +63,8 @@ pub enum Command {
     Finish { id: WorkId, is_decided: bool },
     /// In the home shard: all shares were finished.
     Forget { id: WorkId },
+    /// In the metadata shard: adds or forgets a user.
+    SetUser { name: Arc<str>, user: Option<Box<StoredUser>> },
 }
 
 impl Command {

@@ -7,6 +7,7 @@ use std::ops::Index;
 use std::sync::Arc;
 use std::time::Duration;
 
+use lowwater_access::StoredUser;
 use lowwater_coordinator::Roster;
 use lowwater_journal::EntryId;
 use lowwater_offsets::{Moment, OffsetStore};
@@ -24,7 +25,7 @@ use crate::{Applied, Catalog, Command, KnownKeys, Memo, Outcome, Transactor, Wor
 pub struct ShardId(pub u16);
 
 impl ShardId {
-    /// The shard that holds the catalog, and no partitions.
+    /// The shard that holds the catalog and the users, and no partitions.
     pub const METADATA: Self = Self(0);
     /// How many shards hold partitions.
     pub const DATA_SHARDS: u16 = 16;
@@ -55,6 +56,8 @@ pub struct Shard {
     /// How long the shard has been out of service, in all.
     downtime: Duration,
     pub(crate) catalog: Catalog,
+    #[serde(default)]
+    users: BTreeMap<Arc<str>, StoredUser>,
     pub(crate) offsets: OffsetStore,
     pub(crate) prepared: BTreeMap<WorkId, Prepared>,
     decided: BTreeSet<WorkId>,
@@ -166,6 +169,8 @@ impl Shard {
             }
             Command::Finish { id, is_decided } => return Ok(self.finish(id, is_decided, manager)),
             Command::Forget { id } => _ = self.decided.remove(&id),
+            Command::SetUser { name, user: Some(user) } => _ = self.users.insert(name, *user),
+            Command::SetUser { name, user: None } => _ = self.users.remove(&name),
         }
         Ok(Applied::default())
     }
@@ -198,6 +203,11 @@ impl Shards {
     /// All topics.
     pub fn catalog(&self) -> &Catalog {
         &self[ShardId::METADATA].catalog
+    }
+
+    /// All users but the admin, by name.
+    pub fn users(&self) -> &BTreeMap<Arc<str>, StoredUser> {
+        &self[ShardId::METADATA].users
     }
 
     /// Every shard, with its number.

@@ -26,6 +26,9 @@ pub struct Transactor {
     pub timeout: Duration,
     pub state: TransactionState,
     pub updated_at: Timestamp,
+    /// The user who last took the id.
+    #[serde(default)]
+    pub owner: Option<Arc<str>>,
 }
 
 /// Where a transactional id's latest transaction stands.

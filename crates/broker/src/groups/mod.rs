@@ -16,7 +16,7 @@ pub use poll::{Delivery, Gap, Poll};
 pub(crate) use workers::Workers;
 
 use crate::transactions::Shares;
-use crate::{Backlog, Broker, Error, Isolation, Membership, Start, Topic, names};
+use crate::{Backlog, Broker, Error, Isolation, Membership, Resource, Right, Start, Topic, names};
 
 /// Kafka's limit on the note that a client keeps with an offset.
 pub(crate) const MAX_METADATA_BYTES: usize = 4096;
@@ -55,9 +55,19 @@ pub struct GroupOffset {
 }
 
 impl Broker {
+    /// Refuses unless the user has `right` on the group, and the name is valid.
+    pub(crate) fn authorize_group(
+        &self,
+        right: impl Into<Option<Right>>,
+        group: &str,
+    ) -> Result<(), Error> {
+        self.authorize(right, Resource::Group, group)?;
+        names::check_group(group)
+    }
+
     /// Commits a group's offsets, all or none. Refused while it has members.
     pub async fn commit(&self, group: &str, commits: Vec<Commit>) -> Result<(), Error> {
-        names::check_group(group)?;
+        self.authorize_group(Right::Read, group)?;
         let (mut shares, mut names) = Default::default();
         commits
             .into_iter()
@@ -77,12 +87,12 @@ impl Broker {
         group: &str,
         Commit { topic, partition, offset, metadata }: Commit,
     ) -> Result<(), Error> {
-        names::check_group(group)?;
+        self.authorize_group(Right::Read, group)?;
         if metadata.as_ref().is_some_and(|metadata| metadata.len() > MAX_METADATA_BYTES) {
             let fault = format!("metadata may hold at most {MAX_METADATA_BYTES} bytes; shorten it");
             return Err(Error::InvalidRequest(fault));
         }
-        let topic = self.topic(&topic)?;
+        let topic = self.topic_for(Right::Read, &topic)?;
         let partition = topic.partition(partition)?.id();
         let commit =
             OffsetCommit { metadata, ..OffsetCommit::new(group.into(), partition, offset) };
@@ -99,10 +109,10 @@ impl Broker {
         topics: &[String],
         start: Start,
     ) -> Result<(), Error> {
-        names::check_group(group)?;
+        self.authorize_group(Right::Read, group)?;
         let mut proposals = Vec::new();
         for name in BTreeSet::from_iter(topics) {
-            let topic = self.topic(name)?;
+            let topic = self.topic_for(Right::Read, name)?;
             if self.is_subscribed(group, &topic) {
                 continue;
             }
@@ -139,7 +149,7 @@ impl Broker {
 
     /// A group's offsets, lag and members.
     pub fn group(&self, name: &str) -> Result<Group, Error> {
-        names::check_group(name)?;
+        self.authorize_group(None, name)?;
         let shards = self.store().shards();
         let positions = shards.iter().flat_map(|(_, shard)| shard.offsets().of_group(name));
         let mut offsets: Vec<_> = (positions.filter_map(|(id, position)| {
@@ -163,19 +173,21 @@ impl Broker {
         if offsets.is_empty() && membership.roster.members.is_empty() {
             return Err(Error::GroupNotFound { group: name.into(), topic: None });
         }
+        offsets.retain(|it| self.may(None, Resource::Topic, &it.topic));
         offsets.sort_by(|a, b| (&a.topic, a.partition).cmp(&(&b.topic, b.partition)));
         Ok(Group { name: name.into(), offsets, membership })
     }
 
-    /// All groups, by name.
+    /// The groups that the user has any grant on, by name.
     pub fn groups(&self) -> Vec<Group> {
         self.group_names().iter().filter_map(|name| self.group(name).ok()).collect()
     }
 
     /// Moves a group to `to` in every partition of a topic.
     pub async fn reset_group(&self, group: &str, topic: &str, to: Start) -> Result<(), Error> {
+        self.authorize_group(Right::Read, group)?;
         let mut commits = Vec::new();
-        for (index, partition) in (0..).zip(&self.topic(topic)?.partitions) {
+        for (index, partition) in (0..).zip(&self.topic_for(Right::Read, topic)?.partitions) {
             let offset =
                 self.locate(partition, to, Isolation::default()).await?.offset_in(partition);
             commits.push(Commit {
@@ -190,6 +202,7 @@ impl Broker {
 
     /// Forgets a group, or only its offsets on one topic. Refused while it has members.
     pub async fn delete_group(&self, group: &str, topic: Option<&str>) -> Result<(), Error> {
+        self.authorize_group(Right::Admin, group)?;
         let Group { name: group, offsets, .. } = self.group(group)?;
         let Some(topic) = topic else { return self.forget_group(&group).await };
         let topic = self.topic(topic)?;

@@ -13,7 +13,7 @@ use tokio::time::Instant;
 use super::leases::{Part, Receipt};
 use super::workers::{Workers, add_fenced_commits, check_lease_duration};
 use crate::read::{Horizon, Position, Room, likely_bytes};
-use crate::{Broker, Charge, Chunk, Error, Isolation, ReadOptions, Start, names};
+use crate::{Broker, Charge, Chunk, Error, Isolation, ReadOptions, Resource, Right, Start};
 
 /// What a worker asks for.
 #[derive(Clone, Debug)]
@@ -136,9 +136,9 @@ impl Drop for UnderWay<'_> {
 impl Broker {
     /// Returns a group's next records, and leases their partitions to the caller.
     pub async fn poll(&self, group: &str, poll: Poll) -> Result<Delivery, Error> {
-        names::check_group(group)?;
+        self.authorize_group(Right::Read, group)?;
         check_lease_duration(poll.lease)?;
-        poll.topics.iter().try_for_each(|topic| self.topic(topic).map(drop))?;
+        poll.topics.iter().try_for_each(|topic| self.topic_for(Right::Read, topic).map(drop))?;
         let without_members = self.without_members(group).await?;
         if let Some(receipt) = poll.ack {
             self.ack(group, receipt).await?;
@@ -182,7 +182,7 @@ impl Broker {
         }
     }
 
-    /// The partitions that a group has positions in, in a fixed order.
+    /// The partitions that a group has positions in and the user may read, in a fixed order.
     fn sources(&self, group: &str, topics: &BTreeSet<&str>) -> Result<Vec<Source>, Error> {
         let mut sources = Vec::new();
         for (shard, state) in self.store().shards().iter() {
@@ -205,6 +205,13 @@ impl Broker {
         if sources.is_empty() {
             return Err(Error::GroupNotFound { group: group.into(), topic: None });
         }
+        let topic_of = |source: &Source| source.partition.topic_name().clone();
+        let may_read =
+            |it: &Source| self.may(Right::Read, Resource::Topic, it.partition.topic_name());
+        if !sources.iter().any(may_read) {
+            self.authorize_unnamed(sources.iter().map(topic_of))?;
+        }
+        sources.retain(may_read);
         sources.sort_by_key(|source| source.part.partition);
         Ok(sources)
     }

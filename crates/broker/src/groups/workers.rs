@@ -10,9 +10,9 @@ use lowwater_store::{Fence, OffsetCommit, Urgency};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::time::Instant;
 
-use super::leases::{Leases, Part, Receipt};
+use super::leases::{Lease, Leases, Part, Receipt};
 use crate::transactions::Shares;
-use crate::{Broker, Error, names};
+use crate::{Broker, Error, Right};
 
 const LONGEST_LEASE: Duration = Duration::from_secs(24 * 60 * 60);
 
@@ -109,7 +109,7 @@ impl Broker {
     pub(crate) fn forget_workers_of_deleted_groups(&self) {
         self.let_spent_groups_lapse();
         let groups = Vec::from_iter(self.0.workers.iter().map(|entry| entry.key().clone()));
-        for group in groups.iter().filter(|group| self.group(group).is_err()) {
+        for group in groups.iter().filter(|group| self.unrestricted().group(group).is_err()) {
             self.wake_workers(group);
             self.0.workers.remove_if(group, |_, workers| Arc::strong_count(workers) == 1);
         }
@@ -129,8 +129,13 @@ impl Broker {
     }
 
     fn workers_with_leases(&self, group: &str) -> Result<Arc<Workers>, Error> {
-        names::check_group(group)?;
+        self.authorize_group(Right::Read, group)?;
         self.0.workers.get(group).map(|it| it.clone()).ok_or(Error::LeaseLost)
+    }
+
+    /// A receipt is no proof of a right: it may have come from another user.
+    fn authorize_lease(&self, lease: &Lease) -> Result<(), Error> {
+        self.authorize_unnamed(lease.parts.iter().map(|part| self.name_of(part.partition)))
     }
 
     /// Commits the records of a poll. Repeating an ack that succeeded is harmless.
@@ -157,6 +162,7 @@ impl Broker {
         let mut leases = self.leases(&workers);
         let lease = leases.live.get_mut(&receipt).filter(|it| it.acks_under_way <= max_others);
         let lease = lease.ok_or(Error::LeaseLost)?;
+        self.authorize_lease(lease)?;
         lease.acks_under_way += 1;
         Ok(AckUnderWay {
             broker: self.clone(),
@@ -208,6 +214,7 @@ impl Broker {
         let workers = self.workers_with_leases(group)?;
         let mut leases = self.leases(&workers);
         let lease = leases.live.get_mut(&receipt).ok_or(Error::LeaseLost)?;
+        self.authorize_lease(lease)?;
         let time = time.unwrap_or(lease.duration);
         lease.expires_at = Instant::now() + time;
         workers.watchers.wake();

@@ -7,7 +7,7 @@ use lowwater_coordinator::{Roster, State};
 use lowwater_store::{Command, StoreError};
 
 use super::{MembershipError, Turn, UNAVAILABLE};
-use crate::{Broker, Error};
+use crate::{Broker, Error, Resource, Right};
 
 /// The protocol type whose metadata is a subscription to topics.
 const CONSUMER: &str = "consumer";
@@ -22,6 +22,9 @@ pub struct Membership {
 impl Broker {
     /// Who is in a group, if it has members or offsets, or had members a short while ago.
     pub fn membership(&self, group: &str) -> Option<Membership> {
+        if !self.may(None, Resource::Group, group) {
+            return None;
+        }
         if let Some(live) = self.live(group) {
             return Some(live.with(|it| Membership { state: it.state(), roster: it.roster() }));
         }
@@ -40,6 +43,7 @@ impl Broker {
             self.0.memberships.live.iter().map(|live| live.key().clone()).collect();
         let shards = self.store().shards();
         names.extend(shards.iter().flat_map(|(_, shard)| shard.offsets().groups()).cloned());
+        names.retain(|name| self.may(None, Resource::Group, name));
         names
     }
 
@@ -57,7 +61,7 @@ impl Broker {
         let stored: usize =
             self.store().shards().iter().map(|(_, it)| it.offsets().groups().count()).sum();
         let at_most = stored + self.0.memberships.live.len();
-        if at_most + new > limit && self.group_names().len() + new > limit {
+        if at_most + new > limit && self.unrestricted().group_names().len() + new > limit {
             return Err(Error::TooManyGroups { limit });
         }
         Ok(())
@@ -74,7 +78,7 @@ impl Broker {
 
     /// Forgets a group that has no members, even if it has no offsets either.
     pub async fn delete_empty_group(&self, group: &str) -> Result<(), MembershipError> {
-        let turn = self.turn_to_change(group).await?;
+        let turn = self.turn_to_change(Right::Admin, group).await?;
         if self.membership(group).ok_or(MembershipError::NotFound)?.state != State::Empty {
             return Err(MembershipError::NotEmpty);
         }
@@ -107,7 +111,7 @@ impl Broker {
         partitions: &[(&str, u32)],
         topics_in: fn(&[u8]) -> Option<Vec<&str>>,
     ) -> Result<Vec<Result<(), MembershipError>>, MembershipError> {
-        let _turn = self.turn_to_change(group).await?;
+        let _turn = self.turn_to_change(Right::Admin, group).await?;
         let roster = self.membership(group).ok_or(MembershipError::NotFound)?.roster;
         if !roster.members.is_empty() && roster.protocol_type != CONSUMER {
             return Err(MembershipError::NotEmpty);

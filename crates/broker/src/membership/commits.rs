@@ -9,10 +9,10 @@ use lowwater_record::Offset;
 use lowwater_store::{Command, OffsetCommit, Proposal, ShardId, Work};
 
 use super::live::now;
-use super::{MembershipError, Turn, UNAVAILABLE, check_name};
+use super::{MembershipError, Turn, UNAVAILABLE};
 use crate::groups::MAX_METADATA_BYTES;
 use crate::transactions::Shares;
-use crate::{Broker, Error, ProducerEpoch};
+use crate::{Broker, Error, ProducerEpoch, Resource, Right};
 
 /// A group's new position in one partition.
 #[derive(Clone, Copy, Debug)]
@@ -42,6 +42,9 @@ impl Broker {
         caller: Caller<'_>,
         commits: &[MemberCommit<'_>],
     ) -> Vec<Result<(), MembershipError>> {
+        if !self.may(Right::Read, Resource::Group, group) {
+            return vec![Err(MembershipError::Forbidden(Resource::Group)); commits.len()];
+        }
         let group: Arc<str> = group.into();
         let mut shares = BTreeMap::<(ShardId, TopicId), Share>::new();
         // These are applied last, so a later commit in the request must cancel one.
@@ -91,7 +94,7 @@ impl Broker {
     }
 
     async fn admit_commit(&self, group: &str, caller: Caller<'_>) -> Result<Turn, MembershipError> {
-        check_name(group)?;
+        self.check_group(Right::Read, group)?;
         let turn = self.0.memberships.turns.shared(group).await;
         match self.live(group) {
             Some(live) => live.with(|group| group.admit_commit(caller, now()))?,
@@ -150,7 +153,7 @@ impl Broker {
         group: &str,
         caller: Caller<'_>,
     ) -> Result<Turn, MembershipError> {
-        check_name(group)?;
+        self.check_group(Right::Read, group)?;
         let turn = self.0.memberships.turns.shared(group).await;
         match self.live(group) {
             Some(live) => live.with(|group| group.admit_transactional_commit(caller))?,
@@ -172,6 +175,9 @@ impl Broker {
         topic: &str,
         partition: u32,
     ) -> Result<(ShardId, PartitionId), MembershipError> {
+        if !self.may(Right::Read, Resource::Topic, topic) {
+            return Err(MembershipError::Forbidden(Resource::Topic));
+        }
         let topic = self.topic(topic).map_err(|_| MembershipError::UnknownPartition)?;
         let found = topic.partition(partition).map_err(|_| MembershipError::UnknownPartition)?;
         Ok((topic.shard_of(partition), found.id()))

@@ -92,7 +92,7 @@ impl Broker {
                 changed: Notify::new(),
             });
             self.0.memberships.live.insert(live.name.clone(), live.clone());
-            tokio::spawn(self.clone().drive(live.clone()));
+            tokio::spawn(self.unrestricted().drive(live.clone()));
             live
         })
     }
@@ -113,7 +113,7 @@ impl Broker {
         let mut spent = self.saved_groups(|roster| roster.members.is_empty());
         spent.retain(|group| self.live(group).is_none() && !self.has_offsets(group));
         if !spent.is_empty() {
-            let broker = self.clone();
+            let broker = self.unrestricted();
             tokio::spawn(async move { broker.enliven_all(spent).await });
         }
     }

@@ -26,7 +26,7 @@ pub use turns::Turn;
 
 use self::live::{Live, now};
 use self::turns::Turns;
-use crate::{Broker, Error, names};
+use crate::{Broker, Error, Resource, Right, names};
 
 /// Why a request about a group's members, or from one of them, failed.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -49,6 +49,8 @@ pub enum MembershipError {
     MetadataTooLarge,
     #[error("the broker has its limit of groups; delete some, or raise max.groups")]
     TooManyGroups,
+    #[error("the user has no grant for this on the {0}; ask the admin for a token that has one")]
+    Forbidden(Resource),
 }
 
 const UNAVAILABLE: MembershipError = MembershipError::Group(GroupError::Unavailable);
@@ -58,10 +60,6 @@ pub(crate) struct Memberships {
     /// The groups that have members, expect some, or have just lost their last.
     live: DashMap<Arc<str>, Arc<Live>>,
     turns: Turns,
-}
-
-fn check_name(group: &str) -> Result<(), MembershipError> {
-    names::check_group(group).map_err(|_| MembershipError::InvalidName)
 }
 
 /// Assignments are saved with the members' metadata, and so share its limit.
@@ -75,7 +73,7 @@ fn check_assignments(roster: &Roster, sync: &Sync, max_bytes: usize) -> Result<(
 impl Broker {
     /// Joins a group, and returns when its next generation has formed.
     pub async fn join_group(&self, group: &str, join: Join) -> Result<Joined, MembershipError> {
-        let turn = self.turn_to_change(group).await?;
+        let turn = self.turn_to_change(Right::Read, group).await?;
         if self.has_workers(group) {
             return Err(MembershipError::LeasedToWorkers);
         }
@@ -92,7 +90,7 @@ impl Broker {
 
     /// Returns a member's assignment, once the leader has made it and it is durable.
     pub async fn sync_group(&self, group: &str, sync: Sync<'_>) -> Result<Synced, MembershipError> {
-        let turn = self.turn_to_change(group).await?;
+        let turn = self.turn_to_change(Right::Read, group).await?;
         let live = self.live(group).ok_or(GroupError::UnknownMember)?;
         if !sync.assignments.is_empty() {
             let max_bytes = self.settings().groups.max_bytes;
@@ -109,7 +107,7 @@ impl Broker {
 
     /// Keeps a member's session alive, and tells it if it must join again.
     pub fn heartbeat(&self, group: &str, caller: Caller) -> Result<(), MembershipError> {
-        check_name(group)?;
+        self.check_group(Right::Read, group)?;
         let live = self.live(group).ok_or(GroupError::UnknownMember)?;
         Ok(live.with(|group| group.heartbeat(caller, now()))?)
     }
@@ -120,7 +118,7 @@ impl Broker {
         group: &str,
         leavers: &[Identity<'_>],
     ) -> Result<Vec<Result<(), GroupError>>, MembershipError> {
-        let _turn = self.turn_to_change(group).await?;
+        let _turn = self.turn_to_change(Right::Read, group).await?;
         Ok(match self.live(group) {
             Some(live) => live.change(|group| group.leave(leavers, now())),
             None => vec![Err(GroupError::UnknownMember); leavers.len()],
@@ -140,8 +138,15 @@ impl Broker {
         self.live(group).is_some_and(|live| live.with(|group| group.has_members()))
     }
 
-    async fn turn_to_change(&self, group: &str) -> Result<Turn, MembershipError> {
-        check_name(group)?;
+    fn check_group(&self, right: Right, group: &str) -> Result<(), MembershipError> {
+        if !self.may(right, Resource::Group, group) {
+            return Err(MembershipError::Forbidden(Resource::Group));
+        }
+        names::check_group(group).map_err(|_| MembershipError::InvalidName)
+    }
+
+    async fn turn_to_change(&self, right: Right, group: &str) -> Result<Turn, MembershipError> {
+        self.check_group(right, group)?;
         let turn = self.0.memberships.turns.alone(group).await;
         if self.is_ready() { Ok(turn) } else { Err(UNAVAILABLE) }
     }

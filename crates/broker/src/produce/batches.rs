@@ -9,7 +9,7 @@ use lowwater_record::{
 use lowwater_segment::MAX_DECODED_BATCH_BYTES;
 use lowwater_store::{Append, Outcome, Proposal, Urgency};
 
-use crate::{Broker, Error, Topic};
+use crate::{Broker, Error, Right, Topic};
 
 /// How many of a batch's records an error points to. A small compressed batch can hold millions.
 const MAX_NAMED_RECORDS: usize = 10_000;
@@ -133,18 +133,19 @@ impl Broker {
         &self,
         mut batches: Vec<CheckedBatch>,
     ) -> impl Future<Output = Vec<Result<StoredBatch, Error>>> + Send + use<> {
+        let refused = self.take_refused(Right::Write, &mut batches, |batch| batch.topic.name());
         let queued =
             self.submit_appends(batches.iter_mut().map(CheckedBatch::propose).collect()).await;
         let broker = self.clone();
         async move {
-            match async { queued?.await }.await {
+            refused.among(match async { queued?.await }.await {
                 Ok(outcomes) => batches
                     .iter()
                     .zip(outcomes)
                     .map(|(batch, it)| batch.stored(&broker, it))
                     .collect(),
                 Err(error) => vec![Err(broker.explain_full_disk(error)); batches.len()],
-            }
+            })
         }
     }
 

@@ -16,7 +16,7 @@ pub use draft::{Draft, NewRecord, Placed};
 
 pub(crate) use router::Router;
 
-use crate::{Broker, Error, Topic};
+use crate::{Broker, Error, Resource, Right, Topic};
 
 fn check_size(topic: &Arc<str>, config: &TopicConfig, batch_bytes: usize) -> Result<(), Error> {
     let (bytes, limit) = (batch_bytes as u64, config.max_message_bytes);
@@ -70,7 +70,7 @@ impl Broker {
     }
 
     pub(crate) fn draft_with_turn(&self, topic: &str, turn: Option<u32>) -> Result<Draft, Error> {
-        match self.topic(topic) {
+        match self.topic_for(Right::Write, topic) {
             Ok(topic) => Ok(self.draft_for(&topic, turn.unwrap_or_else(|| topic.next_turn()))),
             Err(Error::TopicNotFound { topic }) if self.0.settings.creates_topics => {
                 let router = Router::new(self.0.settings.default_partitions, turn.unwrap_or(0));
@@ -92,14 +92,19 @@ impl Broker {
             .topics
             .get(draft.topic())
             .filter(|topic| draft.share_count() == 1 && draft.fits(topic))
+            .filter(|topic| self.may(Right::Write, Resource::Topic, topic.name()))
     }
 
     /// Seals a draft and finds its topic as it is now, creating it if need be.
     pub(crate) async fn bind(&self, mut draft: Draft) -> Result<(Draft, Arc<Topic>), Error> {
+        self.authorize(Right::Write, Resource::Topic, draft.topic())?;
         draft.seal();
-        let topic = match self.topic(draft.topic()) {
+        let topic = match self.find_topic(draft.topic()) {
             Err(_) if self.0.settings.creates_topics && draft.may_create_topic => {
-                self.create_topic(draft.topic(), None, &Overrides::new()).await?.topic
+                self.unrestricted()
+                    .create_topic(draft.topic(), None, &Overrides::new())
+                    .await?
+                    .topic
             }
             topic => topic?,
         };

@@ -9,7 +9,7 @@ use lowwater_record::Offset;
 use lowwater_segment::ReadLimit;
 
 use super::{Horizon, Position, likely_bytes};
-use crate::{Broker, Error, Isolation, Topic};
+use crate::{Broker, Error, Isolation, Right, Topic};
 
 /// One partition of a fetch.
 #[derive(Clone)]
@@ -105,6 +105,17 @@ fn missing_bytes(results: &[Result<Fetched, Error>], min_bytes: usize) -> usize 
 impl Broker {
     /// Reads each part in turn, waiting for `min_bytes`. Gives a result for each.
     pub async fn fetch(
+        &self,
+        mut parts: Vec<FetchPart>,
+        options: FetchOptions,
+    ) -> Vec<Result<Fetched, Error>> {
+        let refused = self.take_refused(Right::Read, &mut parts, |it| it.partition.topic_name());
+        // As with any error, the reply does not wait.
+        let wait = if refused.is_empty() { options.wait } else { Duration::ZERO };
+        refused.among(self.fetch_allowed(parts, FetchOptions { wait, ..options }).await)
+    }
+
+    async fn fetch_allowed(
         &self,
         parts: Vec<FetchPart>,
         options: FetchOptions,

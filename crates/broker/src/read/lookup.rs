@@ -2,7 +2,7 @@
 
 use lowwater_record::{Offset, Timestamp};
 
-use crate::{Broker, Error, Isolation, Topic};
+use crate::{Broker, Error, Isolation, Resource, Topic};
 
 /// Which offset is wanted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,6 +33,7 @@ impl Broker {
         lookup: Lookup,
         isolation: Isolation,
     ) -> Result<Option<Found>, Error> {
+        self.authorize(None, Resource::Topic, topic.name())?;
         let partition = topic.partition(index)?;
         let until = self.horizon(partition, isolation).until;
         let found = match lookup {
@@ -58,6 +59,7 @@ impl Broker {
 
     /// The epoch under which a partition takes records now. An unclean start raises it.
     pub fn leader_epoch(&self, topic: &Topic, partition: u32) -> Result<i32, Error> {
+        self.authorize(None, Resource::Topic, topic.name())?;
         topic.partition(partition)?;
         Ok(self.store().shards()[topic.shard_of(partition)].leader_epoch())
     }

@@ -9,7 +9,7 @@ use super::horizon::{Horizon, unaborted};
 use super::likely_bytes;
 use super::start::Position;
 use crate::wait::Wait;
-use crate::{Broker, Charge, Chunk, Error, Isolation, ReadOptions, Start};
+use crate::{Broker, Charge, Chunk, Error, Isolation, ReadOptions, Right, Start};
 
 /// Records of one partition, and its marks.
 pub struct PartitionPage {
@@ -58,7 +58,7 @@ impl Broker {
         start: Start,
         options: ReadOptions,
     ) -> Result<PartitionPage, Error> {
-        let partition = self.topic(topic)?.partition(partition)?.clone();
+        let partition = self.topic_for(Right::Read, topic)?.partition(partition)?.clone();
         let mut position = self.locate(&partition, start, options.isolation).await?;
         let mut wait = self.wait(options.wait);
         let (chunk, charge) = loop {
@@ -90,7 +90,7 @@ impl Broker {
         start: Start,
         options: ReadOptions,
     ) -> Result<BatchPage, Error> {
-        let partition = self.topic(topic)?.partition(partition)?.clone();
+        let partition = self.topic_for(Right::Read, topic)?.partition(partition)?.clone();
         let position = self.locate(&partition, start, options.isolation).await?;
         let (mut bytes, mut next_offset) = (Bytes::new(), position.offset_in(&partition));
         let mut wait = self.wait(options.wait);

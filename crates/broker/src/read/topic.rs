@@ -2,7 +2,7 @@
 
 use super::chunk::Room;
 use super::{Horizon, likely_bytes};
-use crate::{Broker, Charge, Chunk, Cursor, Error, Isolation, ReadOptions, Start, Topic};
+use crate::{Broker, Charge, Chunk, Cursor, Error, Isolation, ReadOptions, Right, Start, Topic};
 
 /// Records of a topic. Each partition's are in order.
 pub struct TopicPage {
@@ -57,7 +57,7 @@ fn is_behind(topic: &Topic, cursor: &Cursor, horizons: &[Horizon]) -> Result<boo
 impl Broker {
     /// A cursor at `start` in every partition of a topic.
     pub async fn cursor(&self, topic: &str, start: Start) -> Result<Cursor, Error> {
-        let topic = self.topic(topic)?;
+        let topic = self.topic_for(Right::Read, topic)?;
         let mut cursor = Cursor::earliest(&topic);
         if start != Start::Earliest {
             for (index, partition) in (0..).zip(&topic.partitions) {
@@ -79,7 +79,7 @@ impl Broker {
     ) -> Result<TopicPage, Error> {
         let mut wait = self.wait(options.wait);
         loop {
-            let topic = self.topic(name)?;
+            let topic = self.topic_for(Right::Read, name)?;
             cursor.check_belongs_to(&topic)?;
             wait.watch(topic.partitions.iter().map(|partition| partition.watchers()));
             let horizons = self.horizons(&topic.partitions, options.isolation);

@@ -12,14 +12,14 @@ use std::sync::Arc;
 
 use lowwater_partition::{Partition, Survey};
 use lowwater_record::Offset;
-use lowwater_retention::{Cut, Log, Plan, TopicConfig, plan};
+use lowwater_retention::{Cut, Hold, Holder, Log, Plan, Standing, TopicConfig, plan};
 use lowwater_store::{Command, Environment};
 
 pub(crate) use background::Cleaner;
 pub use usage::LargestTopic;
 pub(crate) use usage::Usage;
 
-use crate::{Broker, Error, Topic};
+use crate::{Broker, Error, Resource, Right, Topic};
 
 /// What a topic keeps, what would go now, and who holds the rest.
 #[derive(Clone, Debug)]
@@ -66,13 +66,14 @@ impl Broker {
 
     fn explain_under(&self, topic: &Topic, config: Arc<TopicConfig>) -> Retention {
         let explain = |partition: &Arc<Partition>| {
-            let survey = self.survey(topic, partition);
+            let mut survey = self.survey(topic, partition);
             let compaction = config.cleanup.compact.then(|| CompactionStatus {
                 clean_until: survey.progress.clean_until,
                 is_due: survey.compaction(&config).is_some_and(|plan| plan.is_due),
                 fault: self.0.cleaner.fault(partition.id()),
             });
-            let plan = plan(&config, &survey.log);
+            let mut plan = plan(&config, &survey.log);
+            self.hide_groups(&config, &mut survey.log, &mut plan);
             PartitionRetention {
                 partition: partition.id().index,
                 log: survey.log,
@@ -81,6 +82,20 @@ impl Broker {
             }
         };
         Retention { partitions: topic.partitions.iter().map(explain).collect(), config }
+    }
+
+    /// Of the groups that the user has no grant on, only those that hold data show, with no name.
+    fn hide_groups(&self, config: &TopicConfig, log: &mut Log, plan: &mut Plan) {
+        log.holds.readers.retain(|it| {
+            self.may(None, Resource::Group, &it.group) || it.standing(config) == Standing::Holding
+        });
+        let holder = match &mut plan.held_by {
+            Some(Hold { holder: Holder::Group(reader), .. }) => Some(reader),
+            _ => None,
+        };
+        for reader in log.holds.readers.iter_mut().chain(holder) {
+            reader.group = self.shown_group(reader.group.clone());
+        }
     }
 
     /// Says what a topic keeps, and why.
@@ -95,14 +110,14 @@ impl Broker {
         topic: &str,
         changes: &BTreeMap<String, Option<String>>,
     ) -> Result<Retention, Error> {
-        let topic = self.topic(topic)?;
+        let topic = self.topic_for(Right::Admin, topic)?;
         let config = self.0.topic_defaults.with(&topic.overrides_after(changes)?)?;
         Ok(self.explain_under(&topic, Arc::new(config)))
     }
 
     /// Applies retention now, compacts all that may be compacted, and frees the disk.
     pub async fn run_retention(&self, name: &str) -> Result<Retention, Error> {
-        let (broker, topic) = (self.clone(), self.topic(name)?);
+        let (broker, topic) = (self.unrestricted(), self.topic_for(Right::Admin, name)?);
         Environment::uninterrupted(async move {
             let topics = [topic];
             broker.enforce(&topics, |_| true).await?;
@@ -122,12 +137,12 @@ impl Broker {
         before: Offset,
         is_forced: bool,
     ) -> Result<Offset, Error> {
-        let (broker, topic) = (self.clone(), self.topic(topic)?);
+        let (broker, topic) = (self.clone(), self.topic_for(Right::Admin, topic)?);
         // A loss is logged even if the caller hangs up.
         Environment::uninterrupted(async move {
             let partition = topic.partition(partition)?;
             if is_forced && before <= partition.bounds().high {
-                broker.abort_transactions_below(partition, before).await?;
+                broker.unrestricted().abort_transactions_below(partition, before).await?;
             }
             let trim = Command::Trim { partition: partition.id(), before, is_forced };
             let outcome =

@@ -10,7 +10,7 @@ use lowwater_retention::units::format_bytes;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::{Broker, Error, Topic};
+use crate::{Broker, Error, Resource, Topic};
 
 /// Refused producers try again at once, and each look visits every segment.
 const FRESH_FOR: Duration = Duration::from_secs(1);
@@ -40,17 +40,22 @@ impl fmt::Display for LargestTopic {
 pub(crate) struct Usage(Mutex<Option<(Instant, Option<LargestTopic>)>>);
 
 impl Broker {
-    /// Adds to a full disk's error who fills it.
+    /// Adds to a full disk's error who fills it, as far as the user may know.
     pub(crate) fn explain_full_disk(&self, error: impl Into<Error>) -> Error {
         let error = error.into();
         let Error::DiskFull(None) = error else { return error };
         let mut cached = self.0.usage.0.lock();
         cached.take_if(|(at, _)| at.elapsed() >= FRESH_FOR);
         let look = || {
-            let largest = self.largest_topic();
+            let largest = self.unrestricted().largest_topic();
             (Instant::now(), largest)
         };
-        Error::DiskFull(cached.get_or_insert_with(look).1.clone())
+        let largest = cached.get_or_insert_with(look).1.clone();
+        let shown = largest.filter(|it| self.may(None, Resource::Topic, &it.topic)).map(|it| {
+            let holder = it.holder.map(|(group, bytes)| (self.shown_group(group), bytes));
+            LargestTopic { holder, ..it }
+        });
+        Error::DiskFull(shown)
     }
 
     fn largest_topic(&self) -> Option<LargestTopic> {

@@ -15,7 +15,9 @@ use lowwater_store::RequestKey;
 pub(crate) use follow::Tables;
 
 use crate::read::{Position, Room};
-use crate::{Broker, Chunk, Error, Isolation, NewRecord, Placed, ReadOptions, Topic};
+use crate::{
+    Broker, Chunk, Error, Isolation, NewRecord, Placed, ReadOptions, Resource, Right, Topic,
+};
 
 /// The most keys that one listing returns.
 const MAX_LISTED: usize = 10_000;
@@ -52,8 +54,8 @@ fn home_of<'a>(topic: &'a Topic, key: &[u8]) -> &'a Arc<Partition> {
 }
 
 impl Broker {
-    fn table(&self, name: &str) -> Result<Arc<Topic>, Error> {
-        let topic = self.topic(name)?;
+    fn table(&self, right: Right, name: &str) -> Result<Arc<Topic>, Error> {
+        let topic = self.topic_for(right, name)?;
         if topic.config.table {
             Ok(topic)
         } else {
@@ -81,7 +83,7 @@ impl Broker {
 
     /// A key's latest committed value.
     pub async fn get(&self, table: &str, key: &[u8]) -> Result<Option<Value>, Error> {
-        let (topic, mut missed) = (self.table(table)?, None);
+        let (topic, mut missed) = (self.table(Right::Read, table)?, None);
         while let Some(offset) = self.offset_of(&topic, key).await? {
             let options = ReadOptions { max_records: 1, ..ReadOptions::default() };
             let chunk = self.read_chunk(home_of(&topic, key), offset, options).await?;
@@ -109,7 +111,7 @@ impl Broker {
         after: Option<&[u8]>,
         limit: usize,
     ) -> Result<Vec<Vec<u8>>, Error> {
-        let (topic, limit) = (self.table(table)?, limit.min(MAX_LISTED));
+        let (topic, limit) = (self.table(Right::Read, table)?, limit.min(MAX_LISTED));
         let from =
             after.map(|after| [after, &[0]].concat()).unwrap_or_default().max(prefix.to_vec());
         let mut keys: Vec<Vec<u8>> = Vec::new();
@@ -136,8 +138,12 @@ impl Broker {
         precondition: Option<Precondition>,
         request_key: Option<RequestKey>,
     ) -> Result<Vec<Placed>, Error> {
+        if precondition.is_some() {
+            // Its outcome tells what the table holds.
+            self.authorize(Right::Read, Resource::Topic, table)?;
+        }
         let mut request = self.begin(request_key).await?;
-        let topic = (!request.is_repeat()).then(|| self.table(table)).transpose()?;
+        let topic = (!request.is_repeat()).then(|| self.table(Right::Write, table)).transpose()?;
         request.push(table, NewRecord { key: Some(key), value, ..NewRecord::default() })?;
         // A table that was deleted meanwhile must not come back as a plain topic.
         request.forbid_creation();

@@ -10,7 +10,7 @@ use lowwater_store::{Environment, ShardId, TopicEntry};
 
 use super::MAX_PARTITIONS;
 use super::config::in_base_units;
-use crate::{Broker, Error, Topic, names};
+use crate::{Broker, Error, Resource, Right, Topic, names};
 
 /// The most partitions that one broker holds.
 const MAX_TOTAL_PARTITIONS: usize = 100_000;
@@ -49,8 +49,9 @@ impl Broker {
         T: Send + 'static,
         Change: Future<Output = Result<T, Error>> + Send,
     {
+        self.authorize(Right::Admin, Resource::Topic, name)?;
         names::check_topic(name)?;
-        let (broker, name) = (self.clone(), Arc::<str>::from(name));
+        let (broker, name) = (self.unrestricted(), Arc::<str>::from(name));
         Environment::uninterrupted(async move {
             let _turn = broker.0.topics.turn(&name).lock().await;
             let topic = broker.settle(&name).await?;
@@ -81,11 +82,14 @@ impl Broker {
         .await
     }
 
-    /// Finds a topic. If it is missing and topics are created on demand, creates it.
+    /// Finds a topic. If it is missing and topics are created on demand, a writer creates it.
     pub async fn topic_on_demand(&self, name: &str) -> Result<Arc<Topic>, Error> {
+        let may = |right| self.may(right, Resource::Topic, name);
         match self.topic(name) {
-            Err(Error::TopicNotFound { .. }) if self.0.settings.creates_topics => {
-                Ok(self.create_topic(name, None, &Overrides::new()).await?.topic)
+            Err(Error::TopicNotFound { .. })
+                if self.0.settings.creates_topics && (may(Right::Write) || may(Right::Admin)) =>
+            {
+                Ok(self.unrestricted().create_topic(name, None, &Overrides::new()).await?.topic)
             }
             topic => topic,
         }

@@ -19,7 +19,7 @@ pub use admin::Creation;
 pub use config::{Described, Edit, Source};
 pub use strict::{Mode, NewTopic};
 
-use crate::{Broker, Error, names};
+use crate::{Broker, Error, Resource, names};
 
 /// The most partitions that one topic may have.
 pub(crate) const MAX_PARTITIONS: u32 = 10_000;
@@ -134,8 +134,13 @@ impl Topics {
 }
 
 impl Broker {
-    /// Finds a topic.
+    /// Finds a topic that the user has any grant on.
     pub fn topic(&self, name: &str) -> Result<Arc<Topic>, Error> {
+        self.authorize(None, Resource::Topic, name)?;
+        self.find_topic(name)
+    }
+
+    pub(crate) fn find_topic(&self, name: &str) -> Result<Arc<Topic>, Error> {
         self.0.topics.get(name).ok_or_else(|| match names::check_topic(name) {
             Ok(()) => Error::TopicNotFound { topic: name.into() },
             Err(invalid) => invalid,
@@ -144,7 +149,12 @@ impl Broker {
 
     /// Finds a topic by its id.
     pub fn topic_by_id(&self, id: TopicId) -> Option<Arc<Topic>> {
-        self.0.topics.by_id.get(&id).map(|topic| topic.clone())
+        self.0
+            .topics
+            .by_id
+            .get(&id)
+            .map(|topic| topic.clone())
+            .filter(|topic| self.may(None, Resource::Topic, &topic.name))
     }
 
     /// Whether the topic is unchanged since it was looked up.
@@ -152,9 +162,10 @@ impl Broker {
         self.0.topics.get(&topic.name).is_some_and(|current| Arc::ptr_eq(&current, topic))
     }
 
-    /// All topics, by name.
+    /// The topics that the user has any grant on, by name.
     pub fn topics(&self) -> Vec<Arc<Topic>> {
         let mut topics: Vec<_> = self.0.topics.by_name.iter().map(|topic| topic.clone()).collect();
+        topics.retain(|topic| self.may(None, Resource::Topic, &topic.name));
         topics.sort_by(|a, b| a.name.cmp(&b.name));
         topics
     }

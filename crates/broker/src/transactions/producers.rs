@@ -16,7 +16,7 @@ use tokio::sync::{Mutex, Notify};
 
 use super::Shares;
 use super::all_or_none::combine;
-use crate::{Broker, Error, Topic, names};
+use crate::{Broker, Error, Resource, Right, Topic, names};
 
 /// As Kafka's `transaction.max.timeout.ms`.
 const MAX_TIMEOUT: Duration = Duration::from_secs(15 * 60);
@@ -66,7 +66,7 @@ fn check_producer(
 }
 
 impl Broker {
-    /// Runs a change in the id's turn, and to its end.
+    /// Runs a change in the id's turn, and to its end, if the user may use the id.
     pub(super) async fn change_transactor<T, Change>(
         &self,
         name: &str,
@@ -83,6 +83,7 @@ impl Broker {
             let _turn = turns[hash(&name) % turns.len()].lock().await;
             let transactor =
                 broker.store().shards()[ShardId::home_of(&name)].transactors().get(&name).cloned();
+            broker.authorize_transactor(&name, transactor.as_ref())?;
             change(broker.clone(), name.clone(), transactor).await
         })
         .await
@@ -162,7 +163,9 @@ impl Broker {
                 (Some(old), _) => broker.successor_of(old.producer),
             };
             let (state, updated_at) = (TransactionState::Empty, Timestamp::NONE);
-            let next = Transactor { producer, predecessor: current, timeout, state, updated_at };
+            let owner = broker.user_name().map(Arc::from);
+            let next =
+                Transactor { producer, predecessor: current, timeout, state, updated_at, owner };
             broker.conclude(&name, Some(next), old.and_then(|old| Some(old.open()?.work))).await?;
             Ok(producer)
         })
@@ -213,6 +216,7 @@ impl Broker {
     ) -> Result<(), Error> {
         let (mut shares, mut ids) = (Shares::new(), Vec::new());
         for (topic, index) in partitions {
+            self.authorize(Right::Write, Resource::Topic, topic.name())?;
             let id = topic.partition(*index)?.id();
             shares.entry(topic.shard_of(*index)).or_default().enlists.push((id, producer));
             ids.push(id);
@@ -231,7 +235,7 @@ impl Broker {
         producer: ProducerEpoch,
         group: &str,
     ) -> Result<(), Error> {
-        names::check_group(group)?;
+        self.authorize_group(Right::Read, group)?;
         let group: Arc<str> = group.into();
         let change = |open: &mut OpenTransaction| {
             open.groups.insert(group);
@@ -284,16 +288,20 @@ impl Broker {
         let shards = self.store().shards();
         let pending = shards.iter().flat_map(|(_, shard)| shard.prepared_commits());
         pending
-            .filter(|it| &*it.group == group)
+            .filter(|it| &*it.group == group && self.may(None, Resource::Group, group))
             .map(|it| (self.name_of(it.partition), it.partition.index))
+            .filter(|(topic, _)| self.may(None, Resource::Topic, topic))
             .collect()
     }
 
-    /// Every transactional id, by name.
+    /// The transactional ids that the user may see, by name.
     pub fn transactions(&self) -> Vec<TransactionInfo> {
         let describe = |(name, transactor): (&Arc<str>, &Transactor)| {
             let ids = transactor.open().into_iter().flat_map(|open| &open.partitions);
-            let partitions = ids.map(|id| (self.name_of(*id), id.index)).collect();
+            let partitions = ids
+                .map(|id| (self.name_of(*id), id.index))
+                .filter(|(topic, _)| self.may(None, Resource::Topic, topic))
+                .collect();
             let open_for = transactor.open().map(|open| self.store().now().since(open.started_at));
             TransactionInfo {
                 open_for,
@@ -305,12 +313,17 @@ impl Broker {
         let mut all = Vec::from_iter(
             self.store().shards().iter().flat_map(|(_, it)| it.transactors()).map(describe),
         );
+        all.retain(|it| {
+            self.may(None, Resource::TransactionalId, &it.name)
+                || self.authorize_transactor(&it.name, Some(&it.transactor)).is_ok()
+        });
         all.sort_by(|a, b| a.name.cmp(&b.name));
         all
     }
 
     /// The idempotent producers that a partition remembers.
     pub fn producers(&self, topic: &Topic, partition: u32) -> Result<Vec<ProducerInfo>, Error> {
+        self.authorize(Right::Read, Resource::Topic, topic.name())?;
         let partition = topic.partition(partition)?;
         let open = partition.open_transactions();
         let describe = |(id, producer): (i64, lowwater_partition::Producer)| ProducerInfo {

@@ -11,7 +11,7 @@ use super::Shares;
 use super::gates::Pass;
 use super::keys::{Attempt, Claim};
 use crate::produce::{Router, check_totals};
-use crate::{Broker, Commit, Draft, Error, NewRecord, Placed, Receipt, Topic};
+use crate::{Broker, Commit, Draft, Error, NewRecord, Placed, Receipt, Resource, Right, Topic};
 
 /// The high-water mark that a partition must have.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -172,6 +172,7 @@ impl Broker {
     ///
     /// This waits while another try with the same key is under way.
     pub async fn begin(&self, key: Option<RequestKey>) -> Result<Transaction, Error> {
+        let key = key.map(|key| self.own_key(key));
         let (claim, earlier) = match key {
             None => (None, None),
             Some(key) => match self.attempt(key).await? {
@@ -203,6 +204,7 @@ impl Broker {
 
     /// Does all of a request or none of it, and says where each record went.
     pub async fn transact(&self, mut request: Transaction) -> Result<Vec<Placed>, Error> {
+        self.authorize_request(&request)?;
         if let Some(landings) = request.earlier {
             return Ok(place(request.routes.into_iter(), landings.into_values()));
         }
@@ -218,6 +220,18 @@ impl Broker {
             return self.append_once(draft, &topic, claim).await;
         }
         Box::pin(self.transact_in_full(request)).await
+    }
+
+    /// Comes first, so that a request that is refused in part creates no topic.
+    fn authorize_request(&self, request: &Transaction) -> Result<(), Error> {
+        let mut written = request.topics.first.iter().chain(request.topics.others.keys());
+        written.try_for_each(|topic| self.authorize(Right::Write, Resource::Topic, topic))?;
+        let mut expected = request.expectations.iter();
+        expected.try_for_each(|it| self.authorize(Right::Read, Resource::Topic, &it.topic))?;
+        request.commits.iter().try_for_each(|(group, commit)| {
+            self.authorize(Right::Read, Resource::Group, group)?;
+            self.authorize(Right::Read, Resource::Topic, &commit.topic)
+        })
     }
 
     /// The usual keyed request: records for one partition, which need none of the bookkeeping below.

@@ -38,6 +38,7 @@ pub(crate) fn code(error: &MembershipError) -> i16 {
             GroupError::Full => Kafka::GroupMaxSizeReached,
             GroupError::Unavailable => Kafka::CoordinatorNotAvailable,
         },
+        MembershipError::Forbidden(resource) => crate::error::forbidden(*resource),
         MembershipError::InvalidName => Kafka::InvalidGroupId,
         // Clients pause and try again on this one, so they take over when the workers stop.
         MembershipError::LeasedToWorkers => Kafka::CoordinatorLoadInProgress,

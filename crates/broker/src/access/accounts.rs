@@ -1,0 +1,114 @@
+//! The users in memory, so that signing in never waits for the shards.
+
+use std::collections::{BTreeMap, HashMap};
+use std::fmt;
+use std::sync::{Arc, OnceLock};
+
+use lowwater_access::{ADMIN, Credential, Grant, Permissions, Salt, StoredUser, TokenHash};
+use parking_lot::RwLock;
+
+use crate::wait::StopSignal;
+
+/// What checks a token.
+#[derive(Clone)]
+pub(crate) struct AdminSecret {
+    token_hash: TokenHash,
+    credential: Arc<OnceLock<Credential>>,
+}
+
+impl AdminSecret {
+    /// SCRAM's keys take milliseconds, so a thread works them out while the broker starts.
+    pub(crate) fn new(token: &str) -> Self {
+        let credential = Arc::new(OnceLock::new());
+        let (slot, secret) = (credential.clone(), token.to_owned());
+        let derive = move || _ = slot.set(Credential::derive(&secret, Salt::generate()));
+        if std::thread::Builder::new().spawn(derive.clone()).is_err() {
+            derive();
+        }
+        Self { token_hash: TokenHash::of(token), credential }
+    }
+}
+
+impl fmt::Debug for AdminSecret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("AdminSecret(..)")
+    }
+}
+
+/// One user, shared by all of its handles.
+#[derive(Default)]
+pub(crate) struct Account {
+    pub(super) name: Arc<str>,
+    pub(super) is_admin: bool,
+    pub(super) grants: Vec<Grant>,
+    pub(super) permissions: Permissions,
+    /// Mixed into its idempotency keys.
+    pub(super) key_mask: u128,
+    pub(super) credential: Arc<OnceLock<Credential>>,
+    pub(super) revocation: StopSignal,
+}
+
+impl Account {
+    fn new(name: Arc<str>, StoredUser { grants, credential }: StoredUser) -> Self {
+        Self {
+            name,
+            permissions: Permissions::new(&grants),
+            grants,
+            key_mask: u128::from_be_bytes(credential.salt.0),
+            credential: Arc::new(credential.into()),
+            ..Self::default()
+        }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Directory {
+    pub(super) by_name: BTreeMap<Arc<str>, Arc<Account>>,
+    pub(super) by_token: HashMap<TokenHash, Arc<Account>>,
+}
+
+pub(crate) struct Accounts {
+    pub(super) directory: RwLock<Directory>,
+    /// May do nothing.
+    pub(super) nobody: Arc<Account>,
+    pub(super) decoy_seed: Salt,
+    /// Changes to users take turns.
+    pub(super) turn: tokio::sync::Mutex<()>,
+}
+
+impl Accounts {
+    pub(crate) fn new(admin: Option<&AdminSecret>, users: &BTreeMap<Arc<str>, StoredUser>) -> Self {
+        let nobody = Arc::new(Account::default());
+        nobody.revocation.raise();
+        let (directory, turn) = Default::default();
+        let accounts = Self { directory, nobody, decoy_seed: Salt::generate(), turn };
+        users.iter().for_each(|(name, user)| accounts.add(name.clone(), user.clone()));
+        if let Some(AdminSecret { token_hash, credential }) = admin.cloned() {
+            let (name, grants) = (ADMIN.into(), vec![Grant::everything()]);
+            let admin = Account { name, is_admin: true, grants, credential, ..Account::default() };
+            accounts.insert(token_hash, admin);
+        }
+        accounts
+    }
+
+    pub(super) fn add(&self, name: Arc<str>, user: StoredUser) {
+        self.insert(user.credential.token_hash, Account::new(name, user));
+    }
+
+    fn insert(&self, token_hash: TokenHash, account: Account) {
+        let (mut directory, account) = (self.directory.write(), Arc::new(account));
+        directory.by_name.insert(account.name.clone(), account.clone());
+        directory.by_token.insert(token_hash, account);
+    }
+
+    pub(super) fn named(&self, name: &str) -> Option<Arc<Account>> {
+        self.directory.read().by_name.get(name).cloned()
+    }
+
+    pub(super) fn revoke(&self, account: &Arc<Account>) {
+        let mut directory = self.directory.write();
+        directory.by_name.remove(&account.name);
+        directory.by_token.retain(|_, other| !Arc::ptr_eq(other, account));
+        account.revocation.raise();
+    }
+}

@@ -1,0 +1,187 @@
+//! Who a handle acts as, and what that user may do.
+//!
+//! - Every public method of [`Broker`] checks its handle's user before it looks anything up, so a
+//!   refusal does not say whether a name exists.
+//! - A [`Topic`] is no proof of a right: whatever takes one checks again.
+//! - Work that serves everyone, or that outlives its request, runs on `Broker::unrestricted`.
+
+mod accounts;
+mod sign_in;
+mod users;
+
+use std::fmt;
+use std::sync::Arc;
+
+use lowwater_access::{Resource, Right};
+use lowwater_retention::Quoted;
+use lowwater_store::{RequestKey, Transactor};
+
+pub(crate) use accounts::{Account, Accounts, AdminSecret};
+pub use sign_in::ScramChallenge;
+pub use users::User;
+
+use crate::{Broker, Error, Topic};
+
+/// Stands for the name of a group that the user has no grant on.
+pub const HIDDEN_GROUP: &str = "(hidden)";
+
+/// What a user lacks.
+#[derive(Clone, Debug)]
+pub struct Denial {
+    user: Arc<str>,
+    /// `None` if any right would do.
+    right: Option<Right>,
+    /// `None` if the request did not give the name, which then must not be told.
+    name: Option<String>,
+}
+
+impl Denial {
+    pub(crate) fn describe(&self, resource: Resource) -> impl fmt::Display {
+        let Self { user, right, name } = self;
+        if resource == Resource::Cluster {
+            return format!("only the user \"admin\" may do this, not {user:?}; use its token");
+        }
+        let grant = right.map_or("grant".into(), |right| format!("{} grant", right.name()));
+        let target = match name {
+            Some(name) => format!("{resource} {name}"),
+            None => format!("a {resource} that this group reads"),
+        };
+        format!("user {user:?} has no {grant} on {target}; ask the admin for a token that has one")
+    }
+}
+
+impl Account {
+    fn denied(&self, right: Option<Right>, resource: Resource, name: Option<&str>) -> Error {
+        if self.revocation.is_raised() {
+            return Error::Unauthenticated;
+        }
+        let name = name.map(|name| Quoted(name).to_string());
+        Error::Forbidden {
+            resource,
+            denial: Box::new(Denial { user: self.name.clone(), right, name }),
+        }
+    }
+
+    fn may(&self, right: Option<Right>, resource: Resource, name: &str) -> bool {
+        !self.revocation.is_raised()
+            && (self.is_admin || self.permissions.allow(right, resource, name))
+    }
+}
+
+impl Broker {
+    pub(crate) fn unrestricted(&self) -> Self {
+        Self(self.0.clone(), None)
+    }
+
+    /// Whether the user has `right` on a name. `None` asks for any right, which lets it be seen.
+    pub fn may(&self, right: impl Into<Option<Right>>, resource: Resource, name: &str) -> bool {
+        self.1.as_ref().is_none_or(|account| account.may(right.into(), resource, name))
+    }
+
+    /// As [`Self::may`], with the refusal. For a protocol that must report one where the broker's
+    /// own methods only leave something out.
+    pub fn authorize(
+        &self,
+        right: impl Into<Option<Right>>,
+        resource: Resource,
+        name: &str,
+    ) -> Result<(), Error> {
+        let (Some(account), right) = (&self.1, right.into()) else { return Ok(()) };
+        if account.may(right, resource, name) {
+            Ok(())
+        } else {
+            Err(account.denied(right, resource, Some(name)))
+        }
+    }
+
+    /// Refuses anyone but the admin.
+    pub fn authorize_admin(&self) -> Result<(), Error> {
+        self.authorize(Right::Admin, Resource::Cluster, "")
+    }
+
+    /// Finds a topic that the user has `right` on.
+    pub fn topic_for(&self, right: Right, name: &str) -> Result<Arc<Topic>, Error> {
+        self.authorize(right, Resource::Topic, name)?;
+        self.find_topic(name)
+    }
+
+    /// Refuses unless the user may read these topics, which only a group's state has named.
+    pub(crate) fn authorize_unnamed(
+        &self,
+        mut topics: impl Iterator<Item = Arc<str>>,
+    ) -> Result<(), Error> {
+        match &self.1 {
+            Some(account) if !topics.all(|it| self.may(Right::Read, Resource::Topic, &it)) => {
+                Err(account.denied(Some(Right::Read), Resource::Topic, None))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Takes out the items on topics that the user lacks `right` on, and gives their places.
+    pub(crate) fn take_refused<T>(
+        &self,
+        right: Right,
+        items: &mut Vec<T>,
+        topic_of: impl Fn(&T) -> &str,
+    ) -> Refused {
+        let (mut refused, mut places) = (Vec::new(), 0..);
+        if self.1.is_some() {
+            items.retain(|item| {
+                let error = self.authorize(right, Resource::Topic, topic_of(item)).err();
+                let is_allowed = error.is_none();
+                refused.extend(places.next().zip(error));
+                is_allowed
+            });
+        }
+        Refused(refused)
+    }
+
+    /// A transactional id is for those with a grant on it. Without one, a user who may write to
+    /// some topic may take an id that is free, and go on using it.
+    pub(crate) fn authorize_transactor(
+        &self,
+        name: &str,
+        holder: Option<&Transactor>,
+    ) -> Result<(), Error> {
+        let is_own = self.1.as_ref().is_some_and(|account| {
+            !account.revocation.is_raised()
+                && account.permissions.allow_somewhere(Right::Write, Resource::Topic)
+                && holder.is_none_or(|it| it.owner.as_ref() == Some(&account.name))
+        });
+        if is_own { Ok(()) } else { self.authorize(Right::Write, Resource::TransactionalId, name) }
+    }
+
+    /// A group's name, as this user may be told it.
+    pub(crate) fn shown_group(&self, group: Arc<str>) -> Arc<str> {
+        if self.may(None, Resource::Group, &group) { group } else { HIDDEN_GROUP.into() }
+    }
+
+    /// Keeps users' equal idempotency keys apart.
+    pub(crate) fn own_key(&self, key: RequestKey) -> RequestKey {
+        RequestKey { id: key.id ^ self.1.as_ref().map_or(0, |account| account.key_mask), ..key }
+    }
+}
+
+/// The items of a request that were refused, by their places in it.
+pub(crate) struct Refused(Vec<(usize, Error)>);
+
+impl Refused {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// The results of all items, given those of the others.
+    pub(crate) fn among<T>(self, others: Vec<Result<T, Error>>) -> Vec<Result<T, Error>> {
+        if self.is_empty() {
+            return others;
+        }
+        let (mut all, mut others) = (Vec::new(), others.into_iter());
+        for (place, error) in self.0 {
+            all.extend(others.by_ref().take(place - all.len()));
+            all.push(Err(error));
+        }
+        all.extend(others);
+        all
+    }
+}

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use futures_util::future::OptionFuture;
 use lowwater_partition::Watchers;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep_until};
@@ -13,7 +14,7 @@ use crate::Broker;
 /// Keeps a deadline within what a clock can hold.
 const LONGEST_WAIT: Duration = Duration::from_secs(24 * 60 * 60);
 
-/// Raised once, when a shutdown begins.
+/// Raised once, when a shutdown begins or a user is deleted.
 #[derive(Default)]
 pub(crate) struct StopSignal {
     is_raised: AtomicBool,
@@ -41,6 +42,7 @@ impl StopSignal {
 /// One request's wait. Call `watch`, then look, then `changed`, so that no change is missed.
 pub(crate) struct Wait<'a> {
     stop: &'a StopSignal,
+    revocation: Option<&'a StopSignal>,
     deadline: Option<Instant>,
     watcher: Option<Arc<Notify>>,
 }
@@ -48,7 +50,8 @@ pub(crate) struct Wait<'a> {
 impl Broker {
     pub(crate) fn wait(&self, longest: Duration) -> Wait<'_> {
         let deadline = (!longest.is_zero()).then(|| Instant::now() + longest.min(LONGEST_WAIT));
-        Wait { stop: &self.0.stop, deadline, watcher: None }
+        let revocation = self.1.as_ref().map(|account| &account.revocation);
+        Wait { stop: &self.0.stop, revocation, deadline, watcher: None }
     }
 }
 
@@ -66,6 +69,7 @@ impl Wait<'_> {
     }
 
     /// True if something watched changed; false if the time ran out or the broker is stopping.
+    /// The deletion of the user counts as a change, so every look must check the user again.
     pub(crate) async fn changed(&self) -> bool {
         self.changed_or(None).await
     }
@@ -79,6 +83,7 @@ impl Wait<'_> {
             () = self.stop.raised() => false,
             () = sleep_until(until) => until < deadline,
             () = watcher.notified() => true,
+            Some(()) = OptionFuture::from(self.revocation.map(StopSignal::raised)) => true,
         }
     }
 }

@@ -45,7 +45,7 @@ pub(crate) struct Account {
     /// Mixed into its idempotency keys.
     pub(super) key_mask: u128,
     pub(super) credential: Arc<OnceLock<Credential>>,
-    pub(super) revocation: StopSignal,
+    pub(crate) revocation: StopSignal,
 }
 
 impl Account {

@@ -94,6 +94,14 @@ impl Broker {
         }
     }
 
+    /// Refuses if this handle's user has been deleted, or has not signed in.
+    pub fn check_signed_in(&self) -> Result<(), Error> {
+        match &self.1 {
+            Some(account) if account.revocation.is_raised() => Err(Error::Unauthenticated),
+            _ => Ok(()),
+        }
+    }
+
     /// Refuses anyone but the admin.
     pub fn authorize_admin(&self) -> Result<(), Error> {
         self.authorize(Right::Admin, Resource::Cluster, "")

@@ -144,7 +144,7 @@ impl Broker {
                 let has_enough = is_held_back || appended_bytes() - appended_before >= missing;
                 let has_failed =
                     || parts.iter().any(|it| it.partition.check_readable(it.offset).is_err());
-                if is_last_look || has_enough || has_failed() {
+                if is_last_look || has_enough || has_failed() || self.check_signed_in().is_err() {
                     break;
                 }
             }
@@ -156,6 +156,9 @@ impl Broker {
         parts: &Arc<[FetchPart]>,
         options: FetchOptions,
     ) -> Vec<Result<Fetched, Error>> {
+        if let Err(revoked) = self.check_signed_in() {
+            return vec![Err(revoked); parts.len()];
+        }
         let horizons = self.horizons(parts.iter().map(|part| &part.partition), options.isolation);
         let idle = Vec::from_iter(
             parts.iter().zip(&horizons).map(|(part, end)| part.read(*end, 0, false)),

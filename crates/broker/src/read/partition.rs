@@ -39,6 +39,7 @@ impl Broker {
         wait: &mut Wait<'_>,
     ) -> Result<Option<Horizon>, Error> {
         loop {
+            self.check_signed_in()?;
             wait.watch([partition.watchers()]);
             let horizon = self.horizon(partition, isolation);
             if position.is_behind(partition, horizon)? {

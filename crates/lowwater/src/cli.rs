@@ -6,7 +6,7 @@ use clap::{Arg, ArgAction, CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::client::{Client, DEFAULT_URL};
 use crate::error::Result;
-use crate::output::Style;
+use crate::output::{self, Style};
 use crate::{bench, consume, files, group, health, produce, retention, serve, topic};
 
 const EXAMPLES: &str = "\
@@ -16,6 +16,12 @@ Examples:
   lowwater consume greetings --follow
   lowwater topic describe greetings
   lowwater retention greetings";
+
+const COMPLETIONS_EXAMPLES: &str = "\
+Examples:
+  lowwater completions bash > ~/.local/share/bash-completion/completions/lowwater
+  lowwater completions zsh > ~/.zfunc/_lowwater
+  lowwater completions fish > ~/.config/fish/completions/lowwater.fish";
 
 /// A partitioned commit-log broker, and its client.
 #[derive(Parser)]
@@ -67,6 +73,9 @@ enum Command {
     Verify(files::VerifyArgs),
     /// Show what mending a data directory would give up, and with --yes mend it
     Repair(files::RepairArgs),
+    /// Print a script that completes commands and options in a shell
+    #[command(after_help = COMPLETIONS_EXAMPLES)]
+    Completions { shell: clap_complete::Shell },
 }
 
 /// Clap gives global options to every command. These take their place in `serve`, out of its help.
@@ -105,8 +114,16 @@ impl Cli {
             Command::Dump(args) => files::dump(args, style),
             Command::Verify(args) => files::verify(args, style),
             Command::Repair(args) => files::repair(args, style),
+            Command::Completions { shell } => print_completions(shell),
             Command::Health => health::run(&client()?, style),
             Command::Bench(args) => bench::run(args, &client()?, style),
         }
     }
+}
+
+fn print_completions(shell: clap_complete::Shell) -> Result<()> {
+    // The library would panic on a closed pipe.
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "lowwater", &mut script);
+    output::print(String::from_utf8_lossy(&script).trim_end())
 }

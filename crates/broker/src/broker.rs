@@ -10,6 +10,7 @@ use lowwater_store::{Environment, Options, Store, StoreError};
 use crate::access::{Account, Accounts};
 use crate::groups::Workers;
 use crate::membership::Memberships;
+use crate::metrics::Requests;
 use crate::retention::{Cleaner, Usage};
 use crate::scrub::Findings;
 use crate::tables::Tables;
@@ -43,6 +44,7 @@ pub(crate) struct Inner {
     pub(crate) stop: StopSignal,
     pub(crate) findings: Findings,
     pub(crate) usage: Usage,
+    pub(crate) requests: Requests,
     budget: Budget,
 }
 
@@ -75,6 +77,7 @@ impl Broker {
             budget: Budget::new(shares.in_transit_bytes),
             findings: Findings::default(),
             usage: Usage::default(),
+            requests: Requests::default(),
             settings,
             topic_defaults,
             topics,

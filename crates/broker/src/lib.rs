@@ -19,6 +19,12 @@
 //! # Ok(())
 //! # }
 //! ```
+//!
+//! - It runs on tokio, with timers enabled. On a runtime with several threads, a small sync may
+//!   block one of them, for about a millisecond.
+//! - [`Broker`] is cheap to clone, and one process at a time may open a directory.
+//! - `examples/embed.rs` shares work in a group. To serve the same broker to others, give it to
+//!   `lowwater_http::serve` or `lowwater_kafka::serve`.
 
 mod access;
 mod broker;
@@ -27,6 +33,7 @@ mod damage;
 mod error;
 mod groups;
 mod membership;
+mod metrics;
 mod names;
 mod produce;
 mod read;

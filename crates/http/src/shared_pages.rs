@@ -40,9 +40,12 @@ struct Slot<K: Key, P> {
     slots: Arc<Slots<K, P>>,
 }
 
+/// With its size and its deadline.
+type KeptSlot<K, P> = (Arc<Slot<K, P>>, usize, Instant);
+
 struct Kept<K: Key, P> {
-    /// Oldest first, each with its size and its deadline.
-    slots: VecDeque<(Arc<Slot<K, P>>, usize, Instant)>,
+    /// Oldest first.
+    slots: VecDeque<KeptSlot<K, P>>,
     bytes: usize,
     is_swept: bool,
 }

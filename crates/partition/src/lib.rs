@@ -29,7 +29,7 @@ pub use directory::Capture;
 pub use id::{PartitionId, TopicId};
 pub use manager::PartitionManager;
 pub use marks::Removal;
-pub use partition::{Bounds, Partition, PartitionSnapshot};
+pub use partition::{Bounds, Partition, PartitionSnapshot, Tallies};
 pub use producers::Producer;
 pub use read::{ReadError, split_batches};
 pub use retain::Survey;

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use lowwater_record::Offset;
 use lowwater_retention::{Cleanings, Progress, TopicConfig};
@@ -85,6 +85,15 @@ impl State {
     }
 }
 
+/// Counts that its owner keeps with a partition. They are not stored.
+#[derive(Default)]
+pub struct Tallies {
+    /// Stored bytes that were read for clients.
+    pub read_bytes: AtomicU64,
+    /// Offsets that a hard cap took from under a group's hold.
+    pub lost_to_caps: AtomicU64,
+}
+
 /// One ordered log.
 pub struct Partition {
     id: PartitionId,
@@ -97,6 +106,7 @@ pub struct Partition {
     pub(crate) awaits_write_out: AtomicBool,
     pub(crate) needs_directory_sync: AtomicBool,
     watchers: Watchers,
+    pub tallies: Tallies,
 }
 
 impl Partition {
@@ -145,6 +155,7 @@ impl Partition {
             awaits_write_out: AtomicBool::new(false),
             needs_directory_sync: AtomicBool::new(false),
             watchers: Watchers::default(),
+            tallies: Tallies::default(),
         }
     }
 

@@ -80,6 +80,11 @@ impl Log {
         below.map(|span| span.bytes).sum()
     }
 
+    /// The size of the segments that a reader at `offset` has not finished.
+    pub fn bytes_from(&self, offset: Offset) -> u64 {
+        self.bytes() - self.bytes_below(offset)
+    }
+
     /// The end of the leading segments of which `goes` holds.
     pub(crate) fn end_of(&self, mut goes: impl FnMut(&Span) -> bool) -> Offset {
         let last = self.segments.iter().take_while(|span| goes(span)).last();

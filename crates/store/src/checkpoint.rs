@@ -97,12 +97,13 @@ impl Shared {
 
     async fn checkpoint_in_turn(self: Arc<Self>) -> Result<(), StoreError> {
         let _turn = self.checkpoint_turn.lock().await;
-        let shared = self.clone();
+        let (shared, started) = (self.clone(), Instant::now());
         let captured = self.control(move |committer| shared.capture(committer)).await??;
         let (lsn, journal_bytes, shared) = (captured.lsn, captured.journal_bytes, self.clone());
         self.environment.blocking(move || shared.persist(captured)).await?;
         self.control(move |committer| committer.journal.release(lsn)).await??;
         self.load.uncheckpointed_bytes.fetch_sub(journal_bytes, Relaxed);
+        self.meters.checkpoint_seconds.observe(started.elapsed().as_secs_f64());
         self.load.relief.notify_waiters();
         Ok(())
     }

@@ -175,7 +175,12 @@ impl Committer {
     pub(crate) fn sync(&mut self) -> Result<(), StoreError> {
         (self.sync_by, self.unsynced_records) = (None, 0);
         self.shared.check_not_failed()?;
-        self.journal.sync().map_err(|error| self.shared.note_error(error.into()))
+        if self.journal.durable_lsn() < self.journal.next_lsn() {
+            let started = Instant::now();
+            self.journal.sync().map_err(|error| self.shared.note_error(error.into()))?;
+            self.shared.meters.sync_seconds.observe(started.elapsed().as_secs_f64());
+        }
+        Ok(())
     }
 
     fn commit(&mut self) {
@@ -259,6 +264,7 @@ impl Committer {
         self.group.clear();
         self.owes_closing_mark = true;
         self.shared.note_journalled(bytes);
+        self.shared.meters.group_commands.observe(self.group_ids.len() as f64);
         if must_sync { self.sync() } else { Ok(()) }
     }
 

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use lowwater_disk::Space;
 use lowwater_partition::PartitionManager;
 use lowwater_record::Timestamp;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
@@ -19,7 +20,8 @@ use crate::payload::Payload;
 use crate::queue::{Job, Queue, Submission};
 use crate::recovery::{Layout, recover};
 use crate::{
-    Command, Environment, KnownKeys, OpenError, Outcome, Proposal, ShardId, Shards, StoreError,
+    Command, Environment, KnownKeys, Meters, OpenError, Outcome, Proposal, ShardId, Shards,
+    StoreError,
 };
 
 /// How much may be outstanding.
@@ -42,6 +44,7 @@ pub(crate) struct Shared {
     pub(crate) partitions: PartitionManager,
     pub(crate) queue: Queue,
     pub(crate) load: Load,
+    pub(crate) meters: Meters,
     pub(crate) warned_of_full_disk_at: Mutex<Option<tokio::time::Instant>>,
     pub(crate) keeps_ballast: AtomicBool,
     pub(crate) write_out_due: Notify,
@@ -158,6 +161,7 @@ impl Store {
             partitions: recovered.partitions,
             queue: Queue::default(),
             load: Load { uncheckpointed_bytes: recovered.replayed_bytes.into(), ..Load::default() },
+            meters: Meters::default(),
             warned_of_full_disk_at: Mutex::new(None),
             keeps_ballast: AtomicBool::new(false),
             write_out_due: Notify::new(),
@@ -292,6 +296,16 @@ impl Store {
     /// How much a start would have to replay.
     pub fn journal_bytes(&self) -> u64 {
         self.shared.load.uncheckpointed_bytes.load(Relaxed)
+    }
+
+    /// What it has measured.
+    pub fn meters(&self) -> &Meters {
+        &self.shared.meters
+    }
+
+    /// The size of its volume. Blocks on the disk.
+    pub fn space(&self) -> std::io::Result<Space> {
+        self.shared.environment.disk.space(&self.shared.layout.journal)
     }
 
     /// Whether files that will free space may be staged. Blocks on the disk.

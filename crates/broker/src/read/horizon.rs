@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use bytes::Bytes;
 use lowwater_partition::{Aborted, Partition, ReadError, split_batches};
 use lowwater_record::{BatchHeader, Offset};
@@ -34,10 +36,12 @@ impl Horizon {
         limit: ReadLimit,
     ) -> Result<(Run, Vec<Aborted>), ReadError> {
         let limit = ReadLimit { until: self.until.min(limit.until), ..limit };
-        match self.isolation {
-            Isolation::ReadCommitted => partition.read_with_aborted(from, limit),
-            Isolation::ReadUncommitted => Ok((partition.read(from, limit)?, Vec::new())),
-        }
+        let (run, aborted) = match self.isolation {
+            Isolation::ReadCommitted => partition.read_with_aborted(from, limit)?,
+            Isolation::ReadUncommitted => (partition.read(from, limit)?, Vec::new()),
+        };
+        partition.tallies.read_bytes.fetch_add(run.bytes.len() as u64, Relaxed);
+        Ok((run, aborted))
     }
 }
 

@@ -1,8 +1,10 @@
 //! Moves the marks to where the plan puts them, and frees the disk.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use lowwater_partition::{Partition, PartitionId};
+use lowwater_record::Offset;
 use lowwater_retention::{Plan, Standing, plan};
 use lowwater_store::{Applied, Command, Proposal};
 
@@ -39,20 +41,22 @@ impl Broker {
         for topic in topics {
             for partition in topic.partitions.iter().filter(|partition| is_chosen(partition.id())) {
                 chosen.push((&**topic, partition));
-                if let Some(command) = self.move_of_mark(topic, partition) {
+                if let Some((command, held_from)) = self.move_of_mark(topic, partition) {
                     if let Command::MoveMark { forced: Some(cut), .. } = &command {
                         self.abort_transactions_below(partition, cut.offset).await?;
                     }
                     proposals.push(Proposal::new(topic.shard_of(partition.id().index), command));
-                    moved.push(partition);
+                    moved.push((partition, held_from));
                 }
             }
         }
-        for (partition, outcome) in
+        for ((partition, held_from), outcome) in
             moved.into_iter().zip(self.store().propose_all(proposals).await?)
         {
             // A refusal means that the topic has been deleted.
             outcome.iter().for_each(|applied| log_losses(partition, applied));
+            let lost = held_from.map_or(0, |offset| partition.bounds().low.distance_from(offset));
+            partition.tallies.lost_to_caps.fetch_add(lost, Relaxed);
         }
         // A segment goes when its oldest record is due, and its newest is then past half the limit.
         let scrubbed = match topics.iter().filter_map(|topic| topic.config.max_age).min() {
@@ -64,17 +68,20 @@ impl Broker {
         Ok(scrubbed?)
     }
 
-    fn move_of_mark(&self, topic: &Topic, partition: &Partition) -> Option<Command> {
+    /// With the first offset that a group holds, if a cap is at work.
+    fn move_of_mark(
+        &self,
+        topic: &Topic,
+        partition: &Partition,
+    ) -> Option<(Command, Option<Offset>)> {
         let survey = self.survey(topic, partition);
         let Plan { wanted, forced, mark, reclaimable_bytes, .. } =
             plan(&survey.config, &survey.log);
         let (partition, config_version) = (partition.id(), survey.config_version);
-        (mark > survey.log.low || reclaimable_bytes > 0).then_some(Command::MoveMark {
-            partition,
-            config_version,
-            wanted,
-            forced,
-        })
+        let slowest = forced.and(survey.log.holds.slowest_group(&survey.config));
+        let held_from = slowest.map(|group| group.offset.max(survey.log.low));
+        let command = Command::MoveMark { partition, config_version, wanted, forced };
+        (mark > survey.log.low || reclaimable_bytes > 0).then_some((command, held_from))
     }
 
     /// Unlinks the segments that have left these partitions, and lets writers use the room.

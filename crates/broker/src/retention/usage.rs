@@ -67,9 +67,8 @@ impl Broker {
             let survey = self.survey(&topic, partition);
             let readers = survey.log.holds.readers.iter();
             for reader in readers.filter(|it| it.standing(&survey.config) == Standing::Holding) {
-                let unread = survey.log.segments.iter().filter(|it| it.next_offset > reader.offset);
                 *held.entry(reader.group.clone()).or_default() +=
-                    unread.map(|it| it.bytes).sum::<u64>();
+                    survey.log.bytes_from(reader.offset);
             }
         }
         let holder = held.into_iter().filter(|it| it.1 > 0).max_by_key(|it| it.1);

@@ -1,0 +1,80 @@
+//! What the broker has counted and how it stands, for Prometheus.
+//!
+//! Most figures are read off the broker's state at each scrape, and so cost nothing in between.
+//! There is a series for each topic and for each group on it, and none for a partition.
+
+mod topics;
+
+use std::time::Duration;
+
+use lowwater_store::seconds_histogram;
+use prometheus_client::encoding::text;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::metrics::histogram::Histogram;
+use prometheus_client::metrics::info::Info;
+use prometheus_client::registry::Registry;
+
+use crate::Broker;
+
+type Labels = [(&'static str, &'static str); 3];
+
+/// The requests that protocols have answered.
+pub(crate) struct Requests(Family<Labels, Histogram>);
+
+impl Default for Requests {
+    fn default() -> Self {
+        Self(Family::new_with_constructor(seconds_histogram))
+    }
+}
+
+impl Broker {
+    /// Notes a request that a protocol has answered. No label may come from a client.
+    pub fn note_request(
+        &self,
+        protocol: &'static str,
+        call: &'static str,
+        outcome: &'static str,
+        duration: Duration,
+    ) {
+        let labels = [("protocol", protocol), ("call", call), ("outcome", outcome)];
+        self.0.requests.0.get_or_create(&labels).observe(duration.as_secs_f64());
+    }
+
+    /// The metrics in OpenMetrics' text format, with the topics and groups that this user may see.
+    pub async fn metrics(&self) -> String {
+        let broker = self.clone();
+        let encode = move || {
+            let mut registry = Registry::with_prefix("lowwater");
+            broker.register_node(&mut registry);
+            topics::register(&broker, &mut registry);
+            let mut text = String::new();
+            text::encode(&mut text, &registry).expect("a string takes every write");
+            text
+        };
+        self.store().environment().blocking(encode).await
+    }
+
+    fn register_node(&self, registry: &mut Registry) {
+        let (store, meters) = (self.store(), self.store().meters());
+        let version = Info::new([("version", env!("CARGO_PKG_VERSION"))]);
+        registry.register("build", "The running release", version);
+        let help = "The time from a request's arrival until its reply begins";
+        registry.register("request_seconds", help, self.0.requests.0.clone());
+        for (name, help, histogram) in [
+            ("sync_seconds", "The time of a sync of the journal", &meters.sync_seconds),
+            ("commit_group_commands", "Commands that share a write", &meters.group_commands),
+            ("checkpoint_seconds", "The time of a checkpoint", &meters.checkpoint_seconds),
+        ] {
+            registry.register(name, help, histogram.clone());
+        }
+        let space = store.space().ok();
+        for (name, help, value) in [
+            ("journal_bytes", "What a start would replay", Some(store.journal_bytes())),
+            ("disk_free_bytes", "Room left on the volume", space.map(|it| it.free_bytes)),
+            ("disk_size_bytes", "The size of the volume", space.map(|it| it.total_bytes)),
+        ] {
+            value.inspect(|value| registry.register(name, help, ConstGauge::new(*value)));
+        }
+    }
+}

@@ -6,6 +6,7 @@ mod exactly_once;
 mod follow;
 mod groups;
 mod guard;
+mod openapi;
 mod produce;
 mod retention;
 mod server;

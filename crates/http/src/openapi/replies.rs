@@ -4,7 +4,7 @@
 
 #![expect(dead_code, reason = "only their schemas are used")]
 
-use serde_json::{Value, json};
+use serde_json::Value;
 use utoipa::ToSchema;
 
 /// A stored record. It has one of `value`, `value_text` and `value_base64`, and one of `key` and

@@ -8,7 +8,7 @@
 use std::collections::BTreeMap;
 
 use serde::Serialize;
-use serde_json::{Value, json};
+use serde_json::Value;
 use utoipa::ToSchema;
 
 /// Milliseconds, or a number with a unit.
@@ -64,6 +64,14 @@ pub enum Setting {
     Flag(bool),
 }
 
+/// A setting's new value, or `null` for its default.
+#[derive(Serialize, ToSchema)]
+#[serde(untagged)]
+pub enum Change {
+    To(Setting),
+    Reset,
+}
+
 /// The first form to try for values.
 #[derive(Serialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
@@ -89,8 +97,7 @@ pub struct TopicChanges {
     /// Partitions only grow.
     #[schema(minimum = 1)]
     partitions: Option<u32>,
-    /// `null` resets a setting.
-    config: Option<BTreeMap<String, Option<Setting>>>,
+    config: Option<BTreeMap<String, Change>>,
 }
 
 /// A record to append. Give exactly one of `value`, `value_text` and `value_base64`, and at most
@@ -216,8 +223,7 @@ pub struct Extension {
 #[serde(deny_unknown_fields)]
 #[schema(examples(json!({"config": {"retention.ms": "1h"}})))]
 pub struct Preview {
-    /// `null` resets a setting.
-    config: Option<BTreeMap<String, Option<Setting>>>,
+    config: Option<BTreeMap<String, Change>>,
 }
 
 #[derive(Serialize, ToSchema)]

@@ -7,7 +7,7 @@ use clap::{Arg, ArgAction, CommandFactory, FromArgMatches, Parser, Subcommand};
 use crate::client::{Client, DEFAULT_URL};
 use crate::error::Result;
 use crate::output::{self, Style};
-use crate::{bench, consume, files, group, health, produce, retention, serve, topic};
+use crate::{bench, consume, files, group, health, produce, retention, serve, topic, user};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -39,7 +39,7 @@ struct ClientOptions {
     /// The broker's HTTP address
     #[arg(long, global = true, env = "LOWWATER_URL", default_value = DEFAULT_URL)]
     url: String,
-    /// A bearer token to send with each request
+    /// The token of a user, for a broker that has authentication on
     #[arg(long, global = true, env = "LOWWATER_TOKEN", hide_env_values = true)]
     token: Option<String>,
     /// Print JSON, for programs
@@ -62,6 +62,8 @@ enum Command {
     Group(group::Args),
     /// Explain what a topic keeps, who holds it, and how to free it
     Retention(retention::Args),
+    /// Create, list, describe and delete users, with their tokens and grants
+    User(user::Args),
     /// Exit 0 if the broker is ready to serve, and 1 if not
     #[command(after_help = health::EXAMPLES)]
     Health,
@@ -111,6 +113,7 @@ impl Cli {
             Command::Consume(args) => consume::run(args, &client()?, style),
             Command::Group(args) => group::run(args, &client()?, style),
             Command::Retention(args) => retention::run(args, &client()?, style),
+            Command::User(args) => user::run(args, &client()?, style),
             Command::Dump(args) => files::dump(args, style),
             Command::Verify(args) => files::verify(args, style),
             Command::Repair(args) => files::repair(args, style),

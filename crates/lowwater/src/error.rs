@@ -19,7 +19,7 @@ pub enum Error {
     #[error("the broker at {url} did not finish its reply ({cause}); check that it is running")]
     NoReply { url: String, cause: String },
     /// The broker answered with an error.
-    #[error("{}", .0.detail)]
+    #[error("{}{}", .0.detail, .0.advice())]
     Refused(Problem),
     #[error("{0}")]
     Other(String),
@@ -32,6 +32,17 @@ pub struct Problem {
     #[serde(default)]
     pub code: String,
     pub detail: String,
+}
+
+impl Problem {
+    /// The broker's remedy is for any client. This is the same for this one.
+    fn advice(&self) -> &'static str {
+        match &*self.code {
+            "unauthenticated" => "\nGive a token with --token or LOWWATER_TOKEN.",
+            "forbidden" => "\n`lowwater user describe` shows what this token may do.",
+            _ => "",
+        }
+    }
 }
 
 impl Error {

@@ -19,6 +19,7 @@ mod serve;
 mod setting;
 mod shell;
 mod topic;
+mod user;
 
 use std::process::ExitCode;
 

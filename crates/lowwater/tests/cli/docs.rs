@@ -105,6 +105,7 @@ fn every_option_is_listed() {
         "consume",
         "group reset",
         "group delete",
+        "user create",
         "bench",
     ];
     let pages = client_commands.map(|command| (command, CLI));

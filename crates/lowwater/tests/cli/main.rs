@@ -13,5 +13,6 @@ mod produce;
 mod retention;
 mod serve;
 mod topics;
+mod users;
 mod volume;
 mod workers;

@@ -27,10 +27,11 @@ pub use lowwater_net::Seats;
 pub use options::{Limits, Options};
 pub use server::serve;
 
-/// What every request shares.
+/// What every request shares. A handler's copy has a broker that acts as the request's user.
+#[derive(Clone)]
 struct App {
     broker: lowwater_broker::Broker,
-    options: Options,
+    options: Arc<Options>,
     event_pages: Arc<routes::EventPages>,
 }
 

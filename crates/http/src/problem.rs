@@ -69,6 +69,11 @@ impl Problem {
         self.0.code
     }
 
+    /// The last event of a stream.
+    pub fn to_event(&self) -> bytes::Bytes {
+        [b"event: error\ndata: ", &*self.to_json(), b"\n"].concat().into()
+    }
+
     /// The document, on one line.
     pub fn to_json(&self) -> Vec<u8> {
         #[derive(Serialize)]

@@ -1,5 +1,6 @@
 //! The broker's promises, tested on a simulated disk and clock.
 
+mod access;
 mod batches;
 mod compaction;
 mod damage;

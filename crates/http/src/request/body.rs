@@ -6,14 +6,16 @@ use axum::body::{Body, HttpBody};
 use axum::extract::{FromRequest, Request};
 use axum::http::StatusCode;
 use bytes::Bytes;
+use futures_util::future::OptionFuture;
 use http_body_util::BodyExt;
-use lowwater_broker::FREE_BYTES;
 use lowwater_broker::settings_table::units::{format_bytes, format_duration};
+use lowwater_broker::{Error, FREE_BYTES};
 use tokio::time::{Instant, timeout_at};
 
 use super::Charge;
 use super::encoding::Encoding;
 use crate::problem::{Problem, Result};
+use crate::server::auth::State;
 use crate::{App, Limits, work};
 
 /// A request's body, decoded.
@@ -36,7 +38,12 @@ impl Payload {
     pub async fn read(app: &App, request: Request) -> Result<Self> {
         let encoding = Encoding::of(request.headers())?;
         let mut charge = Charge::default();
-        let mut bytes = receive(app, request.into_body(), &mut charge).await?;
+        let revoked = request.extensions().get::<State>().map(|user| user.broker.revoked());
+        let mut bytes = tokio::select! {
+            biased;
+            bytes = receive(app, request.into_body(), &mut charge) => bytes?,
+            Some(()) = OptionFuture::from(revoked) => return Err(Error::Unauthenticated.into()),
+        };
         if let Some(encoding) = encoding {
             bytes = encoding.decode(app, bytes, &mut charge).await?;
         }

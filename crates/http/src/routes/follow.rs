@@ -84,9 +84,7 @@ pub async fn follow(
         let mut follower = follower.filter(|follower| !follower.broker.is_stopping())?;
         Some(match follower.next_page().await {
             Ok(events) => (follower.pass(events), Some(follower)),
-            Err(problem) => {
-                ([b"event: error\ndata: ", &*problem.to_json(), b"\n"].concat().into(), None)
-            }
+            Err(problem) => (problem.to_event(), None),
         })
     });
     let pages = stream::iter([first]).chain(rest).map(Ok::<_, Infallible>);

@@ -12,6 +12,7 @@ mod retention;
 mod tables;
 mod topics;
 mod transactions;
+mod users;
 mod workers;
 
 use std::sync::Arc;
@@ -22,11 +23,10 @@ use axum::http::{Method, StatusCode, Uri};
 use crate::App;
 use crate::openapi::{self, Section};
 use crate::problem::{Problem, Quoted};
+use crate::server::auth::State;
 
 pub use follow::EventPages;
 pub use workers::GapDescription;
-
-type State = axum::extract::State<Arc<App>>;
 
 const TABLE: &[Section] = &[
     ("Topics", topics::operations),
@@ -37,6 +37,7 @@ const TABLE: &[Section] = &[
     ("Retention", retention::operations),
     ("Transactions", transactions::operations),
     ("Tables", tables::operations),
+    ("Users", users::operations),
     ("Broker", health::operations),
     ("Broker", document::operations),
 ];

@@ -2,25 +2,29 @@
 //!
 //! A page of another origin shows itself in `Origin` or `Sec-Fetch-Site`. A page whose own name was
 //! pointed at this machine (DNS rebinding) looks like the same origin, and shows itself in `Host`.
-//! Browsers always send `Host`, so a request without one is let in.
+//! Browsers always send `Host`, so a request without one is let in. Such a page has no token, so
+//! with authentication on any `Host` will do.
 
 use std::net::IpAddr;
 
 use axum::http::header::{HOST, ORIGIN};
 use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
-use crate::Options;
 use crate::problem::{Problem, Quoted, Result};
+use crate::{App, Options};
 
 static SEC_FETCH_SITE: HeaderName = HeaderName::from_static("sec-fetch-site");
 
-pub fn check(options: &Options, headers: &HeaderMap) -> Result<()> {
+pub fn check(app: &App, headers: &HeaderMap) -> Result<()> {
+    let options = &*app.options;
     let refuse = |code, detail: String| Err(Problem::new(StatusCode::FORBIDDEN, code, detail));
     let shown =
         |value: &HeaderValue| Quoted(&String::from_utf8_lossy(value.as_bytes())).to_string();
     const REMEDY: &str = "call the broker from a server, or serve both under one origin";
 
-    if let Some(host) = headers.get_all(HOST).iter().find(|host| !is_ours(options, host)) {
+    if !app.broker.requires_sign_in()
+        && let Some(host) = headers.get_all(HOST).iter().find(|host| !is_ours(options, host))
+    {
         let detail = format!(
             "this broker does not answer to Host {}; address it {}, \
              or start it with --advertise and that name",

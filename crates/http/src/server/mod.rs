@@ -1,5 +1,6 @@
 //! Serves connections. At shutdown, long polls and streams are woken so that they can finish.
 
+pub mod auth;
 mod guard;
 
 use std::convert::Infallible;
@@ -37,7 +38,7 @@ pub async fn serve(
 ) {
     // Kept pages count against the budget, and must leave it ample.
     let event_pages = Arc::new(routes::EventPages::new(broker.budget().bytes() / 8));
-    let app = Arc::new(App { broker, options, event_pages });
+    let app = Arc::new(App { broker, options: Arc::new(options), event_pages });
     let router = routes::router(app.clone());
     let converse = |stream, stopping| converse(stream, app.clone(), router.clone(), stopping);
     let seats = &app.options.seats;
@@ -102,11 +103,14 @@ async fn converse(stream: TcpStream, app: Arc<App>, router: Router, mut stopping
 async fn answer(
     app: &App,
     mut router: Router,
-    request: Request<Incoming>,
+    mut request: Request<Incoming>,
 ) -> Result<Response, Infallible> {
-    let mut response = match guard::check(&app.options, request.headers()) {
-        // A router is always ready, so it needs no `poll_ready`.
-        Ok(()) => router.call(request).await?,
+    let mut response = match guard::check(app, request.headers()) {
+        Ok(()) => match auth::sign_in(app, &mut request) {
+            // A router is always ready, so it needs no `poll_ready`.
+            Ok(user) => auth::until_revoked(user, router.call(request).await?),
+            Err(problem) => problem.into_response(),
+        },
         Err(problem) => problem.into_response(),
     };
     response.headers_mut().insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));

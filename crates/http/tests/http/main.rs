@@ -1,5 +1,6 @@
 //! The HTTP interface as its users meet it: a real listener, and a broker on a temporary directory.
 
+mod access;
 mod connections;
 mod consume;
 mod exactly_once;

@@ -16,6 +16,8 @@ use ureq::http::{HeaderMap, Request};
 /// Turns a hang into a failure. No test waits this long when it passes.
 const PATIENCE: Duration = Duration::from_secs(60);
 
+pub const ADMIN_TOKEN: &str = "the-admin-token-of-this-test";
+
 pub type Headers<'a> = &'a [(&'a str, &'a str)];
 
 pub struct Server {
@@ -45,6 +47,22 @@ impl Server {
         settings.set("memory.budget.bytes", bytes).unwrap();
         let limits = Limits { budget_wait, ..Limits::default() };
         Self::on(TempDir::new().unwrap(), Options { limits, ..Options::default() }, settings)
+    }
+
+    /// A server with authentication on.
+    pub fn secured() -> Self {
+        Self::secured_on(TempDir::new().unwrap())
+    }
+
+    pub fn restart_secured(mut self) -> Self {
+        self.stop();
+        Self::secured_on(self.directory.take().unwrap())
+    }
+
+    fn secured_on(directory: TempDir) -> Self {
+        let mut settings = Settings::default();
+        settings.set_admin_token(ADMIN_TOKEN);
+        Self::on(directory, Options::default(), settings)
     }
 
     fn on(directory: TempDir, options: Options, settings: Settings) -> Self {

@@ -1,0 +1,163 @@
+//! Users and their grants.
+
+use axum::http::StatusCode;
+use axum::response::Response;
+use lowwater_broker::{Grant, Right, User};
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::State;
+use crate::openapi::Operation;
+use crate::problem::Result;
+use crate::reply;
+use crate::request::json::{self, Value};
+use crate::request::{NoQuery, Payload, Segments};
+
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+#[schema(as = Right)]
+enum RightName {
+    Read,
+    Write,
+    Admin,
+}
+
+/// Rights on the names that match. It has at least one list of comma-separated patterns, in which
+/// `*` stands for any characters.
+#[derive(Serialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[schema(as = Grant)]
+struct GrantDescription {
+    #[schema(min_items = 1, max_items = 3)]
+    allow: Vec<RightName>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(examples("orders*"))]
+    topics: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    groups: Option<String>,
+    /// Kafka's transactional ids.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    transactions: Option<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[schema(as = User)]
+struct Description {
+    #[schema(pattern = "^[A-Za-z0-9][A-Za-z0-9._@-]{0,63}$", examples("shop"))]
+    name: String,
+    #[schema(max_items = 64)]
+    grants: Vec<GrantDescription>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct UserList {
+    users: Vec<Description>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct NewToken<'a> {
+    name: &'a str,
+    /// A bearer token, and the user's SASL password. It cannot be shown again.
+    token: &'a str,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Identity<'a> {
+    /// Null when authentication is off.
+    #[schema(required)]
+    name: Option<&'a str>,
+    grants: Vec<GrantDescription>,
+}
+
+impl From<Grant> for GrantDescription {
+    fn from(Grant { allow, topics, groups, transactions }: Grant) -> Self {
+        let allow = allow.into_iter().map(|right| match right {
+            Right::Read => RightName::Read,
+            Right::Write => RightName::Write,
+            Right::Admin => RightName::Admin,
+        });
+        Self { allow: allow.collect(), topics, groups, transactions }
+    }
+}
+
+impl From<User> for Description {
+    fn from(User { name, grants }: User) -> Self {
+        Self { name: name.to_string(), grants: grants.into_iter().map(Into::into).collect() }
+    }
+}
+
+pub fn operations() -> Vec<Operation> {
+    const USER: &str = "/v1/users/{name}";
+    vec![
+        Operation::get("/v1/users", list, |spec| {
+            spec.named("listUsers", "List the users").json::<UserList>(200, "All but the admin.")
+        }),
+        Operation::post("/v1/users", create, |spec| {
+            spec.named("createUser", "Create a user, and get its token")
+                .body::<Description>()
+                .json::<NewToken>(201, "The user exists.")
+                .problems(&[409])
+        }),
+        Operation::get(USER, describe, |spec| {
+            spec.named("describeUser", "Show a user's grants").json::<Description>(200, "The user.")
+        }),
+        Operation::delete(USER, delete, |spec| {
+            spec.named("deleteUser", "Delete a user, and end what it has under way")
+                .reply(204, "Its token no longer works.")
+        }),
+        Operation::get("/v1/whoami", whoami, |spec| {
+            spec.named("whoami", "Show whose token this is").json::<Identity>(200, "The caller.")
+        }),
+    ]
+}
+
+async fn list(app: State, _: NoQuery) -> Result<Response> {
+    let users = app.broker.users()?.into_iter().map(Into::into).collect();
+    Ok(reply::json(&UserList { users }))
+}
+
+async fn create(app: State, _: NoQuery, payload: Payload) -> Result<Response> {
+    app.broker.authorize_admin()?;
+    let parsed = payload.parse(|body| {
+        let [name, grants] = json::document(body)?.fields(["name", "grants"])?;
+        let grants = grants.read(|grants| grants.each_element(read_grant))?;
+        Ok((name.required()?.string()?.into_owned(), grants.unwrap_or_default()))
+    });
+    let ((name, grants), _charge) = parsed.await?;
+    let token = app.broker.create_user(&name, grants).await?;
+    let mut response = reply::json(&NewToken { name: &name, token: token.reveal() });
+    *response.status_mut() = StatusCode::CREATED;
+    let no_store = axum::http::HeaderValue::from_static("no-store");
+    response.headers_mut().insert(axum::http::header::CACHE_CONTROL, no_store);
+    Ok(response)
+}
+
+async fn describe(app: State, Segments(name): Segments<String>, _: NoQuery) -> Result<Response> {
+    Ok(reply::json(&Description::from(app.broker.user(&name)?)))
+}
+
+async fn delete(app: State, Segments(name): Segments<String>, _: NoQuery) -> Result<StatusCode> {
+    app.broker.delete_user(&name).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+async fn whoami(app: State, _: NoQuery) -> Response {
+    let grants = app.broker.grants().into_iter().map(Into::into).collect();
+    reply::json(&Identity { name: app.broker.user_name(), grants })
+}
+
+fn read_grant(grant: Value<'_>) -> Result<Grant> {
+    let [allow, lists @ ..] =
+        grant.object()?.fields(["allow", "topics", "groups", "transactions"])?;
+    let [topics, groups, transactions] =
+        lists.map(|list| list.read(|it| Ok(it.string()?.into_owned())));
+    let allow = allow.required()?.each_element(read_right)?;
+    Ok(Grant { allow, topics: topics?, groups: groups?, transactions: transactions? })
+}
+
+fn read_right(right: Value<'_>) -> Result<Right> {
+    let name = right.string()?;
+    let known = Right::ALL.into_iter().find(|known| known.name() == name);
+    known.ok_or_else(|| right.refuse("\"read\", \"write\" or \"admin\""))
+}

@@ -1,0 +1,104 @@
+//! Signs a request in. What its user may then do is the broker's to decide.
+//!
+//! This runs before routing, so a path that is not listed as open needs a token, known or not.
+
+use std::sync::Arc;
+
+use axum::body::Body;
+use axum::extract::FromRequestParts;
+use axum::http::header::{AUTHORIZATION, CONTENT_TYPE};
+use axum::http::request::Parts;
+use axum::http::{HeaderMap, Request, StatusCode};
+use axum::response::Response;
+use futures_util::{StreamExt, stream};
+use lowwater_broker::Broker;
+
+use crate::App;
+use crate::problem::{Problem, Result};
+
+const OPEN_PATHS: [&str; 5] = ["/healthz", "/readyz", "/openapi.json", "/", "/console"];
+
+/// The app, acting as the request's user. Handlers reach the broker only through this.
+#[derive(Clone)]
+pub(crate) struct State(pub Arc<App>);
+
+impl State {
+    fn acting_as(app: &App, broker: Broker) -> Self {
+        Self(Arc::new(App { broker, ..app.clone() }))
+    }
+}
+
+impl std::ops::Deref for State {
+    type Target = Arc<App>;
+
+    fn deref(&self) -> &Arc<App> {
+        &self.0
+    }
+}
+
+impl FromRequestParts<Arc<App>> for State {
+    type Rejection = std::convert::Infallible;
+
+    async fn from_request_parts(
+        parts: &mut Parts,
+        app: &Arc<App>,
+    ) -> Result<Self, Self::Rejection> {
+        if !app.broker.requires_sign_in() {
+            return Ok(Self(app.clone()));
+        }
+        let signed_in = parts.extensions.get::<Self>().cloned();
+        Ok(signed_in.unwrap_or_else(|| Self::acting_as(app, app.broker.anonymous())))
+    }
+}
+
+/// Notes the user in the request, and gives it. `None` if the request needs none.
+pub fn sign_in<B>(app: &App, request: &mut Request<B>) -> Result<Option<State>> {
+    if !app.broker.requires_sign_in() || is_open(request.uri().path()) {
+        return Ok(None);
+    }
+    let user = State::acting_as(app, app.broker.sign_in(bearer_token(request.headers())?)?);
+    request.extensions_mut().insert(user.clone());
+    Ok(Some(user))
+}
+
+fn is_open(path: &str) -> bool {
+    OPEN_PATHS.contains(&path) || path.starts_with("/console/")
+}
+
+/// No refusal repeats the header, which may hold a secret.
+fn bearer_token(headers: &HeaderMap) -> Result<&str> {
+    let refuse = |cause| {
+        let detail = format!("{cause}; send one header, \"Authorization: Bearer TOKEN\"");
+        Problem::new(StatusCode::UNAUTHORIZED, "unauthenticated", detail)
+    };
+    let mut given = headers.get_all(AUTHORIZATION).iter();
+    let value = given.next().ok_or_else(|| refuse("this broker asks for a token"))?;
+    let parts = str::from_utf8(value.as_bytes()).ok().and_then(|text| text.split_once(' '));
+    match parts {
+        Some((scheme, token))
+            if scheme.eq_ignore_ascii_case("bearer") && given.next().is_none() =>
+        {
+            Ok(token.trim_start_matches(' '))
+        }
+        _ => Err(refuse("Authorization does not hold one bearer token")),
+    }
+}
+
+/// Ends an event stream when its user is deleted. A follower may be waiting for a page that
+/// another user reads, and so cannot be left to the broker to stop.
+pub fn until_revoked(user: Option<State>, response: Response) -> Response {
+    let is_stream =
+        || response.headers().get(CONTENT_TYPE).is_some_and(|it| it == "text/event-stream");
+    let Some(user) = user.filter(|_| is_stream()) else { return response };
+    response.map(|body| {
+        let events = Box::pin(body.into_data_stream().take_until(user.broker.revoked()));
+        Body::from_stream(stream::unfold(Some((events, user)), async |state| {
+            let (mut events, user) = state?;
+            let next = events.next().await;
+            match user.broker.check_signed_in() {
+                Ok(()) => Some((next?, Some((events, user)))),
+                Err(revoked) => Some((Ok(Problem::from(revoked).to_event()), None)),
+            }
+        }))
+    })
+}

@@ -40,6 +40,7 @@ fn decode(key: ApiKey, version: i16, body: &mut Bytes) -> bool {
         DescribeConfigs DescribeConfigsRequest, AlterConfigs AlterConfigsRequest,
         IncrementalAlterConfigs IncrementalAlterConfigsRequest,
         DescribeCluster DescribeClusterRequest, DescribeLogDirs DescribeLogDirsRequest,
+        SaslHandshake SaslHandshakeRequest, SaslAuthenticate SaslAuthenticateRequest,
     }
 }
 

@@ -23,7 +23,7 @@ mod work;
 
 use std::sync::Arc;
 
-pub use lowwater_net::Seats;
+pub use lowwater_net::{Seats, Tls};
 pub use options::{Limits, Options};
 pub use server::serve;
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use lowwater_net::Seats;
+use lowwater_net::{Seats, Tls};
 
 /// How the interface is served.
 #[derive(Clone, Debug, Default)]
@@ -15,6 +15,8 @@ pub struct Options {
     pub cors_origins: Vec<String>,
     /// The limit on connections. Give each protocol a clone, and they share it.
     pub seats: Seats,
+    /// With a certificate, every connection must use TLS.
+    pub tls: Option<Tls>,
     pub limits: Limits,
 }
 

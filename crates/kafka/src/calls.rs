@@ -2,7 +2,6 @@
 //!
 //! The highest versions are those of Kafka 3.9, since some clients infer a release from them.
 
-use std::future::ready;
 use std::ops::RangeInclusive;
 
 use bytes::Bytes;
@@ -15,7 +14,7 @@ use kafka_protocol::protocol::Decodable;
 
 use crate::error::Fault;
 use crate::reply::Reply;
-use crate::{Context, admin, data, groups, transactions};
+use crate::{Context, admin, data, groups, sasl, transactions};
 
 /// What is left of a request once it has started. It gives `None` if no reply is due.
 pub(crate) type Answer = BoxFuture<'static, Result<Option<Reply>, Fault>>;
@@ -71,6 +70,10 @@ pub(crate) static CALLS: &[Call] = table! {
     InitProducerId, 0..=5, alone!(transactions::init_producer_id);
     OffsetForLeaderEpoch, 2..=4, alone!(data::offset_for_leader_epoch);
 
+    // `server::sign_in` serves these while they are due.
+    SaslHandshake, 0..=1, alone!(sasl::late_handshake);
+    SaslAuthenticate, 0..=2, alone!(sasl::late_authenticate);
+
     FindCoordinator, 0..=6, alone!(groups::find_coordinator);
     JoinGroup, 0..=9, alone!(groups::join_group);
     SyncGroup, 0..=5, alone!(groups::sync_group);
@@ -123,8 +126,10 @@ async fn api_versions(_: &Context, _: ApiVersionsRequest) -> ApiVersionsResponse
     advertised()
 }
 
-/// Tells a client that is newer than us which versions to use, in the form that all can read.
-pub(crate) fn refuse_api_versions() -> Answer {
-    let response = advertised().with_error_code(ResponseError::UnsupportedVersion.code());
-    ready(Reply::encode(&response, 0).map(Some)).boxed()
+/// Answers ApiVersions. A client that is newer than us is told in the form that all can read.
+pub(crate) fn greet(version: i16) -> Result<Reply, Fault> {
+    if find(ApiKey::ApiVersions as i16, version).is_some() {
+        return Reply::encode(&advertised(), version);
+    }
+    Reply::encode(&advertised().with_error_code(ResponseError::UnsupportedVersion.code()), 0)
 }

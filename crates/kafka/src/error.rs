@@ -127,6 +127,16 @@ pub(crate) enum Fault {
     Unsupported { key: i16, version: i16 },
     #[error("a request is malformed: {0}")]
     Malformed(String),
+    #[error("the client did not sign in; set its security.protocol to SASL_SSL or SASL_PLAINTEXT")]
+    NotSignedIn,
+    #[error("the client did not sign in in time")]
+    SlowSignIn,
+    #[error("the SASL mechanism is not served; use PLAIN, SCRAM-SHA-256 or SCRAM-SHA-512")]
+    Mechanism,
+    #[error(transparent)]
+    Denied(#[from] crate::sasl::Denial),
+    #[error("its user was deleted")]
+    Revoked,
     #[error("a request stopped arriving")]
     Stalled,
     #[error("other requests hold all the memory; send fewer large requests at once")]

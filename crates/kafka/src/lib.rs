@@ -1,7 +1,8 @@
 //! The Kafka interface: it translates requests into calls on the broker, and decides nothing else.
 //!
 //! `server` owns connections, `guard` checks a request's lengths before it is decoded, and `calls`
-//! is the table of what is served. The handlers are in `data`, `groups`, `transactions` and `admin`.
+//! is the table of what is served. The handlers are in `data`, `groups`, `transactions` and `admin`,
+//! and `sasl` has the ways to sign in.
 
 mod admin;
 mod calls;
@@ -12,8 +13,10 @@ mod error;
 pub mod fuzzing;
 mod groups;
 mod guard;
+mod operations;
 mod options;
 mod reply;
+mod sasl;
 mod server;
 mod transactions;
 

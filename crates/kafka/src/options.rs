@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use lowwater_net::Seats;
+use lowwater_net::{Seats, Tls};
 
 /// How the interface is served.
 #[derive(Clone, Debug, Default)]
@@ -17,6 +17,8 @@ pub struct Options {
     pub log_dir: String,
     /// The limit on connections. Give each protocol a clone, and they share it.
     pub seats: Seats,
+    /// With a certificate, every connection must use TLS.
+    pub tls: Option<Tls>,
     pub limits: Limits,
 }
 
@@ -27,6 +29,8 @@ pub struct Limits {
     pub request_bytes: usize,
     /// How long a request waits for its share of the broker's memory budget.
     pub budget_wait: Duration,
+    /// How long a connection has to sign in, if the broker asks for that.
+    pub sign_in_timeout: Duration,
     /// How long a connection may go with no request under way.
     pub idle_timeout: Duration,
     /// How long a client may send no more of a request, or take none of a reply.
@@ -42,6 +46,7 @@ impl Default for Limits {
         Self {
             request_bytes: 100 << 20,
             budget_wait: Duration::from_secs(30),
+            sign_in_timeout: Duration::from_secs(10),
             idle_timeout: Duration::from_secs(600),
             stall_timeout: Duration::from_secs(60),
             request_timeout: Duration::from_secs(600),

@@ -1,10 +1,16 @@
-//! What the servers of all protocols share: accepting connections, limiting them and ending them.
-//! It knows no protocol and no broker.
+//! What the servers of all protocols share: accepting connections, limiting, encrypting and ending
+//! them. It knows no protocol and no broker.
 
 mod listen;
+mod pem;
 mod seats;
 mod socket;
+mod throttle;
+mod tls;
 
 pub use listen::{Connections, Stopping, accept_until};
+pub use pem::{CertificateError, read_certificates};
 pub use seats::Seats;
 pub use socket::Socket;
+pub use throttle::LogThrottle;
+pub use tls::{Tls, crypto_provider};

@@ -15,7 +15,7 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use crate::Seats;
+use crate::{Seats, Tls};
 
 const FIRST_ACCEPT_PAUSE: Duration = Duration::from_millis(10);
 const LONGEST_ACCEPT_PAUSE: Duration = Duration::from_secs(1);
@@ -53,11 +53,12 @@ impl Connections {
 
 /// Runs `converse` in a task for each connection, until `shutdown` resolves.
 ///
-/// A connection that finds no seat is sent `refusal`, and closed.
+/// A connection that finds no seat is sent `refusal`, under `tls` if there is any, and closed.
 pub async fn accept_until<Conversation: Future<Output = ()> + Send + 'static>(
     protocol: &'static str,
     mut listeners: Vec<TcpListener>,
     seats: &Seats,
+    tls: Option<&Tls>,
     refusal: Arc<[u8]>,
     shutdown: impl Future<Output = ()>,
     converse: impl Fn(TcpStream, Stopping) -> Conversation,
@@ -81,7 +82,7 @@ pub async fn accept_until<Conversation: Future<Output = ()> + Send + 'static>(
                 conversation.await;
                 drop(seat);
             });
-        } else if let Some(refusing) = seats.refuse(stream, refusal.clone()) {
+        } else if let Some(refusing) = seats.refuse(stream, tls.cloned(), refusal.clone()) {
             tasks.spawn(refusing);
         }
     }

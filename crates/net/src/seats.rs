@@ -1,19 +1,17 @@
 //! The limit on connections, which the servers of all protocols share.
 
-use std::sync::{Arc, Mutex, PoisonError};
-use std::time::Duration;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tokio::time::{Instant, timeout};
+use tokio::time::timeout;
 
-use crate::Socket;
+use crate::{LogThrottle, Socket, Tls};
 
 /// A refusal takes a descriptor too. Past this many at once, a connection is just closed.
 const MAX_REFUSALS: usize = 32;
 const REFUSAL_TIME: Duration = Duration::from_secs(1);
-const WARN_EVERY: Duration = Duration::from_secs(60);
 
 /// Places for connections. Clones share them. By default there is no limit.
 #[derive(Clone, Debug)]
@@ -21,7 +19,7 @@ pub struct Seats {
     limit: usize,
     free: Arc<Semaphore>,
     refusals: Arc<Semaphore>,
-    warned_at: Arc<Mutex<Option<Instant>>>,
+    warnings: Arc<LogThrottle>,
 }
 
 impl Default for Seats {
@@ -36,7 +34,7 @@ impl Seats {
             limit,
             free: Arc::new(Semaphore::new(limit.min(Semaphore::MAX_PERMITS))),
             refusals: Arc::new(Semaphore::new(MAX_REFUSALS)),
-            warned_at: Arc::default(),
+            warnings: Arc::default(),
         }
     }
 
@@ -53,11 +51,10 @@ impl Seats {
     pub(crate) fn refuse(
         &self,
         stream: TcpStream,
+        tls: Option<Tls>,
         refusal: Arc<[u8]>,
     ) -> Option<impl Future<Output = ()> + use<>> {
-        let mut warned_at = self.warned_at.lock().unwrap_or_else(PoisonError::into_inner);
-        if warned_at.is_none_or(|at| at.elapsed() >= WARN_EVERY) {
-            *warned_at = Some(Instant::now());
+        if self.warnings.admit(Instant::now()).is_some() {
             tracing::warn!(
                 self.limit,
                 "refusing connections; close some, or raise max.connections"
@@ -65,10 +62,9 @@ impl Seats {
         }
         let turn =
             self.refusals.clone().try_acquire_owned().ok().filter(|_| !refusal.is_empty())?;
-        let mut socket = Socket::new(stream, REFUSAL_TIME);
         let tell = async move {
-            if socket.write_all(&refusal).await.is_ok() && socket.shutdown().await.is_ok() {
-                socket.linger().await;
+            if let Some(socket) = Socket::open(stream, tls.as_ref(), &refusal, REFUSAL_TIME).await {
+                socket.part_with(&refusal).await;
             }
             drop(turn);
         };

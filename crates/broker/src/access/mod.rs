@@ -107,6 +107,15 @@ impl Broker {
         self.authorize(Right::Admin, Resource::Cluster, "")
     }
 
+    /// Whether the user may write to any topic at all.
+    pub fn may_produce(&self) -> bool {
+        self.1.as_ref().is_none_or(|account| {
+            !account.revocation.is_raised()
+                && (account.is_admin
+                    || account.permissions.allow_somewhere(Right::Write, Resource::Topic))
+        })
+    }
+
     /// Finds a topic that the user has `right` on.
     pub fn topic_for(&self, right: Right, name: &str) -> Result<Arc<Topic>, Error> {
         self.authorize(right, Resource::Topic, name)?;

@@ -5,7 +5,7 @@ mod guard;
 
 use std::convert::Infallible;
 use std::pin::pin;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use axum::Router;
 use axum::http::header::X_CONTENT_TYPE_OPTIONS;
@@ -41,9 +41,10 @@ pub async fn serve(
     let app = Arc::new(App { broker, options: Arc::new(options), event_pages });
     let router = routes::router(app.clone());
     let converse = |stream, stopping| converse(stream, app.clone(), router.clone(), stopping);
-    let seats = &app.options.seats;
+    let (seats, tls) = (&app.options.seats, app.options.tls.as_ref());
     let connections =
-        accept_until("HTTP", listeners, seats, refusal(seats.limit()), shutdown, converse).await;
+        accept_until("HTTP", listeners, seats, tls, refusal(seats.limit()), shutdown, converse)
+            .await;
     app.broker.stop_waiting();
     connections.finish(app.options.limits.shutdown_grace).await;
 }
@@ -54,11 +55,25 @@ fn refusal(limit: usize) -> Arc<[u8]> {
         "the broker has its limit of {limit} connections; try again, close idle ones, or raise \
          max.connections"
     );
-    let body =
-        Problem::new(StatusCode::SERVICE_UNAVAILABLE, "too_many_connections", detail).to_json();
+    last_reply(
+        StatusCode::SERVICE_UNAVAILABLE,
+        "too_many_connections",
+        detail,
+        "retry-after: 1\r\n",
+    )
+}
+
+/// The whole reply to plain HTTP on a port that speaks TLS.
+static NOT_TLS: LazyLock<Arc<[u8]>> = LazyLock::new(|| {
+    let detail = "this port speaks only TLS; use an https:// URL".to_owned();
+    last_reply(StatusCode::BAD_REQUEST, "tls_required", detail, "")
+});
+
+fn last_reply(status: StatusCode, code: &'static str, detail: String, headers: &str) -> Arc<[u8]> {
+    let body = Problem::new(status, code, detail).to_json();
     let head = format!(
-        "HTTP/1.1 503 Service Unavailable\r\ncontent-type: application/problem+json\r\n\
-         content-length: {}\r\nretry-after: 1\r\nconnection: close\r\n\r\n",
+        "HTTP/1.1 {status}\r\ncontent-type: application/problem+json\r\n\
+         content-length: {}\r\n{headers}connection: close\r\n\r\n",
         body.len()
     );
     [head.as_bytes(), &body].concat().into()
@@ -67,7 +82,13 @@ fn refusal(limit: usize) -> Arc<[u8]> {
 /// Answers one connection's requests until either side ends it.
 async fn converse(stream: TcpStream, app: Arc<App>, router: Router, mut stopping: Stopping) {
     let limits = &app.options.limits;
-    let mut socket = Socket::new(stream, limits.stall_timeout);
+    let opening = Socket::open(stream, app.options.tls.as_ref(), &NOT_TLS, limits.stall_timeout);
+    let opened = tokio::select! {
+        biased;
+        opened = opening => opened,
+        () = stopping.begun() => None,
+    };
+    let Some(mut socket) = opened else { return };
     {
         let service = service_fn(|request| answer(&app, router.clone(), request));
         let mut connection = pin!(

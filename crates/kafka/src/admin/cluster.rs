@@ -12,8 +12,8 @@ use kafka_protocol::messages::{
     DescribeLogDirsResponse, TopicName,
 };
 
-use super::CLUSTER_OPERATIONS;
-use crate::Context;
+use crate::error::code;
+use crate::{Context, operations};
 
 const BROKER_ENDPOINTS: i8 = 1;
 
@@ -28,7 +28,7 @@ pub(crate) async fn describe_cluster(
             .with_error_message(Some("there are no controllers; ask for brokers".into()));
     }
     if request.include_cluster_authorized_operations {
-        response.cluster_authorized_operations = CLUSTER_OPERATIONS;
+        response.cluster_authorized_operations = operations::on_cluster(&cx.broker);
     }
     let broker = DescribeClusterBroker::default()
         .with_broker_id(cx.node.id.into())
@@ -44,6 +44,11 @@ pub(crate) async fn describe_log_dirs(
     cx: &Context,
     request: DescribeLogDirsRequest,
 ) -> DescribeLogDirsResponse {
+    if let Err(error) = cx.broker.authorize_admin() {
+        // Before version 3, clients take a reply with no directory to mean this.
+        let code = if cx.version >= 3 { code(&error) } else { 0 };
+        return DescribeLogDirsResponse::default().with_error_code(code);
+    }
     let mut wanted = HashSet::new();
     for topic in request.topics.iter().flatten() {
         wanted.extend(topic.partitions.iter().map(|index| (topic.topic.as_str(), *index)));

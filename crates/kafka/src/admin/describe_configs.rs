@@ -90,10 +90,16 @@ fn broker_entries(cx: &Context) -> Vec<Entry> {
     let (node, defaults) = (&cx.node, Settings::default());
     let host =
         if node.host.contains(':') { format!("[{}]", node.host) } else { node.host.to_string() };
+    let protocol = match (cx.broker.requires_sign_in(), cx.options.tls.is_some()) {
+        (false, false) => "PLAINTEXT",
+        (false, true) => "SSL",
+        (true, false) => "SASL_PLAINTEXT",
+        (true, true) => "SASL_SSL",
+    };
     let facts = [
         ("node.id", node.id.to_string()),
         ("broker.id", node.id.to_string()),
-        ("advertised.listeners", format!("PLAINTEXT://{host}:{}", node.port)),
+        ("advertised.listeners", format!("{protocol}://{host}:{}", node.port)),
         ("log.dirs", cx.options.log_dir.clone()),
         ("default.replication.factor", "1".to_owned()),
         ("delete.topic.enable", "true".to_owned()),
@@ -115,6 +121,9 @@ fn broker_entries(cx: &Context) -> Vec<Entry> {
 
 fn entries(cx: &Context, resource: &DescribeConfigsResource) -> Result<Vec<Entry>, Failure> {
     let name = resource.resource_name.as_str();
+    if resource.resource_type == BROKER_RESOURCE {
+        cx.broker.authorize_admin()?;
+    }
     match resource.resource_type {
         TOPIC_RESOURCE => Ok(topic_entries(cx, cx.broker.topic(name)?.overrides())),
         // This asks for what was set for all brokers while they ran, which is nothing.

@@ -20,13 +20,6 @@ pub(crate) use self::delete::{delete_records, delete_topics};
 pub(crate) use self::describe_configs::describe_configs;
 use crate::error::Failure;
 
-/// All that can be done to a topic, as bits by Kafka's ACL operation codes: read, write, create,
-/// delete, alter, describe, describe configs and alter configs. Clients are not restricted.
-pub(crate) const TOPIC_OPERATIONS: i32 = 0b1101_1111_1000;
-/// The same for the cluster: create, alter, describe, cluster action, describe configs, alter
-/// configs and idempotent write.
-pub(crate) const CLUSTER_OPERATIONS: i32 = 0b1_1111_1010_0000;
-
 /// The kinds of resource that have settings.
 const TOPIC_RESOURCE: i8 = 2;
 const BROKER_RESOURCE: i8 = 4;

@@ -11,9 +11,8 @@ use kafka_protocol::messages::{BrokerId, MetadataRequest, MetadataResponse, Topi
 use lowwater_broker::{Error, Topic, TopicId};
 use uuid::Uuid;
 
-use crate::Context;
-use crate::admin::{CLUSTER_OPERATIONS, TOPIC_OPERATIONS};
 use crate::error::code;
+use crate::{Context, operations};
 
 fn describe(cx: &Context, topic: &Topic) -> MetadataResponseTopic {
     let node = BrokerId(cx.node.id);
@@ -79,7 +78,10 @@ pub(crate) async fn metadata(cx: &Context, request: MetadataRequest) -> Metadata
         }
     }
     if request.include_topic_authorized_operations {
-        topics.iter_mut().for_each(|topic| topic.topic_authorized_operations = TOPIC_OPERATIONS);
+        for topic in &mut topics {
+            let name = topic.name.as_ref().map_or("", |name| name.as_str());
+            topic.topic_authorized_operations = operations::on_topic(&cx.broker, name);
+        }
     }
     let broker = MetadataResponseBroker::default()
         .with_node_id(cx.node.id.into())
@@ -91,7 +93,7 @@ pub(crate) async fn metadata(cx: &Context, request: MetadataRequest) -> Metadata
         .with_controller_id(cx.node.id.into())
         .with_topics(topics);
     if request.include_cluster_authorized_operations {
-        response.cluster_authorized_operations = CLUSTER_OPERATIONS;
+        response.cluster_authorized_operations = operations::on_cluster(&cx.broker);
     }
     response
 }

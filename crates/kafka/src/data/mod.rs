@@ -10,7 +10,7 @@ use std::cmp::Ordering;
 use std::sync::Arc;
 
 use kafka_protocol::ResponseError;
-use lowwater_broker::{Isolation, Topic};
+use lowwater_broker::{Error, Isolation, Right, Topic};
 
 pub(crate) use self::fetch::fetch;
 pub(crate) use self::fetch_reply::encode_fetched;
@@ -22,10 +22,21 @@ use crate::error::Failure;
 
 /// Finds a topic that should exist. As in Kafka, a name that no topic could have is just unknown.
 pub(crate) fn existing_topic(cx: &Context, name: &str) -> Result<Arc<Topic>, Failure> {
-    cx.broker.topic(name).map_err(|error| Failure {
-        code: ResponseError::UnknownTopicOrPartition.code(),
-        ..error.into()
-    })
+    cx.broker.topic(name).map_err(not_found)
+}
+
+/// As `existing_topic`, so that no work is done for a user who lacks `right`.
+pub(crate) fn topic_for(cx: &Context, right: Right, name: &str) -> Result<Arc<Topic>, Failure> {
+    cx.broker.topic_for(right, name).map_err(not_found)
+}
+
+fn not_found(error: Error) -> Failure {
+    match error {
+        Error::InvalidName { .. } => {
+            Failure { code: ResponseError::UnknownTopicOrPartition.code(), ..error.into() }
+        }
+        _ => error.into(),
+    }
 }
 
 pub(crate) fn partition_index(index: i32) -> Result<u32, Failure> {

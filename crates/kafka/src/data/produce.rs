@@ -11,10 +11,10 @@ use kafka_protocol::messages::produce_response::{
     BatchIndexAndErrorMessage, PartitionProduceResponse, TopicProduceResponse,
 };
 use kafka_protocol::messages::{ProduceRequest, ProduceResponse};
-use lowwater_broker::{CheckedBatch, Error, StoredBatch, Topic};
+use lowwater_broker::{CheckedBatch, Error, Right, StoredBatch, Topic};
 use lowwater_record::{BatchHeader, Compression};
 
-use super::{existing_topic, partition_index, retriable_code};
+use super::{partition_index, retriable_code, topic_for};
 use crate::Context;
 use crate::calls::{Answer, decode};
 use crate::error::{Failure, Fault};
@@ -108,7 +108,7 @@ fn split(cx: &Context, request: ProduceRequest) -> (Vec<Part>, ProduceResponse) 
     let (mut parts, mut response) = (Vec::new(), ProduceResponse::default());
     for (topic_place, data) in request.topic_data.into_iter().enumerate() {
         let topic = match request.acks {
-            -1..=1 => existing_topic(cx, &data.name),
+            -1..=1 => topic_for(cx, Right::Write, &data.name),
             _ => Err(Failure::new(ResponseError::InvalidRequiredAcks, "acks must be 0, 1 or -1")),
         };
         let mut slots = Vec::with_capacity(data.partition_data.len());

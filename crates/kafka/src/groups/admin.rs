@@ -8,15 +8,13 @@ use kafka_protocol::messages::{
     GroupId, ListGroupsRequest, ListGroupsResponse,
 };
 use kafka_protocol::protocol::StrBytes;
-use lowwater_broker::Membership;
 use lowwater_broker::coordinator::{Seat, State};
+use lowwater_broker::{Membership, Resource};
 
 use super::{code_of, distinct};
-use crate::Context;
+use crate::{Context, error, operations};
 
 const GROUP_TYPE: &str = "classic";
-/// Read, delete and describe: all that Kafka 3.9 lets anyone do to a group.
-const GROUP_OPERATIONS: i32 = 1 << 3 | 1 << 6 | 1 << 8;
 
 fn state_name(state: State) -> &'static str {
     match state {
@@ -54,12 +52,17 @@ pub(crate) async fn describe_groups(
     request: DescribeGroupsRequest,
 ) -> DescribeGroupsResponse {
     let groups = distinct(request.groups, GroupId::clone).into_iter().map(|name| {
+        if let Err(error) = cx.broker.authorize(None, Resource::Group, &name) {
+            return DescribedGroup::default()
+                .with_error_code(error::code(&error))
+                .with_group_id(name);
+        }
         let mut group = match cx.broker.membership(&name) {
             Some(membership) => describe(membership, cx.version),
             None => DescribedGroup::default().with_group_state("Dead".into()),
         };
         if request.include_authorized_operations {
-            group.authorized_operations = GROUP_OPERATIONS;
+            group.authorized_operations = operations::on_group(&cx.broker, &name);
         }
         group.with_group_id(name)
     });

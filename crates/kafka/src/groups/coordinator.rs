@@ -3,32 +3,47 @@
 use kafka_protocol::ResponseError;
 use kafka_protocol::messages::find_coordinator_response::Coordinator;
 use kafka_protocol::messages::{FindCoordinatorRequest, FindCoordinatorResponse};
+use lowwater_broker::Resource;
 
 use crate::Context;
+use crate::error::Failure;
 
 const GROUP: i8 = 0;
 const TRANSACTION: i8 = 1;
+
+fn check(cx: &Context, key_type: i8, key: &str) -> Result<(), Failure> {
+    match key_type {
+        GROUP => Ok(cx.broker.authorize(None, Resource::Group, key)?),
+        // Who may use an id depends on who holds it, which InitProducerId finds out.
+        TRANSACTION => Ok(()),
+        _ => {
+            let why = "key_type must be 0 (group) or 1 (transaction)";
+            Err(Failure::new(ResponseError::InvalidRequest, why))
+        }
+    }
+}
 
 pub(crate) async fn find_coordinator(
     cx: &Context,
     request: FindCoordinatorRequest,
 ) -> FindCoordinatorResponse {
-    let found = match request.key_type {
-        GROUP | TRANSACTION => Coordinator::default()
+    let find = |key: &str| match check(cx, request.key_type, key) {
+        Ok(()) => Coordinator::default()
             .with_node_id(cx.node.id.into())
             .with_host(cx.node.host.clone())
             .with_port(cx.node.port)
             .with_error_message(None),
-        _ => Coordinator::default()
+        Err(failure) => Coordinator::default()
             .with_node_id((-1).into())
             .with_port(-1)
-            .with_error_code(ResponseError::InvalidRequest.code())
-            .with_error_message(Some("key_type must be 0 (group) or 1 (transaction)".into())),
+            .with_error_code(failure.code)
+            .with_error_message(failure.message),
     };
     if cx.version >= 4 {
-        let each = request.coordinator_keys.into_iter().map(|key| found.clone().with_key(key));
+        let each = request.coordinator_keys.iter().map(|key| find(key).with_key(key.clone()));
         return FindCoordinatorResponse::default().with_coordinators(each.collect());
     }
+    let found = find(&request.key);
     FindCoordinatorResponse::default()
         .with_error_code(found.error_code)
         .with_error_message(found.error_message)

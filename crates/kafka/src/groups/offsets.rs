@@ -17,10 +17,10 @@ use kafka_protocol::messages::{
     OffsetFetchRequest, OffsetFetchResponse, TopicName,
 };
 use kafka_protocol::protocol::StrBytes;
-use lowwater_broker::{GroupOffset, MemberCommit, Offset};
+use lowwater_broker::{GroupOffset, MemberCommit, Offset, Resource};
 
 use super::{caller, code, code_of, distinct};
-use crate::Context;
+use crate::{Context, error};
 
 /// A negative index becomes one that no topic has.
 fn index(partition: i32) -> u32 {
@@ -75,12 +75,18 @@ pub(crate) async fn offset_commit(
     OffsetCommitResponse::default().with_topics(topics.collect())
 }
 
+/// The code for a name that the user has no grant on. The broker only leaves its offsets out.
+fn refusal(cx: &Context, resource: Resource, name: &str) -> Option<i16> {
+    cx.broker.authorize(None, resource, name).err().map(|error| error::code(&error))
+}
+
 pub(crate) async fn offset_fetch(cx: &Context, request: OffsetFetchRequest) -> OffsetFetchResponse {
     if cx.version >= 8 {
         let groups = distinct(request.groups, |it| it.group_id.clone()).into_iter().map(|group| {
             let wanted = (group.topics)
                 .map(|all| all.into_iter().map(|it| (it.name, it.partition_indexes)).collect());
             OffsetFetchResponseGroup::default()
+                .with_error_code(refusal(cx, Resource::Group, &group.group_id).unwrap_or(0))
                 .with_topics(committed(cx, &group.group_id, wanted, request.require_stable))
                 .with_group_id(group.group_id)
         });
@@ -102,7 +108,10 @@ pub(crate) async fn offset_fetch(cx: &Context, request: OffsetFetchRequest) -> O
                 .with_name(topic.name)
                 .with_partitions(partitions.collect())
         });
-    OffsetFetchResponse::default().with_topics(topics.collect())
+    let refused = refusal(cx, Resource::Group, &request.group_id).filter(|_| cx.version >= 2);
+    OffsetFetchResponse::default()
+        .with_error_code(refused.unwrap_or(0))
+        .with_topics(topics.collect())
 }
 
 /// A group's offsets in the wanted partitions, or in all where it has one.
@@ -123,10 +132,15 @@ fn committed(
         });
         topics.collect()
     });
+    let group_refusal = refusal(cx, Resource::Group, group);
     let mut seen = std::collections::HashSet::new();
     let topics = wanted.into_iter().map(|(name, mut partitions)| {
         partitions.retain(|partition| seen.insert((name.clone(), *partition)));
+        let refused = group_refusal.or_else(|| refusal(cx, Resource::Topic, &name));
         let partitions = partitions.into_iter().map(|partition| {
+            if let Some(code) = refused {
+                return position(None).with_partition_index(partition).with_error_code(code);
+            }
             let key = (name.as_str(), index(partition));
             if !pending.is_empty() && pending.contains(&(key.0.into(), key.1)) {
                 return position(None)

@@ -47,6 +47,9 @@ pub(super) fn of(key: ApiKey) -> Option<&'static [Field]> {
         InitProducerId => &[Str, I32, Since(3, &[I64, I16])],
         OffsetForLeaderEpoch => &[Since(3, &[I32]), Each(&[Str, Each(&[I32, I32, I32])])],
 
+        SaslHandshake => &[Str],
+        SaslAuthenticate => &[Blob],
+
         FindCoordinator => &[Until(3, &[Str]), Since(1, &[I8]), Since(4, &[STRINGS])],
         JoinGroup => &[
             Str, I32, Since(1, &[I32]), Str, Since(5, &[Str]), Str, Each(&[Str, Blob]),

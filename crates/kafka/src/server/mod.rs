@@ -3,16 +3,18 @@
 
 mod line;
 mod requests;
+mod sign_in;
 
 use std::io;
 use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
+use std::time::Instant;
 
 use bytes::Buf;
 use futures_util::future::poll_immediate;
 use lowwater_broker::{Broker, Charge};
-use lowwater_net::{Socket, Stopping, accept_until};
+use lowwater_net::{LogThrottle, Socket, Stopping, accept_until};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::OwnedSemaphorePermit;
@@ -20,6 +22,7 @@ use tokio::time::timeout;
 
 use self::line::Line;
 use self::requests::Requests;
+use self::sign_in::sign_in;
 use crate::calls::Answer;
 use crate::context::Node;
 use crate::error::Fault;
@@ -46,18 +49,32 @@ pub async fn serve(
     shutdown: impl Future<Output = ()>,
 ) {
     let options = Arc::new(options);
-    let converse = |stream: TcpStream, stopping| {
-        let cx = context(&broker, &options, &stream);
+    let refusals = Arc::new(LogThrottle::default());
+    let converse = |stream: TcpStream, mut stopping: Stopping| {
+        let (cx, refusals) = (context(&broker, &options, &stream), refusals.clone());
         async move {
             // Without addresses, the peer has gone already.
             let Ok(cx) = cx else { return };
             let peer = cx.peer;
-            converse(stream, cx, stopping).await.unwrap_or_else(|it| report(peer, &it));
+            let admitted = tokio::select! {
+                biased;
+                admitted = admit(stream, cx, &refusals) => admitted,
+                () = stopping.begun() => None,
+            };
+            let Some((socket, cx)) = admitted else { return };
+            let revoked = cx.broker.revoked();
+            let outcome = tokio::select! {
+                biased;
+                () = revoked => Err(Fault::Revoked),
+                outcome = converse(socket, cx, stopping) => outcome,
+            };
+            outcome.unwrap_or_else(|it| report(peer, &it));
         }
     };
     // The protocol has no way to say why a connection is refused.
+    let (seats, tls) = (&options.seats, options.tls.as_ref());
     let connections =
-        accept_until("Kafka", listeners, &options.seats, Arc::default(), shutdown, converse).await;
+        accept_until("Kafka", listeners, seats, tls, Arc::default(), shutdown, converse).await;
     broker.stop_waiting();
     connections.finish(options.limits.shutdown_grace).await;
 }
@@ -77,16 +94,43 @@ fn context(broker: &Broker, options: &Arc<Options>, stream: &TcpStream) -> io::R
 /// The client sees only a closed connection, so the log is the one place that can say why.
 fn report(peer: SocketAddr, fault: &Fault) {
     match fault {
-        Fault::Io(_) => tracing::debug!(%peer, "a Kafka connection ended early: {fault}"),
+        Fault::Io(_) | Fault::Revoked => {
+            tracing::debug!(%peer, "a Kafka connection ended early: {fault}")
+        }
         Fault::Unencodable(_) => tracing::error!(%peer, "closing a Kafka connection: {fault}"),
         _ => tracing::info!(%peer, "closing a Kafka connection: {fault}"),
     }
 }
 
+/// Takes a new connection through TLS and sign-in, as far as they are asked for.
+async fn admit(
+    stream: TcpStream,
+    cx: Context,
+    refusals: &LogThrottle,
+) -> Option<(Socket, Context)> {
+    let options = &cx.options;
+    let mut socket =
+        Socket::open(stream, options.tls.as_ref(), &[], options.limits.stall_timeout).await?;
+    if !cx.broker.requires_sign_in() {
+        return Some((socket, cx));
+    }
+    let (peer, fault) = match sign_in(&mut socket, &cx).await {
+        Ok(broker) => return Some((socket, Context { broker, ..cx })),
+        Err(fault) => (cx.peer, fault),
+    };
+    if !matches!(fault, Fault::Io(_))
+        && let Some(count) = refusals.admit(Instant::now())
+    {
+        tracing::warn!(%peer, count, "a Kafka sign-in failed: {fault}");
+    } else {
+        tracing::debug!(%peer, "a Kafka sign-in failed: {fault}");
+    }
+    None
+}
+
 /// Answers one connection's requests until either side ends it.
-async fn converse(stream: TcpStream, cx: Context, mut stopping: Stopping) -> Result<(), Fault> {
+async fn converse(mut socket: Socket, cx: Context, mut stopping: Stopping) -> Result<(), Fault> {
     let limits = cx.options.limits.clone();
-    let mut socket = Socket::new(stream, limits.stall_timeout);
     let (outcome, was_busy) = {
         let (input, output) = tokio::io::split(&mut socket);
         // `Requests` bounds what is under way, and so this line.
@@ -120,12 +164,20 @@ async fn answer(started: &Line<Started>, mut output: impl AsyncWrite + Unpin) ->
             Ok(Some(reply)) => gathered.push_reply(request.correlation_id, reply)?,
             Ok(None) => {}
             Err(fault) => {
-                output.write_all_buf(&mut gathered).await?;
+                send(&mut gathered, &mut output).await?;
                 return Err(fault);
             }
         }
     }
-    Ok(output.write_all_buf(&mut gathered).await?)
+    Ok(send(&mut gathered, &mut output).await?)
+}
+
+async fn send(pieces: &mut Pieces, output: &mut (impl AsyncWrite + Unpin)) -> io::Result<()> {
+    if !pieces.has_remaining() {
+        return Ok(());
+    }
+    output.write_all_buf(pieces).await?;
+    output.flush().await
 }
 
 /// Awaits `next`, having first written what is gathered if that would otherwise wait.
@@ -140,6 +192,6 @@ async fn write_unless_ready<T>(
     {
         return Ok(ready);
     }
-    output.write_all_buf(gathered).await?;
+    send(gathered, output).await?;
     Ok(next.await)
 }

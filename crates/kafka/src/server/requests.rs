@@ -4,6 +4,7 @@
 //!   takes a share by its size; any other takes the whole window, and so runs alone.
 //! - Memory is reserved and charged by what the client has sent, never by what a length claims.
 
+use std::future::ready;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,7 +19,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, Sleep, sleep, timeout};
 
 use super::{Line, Started};
-use crate::calls::{self, Call, Handler};
+use crate::calls::{self, Answer, Call, Handler};
 use crate::error::Fault;
 use crate::{Context, guard};
 
@@ -32,7 +33,7 @@ const MAX_TRUSTED_BYTES: usize = 2 << 20;
 /// About what one element of a request takes once it is decoded and answered.
 const ELEMENT_BYTES: usize = 256;
 /// A request's key, version and correlation id.
-const HEAD_BYTES: usize = 8;
+pub(super) const HEAD_BYTES: usize = 8;
 /// A connection is looked at this often within the idle timeout, which spares each request a timer.
 const IDLE_LOOKS: u32 = 8;
 
@@ -106,8 +107,8 @@ impl<R: AsyncRead + Unpin> Requests<R> {
 
     async fn start(&mut self, frame: Frame) -> Result<Started, Fault> {
         let Frame { call, version, correlation_id, rest, share, mut charge } = frame;
-        let answer = match call {
-            None => calls::refuse_api_versions(),
+        let answer: Answer = match call {
+            None => Box::pin(ready(calls::greet(version).map(Some))),
             Some(call) => {
                 let checked = guard::check(call.key, version, &rest)?;
                 pay(&self.cx, &mut charge, checked.elements * ELEMENT_BYTES).await?;

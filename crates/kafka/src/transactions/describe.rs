@@ -12,10 +12,10 @@ use kafka_protocol::messages::{
     DescribeTransactionsResponse, ListTransactionsRequest, ListTransactionsResponse, TopicName,
     TransactionalId, describe_transactions_response, list_transactions_response,
 };
-use lowwater_broker::{Marker, ProducerInfo, TransactionInfo, TransactionState};
+use lowwater_broker::{Marker, ProducerInfo, Resource, TransactionInfo, TransactionState};
 
 use crate::Context;
-use crate::error::Failure;
+use crate::error::{Failure, code};
 use crate::groups::distinct;
 
 /// Kafka's names, those of states that last no time here included.
@@ -87,7 +87,10 @@ pub(crate) async fn describe_transactions(
         let slot =
             describe_transactions_response::TransactionState::default().with_transactional_id(name);
         let Ok(info) = found else {
-            return slot.with_error_code(ResponseError::TransactionalIdNotFound.code());
+            // Another user's id and a free one look the same.
+            let seen = cx.broker.authorize(None, Resource::TransactionalId, &slot.transactional_id);
+            let unknown = ResponseError::TransactionalIdNotFound.code();
+            return slot.with_error_code(seen.map_or_else(|error| code(&error), |()| unknown));
         };
         let topics = info.partitions.chunk_by(|a, b| a.0 == b.0).map(|topic| {
             let partitions = topic.iter().map(|(_, index)| index.cast_signed()).collect();

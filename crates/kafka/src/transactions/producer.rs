@@ -14,9 +14,10 @@ use kafka_protocol::messages::{
     AddPartitionsToTxnResponse, EndTxnRequest, EndTxnResponse, InitProducerIdRequest,
     InitProducerIdResponse, TxnOffsetCommitRequest, TxnOffsetCommitResponse,
 };
-use lowwater_broker::{Error, Marker, ProducerEpoch};
+use lowwater_broker::{Error, Marker, ProducerEpoch, Right};
 
 use super::{code, producer};
+use crate::data::topic_for;
 use crate::{Context, groups};
 
 fn code_of(cx: &Context, result: Result<(), Error>) -> i16 {
@@ -31,12 +32,19 @@ pub(crate) async fn init_producer_id(
         Some(producer(request.producer_id, request.producer_epoch)).filter(|it| it.id >= 0);
     let timeout = Duration::from_millis(request.transaction_timeout_ms.try_into().unwrap_or(0));
     let granted = match &request.transactional_id {
-        Some(name) => cx.broker.init_transactions(name, timeout, current).await,
-        None => Ok(ProducerEpoch { id: cx.broker.new_producer_id(), epoch: 0 }),
+        Some(name) => cx
+            .broker
+            .init_transactions(name, timeout, current)
+            .await
+            .map_err(|error| code(&error, cx.version >= 4)),
+        None if cx.broker.may_produce() => {
+            Ok(ProducerEpoch { id: cx.broker.new_producer_id(), epoch: 0 })
+        }
+        None => Err(ResponseError::ClusterAuthorizationFailed.code()),
     };
     let (error_code, ProducerEpoch { id, epoch }) = match granted {
         Ok(producer) => (0, producer),
-        Err(error) => (code(&error, cx.version >= 4), ProducerEpoch { id: -1, epoch: -1 }),
+        Err(code) => (code, ProducerEpoch { id: -1, epoch: -1 }),
     };
     InitProducerIdResponse::default()
         .with_error_code(error_code)
@@ -49,26 +57,23 @@ pub(crate) async fn add_partitions(
     request: AddPartitionsToTxnRequest,
 ) -> AddPartitionsToTxnResponse {
     let find = |name: &str, index: i32| {
-        let topic = cx.broker.topic(name).ok()?;
-        u32::try_from(index)
-            .ok()
-            .filter(|index| *index < topic.partition_count())
-            .map(|index| (topic, index))
+        let topic = topic_for(cx, Right::Write, name).map_err(|failure| failure.code)?;
+        let index = u32::try_from(index).ok().filter(|index| *index < topic.partition_count());
+        index.map(|index| (topic, index)).ok_or(ResponseError::UnknownTopicOrPartition.code())
     };
     let topics = request.v3_and_below_topics;
     let found = Vec::from_iter(
         topics.iter().flat_map(|topic| topic.partitions.iter().map(|it| find(&topic.name, *it))),
     );
     let producer = producer(request.v3_and_below_producer_id, request.v3_and_below_producer_epoch);
-    let error_code = match found.iter().cloned().collect::<Option<Vec<_>>>() {
-        Some(partitions) => {
+    let error_code = match found.iter().cloned().collect::<Result<Vec<_>, _>>() {
+        Ok(partitions) => {
             let name = &request.v3_and_below_transactional_id;
             code_of(cx, cx.broker.add_partitions_to_transaction(name, producer, &partitions).await)
         }
-        None => ResponseError::OperationNotAttempted.code(),
+        Err(_) => ResponseError::OperationNotAttempted.code(),
     };
-    let unknown = ResponseError::UnknownTopicOrPartition.code();
-    let mut codes = found.iter().map(|found| if found.is_some() { error_code } else { unknown });
+    let mut codes = found.into_iter().map(|found| found.err().unwrap_or(error_code));
     let results = topics.into_iter().map(|topic| {
         let partitions = topic.partitions.into_iter().zip(&mut codes).map(|(index, code)| {
             AddPartitionsToTxnPartitionResult::default()

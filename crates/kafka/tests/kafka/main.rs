@@ -1,9 +1,11 @@
 //! The Kafka interface over real sockets, with requests from the library's encoder.
 
+mod access;
 mod admin;
 mod connections;
 mod data;
 mod keyless;
 mod server;
+mod sign_in;
 mod syncs;
 mod transactions;

@@ -1,5 +1,8 @@
 //! The list of commands, and the options that all client commands share.
 
+use std::ffi::OsString;
+use std::path::Path;
+
 use clap::error::ErrorKind;
 use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, CommandFactory, FromArgMatches, Parser, Subcommand};
@@ -42,6 +45,15 @@ struct ClientOptions {
     /// The token of a user, for a broker that has authentication on
     #[arg(long, global = true, env = "LOWWATER_TOKEN", hide_env_values = true)]
     token: Option<String>,
+    /// For an https URL, trust the certificates in this PEM file [default: the system's]
+    #[arg(
+        long = "ca-cert",
+        id = "ca-cert",
+        global = true,
+        env = "LOWWATER_CA_CERT",
+        value_name = "FILE"
+    )]
+    ca_cert: Option<OsString>,
     /// Print JSON, for programs
     #[arg(long, global = true)]
     json: bool,
@@ -81,9 +93,14 @@ enum Command {
 }
 
 /// Clap gives global options to every command. These take their place in `serve`, out of its help.
-fn hidden_client_options() -> [Arg; 3] {
+fn hidden_client_options() -> [Arg; 4] {
     let hidden = |name| Arg::new(name).long(name).hide(true);
-    [hidden("url"), hidden("token"), hidden("json").action(ArgAction::SetTrue)]
+    [
+        hidden("url"),
+        hidden("token"),
+        hidden("ca-cert").value_parser(clap::value_parser!(OsString)),
+        hidden("json").action(ArgAction::SetTrue),
+    ]
 }
 
 /// Reads the command line, or exits with help or a usage error.
@@ -104,7 +121,8 @@ pub fn parse() -> Cli {
 
 impl Cli {
     pub fn run(self) -> Result<()> {
-        let client = || Client::new(&self.client.url, self.client.token.as_deref());
+        let ca_cert = self.client.ca_cert.as_ref().filter(|path| !path.is_empty()).map(Path::new);
+        let client = || Client::new(&self.client.url, self.client.token.as_deref(), ca_cert);
         let style = if self.client.json { Style::Json } else { Style::Text };
         match self.command {
             Command::Serve(args) => serve::run(args),

@@ -2,7 +2,7 @@
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::runtime::{Builder, Runtime};
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::error::{Result, failure};
 
@@ -23,9 +23,17 @@ pub fn runtime(mut builder: Builder) -> Result<Runtime> {
     builder.enable_all().build().map_err(|error| failure!("cannot start threads: {error}"))
 }
 
+fn catch(kind: SignalKind) -> Result<Signal> {
+    signal(kind).map_err(|error| failure!("cannot catch signals: {error}"))
+}
+
+/// Catches SIGHUP from now on.
+pub fn hangups() -> Result<Signal> {
+    catch(SignalKind::hangup())
+}
+
 /// Catches SIGTERM and SIGINT from now on. The future gives the name of the first to arrive.
 pub fn stop_signal() -> Result<impl Future<Output = &'static str>> {
-    let catch = |kind| signal(kind).map_err(|error| failure!("cannot catch signals: {error}"));
     let mut terminate = catch(SignalKind::terminate())?;
     let mut interrupt = catch(SignalKind::interrupt())?;
     Ok(async move {

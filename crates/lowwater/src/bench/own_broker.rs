@@ -30,7 +30,7 @@ impl OwnBroker {
             if let Some((_, url)) = line.split_once("listening on http://") {
                 // A full pipe would stop the broker, and its warnings may explain a result.
                 std::thread::spawn(move || io::copy(&mut log, &mut io::stderr()));
-                return Ok((broker, Client::new(url, None)?));
+                return Ok((broker, Client::new(url, None, None)?));
             }
             said = line;
         }

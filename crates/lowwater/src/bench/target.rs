@@ -57,6 +57,12 @@ impl Target<'_> {
                 let driver = Http { client, topic_path: &topic.path, is_idempotent };
                 measure(&driver, shape, duration).await
             }
+            Protocol::Kafka if client.url().is_tls || client.authorization().is_some() => {
+                Err(failure!(
+                    "bench speaks Kafka with neither TLS nor SASL; measure a broker that has no \
+                     --tls-cert and no admin token, and give no --token"
+                ))
+            }
             Protocol::Kafka => {
                 let driver = Kafka { address: &self.kafka, topic: &topic.name, is_idempotent };
                 measure(&driver, shape, duration).await

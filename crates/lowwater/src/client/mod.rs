@@ -1,9 +1,11 @@
 //! A blocking client of the HTTP interface. Every request passes through [`Client::send`].
 
 mod model;
+mod tls;
 mod url;
 
 use std::io::ErrorKind;
+use std::path::Path;
 use std::time::Duration;
 
 use serde::Deserialize;
@@ -43,14 +45,20 @@ pub struct Reply {
 }
 
 impl Client {
-    pub fn new(url: &str, token: Option<&str>) -> Result<Self> {
+    pub fn new(url: &str, token: Option<&str>, ca_cert: Option<&Path>) -> Result<Self> {
         let url = BaseUrl::parse(url)?;
         let token = token.map(str::trim).filter(|token| !token.is_empty());
         if token.is_some_and(|token| token.contains(char::is_control)) {
             return Err(failure!("the token holds a control character; check how it was copied"));
         }
-        let config = Agent::config_builder()
-            .proxy(if url.is_local() { None } else { Proxy::try_from_env() })
+        // An https proxy needs roots too, but reading the system's would slow every local command.
+        let proxy = if url.is_local() { None } else { Proxy::try_from_env() };
+        let mut config = Agent::config_builder();
+        if url.is_tls || proxy.is_some() {
+            config = config.tls_config(tls::config(ca_cert)?);
+        }
+        let config = config
+            .proxy(proxy)
             .http_status_as_error(false)
             .max_redirects(0)
             .timeout_connect(Some(CONNECT_TIMEOUT))
@@ -150,6 +158,9 @@ impl Client {
 
     fn unanswered(&self, error: ureq::Error) -> Error {
         use ErrorKind::{AddrNotAvailable, ConnectionRefused, HostUnreachable, NetworkUnreachable};
+        if let Some(why) = tls::explain(&error) {
+            return failure!("no secure connection to {}: {why}", self.url);
+        }
         let never_connected = match &error {
             ureq::Error::Io(error) => matches!(
                 error.kind(),

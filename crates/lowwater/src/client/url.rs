@@ -11,6 +11,7 @@ pub const DEFAULT_URL: &str = "http://127.0.0.1:8082";
 
 #[derive(Clone)]
 pub struct BaseUrl {
+    pub is_tls: bool,
     /// An IPv6 address keeps its brackets.
     host: String,
     port: u16,
@@ -28,9 +29,11 @@ impl BaseUrl {
         };
         let invalid = || failure!("{text:?} is not a broker's URL; give one like {DEFAULT_URL}");
         let uri: Uri = full.parse().map_err(|_| invalid())?;
-        if uri.scheme_str() != Some("http") {
-            return Err(failure!("this client speaks only plain HTTP; give an http:// URL"));
-        }
+        let (is_tls, usual_port) = match uri.scheme_str() {
+            Some("http") => (false, 80),
+            Some("https") => (true, 443),
+            _ => return Err(failure!("this client speaks HTTP; give an http:// or https:// URL")),
+        };
         let authority = uri.authority().ok_or_else(invalid)?;
         if authority.as_str().contains('@') {
             return Err(failure!("the URL holds a user's name; give a token with --token instead"));
@@ -39,9 +42,14 @@ impl BaseUrl {
         if host.is_empty() || uri.query().is_some() {
             return Err(invalid());
         }
-        let port = if authority.as_str() == host { Some(80) } else { authority.port_u16() };
+        let port = if authority.as_str() == host { Some(usual_port) } else { authority.port_u16() };
         let prefix = uri.path().trim_end_matches('/').to_owned();
-        Ok(Self { host: host.to_ascii_lowercase(), port: port.ok_or_else(invalid)?, prefix })
+        Ok(Self {
+            is_tls,
+            host: host.to_ascii_lowercase(),
+            port: port.ok_or_else(invalid)?,
+            prefix,
+        })
     }
 
     pub fn host(&self) -> &str {
@@ -63,7 +71,8 @@ impl BaseUrl {
 
 impl fmt::Display for BaseUrl {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "http://{}{}", self.authority(), self.prefix)
+        let scheme = if self.is_tls { "https" } else { "http" };
+        write!(f, "{scheme}://{}{}", self.authority(), self.prefix)
     }
 }
 
@@ -99,12 +108,13 @@ mod tests {
             (":9000", "http://127.0.0.1:9000", true),
             ("http://[::1]:9000/", "http://[::1]:9000", true),
             ("http://broker.example/log/", "http://broker.example:80/log", false),
+            ("https://a", "https://a:443", false),
             ("localhost.example:1", "http://localhost.example:1", false),
         ] {
             let url = BaseUrl::parse(text).unwrap();
             assert_eq!((url.to_string().as_str(), url.is_local()), (full, is_local));
         }
-        for bad in ["https://a", "a:99999", "a b", "http://u:p@a", "http://a/?q"] {
+        for bad in ["ftp://a", "a:99999", "a b", "http://u:p@a", "http://a/?q"] {
             assert!(BaseUrl::parse(bad).is_err(), "{bad}");
         }
     }

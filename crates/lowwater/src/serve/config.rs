@@ -5,10 +5,13 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use lowwater_broker::Settings;
+use lowwater_net::Tls;
 use tracing::level_filters::LevelFilter;
 
 use super::address::{Address, Advertised};
 use super::file::ConfigFile;
+use super::logging::LogFormat;
+use super::{origin, token};
 use crate::error::{Result, failure};
 use crate::setting::{Assignment, parse_assignment};
 
@@ -24,6 +27,7 @@ Examples:
   lowwater serve
   lowwater serve --data-dir /var/lib/lowwater --http :9000
   lowwater serve --set num.partitions=3 --set segment.bytes=64MiB
+  lowwater serve --http 0.0.0.0:8082 --admin-token-file token --tls-cert cert.pem --tls-key key.pem
   lowwater serve --config lowwater.toml";
 
 #[derive(clap::Args, Default)]
@@ -41,13 +45,32 @@ pub struct Args {
     /// A name by which clients reach this broker; may be repeated. Kafka clients are told the first [default: the address that each connected to]
     #[arg(long, value_name = "HOST[:PORT]")]
     advertise: Vec<String>,
-    /// Allow an address other than loopback, though clients are not authenticated
+    /// Make clients sign in; this is the secret of the user `admin`. Other users of the machine can see a flag, so prefer the variable or a file
+    // Or a token that starts with a hyphen would be quoted in a usage error.
+    #[arg(long, value_name = "TOKEN", allow_hyphen_values = true)]
+    admin_token: Option<String>,
+    /// A file that holds the admin token
+    #[arg(long, value_name = "FILE")]
+    admin_token_file: Option<String>,
+    /// Speak TLS on both listeners, with this PEM chain; it is read again when it changes
+    #[arg(long, value_name = "FILE")]
+    tls_cert: Option<String>,
+    /// The certificate's private key, as PEM
+    #[arg(long, value_name = "FILE")]
+    tls_key: Option<String>,
+    /// Let web pages from this origin call the broker; may be repeated
+    #[arg(long, value_name = "ORIGIN")]
+    cors_origin: Vec<String>,
+    /// Allow an address other than loopback with no admin token
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true)]
     #[arg(default_missing_value = "true")]
     allow_anonymous: Option<String>,
     /// off, error, warn, info, debug or trace [default: info]
     #[arg(long, value_name = "LEVEL")]
     log_level: Option<String>,
+    /// How the log is written [default: text]
+    #[arg(long, value_name = "text|json")]
+    log_format: Option<String>,
     /// A TOML file of these options, with settings in its [set] table
     #[arg(short, long, value_name = "FILE")]
     config: Option<PathBuf>,
@@ -62,7 +85,12 @@ pub struct Config {
     pub kafka: Option<Address>,
     pub advertise: Vec<Advertised>,
     pub allow_anonymous: bool,
+    /// The token itself is in `settings`, as hashes.
+    pub has_admin_token: bool,
+    pub tls: Option<Tls>,
+    pub cors_origins: Vec<String>,
     pub log_level: LevelFilter,
+    pub log_format: LogFormat,
     pub settings: Settings,
 }
 
@@ -86,6 +114,14 @@ impl Config {
         let anonymous = sources.option("allow-anonymous", args.allow_anonymous, parse_switch)?;
         let log_level = sources.option("log-level", args.log_level, parse_level)?;
         let advertised = (!args.advertise.is_empty()).then(|| args.advertise.join(","));
+        let log_format = sources.option("log-format", args.log_format, str::parse)?;
+        let origins = (!args.cors_origin.is_empty()).then(|| args.cors_origin.join(","));
+        let origins = sources.option("cors-origin", origins, origin::parse_list)?;
+        let admin_token = sources.admin_token(args.admin_token, args.admin_token_file)?;
+        let mut settings = sources.settings(args.set)?;
+        if let Some(token) = &admin_token {
+            settings.set_admin_token(token);
+        }
         Ok(Self {
             data_dir,
             http: http.unwrap_or(Address::loopback(DEFAULT_HTTP_PORT)),
@@ -93,7 +129,11 @@ impl Config {
             advertise: sources.option("advertise", advertised, parse_hosts)?.unwrap_or_default(),
             allow_anonymous: anonymous.unwrap_or(false),
             log_level: log_level.unwrap_or(LevelFilter::INFO),
-            settings: sources.settings(args.set)?,
+            log_format: log_format.unwrap_or_default(),
+            has_admin_token: admin_token.is_some(),
+            tls: sources.tls(args.tls_cert, args.tls_key)?,
+            cors_origins: origins.unwrap_or_default(),
+            settings,
         })
     }
 }
@@ -109,22 +149,55 @@ impl Sources<'_> {
         (self.variable)(variable).map(|value| value.to_string_lossy().into_owned())
     }
 
+    /// What each source says of an option, and the source's name, strongest first.
+    fn candidates(&self, name: &str, flag: Option<String>) -> [(Option<String>, String); 3] {
+        let variable = format!("LOWWATER_{}", name.to_uppercase().replace('-', "_"));
+        [
+            (flag, format!("--{name}")),
+            (self.text(&variable), variable),
+            (self.file.options.get(name).cloned(), format!("{name} in {:?}", self.file.path)),
+        ]
+    }
+
     fn option<T>(
         &self,
         name: &str,
         flag: Option<String>,
         parse: impl Fn(&str) -> Result<T, String>,
     ) -> Result<Option<T>> {
-        let variable = format!("LOWWATER_{}", name.to_uppercase().replace('-', "_"));
-        let candidates = [
-            (flag, format!("--{name}")),
-            (self.text(&variable), variable),
-            (self.file.options.get(name).cloned(), format!("{name} in {:?}", self.file.path)),
-        ];
-        let first = candidates.into_iter().find_map(|(text, source)| Some((text?, source)));
+        let mut candidates = self.candidates(name, flag).into_iter();
+        let first = candidates.find_map(|(text, source)| Some((text?, source)));
         first
             .map(|(text, source)| parse(&text).map_err(|why| failure!("{source}: {why}")))
             .transpose()
+    }
+
+    /// The token and its file are one option: the strongest source that gives either one wins.
+    fn admin_token(&self, token: Option<String>, file: Option<String>) -> Result<Option<String>> {
+        let tokens = self.candidates("admin-token", token);
+        for pair in tokens.into_iter().zip(self.candidates("admin-token-file", file)) {
+            let (token, source) = match pair {
+                ((None, _), (None, _)) => continue,
+                ((Some(text), source), (None, _)) => (token::parse(&text), source),
+                ((None, _), (Some(path), source)) => (token::read(&path), source),
+                ((_, one), (_, other)) => return Err(failure!("give {one} or {other}, not both")),
+            };
+            return token.map(Some).map_err(|why| failure!("{source}: {why}"));
+        }
+        Ok(None)
+    }
+
+    fn tls(&self, cert: Option<String>, key: Option<String>) -> Result<Option<Tls>> {
+        let path = |name, flag| self.option(name, flag, |text| Ok(PathBuf::from(text)));
+        match (path("tls-cert", cert)?, path("tls-key", key)?) {
+            (None, None) => Ok(None),
+            (Some(cert), Some(key)) => Tls::load(&cert, &key)
+                .map(Some)
+                .map_err(|error| failure!("cannot set up TLS: {error}")),
+            _ => {
+                Err(failure!("TLS needs a certificate and its key; give --tls-cert and --tls-key"))
+            }
+        }
     }
 
     /// Settings are merged name by name.

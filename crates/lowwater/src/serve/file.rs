@@ -8,7 +8,20 @@ use toml::{Table, Value};
 use crate::error::{Result, failure};
 
 /// Every flag of `serve` but `--config` and `--set`.
-const KEYS: [&str; 6] = ["data-dir", "http", "kafka", "advertise", "allow-anonymous", "log-level"];
+const KEYS: [&str; 12] = [
+    "data-dir",
+    "http",
+    "kafka",
+    "advertise",
+    "admin-token",
+    "admin-token-file",
+    "allow-anonymous",
+    "tls-cert",
+    "tls-key",
+    "cors-origin",
+    "log-level",
+    "log-format",
+];
 
 /// A file's values, each as the text that its flag would take.
 #[derive(Default)]
@@ -32,7 +45,13 @@ impl ConfigFile {
     }
 
     fn parse(&mut self, text: &str) -> Result<(), String> {
-        for (key, value) in text.parse::<Table>().map_err(|error| error.to_string())? {
+        // The library's own message quotes the line, which may hold the token.
+        let table = text.parse::<Table>().map_err(|error| {
+            let before = text.bytes().take(error.span().map_or(0, |span| span.start));
+            let line = 1 + before.filter(|byte| *byte == b'\n').count();
+            format!("line {line} is not valid TOML: {}", error.message())
+        })?;
+        for (key, value) in table {
             let flag = key.replace('_', "-");
             match value {
                 Value::Table(table) if key == "set" => self.add_settings("", table)?,

@@ -3,52 +3,33 @@
 mod address;
 mod cluster_id;
 mod config;
+mod exposure;
 mod file;
+mod logging;
+mod origin;
 mod seats;
-
-use std::io::{self, IsTerminal};
+mod systemd;
+mod token;
 
 use futures_util::FutureExt;
 use lowwater_broker::Broker;
+use lowwater_net::Tls;
 use tokio::net::TcpListener;
 use tokio::runtime::Builder;
-use tracing::{info, warn};
+use tracing::info;
 
 use crate::error::{Result, failure};
 use crate::{allocator, process};
-use address::{Address, Resolved};
 pub use config::Args;
 use config::Config;
+use exposure::resolve;
 
 pub fn run(args: Args) -> Result<()> {
     let config = Config::load(args, |name| std::env::var_os(name))?;
-    tracing_subscriber::fmt()
-        .with_max_level(config.log_level)
-        .with_writer(io::stderr)
-        .with_ansi(io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none())
-        .with_target(false)
-        // Its report of a failed write would panic, on the same closed standard error.
-        .log_internal_errors(false)
-        .init();
+    logging::start(config.log_level, config.log_format);
     process::raise_open_file_limit();
     allocator::bound_slack(config.settings.memory_shares().allocator_bytes);
     process::runtime(Builder::new_multi_thread())?.block_on(serve(config))
-}
-
-/// Refuses an address that other machines can reach, unless that was allowed.
-fn resolve(config: &Config, address: &Address, flag: &'static str) -> Result<Resolved> {
-    let resolved = address.resolve(flag)?;
-    if resolved.is_public() {
-        if !config.allow_anonymous {
-            return Err(failure!(
-                "{address} can be reached from other machines, and anyone there could read and \
-                 delete every topic; listen on loopback, or give --allow-anonymous if the network \
-                 is trusted"
-            ));
-        }
-        warn!("anyone who can reach {address} may read, write and delete");
-    }
-    Ok(resolved)
 }
 
 fn announce(scheme: &str, listeners: &[TcpListener]) {
@@ -68,12 +49,27 @@ fn kafka_options(config: &Config) -> Result<lowwater_kafka::Options> {
         advertised_host: advertised.map(|it| it.host.clone()),
         advertised_port: advertised.and_then(|it| it.port),
         log_dir: log_dir.display().to_string(),
+        tls: config.tls.clone(),
         ..Default::default()
     })
 }
 
+fn reload_on_hangup(tls: Option<Tls>) -> Result<()> {
+    let mut hangups = process::hangups()?;
+    tokio::spawn(async move {
+        while hangups.recv().await.is_some() {
+            match &tls {
+                Some(tls) => tls.reload().await,
+                None => info!("SIGHUP: there is no certificate to reload"),
+            }
+        }
+    });
+    Ok(())
+}
+
 async fn serve(config: Config) -> Result<()> {
     let signal = process::stop_signal()?;
+    reload_on_hangup(config.tls.clone())?;
     // Listeners come first, so that a wrong address leaves no data directory behind.
     let http = resolve(&config, &config.http, "--http")?;
     let kafka = config.kafka.as_ref().map(|it| resolve(&config, it, "--kafka")).transpose()?;
@@ -93,15 +89,19 @@ async fn serve(config: Config) -> Result<()> {
     };
 
     info!("lowwater {} has opened {:?}", env!("CARGO_PKG_VERSION"), config.data_dir);
-    announce("http", &http_listeners);
-    announce("kafka", &kafka_listeners);
+    let (web, wire) = if config.tls.is_some() { ("https", "kafka+tls") } else { ("http", "kafka") };
+    announce(web, &http_listeners);
+    announce(wire, &kafka_listeners);
+    systemd::notify("READY=1");
 
     let mut extra_hosts = Vec::from_iter(config.advertise.into_iter().map(|it| it.host));
     extra_hosts.push(config.http.host().to_owned());
     let http_options = lowwater_http::Options {
         is_public: http.is_public(),
         extra_hosts,
+        cors_origins: config.cors_origins,
         seats,
+        tls: config.tls,
         ..Default::default()
     };
     let mut fault = None;
@@ -110,6 +110,7 @@ async fn serve(config: Config) -> Result<()> {
             name = signal => info!("{name}: finishing the requests under way"),
             error = broker.failed() => fault = Some(error),
         }
+        systemd::notify("STOPPING=1");
     }
     .shared();
     tokio::join!(

@@ -12,6 +12,7 @@ mod limits;
 mod produce;
 mod retention;
 mod serve;
+mod tls;
 mod topics;
 mod users;
 mod volume;

@@ -9,7 +9,7 @@ use super::wire::{Wire, garbled, number};
 use super::{Driver, FOLLOW_MS, PAGE_BYTES, Reader, Writer, put, put_number};
 use crate::bench::workload::Request;
 use crate::client::{BaseUrl, Client, refusal};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, failure};
 
 const BEFORE_VALUE: &[u8] = b"\"value_text\":\"";
 
@@ -45,6 +45,11 @@ pub struct Pager {
 impl Http<'_> {
     async fn connect(&self) -> Result<Connection> {
         let url = self.client.url().clone();
+        if url.is_tls {
+            return Err(failure!(
+                "bench does not send its load over TLS; measure a broker that has no --tls-cert"
+            ));
+        }
         let authority = url.authority();
         let wire = Wire::dial(&authority)
             .await

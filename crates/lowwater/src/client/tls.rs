@@ -1,0 +1,45 @@
+//! Whom an https client trusts, and what to say when a handshake fails.
+
+use std::path::Path;
+
+use ureq::tls::{Certificate, RootCerts, TlsConfig};
+
+use crate::error::{Result, failure};
+
+/// Trusts the certificates in `ca_cert` alone, or else the system's.
+pub fn config(ca_cert: Option<&Path>) -> Result<TlsConfig> {
+    let roots = match ca_cert {
+        Some(path) => {
+            lowwater_net::read_certificates(path).map_err(|error| failure!("--ca-cert: {error}"))?
+        }
+        None => rustls_native_certs::load_native_certs().certs,
+    };
+    let roots = Vec::from_iter(roots.iter().map(|der| Certificate::from_der(der).to_owned()));
+    Ok(TlsConfig::builder()
+        .unversioned_rustls_crypto_provider(lowwater_net::crypto_provider())
+        .root_certs(RootCerts::new_with_certs(&roots))
+        .build())
+}
+
+/// The cause and the remedy, if the error is that of a handshake.
+pub fn explain(error: &ureq::Error) -> Option<String> {
+    use rustls::CertificateError::{BadSignature, Other, UnknownIssuer};
+    use rustls::Error::{InvalidCertificate, InvalidMessage};
+    let error: &rustls::Error = match error {
+        ureq::Error::Rustls(error) => error,
+        ureq::Error::Io(error) => error.get_ref()?.downcast_ref()?,
+        _ => return None,
+    };
+    let remedy = match error {
+        InvalidCertificate(UnknownIssuer | BadSignature) => {
+            "name the certificate of its issuer with --ca-cert or LOWWATER_CA_CERT"
+        }
+        InvalidCertificate(Other(_)) => {
+            "give the broker a certificate that is not an authority's (basicConstraints CA:FALSE)"
+        }
+        InvalidCertificate(_) => "check the names and dates in the broker's certificate",
+        InvalidMessage(_) => "if the broker has no --tls-cert, give an http:// URL",
+        _ => return None,
+    };
+    Some(format!("{error}; {remedy}"))
+}

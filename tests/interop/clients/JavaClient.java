@@ -3,12 +3,15 @@ import static java.nio.charset.StandardCharsets.UTF_8;
 import java.io.File;
 import java.io.IOException;
 import java.nio.ByteBuffer;
+import java.nio.file.Files;
+import java.nio.file.Path;
 import java.time.Duration;
 import java.util.ArrayList;
 import java.util.HashMap;
 import java.util.HexFormat;
 import java.util.List;
 import java.util.Map;
+import java.util.Properties;
 import java.util.concurrent.Future;
 import org.apache.kafka.clients.admin.Admin;
 import org.apache.kafka.clients.admin.AlterConfigOp;
@@ -33,13 +36,22 @@ import org.apache.kafka.common.utils.Utils;
  * The commands of ../driver/clients.py, with Kafka's Java client. There are two more. {@code
  * segments TOPIC FILE...} checks segment files and prints their records. {@code transact TOPIC}
  * aborts one transaction and commits another, and prints what Admin sees at each step.
+ * A file {@code client.properties} in the working directory adds to the settings.
  */
 public final class JavaClient {
     private final Map<String, Object> config = new HashMap<>();
     private final String topic;
 
-    private JavaClient(String bootstrap, String topic) {
+    private JavaClient(String bootstrap, String topic) throws IOException {
         config.put("bootstrap.servers", bootstrap);
+        var file = Path.of("client.properties");
+        if (Files.exists(file)) {
+            var properties = new Properties();
+            try (var reader = Files.newBufferedReader(file)) {
+                properties.load(reader);
+            }
+            properties.forEach((name, value) -> config.put(name.toString(), value));
+        }
         this.topic = topic;
     }
 

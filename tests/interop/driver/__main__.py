@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from tempfile import TemporaryDirectory, mkdtemp
 
-from . import bank, kcat, scenarios, suites
+from . import bank, kcat, scenarios, secure, suites
 from .broker import Broker, BrokerError
 from .case import Case, Failure, Run, interrupted
 from .paths import CACHE, TARGET
@@ -58,7 +58,8 @@ def select(names: list[str]) -> list[Case]:
             tuple(name + end for end in "/:[")
         )
 
-    cases = [*bank.cases(), *suites.cases(), *scenarios.cases(), *kcat.cases()]
+    modules = (bank, suites, scenarios, kcat, secure)
+    cases = [case for module in modules for case in module.cases()]
     for name in names:
         if not any(matches(case, name) for case in cases):
             sys.exit(

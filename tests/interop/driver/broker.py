@@ -4,12 +4,13 @@ import json
 import os
 import signal
 import socket
+import ssl
 import subprocess
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
-from http.client import HTTPConnection
+from http.client import HTTPConnection, HTTPSConnection
 from pathlib import Path
 from typing import Any
 
@@ -22,12 +23,21 @@ class BrokerError(Exception):
 
 
 @dataclass(frozen=True)
+class Security:
+    admin_token: str
+    # Signed by itself.
+    cert: Path
+    key: Path
+
+
+@dataclass(frozen=True)
 class Broker:
     binary: Path
     data: Path
     # The network is ours alone, so fixed ports are free.
     http_port: int = 8082
     kafka_port: int = 9092
+    security: Security | None = None
 
     @property
     def bootstrap(self) -> str:
@@ -39,13 +49,17 @@ class Broker:
             *("--http", f"{HOST}:{self.http_port}", "--kafka", self.bootstrap),
             *("--set", "num.partitions=4"),
         ]
-        level = os.environ.get("LOWWATER_LOG_LEVEL", "info")
+        env = {"LOWWATER_LOG_LEVEL": os.environ.get("LOWWATER_LOG_LEVEL", "info")}
+        if self.security:
+            env["LOWWATER_ADMIN_TOKEN"] = self.security.admin_token
+            env["LOWWATER_TLS_CERT"] = str(self.security.cert)
+            env["LOWWATER_TLS_KEY"] = str(self.security.key)
         with log.open("a") as output:
             return subprocess.Popen(
                 arguments,
                 stdout=output,
                 stderr=output,
-                env={"LOWWATER_LOG_LEVEL": level},
+                env=env,
             )
 
     @contextmanager
@@ -96,9 +110,17 @@ class Broker:
         body: object = None,
         accept: str = "application/json",
     ) -> bytes:
-        with closing(HTTPConnection(HOST, self.http_port, WAIT_SECONDS)) as connection:
+        headers = {"Accept": accept}
+        connection = HTTPConnection(HOST, self.http_port, WAIT_SECONDS)
+        if self.security:
+            headers["Authorization"] = f"Bearer {self.security.admin_token}"
+            trust = ssl.create_default_context(cafile=self.security.cert)
+            connection = HTTPSConnection(
+                HOST, self.http_port, timeout=WAIT_SECONDS, context=trust
+            )
+        with closing(connection):
             text = None if body is None else json.dumps(body)
-            connection.request(method, path, text, {"Accept": accept})
+            connection.request(method, path, text, headers)
             reply = connection.getresponse()
             content = reply.read()
         if reply.status >= 300:

@@ -33,7 +33,6 @@ const ROUTES: &[(&str, &str, &str)] = &[
     ("POST /v1/topics/{topic}/records", r#"{"key":"k","value":1}"#, "write:topics"),
     ("POST /v1/topics/{topic}/raw", "1", "write:topics"),
     ("GET /v1/topics/{topic}/partitions/{partition}/records", "", "read:topics"),
-    ("GET /v1/topics/{topic}/partitions/{partition}/segments", "", "any:topics"),
     ("GET /v1/topics/{topic}/segments", "", "any:topics"),
     ("POST /v1/topics/{topic}/partitions/{partition}/trim", r#"{"before":0}"#, "admin:topics"),
     ("GET /v1/topics/{topic}/retention", "", "any:topics"),

@@ -15,11 +15,19 @@ pub enum Right {
     Read,
     Write,
     Admin,
+    /// Only to see that it exists and how it stands, which every other right allows too.
+    Watch,
 }
 
 impl Right {
-    /// Every right.
+    /// The rights that together allow everything.
     pub const ALL: [Self; 3] = [Self::Read, Self::Write, Self::Admin];
+    const EACH: [Self; 4] = [Self::Read, Self::Write, Self::Admin, Self::Watch];
+
+    /// The right with this name.
+    pub fn named(name: &str) -> Option<Self> {
+        Self::EACH.into_iter().find(|right| right.name() == name)
+    }
 
     /// Its name in a grant.
     pub fn name(self) -> &'static str {
@@ -27,6 +35,7 @@ impl Right {
             Self::Read => "read",
             Self::Write => "write",
             Self::Admin => "admin",
+            Self::Watch => "watch",
         }
     }
 }
@@ -79,8 +88,8 @@ impl Grant {
     }
 
     fn check(&self) -> Result<(), String> {
-        if !(1..=Right::ALL.len()).contains(&self.allow.len()) {
-            return Err("allow must list read, write or admin, each at most once".into());
+        if !(1..=Right::EACH.len()).contains(&self.allow.len()) {
+            return Err("allow must list read, write, admin or watch, each at most once".into());
         }
         if self.targets().next().is_none() {
             return Err("it is on nothing; give it topics, groups or transactions".into());

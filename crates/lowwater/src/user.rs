@@ -38,7 +38,7 @@ enum Command {
     Create {
         #[arg(value_parser = Name::new())]
         name: String,
-        /// What it may do: read, write, admin or all, on topics, groups or transactions whose
+        /// What it may do: read, write, admin, watch or all, on topics, groups or transactions whose
         /// names match, as in 'read,write:topics=orders*'. Repeat it for more
         #[arg(short, long, alias = "allow", value_name = "RIGHTS:KIND=PATTERNS", required = true)]
         grant: Vec<Grant>,
@@ -80,9 +80,15 @@ impl FromStr for Grant {
         let mut allow = Vec::new();
         for name in rights.split(',').map(str::trim) {
             let before = allow.len();
-            allow.extend(Right::ALL.iter().filter(|right| name == "all" || name == right.name()));
+            allow.extend(if name == "all" {
+                Right::ALL.to_vec()
+            } else {
+                Vec::from_iter(Right::named(name))
+            });
             if allow.len() == before {
-                return Err(format!("{name:?} is not a right; use read, write, admin or all"));
+                return Err(format!(
+                    "{name:?} is not a right; use read, write, admin, watch or all"
+                ));
             }
         }
         allow.sort();

@@ -20,6 +20,7 @@ enum RightName {
     Read,
     Write,
     Admin,
+    Watch,
 }
 
 /// Rights on the names that match. It has at least one list of comma-separated patterns, in which
@@ -76,6 +77,7 @@ impl From<Grant> for GrantDescription {
             Right::Read => RightName::Read,
             Right::Write => RightName::Write,
             Right::Admin => RightName::Admin,
+            Right::Watch => RightName::Watch,
         });
         Self { allow: allow.collect(), topics, groups, transactions }
     }
@@ -158,6 +160,5 @@ fn read_grant(grant: Value<'_>) -> Result<Grant> {
 
 fn read_right(right: Value<'_>) -> Result<Right> {
     let name = right.string()?;
-    let known = Right::ALL.into_iter().find(|known| known.name() == name);
-    known.ok_or_else(|| right.refuse("\"read\", \"write\" or \"admin\""))
+    Right::named(&name).ok_or_else(|| right.refuse("\"read\", \"write\", \"admin\" or \"watch\""))
 }

@@ -64,6 +64,7 @@ pub use lowwater_store::{
     Transactor,
 };
 pub use membership::{MemberCommit, Membership, MembershipError, Turn};
+pub use metrics::RequestKind;
 pub use produce::{CheckedBatch, Draft, NewRecord, Placed, StoredBatch};
 pub use read::{
     BatchPage, Chunk, Cursor, FetchOptions, FetchPart, Fetched, Found, Isolation, Lookup,

@@ -10,6 +10,7 @@
 
 #[doc(hidden)]
 pub mod fuzzing;
+mod meter;
 mod openapi;
 mod options;
 mod problem;

@@ -30,6 +30,7 @@ pub(crate) enum Handler {
 
 pub(crate) struct Call {
     pub(crate) key: ApiKey,
+    pub(crate) name: &'static str,
     pub(crate) versions: RangeInclusive<i16>,
     pub(crate) handler: Handler,
 }
@@ -56,7 +57,7 @@ macro_rules! alone {
 
 macro_rules! table {
     ($($key:ident, $versions:expr, $handler:expr;)*) => {
-        &[$(Call { key: ApiKey::$key, versions: $versions, handler: $handler }),*]
+        &[$(Call { key: ApiKey::$key, name: stringify!($key), versions: $versions, handler: $handler }),*]
     };
 }
 

@@ -17,7 +17,16 @@ use prometheus_client::registry::Registry;
 
 use crate::Broker;
 
-type Labels = [(&'static str, &'static str); 3];
+type Labels = [(&'static str, &'static str); 4];
+
+/// What a request is counted under. Nothing in it comes from a client, so the kinds are few.
+#[derive(Clone, Copy, Debug)]
+pub struct RequestKind {
+    pub protocol: &'static str,
+    /// Empty if the protocol has none.
+    pub method: &'static str,
+    pub call: &'static str,
+}
 
 /// The requests that protocols have answered.
 pub(crate) struct Requests(Family<Labels, Histogram>);
@@ -29,15 +38,11 @@ impl Default for Requests {
 }
 
 impl Broker {
-    /// Notes a request that a protocol has answered. No label may come from a client.
-    pub fn note_request(
-        &self,
-        protocol: &'static str,
-        call: &'static str,
-        outcome: &'static str,
-        duration: Duration,
-    ) {
-        let labels = [("protocol", protocol), ("call", call), ("outcome", outcome)];
+    /// Notes a request that a protocol has answered.
+    pub fn note_request(&self, kind: RequestKind, outcome: &'static str, duration: Duration) {
+        let RequestKind { protocol, method, call } = kind;
+        let labels =
+            [("protocol", protocol), ("method", method), ("call", call), ("outcome", outcome)];
         self.0.requests.0.get_or_create(&labels).observe(duration.as_secs_f64());
     }
 

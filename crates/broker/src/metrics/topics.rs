@@ -11,7 +11,7 @@ use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
-use crate::{Broker, PartitionRetention, Retention, Topic};
+use crate::{Broker, HIDDEN_GROUP, PartitionRetention, Retention, Topic};
 
 type Labels = Vec<(&'static str, String)>;
 type Gauges = Family<Labels, Gauge<u64, AtomicU64>>;
@@ -133,7 +133,8 @@ pub(super) fn register(broker: &Broker, registry: &mut Registry) {
 fn places_by_group(retention: &Retention) -> BTreeMap<&str, Vec<Place<'_>>> {
     let mut groups = BTreeMap::<_, Vec<_>>::new();
     for partition in &retention.partitions {
-        for reader in &partition.log.holds.readers {
+        let readers = partition.log.holds.readers.iter();
+        for reader in readers.filter(|reader| &*reader.group != HIDDEN_GROUP) {
             let backlog = Backlog::new(reader.offset, partition.log.low, partition.log.high);
             let standing = reader.standing(&retention.config);
             let place = Place { partition, reader, standing, backlog };

@@ -12,14 +12,16 @@ pub mod requests;
 mod spec;
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use axum::Router;
+use axum::extract::{Request, State};
 use axum::handler::Handler;
 use axum::routing::{MethodFilter, MethodRouter, on};
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
 use utoipa::openapi::{Components, HttpMethod, Info, OpenApi, Paths};
 
-use crate::App;
+use crate::{App, meter};
 
 pub use spec::Spec;
 
@@ -49,7 +51,13 @@ macro_rules! constructors {
             handler: impl Handler<T, Arc<App>>,
             describe: Describe,
         ) -> Self {
-            let handler = on(MethodFilter::$filter, handler);
+            let timed = move |State(app): State<Arc<App>>, request: Request| async move {
+                let started = Instant::now();
+                let reply = handler.call(request, app.clone()).await;
+                meter::note(&app, stringify!($filter), path, started, &reply);
+                reply
+            };
+            let handler = on(MethodFilter::$filter, timed);
             Self { method: HttpMethod::$method, path, handler, describe }
         }
     )*};

@@ -6,6 +6,7 @@ mod follow;
 mod format;
 mod groups;
 mod health;
+mod metrics;
 mod page;
 mod produce;
 mod retention;
@@ -39,6 +40,7 @@ const TABLE: &[Section] = &[
     ("Tables", tables::operations),
     ("Users", users::operations),
     ("Broker", health::operations),
+    ("Broker", metrics::operations),
     ("Broker", document::operations),
 ];
 

@@ -13,7 +13,7 @@ use std::time::Instant;
 
 use bytes::Buf;
 use futures_util::future::poll_immediate;
-use lowwater_broker::{Broker, Charge};
+use lowwater_broker::{Broker, Charge, RequestKind};
 use lowwater_net::{LogThrottle, Socket, Stopping, accept_until};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
@@ -37,6 +37,8 @@ const GATHERED_BYTES: usize = 64 << 10;
 struct Started {
     correlation_id: i32,
     answer: Answer,
+    call: &'static str,
+    arrived_at: Instant,
     _room: (OwnedSemaphorePermit, Charge),
 }
 
@@ -135,8 +137,9 @@ async fn converse(mut socket: Socket, cx: Context, mut stopping: Stopping) -> Re
         let (input, output) = tokio::io::split(&mut socket);
         // `Requests` bounds what is under way, and so this line.
         let started = Line::new();
+        let broker = cx.broker.clone();
         let mut requests = Requests::new(input, cx);
-        let mut answering = pin!(answer(&started, output));
+        let mut answering = pin!(answer(&broker, &started, output));
         let outcome = tokio::select! {
             biased;
             outcome = requests.start_all(&started, &mut stopping) => outcome,
@@ -155,12 +158,20 @@ async fn converse(mut socket: Socket, cx: Context, mut stopping: Stopping) -> Re
 }
 
 /// Writes the replies in order. It writes only when the next is not ready, or it has gathered enough.
-async fn answer(started: &Line<Started>, mut output: impl AsyncWrite + Unpin) -> Result<(), Fault> {
+async fn answer(
+    broker: &Broker,
+    started: &Line<Started>,
+    mut output: impl AsyncWrite + Unpin,
+) -> Result<(), Fault> {
     let mut gathered = Pieces::default();
     while let Some(mut request) =
         write_unless_ready(started.take(), &mut gathered, &mut output).await?
     {
-        match write_unless_ready(&mut request.answer, &mut gathered, &mut output).await? {
+        let answer = write_unless_ready(&mut request.answer, &mut gathered, &mut output).await?;
+        let kind = RequestKind { protocol: "kafka", method: "", call: request.call };
+        let outcome = if answer.is_ok() { "answered" } else { "closed" };
+        broker.note_request(kind, outcome, request.arrived_at.elapsed());
+        match answer {
             Ok(Some(reply)) => gathered.push_reply(request.correlation_id, reply)?,
             Ok(None) => {}
             Err(fault) => {

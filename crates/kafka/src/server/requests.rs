@@ -107,6 +107,7 @@ impl<R: AsyncRead + Unpin> Requests<R> {
 
     async fn start(&mut self, frame: Frame) -> Result<Started, Fault> {
         let Frame { call, version, correlation_id, rest, share, mut charge } = frame;
+        let arrived_at = std::time::Instant::now();
         let answer: Answer = match call {
             None => Box::pin(ready(calls::greet(version).map(Some))),
             Some(call) => {
@@ -119,7 +120,8 @@ impl<R: AsyncRead + Unpin> Requests<R> {
                 }
             }
         };
-        Ok(Started { correlation_id, answer, _room: (share, charge) })
+        let call = call.map_or("ApiVersions", |call| call.name);
+        Ok(Started { correlation_id, answer, call, arrived_at, _room: (share, charge) })
     }
 
     /// Whether another request comes. Time spent on earlier ones does not count as idle.

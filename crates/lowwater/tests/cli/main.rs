@@ -9,6 +9,7 @@ mod full_disk;
 mod groups;
 mod harness;
 mod limits;
+mod metrics;
 mod produce;
 mod retention;
 mod serve;

@@ -1,0 +1,25 @@
+//! The broker's metrics, for Prometheus to scrape.
+
+use axum::response::Response;
+
+use super::State;
+use crate::openapi::Operation;
+use crate::reply;
+use crate::request::NoQuery;
+
+const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+pub fn operations() -> Vec<Operation> {
+    vec![Operation::get("/metrics", scrape, |spec| {
+        spec.named(
+            "getMetrics",
+            "Read the metrics, with the topics and groups that the user may see",
+        )
+        .reply(200, "The metrics.")
+        .media(OPEN_METRICS, "OpenMetrics text")
+    })]
+}
+
+async fn scrape(app: State, _: NoQuery) -> Response {
+    reply::typed(OPEN_METRICS, app.broker.metrics().await)
+}

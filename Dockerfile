@@ -10,7 +10,7 @@ COPY --from=build /src/target/release/lowwater /usr/local/bin/lowwater
 # A new volume takes its owner from this directory.
 COPY --from=build --chown=65532:65532 /data /data
 USER 65532:65532
-# A published port needs 0.0.0.0. The broker refuses that until it is given --allow-anonymous.
+# A published port needs 0.0.0.0. The broker refuses that until it has LOWWATER_ADMIN_TOKEN.
 ENV LOWWATER_DATA_DIR=/data LOWWATER_HTTP=0.0.0.0:8082 LOWWATER_KAFKA=0.0.0.0:9092
 VOLUME /data
 EXPOSE 8082 9092

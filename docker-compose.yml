@@ -2,10 +2,13 @@ services:
   lowwater:
     build: .
     environment:
-      # Clients are not authenticated, which is why the ports are published on loopback alone.
-      LOWWATER_ALLOW_ANONYMOUS: "true"
+      # Turns authentication on. Put it in a file named .env beside this one.
+      LOWWATER_ADMIN_TOKEN: ${LOWWATER_ADMIN_TOKEN:?set it to a long random secret}
+      # For `docker compose exec lowwater lowwater ...`.
+      LOWWATER_TOKEN: ${LOWWATER_ADMIN_TOKEN}
       # Kafka clients connect to the address that they are told, and the host may not reach the container's own.
       LOWWATER_ADVERTISE: localhost
+    # There is no TLS, which is why these are published on loopback alone.
     ports:
       - "127.0.0.1:8082:8082"
       - "127.0.0.1:9092:9092"

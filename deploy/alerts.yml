@@ -1,0 +1,81 @@
+# Example rules for Prometheus. They expect a scrape job named lowwater.
+groups:
+  - name: lowwater
+    rules:
+      - alert: LowwaterDown
+        expr: up{job="lowwater"} == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "Prometheus cannot scrape {{ $labels.instance }}"
+          remedy: "Check the service, the certificate and the token."
+
+      - alert: LowwaterDiskLow
+        expr: lowwater_disk_free_bytes / lowwater_disk_size_bytes < 0.1
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "Under 10% of the disk is left on {{ $labels.instance }}"
+          remedy: "Run `lowwater retention` on the largest topics, to see what holds them."
+
+      - alert: LowwaterDiskFilling
+        expr: predict_linear(lowwater_disk_free_bytes[1h], 12 * 3600) < 0
+        for: 30m
+        labels: { severity: warning }
+        annotations:
+          summary: "At this rate {{ $labels.instance }} is full within 12 hours"
+          remedy: "Shorten retention, set a cap, or add disk."
+
+      - alert: LowwaterGroupHoldsDisk
+        expr: sum without (topic) (lowwater_group_held_bytes) / ignoring (group) group_left lowwater_disk_size_bytes > 0.1
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "Group {{ $labels.group }} keeps over 10% of the disk from being freed"
+          remedy: "Restart its workers, or reset or delete the group."
+
+      - alert: LowwaterGroupStalled
+        expr: lowwater_group_stalled_seconds > 3600 and lowwater_group_holding_partitions > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Group {{ $labels.group }} has not moved on {{ $labels.topic }} for an hour"
+          remedy: "Restart its workers. At retention.consumer.idle.ms it stops holding data."
+
+      - alert: LowwaterRecordsLost
+        expr: increase(lowwater_topic_records_lost_to_caps_total[15m]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "A cap removed unread records of {{ $labels.topic }}"
+          remedy: "The log names the group and the offsets. Raise the cap, or set retention.max.action=reject."
+
+      - alert: LowwaterDamage
+        expr: lowwater_topic_damaged_ranges > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "Part of {{ $labels.topic }} cannot be read"
+          remedy: "The log names the file. See `lowwater verify` and `lowwater repair`."
+
+      - alert: LowwaterCompactionBehind
+        expr: lowwater_topic_compaction_backlog_bytes > 0 or lowwater_topic_compaction_failures > 0
+        for: 2h
+        labels: { severity: warning }
+        annotations:
+          summary: "Compaction of {{ $labels.topic }} is failing or behind"
+          remedy: "`lowwater retention` gives the last error."
+
+      - alert: LowwaterSlowSyncs
+        expr: histogram_quantile(0.99, rate(lowwater_sync_seconds_bucket[5m])) > 0.1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "Syncs on {{ $labels.instance }} take over 100 ms"
+          remedy: "Every write waits for them. Check the disk, and what else uses it."
+
+      - alert: LowwaterServerErrors
+        expr: sum without (call, outcome) (rate(lowwater_request_seconds_count{outcome="5xx"}[5m])) > 0.1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} is failing HTTP requests"
+          remedy: "Look at its log."

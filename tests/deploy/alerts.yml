@@ -1,0 +1,19 @@
+# For `promtool test rules`.
+rule_files: [../../deploy/alerts.yml]
+tests:
+  - interval: 1m
+    input_series:
+      - { series: 'lowwater_disk_size_bytes{instance="a"}', values: 1000x60 }
+      - { series: 'lowwater_group_held_bytes{instance="a",group="slow",topic="x"}', values: 60x60 }
+      - { series: 'lowwater_group_held_bytes{instance="a",group="slow",topic="y"}', values: 60x60 }
+      - { series: 'lowwater_group_held_bytes{instance="a",group="quick",topic="x"}', values: 60x60 }
+      - { series: 'lowwater_topic_records_lost_to_caps_total{topic="x"}', values: 0x30 7x30 }
+    promql_expr_test:
+      - expr: count by (alertname, group) (ALERTS{alertstate="firing"})
+        eval_time: 20m
+        exp_samples:
+          - { labels: '{alertname="LowwaterGroupHoldsDisk",group="slow"}', value: 1 }
+      - expr: count(ALERTS{alertname="LowwaterRecordsLost",alertstate="firing"})
+        eval_time: 35m
+        exp_samples:
+          - { labels: "{}", value: 1 }

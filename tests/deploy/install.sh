@@ -1,0 +1,35 @@
+#!/usr/bin/env bash
+# Packages the crates, and installs the last commit from git and from a release archive.
+# The builds are not optimised, to keep this short.
+# shellcheck source=tests/deploy/common.sh
+source "$(dirname "${BASH_SOURCE[0]}")/common.sh"
+
+serves_with_its_console() {
+    start "$1" serve --http :0 --kafka :0
+    local url
+    url="$(grep -om1 'http://127[0-9.:]*' log)"
+    expect '<title>' curl -fsS "$url/"
+    for file in $(curl -fsS "$url/" | grep -o 'console/[a-z.-]*'); do
+        curl -fsS -o /dev/null "$url/$file" || fail "$file is not served"
+    done
+    expect '"offsets"' curl -fsS "$url/v1/topics/t/raw" -d hello
+    expect hello "$1" consume t --url "$url"
+    stop
+}
+
+CARGO_PROFILE_DEV_DEBUG=false cargo package --quiet --workspace --allow-dirty \
+    --manifest-path "$root/Cargo.toml" --target-dir "$root/target/packages"
+
+cargo install --quiet --debug --locked --git "file://$root" --rev "$(git -C "$root" rev-parse HEAD)" \
+    --root installed --target-dir "$root/target/installed" lowwater
+serves_with_its_console installed/bin/lowwater
+
+archive="$("$root/scripts/release" installed/bin/lowwater)"
+(cd "$(dirname "$archive")" && shasum --check --quiet "$archive.sha256")
+mkdir unpacked
+tar -xzf "$archive" -C unpacked --strip-components=1
+serves_with_its_console unpacked/lowwater
+expect --partitions bash -c 'source unpacked/completions/lowwater
+    COMP_WORDS=(lowwater topic create --par) COMP_CWORD=3
+    _lowwater lowwater --par create && declare -p COMPREPLY'
+echo "ok: packages, cargo install --git, and the release archive"

@@ -111,7 +111,7 @@ impl Tls {
             }
             if first != [HANDSHAKE_RECORD] {
                 Socket::plain(stream, self.handshake_timeout).part_with(refusal).await;
-                return Err(io::Error::other("the client does not speak TLS; set it to"));
+                return Err(io::Error::other("the client sent plain text; turn TLS on in it"));
             }
             self.acceptor().await.accept(stream).await
         };

@@ -321,6 +321,18 @@ impl Broker {
         all
     }
 
+    /// Refuses unless the user may use the transactional id, and the producer is that id's. A batch
+    /// names only its producer, so any writer could otherwise add to another user's transaction.
+    pub fn authorize_transactional_write(&self, name: &str, producer_id: i64) -> Result<(), Error> {
+        if self.authorize_admin().is_ok() {
+            return Ok(());
+        }
+        let shards = self.store().shards();
+        let holder = shards[ShardId::home_of(name)].transactors().get(name);
+        self.authorize_transactor(name, holder)?;
+        holder.filter(|it| it.producer.id == producer_id).map(drop).ok_or(Error::UnknownProducer)
+    }
+
     /// The idempotent producers that a partition remembers.
     pub fn producers(&self, topic: &Topic, partition: u32) -> Result<Vec<ProducerInfo>, Error> {
         self.authorize(Right::Read, Resource::Topic, topic.name())?;

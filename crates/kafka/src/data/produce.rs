@@ -40,6 +40,8 @@ struct Part {
 
 impl Part {
     fn new(
+        cx: &Context,
+        transactional_id: &str,
         place: (usize, usize),
         topic: Arc<Topic>,
         data: PartitionProduceData,
@@ -47,6 +49,9 @@ impl Part {
         let bytes = data.records.unwrap_or_default();
         // A header that cannot be read is reported by the check.
         let header = BatchHeader::parse(&bytes).ok();
+        if let Some(header) = header.filter(|header| header.is_transactional) {
+            cx.broker.authorize_transactional_write(transactional_id, header.producer_id)?;
+        }
         let codecs = [header.map(|header| header.compression), topic.config().compression];
         let needs_codec = codecs.into_iter().flatten().any(|codec| codec != Compression::None);
         Ok(Self { place, topic, partition: partition_index(data.index)?, bytes, needs_codec })
@@ -106,6 +111,7 @@ fn record_errors(error: &Error, room: &mut usize) -> Vec<BatchIndexAndErrorMessa
 /// The request's batches, and a response that so far has only the failures to find their partitions.
 fn split(cx: &Context, request: ProduceRequest) -> (Vec<Part>, ProduceResponse) {
     let (mut parts, mut response) = (Vec::new(), ProduceResponse::default());
+    let transactional_id = request.transactional_id.unwrap_or_default();
     for (topic_place, data) in request.topic_data.into_iter().enumerate() {
         let topic = match request.acks {
             -1..=1 => topic_for(cx, Right::Write, &data.name),
@@ -116,7 +122,10 @@ fn split(cx: &Context, request: ProduceRequest) -> (Vec<Part>, ProduceResponse) 
             let mut slot =
                 PartitionProduceResponse::default().with_index(data.index).with_base_offset(-1);
             let place = (topic_place, slots.len());
-            match topic.clone().and_then(|topic| Part::new(place, topic, data)) {
+            match topic
+                .clone()
+                .and_then(|topic| Part::new(cx, &transactional_id, place, topic, data))
+            {
                 Ok(part) => parts.push(part),
                 Err(failure) => record(&mut slot, Err(failure), cx.version),
             }

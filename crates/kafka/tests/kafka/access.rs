@@ -11,8 +11,9 @@ use kafka_protocol::protocol::Request;
 use lowwater_broker::{Commit, Grant, Offset, Right};
 use lowwater_kafka::fuzzing::served;
 use lowwater_kafka::{Limits, Options};
+use lowwater_record::Compression;
 
-use crate::server::{Client, Server, batch, name, produce, stored};
+use crate::server::{Client, Server, batch, builder, name, produce, stored};
 use crate::sign_in::{secured, signed_in, user};
 
 /// A structure with these fields, and the defaults of the rest.
@@ -254,4 +255,34 @@ fn every_call_refuses_a_client_with_no_sign_in_and_a_user_whose_grants_fall_shor
     let topics = walk.server.broker.topics();
     assert_eq!((topics.len(), topics[0].partition_count()), (1, 1));
     assert_eq!(topics[0].high_water_mark(0).unwrap(), Offset(0));
+}
+
+#[test]
+fn a_writer_cannot_add_records_to_another_users_transaction() {
+    let server = secured(Options::default());
+    let grant = Grant { allow: vec![Right::Write], topics: Some("t".into()), ..Grant::default() };
+    let [mut ann, mut bob] =
+        ["ann", "bob"].map(|name| signed_in(&server, name, &user(&server, name, grant.clone())));
+    let id = |name: &'static str| Some(TransactionalId(name.into()));
+    let init =
+        make!(InitProducerIdRequest, transactional_id = id("x"), transaction_timeout_ms = 600_000);
+    let granted = ann.call(4, &init);
+    let topic = add_partitions_to_txn_request::AddPartitionsToTxnTopic::default();
+    let add = AddPartitionsToTxnRequest::default()
+        .with_v3_and_below_transactional_id(transaction())
+        .with_v3_and_below_producer_id(granted.producer_id)
+        .with_v3_and_below_producer_epoch(granted.producer_epoch)
+        .with_v3_and_below_topics(vec![topic.with_name(name("t")).with_partitions(vec![0])]);
+    ann.call(3, &add);
+    let write = |client: &mut Client, id| {
+        let mut builder = builder(b"v");
+        builder.producer(granted.producer_id.0, granted.producer_epoch, 0, true);
+        let request = produce("t", builder.finish(Compression::None)).with_transactional_id(id);
+        stored(&client.call(11, &request))
+    };
+    assert_eq!(write(&mut bob, id("x")).0, TRANSACTION.code());
+    for other in [id("free"), None] {
+        assert_eq!(write(&mut bob, other).0, ResponseError::InvalidProducerIdMapping.code());
+    }
+    assert_eq!(write(&mut ann, id("x")), (0, 0));
 }

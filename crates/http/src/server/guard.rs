@@ -20,7 +20,7 @@ pub fn check(app: &App, headers: &HeaderMap) -> Result<()> {
     let refuse = |code, detail: String| Err(Problem::new(StatusCode::FORBIDDEN, code, detail));
     let shown =
         |value: &HeaderValue| Quoted(&String::from_utf8_lossy(value.as_bytes())).to_string();
-    const REMEDY: &str = "call the broker from a server, or serve both under one origin";
+    const REMEDY: &str = "list its origin with --cors-origin, or serve both under one origin";
 
     if !app.broker.requires_sign_in()
         && let Some(host) = headers.get_all(HOST).iter().find(|host| !is_ours(options, host))
@@ -32,6 +32,9 @@ pub fn check(app: &App, headers: &HeaderMap) -> Result<()> {
             if options.is_public { "by IP address" } else { "as localhost, 127.0.0.1 or [::1]" }
         );
         return refuse("foreign_host", detail);
+    }
+    if super::cors::listed_origin(options, headers).is_some() {
+        return Ok(());
     }
     let is_foreign = |origin: &&HeaderValue| !is_same_origin(origin, headers.get(HOST));
     if let Some(origin) = headers.get_all(ORIGIN).iter().find(is_foreign) {

@@ -1,6 +1,7 @@
 //! Serves connections. At shutdown, long polls and streams are woken so that they can finish.
 
 pub mod auth;
+mod cors;
 mod guard;
 
 use std::convert::Infallible;
@@ -33,9 +34,10 @@ const BUFFER_SLACK_BYTES: usize = 16 << 10;
 pub async fn serve(
     broker: Broker,
     listeners: Vec<TcpListener>,
-    options: Options,
+    mut options: Options,
     shutdown: impl Future<Output = ()>,
 ) {
+    cors::drop_refused(&mut options, broker.requires_sign_in());
     // Kept pages count against the budget, and must leave it ample.
     let event_pages = Arc::new(routes::EventPages::new(broker.budget().bytes() / 8));
     let app = Arc::new(App { broker, options: Arc::new(options), event_pages });
@@ -126,7 +128,9 @@ async fn answer(
     mut router: Router,
     mut request: Request<Incoming>,
 ) -> Result<Response, Infallible> {
+    let origin = cors::listed_origin(&app.options, request.headers()).cloned();
     let mut response = match guard::check(app, request.headers()) {
+        Ok(()) if origin.is_some() && cors::is_preflight(&request) => cors::preflight_reply(),
         Ok(()) => match auth::sign_in(app, &mut request) {
             // A router is always ready, so it needs no `poll_ready`.
             Ok(user) => auth::until_revoked(user, router.call(request).await?),
@@ -134,6 +138,7 @@ async fn answer(
         },
         Err(problem) => problem.into_response(),
     };
+    cors::mark(&app.options, origin, response.headers_mut());
     response.headers_mut().insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     Ok(response)
 }

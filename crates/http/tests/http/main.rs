@@ -3,6 +3,7 @@
 mod access;
 mod connections;
 mod consume;
+mod cors;
 mod exactly_once;
 mod follow;
 mod groups;

@@ -54,6 +54,12 @@ impl Server {
         Self::secured_on(TempDir::new().unwrap())
     }
 
+    pub fn secured_with(options: Options) -> Self {
+        let mut settings = Settings::default();
+        settings.set_admin_token(ADMIN_TOKEN);
+        Self::on(TempDir::new().unwrap(), options, settings)
+    }
+
     pub fn restart_secured(mut self) -> Self {
         self.stop();
         Self::secured_on(self.directory.take().unwrap())

@@ -116,8 +116,11 @@ impl Config {
         let advertised = (!args.advertise.is_empty()).then(|| args.advertise.join(","));
         let log_format = sources.option("log-format", args.log_format, str::parse)?;
         let origins = (!args.cors_origin.is_empty()).then(|| args.cors_origin.join(","));
-        let origins = sources.option("cors-origin", origins, origin::parse_list)?;
+        let origins =
+            sources.option("cors-origin", origins, origin::parse_list)?.unwrap_or_default();
         let admin_token = sources.admin_token(args.admin_token, args.admin_token_file)?;
+        lowwater_http::Options::check_cors_origins(&origins, admin_token.is_some())
+            .map_err(|fault| failure!("--cors-origin: {fault}"))?;
         let mut settings = sources.settings(args.set)?;
         if let Some(token) = &admin_token {
             settings.set_admin_token(token);
@@ -132,7 +135,7 @@ impl Config {
             log_format: log_format.unwrap_or_default(),
             has_admin_token: admin_token.is_some(),
             tls: sources.tls(args.tls_cert, args.tls_key)?,
-            cors_origins: origins.unwrap_or_default(),
+            cors_origins: origins,
             settings,
         })
     }

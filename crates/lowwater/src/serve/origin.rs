@@ -14,6 +14,9 @@ pub fn parse_list(text: &str) -> Result<Vec<String>, String> {
 }
 
 fn parse(text: &str) -> Option<String> {
+    if text == "*" {
+        return Some(text.to_owned());
+    }
     let text = text.to_ascii_lowercase();
     let uri: Uri = text.parse().ok()?;
     let (scheme, host) = (uri.scheme_str()?, uri.host()?);
@@ -35,7 +38,7 @@ mod tests {
         let parsed = parse_list("HTTPS://App.example:443/, http://[::1]:3000").unwrap();
         assert_eq!(parsed, ["https://app.example", "http://[::1]:3000"]);
         for bad in
-            ["*", "null", "a.example", "https://*.a", "http://a/b", "http://u@a", "http://a:x"]
+            ["**", "null", "a.example", "https://*.a", "http://a/b", "http://u@a", "http://a:x"]
         {
             assert!(parse_list(bad).is_err(), "{bad}");
         }

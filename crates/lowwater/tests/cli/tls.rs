@@ -110,6 +110,7 @@ fn wrong_files_and_tokens_are_named_and_no_secret_is_shown() {
         ("--admin-token-file two-lines", &["--admin-token-file", "header"]),
         ("--admin-token-file s3cret", &["--admin-token-file", "cannot read"]),
         ("--config c.toml", &["c.toml", "line 2"]),
+        ("--cors-origin *", &["--cors-origin", "any web page"]),
         ("--cors-origin https://a.example/app", &["--cors-origin", "no path"]),
         ("--log-format xml", &["--log-format", "json"]),
     ];

@@ -1,5 +1,6 @@
 //! Every route, and the replies for requests that match none.
 
+mod console;
 mod consume;
 mod document;
 mod follow;
@@ -10,6 +11,7 @@ mod metrics;
 mod page;
 mod produce;
 mod retention;
+mod segments;
 mod tables;
 mod topics;
 mod transactions;
@@ -36,12 +38,14 @@ const TABLE: &[Section] = &[
     ("Groups", groups::operations),
     ("Workers", workers::operations),
     ("Retention", retention::operations),
+    ("Retention", segments::operations),
     ("Transactions", transactions::operations),
     ("Tables", tables::operations),
     ("Users", users::operations),
     ("Broker", health::operations),
     ("Broker", metrics::operations),
     ("Broker", document::operations),
+    ("Broker", console::operations),
 ];
 
 pub fn router(app: Arc<App>) -> Router {

@@ -11,6 +11,7 @@ mod guard;
 mod openapi;
 mod produce;
 mod retention;
+mod segments;
 mod server;
 mod topics;
 mod workers;

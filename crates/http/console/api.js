@@ -1,0 +1,79 @@
+// The one door to the broker: URLs, the token, exact numbers and errors.
+
+const TOKEN_KEY = "lowwater.token";
+/** Members that can pass 2^53, where a JavaScript number loses digits. */
+const EXACT = /^(.*offset|.*_mark|lag|lost|timestamp|from|resume_at|clean_until)$/;
+
+export class ApiError extends Error {
+  /** @param {string} code @param {string} detail */
+  constructor(code, detail) {
+    super(detail);
+    this.code = code;
+  }
+}
+
+/** Fires "unauthenticated" when the broker wants a token, or another one. */
+export const session = new EventTarget();
+
+export const token = {
+  get: () => sessionStorage.getItem(TOKEN_KEY),
+  set: (/** @type {string} */ value) => sessionStorage.setItem(TOKEN_KEY, value),
+  forget: () => sessionStorage.removeItem(TOKEN_KEY),
+};
+
+/** A relative URL under v1/. @param {(string | number)[]} parts */
+export function path(...parts) {
+  // A browser resolves these even when escaped, and the request would reach another route.
+  if (parts.some((part) => part === "." || part === "..")) {
+    throw new ApiError(
+      "invalid_name",
+      "a browser cannot put this name in a URL; use the lowwater command",
+    );
+  }
+  return `v1/${parts.map(encodeURIComponent).join("/")}`;
+}
+
+/** @param {string} text @returns {any} */
+export function parse(text) {
+  /** @param {string} key @param {unknown} value @param {{source?: string}} [context] */
+  const revive = (key, value, context) =>
+    typeof value === "number" && EXACT.test(key) ? BigInt(context?.source ?? value) : value;
+  return JSON.parse(text, revive);
+}
+
+/**
+ * @typedef {object} Options
+ * @property {Record<string, string>} [query]
+ * @property {object | string} [body] A string is sent as it is.
+ * @property {Record<string, string>} [headers]
+ * @property {AbortSignal} [signal]
+ */
+
+/** A successful response, or an ApiError. @param {string} method @param {string} url @param {Options} options */
+export async function send(method, url, { query, body, headers, signal }) {
+  const secret = token.get();
+  const response = await fetch(query ? `${url}?${new URLSearchParams(query)}` : url, {
+    method,
+    signal,
+    cache: "no-store",
+    headers: { ...(secret && { Authorization: `Bearer ${secret}` }), ...headers },
+    body: typeof body === "object" ? JSON.stringify(body) : body,
+  }).catch((error) => {
+    if (signal?.aborted) throw error;
+    throw new ApiError("unreachable", "the broker does not answer; check that it is running");
+  });
+  if (response.ok) return response;
+  const problem = await response.json().catch(() => ({}));
+  if (response.status === 401) session.dispatchEvent(new Event("unauthenticated"));
+  throw new ApiError(
+    problem.code ?? "unknown",
+    problem.detail ?? `the server answered ${response.status}`,
+  );
+}
+
+/** @param {string} method @param {string} url @param {Options} [options] @returns {Promise<any>} */
+export async function call(method, url, options = {}) {
+  const text = await (await send(method, url, options)).text();
+  options.signal?.throwIfAborted();
+  return text ? parse(text) : null;
+}

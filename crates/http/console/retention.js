@@ -1,0 +1,194 @@
+// The tab that shows what a topic keeps and why, previews other settings, and applies them.
+
+import { call, path } from "./api.js";
+import { ask } from "./dialog.js";
+import { h, patch } from "./dom.js";
+import { pager } from "./pager.js";
+import { poll } from "./poll.js";
+import { legend, partitionBar } from "./retention-bar.js";
+import { retentionForm } from "./retention-form.js";
+import { going, losses, sentence } from "./retention-words.js";
+import { badge, button, field, input, notice } from "./widgets.js";
+
+const PAGE_PARTITIONS = 16;
+const TYPING_PAUSE_MS = 200;
+
+/** @param {import("./topic.js").Context} context */
+export function retentionTab(context) {
+  const { name } = context.topic;
+  const [picture, failure] = [h("div", { class: "card picture" }), notice()];
+  const pages = pager(PAGE_PARTITIONS, () => refresh());
+  let typing = 0;
+  const form = retentionForm(
+    () => {
+      clearTimeout(typing);
+      typing = window.setTimeout(refresh, TYPING_PAUSE_MS);
+    },
+    () =>
+      confirmChanges(
+        context,
+        form.changes(),
+        (topic) => (form.adopt(topic.config), refresh()),
+      ).catch(form.failure.show),
+  );
+  form.adopt(context.topic.config);
+  context.onRefreshed = () => form.load(context.topic.config);
+
+  const refresh = poll(context.signal, failure, async (signal) => {
+    const changes = form.changes();
+    const preview =
+      Object.keys(changes).length > 0
+        ? await explain(name, changes, signal).catch((error) => error)
+        : null;
+    signal.throwIfAborted();
+    form.failure.show(preview);
+    const isPreview = preview !== null && !(preview instanceof Error);
+    /** @type {Explanation} */
+    const { partitions } = isPreview ? preview : await explain(name, null, signal);
+    const { items, controls } = pages.cut(partitions);
+    const query = {
+      first_partition: String(items[0].partition),
+      max_partitions: String(PAGE_PARTITIONS),
+    };
+    /** @type {SegmentList} */
+    const list = await call("GET", path("topics", name, "segments"), { query, signal });
+    picture.classList.toggle("previewing", isPreview);
+    patch(
+      picture,
+      h(
+        "div",
+        { class: "verdict" },
+        h(
+          "div",
+          {},
+          h("p", {}, isPreview && badge("Preview, not saved", "info"), sentence(partitions)),
+          warning(partitions),
+        ),
+        !isPreview && button("Run now", () => confirmRun(name, refresh).catch(failure.show)),
+      ),
+      legend(),
+      items.map((it, at) =>
+        partitionBar(
+          it,
+          list.partitions[at]?.segments ?? [],
+          button("Trim", () => trim(name, it, refresh), "quiet"),
+        ),
+      ),
+      controls,
+    );
+  });
+  context.onProduced = refresh;
+  return [failure.element, h("div", { class: "split" }, picture, form.element)];
+}
+
+/** @param {string} topic @param {Changes | null} config @param {AbortSignal} [signal] @returns {Promise<Explanation>} */
+function explain(topic, config, signal) {
+  if (config)
+    return call("POST", path("topics", topic, "retention", "preview"), {
+      body: { config },
+      signal,
+    });
+  return call("GET", path("topics", topic, "retention"), { signal });
+}
+
+/** @param {Explained[]} partitions */
+function warning(partitions) {
+  const words = losses(partitions);
+  return words && h("p", { class: "loss" }, words);
+}
+
+/**
+ * Says what the changes would remove, by a fresh preview, and saves them if the user agrees.
+ * @param {import("./topic.js").Context} context @param {Changes} config @param {(topic: Topic) => void} done
+ */
+export async function confirmChanges(context, config, done) {
+  const { name } = context.topic;
+  const { partitions } = await explain(name, config, context.signal);
+  const compacts =
+    partitions.some((it) => it.compaction) &&
+    !context.topic.config["cleanup.policy"].includes("compact");
+  const destroys = compacts || partitions.some((it) => going(it) > 0n);
+  ask({
+    title: `Change ${name}?`,
+    body: [
+      h(
+        "div",
+        { class: "command" },
+        h(
+          "code",
+          {},
+          Object.entries(config)
+            .map(([key, value]) => `${key} = ${value ?? "its default"}`)
+            .join("\n"),
+        ),
+      ),
+      h(
+        "p",
+        {},
+        compacts &&
+          "Compaction will remove all but the latest value of each key. By age and size: ",
+        sentence(partitions),
+      ),
+      warning(partitions),
+    ],
+    action: destroys ? "Save and remove" : "Save",
+    destroys,
+    async submit() {
+      done(await call("PATCH", path("topics", name), { body: { config } }));
+      context.refresh();
+      return "Saved.";
+    },
+  });
+}
+
+/** @param {string} topic @param {() => void} done */
+async function confirmRun(topic, done) {
+  const { partitions } = await explain(topic, null);
+  ask({
+    title: `Run retention on ${topic} now?`,
+    body: [
+      h(
+        "p",
+        {},
+        sentence(partitions),
+        partitions.some((it) => it.compaction) && " Compaction runs too.",
+      ),
+      warning(partitions),
+    ],
+    action: "Run retention",
+    destroys: true,
+    submit: () =>
+      call("POST", path("topics", topic, "retention", "run"))
+        .then(done)
+        .then(() => "Retention has run."),
+  });
+}
+
+/** @param {string} topic @param {Explained} it @param {() => void} done */
+function trim(topic, it, done) {
+  const before = input({ required: true, inputmode: "numeric", pattern: "[0-9]+" });
+  const force = input({ type: "checkbox" });
+  ask({
+    title: `Trim partition ${it.partition} of ${topic}?`,
+    body: [
+      field(
+        "Remove every record before offset",
+        before,
+        `From ${it.low_water_mark} to ${it.high_water_mark}. This cannot be undone.`,
+      ),
+      h("label", {}, force, " Even if a group has not read them"),
+    ],
+    action: "Trim",
+    destroys: true,
+    async submit() {
+      const body = `{"before":${BigInt(before.value)},"force":${force.checked}}`;
+      const { low_water_mark } = await call(
+        "POST",
+        path("topics", topic, "partitions", it.partition, "trim"),
+        { body },
+      );
+      done();
+      return `The low-water mark is at ${low_water_mark}.`;
+    },
+  });
+}

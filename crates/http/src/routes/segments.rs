@@ -1,0 +1,96 @@
+//! Lists a topic's segments, in a reply of bounded size.
+
+use axum::http::Uri;
+use axum::response::Response;
+use lowwater_broker::PartitionRetention;
+use lowwater_broker::settings_table::Span;
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::State;
+use crate::openapi::Operation;
+use crate::openapi::parameters::{query, whole};
+use crate::problem::Result;
+use crate::request::{Input, Segments, parameters};
+use crate::{reply, work};
+
+const MAX_PARTITIONS: u32 = 100;
+/// A partition with more segments than this has them listed in runs.
+const MAX_RUNS: usize = 100;
+/// About what listing one run comes to.
+const RUN_BYTES: usize = 150;
+
+#[derive(Serialize, ToSchema)]
+struct SegmentList<'a> {
+    topic: &'a str,
+    partitions: Vec<PartitionSegments>,
+    /// The `first_partition` of the next page; null on the last.
+    #[schema(required)]
+    next_partition: Option<u32>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct PartitionSegments {
+    partition: u32,
+    /// Oldest first.
+    segments: Vec<SegmentRun>,
+}
+
+/// One segment, or `count` neighbours taken together.
+#[derive(Serialize, ToSchema)]
+struct SegmentRun {
+    base_offset: u64,
+    next_offset: u64,
+    bytes: u64,
+    count: usize,
+    first_appended_at: i64,
+    last_appended_at: i64,
+}
+
+impl PartitionSegments {
+    fn of(PartitionRetention { partition, log, .. }: &PartitionRetention) -> Self {
+        let runs = log.segments.chunks(log.segments.len().div_ceil(MAX_RUNS).max(1));
+        Self { partition: *partition, segments: runs.filter_map(SegmentRun::of).collect() }
+    }
+}
+
+impl SegmentRun {
+    fn of(spans: &[Span]) -> Option<Self> {
+        let (first, last) = (spans.first()?, spans.last()?);
+        Some(Self {
+            base_offset: first.base_offset.0,
+            next_offset: last.next_offset.0,
+            bytes: spans.iter().map(|span| span.bytes).sum(),
+            count: spans.len(),
+            first_appended_at: first.first_appended_at.0,
+            last_appended_at: last.last_appended_at.0,
+        })
+    }
+}
+
+pub fn operations() -> Vec<Operation> {
+    vec![Operation::get("/v1/topics/{topic}/segments", list, |spec| {
+        let limit = whole(1).examples([MAX_PARTITIONS]);
+        spec.named("listSegments", "List the segments of a topic's partitions")
+            .parameters([
+                query("first_partition", whole(0), "The partition to begin with."),
+                query("max_partitions", limit, "The most partitions to give."),
+            ])
+            .json::<SegmentList>(200, "The segments.")
+    })]
+}
+
+async fn list(app: State, Segments(topic): Segments<String>, uri: Uri) -> Result<Response> {
+    let [first, limit] = parameters(&uri, ["first_partition", "max_partitions"])?;
+    let first = first.read(Input::partition)?.unwrap_or(0) as usize;
+    let limit = limit.read(Input::count)?.unwrap_or(MAX_PARTITIONS).min(MAX_PARTITIONS) as usize;
+    let mut rest = app.broker.explain_retention(&topic)?.partitions.into_iter().skip(first);
+    let page: Vec<_> = rest.by_ref().take(limit).collect();
+    let next_partition = rest.next().map(|it| it.partition);
+    let runs: usize = page.iter().map(|it| it.log.segments.len().min(MAX_RUNS)).sum();
+    work::sized(runs * RUN_BYTES, move || {
+        let partitions = page.iter().map(PartitionSegments::of).collect();
+        Ok(reply::json(&SegmentList { topic: &topic, partitions, next_partition }))
+    })
+    .await
+}

@@ -98,7 +98,7 @@ fn wrong_files_and_tokens_are_named_and_no_secret_is_shown() {
     }
     std::fs::write(directory.path().join("two-lines"), "s3cret\ns3cret\n").unwrap();
     std::fs::write(directory.path().join("c.toml"), "\nadmin-token = s3cret\n").unwrap();
-    let cases: [(&str, &[&str]); 13] = [
+    let cases: [(&str, &[&str]); _] = [
         ("--tls-cert a.pem", &["--tls-key"]),
         ("--tls-cert gone --tls-key a.key", &["cannot read \"gone\""]),
         ("--tls-cert a.key --tls-key a.key", &["a.key", "no whole certificate"]),

@@ -151,6 +151,19 @@ fn any_missing_file_is_noticed() {
 }
 
 #[test]
+fn an_empty_last_file_with_too_low_an_lsn_cannot_make_replay_skip_entries() {
+    let (disk, mut journal) = create(OPTIONS);
+    (0..2).for_each(|_| commit(&mut journal, [1; 3000]));
+    let unsealed = disk.after_kill();
+    journal.start_fresh_file().unwrap();
+    let mut header = files(&disk)["/slot-0002.wal"][..HEADER_BYTES as usize - 4].to_vec();
+    header[28..].fill(0);
+    header.extend(crc32fast::hash(&header).to_le_bytes());
+    replace_file(&unsealed, "/slot-0002.wal".as_ref(), &header).unwrap();
+    assert!(matches!(refusal(&unsealed, 0), OpenError::StartsTooLate { .. }));
+}
+
+#[test]
 fn a_journal_must_cover_the_snapshots_lsn() {
     assert!(matches!(refusal(&SimDisk::new(), 0), OpenError::StartsTooLate { .. }));
     let (disk, mut journal) = create(Options { spare_files: 0, ..OPTIONS });

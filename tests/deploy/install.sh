@@ -17,11 +17,12 @@ serves_with_its_console() {
     stop
 }
 
-CARGO_PROFILE_DEV_DEBUG=false cargo package --quiet --workspace --allow-dirty \
-    --manifest-path "$root/Cargo.toml" --target-dir "$root/target/packages"
+quickly=(--quiet --target-dir "$root/target/packages" --config profile.dev.debug=false
+    --config 'profile.dev.package."*".opt-level=0')
+cargo package "${quickly[@]}" --workspace --allow-dirty --manifest-path "$root/Cargo.toml"
 
-cargo install --quiet --debug --locked --git "file://$root" --rev "$(git -C "$root" rev-parse HEAD)" \
-    --root installed --target-dir "$root/target/installed" lowwater
+cargo install "${quickly[@]}" --debug --locked --root installed \
+    --git "file://$root" --rev "$(git -C "$root" rev-parse HEAD)" lowwater
 serves_with_its_console installed/bin/lowwater
 
 archive="$("$root/scripts/release" installed/bin/lowwater)"

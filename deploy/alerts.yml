@@ -49,6 +49,21 @@ groups:
           summary: "A cap removed unread records of {{ $labels.topic }}"
           remedy: "The log names the group and the offsets. Raise the cap, or set retention.max.action=reject."
 
+      - alert: LowwaterGroupLostRecords
+        expr: delta(lowwater_group_lost_records{group!~"console-consumer-.*"}[15m]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "Records of {{ $labels.topic }} went before group {{ $labels.group }} read them"
+          remedy: "It was idle, or a cap or a trim passed it. The log has the offsets."
+
+      - alert: LowwaterCapNearlyFull
+        expr: lowwater_topic_reject_cap_percent > 80
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "A partition of {{ $labels.topic }} is near the size at which writes are refused"
+          remedy: "Run `lowwater retention` to see who holds it, or raise retention.max.bytes."
+
       - alert: LowwaterDamage
         expr: lowwater_topic_damaged_ranges > 0
         labels: { severity: critical }

@@ -17,3 +17,14 @@ tests:
         eval_time: 35m
         exp_samples:
           - { labels: "{}", value: 1 }
+  - interval: 1m
+    input_series:
+      - { series: 'lowwater_group_lost_records{group="idle",topic="x"}', values: 0x20 5000x30 }
+      - { series: 'lowwater_group_lost_records{group="console-consumer-1",topic="x"}', values: 0x20 5000x30 }
+      - { series: 'lowwater_topic_reject_cap_percent{topic="x"}', values: 90x50 }
+    promql_expr_test:
+      - expr: count by (alertname, group) (ALERTS{alertstate="firing"})
+        eval_time: 25m
+        exp_samples:
+          - { labels: '{alertname="LowwaterGroupLostRecords",group="idle"}', value: 1 }
+          - { labels: '{alertname="LowwaterCapNearlyFull"}', value: 1 }

@@ -25,7 +25,7 @@ cargo install "${quickly[@]}" --debug --locked --root installed \
     --git "file://$root" --rev "$(git -C "$root" rev-parse HEAD)" lowwater
 serves_with_its_console installed/bin/lowwater
 
-archive="$("$root/scripts/release" installed/bin/lowwater)"
+archive="$("$root/scripts/release" installed/bin/lowwater .)"
 (cd "$(dirname "$archive")" && shasum --check --quiet "$archive.sha256")
 mkdir unpacked
 tar -xzf "$archive" -C unpacked --strip-components=1

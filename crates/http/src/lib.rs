@@ -34,6 +34,7 @@ struct App {
     broker: lowwater_broker::Broker,
     options: Arc<Options>,
     event_pages: Arc<routes::EventPages>,
+    wrong_tokens: Arc<lowwater_net::LogThrottle>,
 }
 
 impl App {

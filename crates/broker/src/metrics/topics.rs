@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use lowwater_partition::{Partition, Tallies};
-use lowwater_retention::{Backlog, Reader, Standing};
+use lowwater_retention::{Backlog, MaxAction, Reader, Standing};
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
@@ -46,12 +46,22 @@ const TOPIC_COUNTERS: [Metric<OfPartition>; 4] = [
     }),
 ];
 
-const TOPIC_GAUGES: [Metric<OfTopic>; 6] = [
+const TOPIC_GAUGES: [Metric<OfTopic>; 7] = [
     ("topic_partitions", "Partitions", |it| it.topic.partition_count().into()),
     ("topic_bytes", "The size of its segments", |it| it.sum(|it| it.log.bytes())),
     ("topic_held_bytes", "What retention would free but for a hold", |it| {
         it.sum(|it| it.plan.held_bytes)
     }),
+    (
+        "topic_reject_cap_percent",
+        "Its fullest partition's share of a cap that refuses writes",
+        |it| {
+            let Retention { config, partitions } = &it.retention;
+            let cap = config.max_bytes.filter(|_| config.max_action == MaxAction::Reject);
+            let fullest = partitions.iter().map(|it| it.log.bytes()).max().unwrap_or(0);
+            cap.map_or(0, |cap| fullest.saturating_mul(100).checked_div(cap).unwrap_or(100))
+        },
+    ),
     ("topic_compaction_backlog_bytes", "Segments that a due compaction has yet to clean", |it| {
         it.sum(|it| {
             let due = it.compaction.as_ref().filter(|status| status.is_due);

@@ -2,7 +2,9 @@
 //!
 //! This runs before routing, so a path that is not listed as open needs a token, known or not.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Instant;
 
 use axum::body::Body;
 use axum::extract::FromRequestParts;
@@ -12,6 +14,7 @@ use axum::http::{HeaderMap, Request, StatusCode};
 use axum::response::Response;
 use futures_util::{StreamExt, stream};
 use lowwater_broker::Broker;
+use tracing::field::display;
 
 use crate::App;
 use crate::problem::{Problem, Result};
@@ -52,11 +55,20 @@ impl FromRequestParts<Arc<App>> for State {
 }
 
 /// Notes the user in the request, and gives it. `None` if the request needs none.
-pub fn sign_in<B>(app: &App, request: &mut Request<B>) -> Result<Option<State>> {
+pub fn sign_in<B>(
+    app: &App,
+    request: &mut Request<B>,
+    peer: Option<SocketAddr>,
+) -> Result<Option<State>> {
     if !app.broker.requires_sign_in() || is_open(request.uri().path()) {
         return Ok(None);
     }
-    let user = State::acting_as(app, app.broker.sign_in(bearer_token(request.headers())?)?);
+    let broker = app.broker.sign_in(bearer_token(request.headers())?).inspect_err(|_| {
+        if let Some(count) = app.wrong_tokens.admit(Instant::now()) {
+            tracing::warn!(peer = peer.map(display), count, "an HTTP request had a wrong token");
+        }
+    })?;
+    let user = State::acting_as(app, broker);
     request.extensions_mut().insert(user.clone());
     Ok(Some(user))
 }

@@ -8,15 +8,15 @@
 use std::net::IpAddr;
 
 use axum::http::header::{HOST, ORIGIN};
-use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, Request, StatusCode};
 
 use crate::problem::{Problem, Quoted, Result};
 use crate::{App, Options};
 
 static SEC_FETCH_SITE: HeaderName = HeaderName::from_static("sec-fetch-site");
 
-pub fn check(app: &App, headers: &HeaderMap) -> Result<()> {
-    let options = &*app.options;
+pub fn check<B>(app: &App, request: &Request<B>) -> Result<()> {
+    let (options, headers) = (&*app.options, request.headers());
     let refuse = |code, detail: String| Err(Problem::new(StatusCode::FORBIDDEN, code, detail));
     let shown =
         |value: &HeaderValue| Quoted(&String::from_utf8_lossy(value.as_bytes())).to_string();
@@ -42,7 +42,9 @@ pub fn check(app: &App, headers: &HeaderMap) -> Result<()> {
             format!("pages from Origin {} may not use this broker; {REMEDY}", shown(origin));
         return refuse("foreign_origin", detail);
     }
-    if headers.get_all(&SEC_FETCH_SITE).iter().any(|site| site == "cross-site") {
+    // The console's page holds no data and cannot be framed, so any site may link to it.
+    let is_console = request.method() == Method::GET && request.uri().path() == "/";
+    if !is_console && headers.get_all(&SEC_FETCH_SITE).iter().any(|site| site == "cross-site") {
         let detail = format!("Sec-Fetch-Site says that another site made this request; {REMEDY}");
         return refuse("foreign_origin", detail);
     }

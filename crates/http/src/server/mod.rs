@@ -5,6 +5,7 @@ mod cors;
 mod guard;
 
 use std::convert::Infallible;
+use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::{Arc, LazyLock};
 
@@ -40,7 +41,12 @@ pub async fn serve(
     cors::drop_refused(&mut options, broker.requires_sign_in());
     // Kept pages count against the budget, and must leave it ample.
     let event_pages = Arc::new(routes::EventPages::new(broker.budget().bytes() / 8));
-    let app = Arc::new(App { broker, options: Arc::new(options), event_pages });
+    let app = Arc::new(App {
+        broker,
+        options: Arc::new(options),
+        event_pages,
+        wrong_tokens: Arc::default(),
+    });
     let router = routes::router(app.clone());
     let converse = |stream, stopping| converse(stream, app.clone(), router.clone(), stopping);
     let (seats, tls) = (&app.options.seats, app.options.tls.as_ref());
@@ -83,6 +89,7 @@ fn last_reply(status: StatusCode, code: &'static str, detail: String, headers: &
 
 /// Answers one connection's requests until either side ends it.
 async fn converse(stream: TcpStream, app: Arc<App>, router: Router, mut stopping: Stopping) {
+    let peer = stream.peer_addr().ok();
     let limits = &app.options.limits;
     let opening = Socket::open(stream, app.options.tls.as_ref(), &NOT_TLS, limits.stall_timeout);
     let opened = tokio::select! {
@@ -92,7 +99,7 @@ async fn converse(stream: TcpStream, app: Arc<App>, router: Router, mut stopping
     };
     let Some(mut socket) = opened else { return };
     {
-        let service = service_fn(|request| answer(&app, router.clone(), request));
+        let service = service_fn(|request| answer(&app, router.clone(), request, peer));
         let mut connection = pin!(
             http1::Builder::new()
                 .timer(TokioTimer::new())
@@ -127,11 +134,12 @@ async fn answer(
     app: &App,
     mut router: Router,
     mut request: Request<Incoming>,
+    peer: Option<SocketAddr>,
 ) -> Result<Response, Infallible> {
     let origin = cors::listed_origin(&app.options, request.headers()).cloned();
-    let mut response = match guard::check(app, request.headers()) {
+    let mut response = match guard::check(app, &request) {
         Ok(()) if origin.is_some() && cors::is_preflight(&request) => cors::preflight_reply(),
-        Ok(()) => match auth::sign_in(app, &mut request) {
+        Ok(()) => match auth::sign_in(app, &mut request, peer) {
             // A router is always ready, so it needs no `poll_ready`.
             Ok(user) => auth::until_revoked(user, router.call(request).await?),
             Err(problem) => problem.into_response(),

@@ -14,6 +14,7 @@ fn a_page_from_another_origin_cannot_drive_the_broker() {
     }
     produce(("sec-fetch-site", "cross-site")).refused("403 foreign_origin", "Sec-Fetch-Site");
     assert_eq!(server.get("/v1/topics"), json!({"topics": []}));
+    assert_eq!(server.send("GET /", &[("sec-fetch-site", "cross-site")], "").status, 200);
 
     let own = format!("http://{}", server.address);
     assert_eq!(produce(("origin", &own)).status, 200);

@@ -86,7 +86,7 @@ pub struct Config {
     pub advertise: Vec<Advertised>,
     pub allow_anonymous: bool,
     /// The token itself is in `settings`, as hashes.
-    pub has_admin_token: bool,
+    pub admin_token_bytes: Option<usize>,
     pub tls: Option<Tls>,
     pub cors_origins: Vec<String>,
     pub log_level: LevelFilter,
@@ -133,7 +133,7 @@ impl Config {
             allow_anonymous: anonymous.unwrap_or(false),
             log_level: log_level.unwrap_or(LevelFilter::INFO),
             log_format: log_format.unwrap_or_default(),
-            has_admin_token: admin_token.is_some(),
+            admin_token_bytes: admin_token.as_ref().map(String::len),
             tls: sources.tls(args.tls_cert, args.tls_key)?,
             cors_origins: origins,
             settings,

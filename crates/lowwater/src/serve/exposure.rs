@@ -6,13 +6,18 @@ use super::address::{Address, Resolved};
 use super::config::Config;
 use crate::error::{Result, failure};
 
+const GUESSABLE_BELOW_BYTES: usize = 16;
+
 /// Resolves the address that `flag` gave, unless that would expose the broker unasked.
 pub fn resolve(config: &Config, address: &Address, flag: &'static str) -> Result<Resolved> {
     let resolved = address.resolve(flag)?;
     if !resolved.is_public() {
         return Ok(resolved);
     }
-    if config.has_admin_token {
+    if let Some(bytes) = config.admin_token_bytes {
+        if bytes < GUESSABLE_BELOW_BYTES {
+            warn!("the admin token is short enough to guess; make one with `openssl rand -hex 32`");
+        }
         if config.tls.is_none() {
             warn!(
                 "tokens and records cross the network to {address} unencrypted; give --tls-cert \

@@ -46,6 +46,16 @@ fn metrics_say_what_a_group_holds_and_what_a_cap_took_from_it() {
 }
 
 #[test]
+fn a_cap_that_refuses_writes_shows_how_near_it_is() {
+    let broker = broker_with_a_slow_group();
+    let of_topic = |name| scrape(&broker)[&format!(r#"lowwater_topic_{name}{{topic="t"}}"#)];
+    broker.run(&format!("topic set t retention.max.bytes={}", 2.0 * of_topic("bytes"))).text();
+    assert_eq!(of_topic("reject_cap_percent"), 0.0);
+    broker.run("topic set t retention.max.action=reject").text();
+    assert_eq!(of_topic("reject_cap_percent"), 50.0);
+}
+
+#[test]
 fn a_compaction_that_is_due_is_a_backlog_until_it_has_run() {
     let broker = Broker::start_with("--set log.retention.check.interval.ms=1d");
     broker.run("topic create t --set segment.bytes=1KiB --set cleanup.policy=compact").text();

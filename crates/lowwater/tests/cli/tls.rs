@@ -135,7 +135,8 @@ fn a_token_in_a_flags_file_wins_over_a_variable_and_stays_out_of_the_log() {
     let mut broker = Broker::start_as(serve, directory);
     broker.run(&format!("topic list --token={TOKEN}")).text();
     broker.run("topic list --token other").fails_with(&["token"]);
-    assert!(!broker.stop(Signal::TERM).1.contains(TOKEN));
+    let log = broker.stop(Signal::TERM).1;
+    assert!(!log.contains(TOKEN) && log.contains("a wrong token"), "{log}");
 }
 
 #[test]

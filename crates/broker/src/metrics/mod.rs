@@ -12,7 +12,7 @@ use prometheus_client::encoding::text;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::metrics::histogram::Histogram;
-use prometheus_client::metrics::info::Info;
+
 use prometheus_client::registry::Registry;
 
 use crate::Broker;
@@ -62,8 +62,10 @@ impl Broker {
 
     fn register_node(&self, registry: &mut Registry) {
         let (store, meters) = (self.store(), self.store().meters());
-        let version = Info::new([("version", env!("CARGO_PKG_VERSION"))]);
-        registry.register("build", "The running release", version);
+        // A gauge, since parsers of the older text format refuse the type `info`.
+        let version = ("version".into(), env!("CARGO_PKG_VERSION").into());
+        let labelled = registry.sub_registry_with_label(version);
+        labelled.register("build_info", "The running release", ConstGauge::new(1));
         let help = "The time from a request's arrival until its reply begins";
         registry.register("request_seconds", help, self.0.requests.0.clone());
         for (name, help, histogram) in [

@@ -23,7 +23,10 @@ pub fn config(ca_cert: Option<&Path>) -> Result<TlsConfig> {
 
 /// The cause and the remedy, if the error is that of a handshake.
 pub fn explain(error: &ureq::Error) -> Option<String> {
-    use rustls::CertificateError::{BadSignature, Other, UnknownIssuer};
+    use rustls::CertificateError::{
+        BadSignature, Other, UnknownIssuer,
+        UnsupportedSignatureAlgorithmForPublicKeyContext as OtherKey,
+    };
     use rustls::Error::{InvalidCertificate, InvalidMessage};
     let error: &rustls::Error = match error {
         ureq::Error::Rustls(error) => error,
@@ -31,8 +34,10 @@ pub fn explain(error: &ureq::Error) -> Option<String> {
         _ => return None,
     };
     let remedy = match error {
-        InvalidCertificate(UnknownIssuer | BadSignature) => {
-            "name the certificate of its issuer with --ca-cert or LOWWATER_CA_CERT"
+        // The last two come of trusting another certificate with the issuer's name.
+        InvalidCertificate(UnknownIssuer | BadSignature | OtherKey { .. }) => {
+            let remedy = "name the certificate of its issuer with --ca-cert or LOWWATER_CA_CERT";
+            return Some(format!("its certificate is not trusted; {remedy}"));
         }
         InvalidCertificate(Other(_)) => {
             "give the broker a certificate that is not an authority's (basicConstraints CA:FALSE)"

@@ -14,7 +14,6 @@ use axum::http::{HeaderMap, Request, StatusCode};
 use axum::response::Response;
 use futures_util::{StreamExt, stream};
 use lowwater_broker::Broker;
-use tracing::field::display;
 
 use crate::App;
 use crate::problem::{Problem, Result};

@@ -34,6 +34,7 @@ OPTIONS = [
     *("--suppress-health-check", "all", "--request-timeout", "20", "--warnings", "off"),
 ]
 EVENTS = "text/event-stream"
+CONSOLE_FILES = ["main.js", "theme.css", "icon.svg"]
 
 
 def close_objects(document: Any) -> None:
@@ -78,7 +79,7 @@ class Steering:
         turn = next(self.turns[label])
         # One request in four keeps the names that were generated.
         if turn % 4 != 3:
-            self.aim(case, is_plain=turn % 4 == 0)
+            self.aim(case, turn)
         for place in (case.query, case.body):
             if isinstance(place, dict) and is_long_wait(place.get("wait")):
                 place["wait"] = "1ms"
@@ -91,7 +92,7 @@ class Steering:
                 "response": lambda reply, **_: self.end_stream(case, reply)
             }
 
-    def aim(self, case: Any, is_plain: bool) -> None:
+    def aim(self, case: Any, turn: int) -> None:
         """Names what exists. A plain request also loses what would get it refused."""
         topic = TABLE if "/keys" in case.path else TOPIC
         known = {
@@ -100,12 +101,18 @@ class Steering:
             "key": KEY,
             "partition": 0,
             "name": USER,
+            "file": CONSOLE_FILES[turn % len(CONSOLE_FILES)],
         }
         for name in known.keys() & case.path_parameters.keys():
             case.path_parameters[name] = known[name]
-        if not is_plain:
+        if turn % 4 != 0:
             return
         case.query = {}
+        if case.operation.label == "POST /v1/users":
+            case.body = {
+                "name": f"user-{turn}",
+                "grants": [{"allow": ["read"], "topics": "*"}],
+            }
         for name in ("Last-Event-ID", "If-Match", "If-None-Match", "Idempotency-Key"):
             case.headers.pop(name, None)
         if isinstance(case.body, dict) and isinstance(case.body.get("receipt"), str):

@@ -17,11 +17,24 @@ serves_with_its_console() {
     stop
 }
 
-quickly=(--quiet --target-dir "$root/target/packages" --config profile.dev.debug=false
-    --config 'profile.dev.package."*".opt-level=0')
-cargo package "${quickly[@]}" --workspace --allow-dirty --manifest-path "$root/Cargo.toml"
+# Left to verify them, cargo would build each crate's dependencies anew. These are checked together.
+shared=(--quiet --target-dir "$root/target")
+cargo package --quiet --target-dir made --workspace --allow-dirty --no-verify \
+    --manifest-path "$root/Cargo.toml"
+mkdir -p packaged/crates
+cp "$root/Cargo.lock" packaged
+{
+    printf '[workspace]\nresolver = "3"\nmembers = ["crates/*"]\n[patch.crates-io]\n'
+    for crate in made/package/*.crate; do
+        tar -xzf "$crate" -C packaged/crates
+        directory="$(basename "$crate" .crate)"
+        echo "${directory%-*}.path = \"crates/$directory\""
+    done
+    sed -n '/^\[profile/,$p' "$root/Cargo.toml"
+} > packaged/Cargo.toml
+cargo check "${shared[@]}" --workspace --all-targets --manifest-path packaged/Cargo.toml
 
-cargo install "${quickly[@]}" --debug --locked --root installed \
+cargo install "${shared[@]}" --debug --locked --root installed \
     --git "file://$root" --rev "$(git -C "$root" rev-parse HEAD)" lowwater
 serves_with_its_console installed/bin/lowwater
 

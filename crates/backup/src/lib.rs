@@ -1,0 +1,1 @@
+//! Backups, the continuous archive, and restoring from them.

@@ -1,0 +1,1 @@
+//! Makes a data directory from a stopped Kafka broker's log directory.

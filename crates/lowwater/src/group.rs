@@ -46,7 +46,7 @@ enum Command {
         /// The topic
         #[arg(short, long, value_parser = Name::new())]
         topic: String,
-        /// earliest, latest, a time (2026-01-31T09:00:00Z) or an age (15m), for every partition;
+        /// earliest, latest, a time ('2026-01-31 09:00') or an age ('15m ago'), for every partition;
         /// or an offset (42) or a count from the end (-10), for one
         #[arg(long, value_name = "POSITION", allow_negative_numbers = true)]
         to: Position,

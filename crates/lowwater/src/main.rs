@@ -18,6 +18,7 @@ mod retention;
 mod serve;
 mod setting;
 mod shell;
+mod time;
 mod topic;
 mod user;
 

@@ -31,7 +31,7 @@ pub struct Args {
     #[arg(value_parser = Name::new())]
     topic: String,
     /// earliest, latest, an offset (42), a count from the end of each partition (-10),
-    /// a time (2026-01-31T09:00:00Z) or an age (15m)
+    /// a time ('2026-01-31 09:00', 2026-01-31T09:00:00Z) or an age ('15m ago')
     #[arg(
         long,
         value_name = "POSITION",

@@ -67,7 +67,10 @@ pub trait Disk: Send + Sync + Debug {
     /// Renames atomically, replacing a file or an empty directory at `to`.
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
 
-    /// Removes a file's name. Its space is freed when the last handle or mapping goes.
+    /// Gives a file a second name on the same volume, or fails with `AlreadyExists`.
+    fn hard_link(&self, from: &Path, to: &Path) -> io::Result<()>;
+
+    /// Removes a file's name. Its space is freed when the last name, handle or mapping goes.
     fn remove_file(&self, path: &Path) -> io::Result<()>;
 
     /// Removes an empty directory.

@@ -64,6 +64,10 @@ impl Disk for Scratch {
         Ok(())
     }
 
+    fn hard_link(&self, _: &Path, _: &Path) -> io::Result<()> {
+        Err(ErrorKind::Unsupported.into())
+    }
+
     fn remove_file(&self, _: &Path) -> io::Result<()> {
         Ok(())
     }

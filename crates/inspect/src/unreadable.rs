@@ -82,6 +82,10 @@ impl Disk for Tolerant {
         read_only()
     }
 
+    fn hard_link(&self, _: &Path, _: &Path) -> io::Result<()> {
+        read_only()
+    }
+
     fn remove_file(&self, _: &Path) -> io::Result<()> {
         read_only()
     }

@@ -33,7 +33,7 @@ pub struct Operation {
     pub number: u64,
     /// Which call it is.
     pub kind: OperationKind,
-    /// What it acts on: a rename's target, or the path by which a file was opened.
+    /// What it acts on: a rename's or a link's target, or the path by which a file was opened.
     pub path: PathBuf,
     /// For a sync, the line that asked for it.
     pub site: &'static Location<'static>,
@@ -48,6 +48,8 @@ pub enum OperationKind {
     CreateDir,
     /// [`Disk::rename`].
     Rename,
+    /// [`Disk::hard_link`].
+    HardLink,
     /// [`Disk::remove_file`].
     RemoveFile,
     /// [`Disk::remove_dir`].
@@ -237,6 +239,10 @@ impl Disk for SimDisk {
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
         self.mutate(OperationKind::Rename, to, |volume| volume.rename(from, to))
+    }
+
+    fn hard_link(&self, from: &Path, to: &Path) -> io::Result<()> {
+        self.mutate(OperationKind::HardLink, to, |volume| volume.hard_link(from, to))
     }
 
     fn remove_file(&self, path: &Path) -> io::Result<()> {

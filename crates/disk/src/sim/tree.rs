@@ -84,12 +84,18 @@ impl Tree {
         self.unsynced.push(change);
     }
 
-    /// Makes a directory's changes durable. Returns the nodes that no crash can bring back now.
+    /// Makes a directory's changes durable. Returns the nodes that have lost a name for good.
     pub fn sync(&mut self, dir: Inode) -> Vec<Node> {
         self.persist(|change| change.iter().any(|((parent, _), _)| *parent == dir))
     }
 
-    /// The tree after a power cut, and the files that can be reached in it.
+    /// Whether a node has a name, or could have one after a crash.
+    pub fn may_name(&self, node: Node) -> bool {
+        self.durable.values().any(|named| *named == node)
+            || self.unsynced.iter().flatten().any(|(_, bound)| *bound == Some(node))
+    }
+
+    /// The tree after a power cut, and the file that each name in it leads to.
     pub fn after_power_cut(&self, luck: &mut Luck<'_>) -> (Tree, Vec<Inode>) {
         let mut drive = self.clone();
         drive.persist(|_| luck.survives());

@@ -19,7 +19,8 @@ const DEFAULT_CAPACITY: u64 = 1 << 40;
 struct File {
     content: Content,
     handles: usize,
-    removed: bool,
+    names: usize,
+    was_linked: bool,
     removed_durably: bool,
 }
 
@@ -45,7 +46,7 @@ impl Volume {
             return Ok(inode);
         }
         let inode = self.new_file();
-        self.file(inode).removed = false;
+        self.file(inode).names = 1;
         self.tree.change(vec![(name, Some(Node::File(inode)))]);
         Ok(inode)
     }
@@ -53,7 +54,7 @@ impl Volume {
     /// A file that has no name yet.
     pub fn new_file(&mut self) -> Inode {
         self.last_inode += 1;
-        self.files.insert(self.last_inode, File { removed: true, ..File::default() });
+        self.files.insert(self.last_inode, File::default());
         self.last_inode
     }
 
@@ -71,10 +72,10 @@ impl Volume {
         let node = self.tree.find(from)?;
         let (source, target) = (self.tree.name(from)?, self.tree.name(to)?);
         match (node, self.tree.get(&target)) {
-            _ if source == target => return Ok(()),
+            (_, Some(old)) if old == node => return Ok(()),
             (Node::Dir(_), _) if to.starts_with(from) => return Err(ErrorKind::InvalidInput.into()),
             (_, None) => {}
-            (Node::File(_), Some(Node::File(old))) => self.file(old).removed = true,
+            (Node::File(_), Some(Node::File(old))) => self.file(old).names -= 1,
             (Node::Dir(_), Some(Node::Dir(old))) => self.require_empty(old)?,
             (Node::File(_), Some(Node::Dir(_))) => return Err(ErrorKind::IsADirectory.into()),
             (Node::Dir(_), Some(Node::File(_))) => return Err(ErrorKind::NotADirectory.into()),
@@ -83,10 +84,21 @@ impl Volume {
         Ok(())
     }
 
+    pub fn hard_link(&mut self, from: &Path, to: &Path) -> io::Result<()> {
+        let (inode, name) = (self.tree.find_file(from)?, self.tree.name(to)?);
+        if self.tree.get(&name).is_some() {
+            return Err(ErrorKind::AlreadyExists.into());
+        }
+        self.tree.change(vec![(name, Some(Node::File(inode)))]);
+        self.file(inode).names += 1;
+        self.file(inode).was_linked = true;
+        Ok(())
+    }
+
     pub fn remove_file(&mut self, path: &Path) -> io::Result<()> {
         let inode = self.tree.find_file(path)?;
         self.tree.change(vec![(self.tree.name(path)?, None)]);
-        self.file(inode).removed = true;
+        self.file(inode).names -= 1;
         Ok(())
     }
 
@@ -98,7 +110,13 @@ impl Volume {
 
     pub fn sync_dir(&mut self, path: &Path) -> io::Result<()> {
         for node in self.tree.sync(self.tree.find_dir(path)?) {
-            if let Node::File(inode) = node {
+            // A file that loses several names at once is listed for each.
+            if let Node::File(inode) = node
+                && self
+                    .files
+                    .get(&inode)
+                    .is_some_and(|it| !it.was_linked || !self.tree.may_name(node))
+            {
                 self.file(inode).removed_durably = true;
                 self.forget_if_unreachable(inode);
             }
@@ -123,7 +141,7 @@ impl Volume {
     }
 
     pub fn space(&self) -> Space {
-        let live = self.files.values().filter(|file| !file.removed || file.handles > 0);
+        let live = self.files.values().filter(|file| file.names > 0 || file.handles > 0);
         let used: u64 = live.map(|file| file.content.bytes().len() as u64).sum();
         let total_bytes = self.capacity.unwrap_or(DEFAULT_CAPACITY);
         Space { free_bytes: total_bytes.saturating_sub(used), total_bytes }
@@ -152,16 +170,16 @@ impl Volume {
 
     pub fn after_power_cut(&self, luck: &mut Luck<'_>) -> Volume {
         let (tree, reachable) = self.tree.after_power_cut(luck);
-        let files = reachable.into_iter().map(|inode| {
-            (
-                inode,
-                File {
-                    content: self.files[&inode].content.after_power_cut(luck),
-                    ..File::default()
-                },
-            )
-        });
-        Volume { tree, files: files.collect(), locked: BTreeSet::new(), ..*self }
+        let mut files = BTreeMap::new();
+        for inode in reachable {
+            let file = files.entry(inode).or_insert_with(|| File {
+                content: self.files[&inode].content.after_power_cut(luck),
+                ..File::default()
+            });
+            file.names += 1;
+            file.was_linked = file.names > 1;
+        }
+        Volume { tree, files, locked: BTreeSet::new(), ..*self }
     }
 
     fn largest_size(&mut self, inode: Inode) -> u64 {

@@ -43,6 +43,7 @@ impl Disk for Scratched<SimDisk> {
         create_dir(path: &Path) -> io::Result<()>;
         list(dir: &Path) -> io::Result<Vec<DirEntry>>;
         rename(from: &Path, to: &Path) -> io::Result<()>;
+        hard_link(from: &Path, to: &Path) -> io::Result<()>;
         remove_file(path: &Path) -> io::Result<()>;
         remove_dir(path: &Path) -> io::Result<()>;
         sync_dir(path: &Path) -> io::Result<()>;

@@ -70,6 +70,7 @@ class Steering:
         self.seen: defaultdict[str, set[str]] = defaultdict(set)
         self.turns = {label: itertools.count() for label in self.expected}
         self.seeded_for: str | None = None
+        self.base: str | None = None
 
     def before_call(self, context: Any, case: Any, kwargs: dict[str, Any]) -> None:
         label = case.operation.label
@@ -103,6 +104,9 @@ class Steering:
             "name": USER,
             "file": CONSOLE_FILES[turn % len(CONSOLE_FILES)],
         }
+        if case.path.startswith("/v1/bases/"):
+            self.base = self.base or self.broker.call("POST", "/v1/bases")["id"]
+            known |= {"id": self.base, "path": "journal/snapshot"}
         for name in known.keys() & case.path_parameters.keys():
             case.path_parameters[name] = known[name]
         if turn % 4 != 0:
@@ -130,6 +134,16 @@ class Steering:
             self.seen[case.operation.label].add(bare(media_type))
             if case.method == "DELETE" and "/keys" not in case.path:
                 self.seeded_for = None
+            self.tidy_after(case.operation.label, response)
+
+    def tidy_after(self, label: str, response: Any) -> None:
+        """Undoes what would get other operations refused."""
+        if label == "POST /v1/retention/pause":
+            self.broker.call("POST", "/v1/retention/resume")
+        elif label == "POST /v1/bases":
+            self.broker.call("DELETE", f"/v1/bases/{response.json()['id']}")
+        elif label == "DELETE /v1/bases/{id}":
+            self.base = None
 
     def misses(self) -> list[str]:
         return [

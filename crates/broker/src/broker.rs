@@ -8,6 +8,7 @@ use lowwater_retention::TopicConfig;
 use lowwater_store::{Environment, Options, Store, StoreError};
 
 use crate::access::{Account, Accounts};
+use crate::backup::Loans;
 use crate::groups::Workers;
 use crate::membership::Memberships;
 use crate::metrics::Requests;
@@ -17,7 +18,7 @@ use crate::tables::Tables;
 use crate::topics::Topics;
 use crate::transactions::{Claims, Gates, Transactors};
 use crate::wait::StopSignal;
-use crate::{Budget, Error, OpenError, Settings};
+use crate::{ArchiveMeters, Budget, Error, OpenError, Settings};
 
 /// A running broker. Clones share it. No method blocks its caller's thread on the disk.
 ///
@@ -45,6 +46,8 @@ pub(crate) struct Inner {
     pub(crate) findings: Findings,
     pub(crate) usage: Usage,
     pub(crate) requests: Requests,
+    pub(crate) loans: Loans,
+    pub(crate) archive_meters: ArchiveMeters,
     budget: Budget,
 }
 
@@ -67,6 +70,7 @@ impl Broker {
             checkpoint_bytes: settings.checkpoint_bytes,
             checkpoint_interval: settings.checkpoint_interval,
             memory_bytes: shares.unwritten_bytes as u64,
+            archive_cap_bytes: settings.archive_cap_bytes,
         };
         let store = Store::open(environment, data_dir, options).await?;
         let (topics, workers, cleaner, gates, claims, transactors, stop) = Default::default();
@@ -78,6 +82,8 @@ impl Broker {
             findings: Findings::default(),
             usage: Usage::default(),
             requests: Requests::default(),
+            loans: Loans::default(),
+            archive_meters: ArchiveMeters::default(),
             settings,
             topic_defaults,
             topics,
@@ -95,6 +101,12 @@ impl Broker {
             // The first error is the one to report.
             _ = broker.close().await;
             return Err(error);
+        }
+        if broker.is_retention_paused() {
+            tracing::warn!(
+                "retention is paused, so no data is removed or compacted; \
+                 resume it with `lowwater retention --resume`"
+            );
         }
         broker.restore_groups().await;
         broker.start_background_tasks();
@@ -156,6 +168,7 @@ impl Broker {
     pub async fn close(&self) -> Result<(), Error> {
         self.authorize_admin()?;
         self.stop_waiting();
+        self.0.loans.end_all();
         self.0.cleaner.finish().await;
         Ok(self.store().close().await?)
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use lowwater_record::{BatchError, Offset};
 use lowwater_retention::SettingError;
 use lowwater_segment::SegmentError;
-use lowwater_store::StoreError;
+use lowwater_store::{BackupError, StoreError};
 
 use crate::{Damage, Denial, LargestTopic, Resource};
 
@@ -175,6 +175,21 @@ pub enum Error {
     UserExists { user: Arc<str> },
     #[error("the broker has its limit of {limit} users; delete some")]
     TooManyUsers { limit: usize },
+    #[error(
+        "retention is paused; look at what would go, then resume it with \
+         `lowwater retention --resume` or POST /v1/retention/resume"
+    )]
+    RetentionPaused,
+    /// An archive has a gap, which only a new base can get past.
+    #[error("{0}")]
+    JournalGone(#[source] BackupError),
+    #[error("{0}")]
+    BaseNotFound(String),
+    #[error(
+        "the broker has its limit of {limit} bases pinned; wait for a backup to end, or for an \
+         abandoned one's base to lapse"
+    )]
+    TooManyBases { limit: usize },
 }
 
 impl Error {
@@ -231,6 +246,10 @@ impl Error {
             Self::UserNotFound { .. } => "user_not_found",
             Self::UserExists { .. } => "user_exists",
             Self::TooManyUsers { .. } => "too_many_users",
+            Self::RetentionPaused => "retention_paused",
+            Self::JournalGone(_) => "journal_gone",
+            Self::BaseNotFound(_) => "base_not_found",
+            Self::TooManyBases { .. } => "too_many_bases",
             Self::Stopped(_) => "stopped",
             Self::DiskFull(_) => "disk_full",
         }
@@ -244,6 +263,17 @@ impl From<StoreError> for Error {
             StoreError::Io(cause) => Self::Storage(cause),
             StoreError::Overloaded => Self::Overloaded,
             StoreError::Closed | StoreError::Failed(_) => Self::Stopped(error),
+        }
+    }
+}
+
+impl From<BackupError> for Error {
+    fn from(error: BackupError) -> Self {
+        match error {
+            BackupError::JournalGone { .. } => Self::JournalGone(error),
+            BackupError::NoSuchFile(_) => Self::BaseNotFound(error.to_string()),
+            BackupError::OutOfRange { .. } => Self::InvalidRequest(error.to_string()),
+            BackupError::Store(error) => error.into(),
         }
     }
 }

@@ -27,6 +27,7 @@
 //!   `lowwater_http::serve` or `lowwater_kafka::serve`.
 
 mod access;
+mod backup;
 mod broker;
 mod budget;
 mod damage;
@@ -47,6 +48,7 @@ mod transactions;
 mod wait;
 
 pub use access::{Denial, HIDDEN_GROUP, ScramChallenge, User};
+pub use backup::ArchiveMeters;
 pub use broker::Broker;
 pub use budget::{Budget, Charge, Exhausted, FREE_BYTES, MemoryShares};
 pub use damage::Damage;
@@ -60,8 +62,8 @@ pub use lowwater_record::{Header, Marker, Offset, Record, Timestamp};
 pub use lowwater_retention::{self as settings_table, Overrides, SettingError, TopicConfig};
 pub use lowwater_retention::{Backlog, Cut, Hold, Holder, Reader, Reason, Standing};
 pub use lowwater_store::{
-    Clock, Environment, MAX_OPEN_FILES, ProducerEpoch, RequestKey, Threads, TransactionState,
-    Transactor,
+    BackupError, Base, BaseFile, BaseManifest, Clock, Environment, JournalHold, JournalPiece,
+    MAX_OPEN_FILES, ProducerEpoch, RequestKey, Threads, Timeline, TransactionState, Transactor,
 };
 pub use membership::{MemberCommit, Membership, MembershipError, Turn};
 pub use metrics::RequestKind;

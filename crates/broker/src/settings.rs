@@ -11,6 +11,9 @@ use crate::topics::MAX_PARTITIONS;
 /// How a broker runs.
 #[derive(Clone, Debug)]
 pub struct Settings {
+    /// Set when the journal is shipped to an archive. Up to this much of it is then kept from reuse
+    /// until a [`JournalHold`](crate::JournalHold) lets it go, also across a crash or a restart.
+    pub archive_cap_bytes: Option<u64>,
     pub(crate) default_partitions: u32,
     pub(crate) creates_topics: bool,
     pub(crate) retention_check_interval: Duration,
@@ -32,6 +35,7 @@ pub struct Settings {
 impl Default for Settings {
     fn default() -> Self {
         Self {
+            archive_cap_bytes: None,
             default_partitions: 1,
             creates_topics: true,
             retention_check_interval: Duration::from_secs(10),

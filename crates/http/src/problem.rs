@@ -133,6 +133,7 @@ impl From<Error> for Problem {
             Error::Forbidden { .. } => problem(StatusCode::FORBIDDEN),
             Error::TopicNotFound { .. }
             | Error::UserNotFound { .. }
+            | Error::BaseNotFound(_)
             | Error::PartitionNotFound { .. }
             | Error::GroupNotFound { .. } => problem(StatusCode::NOT_FOUND),
             Error::OutOfOrderSequence { .. }
@@ -146,6 +147,9 @@ impl From<Error> for Problem {
             | Error::AuthenticationOff
             | Error::UserExists { .. }
             | Error::TooManyUsers { .. }
+            | Error::RetentionPaused
+            | Error::JournalGone(_)
+            | Error::TooManyBases { .. }
             | Error::LeaseLost => problem(StatusCode::CONFLICT),
             Error::HeldByGroup { group, offset, .. } => {
                 problem(StatusCode::CONFLICT).with("group", &**group).with("offset", offset.0)

@@ -110,6 +110,7 @@ impl Survey {
             "topics",
             "tables",
             "ballast",
+            "pins",
             "quarantine",
             "lost+found",
             cluster_id::FILE_NAME,

@@ -85,10 +85,7 @@ impl Group {
     /// Adds an entry whose payload is `pieces` and then `tail`. Large pieces are not copied.
     pub fn push_pieces(&mut self, id: EntryId, pieces: &[Bytes], tail: &[u8]) {
         self.ids.push(id);
-        self.buffer.put_u16_le(id.shard);
-        self.buffer.put_u64_le(id.term);
-        self.buffer.put_u64_le(id.index);
-        self.buffer.put_u64_le((pieces.iter().map(Bytes::len).sum::<usize>() + tail.len()) as u64);
+        put_header(&mut self.buffer, id, pieces.iter().map(Bytes::len).sum::<usize>() + tail.len());
         for piece in pieces {
             if piece.len() < COPY_BELOW_BYTES {
                 self.buffer.extend_from_slice(piece);
@@ -148,6 +145,22 @@ impl Default for Group {
     fn default() -> Group {
         Group::new()
     }
+}
+
+fn put_header(out: &mut Vec<u8>, id: EntryId, payload_bytes: usize) {
+    out.put_u16_le(id.shard);
+    out.put_u64_le(id.term);
+    out.put_u64_le(id.index);
+    out.put_u64_le(payload_bytes as u64);
+}
+
+pub(crate) fn encoded_bytes(entry: &Entry) -> usize {
+    ENTRY_HEADER_BYTES + entry.payload.len()
+}
+
+pub(crate) fn encode_entry(entry: &Entry, out: &mut Vec<u8>) {
+    put_header(out, entry.id, entry.payload.len());
+    out.extend_from_slice(&entry.payload);
 }
 
 /// A group's entries, or `None` if the body does not hold exactly `count`.

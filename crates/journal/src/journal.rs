@@ -9,7 +9,7 @@ use crate::format::{FIRST_POSITION, FRAME_BYTES, Frame, Header, Kind, RESERVE_BY
 use crate::index::Index;
 use crate::reader::Reader;
 use crate::slots::{LiveFile, Pool};
-use crate::{Entry, Group, JournalError, Lsn};
+use crate::{Entry, Group, JournalError, Lsn, View};
 
 /// How a journal uses the disk. Each may differ from one start to the next.
 #[derive(Clone, Copy, Debug)]
@@ -121,6 +121,31 @@ impl Journal {
     /// Every entry below this survives a power cut.
     pub fn durable_lsn(&self) -> Lsn {
         self.durable_lsn
+    }
+
+    /// The first entry that is not yet released.
+    pub fn first_lsn(&self) -> Lsn {
+        self.sealed.front().unwrap_or(&self.active.live).header.first_lsn
+    }
+
+    /// The entries of the file in which the last `bytes` of the journal begin, if it has that many.
+    pub fn start_of_last(&self, bytes: u64) -> Option<Range<Lsn>> {
+        let (mut total, mut end) = (0, self.next_lsn);
+        for file in self.sealed.iter().chain([&self.active.live]).rev() {
+            total += file.end;
+            if total >= bytes {
+                return Some(file.header.first_lsn..end);
+            }
+            end = file.header.first_lsn;
+        }
+        None
+    }
+
+    /// Syncs, and gives the files as they are now, for another thread to read.
+    pub fn view(&mut self) -> Result<View, JournalError> {
+        self.sync()?;
+        let files = self.sealed.iter().chain([&self.active.live]).cloned().collect();
+        Ok(View { files, durable_lsn: self.durable_lsn })
     }
 
     /// Lets go of each sealed file whose entries are all below `before`. Call it only once a

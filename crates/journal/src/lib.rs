@@ -15,12 +15,16 @@ mod format;
 mod index;
 pub mod inspect;
 mod journal;
+mod piece;
 mod reader;
 mod recovery;
 mod slots;
 pub mod snapshot;
+mod view;
 
 pub use entry::{Entry, EntryId, Group, Lsn};
 pub use error::{JournalError, OpenError};
 pub use journal::{Journal, Options};
-pub use recovery::Recovery;
+pub use piece::{BadPiece, Piece};
+pub use recovery::{Earlier, Recovery};
+pub use view::{Place, View};

@@ -1,6 +1,6 @@
 //! Opening a journal: a new one, or the one that the last process left.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -25,6 +25,16 @@ pub struct Recovery {
     pub torn_bytes: u64,
     /// Whether the journal ended with [`Journal::close`].
     pub was_clean: bool,
+}
+
+/// What recovery does with the files that come before the LSN where replay begins.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Earlier {
+    /// They are spares.
+    Reused,
+    /// They stay in the journal until they are released, as far back as none is missing. They are
+    /// checked only when they are read, so they cost a start no time and cannot stop it.
+    Kept,
 }
 
 impl Journal {
@@ -78,6 +88,18 @@ impl Journal {
         dir: &Path,
         options: Options,
         from: Lsn,
+        replay: impl FnMut(Entry),
+    ) -> Result<(Journal, Recovery), OpenError> {
+        Journal::recover_with(disk, dir, options, from, Earlier::Reused, replay)
+    }
+
+    /// As [`recover`](Self::recover), with a say in what becomes of the files before `from`.
+    pub fn recover_with(
+        disk: Arc<dyn Disk>,
+        dir: &Path,
+        options: Options,
+        from: Lsn,
+        earlier: Earlier,
         mut replay: impl FnMut(Entry),
     ) -> Result<(Journal, Recovery), OpenError> {
         let mut pool = Pool::new(disk.clone(), dir, options);
@@ -112,12 +134,36 @@ impl Journal {
         }
 
         let file = last.live.slot.open(&*disk)?;
-        let sealed = sealed.into_iter().map(|file| file.live).collect();
+        let mut sealed: VecDeque<_> = sealed.into_iter().map(|file| file.live).collect();
+        if earlier == Earlier::Kept {
+            keep_earlier(&mut pool, &mut sealed, last.live.header)?;
+        }
         let mut journal =
             Journal::new(pool, sealed, Active::new(last.live, file), index, last.next_lsn);
         journal.start_new_generation()?;
         Ok((journal, recovery))
     }
+}
+
+/// Takes back from the spares the files that lead up to the chain.
+fn keep_earlier(
+    pool: &mut Pool,
+    sealed: &mut VecDeque<LiveFile>,
+    last: Header,
+) -> Result<(), OpenError> {
+    let files = slots::list(&*pool.disk, &pool.dir)?.into_iter();
+    let mut files: BTreeMap<_, _> =
+        files.filter_map(|(slot, header)| Some((header?.generation, (slot, header?)))).collect();
+    let mut first = sealed.front().map_or(last, |file| file.header);
+    while let Some((slot, header)) =
+        first.generation.checked_sub(1).and_then(|it| files.remove(&it))
+        && header.first_lsn <= first.first_lsn
+    {
+        pool.spares.retain(|spare| spare.path != slot.path);
+        sealed.push_front(LiveFile { end: slot.size, slot, header });
+        first = header;
+    }
+    Ok(())
 }
 
 /// Writes the frames that nothing vouches for again, then syncs. A sync alone would not do: after

@@ -45,7 +45,7 @@ impl Slot {
 pub(crate) struct LiveFile {
     pub slot: Slot,
     pub header: Header,
-    /// Where its frames end.
+    /// Where its frames end. For a file that recovery kept without reading it, its size.
     pub end: u64,
 }
 

@@ -56,6 +56,10 @@ pub(crate) fn code(error: &Error) -> i16 {
         | Error::UserNotFound { .. }
         | Error::UserExists { .. }
         | Error::TooManyUsers { .. }
+        | Error::RetentionPaused
+        | Error::JournalGone(_)
+        | Error::BaseNotFound(_)
+        | Error::TooManyBases { .. }
         | Error::KeyReused
         | Error::TooManyKeys { .. }
         | Error::NotATable { .. }

@@ -181,7 +181,7 @@ impl Capture {
     }
 
     /// Step three, once the snapshot is durable: unlinks what it let go, and renames what it named.
-    pub fn finish(self) -> Result<(), SegmentError> {
+    pub fn finish(&self) -> Result<(), SegmentError> {
         let mut is_changed = !self.garbage.is_empty();
         {
             let _turn = self.partition.has_directory.lock();
@@ -197,6 +197,21 @@ impl Capture {
         // Last, so that whoever finds no garbage knows that it is gone for good.
         self.partition.state.write().garbage.drain(..self.garbage.len());
         Ok(())
+    }
+
+    /// Whether [`Self::finish`] has files to unlink.
+    pub fn has_garbage(&self) -> bool {
+        !self.garbage.is_empty()
+    }
+
+    /// After step one, and before the next checkpoint: hard-links the segments into `dir`.
+    pub fn link_into(&self, dir: &Path) -> Result<(), SegmentError> {
+        self.named.iter().try_for_each(|segment| segment.link_into(dir))
+    }
+
+    /// Writes the indexes of segments that were copied without them.
+    pub fn make_indexes(&self) -> Result<(), SegmentError> {
+        self.named.iter().try_for_each(|segment| segment.make_indexes())
     }
 
     #[track_caller]

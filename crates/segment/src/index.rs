@@ -173,6 +173,16 @@ impl Segment {
         Ok(())
     }
 
+    /// Writes both indexes from the log, for a segment that was copied without them.
+    pub fn make_indexes(&self) -> Result<(), SegmentError> {
+        let mut is_checked = self.are_indexes_checked.lock();
+        let [offsets, times] = self.rebuild_indexes(&self.info())?;
+        self.offset_index.replace_prefix(offsets.into())?;
+        self.time_index.replace_prefix(times.into())?;
+        *is_checked = true;
+        self.write_out()
+    }
+
     fn rebuild_indexes(&self, info: &SegmentInfo) -> Result<[Vec<u8>; 2], SegmentError> {
         let (mut offsets, mut times) = (Vec::new(), Vec::new());
         let mut keep = |entries: NewEntries| {

@@ -141,6 +141,15 @@ impl LazyFile {
         Ok(true)
     }
 
+    /// Gives the file a second name in `dir`: the one that it has once it is published.
+    pub(crate) fn link_into(&self, dir: &Path) -> Result<(), SegmentError> {
+        let name = self.name.lock();
+        let (path, published) =
+            (self.path_of(*name)?, name.ok_or(SegmentError::Retired)?.published());
+        let linked = self.files.disk.hard_link(&path, &dir.join(published.to_string()));
+        linked.map_err(SegmentError::io("make a hard link to", &path))
+    }
+
     /// Unlinks the file for good. Doing so twice is harmless.
     pub(crate) fn retire(&self) -> Result<(), SegmentError> {
         let mut name = self.name.lock();

@@ -208,6 +208,20 @@ impl Segment {
         self.files().into_iter().try_fold(false, |any, file| Ok(file.file.publish()? | any))
     }
 
+    /// Hard-links its files into `dir` under their published names, staged or not. What was written
+    /// out stays readable there, whatever becomes of the segment. A missing index is passed over.
+    pub fn link_into(&self, dir: &Path) -> Result<(), SegmentError> {
+        self.log.file.link_into(dir)?;
+        [&self.offset_index, &self.time_index].into_iter().try_for_each(|index| {
+            match index.file.link_into(dir) {
+                Err(SegmentError::Io { source, .. }) if source.kind() == ErrorKind::NotFound => {
+                    Ok(())
+                }
+                linked => linked,
+            }
+        })
+    }
+
     /// Unlinks the files. Reads that have them open finish; later ones get [`SegmentError::Retired`].
     pub fn retire(&self) -> Result<(), SegmentError> {
         self.files().into_iter().try_for_each(|file| file.file.retire())

@@ -32,16 +32,22 @@ pub(crate) struct Sizing {
     pub(crate) memory_bytes: u64,
     /// Kept free of records: for a checkpoint, and for the commands that free space.
     pub(crate) reserve_bytes: u64,
+    /// No hold on the journal keeps more, so that an archive that is down cannot fill the disk.
+    pub(crate) max_held_bytes: u64,
+    pub(crate) archive_cap_bytes: Option<u64>,
 }
 
 impl Sizing {
     pub(crate) fn new(options: Options, volume_bytes: u64) -> Self {
         let checkpoint_bytes = options.checkpoint_bytes.min(volume_bytes / 16).max(1);
+        let max_held_bytes = volume_bytes / 4;
         Self {
             checkpoint_bytes,
             journal_file_bytes: (checkpoint_bytes / 4).clamp(4 << 10, 32 << 20),
             memory_bytes: options.memory_bytes.clamp(1, MAX_MEMORY_BYTES),
             reserve_bytes: MAX_RESERVE_BYTES.min(volume_bytes / 16),
+            max_held_bytes,
+            archive_cap_bytes: options.archive_cap_bytes.map(|cap| cap.min(max_held_bytes)),
         }
     }
 
@@ -57,6 +63,8 @@ pub(crate) struct Load {
     pub(crate) queued_bytes: AtomicU64,
     /// What a start would have to replay.
     pub(crate) uncheckpointed_bytes: AtomicU64,
+    /// All that was journalled since the start.
+    pub(crate) journalled_bytes: AtomicU64,
     /// Why segments cannot be written just now.
     pub(crate) write_fault: Mutex<Option<StoreError>>,
     /// Notified when any of the above has eased.

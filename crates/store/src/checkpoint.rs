@@ -5,7 +5,7 @@
 //! 3. Replace the snapshot.
 //! 4. Let go of the journal below that LSN, and of the files that the snapshot no longer names.
 //!
-//! Commands go on being committed during steps 2 to 4.
+//! A hold for an archive may keep the journal longer. Commands go on being committed during steps 2 to 4.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -21,7 +21,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 use crate::committer::Committer;
 use crate::recovery::Layout;
 use crate::store::Shared;
-use crate::{Environment, Shard, ShardId, StoreError};
+use crate::{Environment, Shard, ShardId, StoreError, Timeline};
 
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 
@@ -32,6 +32,9 @@ pub(crate) struct Snapshot {
     pub(crate) shards: Vec<ShardSnapshot>,
     /// The only directories that recovery may erase.
     pub(crate) deleted_directories: Vec<String>,
+    /// `None` asks the next start for a new one.
+    #[serde(default)]
+    pub(crate) timeline: Option<Timeline>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -43,7 +46,7 @@ pub(crate) struct ShardSnapshot {
 impl Snapshot {
     pub(crate) fn empty(taken_at: Timestamp) -> Self {
         let shards = ShardId::all().map(|_| ShardSnapshot::default()).collect();
-        Self { taken_at, shards, deleted_directories: Vec::new() }
+        Self { taken_at, shards, deleted_directories: Vec::new(), timeline: None }
     }
 
     pub(crate) fn write(
@@ -58,11 +61,12 @@ impl Snapshot {
     }
 }
 
-struct Captured {
-    lsn: Lsn,
+pub(crate) struct Captured {
+    pub(crate) lsn: Lsn,
     journal_bytes: u64,
-    snapshot: Snapshot,
-    files: Vec<Capture>,
+    pub(crate) snapshot: Snapshot,
+    /// In the order of the snapshot's partitions.
+    pub(crate) files: Vec<Capture>,
 }
 
 impl Shared {
@@ -79,39 +83,52 @@ impl Shared {
             taken_at: self.environment.clock.now(),
             shards: self.shards.read().iter().map(|(_, shard)| capture_shard(shard)).collect(),
             deleted_directories: self.partitions.deleted_directories(),
+            timeline: Some(self.timeline),
         };
         let journal_bytes = self.load.uncheckpointed_bytes.load(Relaxed);
         Ok(Captured { lsn: committer.journal.next_lsn(), journal_bytes, snapshot, files })
     }
 
-    fn persist(&self, Captured { lsn, snapshot, files, .. }: Captured) -> Result<(), StoreError> {
+    fn persist(&self, Captured { lsn, snapshot, files, .. }: &Captured) -> Result<(), StoreError> {
         self.with_last_room(|| Ok(files.iter().try_for_each(Capture::write_out)?))?;
         files.iter().try_for_each(Capture::sync)?;
         self.partitions.sync_root()?;
-        self.with_last_room(|| snapshot.write(&*self.environment.disk, &self.layout, lsn))?;
-        files.into_iter().try_for_each(Capture::finish)?;
+        self.with_last_room(|| snapshot.write(&*self.environment.disk, &self.layout, *lsn))?;
+        files.iter().try_for_each(Capture::finish)?;
         self.partitions.erase(&snapshot.deleted_directories)?;
         self.lay_ballast();
         Ok(())
     }
 
-    async fn checkpoint_in_turn(self: Arc<Self>) -> Result<(), StoreError> {
+    async fn checkpoint_in_turn<T: Send + 'static>(
+        self: Arc<Self>,
+        then: impl FnOnce(&Self, &Captured) -> T + Send + 'static,
+    ) -> Result<T, StoreError> {
         let _turn = self.checkpoint_turn.lock().await;
         let (shared, started) = (self.clone(), Instant::now());
         let captured = self.control(move |committer| shared.capture(committer)).await??;
         let (lsn, journal_bytes, shared) = (captured.lsn, captured.journal_bytes, self.clone());
-        self.environment.blocking(move || shared.persist(captured)).await?;
-        self.control(move |committer| committer.journal.release(lsn)).await??;
+        let persist = move || shared.persist(&captured).map(|()| then(&shared, &captured));
+        let (done, shared) = (self.environment.blocking(persist).await?, self.clone());
+        self.control(move |committer| shared.release_through(committer, lsn)).await??;
         self.load.uncheckpointed_bytes.fetch_sub(journal_bytes, Relaxed);
         self.meters.checkpoint_seconds.observe(started.elapsed().as_secs_f64());
         self.load.relief.notify_waiters();
-        Ok(())
+        Ok(done)
     }
 
     pub(crate) async fn checkpoint(self: &Arc<Self>) -> Result<(), StoreError> {
+        self.checkpoint_then(|_, _| ()).await
+    }
+
+    /// Takes a checkpoint, and runs `then`, which may block, while the files are still as it left them.
+    pub(crate) async fn checkpoint_then<T: Send + 'static>(
+        self: &Arc<Self>,
+        then: impl FnOnce(&Self, &Captured) -> T + Send + 'static,
+    ) -> Result<T, StoreError> {
         let shared = self.clone();
         Environment::uninterrupted(async move {
-            shared.clone().checkpoint_in_turn().await.map_err(|error| shared.note_error(error))
+            shared.clone().checkpoint_in_turn(then).await.map_err(|error| shared.note_error(error))
         })
         .await
     }
@@ -123,13 +140,17 @@ impl Shared {
     ) -> Result<(), StoreError> {
         let begin = move |committer: &mut Committer| {
             let oldest = committer.oldest_record_at.take_if(|oldest| *oldest <= before)?;
-            Some((oldest, committer.journal.start_fresh_file()))
+            Some((oldest, committer.journal.next_lsn(), committer.journal.start_fresh_file()))
         };
-        let Some((oldest, begun)) = self.control(begin).await? else { return Ok(()) };
+        let Some((oldest, end, begun)) = self.control(begin).await? else { return Ok(()) };
         let scrub = async {
             begun?;
             self.checkpoint().await?;
-            Ok(self.control(|committer| committer.journal.erase_released()).await??)
+            let erase = move |Committer { journal, release, .. }: &mut Committer| {
+                release.overdue = release.overdue.max((journal.first_lsn() < end).then_some(end));
+                journal.erase_released()
+            };
+            Ok(self.control(erase).await??)
         };
         let scrubbed = scrub.await.map_err(|error| self.note_error(error));
         if scrubbed.is_err() {

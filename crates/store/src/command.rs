@@ -65,6 +65,8 @@ pub enum Command {
     Forget { id: WorkId },
     /// In the metadata shard: adds or forgets a user.
     SetUser { name: Arc<str>, user: Option<Box<StoredUser>> },
+    /// Keeps marks from moving by themselves and groups from going idle, or ends that.
+    PauseRetention { is_paused: bool },
 }
 
 impl Command {

@@ -10,11 +10,12 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use lowwater_journal::{EntryId, Group, Journal};
+use lowwater_journal::{EntryId, Group, Journal, Lsn};
 use lowwater_record::Timestamp;
 use tokio::task::yield_now;
 use tokio::time::{Instant, timeout_at};
 
+use crate::backup::Release;
 use crate::queue::{Job, Submission};
 use crate::store::Shared;
 use crate::watchdog::Watchdog;
@@ -29,6 +30,7 @@ const IN_PLACE_TIME: Duration = Duration::from_millis(1);
 pub(crate) struct Committer {
     shared: Arc<Shared>,
     pub(crate) journal: Journal,
+    pub(crate) release: Release,
     /// The id of each shard's last entry, under the term that its next one will have.
     last_entries: Vec<EntryId>,
     jobs: Vec<Job>,
@@ -48,7 +50,12 @@ pub(crate) struct Committer {
 }
 
 impl Committer {
-    pub(crate) fn new(shared: Arc<Shared>, journal: Journal, is_new_term: bool) -> Self {
+    pub(crate) fn new(
+        shared: Arc<Shared>,
+        journal: Journal,
+        checkpointed: Lsn,
+        is_new_term: bool,
+    ) -> Self {
         let last_entries = (shared.shards.read().iter())
             .map(|(id, shard)| EntryId {
                 shard: id.0,
@@ -59,6 +66,7 @@ impl Committer {
         Self {
             shared,
             journal,
+            release: Release { checkpointed, overdue: None },
             last_entries,
             jobs: Vec::new(),
             was_quick: false,
@@ -99,7 +107,12 @@ impl Committer {
             }
         }
         self.shared.check_not_failed()?;
-        Ok(environment.blocking(|| self.journal.close()).await?)
+        let close = move || {
+            let view = self.journal.view()?;
+            self.shared.holds.lock().closed = Some(view);
+            self.journal.close()
+        };
+        Ok(environment.blocking(close).await?)
     }
 
     fn is_sync_due(&self) -> bool {

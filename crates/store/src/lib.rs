@@ -10,6 +10,7 @@
 //! - A sync that fails stops the store for good.
 
 mod admission;
+mod backup;
 mod ballast;
 mod catalog;
 mod checkpoint;
@@ -21,6 +22,7 @@ mod known_keys;
 mod memos;
 mod meters;
 pub mod offline;
+mod pause;
 mod payload;
 mod plausible;
 mod positions;
@@ -34,6 +36,7 @@ mod watchdog;
 mod work;
 mod write_out;
 
+pub use backup::{BackupError, Base, BaseFile, BaseManifest, JournalHold, JournalPiece, Timeline};
 pub use catalog::{Catalog, TopicEntry};
 pub use command::{Applied, Command, Outcome, Refusal};
 pub use environment::{Clock, Environment, Threads};

@@ -1,4 +1,4 @@
-//! The state of a stopped node, for the tools that check and repair its directory.
+//! The state of a stopped node, for the tools that check, repair and restore its directory.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::num::NonZeroUsize;
@@ -12,12 +12,13 @@ use lowwater_partition::{PartitionId, PartitionManager, PartitionSnapshot, Topic
 use lowwater_record::{Offset, Timestamp};
 use lowwater_segment::OpenFiles;
 
+pub use crate::backup::restore::{Restore, RestoreError, Restored, Until};
 use crate::checkpoint::{ShardSnapshot, Snapshot};
 use crate::recovery::{self, Layout};
 use crate::work::Prepared;
 use crate::{
-    Catalog, Command, OffsetCommit, ProducerEpoch, Shard, ShardId, Shards, StoreError, TopicEntry,
-    Work, WorkId, payload, plausible,
+    Catalog, Command, OffsetCommit, ProducerEpoch, Shard, ShardId, Shards, StoreError, Timeline,
+    TopicEntry, Work, WorkId, payload, plausible,
 };
 
 /// The time and the command in a journal entry.
@@ -25,13 +26,13 @@ pub fn decode(entry: &Entry) -> Result<(Timestamp, Command), String> {
     payload::decode(&entry.payload).map_err(|error| error.to_string())
 }
 
-fn manager(disk: Arc<dyn Disk>, dir: &Path) -> PartitionManager {
+pub(crate) fn manager(disk: Arc<dyn Disk>, dir: &Path) -> PartitionManager {
     const MAX_OPEN_FILES: NonZeroUsize = NonZeroUsize::new(64).unwrap();
     PartitionManager::new(OpenFiles::new(disk, MAX_OPEN_FILES), Layout::new(dir).topics)
 }
 
 /// A snapshot that can be edited.
-pub struct Image(Snapshot);
+pub struct Image(pub(crate) Snapshot);
 
 impl Image {
     /// The state of a new directory.
@@ -69,8 +70,14 @@ impl Image {
     /// Begins a replay that writes its segments to `scratch`, as if they were under `dir`.
     pub fn replay(self, scratch: Arc<dyn Disk>, dir: &Path) -> Result<Replay, StoreError> {
         let (taken_at, deleted) = (self.0.taken_at, self.0.deleted_directories.clone());
-        let manager = manager(scratch, dir);
-        Ok(Replay { shards: recovery::load(self.0, &manager)?, manager, taken_at, deleted })
+        let (timeline, manager) = (self.0.timeline, manager(scratch, dir));
+        Ok(Replay {
+            shards: recovery::load(self.0, &manager)?,
+            manager,
+            taken_at,
+            deleted,
+            timeline,
+        })
     }
 
     /// Adds an empty partition that begins at `low`. If its topic is not known, `topic` is it.
@@ -94,7 +101,7 @@ impl Image {
             if let Some(high) = found.map(|it| it.active.next_offset()).filter(|it| offset <= *it) {
                 state.clock = state.clock.max(self.0.taken_at);
                 let (committed_at, stalled_since) =
-                    (state.clock, (offset < high).then(|| state.now()));
+                    (state.clock, (offset < high).then(|| state.stall_clock(state.clock)));
                 let position = Position {
                     offset,
                     metadata,
@@ -131,6 +138,11 @@ impl Image {
         }
     }
 
+    /// Has the next start begin a new timeline, since backups no longer lead up to these files.
+    pub fn end_timeline(&mut self) {
+        self.0.timeline = None;
+    }
+
     /// Durably replaces the snapshot of the data directory `dir`.
     pub fn write(&self, disk: &dyn Disk, dir: &Path, lsn: Lsn) -> Result<(), StoreError> {
         self.0.write(disk, &Layout::new(dir), lsn)
@@ -148,6 +160,7 @@ pub struct Replay {
     manager: PartitionManager,
     taken_at: Timestamp,
     deleted: Vec<String>,
+    timeline: Option<Timeline>,
 }
 
 impl Replay {
@@ -165,7 +178,8 @@ impl Replay {
         };
         let taken_at = self.shards.0.iter().map(|it| it.clock).fold(self.taken_at, Timestamp::max);
         let shards = self.shards.0.into_iter().map(capture).collect();
-        let mut image = Image(Snapshot { taken_at, shards, deleted_directories: Vec::new() });
+        let (deleted_directories, timeline) = (Vec::new(), self.timeline);
+        let mut image = Image(Snapshot { taken_at, shards, deleted_directories, timeline });
         let mut deleted = BTreeSet::from_iter(self.deleted);
         deleted.extend(self.manager.deleted_directories());
         image.partitions().for_each(|reused| _ = deleted.remove(&reused.directory_name()));

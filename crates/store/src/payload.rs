@@ -68,6 +68,11 @@ pub(crate) fn decode(payload: &[u8]) -> Result<(Timestamp, Command), rmp_serde::
     rmp_serde::from_slice(payload)
 }
 
+/// The time alone, without copying the command's batches.
+pub(crate) fn time(payload: &[u8]) -> Result<Timestamp, rmp_serde::decode::Error> {
+    rmp_serde::from_slice(payload).map(|(at, serde::de::IgnoredAny)| at)
+}
+
 #[cfg(test)]
 mod tests {
     use lowwater_partition::{PartitionId, TopicId};

@@ -69,8 +69,9 @@ impl Shard {
             committed_at: self.clock,
             revision: self.applied_index,
             receipt: fence.and_then(|fence| fence.receipt),
-            stalled_since: has_unread
-                .then(|| unmoved.and_then(|old| old.stalled_since).unwrap_or(self.now())),
+            stalled_since: has_unread.then(|| {
+                unmoved.and_then(|old| old.stalled_since).unwrap_or(self.stall_clock(self.clock))
+            }),
         };
         self.offsets.commit(group, partition, position);
     }

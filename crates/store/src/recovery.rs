@@ -10,15 +10,17 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use lowwater_disk::{Disk, create_dir_durably};
-use lowwater_journal::{Entry, Journal, Lsn};
+use lowwater_journal::{Earlier, Entry, Journal, Lsn};
 use lowwater_partition::PartitionManager;
 use lowwater_record::Timestamp;
 use lowwater_segment::OpenFiles;
 
 use crate::admission::Sizing;
+use crate::backup::clear_pins;
 use crate::checkpoint::{ShardSnapshot, Snapshot};
 use crate::{
-    Environment, OpenError, Options, Shard, ShardId, Shards, StoreError, payload, plausible,
+    Environment, OpenError, Options, Shard, ShardId, Shards, StoreError, Timeline, payload,
+    plausible,
 };
 
 /// How many segment files stay open. Leaves most of the common limit of 1,024 to connections.
@@ -28,10 +30,12 @@ const REPLAY_STEP_BYTES: u64 = 16 << 20;
 
 /// Where things are in a data directory.
 pub(crate) struct Layout {
+    pub(crate) root: PathBuf,
     pub(crate) topics: PathBuf,
     pub(crate) journal: PathBuf,
     pub(crate) snapshot: PathBuf,
     pub(crate) ballast: PathBuf,
+    pub(crate) pins: PathBuf,
 }
 
 pub(crate) struct Recovered {
@@ -41,6 +45,8 @@ pub(crate) struct Recovered {
     pub(crate) journal: Journal,
     pub(crate) shards: Shards,
     pub(crate) partitions: PartitionManager,
+    pub(crate) timeline: Timeline,
+    pub(crate) snapshot_lsn: Lsn,
     pub(crate) replayed_bytes: u64,
     pub(crate) was_clean: bool,
     /// The last moment at which the node is known to have been running.
@@ -51,6 +57,8 @@ impl Layout {
     pub(crate) fn new(dir: &Path) -> Self {
         let journal = dir.join("journal");
         Self {
+            root: dir.into(),
+            pins: dir.join("pins"),
             topics: dir.join("topics"),
             snapshot: journal.join("snapshot"),
             ballast: dir.join("ballast"),
@@ -58,7 +66,10 @@ impl Layout {
         }
     }
 
-    fn read_snapshot(&self, disk: &dyn Disk) -> Result<Option<(Lsn, Snapshot)>, OpenError> {
+    pub(crate) fn read_snapshot(
+        &self,
+        disk: &dyn Disk,
+    ) -> Result<Option<(Lsn, Snapshot)>, OpenError> {
         let Some((lsn, body)) = lowwater_journal::snapshot::read(disk, &self.snapshot)? else {
             let topics = disk.list(&self.topics).map_err(OpenError::io("list", &self.topics))?;
             let has_data = topics.iter().any(|entry| entry.is_dir && entry.name != "lost+found");
@@ -144,7 +155,8 @@ pub(crate) fn recover(
         None => {
             let journal = Journal::create(env.disk.clone(), &layout.journal, journal_options())?;
             journal.close().map_err(StoreError::from)?;
-            let snapshot = Snapshot::empty(env.clock.now());
+            let timeline = Some(Timeline::draw(env, None));
+            let snapshot = Snapshot { timeline, ..Snapshot::empty(env.clock.now()) };
             snapshot.write(disk, &layout, Lsn(0))?;
             (Lsn(0), snapshot)
         }
@@ -154,11 +166,19 @@ pub(crate) fn recover(
     // tails that someone has to rescue records from.
     let files = OpenFiles::new(env.disk.clone(), MAX_OPEN_FILES);
     let partitions = PartitionManager::new(files, layout.topics.clone());
+    // One that is drawn here is stored by the next checkpoint, and so before any base has it.
+    let timeline = snapshot.timeline.unwrap_or_else(|| Timeline::draw(env, None));
+    let earlier = if options.archive_cap_bytes.is_some() { Earlier::Kept } else { Earlier::Reused };
     let (taken_at, mut snapshot) = (snapshot.taken_at, Some(snapshot));
     let mut load_once = || snapshot.take().map(|it| load(it, &partitions).map_err(OpenError::from));
     let mut shards = Ok(Shards(Vec::new()));
-    let (journal, recovery) =
-        Journal::recover(env.disk.clone(), &layout.journal, journal_options(), lsn, |entry| {
+    let (journal, recovery) = Journal::recover_with(
+        env.disk.clone(),
+        &layout.journal,
+        journal_options(),
+        lsn,
+        earlier,
+        |entry| {
             load_once().into_iter().for_each(|loaded| shards = loaded);
             if let Ok(loaded) = &mut shards
                 && let Err(cause) = replay(loaded, &partitions, &entry)
@@ -166,8 +186,10 @@ pub(crate) fn recover(
                 let what = format!("entry {}", entry.lsn.0);
                 shards = Err(OpenError::Unreadable { path: layout.journal.clone(), what, cause });
             }
-        })?;
+        },
+    )?;
     let shards = load_once().unwrap_or(shards)?;
+    clear_pins(disk, &layout.pins);
 
     for dir in partitions.unknown_directories().map_err(StoreError::from)? {
         tracing::warn!(?dir, "this directory belongs to no topic, and is left alone");
@@ -187,6 +209,8 @@ pub(crate) fn recover(
         journal,
         shards,
         partitions,
+        timeline,
+        snapshot_lsn: lsn,
         replayed_bytes: recovery.bytes,
         was_clean: recovery.was_clean,
         last_alive_at,

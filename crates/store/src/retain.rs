@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use lowwater_offsets::{Moment, Position};
+use lowwater_offsets::Position;
 use lowwater_partition::{Partition, PartitionId, PartitionManager, Survey};
 use lowwater_record::{Offset, Timestamp};
 use lowwater_retention::{Cut, Holds, Reader, Reason, Stall};
@@ -11,7 +11,7 @@ use crate::{Applied, Outcome, Refusal, Shard};
 
 impl Shard {
     fn readers(&self, partition: PartitionId, now: Timestamp) -> Vec<Reader> {
-        let now = Moment { at: now, ..self.now() };
+        let now = self.stall_clock(now);
         let reader = |(group, position): (&Arc<str>, &Position)| Reader {
             group: group.clone(),
             offset: position.offset,
@@ -36,7 +36,7 @@ impl Shard {
         manager: &PartitionManager,
     ) -> Outcome {
         let partition = self.partition(id)?;
-        if partition.config_version() != config_version {
+        if partition.config_version() != config_version || self.is_retention_paused() {
             return Ok(Applied::default());
         }
         let holds = partition.holds(self.readers(id, self.clock));

@@ -17,6 +17,7 @@ use lowwater_retention::TopicConfig;
 use serde::{Deserialize, Serialize};
 
 use crate::memos::Memos;
+use crate::pause::Pause;
 use crate::work::Prepared;
 use crate::{Applied, Catalog, Command, KnownKeys, Memo, Outcome, Transactor, WorkId};
 
@@ -66,6 +67,8 @@ pub struct Shard {
     pub(crate) rosters: BTreeMap<Arc<str>, Arc<Roster>>,
     pub(crate) transactors: BTreeMap<Arc<str>, Transactor>,
     pub(crate) memos: Memos,
+    #[serde(default)]
+    pub(crate) pause: Pause,
     /// A snapshot stores these beside the shard, as it must sync their files first.
     #[serde(skip)]
     pub(crate) partitions: BTreeMap<PartitionId, Arc<Partition>>,
@@ -171,6 +174,7 @@ impl Shard {
             Command::Forget { id } => _ = self.decided.remove(&id),
             Command::SetUser { name, user: Some(user) } => _ = self.users.insert(name, *user),
             Command::SetUser { name, user: None } => _ = self.users.remove(&name),
+            Command::PauseRetention { is_paused } => self.pause_retention(is_paused),
         }
         Ok(Applied::default())
     }

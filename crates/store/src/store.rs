@@ -15,13 +15,14 @@ use tokio::sync::{Notify, oneshot};
 use tokio::task::JoinHandle;
 
 use crate::admission::{Load, Sizing};
+use crate::backup::Holds;
 use crate::committer::Committer;
 use crate::payload::Payload;
 use crate::queue::{Job, Queue, Submission};
 use crate::recovery::{Layout, recover};
 use crate::{
-    Command, Environment, KnownKeys, Meters, OpenError, Outcome, Proposal, ShardId, Shards,
-    StoreError,
+    BackupError, Base, Command, Environment, JournalHold, KnownKeys, Meters, OpenError, Outcome,
+    Proposal, ShardId, Shards, StoreError, Timeline,
 };
 
 /// How much may be outstanding.
@@ -32,6 +33,8 @@ pub struct Options {
     pub checkpoint_interval: Duration,
     /// Records wait while this much is queued or not yet written to its segments.
     pub memory_bytes: u64,
+    /// If the journal is shipped: how much of it is kept while no [`JournalHold`] is alive.
+    pub archive_cap_bytes: Option<u64>,
 }
 
 /// What the handle, the committer and the background tasks share.
@@ -39,6 +42,8 @@ pub(crate) struct Shared {
     pub(crate) environment: Environment,
     pub(crate) layout: Layout,
     pub(crate) sizing: Sizing,
+    pub(crate) timeline: Timeline,
+    pub(crate) holds: Mutex<Holds>,
     /// Written by the committer alone.
     pub(crate) shards: RwLock<Shards>,
     pub(crate) partitions: PartitionManager,
@@ -93,6 +98,7 @@ impl Shared {
     }
 
     pub(crate) fn note_journalled(&self, bytes: u64) {
+        self.load.journalled_bytes.fetch_add(bytes, Relaxed);
         let before = self.load.uncheckpointed_bytes.fetch_add(bytes, Relaxed);
         if before == 0 || self.is_journal_large() {
             self.checkpoint_due.notify_one();
@@ -157,6 +163,8 @@ impl Store {
             environment,
             layout: recovered.layout,
             sizing: recovered.sizing,
+            timeline: recovered.timeline,
+            holds: Mutex::default(),
             shards: RwLock::new(recovered.shards),
             partitions: recovered.partitions,
             queue: Queue::default(),
@@ -173,7 +181,12 @@ impl Store {
             directory_lock: Mutex::new(Some(recovered.lock)),
         });
         // Offsets that were never synced may be given out again, so they get a new epoch.
-        let committer = Committer::new(shared.clone(), recovered.journal, !recovered.was_clean);
+        let committer = Committer::new(
+            shared.clone(),
+            recovered.journal,
+            recovered.snapshot_lsn,
+            !recovered.was_clean,
+        );
         let guard = StopOnDrop(shared.clone());
         let workers = Workers {
             committer: tokio::spawn(async move {
@@ -281,6 +294,25 @@ impl Store {
         self.shared.checkpoint().await
     }
 
+    /// The history that its directory belongs to.
+    pub fn timeline(&self) -> Timeline {
+        self.shared.timeline
+    }
+
+    /// Takes a checkpoint, and keeps its files readable for as long as the base lives.
+    pub async fn pin_base(&self) -> Result<Base, StoreError> {
+        self.shared.pin_base(format!("{:032x}", self.random_id())).await
+    }
+
+    /// Keeps the journal from `from` on, up to `cap_bytes` or a quarter of the volume.
+    pub async fn hold_journal(
+        &self,
+        from: u64,
+        cap_bytes: u64,
+    ) -> Result<JournalHold, BackupError> {
+        self.shared.hold_journal(from, cap_bytes).await
+    }
+
     /// Keeps a ballast file from now on, which gives way when the disk has no room at all.
     pub async fn keep_ballast(&self) {
         let (_turn, shared) = (self.shared.checkpoint_turn.lock().await, self.shared.clone());
@@ -289,6 +321,7 @@ impl Store {
     }
 
     /// Erases the journal's copy of every record, if any may have been appended by `before`.
+    /// What is held for an archive is erased as soon as it is let go.
     pub async fn scrub_journal(&self, before: Timestamp) -> Result<(), StoreError> {
         self.shared.scrub_journal(before).await
     }

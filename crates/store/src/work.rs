@@ -130,7 +130,11 @@ impl Shard {
 
     fn note_append(&mut self, partition: &Arc<Partition>, manager: &PartitionManager) {
         manager.note_append(partition);
-        self.offsets.note_append(partition.id(), partition.bounds().high, self.now());
+        self.offsets.note_append(
+            partition.id(),
+            partition.bounds().high,
+            self.stall_clock(self.clock),
+        );
     }
 
     /// The commits of work that is prepared and not finished.

@@ -75,6 +75,9 @@ impl Broker {
         ] {
             registry.register(name, help, histogram.clone());
         }
+        self.archive_meters().register(registry);
+        let paused = ConstGauge::new(i64::from(self.is_retention_paused()));
+        registry.register("retention_paused", "1 while retention is paused", paused);
         let space = store.space().ok();
         for (name, help, value) in [
             ("journal_bytes", "What a start would replay", Some(store.journal_bytes())),

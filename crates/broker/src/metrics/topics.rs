@@ -56,7 +56,7 @@ const TOPIC_GAUGES: [Metric<OfTopic>; 7] = [
         "topic_reject_cap_percent",
         "Its fullest partition's share of a cap that refuses writes",
         |it| {
-            let Retention { config, partitions } = &it.retention;
+            let Retention { config, partitions, .. } = &it.retention;
             let cap = config.max_bytes.filter(|_| config.max_action == MaxAction::Reject);
             let fullest = partitions.iter().map(|it| it.log.bytes()).max().unwrap_or(0);
             cap.map_or(0, |cap| fullest.saturating_mul(100).checked_div(cap).unwrap_or(100))

@@ -25,7 +25,7 @@ pub(super) enum Eagerness {
 impl Broker {
     /// Compacts a topic. A partition that fails holds up no other; the first failure is returned.
     pub(super) async fn compact(&self, topic: &Topic, eagerness: Eagerness) -> Result<(), Error> {
-        if !topic.config.cleanup.compact {
+        if !topic.config.cleanup.compact || self.is_retention_paused() {
             return Ok(());
         }
         self.roll_for_compaction(topic, eagerness).await?;
@@ -74,7 +74,7 @@ impl Broker {
         let _turn = self.0.cleaner.compaction_turn.lock().await;
         // More keys than memory holds take several passes, up to where the first was to go.
         let mut goal = None;
-        loop {
+        while !self.is_retention_paused() {
             let survey = self.survey(topic, partition);
             let is_wanted = |is_due| match goal {
                 Some(goal) => survey.progress.clean_until < goal,
@@ -99,6 +99,7 @@ impl Broker {
             )
             .await?;
         }
+        Ok(())
     }
 
     async fn run_pass(
@@ -136,6 +137,9 @@ impl Broker {
     fn step(&self, partition: &Partition, pass: &mut Compaction) -> Result<bool, Error> {
         if self.is_stopping() {
             return Err(StoreError::Closed.into());
+        }
+        if self.is_retention_paused() {
+            return Ok(false);
         }
         self.store().check_space_to_stage()?;
         pass.step().map_err(|error| match partition.is_deleted() {

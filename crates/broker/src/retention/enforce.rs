@@ -74,6 +74,9 @@ impl Broker {
         topic: &Topic,
         partition: &Partition,
     ) -> Option<(Command, Option<Offset>)> {
+        if self.is_retention_paused() {
+            return None;
+        }
         let survey = self.survey(topic, partition);
         let Plan { wanted, forced, mark, reclaimable_bytes, .. } =
             plan(&survey.config, &survey.log);

@@ -1,4 +1,5 @@
-//! Retention: explaining it, previewing it, running it, and trimming by hand.
+//! Retention: explaining it, previewing it, running it, and trimming by hand. A pause stops all
+//! that removes data but the trim.
 //!
 //! All four ask the same pure function, [`plan`], so what is explained is what happens.
 
@@ -13,7 +14,7 @@ use std::sync::Arc;
 use lowwater_partition::{Partition, Survey};
 use lowwater_record::Offset;
 use lowwater_retention::{Cut, Hold, Holder, Log, Plan, Standing, TopicConfig, plan};
-use lowwater_store::{Command, Environment};
+use lowwater_store::{Command, Environment, ShardId};
 
 pub(crate) use background::Cleaner;
 pub use usage::LargestTopic;
@@ -26,6 +27,8 @@ use crate::{Broker, Error, Resource, Right, Topic};
 pub struct Retention {
     /// The settings that this was worked out under.
     pub config: Arc<TopicConfig>,
+    /// If so, nothing goes, and the plans are those that resuming would carry out.
+    pub is_paused: bool,
     pub partitions: Vec<PartitionRetention>,
 }
 
@@ -81,7 +84,8 @@ impl Broker {
                 compaction,
             }
         };
-        Retention { partitions: topic.partitions.iter().map(explain).collect(), config }
+        let partitions = topic.partitions.iter().map(explain).collect();
+        Retention { partitions, is_paused: self.is_retention_paused(), config }
     }
 
     /// Of the groups that the user has no grant on, only those that hold data show, with no name.
@@ -118,6 +122,9 @@ impl Broker {
     /// Applies retention now, compacts all that may be compacted, and frees the disk.
     pub async fn run_retention(&self, name: &str) -> Result<Retention, Error> {
         let (broker, topic) = (self.unrestricted(), self.topic_for(Right::Admin, name)?);
+        if self.is_retention_paused() {
+            return Err(Error::RetentionPaused);
+        }
         Environment::uninterrupted(async move {
             let topics = [topic];
             broker.enforce(&topics, |_| true).await?;
@@ -125,6 +132,24 @@ impl Broker {
         })
         .await?;
         self.explain_retention(name)
+    }
+
+    /// Whether retention is paused, as it is after a restore.
+    pub fn is_retention_paused(&self) -> bool {
+        self.store().shards()[ShardId::METADATA].is_retention_paused()
+    }
+
+    /// Pauses or resumes retention on all topics, across restarts. From when a pause returns,
+    /// nothing is removed by age, size, a cap or compaction, and no group comes nearer to idle.
+    pub async fn pause_retention(&self, is_paused: bool) -> Result<(), Error> {
+        self.authorize_admin()?;
+        self.store().broadcast(|| Command::PauseRetention { is_paused }).await?;
+        if is_paused {
+            // A compaction that is under way ends at its next step.
+            drop(self.0.cleaner.compaction_turn.lock().await);
+        }
+        tracing::info!("retention is {}", if is_paused { "paused" } else { "running" });
+        Ok(())
     }
 
     /// Raises a partition's mark to `before`, and returns the mark.

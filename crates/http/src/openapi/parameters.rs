@@ -25,6 +25,8 @@ pub(super) fn in_path(name: &str) -> Parameter {
         "partition" => (whole(0).examples([0]), "The partition's number."),
         "group" => (word.examples(["billing"]), "The group's name."),
         "key" => (word.examples(["bolts"]), "The key: any bytes, percent-encoded."),
+        "id" => (word, "The id from the reply that made it."),
+        "path" => (word.examples(["journal/snapshot"]), "A path from the base's files."),
         _ => (word, "Its name."),
     };
     parameter(ParameterIn::Path, name, schema, description).required(Required::True).build()

@@ -1,5 +1,6 @@
 //! Every route, and the replies for requests that match none.
 
+mod bases;
 mod console;
 mod consume;
 mod document;
@@ -42,6 +43,7 @@ const TABLE: &[Section] = &[
     ("Transactions", transactions::operations),
     ("Tables", tables::operations),
     ("Users", users::operations),
+    ("Backup", bases::operations),
     ("Broker", health::operations),
     ("Broker", metrics::operations),
     ("Broker", document::operations),

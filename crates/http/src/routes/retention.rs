@@ -1,4 +1,4 @@
-//! Explains, previews and runs retention, and trims by hand.
+//! Explains, previews, runs and pauses retention, and trims by hand.
 
 use std::collections::BTreeMap;
 
@@ -35,8 +35,15 @@ struct Trimmed {
 }
 
 #[derive(Serialize, ToSchema)]
+struct RetentionState {
+    paused: bool,
+}
+
+#[derive(Serialize, ToSchema)]
 struct Explanation<'a> {
     topic: &'a str,
+    /// If so, nothing goes, and the partitions show what would go once retention is resumed.
+    paused: bool,
     config: BTreeMap<&'static str, String>,
     partitions: Vec<PartitionExplanation<'a>>,
 }
@@ -99,11 +106,12 @@ struct Compaction<'a> {
 }
 
 impl<'a> Explanation<'a> {
-    fn of(topic: &'a str, Retention { config, partitions }: &'a Retention) -> Self {
+    fn of(topic: &'a str, Retention { config, is_paused, partitions }: &'a Retention) -> Self {
         let is_shown =
             |name: &str| name.starts_with("retention.") || CLEANUP_SETTINGS.contains(&name);
         Self {
             topic,
+            paused: *is_paused,
             config: config.entries().filter(|(name, _)| is_shown(name)).collect(),
             partitions: partitions.iter().map(|it| PartitionExplanation::of(it, config)).collect(),
         }
@@ -186,6 +194,7 @@ pub fn operations() -> Vec<Operation> {
             spec.named("runRetention", "Apply retention and compaction now")
                 .optional_body::<requests::NoFields>()
                 .json::<Explanation>(200, "The explanation, when done.")
+                .problems(&[409])
         }),
         Operation::post("/v1/topics/{topic}/partitions/{partition}/trim", trim, |spec| {
             spec.named("trim", "Raise a partition's low-water mark")
@@ -193,7 +202,37 @@ pub fn operations() -> Vec<Operation> {
                 .json::<Trimmed>(200, "Where the mark now is.")
                 .problems(&[409, 416])
         }),
+        Operation::get("/v1/retention", state, |spec| {
+            spec.named("describeRetention", "Show whether retention is paused")
+                .json::<RetentionState>(200, "How it stands, on all topics.")
+        }),
+        Operation::post("/v1/retention/pause", set_paused::<true>, |spec| {
+            spec.named("pauseRetention", "Stop removing and compacting, on all topics")
+                .optional_body::<requests::NoFields>()
+                .json::<RetentionState>(200, "It is paused, across restarts too.")
+        }),
+        Operation::post("/v1/retention/resume", set_paused::<false>, |spec| {
+            spec.named("resumeRetention", "End a pause, such as the one after a restore")
+                .optional_body::<requests::NoFields>()
+                .json::<RetentionState>(200, "The next check removes what is due.")
+        }),
     ]
+}
+
+async fn state(app: State, _: NoQuery) -> Response {
+    reply::json(&RetentionState { paused: app.broker.is_retention_paused() })
+}
+
+async fn set_paused<const PAUSED: bool>(
+    app: State,
+    _: NoQuery,
+    payload: Payload,
+) -> Result<Response> {
+    app.broker.authorize_admin()?;
+    // Whoever names a topic here must not have all of them resumed.
+    payload.parse(|body| json::document(body)?.fields([]).map(drop)).await?;
+    app.broker.pause_retention(PAUSED).await?;
+    Ok(reply::json(&RetentionState { paused: PAUSED }))
 }
 
 async fn explain(app: State, Segments(topic): Segments<String>, _: NoQuery) -> Result<Response> {

@@ -1,0 +1,134 @@
+//! Bases: checkpoints that are pinned while a backup copies them.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use axum::body::Body;
+use axum::http::header::CONTENT_LENGTH;
+use axum::http::{StatusCode, Uri};
+use axum::response::Response;
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+use lowwater_broker::{BaseFile, BaseManifest, Broker, Error};
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::State;
+use crate::openapi::parameters::{query, whole};
+use crate::openapi::{Operation, requests};
+use crate::problem::Result;
+use crate::reply;
+use crate::request::{Input, NoQuery, Payload, Segments, json, parameters};
+
+/// A file is sent this much at a time, so that a reply of any size takes little memory.
+const STEP_BYTES: u64 = 1 << 20;
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Base)]
+struct Description<'a> {
+    id: &'a str,
+    /// The history that it belongs to. A restore or a repair begins another.
+    timeline: String,
+    /// The first entry of the journal that it does not cover.
+    lsn: u64,
+    taken_at: i64,
+    files: Vec<FileDescription<'a>>,
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = BaseFile)]
+struct FileDescription<'a> {
+    /// From the data directory.
+    path: &'a str,
+    bytes: u64,
+    /// Of two files with one identity in one timeline, the shorter is a prefix of the longer.
+    #[schema(required)]
+    identity: Option<&'a str>,
+}
+
+impl<'a> Description<'a> {
+    fn of(id: &'a str, BaseManifest { timeline, lsn, taken_at, files }: &'a BaseManifest) -> Self {
+        let describe = |BaseFile { path, bytes, identity }: &'a BaseFile| FileDescription {
+            path,
+            bytes: *bytes,
+            identity: identity.as_deref(),
+        };
+        let files = files.iter().map(describe).collect();
+        Self { id, timeline: timeline.to_string(), lsn: *lsn, taken_at: taken_at.0, files }
+    }
+}
+
+pub fn operations() -> Vec<Operation> {
+    vec![
+        Operation::post("/v1/bases", pin, |spec| {
+            spec.named("pinBase", "Take a checkpoint, and keep its files for a backup")
+                .optional_body::<requests::NoFields>()
+                .json::<Description>(
+                    201,
+                    "It lasts until it is deleted, or unused for ten minutes.",
+                )
+                .problems(&[409])
+        }),
+        Operation::get("/v1/bases/{id}/files/{*path}", read, |spec| {
+            spec.named("readBaseFile", "Read a file of a base")
+                .parameters([
+                    query("from", whole(0), "The first byte; 0 by default."),
+                    query("bytes", whole(0), "At most this many; all the rest by default."),
+                ])
+                .reply(200, "That part of the file.")
+                .media(reply::BYTES, "The bytes.")
+        }),
+        Operation::delete("/v1/bases/{id}", release, |spec| {
+            spec.named("releaseBase", "Let go of a base").reply(204, "Its files are let go.")
+        }),
+    ]
+}
+
+async fn pin(app: State, _: NoQuery, payload: Payload) -> Result<Response> {
+    app.broker.authorize_admin()?;
+    payload.parse(|body| json::document(body)?.fields([]).map(drop)).await?;
+    let (id, base) = app.broker.lend_base().await?;
+    let mut response = reply::json(&Description::of(&id, base.manifest()));
+    *response.status_mut() = StatusCode::CREATED;
+    Ok(response)
+}
+
+async fn read(
+    app: State,
+    Segments((id, path)): Segments<(String, String)>,
+    uri: Uri,
+) -> Result<Response> {
+    let [from, bytes] = parameters(&uri, ["from", "bytes"])?;
+    let from = from.read(Input::size)?.unwrap_or(0) as u64;
+    let most = bytes.read(Input::size)?.map_or(u64::MAX, |bytes| bytes as u64);
+    let size = app.broker.lent_base(&id)?.file(&path).map_err(Error::from)?.bytes;
+    let end = from.saturating_add(most).min(size);
+    let file = Arc::new(File { broker: app.broker.clone(), id, path });
+    let step =
+        move |start: u64| file.clone().read(start..end.min(start.saturating_add(STEP_BYTES)));
+    // Read before the reply begins, so that a refusal can still be a status.
+    let first = step(from).await?;
+    let rest = stream::iter((from..end).step_by(STEP_BYTES as usize).skip(1)).then(step);
+    let body = Body::from_stream(stream::iter([Ok(first)]).chain(rest));
+    let mut response = reply::typed(reply::BYTES, body);
+    response.headers_mut().insert(CONTENT_LENGTH, (end - from).into());
+    Ok(response)
+}
+
+struct File {
+    broker: Broker,
+    id: String,
+    path: String,
+}
+
+impl File {
+    /// Finds the base anew each time, which keeps it from lapsing during a long reply.
+    async fn read(self: Arc<Self>, range: Range<u64>) -> Result<Bytes, Error> {
+        Ok(self.broker.lent_base(&self.id)?.read(&self.path, range).await?)
+    }
+}
+
+async fn release(app: State, Segments(id): Segments<String>, _: NoQuery) -> Result<StatusCode> {
+    app.broker.return_base(&id)?;
+    Ok(StatusCode::NO_CONTENT)
+}

@@ -1,0 +1,52 @@
+//! Which history a data directory belongs to.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+
+use crate::Environment;
+
+/// One unbroken history, in which an LSN and a segment's generation each mean one thing. A new
+/// directory, a restore and a repair each begin another. Written as 32 hex digits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(into = "String", try_from = "String")]
+pub struct Timeline(pub u128);
+
+impl Timeline {
+    pub(crate) fn draw(env: &Environment, parent: Option<Self>) -> Self {
+        let mut seed = env.seed ^ fastrand::Rng::with_seed(env.clock.now().0 as u64).u64(..);
+        seed ^= parent.map_or(0, |parent| parent.0 as u64);
+        Self(fastrand::Rng::with_seed(seed).u128(..))
+    }
+}
+
+impl fmt::Display for Timeline {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:032x}", self.0)
+    }
+}
+
+impl FromStr for Timeline {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let is_hex = text.len() == 32 && text.bytes().all(|byte| byte.is_ascii_hexdigit());
+        let number = u128::from_str_radix(text, 16).ok().filter(|_| is_hex);
+        number.map(Self).ok_or("a timeline is 32 hexadecimal digits")
+    }
+}
+
+impl From<Timeline> for String {
+    fn from(timeline: Timeline) -> Self {
+        timeline.to_string()
+    }
+}
+
+impl TryFrom<String> for Timeline {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        text.parse()
+    }
+}

@@ -8,8 +8,8 @@ export const going = (it) => it.next_low_water_mark - it.low_water_mark;
 export const held = (it) =>
   it.held_by && it.wanted ? it.wanted.offset - it.next_low_water_mark : 0n;
 
-/** @param {Explained[]} partitions */
-export function sentence(partitions) {
+/** @param {Explained[]} partitions @param {boolean} [paused] */
+export function sentence(partitions, paused) {
   const [goes, stays] = [total(partitions, going), total(partitions, held)];
   const bytes = (/** @type {"held_bytes" | "reclaimable_bytes"} */ kind) =>
     size(total(partitions, (it) => BigInt(it[kind])));
@@ -18,9 +18,9 @@ export function sentence(partitions) {
   );
   // Compaction leaves offsets that hold no record.
   const noun = partitions.some((it) => it.compaction) ? "offset" : "record";
+  const check = paused ? "The first check after the pause" : "The next check";
   const removal =
-    goes > 0n &&
-    `The next check removes ${plural(goes, noun)} and frees ${bytes("reclaimable_bytes")}`;
+    goes > 0n && `${check} removes ${plural(goes, noun)} and frees ${bytes("reclaimable_bytes")}`;
   const hold =
     stays > 0n &&
     `${plural(stays, goes > 0n ? `more ${noun}` : noun)} (${bytes("held_bytes")}) gone, but waits for ${some(holders)}`;

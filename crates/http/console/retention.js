@@ -44,7 +44,7 @@ export function retentionTab(context) {
     form.failure.show(preview);
     const isPreview = preview !== null && !(preview instanceof Error);
     /** @type {Explanation} */
-    const { partitions } = isPreview ? preview : await explain(name, null, signal);
+    const { partitions, paused } = isPreview ? preview : await explain(name, null, signal);
     const { items, controls } = pages.cut(partitions);
     const query = {
       first_partition: String(items[0].partition),
@@ -61,10 +61,19 @@ export function retentionTab(context) {
         h(
           "div",
           {},
-          h("p", {}, isPreview && badge("Preview, not saved", "info"), sentence(partitions)),
+          h(
+            "p",
+            {},
+            isPreview && badge("Preview, not saved", "info"),
+            paused && badge("Retention is paused", "warn"),
+            sentence(partitions, paused),
+          ),
           warning(partitions),
         ),
-        !isPreview && button("Run now", () => confirmRun(name, refresh).catch(failure.show)),
+        !isPreview &&
+          (paused
+            ? button("Resume", () => confirmResume(refresh))
+            : button("Run now", () => confirmRun(name, refresh).catch(failure.show))),
       ),
       legend(),
       items.map((it, at) =>
@@ -103,7 +112,7 @@ function warning(partitions) {
  */
 export async function confirmChanges(context, config, done) {
   const { name } = context.topic;
-  const { partitions } = await explain(name, config, context.signal);
+  const { partitions, paused } = await explain(name, config, context.signal);
   const compacts =
     partitions.some((it) => it.compaction) &&
     !context.topic.config["cleanup.policy"].includes("compact");
@@ -127,7 +136,7 @@ export async function confirmChanges(context, config, done) {
         {},
         compacts &&
           "Compaction will remove all but the latest value of each key. By age and size: ",
-        sentence(partitions),
+        sentence(partitions, paused),
       ),
       warning(partitions),
     ],
@@ -161,6 +170,20 @@ async function confirmRun(topic, done) {
       call("POST", path("topics", topic, "retention", "run"))
         .then(done)
         .then(() => "Retention has run."),
+  });
+}
+
+/** @param {() => void} done */
+function confirmResume(done) {
+  ask({
+    title: "Resume retention on all topics?",
+    body: [h("p", {}, "The next check removes what is due by today's clock, in every topic.")],
+    action: "Resume retention",
+    destroys: true,
+    submit: () =>
+      call("POST", path("retention", "resume"))
+        .then(done)
+        .then(() => "Retention is running."),
   });
 }
 

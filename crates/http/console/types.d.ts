@@ -64,6 +64,7 @@ interface Explained extends Marks {
   compaction: { clean_until: bigint; due: boolean; error: string | null } | null;
 }
 interface Explanation {
+  paused: boolean;
   config: Config;
   partitions: Explained[];
 }

@@ -70,7 +70,7 @@ impl Group<'_> {
                 if self.places.len() > 1 { "Its longest stall is" } else { "It has stood still" };
             lines.push(format!("  {place} since {}.", words::moment(since)));
         }
-        lines.push(format!("  {}", self.lapse()));
+        lines.push(format!("  {}", self.lapse(explanation.paused)));
 
         let topic = &explanation.topic;
         let on_topic = format!("--topic{}{topic}", if topic.starts_with('-') { '=' } else { ' ' });
@@ -86,7 +86,7 @@ impl Group<'_> {
         lines
     }
 
-    fn lapse(&self) -> String {
+    fn lapse(&self, is_paused: bool) -> String {
         let holding = Vec::from_iter(self.readers().filter(|reader| reader.is_holding()));
         let times = || holding.iter().filter_map(|reader| reader.idle_in_ms);
         let when = match (times().min().map(words::span), times().max().map(words::span)) {
@@ -98,7 +98,8 @@ impl Group<'_> {
             (Some(first), Some(last)) => format!("{first} to {last}"),
             _ => return "Its hold never lapses: retention.consumer.idle.ms is -1.".into(),
         };
-        format!("Unless it moves, its hold lapses in {when} (retention.consumer.idle.ms).")
+        let when = if is_paused { format!("{when} after the pause") } else { format!("in {when}") };
+        format!("Unless it moves, its hold lapses {when} (retention.consumer.idle.ms).")
     }
 
     pub fn loss(&self) -> Vec<String> {
@@ -106,11 +107,11 @@ impl Group<'_> {
         vec![format!("Group {:?} has lost {lost} in {}.", self.name, self.partitions())]
     }
 
-    pub fn coming_loss(&self) -> Vec<String> {
+    pub fn coming_loss(&self, check: &str) -> Vec<String> {
         let doomed = self.places.iter().map(|(partition, reader)| partition.doomed(reader));
         let doomed = count(doomed.fold(0, u64::saturating_add), "unread record");
         let (name, partitions) = (self.name, self.partitions());
-        vec![format!("Warning: group {name:?} loses {doomed} at the next check, in {partitions}.")]
+        vec![format!("Warning: group {name:?} loses {doomed} at {check}, in {partitions}.")]
     }
 
     /// For a group that is behind, and yet protected by nothing.

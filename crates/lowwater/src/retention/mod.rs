@@ -2,6 +2,7 @@
 
 mod groups;
 mod model;
+mod pause;
 mod reasons;
 mod words;
 
@@ -25,7 +26,8 @@ const EXAMPLES: &str = "\
 Examples:
   lowwater retention orders
   lowwater retention orders --preview retention.ms=1d --preview retention.consumers=ignore
-  lowwater retention orders --run";
+  lowwater retention orders --run
+  lowwater retention --resume";
 
 const SHOWN_PARTITIONS: usize = 10;
 const SHOWN_REASONS: usize = 12;
@@ -34,8 +36,8 @@ const SHOWN_GROUPS: usize = 5;
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
-    #[arg(value_parser = Name::new())]
-    topic: String,
+    #[arg(value_parser = Name::new(), required_unless_present = "switch")]
+    topic: Option<String>,
     /// Explain as if this setting were changed, and change nothing; may be repeated
     #[arg(long, value_name = "NAME=VALUE", value_parser = parse_assignment)]
     preview: Vec<Assignment>,
@@ -45,14 +47,21 @@ pub struct Args {
     /// List every partition and group, not only those that matter most
     #[arg(short, long)]
     all: bool,
+    /// Stop removing and compacting data on all topics, until --resume
+    #[arg(long, group = "switch", conflicts_with_all = ["topic", "preview", "run", "all"])]
+    pause: bool,
+    /// End the pause on all topics, such as the one after a restore
+    #[arg(long, group = "switch", conflicts_with_all = ["topic", "preview", "run", "all"])]
+    resume: bool,
 }
 
 pub fn run(args: Args, client: &Client, style: Style) -> Result<()> {
-    let path = format!("{}/retention", topic_path(&args.topic));
+    let Some(topic) = &args.topic else { return pause::set(args.pause, client, style) };
+    let path = format!("{}/retention", topic_path(topic));
     let mut before = None;
     let reply = if args.run {
         before = Some(client.get(&path)?.parse::<Explanation>()?.total(|it| it.bytes));
-        client.run_retention(&topic_path(&args.topic))?
+        client.run_retention(&topic_path(topic))?
     } else if args.preview.is_empty() {
         client.get(&path)?
     } else {
@@ -68,6 +77,9 @@ pub fn run(args: Args, client: &Client, style: Style) -> Result<()> {
         print(&format!("Retention has run: {before} before, {after} now.\n"))?;
     } else if !page.args.preview.is_empty() {
         print("This is a preview. Nothing has been changed.\n")?;
+    }
+    if page.explanation.paused {
+        print(&format!("{}\n", pause::PAUSED))?;
     }
     page.print_totals()?;
     page.print_partitions()?;
@@ -91,7 +103,7 @@ impl Page {
     }
 
     fn print_totals(&self) -> Result<()> {
-        let Explanation { topic, config, partitions } = &self.explanation;
+        let Explanation { topic, config, partitions, .. } = &self.explanation;
         let size = format_bytes(self.explanation.total(|it| it.bytes));
         let spread = count(partitions.len() as u64, "partition");
         print(&format!("Topic {topic} keeps {size} in {spread}."))?;
@@ -103,7 +115,8 @@ impl Page {
         if partitions.iter().any(|it| it.wanted.is_some() || it.is_due()) {
             let due = format_bytes(self.explanation.total(|it| it.reclaimable_bytes));
             let held = format_bytes(self.explanation.total(|it| it.held_bytes));
-            print(&format!("To remove: {due} at the next check, and {held} that groups hold"))?;
+            let check = self.explanation.next_check();
+            print(&format!("To remove: {due} at {check}, and {held} that groups hold"))?;
         }
         print("")
     }
@@ -139,7 +152,7 @@ impl Page {
     fn print_reasons(&self) -> Result<()> {
         let mut places = BTreeMap::<String, Vec<u32>>::new();
         for partition in &self.explanation.partitions {
-            for reason in reasons::of(partition, &self.explanation.config) {
+            for reason in reasons::of(partition, &self.explanation) {
                 places.entry(reason).or_default().push(partition.partition);
             }
         }
@@ -157,7 +170,7 @@ impl Page {
             print_paragraph(groups.iter().flat_map(describe).chain(more).collect())
         };
         let losers = groups::select(all, |partition, it| partition.doomed(it) > 0);
-        list(losers, &|group| group.coming_loss())?;
+        list(losers, &|group| group.coming_loss(all.next_check()))?;
         let holders = groups::select(all, |partition, it| partition.waits_for(it, config));
         list(holders, &|group| group.hold(all, &self.commands))?;
         list(groups::select(all, |_, it| it.lost > 0), &|group| group.loss())?;
@@ -168,7 +181,7 @@ impl Page {
     }
 
     fn print_next_steps(&self) -> Result<()> {
-        let Explanation { topic, config, partitions } = &self.explanation;
+        let Explanation { topic, paused, config, partitions } = &self.explanation;
         let mut lines = Vec::new();
         let mut offer = |purpose: &str, command: &str, operands: &[&str], options: &str| {
             lines.push(purpose.to_owned());
@@ -197,7 +210,9 @@ impl Page {
                 .is_some_and(|status| status.clean_until < it.high_water_mark);
             it.is_due() || is_dirty || it.groups.iter().any(|group| it.waits_for(group, config))
         };
-        if partitions.iter().any(is_waiting) {
+        if *paused {
+            offer(pause::TO_RESUME, "retention", &[], "--resume");
+        } else if partitions.iter().any(is_waiting) {
             offer(
                 "To free what nobody holds, ahead of the next check:",
                 "retention",

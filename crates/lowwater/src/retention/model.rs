@@ -10,6 +10,8 @@ use serde::Deserialize;
 #[derive(Deserialize)]
 pub struct Explanation {
     pub topic: String,
+    #[serde(default)]
+    pub paused: bool,
     pub config: Config,
     pub partitions: Vec<Partition>,
 }
@@ -64,6 +66,11 @@ pub struct Compaction {
 }
 
 impl Explanation {
+    /// When what is due goes.
+    pub fn next_check(&self) -> &'static str {
+        if self.paused { "the first check after the pause" } else { "the next check" }
+    }
+
     pub fn total(&self, amount: impl Fn(&Partition) -> u64) -> u64 {
         self.partitions.iter().map(amount).fold(0, u64::saturating_add)
     }

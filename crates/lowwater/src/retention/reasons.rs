@@ -1,6 +1,6 @@
 //! Why a partition keeps what it does. Partitions that are alike get the same sentence.
 
-use super::model::{Config, Partition};
+use super::model::{Config, Explanation, Partition};
 
 /// The settings that decide what goes, as they would be typed.
 pub fn policy(config: &Config) -> String {
@@ -24,7 +24,8 @@ pub fn hard_caps(config: &Config) -> String {
     if caps.is_empty() { "none".into() } else { caps.join("; ") }
 }
 
-pub fn of(partition: &Partition, config: &Config) -> Vec<String> {
+pub fn of(partition: &Partition, explanation: &Explanation) -> Vec<String> {
+    let (config, check) = (&explanation.config, explanation.next_check());
     let mut reasons = Vec::new();
     let rule = partition.wanted.as_ref().map(|cut| match cut.by.as_str() {
         "retention.consumers" => "retention.consumers=drain".to_owned(),
@@ -32,8 +33,8 @@ pub fn of(partition: &Partition, config: &Config) -> Vec<String> {
     });
     if partition.is_due() {
         reasons.push(match &rule {
-            Some(rule) => format!("Due: the next check removes data under {rule}"),
-            None => "Due: the next check frees segments below the low-water mark".into(),
+            Some(rule) => format!("Due: {check} removes data under {rule}"),
+            None => format!("Due: {check} frees segments below the low-water mark"),
         });
     }
     if let (Some(rule), Some(hold)) = (&rule, &partition.held_by) {
@@ -49,7 +50,7 @@ pub fn of(partition: &Partition, config: &Config) -> Vec<String> {
         reasons.extend(draining(partition, config));
         reasons.extend(limits(config));
     }
-    reasons.extend(compaction(partition, config));
+    reasons.extend(compaction(partition, config, check));
     reasons
 }
 
@@ -79,13 +80,13 @@ fn limits(config: &Config) -> Vec<String> {
     age.into_iter().chain(size).collect()
 }
 
-fn compaction(partition: &Partition, config: &Config) -> Option<String> {
+fn compaction(partition: &Partition, config: &Config, check: &str) -> Option<String> {
     let status = partition.compaction.as_ref()?;
     let clean_until = status.clean_until.max(partition.low_water_mark);
     let is_held = partition.groups.iter().any(|it| it.is_holding() && it.offset <= clean_until);
     Some(match &status.error {
         Some(error) => format!("Compaction failed: {error:?}"),
-        None if status.due => "Compaction is due at the next check".into(),
+        None if status.due => format!("Compaction is due at {check}"),
         None if clean_until >= partition.high_water_mark => "Compaction is up to date".into(),
         None if is_held => "Compaction waits for a group to read on".into(),
         None => format!(

@@ -67,6 +67,7 @@ pub use lowwater_store::{
 };
 pub use membership::{MemberCommit, Membership, MembershipError, Turn};
 pub use metrics::RequestKind;
+pub use names::{check_group, check_topic};
 pub use produce::{CheckedBatch, Draft, NewRecord, Placed, StoredBatch};
 pub use read::{
     BatchPage, Chunk, Cursor, FetchOptions, FetchPart, Fetched, Found, Isolation, Lookup,
@@ -75,5 +76,7 @@ pub use read::{
 pub use retention::{CompactionStatus, LargestTopic, PartitionRetention, Retention};
 pub use settings::Settings;
 pub use tables::{Precondition, Value};
-pub use topics::{Creation, Described, Edit, Mode, NewTopic, PartitionInfo, Source, Topic};
+pub use topics::{
+    Creation, Described, Edit, MAX_PARTITIONS, Mode, NewTopic, PartitionInfo, Source, Topic,
+};
 pub use transactions::{Expectation, ProducerInfo, Transaction, TransactionInfo};

@@ -15,7 +15,7 @@ fn invalid(kind: &'static str, name: &str, rule: &'static str) -> Error {
 }
 
 /// A topic's name becomes part of a path, so this is what keeps files inside the data directory.
-pub(crate) fn check_topic(name: &str) -> Result<(), Error> {
+pub fn check_topic(name: &str) -> Result<(), Error> {
     let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"._-".contains(&byte);
     let has_length = (1..=MAX_TOPIC_BYTES).contains(&name.len());
     if has_length && name.bytes().all(is_allowed) && name != "." && name != ".." {
@@ -29,7 +29,7 @@ pub(crate) fn check_topic(name: &str) -> Result<(), Error> {
 }
 
 /// Kafka clients name groups freely, so this refuses little.
-pub(crate) fn check_group(name: &str) -> Result<(), Error> {
+pub fn check_group(name: &str) -> Result<(), Error> {
     if (1..=MAX_GROUP_BYTES).contains(&name.len()) && !name.chars().any(char::is_control) {
         return Ok(());
     }

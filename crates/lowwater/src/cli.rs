@@ -10,7 +10,7 @@ use clap::{Arg, ArgAction, CommandFactory, FromArgMatches, Parser, Subcommand};
 use crate::client::{Client, DEFAULT_URL};
 use crate::error::Result;
 use crate::output::{self, Style};
-use crate::{bench, consume, files, group, health, produce, retention, serve, topic, user};
+use crate::{bench, consume, files, group, health, import, produce, retention, serve, topic, user};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -81,6 +81,8 @@ enum Command {
     Health,
     /// Measure how fast a broker stores or compacts records, or restarts with a table
     Bench(bench::Args),
+    /// Make a data directory from a stopped Kafka broker's log directory
+    Import(import::Args),
     /// Print a segment, an index, a journal file or a snapshot
     Dump(files::DumpArgs),
     /// Check a stopped broker's data directory, and change nothing
@@ -132,6 +134,7 @@ impl Cli {
             Command::Group(args) => group::run(args, &client()?, style),
             Command::Retention(args) => retention::run(args, &client()?, style),
             Command::User(args) => user::run(args, &client()?, style),
+            Command::Import(args) => import::run(args, style),
             Command::Dump(args) => files::dump(args, style),
             Command::Verify(args) => files::verify(args, style),
             Command::Repair(args) => files::repair(args, style),

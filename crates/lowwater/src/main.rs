@@ -10,6 +10,7 @@ mod error;
 mod files;
 mod group;
 mod health;
+mod import;
 mod output;
 mod position;
 mod process;

@@ -1,9 +1,9 @@
-//! Editing a partition's snapshot, for a repair that finds batches which no command accounts for.
+//! Editing a partition's snapshot, for a repair or an import that finds batches which no command accounts for.
 
 use std::sync::Arc;
 
 use lowwater_record::{BatchHeader, Marker, Offset, Timestamp};
-use lowwater_retention::{Cut, Reason};
+use lowwater_retention::{Cut, Progress, Reason, TopicConfig};
 use lowwater_segment::SegmentInfo;
 
 use crate::partition::Ledger;
@@ -47,6 +47,13 @@ impl PartitionSnapshot {
             ledger.open.0.entry(batch.producer_id).or_insert(open);
             ledger.open.note_append(batch);
         }
+    }
+
+    /// Learns that another broker has compacted all below `until`. Its tombstones' time starts now.
+    pub fn note_compacted(&mut self, until: Offset, config: &TopicConfig, now: Timestamp) {
+        // Nobody has looked for the first tombstone, so it may be anywhere.
+        self.progress = Progress { clean_until: until, first_tombstone: Some(Offset::ZERO) };
+        self.ledger.cleanings.record(until, now, config);
     }
 
     /// The producer, its epoch and the transaction, for each that is open here.

@@ -22,7 +22,7 @@ pub use strict::{Mode, NewTopic};
 use crate::{Broker, Error, Resource, names};
 
 /// The most partitions that one topic may have.
-pub(crate) const MAX_PARTITIONS: u32 = 10_000;
+pub const MAX_PARTITIONS: u32 = 10_000;
 
 /// A topic at one moment. A change of its settings or partition count makes a new one.
 pub struct Topic {

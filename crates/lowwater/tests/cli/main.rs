@@ -8,6 +8,7 @@ mod files;
 mod full_disk;
 mod groups;
 mod harness;
+mod import;
 mod limits;
 mod metrics;
 mod produce;

@@ -81,3 +81,16 @@ story("any other setting is reviewed before it is saved", async (page, broker) =
   await press(page, "Save");
   await sees(page, "3MiBset here");
 });
+
+story("a pause is shown with what resuming removes, and can be ended", async (page, broker) => {
+  await held(broker);
+  await broker.call("POST /v1/retention/pause");
+  await broker.call("PATCH /v1/topics/t", { config: { "retention.bytes": "2KiB" } });
+  await page.goto("/#/topics/t");
+  await sees(page, "Retention is paused");
+  await sees(page, /The first check after the pause removes 3 records/);
+  await press(page, "Resume");
+  await press(page, "Resume retention");
+  await sees(page, "Retention is running.");
+  assert.deepEqual(await broker.call("GET /v1/retention"), { paused: false });
+});

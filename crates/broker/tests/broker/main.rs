@@ -1,6 +1,7 @@
 //! The broker's promises, tested on a simulated disk and clock.
 
 mod access;
+mod backup;
 mod batches;
 mod compaction;
 mod damage;
@@ -10,6 +11,7 @@ mod groups;
 mod limits;
 mod membership;
 mod model;
+mod pause;
 mod polling;
 mod power_cut;
 mod reading;

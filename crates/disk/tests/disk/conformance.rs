@@ -115,3 +115,21 @@ fn a_directory_has_one_owner_at_a_time() {
         disk.lock(root).map(drop)
     });
 }
+
+#[test]
+fn a_file_lives_while_any_of_its_names_does() {
+    on_both_disks(|disk, root| {
+        let (a, b) = (root.join("a"), root.join("b"));
+        assert_eq!(kind(disk.hard_link(&a, &b)), ErrorKind::NotFound);
+        replace_file(disk, &a, b"old")?;
+        disk.hard_link(&a, &b)?;
+        assert_eq!(kind(disk.hard_link(&a, &b)), ErrorKind::AlreadyExists);
+        disk.open(&a, OpenMode::Write)?.write_all_at(b"er", 3)?;
+        replace_file(disk, &a, b"new")?;
+        assert_eq!(read_file(disk, &b)?, b"older");
+        disk.hard_link(&b, &root.join("c"))?;
+        disk.remove_file(&b)?;
+        disk.remove_file(&root.join("c"))?;
+        disk.sync_dir(root)
+    });
+}

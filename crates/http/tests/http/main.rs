@@ -1,6 +1,7 @@
 //! The HTTP interface as its users meet it: a real listener, and a broker on a temporary directory.
 
 mod access;
+mod bases;
 mod connections;
 mod consume;
 mod cors;

@@ -151,3 +151,18 @@ fn a_bad_request_removes_nothing() {
     }
     assert_eq!(server.read(RECORDS, "offset"), "0 1 2 3");
 }
+
+#[test]
+fn a_pause_lasts_across_a_restart_and_the_explanation_shows_what_a_resume_removes() {
+    let server = held();
+    assert_eq!(server.ok("POST /v1/retention/pause", ""), json!({"paused": true}));
+    set(&server, json!({"retention.ms": 0}));
+    let server = server.restart();
+    assert_eq!(server.get("/v1/retention"), json!({"paused": true}));
+    let explanation = server.get("/v1/topics/t/retention");
+    assert_eq!(explanation["paused"], true);
+    assert_eq!(explanation["partitions"][0]["next_low_water_mark"], 1);
+    server.call(RUN, "").refused("409 retention_paused", "--resume");
+    assert_eq!(server.ok("POST /v1/retention/resume", ""), json!({"paused": false}));
+    assert_eq!(server.ok(RUN, "")["partitions"][0]["low_water_mark"], 1);
+}

@@ -125,3 +125,18 @@ fn the_background_check_frees_the_disk_and_logs_a_loss_once() {
         "{log}"
     );
 }
+
+#[test]
+fn a_pause_is_told_with_the_way_to_end_it() {
+    let broker = with_topic("--set retention.ms=0");
+    assert!(broker.run("retention --pause").text().contains("retention --resume"));
+    says(
+        &broker,
+        "",
+        &["Retention is paused", "first check after the pause", "retention --resume"],
+    );
+    broker.run("retention t --run").fails_with(&["paused", "--resume"]);
+    broker.run("retention t --resume").fails_with(&["cannot be used with"]);
+    assert_eq!(broker.run("retention --resume --json").json()["paused"], false);
+    says(&broker, "--run", &["Empty"]);
+}

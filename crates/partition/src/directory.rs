@@ -199,11 +199,6 @@ impl Capture {
         Ok(())
     }
 
-    /// Whether [`Self::finish`] has files to unlink.
-    pub fn has_garbage(&self) -> bool {
-        !self.garbage.is_empty()
-    }
-
     /// After step one, and before the next checkpoint: hard-links the segments into `dir`.
     pub fn link_into(&self, dir: &Path) -> Result<(), SegmentError> {
         self.named.iter().try_for_each(|segment| segment.link_into(dir))

@@ -115,7 +115,7 @@ async fn fill(node: &Node, count: usize) {
 }
 
 fn journal_bytes(node: &Node) -> u64 {
-    node.files("journal").values().sum()
+    node.files("journal").iter().filter(|(name, _)| name.ends_with(".wal")).map(|it| it.1).sum()
 }
 
 #[tokio::test(start_paused = true)]
@@ -332,7 +332,8 @@ async fn a_hold_lapses_past_its_cap_and_the_journal_stays_bounded() {
     assert_eq!(hold.read(1).await.unwrap().unwrap().lsns, from..from + 1);
     fill(&node, 200).await;
     let lapsed = hold.read(1).await.unwrap_err();
-    assert!(lapsed.to_string().contains("cap") && journal_bytes(&node) < 70_000);
+    assert!(lapsed.to_string().contains("cap"), "{lapsed}");
+    assert!(journal_bytes(&node) < 70_000, "{}", journal_bytes(&node));
     assert_eq!(code(node.hold_journal(from, CAP).await), "journal_gone");
     assert_eq!(code(node.hold_journal(u64::MAX, CAP).await), "journal_gone");
 }

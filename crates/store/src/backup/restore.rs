@@ -3,11 +3,12 @@
 
 use std::any::Any;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use lowwater_disk::{Disk, OpenMode, create_dir_durably};
 use lowwater_journal::{BadPiece, Entry, Lsn, Piece};
-use lowwater_partition::{Capture, PartitionManager};
+use lowwater_partition::{Capture, Partition, PartitionManager};
 use lowwater_record::Timestamp;
 use lowwater_segment::SegmentError;
 
@@ -142,7 +143,8 @@ impl Restore {
         }
         self.manager.write_out()?;
         // What retention has removed must not pile up over a long journal.
-        self.captures().filter(Capture::has_garbage).try_for_each(|capture| capture.finish())?;
+        let mut shrunk = self.partitions().filter(|partition| partition.garbage_bytes() > 0);
+        shrunk.try_for_each(|partition| partition.capture().1.finish())?;
         Ok(wants_more && !is_reached(self.lsn))
     }
 
@@ -173,9 +175,12 @@ impl Restore {
         Ok(true)
     }
 
+    fn partitions(&self) -> impl Iterator<Item = &Arc<Partition>> {
+        self.shards.0.iter().flat_map(|shard| shard.partitions.values())
+    }
+
     fn captures(&self) -> impl Iterator<Item = Capture> {
-        let partitions = self.shards.0.iter().flat_map(|shard| shard.partitions.values());
-        partitions.map(|partition| partition.capture().1)
+        self.partitions().map(|partition| partition.capture().1)
     }
 
     /// Leaves a durable directory that a broker opens, on a new timeline and with retention paused.

@@ -1,1 +1,58 @@
 //! Backups, the continuous archive, and restoring from them.
+//!
+//! A *base* is a checkpoint's files. With the journal from its LSN on, it gives any later moment.
+//! A [`Vault`] holds both, under a folder for each timeline:
+//!
+//! ```text
+//! <timeline>/bases/<lsn>_<taken at>                     a manifest: each file, as a list of pieces
+//! <timeline>/data/<identity>_<start>_<end>              a piece: a range of one file's bytes
+//! <timeline>/journal/<end>_<start>_<first at>_<last at> the journal's entries in a range of LSNs
+//! ```
+//!
+//! - An object never changes, and its checksums cover its name.
+//! - A manifest is written after its pieces and removed before them, so a base is whole or absent.
+//! - There is no index to go stale: the names say what there is.
+
+mod archive;
+mod error;
+mod frame;
+mod history;
+mod location;
+mod manifest;
+mod names;
+mod plan;
+mod prune;
+mod restore;
+mod staging;
+mod upload;
+mod vault;
+
+pub use archive::{Archive, ArchiveOptions};
+pub use error::Error;
+pub use history::{History, Moment, Span};
+pub use location::Location;
+pub use lowwater_store::offline::{Restored, Until};
+pub use plan::Plan;
+pub use prune::{Pruned, prune};
+pub use restore::restore;
+pub use upload::{BaseSource, Uploaded, upload};
+pub use vault::Vault;
+
+/// Told how many bytes more are done.
+pub type Progress<'a> = &'a (dyn Fn(u64) + Sync);
+
+/// A time as RFC 3339, to the millisecond.
+pub fn format_time(time: lowwater_broker::Timestamp) -> String {
+    jiff::Timestamp::from_millisecond(time.0)
+        .map_or_else(|_| time.to_string(), |time| format!("{time:.3}"))
+}
+
+/// Runs work that blocks on a thread of its own.
+async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    match tokio::task::spawn_blocking(work).await.map_err(|error| error.try_into_panic()) {
+        Ok(value) => value,
+        Err(Ok(panic)) => std::panic::resume_unwind(panic),
+        // The runtime is shutting down, and is about to drop the caller too.
+        Err(Err(_)) => std::future::pending().await,
+    }
+}

@@ -1,0 +1,154 @@
+//! Finding where the store's journal ends, and shipping from there.
+
+use std::sync::Arc;
+
+use lowwater_broker::{BackupError, Broker, JournalHold};
+use tokio::time::Instant;
+use tracing::{error, info};
+
+use super::ArchiveOptions;
+use super::bases::Bases;
+use super::health::{Health, Task};
+use crate::names::{JournalName, Name};
+use crate::{Error, History, Vault};
+
+const PIECE_BYTES: u64 = 8 << 20;
+
+pub struct Shipper {
+    broker: Broker,
+    vault: Vault,
+    cap_bytes: u64,
+    health: Arc<Health>,
+    bases: Bases,
+    /// The hold, and the LSN that it has reached.
+    held: Option<(Arc<JournalHold>, u64)>,
+    /// Whether the store is known to end where the hold begins.
+    is_attached: bool,
+}
+
+impl Shipper {
+    pub fn new(broker: Broker, vault: Vault, options: ArchiveOptions, health: Arc<Health>) -> Self {
+        let bases = Bases::new(broker.clone(), vault.clone(), options, health.clone());
+        let cap_bytes = options.cap_bytes;
+        Self { broker, vault, cap_bytes, health, bases, held: None, is_attached: false }
+    }
+
+    /// Holds the journal from where the store ends, or else from a new base.
+    pub async fn attach(&mut self) -> Result<(), Error> {
+        let timeline = self.broker.timeline();
+        let mut history = History::read_recent(&self.vault, timeline).await?;
+        if history.journal.is_empty() && !history.bases.is_empty() {
+            history.list_journal_from(&self.vault, 0).await?;
+        }
+        let (newest, journal_end) = (history.bases.last().copied(), history.journal_end());
+        let latest = self.bases.latest(newest);
+        let mut is_gap = false;
+        if let Some(base) = latest {
+            // A base may have got ahead of the journal, whose moments are still wanted.
+            let behind = journal_end.filter(|end| *end < base.lsn);
+            for from in behind.into_iter().chain([history.follow(base.into()).1.lsn]) {
+                match self.broker.hold_journal(from, self.cap_bytes).await {
+                    Ok(hold) => {
+                        self.ship_from(hold, from, is_gap);
+                        return Ok(());
+                    }
+                    // Backups made with no archive are not expected to join up.
+                    Err(lowwater_broker::Error::JournalGone(_)) => {
+                        is_gap = journal_end.is_some() || self.held.is_some();
+                    }
+                    Err(error) => return Err(error.into()),
+                }
+            }
+        }
+        let base = self.broker.pin_base().await?;
+        let lsn = base.manifest().lsn;
+        if journal_end.max(newest.map(|it| it.lsn)) > Some(lsn) {
+            return Err(Error::Diverged(self.vault.describe(&timeline.to_string())));
+        }
+        let hold = self.broker.hold_journal(lsn, self.cap_bytes).await?;
+        self.bases.start_from(base);
+        // If the store has lost what it was sent, that is a gap too.
+        self.ship_from(hold, lsn, is_gap || self.held.is_some());
+        Ok(())
+    }
+
+    fn ship_from(&mut self, hold: JournalHold, lsn: u64, is_gap: bool) {
+        let (timeline, location) = (self.broker.timeline(), self.vault.location());
+        if is_gap {
+            self.broker.archive_meters().note_gap();
+            error!(
+                "the archive has a gap before LSN {lsn}, and goes on from a base there; \
+                 `lowwater backup URL --list` shows what can be restored"
+            );
+        } else if self.held.is_none() {
+            info!(%timeline, lsn, "archiving to {location:?}");
+        }
+        let hold = Arc::new(hold);
+        self.health.watch(hold.clone());
+        (self.held, self.is_attached) = (Some((hold, lsn)), true);
+    }
+
+    /// Ships until little or nothing is left.
+    pub async fn catch_up(&mut self) -> Result<(), Error> {
+        if !self.is_attached
+            && let Err(error) = self.attach().await
+        {
+            return Err(self.with_lapse(error).await);
+        }
+        let shipped = self.ship().await;
+        self.is_attached = shipped.is_ok();
+        shipped
+    }
+
+    /// An outage that has passed the cap must say so while it lasts.
+    async fn with_lapse(&self, error: Error) -> Error {
+        let Some((hold, _)) = self.held.as_ref().filter(|_| matches!(error, Error::Store { .. }))
+        else {
+            return error;
+        };
+        match hold.read(0).await {
+            Err(BackupError::JournalGone { why, .. }) => {
+                Error::Source(format!("{error}; the archive will have a gap, since {why}"))
+            }
+            _ => error,
+        }
+    }
+
+    async fn ship(&mut self) -> Result<(), Error> {
+        let Some((hold, lsn)) = &mut self.held else { return Ok(()) };
+        loop {
+            self.bases.tend(*lsn);
+            let (read_at, waiting_bytes) = (Instant::now(), hold.held_bytes());
+            let piece = hold.read(PIECE_BYTES).await.map_err(lowwater_broker::Error::from)?;
+            let Some(piece) = piece else {
+                self.health.note_current_at(read_at);
+                return Ok(());
+            };
+            let end = piece.lsns.end;
+            let name =
+                JournalName { lsns: piece.lsns, first_at: piece.first_at, last_at: piece.last_at };
+            self.vault.write(&name.key(self.broker.timeline()), piece.bytes).await?;
+            hold.advance(end);
+            *lsn = end;
+            self.health.note(Task::Journal, &Ok(()));
+            // What came meanwhile waits for the next round, or a steady trickle would be an object
+            // for each write.
+            if waiting_bytes < PIECE_BYTES / 2 {
+                self.health.note_current_at(read_at);
+                return Ok(());
+            }
+        }
+    }
+
+    /// Ships all that a closed broker has left.
+    pub async fn finish(mut self) -> Result<(), Error> {
+        loop {
+            let reached = |shipper: &Self| shipper.held.as_ref().map(|(_, lsn)| *lsn);
+            let before = reached(&self).filter(|_| self.is_attached);
+            self.catch_up().await?;
+            if reached(&self) == before {
+                return self.bases.finish().await;
+            }
+        }
+    }
+}

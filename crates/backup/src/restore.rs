@@ -1,0 +1,144 @@
+//! Carrying out a plan: copy the base, replay the journal, and only then publish the directory.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use lowwater_disk::{Disk, DiskFile, OpenMode, RealDisk};
+use lowwater_store::Environment;
+use lowwater_store::offline::Restore;
+use tokio::sync::Semaphore;
+
+use crate::manifest::StoredFile;
+use crate::names::{Block, Name, PieceName};
+use crate::staging::Staging;
+use crate::{Error, Plan, Progress, Restored, Vault, blocking, frame};
+
+/// In memory at once, over all files.
+const BLOCKS: usize = 8;
+const FILES: usize = 16;
+const JOURNAL_READ_AHEAD: usize = 8;
+
+/// Makes `dir`, which must be missing or empty, the broker as `plan` has it. If it fails or is
+/// dropped, `dir` is left as it was. `progress` hears of the base's bytes.
+pub async fn restore(
+    vault: &Vault,
+    plan: &Plan,
+    dir: &Path,
+    progress: Progress<'_>,
+) -> Result<Restored, Error> {
+    let dir = dir.to_owned();
+    let staging = Arc::new(blocking(move || Staging::begin(&dir)).await?);
+    let job = Job { vault, plan, progress, staging, blocks: Semaphore::new(BLOCKS) };
+    job.copy_base().await?;
+    let restored = job.replay().await?;
+    job.for_folders("sync", sync_if_present).await?;
+    job.on_disk(Staging::publish).await?;
+    Ok(restored)
+}
+
+/// A replay removes the folders of the topics that it deletes.
+fn sync_if_present(folder: &Path) -> io::Result<()> {
+    if folder.try_exists()? { RealDisk.sync_dir(folder) } else { Ok(()) }
+}
+
+struct Job<'a> {
+    vault: &'a Vault,
+    plan: &'a Plan,
+    progress: Progress<'a>,
+    staging: Arc<Staging>,
+    blocks: Semaphore,
+}
+
+impl Job<'_> {
+    /// The work keeps the staging directory, so that nothing is written after it is cleared.
+    async fn on_disk<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Staging) -> T + Send + 'static,
+    ) -> T {
+        let staging = self.staging.clone();
+        blocking(move || work(&staging)).await
+    }
+
+    async fn for_folders(
+        &self,
+        action: &'static str,
+        work: fn(&Path) -> io::Result<()>,
+    ) -> Result<(), Error> {
+        let files = &self.plan.manifest.files;
+        let folders = files.iter().flat_map(|file| Path::new(&file.path).ancestors().skip(1));
+        let folders = BTreeSet::from_iter(folders.map(|it| self.staging.path().join(it)));
+        let each = move |path: &PathBuf| work(path).map_err(Error::io(action, path));
+        self.on_disk(move |_| folders.iter().try_for_each(each)).await
+    }
+
+    /// The replay syncs the files when it finishes, by when most of them are written back.
+    async fn copy_base(&self) -> Result<(), Error> {
+        self.for_folders("create", |path| std::fs::create_dir_all(path)).await?;
+        let files = stream::iter(&self.plan.manifest.files).map(Ok);
+        files.try_for_each_concurrent(FILES, |file| self.copy_file(file)).await
+    }
+
+    async fn copy_file(&self, stored: &StoredFile) -> Result<(), Error> {
+        let path = self.staging.path().join(&stored.path);
+        let created = path.clone();
+        let file = self.on_disk(move |_| RealDisk.open(&created, OpenMode::Create)).await;
+        let file = file.map_err(Error::io("create", &path))?;
+        let blocks = stored.pieces.iter().flat_map(|piece| {
+            (0..piece.block_count()).map(move |number| Ok((piece, piece.block(number))))
+        });
+        let copy = |(piece, block)| self.copy_block(piece, block, file.clone(), path.clone());
+        stream::iter(blocks).try_for_each_concurrent(BLOCKS, copy).await
+    }
+
+    async fn copy_block(
+        &self,
+        piece: &PieceName,
+        Block { number, in_file, in_object }: Block,
+        file: Arc<dyn DiskFile>,
+        path: PathBuf,
+    ) -> Result<(), Error> {
+        let _room = self.blocks.acquire().await;
+        let (vault, key) = (self.vault.clone(), piece.key(self.plan.timeline));
+        let frame = vault.get(&key, Some(in_object)).await?;
+        let bytes = in_file.end - in_file.start;
+        self.on_disk(move |_| {
+            let content =
+                frame::open(&key, number, &frame).map_err(|it| vault.damaged(&key, it))?;
+            if content.len() as u64 != bytes {
+                return Err(vault.damaged(&key, "its length is wrong"));
+            }
+            file.write_all_at(&content, in_file.start).map_err(Error::io("write", &path))?;
+            file.start_writeback(in_file);
+            Ok(())
+        })
+        .await?;
+        (self.progress)(bytes);
+        Ok(())
+    }
+
+    async fn replay(&self) -> Result<Restored, Error> {
+        let (timeline, until) = (self.plan.timeline, self.plan.until);
+        let failed = |key: &str, why| Error::Replay { object: self.vault.describe(key), why };
+        let mut last_key = self.plan.base.key(timeline);
+        let begun = self.on_disk(|it| Restore::begin(&Environment::real(), it.path())).await;
+        let mut restore = begun.map_err(|error| failed(&last_key, error.to_string()))?;
+
+        let read = |key: String| async move { self.vault.read(&key).await.map(|it| (key, it)) };
+        let keys = self.plan.journal.iter().map(|piece| piece.key(timeline));
+        let mut pieces = stream::iter(keys).map(read).buffered(JOURNAL_READ_AHEAD);
+        while let Some((key, bytes)) = pieces.try_next().await? {
+            let applied;
+            (applied, restore) =
+                self.on_disk(move |_| (restore.apply(bytes, until), restore)).await;
+            last_key = key;
+            if !applied.map_err(|error| failed(&last_key, error.to_string()))? {
+                break;
+            }
+        }
+        let finished = self.on_disk(|_| restore.finish()).await;
+        finished.map_err(|error| failed(&last_key, error.to_string()))
+    }
+}

@@ -94,3 +94,18 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} is failing HTTP requests"
           remedy: "Look at its log."
+
+      - alert: LowwaterArchiveBehind
+        expr: lowwater_archive_failing > 0 or lowwater_archive_behind_seconds > 300
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "The archive of {{ $labels.instance }} is failing or behind"
+          remedy: "The log has the store's error. Past --archive-cap the archive gets a gap."
+
+      - alert: LowwaterArchiveGap
+        expr: increase(lowwater_archive_gaps_total[1h]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "Some moments of {{ $labels.instance }} cannot be restored"
+          remedy: "`lowwater backup URL --list` shows which. Raise --archive-cap."

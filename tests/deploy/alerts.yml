@@ -28,3 +28,14 @@ tests:
         exp_samples:
           - { labels: '{alertname="LowwaterGroupLostRecords",group="idle"}', value: 1 }
           - { labels: '{alertname="LowwaterCapNearlyFull"}', value: 1 }
+  - interval: 1m
+    input_series:
+      - { series: 'lowwater_archive_failing{instance="down"}', values: 1x20 }
+      - { series: 'lowwater_archive_failing{instance="blip"}', values: 0x8 1x2 0x9 }
+      - { series: 'lowwater_archive_gaps_total{instance="down"}', values: 0x5 1x15 }
+    promql_expr_test:
+      - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples:
+          - { labels: '{alertname="LowwaterArchiveBehind",instance="down"}', value: 1 }
+          - { labels: '{alertname="LowwaterArchiveGap",instance="down"}', value: 1 }

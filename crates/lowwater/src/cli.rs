@@ -10,7 +10,10 @@ use clap::{Arg, ArgAction, CommandFactory, FromArgMatches, Parser, Subcommand};
 use crate::client::{Client, DEFAULT_URL};
 use crate::error::Result;
 use crate::output::{self, Style};
-use crate::{bench, consume, files, group, health, import, produce, retention, serve, topic, user};
+use crate::{
+    backup, bench, consume, files, group, health, import, produce, restore, retention, serve,
+    topic, user,
+};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -76,6 +79,10 @@ enum Command {
     Retention(retention::Args),
     /// Create, list, describe and delete users, with their tokens and grants
     User(user::Args),
+    /// Back up a running broker to a directory or to S3; list and prune backups
+    Backup(backup::Args),
+    /// Make a data directory from a backup or an archive, as of any moment in it
+    Restore(restore::Args),
     /// Exit 0 if the broker is ready to serve, and 1 if not
     #[command(after_help = health::EXAMPLES)]
     Health,
@@ -135,6 +142,8 @@ impl Cli {
             Command::Retention(args) => retention::run(args, &client()?, style),
             Command::User(args) => user::run(args, &client()?, style),
             Command::Import(args) => import::run(args, style),
+            Command::Backup(args) => backup::run(args, client, style),
+            Command::Restore(args) => restore::run(args, style),
             Command::Dump(args) => files::dump(args, style),
             Command::Verify(args) => files::verify(args, style),
             Command::Repair(args) => files::repair(args, style),

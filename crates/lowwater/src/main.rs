@@ -2,6 +2,7 @@
 //! files, and every other command is an HTTP client. Each has a module with its arguments.
 
 mod allocator;
+mod backup;
 mod bench;
 mod cli;
 mod client;
@@ -15,6 +16,7 @@ mod output;
 mod position;
 mod process;
 mod produce;
+mod restore;
 mod retention;
 mod serve;
 mod setting;

@@ -11,7 +11,7 @@ use tracing::level_filters::LevelFilter;
 use super::address::{Address, Advertised};
 use super::file::ConfigFile;
 use super::logging::LogFormat;
-use super::{origin, token};
+use super::{archive, origin, token};
 use crate::error::{Result, failure};
 use crate::setting::{Assignment, parse_assignment};
 
@@ -28,6 +28,7 @@ Examples:
   lowwater serve --data-dir /var/lib/lowwater --http :9000
   lowwater serve --set num.partitions=3 --set segment.bytes=64MiB
   lowwater serve --http 0.0.0.0:8082 --admin-token-file token --tls-cert cert.pem --tls-key key.pem
+  lowwater serve --archive s3://backups/shop --archive-window 7d
   lowwater serve --config lowwater.toml";
 
 #[derive(clap::Args, Default)]
@@ -65,6 +66,8 @@ pub struct Args {
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true)]
     #[arg(default_missing_value = "true")]
     allow_anonymous: Option<String>,
+    #[command(flatten)]
+    archive: archive::Flags,
     /// off, error, warn, info, debug or trace [default: info]
     #[arg(long, value_name = "LEVEL")]
     log_level: Option<String>,
@@ -89,6 +92,7 @@ pub struct Config {
     pub admin_token_bytes: Option<usize>,
     pub tls: Option<Tls>,
     pub cors_origins: Vec<String>,
+    pub archive: Option<archive::Config>,
     pub log_level: LevelFilter,
     pub log_format: LogFormat,
     pub settings: Settings,
@@ -125,7 +129,10 @@ impl Config {
         if let Some(token) = &admin_token {
             settings.set_admin_token(token);
         }
+        let archive = archive::Config::load(args.archive, &sources)?;
+        settings.archive_cap_bytes = archive.as_ref().map(|it| it.options.cap_bytes);
         Ok(Self {
+            archive,
             data_dir,
             http: http.unwrap_or(Address::loopback(DEFAULT_HTTP_PORT)),
             kafka: kafka.unwrap_or(Some(Address::loopback(DEFAULT_KAFKA_PORT))),
@@ -142,7 +149,7 @@ impl Config {
 }
 
 /// Where to look when there is no flag. An error names the source that the value came from.
-struct Sources<'a> {
+pub struct Sources<'a> {
     variable: &'a dyn Fn(&str) -> Option<OsString>,
     file: ConfigFile,
 }
@@ -162,7 +169,7 @@ impl Sources<'_> {
         ]
     }
 
-    fn option<T>(
+    pub fn option<T>(
         &self,
         name: &str,
         flag: Option<String>,

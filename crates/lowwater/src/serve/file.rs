@@ -8,7 +8,7 @@ use toml::{Table, Value};
 use crate::error::{Result, failure};
 
 /// Every flag of `serve` but `--config` and `--set`.
-const KEYS: [&str; 12] = [
+const KEYS: [&str; 17] = [
     "data-dir",
     "http",
     "kafka",
@@ -19,6 +19,11 @@ const KEYS: [&str; 12] = [
     "tls-cert",
     "tls-key",
     "cors-origin",
+    "archive",
+    "archive-interval",
+    "archive-cap",
+    "archive-base-interval",
+    "archive-window",
     "log-level",
     "log-format",
 ];

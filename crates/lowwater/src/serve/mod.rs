@@ -1,6 +1,7 @@
 //! `lowwater serve`: opens the data directory, and serves it until a signal or a fault.
 
 mod address;
+mod archive;
 mod cluster_id;
 mod config;
 mod exposure;
@@ -75,12 +76,17 @@ async fn serve(config: Config) -> Result<()> {
     let kafka = config.kafka.as_ref().map(|it| resolve(&config, it, "--kafka")).transpose()?;
     let http_listeners = http.listen()?;
     let kafka_listeners = kafka.map(|it| it.listen()).transpose()?.unwrap_or_default();
+    let vault = config.archive.as_ref().map(archive::Config::open).transpose()?;
     let broker = Broker::open(&config.data_dir, config.settings.clone()).await;
     let broker = broker.map_err(|error| failure!("{error}"))?;
     broker.keep_ballast().await;
     let seats = seats::fit(&config.settings);
-    let kafka_options = match kafka_options(&config) {
-        Ok(options) => lowwater_kafka::Options { seats: seats.clone(), ..options },
+    // The cluster id comes first, so that the first base has it.
+    let prepared = async { Ok((kafka_options(&config)?, archive::start(&broker, vault).await?)) };
+    let (kafka_options, archive) = match prepared.await {
+        Ok((options, archive)) => {
+            (lowwater_kafka::Options { seats: seats.clone(), ..options }, archive)
+        }
         Err(error) => {
             // The first error is the one to report.
             _ = broker.close().await;
@@ -119,10 +125,11 @@ async fn serve(config: Config) -> Result<()> {
     );
 
     let closed = broker.close().await;
+    let archived = archive::finish(archive).await;
     if let Some(error) = fault {
         return Err(failure!("the broker stopped itself: {error}"));
     }
     closed.map_err(|error| failure!("the broker did not stop cleanly: {error}"))?;
     info!("stopped after a checkpoint");
-    Ok(())
+    archived
 }

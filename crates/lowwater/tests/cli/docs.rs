@@ -10,6 +10,7 @@ use crate::harness::{Broker, Outcome, lowwater};
 const README: &str = include_str!("../../../../README.md");
 const CLI: &str = include_str!("../../../../docs/cli.md");
 const RETENTION: &str = include_str!("../../../../docs/retention.md");
+const BACKUP: &str = include_str!("../../../../docs/backup.md");
 const CONFIGURATION: &str = include_str!("../../../../docs/configuration.md");
 
 /// The text of each fenced block in this language.
@@ -55,6 +56,11 @@ fn the_command_line_examples_give_the_output_shown() {
 #[test]
 fn the_retention_examples_give_the_output_shown() {
     run_examples(RETENTION, &Broker::start());
+}
+
+#[test]
+fn the_backup_examples_give_the_output_shown() {
+    run_examples(BACKUP, &Broker::start());
 }
 
 #[test]
@@ -109,7 +115,8 @@ fn every_option_is_listed() {
         "bench",
     ];
     let pages = client_commands.map(|command| (command, CLI));
-    for (command, page) in pages.into_iter().chain([("serve", CONFIGURATION)]) {
+    let others = [("serve", CONFIGURATION), ("backup", BACKUP), ("restore", BACKUP)];
+    for (command, page) in pages.into_iter().chain(others) {
         let help = lowwater(Path::new("."), &format!("{command} -h")).output().unwrap().text();
         let words = help.split(|it: char| !it.is_ascii_lowercase() && it != '-');
         for option in words.filter(|word| word.starts_with("--") && *word != "--help") {

@@ -1,5 +1,6 @@
 //! Tests of the real binary, each with a broker of its own on a free loopback port.
 
+mod backup;
 mod bench;
 mod consume;
 mod crash;

@@ -17,7 +17,11 @@ const PROBLEMS: [(u16, &str, &str); 16] = [
     (410, "Gone", "The offset is below the low-water mark."),
     (412, "PreconditionFailed", "The key is not as the write requires."),
     (413, "TooLarge", "The request or a record is over a limit."),
-    (415, "UnsupportedEncoding", "`Content-Encoding` is not `gzip` or `zstd`."),
+    (
+        415,
+        "UnsupportedEncoding",
+        "`Content-Encoding` is not `gzip` or `zstd`, or the `charset` is unknown.",
+    ),
     (416, "OutOfRange", "The offset is above the high-water mark."),
     (422, "KeyReused", "The `Idempotency-Key` belongs to another request."),
     (500, "Fault", "Stored data is damaged, or the disk or the broker failed."),

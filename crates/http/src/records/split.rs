@@ -6,7 +6,7 @@ use lowwater_broker::NewRecord;
 use super::parse;
 use crate::problem::{Problem, Result};
 use crate::request::json::{self, Field, Object, Value};
-use crate::request::without_byte_order_mark;
+use crate::request::{line_end, without_byte_order_mark};
 
 const FORMS: &str = "send a record such as {\"value\":1}, an array of records or a record a line, \
                      or post other data to the topic's /raw route";
@@ -36,12 +36,11 @@ pub fn each_record_in<'a>(
     Scanner { text: json::text(body)?, position: 0, count: 0, sink }.inner_array(records)
 }
 
-/// Gives `sink` each line that is not empty, without its LF or CRLF.
+/// Gives `sink` each line that is not empty, without its line end or a byte-order mark.
 pub fn each_line(body: &[u8], mut sink: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
-    let body = without_byte_order_mark(body);
     let (mut start, mut count) = (0, 0);
-    for (index, end) in memchr::memchr_iter(b'\n', body).chain([body.len()]).enumerate() {
-        let line = &body[start..end];
+    for (index, end) in memchr::memchr_iter(line_end(body), body).chain([body.len()]).enumerate() {
+        let line = without_byte_order_mark(&body[start..end]);
         let line = line.strip_suffix(b"\r").unwrap_or(line);
         start = end + 1;
         if line.is_empty() {
@@ -72,6 +71,10 @@ impl<'a, S: FnMut(NewRecord<'_>, Field<'a>) -> Result<()>> Scanner<'a, S> {
         loop {
             match self.text.as_bytes().get(self.position) {
                 Some(b' ' | b'\t' | b'\r' | b'\n') => self.position += 1,
+                // Files that were joined have a byte-order mark each.
+                Some(0xef) if self.text[self.position..].starts_with('\u{feff}') => {
+                    self.position += '\u{feff}'.len_utf8();
+                }
                 next => return next.copied(),
             }
         }

@@ -12,8 +12,8 @@ use lowwater_broker::settings_table::units::{format_bytes, format_duration};
 use lowwater_broker::{Error, FREE_BYTES};
 use tokio::time::{Instant, timeout_at};
 
-use super::Charge;
 use super::encoding::Encoding;
+use super::{Charge, charset, line_end};
 use crate::problem::{Problem, Result};
 use crate::server::auth::State;
 use crate::{App, Limits, work};
@@ -30,11 +30,20 @@ impl FromRequest<Arc<App>> for Payload {
     type Rejection = Problem;
 
     async fn from_request(request: Request, app: &Arc<App>) -> Result<Self> {
-        Self::read(app, request).await
+        Self::read_text(app, request).await
     }
 }
 
 impl Payload {
+    /// A body that is JSON or lines, in UTF-8 whatever it was sent in.
+    pub async fn read_text(app: &App, request: Request) -> Result<Self> {
+        let declared = charset::declared(request.headers())?;
+        let mut payload = Self::read(app, request).await?;
+        payload.bytes = charset::to_utf8(app, declared, payload.bytes, &mut payload.charge).await?;
+        Ok(payload)
+    }
+
+    /// A body whose bytes are a value.
     pub async fn read(app: &App, request: Request) -> Result<Self> {
         let encoding = Encoding::of(request.headers())?;
         let mut charge = Charge::default();
@@ -57,7 +66,7 @@ impl Payload {
     /// Pays beforehand for `bytes` that parsing will add to every line.
     pub async fn grow_each_line(&mut self, app: &App, bytes: usize) -> Result<()> {
         let body = self.bytes.clone();
-        let count = move || Ok(memchr::memchr_iter(b'\n', &body).count() + 1);
+        let count = move || Ok(memchr::memchr_iter(line_end(&body), &body).count() + 1);
         self.growth = work::sized(self.bytes.len(), count).await?.saturating_mul(bytes);
         app.charge(&mut self.charge, self.growth).await
     }

@@ -3,7 +3,7 @@
 /// With the levels of a page around it, still within the 128 that common parsers take.
 pub const MAX_DEPTH: usize = 100;
 
-/// `json` must be valid.
+/// Whether `json`, which must be valid, nests too deeply to be a record's `value`.
 pub fn is_too_deep(json: &str) -> bool {
     let json = json.as_bytes();
     if json.len() <= 2 * MAX_DEPTH

@@ -24,7 +24,7 @@ pub fn text(body: &[u8]) -> Result<&str> {
         let remedy = match body {
             [0x1f, 0x8b, ..] => "this looks like gzip, so add Content-Encoding: gzip",
             [0x28, 0xb5, 0x2f, 0xfd, ..] => "this looks like zstd, so add Content-Encoding: zstd",
-            _ => "convert the text to UTF-8, and send other bytes as value_base64",
+            _ => "name the text's charset in Content-Type, and send other bytes as value_base64",
         };
         malformed(body, error.valid_up_to(), "the bytes are not UTF-8", remedy)
     })

@@ -36,16 +36,21 @@ impl Destination {
         app: &App,
         topic: String,
         expected: Option<(u32, Offset)>,
+        is_text: bool,
         request: Request,
     ) -> Result<(Self, Payload)> {
         let key = IdempotencyKey::of(&request)?;
+        let payload = async {
+            if is_text {
+                Payload::read_text(app, request).await
+            } else {
+                Payload::read(app, request).await
+            }
+        };
         if key.is_none() && expected.is_none() {
-            return Ok((
-                Self::Plain(app.broker.draft(&topic)?),
-                Payload::read(app, request).await?,
-            ));
+            return Ok((Self::Plain(app.broker.draft(&topic)?), payload.await?));
         }
-        let payload = Payload::read(app, request).await?;
+        let payload = payload.await?;
         let mut transaction = app.broker.begin(key.map(|key| key.with_body(&payload))).await?;
         if let Some((partition, high)) = expected {
             transaction.expect(Expectation { topic: topic.clone(), partition, high });
@@ -138,7 +143,7 @@ async fn records(
     let [partition, expected] = parameters(request.uri(), ["partition", "expected_offset"])?;
     let partition = partition.read(Input::partition)?;
     let expected = expectation(partition, &expected)?;
-    let (destination, payload) = Destination::open(&app, topic, expected, request).await?;
+    let (destination, payload) = Destination::open(&app, topic, expected, true, request).await?;
     let fill = move |body: &[u8], destination: &mut Destination| {
         records::each_record(body, |record, _topic| {
             destination.push(NewRecord { partition: agree(partition, record.partition)?, ..record })
@@ -153,7 +158,8 @@ async fn raw(app: State, Segments(topic): Segments<String>, request: Request) ->
     let (partition, key) = (partition.read(Input::partition)?, key.bytes());
     let by_line = split.read(|split| split.choice(&SPLITS))?.is_some();
     let expected = expectation(partition, &expected)?;
-    let (destination, mut payload) = Destination::open(&app, topic, expected, request).await?;
+    let (destination, mut payload) =
+        Destination::open(&app, topic, expected, by_line, request).await?;
     if by_line && let Some(key) = &key {
         // Every record gets its own copy, so a small body can make a large draft.
         payload.grow_each_line(&app, key.len()).await?;

@@ -27,7 +27,7 @@ pub fn operations() -> Vec<Operation> {
 
 async fn transact(app: State, _: NoQuery, request: Request) -> Result<Response> {
     let key = IdempotencyKey::of(&request)?;
-    let payload = Payload::read(&app, request).await?;
+    let payload = Payload::read_text(&app, request).await?;
     let mut transaction = app.broker.begin(key.map(|key| key.with_body(&payload))).await?;
     let filled = payload.parse(move |body| fill(body, &mut transaction).map(|()| transaction));
     let (transaction, charge) = filled.await?;

@@ -196,6 +196,39 @@ fn compressed_bodies_are_measured_after_decoding() {
 }
 
 #[test]
+fn text_is_stored_as_utf8_whatever_it_was_sent_in() {
+    const LINES: &str = "POST /v1/topics/t/raw?split=lines";
+    let server = Server::limited(Limits { request_bytes: 1000, ..Limits::default() });
+    let send = |route, charset: &str, body: &[u8]| {
+        server.send(route, &[("content-type", &*format!("text/plain; Charset={charset}"))], body)
+    };
+    let utf16 = |text: &str, unit: fn(u16) -> [u8; 2]| -> Vec<u8> {
+        text.encode_utf16().flat_map(unit).collect()
+    };
+    for (route, text) in [(PRODUCE, "{\"value_text\":\"é€\"}\r\n"), (LINES, "é€\r\n")] {
+        let marked = format!("\u{feff}{text}");
+        for (charset, body) in [
+            ("\"windows-1252\"", encoding_rs::WINDOWS_1252.encode(text).0.into_owned()),
+            ("windows-1252", marked.clone().into()),
+            ("", utf16(&marked, u16::to_le_bytes)),
+            ("utf-8", utf16(&marked, u16::to_be_bytes)),
+            ("UTF-16", utf16(text, u16::to_be_bytes)),
+            ("us-ascii", text.into()),
+        ] {
+            assert_eq!(send(route, charset, &body).status, 200, "{route} {charset}");
+        }
+        server.ok(route, format!("\u{feff}{text}").repeat(2));
+        server.ok(route, text.replace('\n', "").repeat(2));
+        send(route, "klingon", text.as_bytes()).refused("415 unsupported_encoding", "klingon");
+        send(route, "utf-16le", b"\0\xd8").refused("400 invalid_encoding", "UTF-16LE");
+        send(route, "cp1252", &[0x80; 500]).refused("413 request_too_large", "after decoding");
+    }
+    assert_eq!(server.read(RECORDS, "value_text"), ["é€"; 20].join(" "));
+    assert_eq!(send("POST /v1/topics/u/raw", "windows-1252", b"\xe9\r\n").status, 200);
+    assert_eq!(server.read("/v1/topics/u/records", "value_base64"), "6Q0K");
+}
+
+#[test]
 fn a_key_on_every_line_is_paid_for_from_the_budget() {
     let server = Server::budgeted("0", Duration::ZERO);
     let keyed = format!("POST /v1/topics/t/raw?split=lines&key={}", "k".repeat(10_000));

@@ -6,16 +6,39 @@ use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 
+use super::json::{write_string, write_unplaced};
 use crate::error::{Error, Result, failure};
 
 /// The most that the broker takes in one request.
 pub const MAX_REQUEST_BYTES: usize = 64 << 20;
-const BATCH_BYTES: usize = 128 << 10;
-const QUEUED_BATCHES: usize = 16;
+const BATCH_BYTES: usize = 256 << 10;
+const QUEUED_BATCHES: usize = 32;
 /// Queued batches are joined into one request, up to this size.
-const REQUEST_BYTES: usize = QUEUED_BATCHES * BATCH_BYTES;
+const REQUEST_BYTES: usize = 4 << 20;
+/// About what a record adds to the reply, which for short lines is the larger part.
+const REPLY_BYTES: usize = 32;
 
-/// Records as NDJSON, with the input line that each came from.
+/// What each line of a request is.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Wire {
+    /// A record in JSON.
+    Records,
+    /// A bare value, which spares the broker all parsing. It cannot have a key.
+    Values,
+}
+
+impl Wire {
+    /// What follows the topic's path.
+    pub fn route(self, partition: Option<u32>) -> String {
+        let (route, joint) = match self {
+            Self::Records => ("records", '?'),
+            Self::Values => ("raw?split=lines", '&'),
+        };
+        partition.map_or_else(|| route.to_owned(), |it| format!("{route}{joint}partition={it}"))
+    }
+}
+
+/// A record a line, with the input line that each came from.
 #[derive(Default)]
 pub struct Batch {
     body: Vec<u8>,
@@ -42,6 +65,17 @@ impl Batch {
         &self.body[position(records.start)..position(records.end)]
     }
 
+    /// The body of these records, with none naming its partition.
+    pub fn unplaced_body(&self, records: Range<usize>) -> Vec<u8> {
+        let mut body = Vec::new();
+        records.for_each(|at| write_unplaced(self.body(at..at + 1), &mut body));
+        body
+    }
+
+    fn weight(&self) -> usize {
+        self.body.len() + REPLY_BYTES * self.len()
+    }
+
     fn append(&mut self, other: Batch) {
         let shift = self.body.len();
         let shifted = |it: Entry| Entry { position: it.position + shift, ..it };
@@ -50,13 +84,14 @@ impl Batch {
     }
 }
 
-pub fn queue() -> (Sink, Queue) {
+pub fn queue(wire: Wire) -> (Sink, Queue) {
     let (sender, receiver) = sync_channel(QUEUED_BATCHES);
-    (Sink { batch: Batch::default(), sender, is_open: true }, Queue { receiver, held: None })
+    (Sink { wire, batch: Batch::default(), sender, is_open: true }, Queue { receiver, held: None })
 }
 
 /// Where a format puts its records.
 pub struct Sink {
+    wire: Wire,
     batch: Batch,
     sender: SyncSender<Batch>,
     is_open: bool,
@@ -64,30 +99,58 @@ pub struct Sink {
 
 impl Sink {
     /// Adds a record whose value will be stored as exactly these bytes.
-    pub fn push(&mut self, line: u64, key: Option<&str>, value: &[u8]) -> Result<()> {
-        if value.len() > BATCH_BYTES {
+    pub fn push_bytes(&mut self, line: u64, value: &[u8]) -> Result<()> {
+        assert!(self.wire == Wire::Records);
+        self.push(line, value.len(), |body| {
+            match str::from_utf8(value) {
+                Ok(text) => member("{\"value_text\":", text, body),
+                Err(_) => member("{\"value_base64\":", &BASE64_STANDARD.encode(value), body),
+            }
+            body.push(b'}');
+        })
+    }
+
+    /// Adds a record whose value is valid JSON, on one line and with no outer white space.
+    pub fn push_json(&mut self, line: u64, key: Option<&str>, value: &str) -> Result<()> {
+        if self.wire == Wire::Values {
+            assert!(key.is_none());
+            return self.push(line, value.len(), |body| body.extend_from_slice(value.as_bytes()));
+        }
+        self.push(line, value.len(), |body| {
+            // As "value", the first would be a tombstone and the second refused.
+            if value == "null" || lowwater_http::is_too_deep(value) {
+                member("{\"value_text\":", value, body);
+            } else {
+                body.extend_from_slice(b"{\"value\":");
+                body.extend_from_slice(value.as_bytes());
+            }
+            if let Some(key) = key {
+                member(",\"key\":", key, body);
+            }
+            body.push(b'}');
+        })
+    }
+
+    /// Adds a whole record, which is a JSON object on one line.
+    pub fn push_record(&mut self, line: u64, record: &str) -> Result<()> {
+        assert!(self.wire == Wire::Records);
+        self.push(line, record.len(), |body| body.extend_from_slice(record.as_bytes()))
+    }
+
+    fn push(&mut self, line: u64, bytes: usize, write: impl FnOnce(&mut Vec<u8>)) -> Result<()> {
+        if bytes > BATCH_BYTES {
             self.flush();
         }
         let body = &mut self.batch.body;
         let position = body.len();
-        let mut field = |opening: &str, text: &str| {
-            body.extend_from_slice(opening.as_bytes());
-            serde_json::to_writer(&mut *body, text).expect("a string goes into a vector");
-        };
-        match std::str::from_utf8(value) {
-            Ok(text) => field("{\"value_text\":", text),
-            Err(_) => field("{\"value_base64\":", &BASE64_STANDARD.encode(value)),
-        }
-        if let Some(key) = key {
-            field(",\"key\":", key);
-        }
-        body.extend_from_slice(b"}\n");
+        write(body);
+        body.push(b'\n');
         if body.len() > MAX_REQUEST_BYTES {
             body.truncate(position);
             return Err(too_long());
         }
         self.batch.records.push(Entry { line, position });
-        if self.batch.body.len() >= BATCH_BYTES {
+        if self.batch.weight() >= BATCH_BYTES {
             self.flush();
         }
         Ok(())
@@ -104,6 +167,11 @@ impl Sink {
     pub fn is_open(&self) -> bool {
         self.is_open
     }
+}
+
+fn member(opening: &str, text: &str, body: &mut Vec<u8>) {
+    body.extend_from_slice(opening.as_bytes());
+    write_string(text, body);
 }
 
 pub fn too_long() -> Error {
@@ -123,7 +191,7 @@ impl Iterator for Queue {
     fn next(&mut self) -> Option<Batch> {
         let mut request = self.held.take().or_else(|| self.receiver.recv().ok())?;
         for batch in self.receiver.try_iter() {
-            if request.body.len() + batch.body.len() > REQUEST_BYTES {
+            if request.weight() + batch.weight() > REQUEST_BYTES {
                 self.held = Some(batch);
                 break;
             }

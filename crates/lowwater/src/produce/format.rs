@@ -1,138 +1,166 @@
-//! The input formats. Each reads a stream and pushes records into a [`Sink`].
+//! Chooses how the input is read. Each format takes from a [`Text`] and pushes into a [`Sink`].
 
-use std::collections::HashMap;
-use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
 
-use serde_json::value::RawValue;
-
-use super::Stop;
-use super::batch::{MAX_REQUEST_BYTES, Sink, too_long};
+use super::batch::{Sink, Wire};
+use super::charset::Declared;
+use super::input::Input;
+use super::json::Meaning;
+use super::text::{Text, tidy};
+use super::{Stop, array, table};
 use crate::error::{Result, failure};
-
-const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
-const UTF16_MARKS: [&[u8]; 2] = [b"\xff\xfe", b"\xfe\xff"];
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum Format {
-    /// Each non-empty line is one value, byte for byte
+    /// Each non-empty line is one value
     Lines,
     /// Each non-blank line is one JSON value, checked and stored as written
     #[value(alias = "ndjson")]
     Jsonl,
+    /// Each element of a JSON array is one value, and so is any JSON outside an array
+    Json,
+    /// Each row under the header is a JSON object of strings
+    Csv,
+    /// As csv, with tabs between the cells
+    Tsv,
 }
 
 impl Format {
-    pub fn choose(asked: Option<Self>, file: Option<&Path>, has_key: bool) -> Result<Self> {
-        let extension = file.and_then(Path::extension).map(|it| it.to_ascii_lowercase());
-        match (asked, extension.as_ref().and_then(|it| it.to_str())) {
-            (Some(Self::Lines), _) if has_key => {
-                Err(failure!("plain lines have no fields for --key; use --format jsonl"))
-            }
-            (Some(format), _) => Ok(format),
-            (None, Some("jsonl" | "ndjson")) => Ok(Self::Jsonl),
-            (None, Some(extension @ ("json" | "csv"))) => Err(failure!(
-                "a .{extension} file may not hold one record a line; \
-                 if this one does, say so with --format lines or --format jsonl"
-            )),
-            (None, _) => Ok(if has_key { Self::Jsonl } else { Self::Lines }),
+    fn of_file(path: &Path) -> Option<Self> {
+        let name = path.file_name()?.to_string_lossy().to_ascii_lowercase();
+        let name = [".gz", ".zst"].iter().find_map(|it| name.strip_suffix(it)).unwrap_or(&name);
+        match name.rsplit_once('.')?.1 {
+            "jsonl" | "ndjson" => Some(Self::Jsonl),
+            "json" => Some(Self::Json),
+            "csv" => Some(Self::Csv),
+            "tsv" | "tab" => Some(Self::Tsv),
+            _ => None,
         }
     }
+}
 
-    pub fn read(
-        self,
-        input: impl Read,
-        key_field: Option<&str>,
-        from_line: u64,
-        sink: &mut Sink,
-    ) -> Result<(), Stop> {
-        each_line(input, from_line, sink, |sink, number, line| match self {
-            // Cut at each byte 0x0a, UTF-16 would give records that are text in no encoding.
-            _ if number == 1 && is_utf16(line) => Err(failure!(
-                "the input is UTF-16; convert it to UTF-8, as with iconv -f UTF-16 -t UTF-8"
-            )),
-            Self::Lines if line.is_empty() => Ok(()),
-            Self::Lines => sink.push(number, None, line),
-            Self::Jsonl => push_json(sink, number, line, key_field),
-        })
+#[derive(clap::Args)]
+pub struct Options {
+    /// How to read the input [default: by the file's extension; else jsonl with --key or --records,
+    /// else lines]
+    #[arg(long)]
+    format: Option<Format>,
+    /// Take each record's key from this column or JSON field; a.b reaches into an object
+    #[arg(short, long, value_name = "FIELD")]
+    key: Option<String>,
+    /// The input is whole records, as `consume --json` prints them
+    #[arg(long, conflicts_with = "key")]
+    pub records: bool,
+    /// Such as utf-8, utf-16le or windows-1250; binary keeps every byte of a line [default: detected]
+    #[arg(long, value_name = "NAME")]
+    encoding: Option<Declared>,
+    /// What separates a table's cells: one character, or tab [default: detected]
+    #[arg(long, value_name = "CHAR", value_parser = table::parse_delimiter)]
+    delimiter: Option<u8>,
+    /// The line that names a table's columns [default: the first below any title]
+    #[arg(long, value_name = "LINE", value_parser = clap::value_parser!(u64).range(1..))]
+    header_line: Option<u64>,
+    /// Name the columns of a table that has no header
+    #[arg(long, value_name = "NAMES", value_delimiter = ',', conflicts_with = "header_line")]
+    columns: Vec<String>,
+    /// Pass over the lines before this one, to go on after an error
+    #[arg(long, value_name = "LINE", default_value_t = 1)]
+    #[arg(value_parser = clap::value_parser!(u64).range(1..))]
+    from_line: u64,
+    /// Pass over this many values of --format json, to go on after an error
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    skip: u64,
+}
+
+/// Options that agree with each other, and their format.
+pub struct Reader {
+    format: Format,
+    options: Options,
+}
+
+impl Reader {
+    pub fn new(options: Options, file: Option<&Path>) -> Result<Self> {
+        use Format::{Csv, Json, Jsonl, Lines, Tsv};
+        let Options { records, from_line, skip, .. } = options;
+        let wants_table = options.delimiter.is_some()
+            || options.header_line.is_some()
+            || !options.columns.is_empty();
+        let format = match options.format.or_else(|| Format::of_file(file?)) {
+            Some(format) => format,
+            None if wants_table => Csv,
+            None if records || options.key.is_some() => Jsonl,
+            None => Lines,
+        };
+        let conflict = match format {
+            Lines if options.key.is_some() => {
+                "plain lines have no fields for --key; use --format jsonl or --format csv"
+            }
+            Lines | Csv | Tsv if records => "--records reads JSON; use --format jsonl",
+            Lines | Jsonl | Json if wants_table => {
+                "--delimiter, --header-line and --columns are for tables; use --format csv"
+            }
+            Json if from_line > 1 => "JSON values may share a line; use --skip, not --from-line",
+            Lines | Jsonl | Csv | Tsv if skip > 0 => "--skip is for --format json; use --from-line",
+            _ => return Ok(Self { format, options }),
+        };
+        Err(failure!("{conflict}"))
+    }
+
+    pub fn wire(&self) -> Wire {
+        let Options { key, records, .. } = &self.options;
+        let is_bare_json = self.format != Format::Lines && key.is_none() && !records;
+        if is_bare_json { Wire::Values } else { Wire::Records }
+    }
+
+    /// How many values are passed over, in a format whose place cannot be given as a line.
+    pub fn skipped(&self) -> Option<u64> {
+        (self.format == Format::Json).then_some(self.options.skip)
+    }
+
+    pub fn read(self, input: Input, sink: &mut Sink) -> Result<(), Stop> {
+        let Self { format, options } = self;
+        let Options { key, encoding, from_line, header_line, columns, .. } = options;
+        let text = &mut Text::new(input, encoding, format == Format::Lines)
+            .map_err(|cause| Stop::at(1, cause))?;
+        let meaning = match &key {
+            Some(field) => Meaning::Keyed(field),
+            None if options.records => Meaning::Record,
+            None => Meaning::Value,
+        };
+        match format {
+            Format::Lines => each_line(text, from_line, sink, |sink, number, line| {
+                let is_text = encoding != Some(Declared::Binary) && str::from_utf8(line).is_ok();
+                let line = if is_text { tidy(line) } else { line };
+                if line.is_empty() { Ok(()) } else { sink.push_bytes(number, line) }
+            }),
+            Format::Jsonl => each_line(text, from_line, sink, |sink, number, line| {
+                meaning.push_line(sink, number, tidy(line))
+            }),
+            Format::Json => array::read(text, meaning, options.skip, sink),
+            Format::Csv | Format::Tsv => {
+                let usual = if format == Format::Tsv { b'\t' } else { b',' };
+                let hints =
+                    table::Hints { usual, delimiter: options.delimiter, header_line, columns };
+                table::read(text, hints, key.as_deref(), from_line, sink)
+            }
+        }
     }
 }
 
-/// The mark alone may be chance in binary lines, so a zero byte must bear it out.
-fn is_utf16(first_line: &[u8]) -> bool {
-    UTF16_MARKS.iter().any(|mark| first_line.starts_with(mark)) && first_line.contains(&0)
-}
-
-/// Calls `take` with each line's number and its bytes, less the line feed.
 fn each_line(
-    input: impl Read,
+    text: &mut Text,
     from_line: u64,
     sink: &mut Sink,
     take: impl Fn(&mut Sink, u64, &[u8]) -> Result<()>,
 ) -> Result<(), Stop> {
-    let mut input = BufReader::with_capacity(1 << 20, input);
-    let mut line = Vec::new();
-    let mut number = 0;
     while sink.is_open() {
-        number += 1;
-        if memchr::memchr(b'\n', input.buffer()).is_none() {
-            sink.flush();
+        let number = text.line();
+        let stop = |cause| Stop::at(number, cause);
+        match text.take_line(sink).map_err(stop)? {
+            Some(line) if number >= from_line => take(sink, number, line).map_err(stop)?,
+            Some(_) => {}
+            None => break,
         }
-        line.clear();
-        let read = if number < from_line {
-            input.skip_until(b'\n')
-        } else {
-            (&mut input).take(MAX_REQUEST_BYTES as u64).read_until(b'\n', &mut line)
-        };
-        match read {
-            Ok(0) => break,
-            Ok(_) if number < from_line => Ok(()),
-            Ok(MAX_REQUEST_BYTES) => Err(too_long()),
-            Ok(_) => take(sink, number, line.strip_suffix(b"\n").unwrap_or(&line)),
-            Err(error) => Err(failure!("cannot read the input: {error}")),
-        }
-        .map_err(|cause| Stop::at(number.max(from_line), cause))?;
     }
     Ok(())
-}
-
-fn push_json(sink: &mut Sink, number: u64, line: &[u8], key_field: Option<&str>) -> Result<()> {
-    let line = line.strip_prefix(BYTE_ORDER_MARK).unwrap_or(line);
-    if line.trim_ascii().is_empty() {
-        return Ok(());
-    }
-    let line = str::from_utf8(line).map_err(|error| {
-        failure!("byte {} is not UTF-8; convert the input to UTF-8", error.valid_up_to() + 1)
-    })?;
-    let value: &RawValue = serde_json::from_str(line).map_err(|error| {
-        // The parser saw one line, so its own line number would mislead.
-        let cause = error.to_string().replace(" at line 1 column ", " at column ");
-        failure!("not JSON ({cause}); correct it, or use --format lines to store text as it is")
-    })?;
-    let key = key_field.map(|field| key_of(value, field)).transpose()?.flatten();
-    sink.push(number, key.as_deref(), value.get().as_bytes())
-}
-
-/// A string's text, or a number or boolean as it was written. `null` is no key.
-fn key_of(value: &RawValue, field: &str) -> Result<Option<String>> {
-    let key = find(value, field)
-        .ok_or_else(|| failure!("there is no field {field:?} to take the key from; check --key"))?
-        .get();
-    match key.as_bytes().first() {
-        Some(b'{' | b'[') => {
-            Err(failure!("field {field:?} must be a string or number to be a key"))
-        }
-        Some(b'"' | b'n') => serde_json::from_str(key)
-            .map_err(|_| failure!("field {field:?} holds half of a surrogate pair; correct it")),
-        _ => Ok(Some(key.to_owned())),
-    }
-}
-
-/// The field of this very name, or else the one that its dots lead to.
-fn find<'a>(value: &'a RawValue, path: &str) -> Option<&'a RawValue> {
-    let fields: HashMap<String, &RawValue> = serde_json::from_str(value.get()).ok()?;
-    fields.get(path).copied().or_else(|| {
-        let (outer, inner) = path.split_once('.')?;
-        find(fields.get(outer)?, inner)
-    })
 }

@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 
 use super::Stop;
 use super::batch::Batch;
-use crate::client::Client;
-use crate::error::{Error, Problem};
+use crate::client::{Client, topic_path};
+use crate::error::{Error, Problem, failure};
 use crate::output;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
@@ -16,9 +16,20 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
 pub struct Sender<'a> {
     client: &'a Client,
+    topic: &'a str,
     path: String,
+    placement: Placement,
     retry_for: Duration,
     stored: u64,
+}
+
+/// What becomes of the partitions that the input's records name.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Placement {
+    /// They name none.
+    Unnamed,
+    Kept,
+    Dropped,
 }
 
 fn may_pass(error: &Error) -> bool {
@@ -31,8 +42,15 @@ fn may_pass(error: &Error) -> bool {
 }
 
 impl<'a> Sender<'a> {
-    pub fn new(client: &'a Client, path: String, retry_for: Duration) -> Self {
-        Self { client, path, retry_for, stored: 0 }
+    pub fn new(
+        client: &'a Client,
+        topic: &'a str,
+        route: &str,
+        placement: Placement,
+        retry_for: Duration,
+    ) -> Self {
+        let path = format!("{}/{route}", topic_path(topic));
+        Self { client, topic, path, placement, retry_for, stored: 0 }
     }
 
     /// With an error, says whether the records may have been stored all the same.
@@ -72,18 +90,50 @@ impl<'a> Sender<'a> {
         self.send_part(batch, 0..batch.len())
     }
 
+    /// Whether the topic may have several partitions, between which a key must not be split.
+    fn has_chosen_partitions(&self) -> bool {
+        match self.client.topic(self.topic) {
+            Ok(topic) => topic.partitions.len() > 1,
+            Err(error) => !matches!(error, Error::Refused(Problem { status: 404, .. })),
+        }
+    }
+
     fn send_part(&mut self, batch: &Batch, records: Range<usize>) -> Result<(), Stop> {
-        match self.post(batch.body(records.clone())) {
+        let outcome = match self.placement {
+            Placement::Dropped => self.post(&batch.unplaced_body(records.clone())),
+            _ => self.post(batch.body(records.clone())),
+        };
+        let lacks_partition = self.placement == Placement::Kept
+            && matches!(&outcome, Err((Error::Refused(it), _)) if it.code == "partition_not_found");
+        if lacks_partition && !self.has_chosen_partitions() {
+            output::note(&format!(
+                "Topic {} has fewer partitions than the input, so the records do not keep theirs. \
+                 To keep them, create the topic first with --partitions.",
+                self.topic
+            ));
+            self.placement = Placement::Dropped;
+            return self.send_part(batch, records);
+        }
+        let is_about_a_record = lacks_partition
+            || matches!(outcome, Err((Error::Refused(Problem { status: 400 | 413, .. }), _)));
+        match outcome {
             Ok(()) => {
                 self.stored += records.len() as u64;
                 Ok(())
             }
             // A refusal stores nothing, so halving stores all that precedes the record at fault.
-            Err((Error::Refused(Problem { status: 400 | 413, .. }), _)) if records.len() > 1 => {
+            Err(_) if is_about_a_record && records.len() > 1 => {
                 let middle = records.start.midpoint(records.end);
                 self.send_part(batch, records.start..middle)?;
                 self.send_part(batch, middle..records.end)
             }
+            Err((cause, _)) if lacks_partition => Err(Stop::at(
+                batch.line(records.start),
+                failure!(
+                    "{}\nAdd partitions with `lowwater topic set`, or let the keys choose with --repartition.",
+                    without_place(cause)
+                ),
+            )),
             Err((cause, is_in_doubt)) => Err(Stop {
                 line: batch.line(records.start),
                 in_doubt_to: is_in_doubt.then(|| batch.line(records.end - 1)),

@@ -19,6 +19,14 @@ fn reading_starts_where_it_is_told() {
     ] {
         assert_eq!(broker.run(&format!("consume t {options}")).text(), values, "{options}");
     }
+    for (zone, time, values) in [
+        ("UTC0", "1970-01-01 00:00:02", "2\n3\n"),
+        ("CET-1", "1970-01-01 01:00:02", "2\n3\n"),
+        ("CET-1", "1 day ago", "3\n"),
+    ] {
+        let output = broker.command("consume t --from").arg(time).env("TZ", zone).output();
+        assert_eq!(output.unwrap().text(), values, "{time} in {zone}");
+    }
     broker.run("consume t --from 9").fails_with(&["9"]);
     broker.run("consume t --from soon").fails_with(&["earliest"]);
     broker.run("consume missing").fails_with(&["missing"]);

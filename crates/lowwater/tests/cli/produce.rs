@@ -14,7 +14,7 @@ fn lines_come_back_byte_for_byte_after_a_kill() {
     input.extend((0..3 << 20).map(|_| random.u8(..)));
     input.extend(b"\nno line feed at the end");
     let mut broker = Broker::start();
-    let report = broker.feed("produce t --json", &input).json();
+    let report = broker.feed("produce t --encoding binary --json", &input).json();
     broker.stop(Signal::KILL);
     broker.restart();
 
@@ -124,6 +124,59 @@ fn a_bad_line_stops_with_its_number_and_the_way_to_go_on() {
 }
 
 #[test]
+fn a_spreadsheets_export_is_stored_as_its_rows() {
+    let broker = Broker::start();
+    broker.write("in.CSV", b"Customers;\r\n;\r\nID;Name\r\n007;M\xfcller\r\n8;\r\n");
+    let output = broker.run("produce t in.CSV --key id");
+    let notes = String::from_utf8_lossy(&output.stderr);
+    assert!(notes.contains("windows-1252") && notes.contains("line 3 as the header"), "{notes}");
+    let stored: Value =
+        broker.records("t").iter().map(|it| json!([it["key"], it["value"]])).collect();
+    assert_eq!(
+        stored,
+        json!([["007", {"ID": "007", "Name": "Müller"}], ["8", {"ID": "8", "Name": ""}]])
+    );
+}
+
+#[test]
+fn a_topic_is_copied_exactly() {
+    let broker = Broker::start();
+    for topic in ["from", "to"] {
+        broker.run(&format!("topic create {topic} --partitions 3")).text();
+    }
+    let headers = json!([{"key": "a", "value": null}, {"key": "a", "value_base64": "/w=="}]);
+    let records = json!([
+        {"partition": 0, "key": "ann", "value": null, "timestamp": 5},
+        {"partition": 1, "key_base64": "/wA=", "value_base64": "/v8K", "headers": headers},
+        {"partition": 2, "key": "", "value_text": ""},
+        {"partition": 2, "value_text": "null"},
+        {"partition": 2, "value_text": "{\r\n\"é\": 1.50}"},
+        {"partition": 2, "key": "ann", "value": {"a": [1]}},
+    ]);
+    broker.post("/v1/topics/from/records", &records.to_string());
+    let printed = broker.run("consume from --json").text();
+    let less = |topic: &str, names: &[&str]| {
+        let mut records = broker.records(topic);
+        for record in &mut records {
+            record.as_object_mut().unwrap().retain(|name, _| !names.contains(&name.as_str()));
+        }
+        records
+    };
+    broker.feed("produce to --records", &printed).text();
+    assert_eq!(less("to", &["topic"]), less("from", &["topic"]));
+
+    let place = ["topic", "partition", "offset"];
+    let output = broker.feed("produce new --records", &printed);
+    assert!(String::from_utf8_lossy(&output.stderr).contains("fewer partitions"));
+    assert_eq!(less("new", &place), less("from", &place));
+
+    broker.run("topic create two --partitions 2").text();
+    broker.feed("produce two --records", &printed).fails_with(&["--repartition", "--from-line 3"]);
+    broker.feed("produce two --records --repartition --from-line 3", &printed).text();
+    assert_eq!(broker.records("two").len(), 6);
+}
+
+#[test]
 fn a_record_that_the_broker_refuses_is_traced_to_its_line() {
     let broker = Broker::start();
     broker.run("topic create t --set max.message.bytes=1000").text();
@@ -137,11 +190,10 @@ fn a_record_that_the_broker_refuses_is_traced_to_its_line() {
 #[test]
 fn input_that_cannot_be_used_stores_nothing() {
     let broker = Broker::start();
-    broker.write("in.json", "[\n1\n]\n");
-    broker.run("produce t in.json").fails_with(&["--format"]);
-    broker.feed("produce t", b"\xff\xfea\0\n\0").fails_with(&["UTF-16", "iconv"]);
-    broker.feed("produce t --format jsonl", b"\xfe\xff\x001\0\n").fails_with(&["UTF-16"]);
-    broker.feed("produce t --format jsonl", b"\"caf\xe9\"").fails_with(&["byte 5 is not UTF-8"]);
+    broker.feed("produce t --format jsonl", "[\n1\n]\n").fails_with(&["--format json"]);
+    broker.feed("produce t --format jsonl", b"\"\xff\0\"").fails_with(&["byte 2 is not UTF-8"]);
+    broker.run("produce t --encoding klingon").fails_with(&["windows-1252"]);
+    broker.run("produce t --format json --from-line 2").fails_with(&["--skip"]);
     broker.run("produce t missing.txt").fails_with(&["missing.txt"]);
     broker.run("produce t .").fails_with(&["directory"]);
     broker.run("produce a/b").fails_with(&["a/b"]);

@@ -45,6 +45,7 @@ mod settings;
 mod tables;
 mod topics;
 mod transactions;
+mod turns;
 mod wait;
 
 pub use access::{Denial, HIDDEN_GROUP, ScramChallenge, User};
@@ -65,7 +66,7 @@ pub use lowwater_store::{
     BackupError, Base, BaseFile, BaseManifest, Clock, Environment, JournalHold, JournalPiece,
     MAX_OPEN_FILES, ProducerEpoch, RequestKey, Threads, Timeline, TransactionState, Transactor,
 };
-pub use membership::{MemberCommit, Membership, MembershipError, Turn};
+pub use membership::{MemberCommit, Membership, MembershipError};
 pub use metrics::RequestKind;
 pub use names::{check_group, check_topic};
 pub use produce::{CheckedBatch, Draft, NewRecord, Placed, StoredBatch};
@@ -80,3 +81,4 @@ pub use topics::{
     Creation, Described, Edit, MAX_PARTITIONS, Mode, NewTopic, PartitionInfo, Source, Topic,
 };
 pub use transactions::{Expectation, ProducerInfo, Transaction, TransactionInfo};
+pub use turns::Turn;

@@ -10,7 +10,6 @@
 mod admin;
 mod commits;
 mod live;
-mod turns;
 
 use std::sync::Arc;
 
@@ -22,10 +21,9 @@ use tokio::sync::oneshot;
 
 pub use admin::Membership;
 pub use commits::MemberCommit;
-pub use turns::Turn;
 
 use self::live::{Live, now};
-use self::turns::Turns;
+use crate::turns::{Turn, Turns};
 use crate::{Broker, Error, Resource, Right, names};
 
 /// Why a request about a group's members, or from one of them, failed.

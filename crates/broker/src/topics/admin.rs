@@ -53,7 +53,7 @@ impl Broker {
         names::check_topic(name)?;
         let (broker, name) = (self.unrestricted(), Arc::<str>::from(name));
         Environment::uninterrupted(async move {
-            let _turn = broker.0.topics.turn(&name).lock().await;
+            let _turn = broker.0.topics.turns.alone(&name).await;
             let topic = broker.settle(&name).await?;
             change(broker.clone(), name.clone(), topic).await
         })

@@ -13,12 +13,12 @@ use lowwater_partition::{Partition, TopicId};
 use lowwater_record::Offset;
 use lowwater_retention::{Overrides, TopicConfig};
 use lowwater_store::{ShardId, TopicEntry};
-use tokio::sync::Mutex;
 
 pub use admin::Creation;
 pub use config::{Described, Edit, Source};
 pub use strict::{Mode, NewTopic};
 
+use crate::turns::Turns;
 use crate::{Broker, Error, Resource, names};
 
 /// The most partitions that one topic may have.
@@ -120,14 +120,10 @@ pub(crate) struct Topics {
     by_name: DashMap<Arc<str>, Arc<Topic>>,
     by_id: DashMap<TopicId, Arc<Topic>>,
     /// Changes to one name take turns.
-    turns: [Mutex<()>; 32],
+    turns: Turns,
 }
 
 impl Topics {
-    fn turn(&self, name: &str) -> &Mutex<()> {
-        &self.turns[crc32fast::hash(name.as_bytes()) as usize % self.turns.len()]
-    }
-
     pub(crate) fn get(&self, name: &str) -> Option<Arc<Topic>> {
         self.by_name.get(name).map(|topic| topic.clone())
     }

@@ -12,25 +12,21 @@ use lowwater_store::{
     Command, Environment, OpenTransaction, ProducerEpoch, Proposal, ShardId, TransactionState,
     Transactor, WorkId,
 };
-use tokio::sync::{Mutex, Notify};
+use tokio::sync::Notify;
 
 use super::Shares;
 use super::all_or_none::combine;
+use crate::turns::Turns;
 use crate::{Broker, Error, Resource, Right, Topic, names};
 
 /// As Kafka's `transaction.max.timeout.ms`.
 const MAX_TIMEOUT: Duration = Duration::from_secs(15 * 60);
 
 /// Requests for one transactional id take turns.
+#[derive(Default)]
 pub(crate) struct Transactors {
-    turns: Vec<Mutex<()>>,
+    turns: Turns,
     pub(super) opened: Notify,
-}
-
-impl Default for Transactors {
-    fn default() -> Self {
-        Self { turns: (0..256).map(|_| Mutex::new(())).collect(), opened: Notify::new() }
-    }
 }
 
 /// A transactional id, and the partitions of its open transaction.
@@ -50,10 +46,6 @@ pub struct ProducerInfo {
     pub last_appended_at: Timestamp,
     /// Where its open transaction begins.
     pub transaction_start: Option<Offset>,
-}
-
-fn hash(name: &str) -> usize {
-    crc32fast::hash(name.as_bytes()) as usize
 }
 
 fn check_producer(
@@ -79,8 +71,7 @@ impl Broker {
         names::check_transactional_id(name)?;
         let (broker, name) = (self.clone(), Arc::<str>::from(name));
         Environment::uninterrupted(async move {
-            let turns = &broker.0.transactors.turns;
-            let _turn = turns[hash(&name) % turns.len()].lock().await;
+            let _turn = broker.0.transactors.turns.alone(&name).await;
             let transactor =
                 broker.store().shards()[ShardId::home_of(&name)].transactors().get(&name).cloned();
             broker.authorize_transactor(&name, transactor.as_ref())?;

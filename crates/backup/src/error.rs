@@ -42,8 +42,8 @@ pub enum Error {
          been rolled back; give it a URL of its own"
     )]
     Diverged(String),
-    #[error("{0:?} is not an empty directory; nothing was changed; name a new or an empty one")]
-    NotEmpty(PathBuf),
+    #[error(transparent)]
+    Staging(#[from] lowwater_disk::StagingError),
     #[error("cannot {action} {path:?}: {source}; check the permissions and the free space")]
     Io { action: &'static str, path: PathBuf, source: io::Error },
     #[error("cannot rebuild the broker's state from {object}: {why}")]

@@ -23,7 +23,7 @@ mod names;
 mod plan;
 mod prune;
 mod restore;
-mod staging;
+
 mod upload;
 mod vault;
 

@@ -6,14 +6,14 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
-use lowwater_disk::{Disk, DiskFile, OpenMode, RealDisk};
+use lowwater_disk::{Disk, DiskFile, OpenMode, RealDisk, Staging};
 use lowwater_store::Environment;
 use lowwater_store::offline::Restore;
 use tokio::sync::Semaphore;
 
 use crate::manifest::StoredFile;
 use crate::names::{Block, Name, PieceName};
-use crate::staging::Staging;
+
 use crate::{Error, Plan, Progress, Restored, Vault, blocking, frame};
 
 /// In memory at once, over all files.
@@ -30,7 +30,7 @@ pub async fn restore(
     progress: Progress<'_>,
 ) -> Result<Restored, Error> {
     let dir = dir.to_owned();
-    let staging = Arc::new(blocking(move || Staging::begin(&dir)).await?);
+    let staging = Arc::new(blocking(move || Staging::begin(Arc::new(RealDisk), &dir)).await?);
     let job = Job { vault, plan, progress, staging, blocks: Semaphore::new(BLOCKS) };
     job.copy_base().await?;
     let restored = job.replay().await?;

@@ -80,6 +80,22 @@ pub fn remove_if_present(disk: &dyn Disk, path: &Path) -> io::Result<()> {
     }
 }
 
-fn parent_of(path: &Path) -> &Path {
+/// Removes a directory and all that is in it. A link is removed, not followed. Nothing is synced.
+pub fn remove_tree(disk: &dyn Disk, dir: &Path) -> io::Result<()> {
+    clear_dir(disk, dir).and_then(|()| disk.remove_dir(dir))
+}
+
+pub(crate) fn clear_dir(disk: &dyn Disk, dir: &Path) -> io::Result<()> {
+    for entry in disk.list(dir)? {
+        let path = dir.join(entry.name);
+        match disk.remove_file(&path) {
+            Err(_) if entry.is_dir => remove_tree(disk, &path)?,
+            removed => removed?,
+        }
+    }
+    Ok(())
+}
+
+pub(crate) fn parent_of(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }

@@ -8,6 +8,7 @@
 mod durable;
 mod real;
 mod sim;
+mod staging;
 
 use std::any::Any;
 use std::fmt::Debug;
@@ -19,10 +20,11 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 pub use durable::{
-    create_dir_durably, read_file, remove_if_present, replace_file, replace_file_with,
+    create_dir_durably, read_file, remove_if_present, remove_tree, replace_file, replace_file_with,
 };
 pub use real::RealDisk;
 pub use sim::{Fault, Operation, OperationKind, SimDisk};
+pub use staging::{Staging, StagingError};
 
 /// How a file is opened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -43,10 +43,8 @@ pub enum Error {
     BadCheckpoint { path: PathBuf, line: usize },
     #[error("{data_dir:?} is inside {kafka:?}, which is only read; give --data-dir another place")]
     InsideSource { data_dir: PathBuf, kafka: PathBuf },
-    #[error("{0:?} is not empty; give --data-dir a new or an empty directory")]
-    NotEmpty(PathBuf),
-    #[error("a broker or another import is using {0:?}; stop it, or give --data-dir another place")]
-    InUse(PathBuf),
+    #[error(transparent)]
+    Staging(#[from] lowwater_disk::StagingError),
     #[error(
         "the import needs {}, and the volume of --data-dir has {} free; make room, or leave \
          topics out with --exclude",

@@ -15,13 +15,13 @@ mod metadata;
 mod plan;
 mod settings;
 mod source;
-mod staging;
+
 mod transactions;
 
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
-use lowwater_disk::Disk;
+use lowwater_disk::{Disk, Staging};
 use lowwater_journal::Lsn;
 use lowwater_retention::{Overrides, Patterns, TopicConfig};
 use lowwater_store::Environment;
@@ -32,7 +32,6 @@ pub use error::Error;
 use crate::error::Result;
 use crate::plan::Plan;
 use crate::source::Source;
-use crate::staging::Staging;
 
 /// What to import, and where to. Paths are absolute, with their links resolved.
 #[derive(Clone, Debug)]
@@ -102,7 +101,7 @@ pub fn import(env: &Environment, request: &Request, progress: &Progress) -> Resu
     TopicConfig::default().with(&request.defaults)?;
     let (context, mut notes) = (Context { disk: &*env.disk, progress }, Vec::new());
     let source = Source::find(context.disk, request, &mut notes)?;
-    let staging = Staging::begin(context.disk, &request.data_dir)?;
+    let staging = Staging::begin(env.disk.clone(), &request.data_dir)?;
     progress.total_bytes.store(source.bytes(), Relaxed);
 
     let metadata = metadata::read(context, &source, &mut notes)?;
@@ -117,8 +116,7 @@ pub fn import(env: &Environment, request: &Request, progress: &Progress) -> Resu
     let groups = groups::restore(commits, &mut plan, &mut notes);
     let topics = plan.describe();
 
-    let journal = staging.make_journal()?;
-    lowwater_journal::inspect::restart(env.disk.clone(), &journal, Lsn(0), env.seed)?;
+    lowwater_journal::inspect::restart(env.disk.clone(), &staging.journal(), Lsn(0), env.seed)?;
     plan.image.write(context.disk, staging.path(), Lsn(0))?;
     progress.advance(0)?;
     staging.publish()?;

@@ -112,7 +112,7 @@ fn each_refusal_names_its_cause() {
     assert_has(&kafka.refusal(), "the import needs");
     create_dir_durably(&kafka.disk, DATA.as_ref()).unwrap();
     let _broker = kafka.disk.lock(DATA.as_ref()).unwrap();
-    assert_has(&kafka.refusal(), "a broker or another import is using");
+    assert_has(&kafka.refusal(), "another process is using");
 }
 
 #[test]
@@ -144,7 +144,10 @@ async fn stop_at_each_step(stop: impl Fn(&Kafka, u64)) {
             let kafka = Kafka { disk };
             match kafka.run(&request(&["/kafka"])) {
                 Ok(_) => assert!(!is_done, "step {step}"),
-                Err(error) => assert!(matches!(error, Error::NotEmpty(_)), "step {step}: {error}"),
+                Err(error) => assert!(
+                    matches!(error, Error::Staging(lowwater_disk::StagingError::NotEmpty(_))),
+                    "step {step}: {error}"
+                ),
             }
             let node = kafka.serve(&[]).await;
             assert_eq!(listing(&node, "t").await, "0a 1b 2c 3d", "step {step}");

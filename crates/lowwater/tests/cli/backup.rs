@@ -206,7 +206,7 @@ fn damage_to_any_object_is_named_and_nothing_is_left_half_made() {
     }
     broker.run("restore vault --data-dir out/empty").text();
     let made = files_under(&root.join("out"));
-    broker.run("restore vault --data-dir out/empty").fails_with(&["not an empty directory"]);
+    broker.run("restore vault --data-dir out/empty").fails_with(&["is not empty"]);
     assert_eq!(files_under(&root.join("out")), made);
     broker.run("restore nowhere --data-dir d").fails_with(&["no backup in nowhere"]);
 }

@@ -5,13 +5,13 @@
 //! or a new snapshot is another file. Indexes are left out, since they are never synced and a
 //! restore can make them again.
 
-use std::io::{self, ErrorKind};
+use std::io::ErrorKind;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use lowwater_disk::{Disk, OpenMode};
+use lowwater_disk::{Disk, OpenMode, remove_tree};
 use lowwater_partition::PartitionSnapshot;
 use lowwater_record::Timestamp;
 use lowwater_segment::{FileKind, FileName, SegmentError};
@@ -97,17 +97,6 @@ impl Drop for Base {
 
 /// Removes a directory of pins, if it is there. What cannot be removed waits for the next start.
 pub(crate) fn clear_pins(disk: &dyn Disk, dir: &Path) {
-    fn remove_tree(disk: &dyn Disk, dir: &Path) -> io::Result<()> {
-        for entry in disk.list(dir)? {
-            let path = dir.join(entry.name);
-            // Unlinking comes first, so that a symbolic link is never followed.
-            match disk.remove_file(&path) {
-                Err(_) if entry.is_dir => remove_tree(disk, &path)?,
-                removed => removed?,
-            }
-        }
-        disk.remove_dir(dir)
-    }
     if let Err(error) = remove_tree(disk, dir)
         && error.kind() != ErrorKind::NotFound
     {

@@ -1,7 +1,6 @@
 //! Making a data directory from a base and pieces of the journal: a recovery that may stop early,
 //! and then a checkpoint. Until that is done the directory has no journal, and no broker opens it.
 
-use std::any::Any;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -91,14 +90,14 @@ pub struct Restore {
     source: Option<Timeline>,
     lsn: Lsn,
     at: Timestamp,
-    _lock: Box<dyn Any + Send + Sync>,
 }
 
 impl Restore {
     /// Takes up a directory that holds the files of a base, synced or not, and makes their indexes.
+    /// The caller keeps other processes out of it.
     pub fn begin(env: &Environment, dir: &Path) -> Result<Self, RestoreError> {
         let (disk, layout) = (&*env.disk, Layout::new(dir));
-        let lock = disk.lock(dir).map_err(OpenError::io("lock", dir))?;
+
         create_dir_durably(disk, &layout.topics)
             .map_err(OpenError::io("create", &layout.topics))?;
         let missing = || OpenError::MissingSnapshot(layout.snapshot.clone());
@@ -117,8 +116,7 @@ impl Restore {
         let manager = manager(env.disk.clone(), dir);
         let shards = recovery::load(snapshot, &manager).map_err(OpenError::from)?;
         let env = env.clone();
-        let restore =
-            Self { env, layout, shards, manager, logs: paths, source, lsn, at, _lock: lock };
+        let restore = Self { env, layout, shards, manager, logs: paths, source, lsn, at };
         restore.captures().try_for_each(|capture| capture.make_indexes())?;
         Ok(restore)
     }

@@ -23,13 +23,15 @@ pub enum Error {
     #[error("there is no backup of timeline {0} here; `lowwater backup URL --list` shows them")]
     NoTimeline(Timeline),
     #[error(
-        "several brokers wrote here at that time; choose one with --timeline: {}",
+        "that moment may belong to several timelines; choose one with --timeline: {}",
         Vec::from_iter(.0.iter().map(Timeline::to_string)).join(", ")
     )]
     SeveralTimelines(Vec<Timeline>),
     #[error("that is before the oldest backup; the earliest that can be restored is {0}")]
     TooEarly(Moment),
-    #[error("that is past the end; the latest that can be restored is {0}")]
+    #[error(
+        "that LSN is past the end (a bare number is an LSN); the latest that can be restored is {0}"
+    )]
     TooLate(Moment),
     #[error(
         "the journal is missing from LSN {} to {next_lsn}; the latest that can be restored before \
@@ -53,8 +55,8 @@ pub enum Error {
     Source(String),
 }
 
-const ANOTHER_COPY: &str =
-    "fetch it from another copy, or restore a moment that does not need it with --until";
+const ANOTHER_COPY: &str = "fetch it from another copy, or restore a moment that does not need it with --until; \
+     once a bad base is removed an older one is used, and a bad piece is sent again by a backup";
 
 impl Error {
     pub(crate) fn io(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Self {

@@ -1,11 +1,15 @@
 //! What a vault holds of one timeline, from the names of its objects.
 
 use std::fmt;
+use std::time::Duration;
 
 use lowwater_broker::{Timeline, Timestamp};
 
 use crate::names::{BaseName, JournalName};
 use crate::{Error, Vault, format_time};
+
+/// An entry is dated when it is submitted, and may wait this long for its LSN.
+const LONGEST_QUEUE: Duration = Duration::from_secs(5 * 60);
 
 /// A state of the broker: all entries below `lsn`, the last of them written by `at`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -98,6 +102,12 @@ impl History {
     /// The LSN after the last entry of the journal.
     pub(crate) fn journal_end(&self) -> Option<u64> {
         self.journal.iter().map(|it| it.lsns.end).max()
+    }
+
+    /// Whether it had passed `lsn` before `at`, which only another copy of the broker can have done.
+    pub(crate) fn was_ahead_of(&self, lsn: u64, at: Timestamp) -> bool {
+        self.bases.iter().any(|it| it.lsn > lsn && it.taken_at < at)
+            || self.journal.iter().any(|it| it.lsns.end > lsn && it.last_at + LONGEST_QUEUE < at)
     }
 
     /// The time of the last thing that it holds.

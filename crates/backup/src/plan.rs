@@ -61,6 +61,12 @@ fn choose_timeline(all: &[History], named: Option<Timeline>, until: Until) -> Re
     }
     let begun = Vec::from_iter((0..all.len()).filter(|it| is_by(&all[*it].bases[0], until)));
     let Some(&newest) = begun.last() else { return Ok(0) };
+    // Pruning may have taken the start of the next timeline, and this moment with it.
+    if let (Until::Time(time), Some(next)) = (until, all.get(newest + 1))
+        && begun.iter().all(|it| all[*it].last_at() < Some(time))
+    {
+        return Err(Error::SeveralTimelines(vec![all[newest].timeline, next.timeline]));
+    }
     // A timeline takes over from those that had stopped. An LSN may be in any that reached it.
     let is_rival = |other: &History| match until {
         Until::Lsn(lsn) => {
@@ -101,7 +107,9 @@ fn choose_journal(
         (Until::Lsn(lsn), _) if lsn <= last.lsn => Ok((wanted, false)),
         (Until::Time(time), _) if time <= last.at => Ok((wanted, false)),
         // Backups with no archive promise only their own moments.
-        (Until::Time(_), Some(_)) if history.journal.is_empty() => Ok((wanted, true)),
+        (Until::Time(_), Some(next)) if history.journal.iter().all(|it| it.lsns.start >= next) => {
+            Ok((wanted, true))
+        }
         (_, Some(next_lsn)) => Err(Error::Gap { last, next_lsn }),
         (Until::Lsn(_), None) => Err(Error::TooLate(last)),
         (Until::Time(_), None) => Ok((wanted, true)),
@@ -161,14 +169,19 @@ mod tests {
         assert_eq!(Vec::from_iter(spans), [(10, 40, 2), (60, 70, 1)]);
         check(&history(1, &[10], &[(10, 20), (30, 40)]), Until::End, "missing from LSN 20 to 30");
         check(&history(1, &[10, 20], &[]), time(15), "10 + [] early");
+        check(&history(1, &[10, 20], &[(20, 30)]), time(15), "10 + [] early");
     }
 
     #[test]
     fn a_timeline_is_chosen_only_if_no_other_ran_beside_it() {
         let in_turn = [history(1, &[10], &[(10, 20)]), history(2, &[30], &[(30, 40)])];
-        for (until, chosen) in [(Until::End, 1), (time(15), 0), (time(25), 0), (time(35), 1)] {
+        for (until, chosen) in [(Until::End, 1), (time(15), 0), (time(35), 1)] {
             assert_eq!(choose_timeline(&in_turn, None, until).unwrap(), chosen);
         }
+        assert!(matches!(
+            choose_timeline(&in_turn, None, time(25)),
+            Err(Error::SeveralTimelines(_))
+        ));
         let together = [history(1, &[10], &[(10, 50)]), history(2, &[30], &[(30, 40)])];
         assert_eq!(choose_timeline(&together, None, time(15)).unwrap(), 0);
         assert_eq!(choose_timeline(&together, None, Until::Lsn(45)).unwrap(), 0);

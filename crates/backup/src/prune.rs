@@ -51,7 +51,8 @@ async fn prune_timeline(
 ) -> Result<(), Error> {
     let mut old = vault.list::<BaseName>(timeline, None).await?;
     old.sort_by_key(|base| base.name);
-    let kept = old.split_off(old.iter().rposition(|it| it.name.taken_at <= since).unwrap_or(0));
+    let outside_window = old.iter().take_while(|it| it.name.taken_at <= since).count();
+    let kept = old.split_off(outside_window.saturating_sub(1));
     let (Some(oldest), Some(newest)) = (kept.first(), kept.last()) else { return Ok(()) };
 
     // Nothing goes unless all that stays can be read, and the base that takes over is whole.

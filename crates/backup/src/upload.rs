@@ -15,7 +15,7 @@ use tokio::sync::Semaphore;
 
 use crate::manifest::{Manifest, StoredFile};
 use crate::names::{BLOCK_BYTES, BaseName, Name, PIECE_BYTES, PieceName};
-use crate::{Error, Progress, Vault, frame};
+use crate::{Error, History, Progress, Vault, frame};
 
 /// S3 takes no part under 5 MiB but the last.
 const BLOCKS_IN_PART: u64 = 2;
@@ -55,6 +55,9 @@ pub async fn upload(
     progress: Progress<'_>,
 ) -> Result<Uploaded, Error> {
     let base = source.manifest();
+    if History::read_recent(vault, base.timeline).await?.was_ahead_of(base.lsn, base.taken_at) {
+        return Err(Error::Diverged(vault.describe(&base.timeline.to_string())));
+    }
     let mut stored = HashMap::<String, Vec<Range<u64>>>::new();
     for piece in vault.list::<PieceName>(base.timeline, None).await? {
         if piece.bytes == piece.name.object_bytes() {
@@ -63,7 +66,7 @@ pub async fn upload(
     }
 
     let (mut files, mut seams, mut wanted) = (Vec::new(), Vec::new(), Vec::new());
-    for file in &base.files {
+    for (nth, file) in base.files.iter().enumerate() {
         let id = PieceName::file_of(file.identity.as_deref());
         let ranges = cover(file.bytes, stored.get(&id).map_or(&[], Vec::as_slice));
         let mut pieces: Vec<PieceName> = Vec::new();
@@ -77,6 +80,11 @@ pub async fn upload(
             follows_stored = is_stored;
             pieces.push(piece);
         }
+        // A partition's last log is where two copies of a directory part.
+        let is_last = base.files.get(nth + 1).is_none_or(|next| folder(next) != folder(file));
+        seams.extend(
+            pieces.last().filter(|_| follows_stored && is_last).map(|it| (file, it.clone())),
+        );
         files.push(StoredFile { path: file.path.clone(), pieces });
     }
     let manifest = Manifest { files };
@@ -98,6 +106,10 @@ pub async fn upload(
     let name = BaseName { lsn: base.lsn, taken_at: base.taken_at };
     manifest.write(vault, &name.key(base.timeline)).await?;
     Ok(Uploaded { files: base.files.len(), bytes, sent_bytes })
+}
+
+fn folder(file: &BaseFile) -> Option<&str> {
+    file.path.rsplit_once('/').map(|(folder, _)| folder)
 }
 
 async fn run_all(steps: Vec<impl Future<Output = Result<(), Error>>>) -> Result<(), Error> {

@@ -1,6 +1,7 @@
 //! The archive's bases: the one that its journal starts from, later ones, and pruning.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use lowwater_broker::settings_table::units::format_bytes;
 use lowwater_broker::{Base, Broker, Environment, Timestamp};
@@ -12,6 +13,8 @@ use super::ArchiveOptions;
 use super::health::{Health, Task};
 use crate::names::BaseName;
 use crate::{Error, Vault, prune, upload};
+
+const LOOK_EVERY: Duration = Duration::from_secs(60);
 
 pub struct Bases {
     broker: Broker,
@@ -25,6 +28,7 @@ pub struct Bases {
     chore: JoinSet<Result<Option<BaseName>, Error>>,
     retry_at: Option<Instant>,
     pruned_at: Option<Instant>,
+    seen_at: Instant,
 }
 
 fn now() -> Timestamp {
@@ -45,13 +49,42 @@ async fn store(vault: &Vault, base: &Base) -> Result<Option<BaseName>, Error> {
 impl Bases {
     pub fn new(broker: Broker, vault: Vault, options: ArchiveOptions, health: Arc<Health>) -> Self {
         let (anchor, newest, chore, retry_at, pruned_at) = Default::default();
-        Self { broker, vault, options, health, anchor, newest, chore, retry_at, pruned_at }
+        Self {
+            broker,
+            vault,
+            options,
+            health,
+            anchor,
+            newest,
+            chore,
+            retry_at,
+            pruned_at,
+            seen_at: Instant::now(),
+        }
     }
 
     /// Takes in the newest base that a listing shows, and gives the one that the journal must follow.
     pub fn latest(&mut self, listed: Option<BaseName>) -> Option<BaseName> {
         self.newest = listed;
         listed.max(self.anchor.as_deref().map(name_of))
+    }
+
+    /// Fails if the store has lost the base that the journal follows. Unless `is_urgent`, it seldom looks.
+    pub async fn check_present(&mut self, is_urgent: bool) -> Result<(), Error> {
+        let is_due = is_urgent || self.seen_at.elapsed() >= LOOK_EVERY;
+        let Some(newest) = self.newest.filter(|_| is_due && self.anchor.is_none()) else {
+            return Ok(());
+        };
+        let listed = self.vault.list::<BaseName>(self.broker.timeline(), None).await?;
+        self.seen_at = Instant::now();
+        if listed.iter().all(|it| it.name < newest) {
+            let location = self.vault.location();
+            let fault = format!(
+                "{location:?} has lost its newest base; check that it is mounted, and what removes files there"
+            );
+            return Err(Error::Source(fault));
+        }
+        Ok(())
     }
 
     pub fn start_from(&mut self, base: Base) {
@@ -105,6 +138,7 @@ impl Bases {
 
     /// Sees that the anchor is stored. Any other chore is left for the next start.
     pub async fn finish(mut self) -> Result<(), Error> {
+        self.check_present(true).await?;
         if self.anchor.is_some()
             && let Some(Ok(outcome)) = self.chore.join_next().await
         {

@@ -117,6 +117,7 @@ impl Shipper {
     async fn ship(&mut self) -> Result<(), Error> {
         let Some((hold, lsn)) = &mut self.held else { return Ok(()) };
         loop {
+            self.bases.check_present(false).await?;
             self.bases.tend(*lsn);
             let (read_at, waiting_bytes) = (Instant::now(), hold.held_bytes());
             let piece = hold.read(PIECE_BYTES).await.map_err(lowwater_broker::Error::from)?;

@@ -139,8 +139,13 @@ impl Reader {
             Format::Json => array::read(text, meaning, options.skip, sink),
             Format::Csv | Format::Tsv => {
                 let usual = if format == Format::Tsv { b'\t' } else { b',' };
-                let hints =
-                    table::Hints { usual, delimiter: options.delimiter, header_line, columns };
+                let hints = table::Hints {
+                    usual,
+                    delimiter: options.delimiter,
+                    header_line,
+                    columns,
+                    key: key.clone(),
+                };
                 table::read(text, hints, key.as_deref(), from_line, sink)
             }
         }

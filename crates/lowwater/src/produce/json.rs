@@ -59,6 +59,11 @@ impl Meaning<'_> {
                 check(json).map_err(Fault::Syntax)?;
                 sink.push_json(line, None, value)?;
             }
+            Self::Keyed(_) if value.starts_with('[') => {
+                check(json).map_err(Fault::Syntax)?;
+                let remedy = "to store each of its elements, give --format json";
+                return Err(failure!("an array has no field to take the key from; {remedy}").into());
+            }
             Self::Keyed(field) => {
                 let key = key_of(&Members::checked(json)?, field)?;
                 sink.push_json(line, key.as_deref(), value)?;

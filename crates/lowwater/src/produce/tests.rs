@@ -153,11 +153,20 @@ fn a_table_is_found_however_it_is_laid_out() {
     assert_eq!(read("a.csv", ",a\n0,5\" x\n"), "{\"column_1\":\"0\",\"a\":\"5\\\" x\"}\n");
     assert_eq!(read("a.tsv", "a\tb\n\"Hi\" I\t2\n"), "{\"a\":\"\\\"Hi\\\" I\",\"b\":\"2\"}\n");
     assert_eq!(read("a --columns x,y", "1;2\n"), "{\"x\":\"1\",\"y\":\"2\"}\n");
+    let clean = "id,name,total\n1,a,2\n2,b,3\n";
+    assert_eq!(read("a.csv", format!("Report, December\n{clean}")), read("a.csv", clean));
+    assert_eq!(
+        read("a.csv --key ID", format!("Report, as of, December\n\n{clean}")),
+        read("a.csv --key ID", clean)
+    );
     assert_eq!(read("a.csv", "id,price\n") + &read("a.csv", ""), "");
 }
 
 #[test]
 fn a_doubtful_table_names_the_option_that_settles_it() {
+    check("a.csv", "Report, December\n\nid,name\n1,a\n", &["line 1 or", "line 3", "--header-line"]);
+    check("a.csv", "Report;December;\nid;name;town\n1;a;b\n", &["line 1 or", "line 2"]);
+    check("--key id", "[{\"id\":1}]\n", &["--format json"]);
     check("a.csv", "a,b;c\n1,2;3\n", &["',' or by ';'", "--delimiter"]);
     assert_eq!(read("a.csv --delimiter ;", "a,b;c\n1,2;3\n"), "{\"a,b\":\"1,2\",\"c\":\"3\"}\n");
     check("a.csv", "price\n1,5\n2,5\n", &["line 1 or", "line 2", "--header-line"]);

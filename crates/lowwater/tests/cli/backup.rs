@@ -320,3 +320,40 @@ fn a_data_directory_that_was_rolled_back_cannot_add_to_its_archive() {
     Process::spawn(&mut serve).fails_with(&["rolled back"]);
     assert_eq!(restored(&broker, "", "").run("consume t").text(), "a\nb\n");
 }
+
+#[test]
+fn a_data_directory_that_was_rolled_back_cannot_add_to_its_backups() {
+    // The copy is behind the store, or has caught up with other records of the same size.
+    for (own_records, more_topics) in [("", 0), ("x\n", 9)] {
+        let mut broker = Broker::start();
+        broker.feed("produce t", "a\n").text();
+        stop(&mut broker);
+        broker.shell("cp -r lowwater-data copy").text();
+        broker.restart();
+        broker.feed("produce t", "b\n").text();
+        broker.run("backup vault").text();
+        stop(&mut broker);
+        broker.shell("rm -r lowwater-data && mv copy lowwater-data").text();
+        broker.restart();
+        broker.feed("produce t", own_records).text();
+        (0..more_topics).for_each(|nth| _ = broker.run(&format!("topic create t{nth}")).text());
+        broker.run("backup vault").fails_with(&["rolled back"]);
+    }
+}
+
+#[test]
+fn an_archive_that_was_emptied_is_not_called_complete() {
+    let mut broker = Broker::start_with(ARCHIVE);
+    broker.feed("produce t", "a\n").text();
+    stop(&mut broker);
+    broker.restart();
+    let shipped = objects(&broker, "journal").len();
+    broker.feed("produce t", "b\n").text();
+    eventually(|| objects(&broker, "journal").len() > shipped);
+    objects(&broker, "bases").iter().for_each(|base| fs::remove_file(base).unwrap());
+    let (status, log) = broker.stop(Signal::TERM);
+    assert!(!status.success() && log.contains("lost its newest base"), "{log}");
+    broker.restart();
+    stop(&mut broker);
+    assert_eq!(restored(&broker, "", "").run("consume t").text(), "a\nb\n");
+}

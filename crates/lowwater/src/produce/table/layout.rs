@@ -9,6 +9,8 @@ use crate::produce::text::tidy;
 
 const DELIMITERS: [u8; 4] = *b",;\t|";
 
+const MAX_TITLE_ROWS: usize = 5;
+
 pub struct Layout {
     pub delimiter: u8,
     /// The line of the header, or of the first row if there is no header.
@@ -26,6 +28,7 @@ struct Shape {
     follows_blank: bool,
     is_comment: bool,
     has_number: bool,
+    names_key: bool,
 }
 
 /// The first rows, as one delimiter splits them.
@@ -39,7 +42,7 @@ struct Reading {
 }
 
 impl Reading {
-    fn new(lines: &[&[u8]], from_line: u64, delimiter: u8) -> Self {
+    fn new(lines: &[&[u8]], from_line: u64, delimiter: u8, key: Option<&str>) -> Self {
         let (mut row, mut rows) = (Row::new(delimiter), Vec::new());
         let (mut line, mut follows_blank) = (from_line, false);
         for (number, text) in (1..).zip(lines).skip_while(|(number, _)| *number < from_line) {
@@ -57,6 +60,9 @@ impl Reading {
                     follows_blank,
                     is_comment: row.source().starts_with(b"#"),
                     has_number: row.cells().any(is_number),
+                    names_key: key.is_some_and(|key| {
+                        row.cells().any(|it| it.trim_ascii().eq_ignore_ascii_case(key.as_bytes()))
+                    }),
                 });
             }
             (line, follows_blank) = (number + 1, row.is_blank());
@@ -80,6 +86,12 @@ impl Reading {
     /// Where the header is among the rows.
     fn header(&self) -> Result<usize> {
         let Self { rows, width, .. } = self;
+        let mut first_rows = rows.iter().take(MAX_TITLE_ROWS + 1);
+        if let Some(named) = first_rows
+            .position(|row| row.names_key && row.cells == *width && *width > 1 && !row.has_number)
+        {
+            return Ok(named);
+        }
         if *width == 1 {
             // Every row has the shape of a title. Only one gap near the top hints at one.
             let gaps: Vec<_> = rows.iter().skip(1).filter(|row| row.follows_blank).collect();
@@ -102,6 +114,19 @@ impl Reading {
         if header > 0 && rows[header].has_number {
             return Err(doubt(&rows[header - 1], &rows[header]));
         }
+        // A title may fill several cells. Then the row of words that stands above numbers betrays it.
+        if let [first, next, below @ ..] = &rows[header..]
+            && is_full(next)
+            && !next.has_number
+            && !below.is_empty()
+            && below.iter().all(|row| row.has_number)
+        {
+            if first.cells < *width {
+                return Ok(header + 1);
+            } else if first.filled < next.filled || next.follows_blank {
+                return Err(doubt(first, next));
+            }
+        }
         Ok(header)
     }
 }
@@ -121,7 +146,7 @@ fn doubt(one: &Shape, other: &Shape) -> Error {
 
 /// Whether the lines begin as a table does, so that there is no need to wait for more of them.
 pub fn is_plain(lines: &[&[u8]]) -> bool {
-    DELIMITERS.iter().any(|delimiter| match &Reading::new(lines, 1, *delimiter).rows[..] {
+    DELIMITERS.iter().any(|delimiter| match &Reading::new(lines, 1, *delimiter, None).rows[..] {
         [header, row, ..] => header.filled > 1 && header.filled == row.cells && !row.follows_blank,
         _ => false,
     })
@@ -134,7 +159,7 @@ pub fn detect(lines: &[&[u8]], hints: &Hints) -> Result<Layout> {
         _ => None,
     };
     let from_line = hints.header_line.unwrap_or(1 + u64::from(named.is_some()));
-    let read = |delimiter| Reading::new(lines, from_line, delimiter);
+    let read = |delimiter| Reading::new(lines, from_line, delimiter, hints.key.as_deref());
     let reading = match hints.delimiter.or(named) {
         Some(delimiter) => read(delimiter),
         None => likeliest(DELIMITERS.map(read))?.unwrap_or_else(|| read(hints.usual)),

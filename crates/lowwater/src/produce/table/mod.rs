@@ -26,6 +26,8 @@ pub struct Hints {
     pub delimiter: Option<u8>,
     pub header_line: Option<u64>,
     pub columns: Vec<String>,
+    /// A column that the header must have.
+    pub key: Option<String>,
 }
 
 pub fn parse_delimiter(text: &str) -> Result<u8, &'static str> {

@@ -34,6 +34,10 @@ OPTIONS = [
     *("--suppress-health-check", "all", "--request-timeout", "20", "--warnings", "off"),
 ]
 EVENTS = "text/event-stream"
+CONDITIONS = [
+    *("Last-Event-ID", "If-Match", "If-None-Match"),
+    *("Idempotency-Key", "Lowwater-After"),
+]
 CONSOLE_FILES = ["main.js", "theme.css", "icon.svg"]
 
 
@@ -117,7 +121,7 @@ class Steering:
                 "name": f"user-{turn}",
                 "grants": [{"allow": ["read"], "topics": "*"}],
             }
-        for name in ("Last-Event-ID", "If-Match", "If-None-Match", "Idempotency-Key"):
+        for name in CONDITIONS:
             case.headers.pop(name, None)
         if isinstance(case.body, dict) and isinstance(case.body.get("receipt"), str):
             case.body = {**case.body, "receipt": self.broker.receipt()}

@@ -107,6 +107,10 @@ pub enum Error {
     )]
     KeyReused,
     #[error(
+        "the request that this one was to follow has not succeeded; send that one first, and this again"
+    )]
+    PredecessorMissing,
+    #[error(
         "the broker holds its limit of {limit} idempotency keys; try again shortly, send more \
          records in each request, or raise idempotency.max.keys"
     )]
@@ -225,6 +229,7 @@ impl Error {
             Self::ProducerFenced => "producer_fenced",
             Self::OffsetConflict { .. } => "offset_conflict",
             Self::KeyReused => "idempotency_key_reused",
+            Self::PredecessorMissing => "predecessor_missing",
             Self::TooManyKeys { .. } => "too_many_keys",
             Self::HeldByTransaction { .. } => "held_by_transaction",
             Self::UnknownProducer => "unknown_producer",

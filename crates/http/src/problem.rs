@@ -150,6 +150,7 @@ impl From<Error> for Problem {
             | Error::RetentionPaused
             | Error::JournalGone(_)
             | Error::TooManyBases { .. }
+            | Error::PredecessorMissing
             | Error::LeaseLost => problem(StatusCode::CONFLICT),
             Error::HeldByGroup { group, offset, .. } => {
                 problem(StatusCode::CONFLICT).with("group", &**group).with("offset", offset.0)

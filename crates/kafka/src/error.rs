@@ -61,6 +61,7 @@ pub(crate) fn code(error: &Error) -> i16 {
         | Error::BaseNotFound(_)
         | Error::TooManyBases { .. }
         | Error::KeyReused
+        | Error::PredecessorMissing
         | Error::TooManyKeys { .. }
         | Error::NotATable { .. }
         | Error::PreconditionFailed { .. }

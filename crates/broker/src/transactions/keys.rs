@@ -1,13 +1,20 @@
 //! Requests that carry a key: one try at a time, and the first that succeeds is remembered.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use hashbrown::hash_map::{Entry, HashMap};
 use lowwater_store::{Landing, RequestKey};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
+use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::{Broker, Error};
+
+/// How long a request waits for its predecessor to arrive, and then to be done.
+const ARRIVAL_GRACE: Duration = Duration::from_millis(250);
+const LONGEST_WAIT: Duration = Duration::from_secs(30);
+const LOOK_EVERY: Duration = Duration::from_millis(5);
 
 /// The keys of the requests under way.
 #[derive(Default)]
@@ -38,6 +45,28 @@ pub(super) enum Attempt {
 }
 
 impl Broker {
+    /// Returns once the request with this key has succeeded, and refuses if it has not and will not.
+    ///
+    /// So a client can send its next request before the last is answered, and keep their order.
+    pub async fn await_request(&self, id: u128) -> Result<(), Error> {
+        let (claims, began) = (&self.0.claims, Instant::now());
+        let id = self.own_key(RequestKey { id, fingerprint: 0 }).id;
+        loop {
+            let released = claims.released.notified();
+            let is_under_way = claims.awaited.lock().get_mut(&id).map(|it| *it = true).is_some();
+            if is_under_way {
+                let waited = timeout_at(began + LONGEST_WAIT, released).await;
+                waited.map_err(|_| Error::PredecessorMissing)?;
+            } else if self.store().known_keys().contains(id) {
+                return Ok(());
+            } else if began.elapsed() < ARRIVAL_GRACE {
+                sleep(LOOK_EVERY).await;
+            } else {
+                return Err(Error::PredecessorMissing);
+            }
+        }
+    }
+
     pub(super) async fn attempt(&self, key: RequestKey) -> Result<Attempt, Error> {
         let claims = &self.0.claims;
         loop {

@@ -18,6 +18,11 @@ pub fn idempotency_key() -> Parameter {
     header("Idempotency-Key", key, "Makes the request all or none, and safe to repeat.")
 }
 
+pub fn predecessor() -> Parameter {
+    let key = text().min_length(Some(1)).max_length(Some(255));
+    header("Lowwater-After", key, "The `Idempotency-Key` of a request that must succeed first.")
+}
+
 pub(super) fn in_path(name: &str) -> Parameter {
     let word = text().min_length(Some(1));
     let (schema, description) = match name {

@@ -17,24 +17,33 @@ pub struct IdempotencyKey {
     fingerprint: Crc,
 }
 
+/// The id that the key in this header stands for.
+fn id_in(request: &Request, header: &str) -> Result<Option<u128>> {
+    let mut given = request.headers().get_all(header).into_iter();
+    let Some(key) = given.next() else { return Ok(None) };
+    if given.next().is_some() || !(1..=MAX_KEY_BYTES).contains(&key.len()) {
+        let detail = format!("give {header} once, with 1 to {MAX_KEY_BYTES} bytes, such as a UUID");
+        return Err(Problem::invalid(detail));
+    }
+    let hash: [u8; 32] = Sha256::digest(key.as_bytes()).into();
+    Ok(Some(u128::from_be_bytes(std::array::from_fn(|at| hash[at]))))
+}
+
 impl IdempotencyKey {
+    /// The id of the request that this one is to follow.
+    pub fn predecessor(request: &Request) -> Result<Option<u128>> {
+        id_in(request, "Lowwater-After")
+    }
+
     pub fn of(request: &Request) -> Result<Option<Self>> {
-        let mut given = request.headers().get_all("idempotency-key").into_iter();
-        let Some(key) = given.next() else { return Ok(None) };
-        if given.next().is_some() || !(1..=MAX_KEY_BYTES).contains(&key.len()) {
-            let detail = format!(
-                "give Idempotency-Key once, with 1 to {MAX_KEY_BYTES} bytes, such as a UUID"
-            );
-            return Err(Problem::invalid(detail));
-        }
-        let hash: [u8; 32] = Sha256::digest(key.as_bytes()).into();
+        let Some(id) = id_in(request, "Idempotency-Key")? else { return Ok(None) };
         let uri = request.uri();
         let mut fingerprint = Crc::new(CrcAlgorithm::Crc64Nvme);
         for part in [request.method().as_str(), uri.path(), uri.query().unwrap_or_default()] {
             fingerprint.update(part.as_bytes());
             fingerprint.update(b"\n");
         }
-        Ok(Some(Self { id: u128::from_be_bytes(std::array::from_fn(|at| hash[at])), fingerprint }))
+        Ok(Some(Self { id, fingerprint }))
     }
 
     pub fn with_body(mut self, payload: &Payload) -> RequestKey {

@@ -11,7 +11,7 @@ use lowwater_broker::{Draft, Expectation, NewRecord, Offset, Placed, Transaction
 
 use super::State;
 use super::format::Format;
-use crate::openapi::parameters::{choice, idempotency_key, query, text, whole};
+use crate::openapi::parameters::{choice, idempotency_key, predecessor, query, text, whole};
 use crate::openapi::{Operation, Spec, replies, requests};
 use crate::problem::{Problem, Result};
 use crate::reply::{self, Output};
@@ -27,7 +27,11 @@ const SPLITS: [(&str, ()); 1] = [("lines", ())];
 enum Destination {
     Plain(Draft),
     /// For a request with a key or a condition, which is all or none.
-    Whole(Box<Transaction>, String),
+    Whole {
+        transaction: Box<Transaction>,
+        topic: String,
+        predecessor: Option<u128>,
+    },
 }
 
 impl Destination {
@@ -40,6 +44,7 @@ impl Destination {
         request: Request,
     ) -> Result<(Self, Payload)> {
         let key = IdempotencyKey::of(&request)?;
+        let predecessor = IdempotencyKey::predecessor(&request)?;
         let payload = async {
             if is_text {
                 Payload::read_text(app, request).await
@@ -47,7 +52,7 @@ impl Destination {
                 Payload::read(app, request).await
             }
         };
-        if key.is_none() && expected.is_none() {
+        if key.is_none() && expected.is_none() && predecessor.is_none() {
             return Ok((Self::Plain(app.broker.draft(&topic)?), payload.await?));
         }
         let payload = payload.await?;
@@ -55,13 +60,13 @@ impl Destination {
         if let Some((partition, high)) = expected {
             transaction.expect(Expectation { topic: topic.clone(), partition, high });
         }
-        Ok((Self::Whole(Box::new(transaction), topic), payload))
+        Ok((Self::Whole { transaction: Box::new(transaction), topic, predecessor }, payload))
     }
 
     fn push(&mut self, record: NewRecord<'_>) -> Result<()> {
         Ok(match self {
             Self::Plain(draft) => draft.push(record),
-            Self::Whole(transaction, topic) => transaction.push(topic, record),
+            Self::Whole { transaction, topic, .. } => transaction.push(topic, record),
         }?)
     }
 
@@ -74,19 +79,23 @@ impl Destination {
         let filled = payload.parse(move |body| {
             match &mut self {
                 Self::Plain(draft) => draft.expect_bytes(body.len()),
-                Self::Whole(transaction, _) => transaction.expect_bytes(body.len()),
+                Self::Whole { transaction, .. } => transaction.expect_bytes(body.len()),
             }
             fill(body, &mut self)?;
             match &mut self {
                 Self::Plain(draft) => draft.seal(),
-                Self::Whole(transaction, _) => transaction.seal(),
+                Self::Whole { transaction, .. } => transaction.seal(),
             }
             Ok(self)
         });
         let (filled, charge) = filled.await?;
         let placed = match filled {
             Self::Plain(draft) => app.broker.produce(draft).await?,
-            Self::Whole(transaction, topic) => {
+            Self::Whole { transaction, topic, predecessor } => {
+                // Only now, so that parsing overlaps the predecessor's sync.
+                if let Some(id) = predecessor.filter(|_| !transaction.is_repeat()) {
+                    app.broker.await_request(id).await?;
+                }
                 if transaction.record_count() == 0 && !transaction.is_repeat() {
                     // No record has had the topic checked.
                     app.broker.draft(&topic)?;
@@ -130,6 +139,7 @@ fn appending(spec: Spec) -> Spec {
         query("partition", whole(0), "The partition for all records."),
         query("expected_offset", whole(0), "The high-water mark that `partition` must have."),
         idempotency_key(),
+        predecessor(),
     ])
     .json::<replies::Offsets>(200, "The records are as durable as the topic asks.")
     .problems(&[409, 422])

@@ -103,3 +103,18 @@ fn a_write_can_depend_on_the_keys_etag() {
         304
     );
 }
+
+#[test]
+fn a_request_that_names_its_predecessor_is_stored_after_it_or_not_at_all() {
+    let server = Server::start();
+    let produce = |key, after: Option<&str>| {
+        let mut headers = vec![("idempotency-key", key)];
+        headers.extend(after.map(|after| ("lowwater-after", after)));
+        server.send("POST /v1/topics/t/raw", &headers, key)
+    };
+    produce("b", Some("a")).refused("409 predecessor_missing", "send that one first");
+    assert_eq!(server.get("/v1/topics"), json!({"topics": []}));
+    for (offset, key, after) in [(0, "a", None), (1, "b", Some("a")), (1, "b", Some("a"))] {
+        assert_eq!(produce(key, after).json()["offsets"][0]["offset"], offset);
+    }
+}

@@ -110,7 +110,7 @@ impl Log {
             writeln!(body, "{{\"key\":\"{key:010}\",\"value_text\":\"{offset:016x}{filler}\"}}")
                 .expect("a vector takes any write");
             if body.len() >= REQUEST_BYTES || offset + 1 == shape.records {
-                client.post_lines(&format!("{path}/records?partition=0"), None, &body)?;
+                client.post_lines(&format!("{path}/records?partition=0"), &[], &body)?;
                 body.clear();
                 progress.set_position(offset + 1);
                 // Lets a signal in.

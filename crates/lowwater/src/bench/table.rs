@@ -115,7 +115,7 @@ impl Table {
             writeln!(body, "{{\"key\":\"{key:010}\",\"value_text\":\"{}\"}}", self.value(key))
                 .expect("a vector takes any write");
             if body.len() >= REQUEST_BYTES || written == total {
-                client.post_lines(&format!("{TOPIC}/records"), None, &body)?;
+                client.post_lines(&format!("{TOPIC}/records"), &[], &body)?;
                 body.clear();
                 progress.set_position(written);
                 // Lets a signal in.

@@ -97,15 +97,9 @@ impl Client {
         self.send(method, path, &[], Some((JSON, body.to_string().as_bytes())))
     }
 
-    /// Sends a record a line. The broker stores them once, however often the key is repeated.
-    pub fn post_lines(
-        &self,
-        path: &str,
-        idempotency_key: Option<&str>,
-        body: &[u8],
-    ) -> Result<Reply> {
-        let key = idempotency_key.map(|key| ("idempotency-key", key));
-        self.send(Method::POST, path, key.as_slice(), Some((NDJSON, body)))
+    /// Sends a record a line.
+    pub fn post_lines(&self, path: &str, headers: &[(&str, &str)], body: &[u8]) -> Result<Reply> {
+        self.send(Method::POST, path, headers, Some((NDJSON, body)))
     }
 
     pub fn topic(&self, name: &str) -> Result<Topic> {

@@ -189,7 +189,19 @@ impl Iterator for Queue {
     type Item = Batch;
 
     fn next(&mut self) -> Option<Batch> {
-        let mut request = self.held.take().or_else(|| self.receiver.recv().ok())?;
+        let first = self.held.take().or_else(|| self.receiver.recv().ok())?;
+        Some(self.join_to(first))
+    }
+}
+
+impl Queue {
+    /// The next request, if its first batch is there already.
+    pub fn ready(&mut self) -> Option<Batch> {
+        let first = self.held.take().or_else(|| self.receiver.try_recv().ok())?;
+        Some(self.join_to(first))
+    }
+
+    fn join_to(&mut self, mut request: Batch) -> Batch {
         for batch in self.receiver.try_iter() {
             if request.weight() + batch.weight() > REQUEST_BYTES {
                 self.held = Some(batch);
@@ -197,6 +209,6 @@ impl Iterator for Queue {
             }
             request.append(batch);
         }
-        Some(request)
+        request
     }
 }

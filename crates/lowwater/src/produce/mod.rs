@@ -1,6 +1,7 @@
 //! `lowwater produce`. One thread reads and encodes while another sends.
 //!
-//! - One request is in flight at a time, so records are stored in the order of the input.
+//! - Two requests may be in flight, so that the broker parses one while it syncs the other. The
+//!   second names the first, and so records are stored in the order of the input.
 //! - A request carries whatever has been read since the last one left: one line if the input
 //!   trickles, megabytes if it pours. There is no timer.
 //! - The queue between the threads is bounded, and so is memory.
@@ -133,9 +134,8 @@ pub fn run(args: Args, client: &Client, style: Style) -> Result<()> {
         outcome
     });
     let mut sender = Sender::new(client, &topic, &wire.route(partition), placement, retry_for);
-    let outcome = queue
-        .into_iter()
-        .try_for_each(|batch| sender.send(&batch))
+    let outcome = sender
+        .send_all(queue)
         .and_then(|()| reader.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)));
     progress.finish_and_clear();
 

@@ -1,12 +1,15 @@
 //! Sends batches, each once however often it must be tried, and works out which line of the input
 //! a failure belongs to.
 
+use std::borrow::Cow;
 use std::hash::{BuildHasher, RandomState};
 use std::ops::Range;
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use super::Stop;
-use super::batch::Batch;
+use super::batch::{Batch, Queue};
 use crate::client::{Client, topic_path};
 use crate::error::{Error, Problem, failure};
 use crate::output;
@@ -32,6 +35,43 @@ pub enum Placement {
     Dropped,
 }
 
+impl Placement {
+    fn body(self, batch: &Batch, records: Range<usize>) -> Cow<'_, [u8]> {
+        match self {
+            Self::Dropped => batch.unplaced_body(records).into(),
+            _ => batch.body(records).into(),
+        }
+    }
+}
+
+/// The first try of a request, on a thread of its own.
+struct Flight {
+    batch: Arc<Batch>,
+    key: String,
+    thread: JoinHandle<Result<(), Error>>,
+}
+
+impl Flight {
+    fn land(self) -> (Arc<Batch>, Tried) {
+        let outcome = self.thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+        (self.batch, Tried { key: self.key, outcome })
+    }
+}
+
+/// How a request's first try went.
+struct Tried {
+    key: String,
+    outcome: Result<(), Error>,
+}
+
+fn fresh_key() -> String {
+    format!("{:016x}{:016x}", RandomState::new().hash_one(0), RandomState::new().hash_one(1))
+}
+
+fn is_out_of_turn(error: &Error) -> bool {
+    matches!(error, Error::Refused(problem) if problem.code == "predecessor_missing")
+}
+
 fn may_pass(error: &Error) -> bool {
     matches!(
         error,
@@ -54,15 +94,15 @@ impl<'a> Sender<'a> {
     }
 
     /// With an error, says whether the records may have been stored all the same.
-    fn post(&self, body: &[u8]) -> Result<(), (Error, bool)> {
-        let key = format!(
-            "{:016x}{:016x}",
-            RandomState::new().hash_one(0),
-            RandomState::new().hash_one(1)
-        );
+    fn post(&self, body: &[u8], tried: Option<Tried>) -> Result<(), (Error, bool)> {
+        let (key, mut first) =
+            tried.map_or_else(|| (fresh_key(), None), |it| (it.key, Some(it.outcome)));
+        first.take_if(|outcome| outcome.as_ref().is_err_and(is_out_of_turn));
+        let send =
+            || self.client.post_lines(&self.path, &[("idempotency-key", &key)], body).map(drop);
         let (mut failing_since, mut pause, mut is_in_doubt) = (None, FIRST_PAUSE, false);
         loop {
-            let Err(error) = self.client.post_lines(&self.path, Some(&key), body) else {
+            let Err(error) = first.take().unwrap_or_else(send) else {
                 return Ok(());
             };
             if !may_pass(&error) {
@@ -86,8 +126,36 @@ impl<'a> Sender<'a> {
         self.stored
     }
 
-    pub fn send(&mut self, batch: &Batch) -> Result<(), Stop> {
-        self.send_part(batch, 0..batch.len())
+    pub fn send_all(&mut self, mut queue: Queue) -> Result<(), Stop> {
+        let mut ahead = None;
+        while let Some(flight) = ahead.or_else(|| queue.next().map(|it| self.launch(it, None))) {
+            ahead = queue.ready().map(|batch| self.launch(batch, Some(&flight.key)));
+            let (batch, tried) = flight.land();
+            if let Err(mut stop) = self.send_part(&batch, 0..batch.len(), Some(tried)) {
+                // It is stored only if its predecessor is, so it can only widen a doubt.
+                if let Some((batch, tried)) = ahead.map(Flight::land)
+                    && !tried.outcome.is_err_and(|error| error.changed_nothing())
+                {
+                    stop.in_doubt_to = stop.in_doubt_to.map(|_| batch.line(batch.len() - 1));
+                }
+                return Err(stop);
+            }
+        }
+        Ok(())
+    }
+
+    fn launch(&self, batch: Batch, after: Option<&str>) -> Flight {
+        let (batch, key) = (Arc::new(batch), fresh_key());
+        let (client, path, placement) = (self.client.clone(), self.path.clone(), self.placement);
+        let (records, own, after) = (batch.clone(), key.clone(), after.map(str::to_owned));
+        let thread = thread::spawn(move || {
+            let mut headers = vec![("idempotency-key", &*own)];
+            headers.extend(after.as_deref().map(|key| ("lowwater-after", key)));
+            client
+                .post_lines(&path, &headers, &placement.body(&records, 0..records.len()))
+                .map(drop)
+        });
+        Flight { batch, key, thread }
     }
 
     /// Whether the topic may have several partitions, between which a key must not be split.
@@ -98,11 +166,13 @@ impl<'a> Sender<'a> {
         }
     }
 
-    fn send_part(&mut self, batch: &Batch, records: Range<usize>) -> Result<(), Stop> {
-        let outcome = match self.placement {
-            Placement::Dropped => self.post(&batch.unplaced_body(records.clone())),
-            _ => self.post(batch.body(records.clone())),
-        };
+    fn send_part(
+        &mut self,
+        batch: &Batch,
+        records: Range<usize>,
+        tried: Option<Tried>,
+    ) -> Result<(), Stop> {
+        let outcome = self.post(&self.placement.body(batch, records.clone()), tried);
         let lacks_partition = self.placement == Placement::Kept
             && matches!(&outcome, Err((Error::Refused(it), _)) if it.code == "partition_not_found");
         if lacks_partition && !self.has_chosen_partitions() {
@@ -112,7 +182,7 @@ impl<'a> Sender<'a> {
                 self.topic
             ));
             self.placement = Placement::Dropped;
-            return self.send_part(batch, records);
+            return self.send_part(batch, records, None);
         }
         let is_about_a_record = lacks_partition
             || matches!(outcome, Err((Error::Refused(Problem { status: 400 | 413, .. }), _)));
@@ -124,8 +194,8 @@ impl<'a> Sender<'a> {
             // A refusal stores nothing, so halving stores all that precedes the record at fault.
             Err(_) if is_about_a_record && records.len() > 1 => {
                 let middle = records.start.midpoint(records.end);
-                self.send_part(batch, records.start..middle)?;
-                self.send_part(batch, middle..records.end)
+                self.send_part(batch, records.start..middle, None)?;
+                self.send_part(batch, middle..records.end, None)
             }
             Err((cause, _)) if lacks_partition => Err(Stop::at(
                 batch.line(records.start),

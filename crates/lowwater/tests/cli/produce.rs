@@ -217,3 +217,16 @@ fn a_line_reaches_a_follower_while_the_input_is_still_open() {
     drop(input);
     assert_eq!(producer.wait().1, "Stored 3 records in topic t.");
 }
+
+#[test]
+fn requests_that_overlap_keep_the_order_and_none_passes_a_refused_one() {
+    let broker = Broker::start();
+    let lines = |numbers: std::ops::Range<u32>| {
+        String::from_iter(numbers.map(|number| format!("{number:0>9999}\n")))
+    };
+    let (before, too_large) = (lines(0..1500), "x".repeat(2 << 20));
+    let input = format!("{before}{too_large}\n{}", lines(1500..2500));
+    std::fs::write(broker.directory.path().join("input"), input).unwrap();
+    broker.run("produce t input").fails_with(&["line 1501", "Stored 1500 records"]);
+    assert!(broker.run("consume t").text() == before);
+}

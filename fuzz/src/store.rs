@@ -82,6 +82,7 @@ fn run(disk: &SimDisk, commands: Vec<Command>) -> bool {
         checkpoint_bytes: 1 << 16,
         checkpoint_interval: Duration::MAX,
         memory_bytes: 1 << 20,
+        archive_cap_bytes: None,
     };
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
     runtime.block_on(async {

@@ -8,7 +8,7 @@
 //! A hold for an archive may keep the journal longer. Commands go on being committed during steps 2 to 4.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
 use lowwater_disk::Disk;
@@ -101,10 +101,11 @@ impl Shared {
     }
 
     async fn checkpoint_in_turn<T: Send + 'static>(
-        self: Arc<Self>,
+        self: &Arc<Self>,
+        last_done: &mut u64,
         then: impl FnOnce(&Self, &Captured) -> T + Send + 'static,
     ) -> Result<T, StoreError> {
-        let _turn = self.checkpoint_turn.lock().await;
+        let number = self.checkpoints_begun.fetch_add(1, SeqCst) + 1;
         let (shared, started) = (self.clone(), Instant::now());
         let captured = self.control(move |committer| shared.capture(committer)).await??;
         let (lsn, journal_bytes, shared) = (captured.lsn, captured.journal_bytes, self.clone());
@@ -114,11 +115,22 @@ impl Shared {
         self.load.uncheckpointed_bytes.fetch_sub(journal_bytes, Relaxed);
         self.meters.checkpoint_seconds.observe(started.elapsed().as_secs_f64());
         self.load.relief.notify_waiters();
+        *last_done = number;
         Ok(done)
     }
 
+    /// Those who ask while one is under way share the next.
     pub(crate) async fn checkpoint(self: &Arc<Self>) -> Result<(), StoreError> {
-        self.checkpoint_then(|_, _| ()).await
+        let (shared, too_early) = (self.clone(), self.checkpoints_begun.load(SeqCst));
+        Environment::uninterrupted(async move {
+            let mut last_done = shared.checkpoint_turn.lock().await;
+            if *last_done > too_early {
+                return Ok(());
+            }
+            let taken = shared.checkpoint_in_turn(&mut last_done, |_, _| ()).await;
+            taken.map_err(|error| shared.note_error(error))
+        })
+        .await
     }
 
     /// Takes a checkpoint, and runs `then`, which may block, while the files are still as it left them.
@@ -128,7 +140,9 @@ impl Shared {
     ) -> Result<T, StoreError> {
         let shared = self.clone();
         Environment::uninterrupted(async move {
-            shared.clone().checkpoint_in_turn(then).await.map_err(|error| shared.note_error(error))
+            let mut last_done = shared.checkpoint_turn.lock().await;
+            let taken = shared.checkpoint_in_turn(&mut last_done, then).await;
+            taken.map_err(|error| shared.note_error(error))
         })
         .await
     }

@@ -2,8 +2,8 @@
 
 use std::any::Any;
 use std::path::Path;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -55,7 +55,9 @@ pub(crate) struct Shared {
     pub(crate) write_out_due: Notify,
     pub(crate) write_out_urgent: Notify,
     pub(crate) checkpoint_due: Notify,
-    pub(crate) checkpoint_turn: tokio::sync::Mutex<()>,
+    pub(crate) checkpoints_begun: AtomicU64,
+    /// Guards the number of the last checkpoint that was completed.
+    pub(crate) checkpoint_turn: tokio::sync::Mutex<u64>,
     /// Why the store takes no more commands.
     end: OnceLock<StoreError>,
     ended: Notify,
@@ -175,7 +177,8 @@ impl Store {
             write_out_due: Notify::new(),
             write_out_urgent: Notify::new(),
             checkpoint_due: Notify::new(),
-            checkpoint_turn: tokio::sync::Mutex::new(()),
+            checkpoints_begun: AtomicU64::new(0),
+            checkpoint_turn: tokio::sync::Mutex::new(0),
             end: OnceLock::new(),
             ended: Notify::new(),
             directory_lock: Mutex::new(Some(recovered.lock)),

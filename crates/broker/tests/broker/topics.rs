@@ -131,3 +131,21 @@ async fn a_draft_obeys_settings_that_changed_while_it_was_filled() {
     node.set("t", &[("max.message.bytes", "1000")]).await.unwrap();
     assert_eq!(code(node.produce(draft).await), "record_too_large");
 }
+
+#[tokio::test(start_paused = true)]
+async fn topics_that_are_deleted_together_share_checkpoints_and_all_lose_their_files() {
+    let node = Node::start(&[]).await;
+    let names = Vec::from_iter((0..40).map(|nth| format!("t{nth}")));
+    for name in &names {
+        node.send(name, 0, "a").await.unwrap();
+    }
+    let delete = async |name: &String| {
+        node.delete_topic(name).await.unwrap();
+        assert!(node.files("topics").iter().all(|dir| *dir != format!("{name}-0")));
+    };
+    futures_util::future::join_all(names.iter().map(delete)).await;
+    let metrics = node.metrics().await;
+    let count =
+        metrics.lines().find_map(|it| it.strip_prefix("lowwater_checkpoint_seconds_count "));
+    assert!(count.unwrap().parse::<u32>().unwrap() < 5, "{count:?}");
+}

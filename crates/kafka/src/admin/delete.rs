@@ -1,5 +1,6 @@
 //! DeleteTopics and DeleteRecords.
 
+use futures_util::{StreamExt, stream};
 use kafka_protocol::ResponseError;
 use kafka_protocol::messages::delete_records_request::DeleteRecordsPartition;
 use kafka_protocol::messages::delete_records_response::{
@@ -17,6 +18,9 @@ use super::{invalid, once_each};
 use crate::Context;
 use crate::data::{existing_topic, partition_index};
 use crate::error::Failure;
+
+/// Each needs a checkpoint, which those that run side by side share.
+const DELETIONS_AT_ONCE: usize = 128;
 
 /// Deletes the topic that `slot` names, and fills in its name or its id.
 async fn delete(cx: &Context, slot: &mut DeletableTopicResult) -> Result<(), Failure> {
@@ -38,16 +42,16 @@ pub(crate) async fn delete_topics(
 ) -> DeleteTopicsResponse {
     let named = request.topic_names.into_iter().map(|name| (Some(name), Uuid::nil()));
     let wanted = named.chain(request.topics.into_iter().map(|it| (it.name, it.topic_id)));
-    let mut response = DeleteTopicsResponse::default();
-    for ((name, id), mut result) in once_each(wanted.collect(), Clone::clone) {
-        let mut slot = DeletableTopicResult::default().with_name(name).with_topic_id(id);
-        if result.is_ok() {
-            result = delete(cx, &mut slot).await;
-        }
-        (slot.error_code, slot.error_message) = Failure::fields(result);
-        response.responses.push(slot);
-    }
-    response
+    let deletions = once_each(wanted.collect(), Clone::clone).into_iter().map(
+        |((name, id), checked)| async move {
+            let mut slot = DeletableTopicResult::default().with_name(name).with_topic_id(id);
+            let result = if checked.is_ok() { delete(cx, &mut slot).await } else { checked };
+            (slot.error_code, slot.error_message) = Failure::fields(result);
+            slot
+        },
+    );
+    let responses = stream::iter(deletions).buffered(DELETIONS_AT_ONCE).collect().await;
+    DeleteTopicsResponse::default().with_responses(responses)
 }
 
 /// The call has no way to ask "are you sure?", so it passes groups' holds, as it does in Kafka.

@@ -166,7 +166,7 @@ fn a_table_is_found_however_it_is_laid_out() {
 fn a_doubtful_table_names_the_option_that_settles_it() {
     check("a.csv", "Report, December\n\nid,name\n1,a\n", &["line 1 or", "line 3", "--header-line"]);
     check("a.csv", "Report;December;\nid;name;town\n1;a;b\n", &["line 1 or", "line 2"]);
-    check("--key id", "[{\"id\":1}]\n", &["--format json"]);
+    check("a --key id", "[{\"id\":1}]\n", &["--format json"]);
     check("a.csv", "a,b;c\n1,2;3\n", &["',' or by ';'", "--delimiter"]);
     assert_eq!(read("a.csv --delimiter ;", "a,b;c\n1,2;3\n"), "{\"a,b\":\"1,2\",\"c\":\"3\"}\n");
     check("a.csv", "price\n1,5\n2,5\n", &["line 1 or", "line 2", "--header-line"]);

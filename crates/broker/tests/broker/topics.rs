@@ -141,7 +141,7 @@ async fn topics_that_are_deleted_together_share_checkpoints_and_all_lose_their_f
     }
     let delete = async |name: &String| {
         node.delete_topic(name).await.unwrap();
-        assert!(node.files("topics").iter().all(|dir| *dir != format!("{name}-0")));
+        assert!(node.files(&format!("topics/{name}-0")).is_empty());
     };
     futures_util::future::join_all(names.iter().map(delete)).await;
     let metrics = node.metrics().await;

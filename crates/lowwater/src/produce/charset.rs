@@ -96,7 +96,11 @@ impl Transcoder {
         let is_western = read_as(guess, piece) == read_as(WINDOWS_1252, piece);
         // Western words seldom have three accents in a row, but words in other alphabets look so.
         let has_run = piece.windows(3).any(|run| run.iter().all(|byte| *byte >= 0xc0));
-        if is_weak && (has_run || !is_western) {
+        // Bytes that stand alone on their lines may as well be binary values.
+        let is_in_text = piece
+            .split(|byte| *byte == b'\n')
+            .any(|line| !line.is_ascii() && line.iter().any(u8::is_ascii_graphic));
+        if is_weak && (has_run || !is_western || !is_in_text) {
             let guess = if is_western { WINDOWS_1251 } else { guess };
             let [western, other] = [WINDOWS_1252, guess].map(|it| reading(it, piece));
             let doubt = format!(

@@ -284,9 +284,11 @@ fn a_restored_broker_keeps_its_users_and_expired_data_and_archives_beside_the_ol
     assert!(archived.iter().all(|object| object.exists()));
     let listed = broker.run("backup vault --list --json").json();
     let first = format!("--timeline {}", listed["timelines"][0]["timeline"].as_str().unwrap());
+    broker.run(&format!("restore vault --data-dir d --until {late}")).fails_with(&["--timeline"]);
     for (options, values) in [
         ("", "old\nnew\n"),
-        (&format!("--until {late}"), "old\nmistake\n"),
+        (&format!("--until {early}"), "old\n"),
+        (&format!("--until {late} {first}"), "old\nmistake\n"),
         (&first, "old\nmistake\n"),
     ] {
         assert_eq!(restored(&broker, options, "").run("consume t").text(), values, "{options}");

@@ -16,6 +16,7 @@ fail() {
 
 # Runs a command line that starts a broker, and returns once it is listening.
 start() {
+    : > log # Else the last start could pass for this one.
     "$@" 2> log &
     broker=$!
     for _ in {1..600}; do

@@ -9,13 +9,16 @@ from .case import Case, Failure, Run, expect
 from .paths import CACHE, PYTHON, read_list
 
 KAFKA_VERSION = "3.9.0"
+# This test has 10 s for ten seeks, and the client's default rests 1 s after each.
+CLIENT_SETTINGS = {"0059": "fetch.queue.backoff.ms=10\n"}
 
 
 def librdkafka(name: str, quick: bool, run: Run) -> None:
     number, _, subtest = name.partition(":")
     source = CACHE / "librdkafka"
     config = run.scratch / "test.conf"
-    config.write_text(f"bootstrap.servers={run.broker.bootstrap}\n")
+    settings = CLIENT_SETTINGS.get(number, "")
+    config.write_text(f"bootstrap.servers={run.broker.bootstrap}\n{settings}")
     env = {
         "LD_LIBRARY_PATH": f"{source}/src:{source}/src-cpp",
         "RDKAFKA_TEST_CONF": str(config),

@@ -89,7 +89,8 @@ impl Tls {
         _ = spawn_blocking(move || shared.reload(true)).await;
     }
 
-    async fn acceptor(&self) -> TlsAcceptor {
+    /// Shakes hands with the certificate as it is now, for a protocol that starts TLS itself.
+    pub async fn acceptor(&self) -> TlsAcceptor {
         if self.shared.is_time_to_look() {
             let shared = self.shared.clone();
             _ = spawn_blocking(move || shared.reload(false)).await;

@@ -1,0 +1,1 @@
+"""The fault test of a cluster. `scripts/test-cluster --help` describes it."""

@@ -3,46 +3,41 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use dashmap::DashMap;
+use lowwater_cluster::{Cluster, Limits};
 use lowwater_retention::TopicConfig;
 use lowwater_store::{Environment, Options, Store, StoreError};
 
 use crate::access::{Account, Accounts};
 use crate::backup::Loans;
-use crate::groups::Workers;
-use crate::membership::Memberships;
+use crate::cluster::Member;
 use crate::metrics::Requests;
+use crate::office::{Authority, Office};
 use crate::retention::{Cleaner, Usage};
 use crate::scrub::Findings;
 use crate::tables::Tables;
 use crate::topics::Topics;
-use crate::transactions::{Claims, Gates, Transactors};
-use crate::wait::StopSignal;
-use crate::{ArchiveMeters, Budget, Error, OpenError, Settings};
+use crate::{ArchiveMeters, Budget, Error, NodeOptions, OpenError, Settings};
 
 /// A running broker. Clones share it. No method blocks its caller's thread on the disk.
 ///
 /// A handle acts as a user. The one from [`Broker::open`] is unrestricted, and [`Broker::sign_in`]
-/// gives others.
+/// gives others. In a cluster, a handle from [`Broker::coordinator`] does all but produce and read.
 #[derive(Clone)]
-pub struct Broker(pub(crate) Arc<Inner>, pub(crate) Option<Arc<Account>>);
+pub struct Broker(pub(crate) Arc<Inner>, pub(crate) Option<Arc<Account>>, pub(crate) Arc<Office>);
 
 pub(crate) struct Inner {
-    pub(crate) store: Store,
+    pub(crate) store: Arc<Store>,
+    /// `None` on one node.
+    pub(crate) member: Option<Member>,
+    /// That of the handle that opened it.
+    pub(crate) first_office: Arc<Office>,
     pub(crate) accounts: Accounts,
     pub(crate) settings: Settings,
     /// The settings of a topic that overrides none.
     pub(crate) topic_defaults: Arc<TopicConfig>,
     pub(crate) topics: Topics,
-    /// By group.
-    pub(crate) workers: DashMap<Arc<str>, Arc<Workers>>,
-    pub(crate) memberships: Memberships,
     pub(crate) cleaner: Cleaner,
-    pub(crate) gates: Gates,
     pub(crate) tables: Tables,
-    pub(crate) claims: Arc<Claims>,
-    pub(crate) transactors: Transactors,
-    pub(crate) stop: StopSignal,
     pub(crate) findings: Findings,
     pub(crate) usage: Usage,
     pub(crate) requests: Requests,
@@ -63,22 +58,53 @@ impl Broker {
         data_dir: &Path,
         settings: Settings,
     ) -> Result<Self, OpenError> {
-        let topic_defaults = TopicConfig::default().with(&settings.topic_defaults);
-        let topic_defaults = Arc::new(topic_defaults.map_err(OpenError::Defaults)?);
-        let shares = settings.memory_shares();
-        let options = Options {
-            checkpoint_bytes: settings.checkpoint_bytes,
-            checkpoint_interval: settings.checkpoint_interval,
-            memory_bytes: shares.unwritten_bytes as u64,
-            archive_cap_bytes: settings.archive_cap_bytes,
-        };
-        let store = Store::open(environment, data_dir, options).await?;
-        let (topics, workers, cleaner, gates, claims, transactors, stop) = Default::default();
-        let accounts = Accounts::new(settings.admin_secret.as_ref(), store.shards().users());
+        let topic_defaults = settings.topic_defaults()?;
+        let store = Arc::new(Store::open(environment, data_dir, settings.store_options()).await?);
+        let broker = Self::assemble(store, None, data_dir, settings, topic_defaults);
+        if let Err(error) = broker.open_office().await {
+            // The first error is the one to report.
+            _ = broker.close().await;
+            return Err(error);
+        }
+        broker.start_background_tasks();
+        Ok(broker)
+    }
+
+    /// Opens a data directory as one node of a cluster. It returns without waiting for the others:
+    /// see [`Self::is_ready`] and [`Self::failed`].
+    pub async fn open_node(
+        environment: Environment,
+        data_dir: &Path,
+        settings: Settings,
+        node: NodeOptions,
+    ) -> Result<Self, OpenError> {
+        let topic_defaults = settings.topic_defaults()?;
+        let limits = Limits { journal_cap_bytes: settings.journal_cap_bytes };
+        let options = Options { archive_cap_bytes: None, ..settings.store_options() };
+        let cluster = Cluster::open(environment, data_dir, options, limits, node).await?;
+        let (store, member) = (cluster.replica().store().clone(), Some(Member::new(cluster)));
+        let broker = Self::assemble(store, member, data_dir, settings, topic_defaults);
+        broker.take_part().await;
+        broker.start_background_tasks();
+        Ok(broker)
+    }
+
+    fn assemble(
+        store: Arc<Store>,
+        member: Option<Member>,
+        data_dir: &Path,
+        settings: Settings,
+        topic_defaults: Arc<TopicConfig>,
+    ) -> Self {
+        let office = Office::new(if member.is_some() { Authority::None } else { Authority::Sole });
+        let accounts = Accounts::new(settings.admin_secret.as_ref());
+        accounts.follow(store.shards().users(), None);
         let inner = Inner {
             accounts,
             store,
-            budget: Budget::new(shares.in_transit_bytes),
+            member,
+            first_office: office.clone(),
+            budget: Budget::new(settings.memory_shares().in_transit_bytes),
             findings: Findings::default(),
             usage: Usage::default(),
             requests: Requests::default(),
@@ -86,36 +112,18 @@ impl Broker {
             archive_meters: ArchiveMeters::default(),
             settings,
             topic_defaults,
-            topics,
-            workers,
-            memberships: Memberships::default(),
-            cleaner,
-            gates,
+            topics: Topics::default(),
+            cleaner: Cleaner::default(),
             tables: Tables::new(data_dir.join("tables")),
-            claims,
-            transactors,
-            stop,
         };
-        let broker = Self(Arc::new(inner), None);
-        if let Err(error) = broker.resume().await {
-            // The first error is the one to report.
-            _ = broker.close().await;
-            return Err(error);
-        }
+        let broker = Self(Arc::new(inner), None, office);
         if broker.is_retention_paused() {
             tracing::warn!(
                 "retention is paused, so no data is removed or compacted; \
                  resume it with `lowwater retention --resume`"
             );
         }
-        broker.restore_groups().await;
-        broker.start_background_tasks();
-        Ok(broker)
-    }
-
-    async fn resume(&self) -> Result<(), OpenError> {
-        self.finish_interrupted_work().await?;
-        self.settle_all_topics().await
+        broker
     }
 
     pub(crate) fn store(&self) -> &Store {
@@ -144,17 +152,22 @@ impl Broker {
     /// Only the admin's handle, or an unrestricted one, has this effect.
     pub fn stop_waiting(&self) {
         if self.authorize_admin().is_ok() {
-            self.0.stop.raise();
+            self.0.first_office.stop.raise();
+            self.coordinating().inspect(|it| it.office().stop.raise());
         }
     }
 
-    /// Whether a shutdown has begun.
+    /// Whether a shutdown has begun, or the tenure in which this handle coordinates has ended.
     pub fn is_stopping(&self) -> bool {
-        self.0.stop.is_raised()
+        self.office().stop.is_raised()
     }
 
-    /// Whether it takes new work.
+    /// Whether it takes new work. In a cluster, every shard must have a leader.
     pub fn is_ready(&self) -> bool {
+        self.is_running() && self.cluster().is_none_or(Cluster::is_ready)
+    }
+
+    pub(crate) fn is_running(&self) -> bool {
         !self.is_stopping() && self.store().check_running().is_ok()
     }
 
@@ -169,11 +182,17 @@ impl Broker {
         self.authorize_admin()?;
         self.stop_waiting();
         self.0.loans.end_all();
+        let Some(cluster) = self.cluster() else {
+            self.0.cleaner.finish().await;
+            return Ok(self.store().close().await?);
+        };
+        // So that no task waits for a leader.
+        self.coordinating().inspect(Broker::resign);
         self.0.cleaner.finish().await;
-        Ok(self.store().close().await?)
+        Ok(cluster.close().await?)
     }
 
-    /// Resolves if the broker stops itself because a sync failed.
+    /// Resolves if the broker stops itself: a sync failed, or its cluster cannot trust its disk.
     pub async fn failed(&self) -> Error {
         match self.store().ended().await {
             StoreError::Closed => std::future::pending().await,

@@ -151,6 +151,9 @@ pub enum Error {
     Storage(#[source] Cause),
     #[error("{}", StoreError::Overloaded)]
     Overloaded,
+    /// A cluster lacks a leader, a majority or a coordinator. A write may yet be carried out.
+    #[error("{0}")]
+    Unavailable(#[source] StoreError),
     #[error("{0}")]
     Stopped(#[source] StoreError),
     #[error("{}{}", StoreError::DiskFull, .0.as_ref().map_or(String::new(), |it| format!(". {it}")))]
@@ -255,6 +258,7 @@ impl Error {
             Self::JournalGone(_) => "journal_gone",
             Self::BaseNotFound(_) => "base_not_found",
             Self::TooManyBases { .. } => "too_many_bases",
+            Self::Unavailable(_) => "unavailable",
             Self::Stopped(_) => "stopped",
             Self::DiskFull(_) => "disk_full",
         }
@@ -267,6 +271,7 @@ impl From<StoreError> for Error {
             StoreError::DiskFull => Self::DiskFull(None),
             StoreError::Io(cause) => Self::Storage(cause),
             StoreError::Overloaded => Self::Overloaded,
+            StoreError::Unavailable(_) => Self::Unavailable(error),
             StoreError::Closed | StoreError::Failed(_) => Self::Stopped(error),
         }
     }
@@ -297,6 +302,8 @@ impl From<SegmentError> for Error {
 pub enum OpenError {
     #[error(transparent)]
     Store(#[from] lowwater_store::OpenError),
+    #[error(transparent)]
+    Node(#[from] lowwater_cluster::StartError),
     #[error("the default topic settings cannot be used: {0}")]
     Defaults(#[source] SettingError),
     #[error("the default topic settings do not go with those of topic \"{topic}\": {source}")]

@@ -30,13 +30,16 @@ mod access;
 mod backup;
 mod broker;
 mod budget;
+mod cluster;
 mod damage;
 mod error;
 mod groups;
 mod membership;
 mod metrics;
 mod names;
+mod office;
 mod produce;
+mod propose;
 mod read;
 mod refusal;
 mod retention;
@@ -52,10 +55,15 @@ pub use access::{Denial, HIDDEN_GROUP, ScramChallenge, User};
 pub use backup::ArchiveMeters;
 pub use broker::Broker;
 pub use budget::{Budget, Charge, Exhausted, FREE_BYTES, MemoryShares};
+pub use cluster::{Coordinator, Scope};
 pub use damage::Damage;
 pub use error::{Error, OpenError};
 pub use groups::{Commit, Delivery, Gap, Group, GroupOffset, Poll, Receipt};
 pub use lowwater_access::{Grant, Resource, Right, ScramHash, Token};
+pub use lowwater_cluster::{
+    Endpoint, Endpoints, Leadership, NodeId, NodeOptions, NodeStatus, ReplicaStatus, Role,
+    ShardStatus, Status as ClusterStatus, Stream as PeerStream, Trust,
+};
 pub use lowwater_coordinator as coordinator;
 pub use lowwater_partition::Aborted;
 pub use lowwater_partition::TopicId;

@@ -92,7 +92,7 @@ impl Broker {
     async fn scrub(&self, partition: &Arc<Partition>) {
         let bounds = partition.bounds();
         let mut from = bounds.low;
-        while from < bounds.high && self.is_ready() {
+        while from < bounds.high && !partition.is_outline() && self.is_running() {
             let source = partition.clone();
             let read = move || step(&source, from, bounds.high);
             let bytes = match self.store().environment().blocking(read).await {
@@ -117,8 +117,8 @@ impl Broker {
     async fn rest(&self, time: Duration) -> bool {
         tokio::select! {
             biased;
-            () = self.0.stop.raised() => false,
-            () = sleep(time) => self.is_ready(),
+            () = self.office().stop.raised() => false,
+            () = sleep(time) => self.is_running(),
         }
     }
 }

@@ -1,10 +1,15 @@
 //! Settings of the broker as a whole, and the defaults that it gives to topics.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use lowwater_retention::units::{parse_bytes, parse_duration};
-use lowwater_retention::{Overrides, SettingError, canonical, check_name, setting_names};
+use lowwater_retention::{
+    Overrides, SettingError, TopicConfig, canonical, check_name, setting_names,
+};
+use lowwater_store::Options;
 
+use crate::OpenError;
 use crate::access::AdminSecret;
 use crate::topics::MAX_PARTITIONS;
 
@@ -27,6 +32,7 @@ pub struct Settings {
     pub(crate) scrub_interval: Duration,
     pub(crate) checkpoint_bytes: u64,
     pub(crate) checkpoint_interval: Duration,
+    pub(crate) journal_cap_bytes: u64,
     pub(crate) groups: lowwater_coordinator::Config,
     pub(crate) topic_defaults: Overrides,
     pub(crate) admin_secret: Option<AdminSecret>,
@@ -49,6 +55,7 @@ impl Default for Settings {
             scrub_interval: Duration::from_secs(7 * 24 * 60 * 60),
             checkpoint_bytes: 256 << 20,
             checkpoint_interval: Duration::from_secs(60),
+            journal_cap_bytes: 1 << 30,
             groups: lowwater_coordinator::Config::default(),
             topic_defaults: Overrides::new(),
             admin_secret: None,
@@ -196,9 +203,31 @@ const ROWS: &[Row] = &[
         parse: |settings, text| interval(text).map(|it| settings.checkpoint_interval = it),
         print: |settings| settings.checkpoint_interval.as_millis().to_string(),
     },
+    Row {
+        name: "cluster.journal.cap.bytes",
+        takes: "a size of 64KiB or more, such as 1GiB",
+        parse: |settings, text| {
+            let bytes = parse_bytes(text).ok().filter(|bytes| *bytes >= 64 << 10);
+            bytes.map(|bytes| settings.journal_cap_bytes = bytes)
+        },
+        print: |settings| settings.journal_cap_bytes.to_string(),
+    },
 ];
 
 impl Settings {
+    pub(crate) fn topic_defaults(&self) -> Result<Arc<TopicConfig>, OpenError> {
+        TopicConfig::default().with(&self.topic_defaults).map(Arc::new).map_err(OpenError::Defaults)
+    }
+
+    pub(crate) fn store_options(&self) -> Options {
+        Options {
+            checkpoint_bytes: self.checkpoint_bytes,
+            checkpoint_interval: self.checkpoint_interval,
+            memory_bytes: self.memory_shares().unwritten_bytes as u64,
+            archive_cap_bytes: self.archive_cap_bytes,
+        }
+    }
+
     /// Changes a broker setting, or the default of a topic setting.
     pub fn set(&mut self, name: &str, value: &str) -> Result<(), SettingError> {
         if let Some(row) = ROWS.iter().find(|row| row.name == name) {

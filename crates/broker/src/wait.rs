@@ -14,7 +14,7 @@ use crate::Broker;
 /// Keeps a deadline within what a clock can hold.
 const LONGEST_WAIT: Duration = Duration::from_secs(24 * 60 * 60);
 
-/// Raised once, when a shutdown begins or a user is deleted.
+/// Raised once, when a shutdown begins, a tenure ends or a user is deleted.
 #[derive(Default)]
 pub(crate) struct StopSignal {
     is_raised: AtomicBool,
@@ -51,7 +51,7 @@ impl Broker {
     pub(crate) fn wait(&self, longest: Duration) -> Wait<'_> {
         let deadline = (!longest.is_zero()).then(|| Instant::now() + longest.min(LONGEST_WAIT));
         let revocation = self.1.as_ref().map(|account| &account.revocation);
-        Wait { stop: &self.0.stop, revocation, deadline, watcher: None }
+        Wait { stop: &self.office().stop, revocation, deadline, watcher: None }
     }
 }
 

@@ -1,1 +1,55 @@
-//! Shards on Raft.
+//! Shards on Raft: one node's part in a cluster. Consensus is openraft's.
+//!
+//! ```text
+//! propose ──> lane ──> the shard's leader ──> a majority's journals ──> apply here ──> reply
+//! ```
+//!
+//! - Every node is a member of every shard. Up to three vote and hold its records; the others keep
+//!   an outline. So each node knows all state, and only records and leaders are elsewhere.
+//! - A reply comes from this node's own apply, so whoever proposes then reads what they did.
+//! - What others did is seen after [`Cluster::catch_up`], which asks a majority.
+//! - The leader of the metadata shard coordinates. Every shard refuses its predecessors.
+
+mod catch_up;
+mod cluster;
+mod copy;
+mod errands;
+mod founding;
+mod group;
+mod holders;
+mod ids;
+mod inbound;
+mod lanes;
+mod node;
+mod options;
+mod peers;
+mod placement;
+mod raft;
+mod report;
+mod status;
+mod tenure;
+mod upkeep;
+mod wire;
+
+pub use cluster::Cluster;
+pub use errands::Recipient;
+pub use founding::StartError;
+pub use ids::NodeId;
+pub use lanes::Proposer;
+pub use lowwater_peer::{Stream, Trust};
+pub use options::{Endpoint, Endpoints, Limits, NodeOptions};
+pub use status::{Leadership, NodeStatus, ReplicaStatus, Role, ShardStatus, Status};
+
+use lowwater_store::StoreError;
+
+fn unavailable(why: impl Into<std::sync::Arc<str>>) -> StoreError {
+    StoreError::Unavailable(why.into())
+}
+
+/// An error without the remedy, for the node that asked to add its own.
+fn cause(error: StoreError) -> String {
+    match error {
+        StoreError::Unavailable(why) => why.to_string(),
+        other => other.to_string(),
+    }
+}

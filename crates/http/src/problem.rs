@@ -188,6 +188,7 @@ impl From<Error> for Problem {
             | Error::TooManyKeys { .. }
             | Error::KeyInTransaction
             | Error::ConcurrentTransactions
+            | Error::Unavailable(_)
             | Error::Stopped { .. } => problem(StatusCode::SERVICE_UNAVAILABLE),
             Error::DiskFull { .. } | Error::RetentionFull { .. } => {
                 problem(StatusCode::INSUFFICIENT_STORAGE)

@@ -47,7 +47,7 @@ pub(crate) fn code(error: &Error) -> i16 {
             Kafka::KafkaStorageError
         }
         Error::Overloaded | Error::NoRoomForReply => Kafka::RequestTimedOut,
-        Error::Stopped(_) => Kafka::NotLeaderOrFollower,
+        Error::Stopped(_) | Error::Unavailable(_) => Kafka::NotLeaderOrFollower,
         Error::GroupInUse { .. } => Kafka::NonEmptyGroup,
         Error::Unauthenticated => Kafka::SaslAuthenticationFailed,
         Error::Forbidden { resource, .. } => forbidden(*resource),

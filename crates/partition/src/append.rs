@@ -50,9 +50,12 @@ impl Partition {
     /// Whether these batches may be appended now. A producer's batch comes alone.
     pub fn check_append(&self, batches: &[Bytes]) -> Result<(), AppendError> {
         let state = self.state.read();
+        let mut bytes = state.counted_bytes();
         for batch in batches {
-            let header = BatchHeader::parse(batch).ok().filter(|header| header.size == batch.len());
+            let is_whole = |it: &BatchHeader| it.size == batch.len() || state.custody.is_outline;
+            let header = BatchHeader::parse(batch).ok().filter(is_whole);
             let header = header.ok_or(AppendError::Malformed)?;
+            bytes += header.size as u64;
             if state.ledger.producers.duplicate(&header).is_some() {
                 return Ok(());
             }
@@ -60,8 +63,7 @@ impl Partition {
             state.ledger.open.check(&header)?;
         }
         let config = &state.ledger.config;
-        let bytes =
-            state.counted_bytes() + batches.iter().map(|batch| batch.len() as u64).sum::<u64>();
+
         match config.max_bytes.filter(|_| config.max_action == MaxAction::Reject) {
             Some(cap) if bytes > cap => Err(AppendError::Full { cap }),
             _ => Ok(()),
@@ -108,7 +110,10 @@ impl Partition {
 
     pub(crate) fn roll_locked(&self, state: &mut State) {
         let interval = state.ledger.config.index_interval_bytes;
-        let fresh = Segment::create(&self.files, &self.dir, state.bounds().high, 0, interval);
+        let mut fresh = Segment::create(&self.files, &self.dir, state.bounds().high, 0, interval);
+        if state.custody.is_outline {
+            fresh = Segment::outline(&self.files, &self.dir, fresh.info());
+        }
         let sealed = std::mem::replace(&mut state.active, Arc::new(fresh));
         sealed.seal();
         state.sealed_bytes += sealed.info().bytes();

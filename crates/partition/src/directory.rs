@@ -9,6 +9,7 @@ use std::sync::atomic::Ordering;
 use lowwater_disk::Disk;
 use lowwater_record::Offset;
 use lowwater_segment::{FileKind, FileName, Segment, SegmentError};
+use parking_lot::RwLockUpgradableReadGuard;
 
 use crate::{Partition, PartitionSnapshot};
 
@@ -48,14 +49,15 @@ impl Partition {
     /// Hands what was appended to the kernel. After a failure it is all still in memory.
     pub(crate) fn write_out(&self) -> Result<(), SegmentError> {
         let mut has_directory = self.has_directory.lock();
-        if !*has_directory {
-            self.restore_directory(&BTreeMap::new())?;
-            *has_directory = true;
-        }
         let (sealed, active) = {
-            let state = self.state.read();
+            let state = self.state.upgradable_read();
+            if state.custody.is_outline {
+                RwLockUpgradableReadGuard::upgrade(state).unwritten.clear();
+                return Ok(());
+            }
             (state.unwritten.clone(), state.active.clone())
         };
+        self.make_directory(&mut has_directory)?;
         for segment in sealed.iter().chain([&active]) {
             match segment.write_out() {
                 Ok(()) | Err(SegmentError::Retired) => {}
@@ -64,6 +66,15 @@ impl Partition {
         }
         if !sealed.is_empty() {
             self.state.write().unwritten.drain(..sealed.len());
+        }
+        Ok(())
+    }
+
+    /// Gives it an empty directory, unless it has its own already.
+    pub(crate) fn make_directory(&self, has_directory: &mut bool) -> Result<(), SegmentError> {
+        if !*has_directory {
+            self.restore_directory(&BTreeMap::new())?;
+            *has_directory = true;
         }
         Ok(())
     }
@@ -133,8 +144,9 @@ impl Partition {
             ledger: state.ledger.clone(),
             progress: state.progress,
             aborted: state.aborted.clone(),
+            custody: state.custody,
         };
-        let named = state.segments().cloned().collect();
+        let named = state.segments().filter(|_| !state.custody.is_outline).cloned().collect();
         (snapshot, Capture { partition: self.clone(), named, garbage: state.garbage.clone() })
     }
 

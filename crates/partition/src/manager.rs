@@ -2,17 +2,19 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::sync::{Arc, OnceLock};
 
 use dashmap::DashMap;
+use lowwater_record::{Offset, Timestamp};
 use lowwater_retention::TopicConfig;
-use lowwater_segment::{OpenFiles, SegmentError};
+use lowwater_segment::{OpenFiles, SegmentError, SegmentInfo};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use crate::directory::{holds_segments, remove_directory};
-use crate::{Partition, PartitionId, PartitionSnapshot};
+use crate::partition::{Custody, Ledger};
+use crate::{Holders, Partition, PartitionId, PartitionSnapshot, TopicId};
 
 pub(crate) fn directory_name(topic_name: &str, index: u32) -> String {
     format!("{topic_name}-{index}")
@@ -22,10 +24,13 @@ pub(crate) fn directory_name(topic_name: &str, index: u32) -> String {
 pub struct PartitionManager {
     files: Arc<OpenFiles>,
     root: PathBuf,
-    partitions: DashMap<PartitionId, Arc<Partition>>,
+    holders: Arc<OnceLock<Box<dyn Holders>>>,
+    pub(crate) partitions: DashMap<PartitionId, Arc<Partition>>,
+    /// Whose files each directory has, until they are erased. By topic name and partition.
+    pub(crate) owners: Mutex<BTreeMap<(Arc<str>, u32), TopicId>>,
     awaiting_write_out: Mutex<Vec<Arc<Partition>>>,
     /// Deleted partitions whose directories wait for a checkpoint, by directory name.
-    deleted: Mutex<BTreeMap<String, Arc<Partition>>>,
+    pub(crate) deleted: Mutex<BTreeMap<String, Arc<Partition>>>,
     over_cap: Mutex<BTreeSet<PartitionId>>,
     cap_passed: Notify,
 }
@@ -38,6 +43,8 @@ impl PartitionManager {
             files,
             root,
             partitions: DashMap::new(),
+            holders: Arc::default(),
+            owners: Mutex::default(),
             awaiting_write_out,
             deleted,
             over_cap,
@@ -47,6 +54,74 @@ impl PartitionManager {
 
     fn dir(&self, topic_name: &str, index: u32) -> Arc<Path> {
         self.root.join(directory_name(topic_name, index)).into()
+    }
+
+    /// Says where outlines find their records.
+    pub fn read_outlines_from(&self, holders: impl Holders + 'static) {
+        _ = self.holders.set(Box::new(holders));
+    }
+
+    /// A partition that no reader can find yet. Does no I/O.
+    pub(crate) fn load(&self, snapshot: PartitionSnapshot) -> Arc<Partition> {
+        let dir = self.dir(&snapshot.topic_name, snapshot.id.index);
+        Arc::new(Partition::load(&self.files, self.holders.clone(), dir, snapshot))
+    }
+
+    pub(crate) fn load_empty(
+        &self,
+        id: PartitionId,
+        topic_name: Arc<str>,
+        config: Arc<TopicConfig>,
+        is_outline: bool,
+    ) -> Arc<Partition> {
+        let active = SegmentInfo::empty(Offset::ZERO, config.index_interval_bytes, Timestamp::NONE);
+        let ledger = Ledger { config, ..Ledger::default() };
+        let custody = Custody { is_outline, ..Custody::default() };
+        let (sealed, progress, aborted) = Default::default();
+        self.load(PartitionSnapshot {
+            id,
+            topic_name,
+            sealed,
+            active,
+            ledger,
+            progress,
+            aborted,
+            custody,
+        })
+    }
+
+    fn add(&self, partition: Arc<Partition>) -> Arc<Partition> {
+        if !partition.is_outline() {
+            self.owners.lock().insert(partition.directory_key(), partition.id().topic);
+        }
+        self.partitions.insert(partition.id(), partition.clone());
+        partition
+    }
+
+    /// Whether the directory of a partition of this name still has the files of another topic.
+    pub fn is_directory_taken(&self, topic_name: &Arc<str>, id: PartitionId) -> bool {
+        let owners = self.owners.lock();
+        owners.get(&(topic_name.clone(), id.index)).is_some_and(|owner| *owner != id.topic)
+    }
+
+    pub(crate) fn owns_directory(&self, partition: &Partition) -> bool {
+        self.owners.lock().get(&partition.directory_key()) == Some(&partition.id().topic)
+    }
+
+    pub(crate) fn give_up_directory(&self, partition: &Partition) {
+        if self.owns_directory(partition) {
+            self.owners.lock().remove(&partition.directory_key());
+        }
+    }
+
+    /// Adds an empty partition whose records other nodes hold.
+    pub fn create_outline(
+        &self,
+        id: PartitionId,
+        topic_name: Arc<str>,
+        config: Arc<TopicConfig>,
+    ) -> Arc<Partition> {
+        self.add(self.load_empty(id, topic_name, config, true))
     }
 
     /// Finds a partition.
@@ -64,20 +139,18 @@ impl PartitionManager {
         topic_name: Arc<str>,
         config: Arc<TopicConfig>,
     ) -> Arc<Partition> {
-        let dir = self.dir(&topic_name, id.index);
-        let partition = Arc::new(Partition::create(&self.files, dir, id, topic_name, config));
-        self.partitions.insert(id, partition.clone());
+        let partition = self.add(self.load_empty(id, topic_name, config, false));
         self.note_change(&partition);
         partition
     }
 
     /// Adds a partition from a snapshot, and puts its files back as they were then.
     pub fn recover(&self, snapshot: PartitionSnapshot) -> Result<Arc<Partition>, SegmentError> {
-        let dir = self.dir(&snapshot.topic_name, snapshot.id.index);
-        let partition = Arc::new(Partition::load(&self.files, dir, snapshot));
-        partition.recover()?;
-        self.partitions.insert(partition.id(), partition.clone());
-        Ok(partition)
+        let partition = self.load(snapshot);
+        if !partition.is_outline() {
+            partition.recover()?;
+        }
+        Ok(self.add(partition))
     }
 
     /// Takes a partition away from its readers. Its files stay until a checkpoint erases them.
@@ -85,8 +158,10 @@ impl PartitionManager {
         self.partitions.remove(&partition.id());
         partition.state.write().is_deleted = true;
         partition.watchers().wake();
-        let name = directory_name(partition.topic_name(), partition.id().index);
-        self.deleted.lock().insert(name, partition);
+        if self.owns_directory(&partition) {
+            let name = directory_name(partition.topic_name(), partition.id().index);
+            self.deleted.lock().entry(name).or_insert(partition);
+        }
     }
 
     /// The directories of deleted partitions. A snapshot lists them before they are erased.
@@ -106,8 +181,8 @@ impl PartitionManager {
         if !directories.is_empty() {
             self.sync_root()?;
             let mut deleted = self.deleted.lock();
-            for name in directories {
-                deleted.remove(name);
+            for partition in directories.iter().filter_map(|name| deleted.remove(name)) {
+                self.give_up_directory(&partition);
             }
         }
         Ok(())

@@ -2,8 +2,8 @@
 
 use std::collections::VecDeque;
 use std::path::Path;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, OnceLock};
 
 use lowwater_record::Offset;
 use lowwater_retention::{Cleanings, Progress, TopicConfig};
@@ -15,7 +15,7 @@ use crate::epochs::Epochs;
 use crate::marks::Marks;
 use crate::producers::Producers;
 use crate::transactions::{AbortedTransactions, OpenTransactions};
-use crate::{PartitionId, Watchers};
+use crate::{Holders, PartitionId, Watchers};
 
 /// The offsets that a partition holds: from `low` up to, but not including, `high`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,12 +34,33 @@ pub struct PartitionSnapshot {
     pub(crate) ledger: Ledger,
     pub(crate) progress: Progress,
     pub(crate) aborted: AbortedTransactions,
+    #[serde(default)]
+    pub(crate) custody: Custody,
+}
+
+/// What a node of a cluster has of a partition. No command decides this.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Custody {
+    /// It knows the segments, and other nodes hold their records.
+    pub(crate) is_outline: bool,
+    /// Below this offset, tombstones may have gone that this node never had.
+    pub(crate) compacted_elsewhere: Offset,
 }
 
 impl PartitionSnapshot {
+    /// Whether other nodes hold its records, so that it has no files here.
+    pub fn is_outline(&self) -> bool {
+        self.custody.is_outline
+    }
+
+    /// Its segments, oldest first. The last is the active one.
+    pub fn segments(&self) -> impl Iterator<Item = &SegmentInfo> {
+        self.sealed.iter().chain([&self.active])
+    }
+
     /// Whether a checkpoint could have seen these segments and counts.
     pub fn is_possible(&self) -> bool {
-        self.sealed.iter().chain([&self.active]).all(SegmentInfo::is_possible)
+        self.segments().all(SegmentInfo::is_possible)
             && !self.active.is_sealed
             && i64::try_from(self.ledger.appended_bytes.max(self.ledger.config_version)).is_ok()
     }
@@ -72,6 +93,9 @@ pub(crate) struct State {
     /// Segments that left the log, and whose files wait for a checkpoint.
     pub(crate) garbage: Vec<Arc<Segment>>,
     pub(crate) is_deleted: bool,
+    pub(crate) custody: Custody,
+    /// How often its segments were replaced by those of another node, or given up.
+    pub(crate) replacements: u32,
 }
 
 impl State {
@@ -100,6 +124,7 @@ pub struct Partition {
     topic_name: Arc<str>,
     pub(crate) dir: Arc<Path>,
     pub(crate) files: Arc<OpenFiles>,
+    pub(crate) holders: Arc<OnceLock<Box<dyn Holders>>>,
     pub(crate) state: RwLock<State>,
     /// Held while files are created or removed. True once the directory is ready for them.
     pub(crate) has_directory: Mutex<bool>,
@@ -110,30 +135,14 @@ pub struct Partition {
 }
 
 impl Partition {
-    pub(crate) fn create(
-        files: &Arc<OpenFiles>,
-        dir: Arc<Path>,
-        id: PartitionId,
-        topic_name: Arc<str>,
-        config: Arc<TopicConfig>,
-    ) -> Self {
-        let active =
-            Segment::create(files, &dir, Offset::ZERO, 0, config.index_interval_bytes).info();
-        let ledger = Ledger { config, ..Ledger::default() };
-        let (sealed, progress, aborted) = Default::default();
-        Self::load(
-            files,
-            dir,
-            PartitionSnapshot { id, topic_name, sealed, active, ledger, progress, aborted },
-        )
-    }
-
     pub(crate) fn load(
         files: &Arc<OpenFiles>,
+        holders: Arc<OnceLock<Box<dyn Holders>>>,
         dir: Arc<Path>,
         snapshot: PartitionSnapshot,
     ) -> Self {
-        let load = |info| Arc::new(Segment::load(files, &dir, info));
+        let open = if snapshot.is_outline() { Segment::outline } else { Segment::load };
+        let load = |info| Arc::new(open(files, &dir, info));
         let state = State {
             ledger: snapshot.ledger,
             progress: snapshot.progress,
@@ -144,12 +153,15 @@ impl Partition {
             unwritten: Vec::new(),
             garbage: Vec::new(),
             is_deleted: false,
+            custody: snapshot.custody,
+            replacements: 0,
         };
         Self {
             id: snapshot.id,
             topic_name: snapshot.topic_name,
             dir,
             files: files.clone(),
+            holders,
             state: RwLock::new(state),
             has_directory: Mutex::new(false),
             awaits_write_out: AtomicBool::new(false),
@@ -169,6 +181,10 @@ impl Partition {
         &self.topic_name
     }
 
+    pub(crate) fn directory_key(&self) -> (Arc<str>, u32) {
+        (self.topic_name.clone(), self.id.index)
+    }
+
     /// Its low-water and high-water marks.
     pub fn bounds(&self) -> Bounds {
         self.state.read().bounds()
@@ -177,6 +193,11 @@ impl Partition {
     /// Its segments, oldest first. The last is the active one.
     pub fn segments(&self) -> Vec<SegmentInfo> {
         self.state.read().segments().map(|segment| segment.info()).collect()
+    }
+
+    /// The size of its segments.
+    pub fn bytes(&self) -> u64 {
+        self.state.read().bytes()
     }
 
     /// How many bytes were ever appended to it.

@@ -20,6 +20,9 @@ pub enum ReadError {
     Deleted,
     #[error("the batch at offset {offset} cannot be decoded ({fault}); read from a later offset")]
     Undecodable { offset: Offset, fault: lowwater_record::BatchError },
+    /// No node that holds an outline's records gave them.
+    #[error("{0}")]
+    Elsewhere(String),
     #[error(transparent)]
     Segment(#[from] SegmentError),
 }
@@ -68,6 +71,10 @@ impl Partition {
             let (segment, end) = {
                 let state = self.state.read();
                 state.check_readable(from)?;
+                if state.custody.is_outline {
+                    drop(state);
+                    return Ok(self.read_elsewhere(from, limit)?.0);
+                }
                 (state.segments_from(from).next().cloned(), state.bounds().high.min(limit.until))
             };
             let segment = segment.filter(|_| from < end);
@@ -106,6 +113,10 @@ impl Partition {
                 let state = self.state.read();
                 from = from.max(state.bounds().low);
                 state.check_readable(from)?;
+                if state.custody.is_outline {
+                    drop(state);
+                    return self.find_time_elsewhere(time);
+                }
                 state.segments_from(from).find(|it| it.info().max_timestamp() >= time).cloned()
             };
             let Some(segment) = segment else { return Ok(None) };

@@ -19,8 +19,8 @@ impl PartitionSnapshot {
         let mut ledger = Ledger::default();
         ledger.marks.raise(Cut { offset: low, by: Reason::Trim }, &[]);
         let active = SegmentInfo::empty(low, ledger.config.index_interval_bytes, now);
-        let (sealed, progress, aborted) = Default::default();
-        Self { id, topic_name, sealed, active, ledger, progress, aborted }
+        let (sealed, progress, aborted, custody) = Default::default();
+        Self { id, topic_name, sealed, active, ledger, progress, aborted, custody }
     }
 
     /// The name of its directory.

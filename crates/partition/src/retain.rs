@@ -21,6 +21,7 @@ pub struct Survey {
     pub sealed_until: Offset,
     pub progress: Progress,
     cleanings: lowwater_retention::Cleanings,
+    pub(crate) replacements: u32,
 }
 
 impl Survey {
@@ -74,6 +75,7 @@ impl Partition {
             sealed_until: state.active.info().base_offset(),
             progress: state.progress,
             cleanings: state.ledger.cleanings.clone(),
+            replacements: state.replacements,
         }
     }
 
@@ -104,7 +106,7 @@ impl Partition {
         }
         while let Some(segment) = state.sealed.pop_front_if(|it| it.info().next_offset() <= low) {
             state.sealed_bytes -= segment.info().bytes();
-            state.garbage.push(segment);
+            state.garbage.extend(Some(segment).filter(|_| !state.custody.is_outline));
         }
         state.ledger.epochs.forget_below(low);
         state.aborted.forget_below(low);

@@ -160,10 +160,17 @@ impl Partition {
         limit: ReadLimit,
     ) -> Result<(Run, Vec<Aborted>), ReadError> {
         loop {
-            let version = self.state.read().aborted.version;
+            let (version, replacements) = {
+                let state = self.state.read();
+                if state.custody.is_outline {
+                    drop(state);
+                    return self.read_elsewhere(from, limit);
+                }
+                (state.aborted.version, state.replacements)
+            };
             let run = self.read(from, limit)?;
             let state = self.state.read();
-            if state.aborted.version == version {
+            if (state.aborted.version, state.replacements) == (version, replacements) {
                 let batches = if state.aborted.by_producer.is_empty() {
                     Bytes::new()
                 } else {

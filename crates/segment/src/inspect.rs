@@ -33,6 +33,7 @@ impl SegmentInfo {
             first_appended_at: at,
             last_appended_at: at,
             indexer: Indexer::new(base_offset, index_interval_bytes),
+            is_compacted: false,
         }
     }
 

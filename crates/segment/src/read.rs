@@ -7,6 +7,7 @@ use std::io::ErrorKind;
 
 use bytes::Bytes;
 use lowwater_record::{Batch, BatchHeader, HEADER_BYTES, Offset, Timestamp};
+use serde::{Deserialize, Serialize};
 
 use crate::index::Indexes;
 use crate::{MAX_DECODED_BATCH_BYTES, Segment, SegmentError};
@@ -17,7 +18,7 @@ const SCAN_READ_BYTES: u64 = 8 << 10;
 const SMALL_READ_BYTES: u64 = 32 << 10;
 
 /// Where a read stops. The first batch is always whole, whatever its size.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct ReadLimit {
     /// No batch that starts at or after this offset is read.
     pub until: Offset,
@@ -35,7 +36,7 @@ pub struct Run {
 }
 
 /// A record's offset and timestamp.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TimedOffset {
     pub offset: Offset,
     pub timestamp: Timestamp,

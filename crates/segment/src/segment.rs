@@ -29,6 +29,9 @@ pub struct SegmentInfo {
     /// When the broker appended the newest record.
     pub last_appended_at: Timestamp,
     pub(crate) indexer: Indexer,
+    /// Whether compaction wrote it. Else it is as the commands made it, and so alike on every node.
+    #[serde(default)]
+    pub is_compacted: bool,
 }
 
 impl SegmentInfo {
@@ -81,6 +84,8 @@ pub struct Segment {
     pub(crate) time_index: AppendFile,
     /// Indexes found on disk are checked on first use, so that a start does not read them.
     pub(crate) are_indexes_checked: Mutex<bool>,
+    /// It keeps its info and no bytes, and its files are never touched.
+    is_outline: bool,
 }
 
 impl Segment {
@@ -98,6 +103,7 @@ impl Segment {
             first_appended_at: Timestamp::NONE,
             last_appended_at: Timestamp::NONE,
             indexer: Indexer::new(base_offset, index_interval_bytes),
+            is_compacted: false,
         };
         Self::new(files, dir, info, (generation > 0).then_some(generation))
     }
@@ -105,6 +111,11 @@ impl Segment {
     /// A segment that a snapshot names. Nothing is read until it is needed.
     pub fn load(files: &Arc<OpenFiles>, dir: &Arc<Path>, info: SegmentInfo) -> Self {
         Self::new(files, dir, info, None)
+    }
+
+    /// A segment whose batches other nodes hold. Appending takes only a batch's header.
+    pub fn outline(files: &Arc<OpenFiles>, dir: &Arc<Path>, info: SegmentInfo) -> Self {
+        Self { is_outline: true, ..Self::load(files, dir, info) }
     }
 
     fn new(
@@ -123,6 +134,7 @@ impl Segment {
             time_index: file(FileKind::TimeIndex, info.indexer.time_index.bytes),
             are_indexes_checked: Mutex::new(info.bytes() == 0),
             info: Mutex::new(info),
+            is_outline: false,
         }
     }
 
@@ -135,19 +147,36 @@ impl Segment {
     pub fn append(&self, header: &BatchHeader, batch: Bytes, now: Timestamp) {
         let mut info = self.info.lock();
         debug_assert!(!info.is_sealed && header.base_offset >= info.next_offset());
-        debug_assert_eq!(header.size, batch.len());
+        debug_assert!(self.is_outline || header.size == batch.len());
         if info.bytes() == 0 {
             info.first_appended_at = now;
         }
         info.last_appended_at = now;
-        self.log.append(batch);
+        if !self.is_outline {
+            self.log.append(batch);
+        }
         self.index(info.indexer.add(header));
     }
 
-    /// Dates a rewritten segment like the ones it replaces.
+    /// Dates a compacted segment like the ones it replaces.
     pub fn backdate(&self, appended: RangeInclusive<Timestamp>) {
         let mut info = self.info.lock();
         (info.first_appended_at, info.last_appended_at) = appended.into_inner();
+        info.is_compacted = true;
+    }
+
+    /// Makes a copy that has all the batches of `original` like it in all but its generation.
+    /// False, with nothing changed, if it has other batches.
+    pub fn take_after(&self, original: &SegmentInfo) -> bool {
+        let mut info = self.info.lock();
+        let mut indexer = info.indexer;
+        let last = original.is_sealed.then(|| indexer.index_greatest_timestamp());
+        let is_alike = indexer == original.indexer;
+        if is_alike {
+            self.index(last.unwrap_or_default());
+            *info = SegmentInfo { generation: info.generation, ..*original };
+        }
+        is_alike
     }
 
     /// Ends appending.
@@ -158,6 +187,9 @@ impl Segment {
     }
 
     fn index(&self, entries: NewEntries) {
+        if self.is_outline {
+            return;
+        }
         entries.offset.inspect(|entry| self.offset_index.append_copy(entry));
         entries.time.inspect(|entry| self.time_index.append_copy(entry));
     }

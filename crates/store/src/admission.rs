@@ -103,7 +103,7 @@ impl Shared {
         }
     }
 
-    fn check_writable(&self) -> Result<(), StoreError> {
+    pub(crate) fn check_writable(&self) -> Result<(), StoreError> {
         self.load.write_fault.lock().clone().map_or(Ok(()), Err)
     }
 

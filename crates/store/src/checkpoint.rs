@@ -20,6 +20,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::committer::Committer;
 use crate::recovery::Layout;
+use crate::replica::Notes;
 use crate::store::Shared;
 use crate::{Environment, Shard, ShardId, StoreError, Timeline};
 
@@ -35,6 +36,9 @@ pub(crate) struct Snapshot {
     /// `None` asks the next start for a new one.
     #[serde(default)]
     pub(crate) timeline: Option<Timeline>,
+    /// `Some` on a node of a cluster, whose journal holds the shards' Raft logs.
+    #[serde(default)]
+    pub(crate) notes: Option<Notes>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -43,10 +47,18 @@ pub(crate) struct ShardSnapshot {
     pub(crate) partitions: Vec<PartitionSnapshot>,
 }
 
+impl ShardSnapshot {
+    /// A shard as it is now, and the files of each of its partitions.
+    pub(crate) fn of(shard: &Shard) -> (Self, Vec<Capture>) {
+        let (partitions, files) = shard.partitions.values().map(|it| it.capture()).unzip();
+        (Self { state: shard.clone(), partitions }, files)
+    }
+}
+
 impl Snapshot {
     pub(crate) fn empty(taken_at: Timestamp) -> Self {
         let shards = ShardId::all().map(|_| ShardSnapshot::default()).collect();
-        Self { taken_at, shards, deleted_directories: Vec::new(), timeline: None }
+        Self { taken_at, shards, deleted_directories: Vec::new(), timeline: None, notes: None }
     }
 
     pub(crate) fn write(
@@ -62,6 +74,7 @@ impl Snapshot {
 }
 
 pub(crate) struct Captured {
+    /// Where a start begins to read. In a cluster that may be before what the snapshot covers.
     pub(crate) lsn: Lsn,
     journal_bytes: u64,
     pub(crate) snapshot: Snapshot,
@@ -73,20 +86,23 @@ impl Shared {
     fn capture(&self, committer: &mut Committer) -> Result<Captured, StoreError> {
         committer.sync()?;
         let mut files = Vec::new();
-        let mut capture_shard = |shard: &Shard| {
-            let (partitions, captures): (_, Vec<_>) =
-                shard.partitions.values().map(|partition| partition.capture()).unzip();
+        let mut capture_shard = |shard| {
+            let (snapshot, captures) = ShardSnapshot::of(shard);
             files.extend(captures);
-            ShardSnapshot { state: shard.clone(), partitions }
+            snapshot
         };
+        let shards = self.shards.read();
+        let (notes, logs_begin) = self.logs.lock().capture();
         let snapshot = Snapshot {
             taken_at: self.environment.clock.now(),
-            shards: self.shards.read().iter().map(|(_, shard)| capture_shard(shard)).collect(),
+            shards: shards.iter().map(|(_, shard)| capture_shard(shard)).collect(),
             deleted_directories: self.partitions.deleted_directories(),
             timeline: Some(self.timeline),
+            notes,
         };
         let journal_bytes = self.load.uncheckpointed_bytes.load(Relaxed);
-        Ok(Captured { lsn: committer.journal.next_lsn(), journal_bytes, snapshot, files })
+        let lsn = logs_begin.unwrap_or(committer.journal.next_lsn());
+        Ok(Captured { lsn, journal_bytes, snapshot, files })
     }
 
     fn persist(&self, Captured { lsn, snapshot, files, .. }: &Captured) -> Result<(), StoreError> {
@@ -100,7 +116,7 @@ impl Shared {
         Ok(())
     }
 
-    async fn checkpoint_in_turn<T: Send + 'static>(
+    pub(crate) async fn checkpoint_in_turn<T: Send + 'static>(
         self: &Arc<Self>,
         last_done: &mut u64,
         then: impl FnOnce(&Self, &Captured) -> T + Send + 'static,
@@ -159,6 +175,7 @@ impl Shared {
         let Some((oldest, end, begun)) = self.control(begin).await? else { return Ok(()) };
         let scrub = async {
             begun?;
+            self.give_up_logs_below(end).await;
             self.checkpoint().await?;
             let erase = move |Committer { journal, release, .. }: &mut Committer| {
                 release.overdue = release.overdue.max((journal.first_lsn() < end).then_some(end));

@@ -67,11 +67,13 @@ pub enum Command {
     SetUser { name: Arc<str>, user: Option<Box<StoredUser>> },
     /// Keeps marks from moving by themselves and groups from going idle, or ends that.
     PauseRetention { is_paused: bool },
+    /// In the metadata shard of a cluster: says which nodes there are, and what each is to hold.
+    SetPlacement { encoded: Bytes },
 }
 
 impl Command {
     /// Whether it brings records. Such commands are the first to wait or be refused.
-    pub(crate) fn brings_records(&self) -> bool {
+    pub fn brings_records(&self) -> bool {
         matches!(self, Self::Do(work) | Self::Prepare { work, .. } if !work.appends.is_empty())
     }
 

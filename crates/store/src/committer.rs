@@ -39,7 +39,7 @@ pub(crate) struct Committer {
     /// A bit for each recent group, set if it was shared by several proposers.
     shared_groups: u8,
     waiting: Vec<Submission>,
-    group: Group,
+    pub(crate) group: Group,
     group_ids: Vec<EntryId>,
     /// What `durability=interval` has been promised since the last sync.
     sync_by: Option<Instant>,
@@ -260,25 +260,32 @@ impl Committer {
         }
         let records = self.waiting.iter().find(|submission| submission.brings_records);
         self.oldest_record_at = self.oldest_record_at.or(records.map(|submission| submission.at));
-        let bytes = self.group.bytes();
-        let appended = match self.journal.append(&mut self.group) {
-            Err(error) if error.is_disk_full() && self.shared.drop_ballast() => {
-                self.journal.append(&mut self.group)
-            }
-            appended => appended,
-        };
-        if let Err(error) = appended {
+        if let Err(error) = self.append_group() {
             self.group_ids
                 .iter()
                 .for_each(|id| self.last_entries[usize::from(id.shard)].index -= 1);
-            return Err(self.shared.note_error(error.into()));
+            return Err(error);
         }
-        // Apply numbers each batch in place, which it can do only as its sole owner.
-        self.group.clear();
-        self.owes_closing_mark = true;
-        self.shared.note_journalled(bytes);
         self.shared.meters.group_commands.observe(self.group_ids.len() as f64);
         if must_sync { self.sync() } else { Ok(()) }
+    }
+
+    /// Hands the group to the kernel, and clears it.
+    pub(crate) fn append_group(&mut self) -> Result<(), StoreError> {
+        let group = &mut self.group;
+        let bytes = group.bytes();
+        let appended = match self.journal.append(group) {
+            Err(error) if error.is_disk_full() && self.shared.drop_ballast() => {
+                self.journal.append(group)
+            }
+            appended => appended,
+        };
+        // Apply numbers each batch in place, which it can do only as its sole owner.
+        group.clear();
+        appended.map_err(|error| self.shared.note_error(error.into()))?;
+        self.owes_closing_mark = true;
+        self.shared.note_journalled(bytes);
+        Ok(())
     }
 
     fn apply(&mut self) {

@@ -23,6 +23,9 @@ pub enum StoreError {
     Io(#[source] Cause),
     #[error("the disk cannot keep up with what is being written; try again shortly")]
     Overloaded,
+    /// A cluster lacks a leader, a majority or a holder. A command may yet be carried out.
+    #[error("{0}; try again shortly, and see `lowwater cluster status`")]
+    Unavailable(Arc<str>),
     #[error("the broker is shutting down; try again once it is back")]
     Closed,
     /// A sync failed, so the store has stopped.
@@ -69,6 +72,11 @@ pub enum OpenError {
         path.display()
     )]
     Unreadable { path: PathBuf, what: String, cause: String },
+    #[error(
+        "{} belongs to a node of a cluster; start it with --node-id and --peer-listen, as before",
+        .0.display()
+    )]
+    Clustered(PathBuf),
     #[error(transparent)]
     Journal(#[from] lowwater_journal::OpenError),
     #[error(transparent)]

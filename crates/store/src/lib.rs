@@ -28,6 +28,7 @@ mod plausible;
 mod positions;
 mod queue;
 mod recovery;
+pub mod replica;
 mod retain;
 mod shard;
 mod store;

@@ -127,6 +127,11 @@ impl Memos {
         }
     }
 
+    /// Takes them out of the node's index.
+    pub(crate) fn leave(&self) {
+        self.pages().flat_map(entries).for_each(|(id, _)| self.index.remove(id, self.shard));
+    }
+
     pub(crate) fn get(&self, id: u128) -> Option<Memo> {
         let Place { page: number, position, .. } = self.index.get(id, self.shard)?;
         let page = self.sealed.get(number.wrapping_sub(self.first_page) as usize);

@@ -15,6 +15,7 @@ use lowwater_segment::OpenFiles;
 pub use crate::backup::restore::{Restore, RestoreError, Restored, Until};
 use crate::checkpoint::{ShardSnapshot, Snapshot};
 use crate::recovery::{self, Layout};
+use crate::replica::Logs;
 use crate::work::Prepared;
 use crate::{
     Catalog, Command, OffsetCommit, ProducerEpoch, Shard, ShardId, Shards, StoreError, Timeline,
@@ -52,9 +53,14 @@ impl Image {
         &self.0.shards[0].state.catalog
     }
 
-    /// All partitions.
+    /// Whether it is that of a node of a cluster.
+    pub fn is_clustered(&self) -> bool {
+        self.0.notes.is_some()
+    }
+
+    /// All partitions that have files here.
     pub fn partitions(&self) -> impl Iterator<Item = &PartitionSnapshot> {
-        self.0.shards.iter().flat_map(|shard| &shard.partitions)
+        self.0.shards.iter().flat_map(|shard| &shard.partitions).filter(|it| !it.is_outline())
     }
 
     /// All partitions, to be changed.
@@ -72,6 +78,7 @@ impl Image {
         let (taken_at, deleted) = (self.0.taken_at, self.0.deleted_directories.clone());
         let (timeline, manager) = (self.0.timeline, manager(scratch, dir));
         Ok(Replay {
+            logs: Logs::new(self.0.notes.clone()),
             shards: recovery::load(self.0, &manager)?,
             manager,
             taken_at,
@@ -157,6 +164,7 @@ impl Image {
 /// A replay that changes no real file.
 pub struct Replay {
     shards: Shards,
+    logs: Logs,
     manager: PartitionManager,
     taken_at: Timestamp,
     deleted: Vec<String>,
@@ -166,7 +174,7 @@ pub struct Replay {
 impl Replay {
     /// Applies the next entry.
     pub fn apply(&mut self, entry: &Entry) -> Result<(), String> {
-        recovery::replay(&mut self.shards, &self.manager, entry)
+        recovery::replay(&mut self.shards, &mut self.logs, &self.manager, entry)
     }
 
     /// The state that a checkpoint would capture now.
@@ -179,7 +187,13 @@ impl Replay {
         let taken_at = self.shards.0.iter().map(|it| it.clock).fold(self.taken_at, Timestamp::max);
         let shards = self.shards.0.into_iter().map(capture).collect();
         let (deleted_directories, timeline) = (Vec::new(), self.timeline);
-        let mut image = Image(Snapshot { taken_at, shards, deleted_directories, timeline });
+        let mut image = Image(Snapshot {
+            taken_at,
+            shards,
+            deleted_directories,
+            timeline,
+            notes: self.logs.capture().0,
+        });
         let mut deleted = BTreeSet::from_iter(self.deleted);
         deleted.extend(self.manager.deleted_directories());
         image.partitions().for_each(|reused| _ = deleted.remove(&reused.directory_name()));

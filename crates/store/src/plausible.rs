@@ -6,7 +6,7 @@ use lowwater_journal::EntryId;
 use crate::checkpoint::{ShardSnapshot, Snapshot};
 use crate::{Command, ShardId};
 
-fn check_count(count: u64) -> Result<(), String> {
+pub(crate) fn check_count(count: u64) -> Result<(), String> {
     i64::try_from(count).map(drop).map_err(|_| format!("no shard counts as far as {count}"))
 }
 
@@ -17,25 +17,35 @@ fn check_name(name: &str) -> Result<(), String> {
     Ok(())
 }
 
+pub(crate) fn check_shard(
+    ShardSnapshot { state, partitions }: &ShardSnapshot,
+) -> Result<(), String> {
+    check_count(state.term.max(state.applied_index))?;
+    state.applied().map_or(Ok(()), |it| check_count(it.term.max(it.index)))?;
+    for partition in partitions {
+        let (name, index) = (&partition.topic_name, partition.id.index);
+        check_name(name)?;
+        if !partition.is_possible() {
+            return Err(format!("partition {index} of {name:?} has impossible sizes"));
+        }
+    }
+    Ok(())
+}
+
 pub(crate) fn check_snapshot(snapshot: &Snapshot) -> Result<(), String> {
     if snapshot.shards.len() != ShardId::all().count() {
         return Err(format!("it has {} shards", snapshot.shards.len()));
     }
-    for ShardSnapshot { state, partitions } in &snapshot.shards {
-        check_count(state.term.max(state.applied_index))?;
-        for partition in partitions {
-            let (name, index) = (&partition.topic_name, partition.id.index);
-            check_name(name)?;
-            if !partition.is_possible() {
-                return Err(format!("partition {index} of {name:?} has impossible sizes"));
-            }
-        }
-    }
+    snapshot.shards.iter().try_for_each(check_shard)?;
     snapshot.deleted_directories.iter().try_for_each(|name| check_name(name))
 }
 
 pub(crate) fn check_entry(id: EntryId, command: &Command) -> Result<(), String> {
     check_count(id.term)?;
+    check_command(command)
+}
+
+pub(crate) fn check_command(command: &Command) -> Result<(), String> {
     if let Command::Configure { name, .. } = command { check_name(name) } else { Ok(()) }
 }
 

@@ -18,6 +18,7 @@ use lowwater_segment::OpenFiles;
 use crate::admission::Sizing;
 use crate::backup::clear_pins;
 use crate::checkpoint::{ShardSnapshot, Snapshot};
+use crate::replica::Logs;
 use crate::{
     Environment, OpenError, Options, Shard, ShardId, Shards, StoreError, Timeline, payload,
     plausible,
@@ -45,6 +46,7 @@ pub(crate) struct Recovered {
     pub(crate) journal: Journal,
     pub(crate) shards: Shards,
     pub(crate) partitions: PartitionManager,
+    pub(crate) logs: Logs,
     pub(crate) timeline: Timeline,
     pub(crate) snapshot_lsn: Lsn,
     pub(crate) replayed_bytes: u64,
@@ -106,6 +108,24 @@ pub(crate) fn load(snapshot: Snapshot, manager: &PartitionManager) -> Result<Sha
 
 pub(crate) fn replay(
     shards: &mut Shards,
+    logs: &mut Logs,
+    manager: &PartitionManager,
+    entry: &Entry,
+) -> Result<(), String> {
+    if logs.are_kept() {
+        logs.replay(shards, manager, entry)?;
+    } else {
+        replay_command(shards, manager, entry)?;
+    }
+    if manager.unwritten_bytes() >= REPLAY_STEP_BYTES {
+        // What cannot be written stays in memory, readable, and is tried again once we run.
+        _ = manager.write_out();
+    }
+    Ok(())
+}
+
+pub(crate) fn replay_command(
+    shards: &mut Shards,
     manager: &PartitionManager,
     entry: &Entry,
 ) -> Result<(), String> {
@@ -117,10 +137,6 @@ pub(crate) fn replay(
     plausible::check_entry(entry.id, &command)?;
     // A refusal was the answer the first time too.
     _ = shards.apply(entry.id, at, command, manager);
-    if manager.unwritten_bytes() >= REPLAY_STEP_BYTES {
-        // What cannot be written stays in memory, readable, and is tried again once we run.
-        _ = manager.write_out();
-    }
     Ok(())
 }
 
@@ -128,6 +144,7 @@ pub(crate) fn recover(
     env: &Environment,
     dir: &Path,
     options: Options,
+    may_be_clustered: bool,
 ) -> Result<Recovered, OpenError> {
     let (disk, layout) = (&*env.disk, Layout::new(dir));
     create_dir_durably(disk, dir).map_err(OpenError::io("create", dir))?;
@@ -162,6 +179,11 @@ pub(crate) fn recover(
         }
     };
 
+    if snapshot.notes.is_some() && !may_be_clustered {
+        return Err(OpenError::Clustered(dir.to_owned()));
+    }
+    let mut logs = Logs::new(snapshot.notes.clone());
+
     // Segments are cut back only once the journal is known to be whole, since it may be the
     // tails that someone has to rescue records from.
     let files = OpenFiles::new(env.disk.clone(), MAX_OPEN_FILES);
@@ -181,7 +203,7 @@ pub(crate) fn recover(
         |entry| {
             load_once().into_iter().for_each(|loaded| shards = loaded);
             if let Ok(loaded) = &mut shards
-                && let Err(cause) = replay(loaded, &partitions, &entry)
+                && let Err(cause) = replay(loaded, &mut logs, &partitions, &entry)
             {
                 let what = format!("entry {}", entry.lsn.0);
                 shards = Err(OpenError::Unreadable { path: layout.journal.clone(), what, cause });
@@ -189,6 +211,7 @@ pub(crate) fn recover(
         },
     )?;
     let shards = load_once().unwrap_or(shards)?;
+    logs.fit_to(&shards);
     clear_pins(disk, &layout.pins);
 
     for dir in partitions.unknown_directories().map_err(StoreError::from)? {
@@ -209,6 +232,7 @@ pub(crate) fn recover(
         journal,
         shards,
         partitions,
+        logs,
         timeline,
         snapshot_lsn: lsn,
         replayed_bytes: recovery.bytes,

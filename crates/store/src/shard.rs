@@ -3,7 +3,7 @@
 //! Apply decides from this shard's state and the command alone. It does no I/O and cannot fail.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::Index;
+use std::ops::{Index, IndexMut};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -18,6 +18,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::memos::Memos;
 use crate::pause::Pause;
+use crate::replica::Replication;
 use crate::work::Prepared;
 use crate::{Applied, Catalog, Command, KnownKeys, Memo, Outcome, Transactor, WorkId};
 
@@ -58,7 +59,7 @@ pub struct Shard {
     downtime: Duration,
     pub(crate) catalog: Catalog,
     #[serde(default)]
-    users: BTreeMap<Arc<str>, StoredUser>,
+    pub(crate) users: BTreeMap<Arc<str>, StoredUser>,
     pub(crate) offsets: OffsetStore,
     pub(crate) prepared: BTreeMap<WorkId, Prepared>,
     decided: BTreeSet<WorkId>,
@@ -69,12 +70,22 @@ pub struct Shard {
     pub(crate) memos: Memos,
     #[serde(default)]
     pub(crate) pause: Pause,
+    #[serde(default)]
+    pub(crate) replication: Replication,
+    /// Whether other nodes hold its records. No command decides this.
+    #[serde(default)]
+    pub(crate) is_outline: bool,
     /// A snapshot stores these beside the shard, as it must sync their files first.
     #[serde(skip)]
     pub(crate) partitions: BTreeMap<PartitionId, Arc<Partition>>,
 }
 
 impl Shard {
+    /// Its partitions.
+    pub fn partitions(&self) -> impl Iterator<Item = &Arc<Partition>> {
+        self.partitions.values()
+    }
+
     /// The groups' positions in this shard's partitions.
     pub fn offsets(&self) -> &OffsetStore {
         &self.offsets
@@ -122,6 +133,25 @@ impl Shard {
 
     pub(crate) fn now(&self) -> Moment {
         Moment { at: self.clock, downtime: self.downtime }
+    }
+
+    /// Applies the next command, which came under `term` at the time `at`.
+    pub(crate) fn apply_next(
+        &mut self,
+        term: u64,
+        at: Timestamp,
+        command: Command,
+        manager: &PartitionManager,
+    ) -> Outcome {
+        (self.term, self.applied_index) = (term, self.applied_index + 1);
+        self.clock = self.clock.max(at);
+        // Until `Resume` has been applied, downtime would count as time that has run. In a cluster
+        // a plain append may come before it.
+        let is_plain = matches!(&command, Command::Do(work) if work.memo.is_none());
+        if !(matches!(command, Command::Resume { .. }) || is_plain && self.is_replicated()) {
+            self.memos.expire(self.now());
+        }
+        self.apply(command, manager)
     }
 
     fn apply(&mut self, command: Command, manager: &PartitionManager) -> Outcome {
@@ -175,6 +205,7 @@ impl Shard {
             Command::SetUser { name, user: Some(user) } => _ = self.users.insert(name, *user),
             Command::SetUser { name, user: None } => _ = self.users.remove(&name),
             Command::PauseRetention { is_paused } => self.pause_retention(is_paused),
+            Command::SetPlacement { encoded } => self.replication.placement = encoded,
         }
         Ok(Applied::default())
     }
@@ -189,7 +220,11 @@ impl Shard {
         if let Some(partition) = self.partitions.get(&id) {
             return partition.configure(config.clone());
         }
-        self.partitions.insert(id, manager.create(id, name.clone(), config.clone()));
+        let create = match self.is_outline {
+            true => PartitionManager::create_outline,
+            false => PartitionManager::create,
+        };
+        self.partitions.insert(id, create(manager, id, name.clone(), config.clone()));
         self.enrol_subscribers(id);
     }
 
@@ -223,6 +258,11 @@ impl Shards {
         self[ShardId::METADATA].memos.index.clone()
     }
 
+    /// The shard that has a partition.
+    pub fn shard_of(&self, partition: PartitionId) -> Option<ShardId> {
+        self.iter().find(|(_, shard)| shard.partitions.contains_key(&partition)).map(|(id, _)| id)
+    }
+
     /// How many partitions the node has.
     pub fn partition_count(&self) -> usize {
         self.0.iter().map(|shard| shard.partitions.len()).sum()
@@ -235,14 +275,7 @@ impl Shards {
         command: Command,
         manager: &PartitionManager,
     ) -> Outcome {
-        let shard = &mut self.0[usize::from(id.shard)];
-        (shard.term, shard.applied_index) = (id.term, id.index);
-        shard.clock = shard.clock.max(at);
-        // Until `Resume` has been applied, downtime would count as time that has run.
-        if !matches!(command, Command::Resume { .. }) {
-            shard.memos.expire(shard.now());
-        }
-        shard.apply(command, manager)
+        self.0[usize::from(id.shard)].apply_next(id.term, at, command, manager)
     }
 }
 
@@ -251,5 +284,11 @@ impl Index<ShardId> for Shards {
 
     fn index(&self, id: ShardId) -> &Shard {
         &self.0[usize::from(id.0)]
+    }
+}
+
+impl IndexMut<ShardId> for Shards {
+    fn index_mut(&mut self, id: ShardId) -> &mut Shard {
+        &mut self.0[usize::from(id.0)]
     }
 }

@@ -20,6 +20,7 @@ use crate::committer::Committer;
 use crate::payload::Payload;
 use crate::queue::{Job, Queue, Submission};
 use crate::recovery::{Layout, recover};
+use crate::replica::Logs;
 use crate::{
     BackupError, Base, Command, Environment, JournalHold, KnownKeys, Meters, OpenError, Outcome,
     Proposal, ShardId, Shards, StoreError, Timeline,
@@ -47,6 +48,8 @@ pub(crate) struct Shared {
     /// Written by the committer alone.
     pub(crate) shards: RwLock<Shards>,
     pub(crate) partitions: PartitionManager,
+    /// Locked after `shards`. Empty on one node.
+    pub(crate) logs: Mutex<Logs>,
     pub(crate) queue: Queue,
     pub(crate) load: Load,
     pub(crate) meters: Meters,
@@ -95,7 +98,7 @@ impl Shared {
         is_first
     }
 
-    fn why_unanswered(&self) -> StoreError {
+    pub(crate) fn why_unanswered(&self) -> StoreError {
         self.end.get().cloned().unwrap_or(StoreError::Closed)
     }
 
@@ -144,7 +147,7 @@ struct Workers {
 
 /// An open data directory.
 pub struct Store {
-    shared: Arc<Shared>,
+    pub(crate) shared: Arc<Shared>,
     workers: Mutex<Option<Workers>>,
     random: Mutex<fastrand::Rng>,
     known_keys: Arc<KnownKeys>,
@@ -157,8 +160,22 @@ impl Store {
         dir: &Path,
         options: Options,
     ) -> Result<Self, OpenError> {
+        let (store, last_alive_at) = Self::start(environment, dir, options, false).await?;
+        let downtime = store.now().since(last_alive_at);
+        store.broadcast(|| Command::Resume { downtime }).await?;
+        Ok(store)
+    }
+
+    /// Recovers a directory and starts the tasks. Also says when the node last ran.
+    pub(crate) async fn start(
+        environment: Environment,
+        dir: &Path,
+        options: Options,
+        may_be_clustered: bool,
+    ) -> Result<(Self, Timestamp), OpenError> {
         let (env, path) = (environment.clone(), dir.to_owned());
-        let recovered = environment.blocking(move || recover(&env, &path, options)).await?;
+        let recover = move || recover(&env, &path, options, may_be_clustered);
+        let recovered = environment.blocking(recover).await?;
         let random = Mutex::new(fastrand::Rng::with_seed(environment.seed).fork());
         let known_keys = recovered.shards.known_keys();
         let shared = Arc::new(Shared {
@@ -169,6 +186,7 @@ impl Store {
             holds: Mutex::default(),
             shards: RwLock::new(recovered.shards),
             partitions: recovered.partitions,
+            logs: Mutex::new(recovered.logs),
             queue: Queue::default(),
             load: Load { uncheckpointed_bytes: recovered.replayed_bytes.into(), ..Load::default() },
             meters: Meters::default(),
@@ -202,9 +220,7 @@ impl Store {
             ],
         };
         let store = Self { shared, workers: Mutex::new(Some(workers)), random, known_keys };
-        let downtime = store.now().since(recovered.last_alive_at);
-        store.broadcast(|| Command::Resume { downtime }).await?;
-        Ok(store)
+        Ok((store, recovered.last_alive_at))
     }
 
     /// The disk, clock and threads that it runs on.

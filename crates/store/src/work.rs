@@ -27,6 +27,9 @@ pub struct Work {
     /// Where a producer may append until the work is finished, which writes a marker there.
     pub enlists: Vec<(PartitionId, ProducerEpoch)>,
     pub memo: Option<Memo>,
+    /// Keeps other nodes' appends waiting while it is prepared, as an expectation does.
+    #[serde(default)]
+    pub is_exclusive: bool,
 }
 
 /// Batches for one partition, not yet numbered.
@@ -135,6 +138,11 @@ impl Shard {
             partition.bounds().high,
             self.stall_clock(self.clock),
         );
+    }
+
+    /// Whether prepared work counts on the high-water marks staying where they are.
+    pub(crate) fn is_held_still(&self) -> bool {
+        self.prepared.values().any(|it| it.work.is_exclusive || !it.work.expects.is_empty())
     }
 
     /// The commits of work that is prepared and not finished.

@@ -67,48 +67,60 @@ pub(super) struct Directory {
     pub(super) by_token: HashMap<TokenHash, Arc<Account>>,
 }
 
+impl Directory {
+    fn insert(&mut self, token_hash: TokenHash, account: Account) {
+        let account = Arc::new(account);
+        self.by_name.insert(account.name.clone(), account.clone());
+        self.by_token.insert(token_hash, account);
+    }
+
+    fn revoke(&mut self, account: &Arc<Account>) {
+        self.by_name.remove(&account.name);
+        self.by_token.retain(|_, other| !Arc::ptr_eq(other, account));
+        account.revocation.raise();
+    }
+}
+
 pub(crate) struct Accounts {
     pub(super) directory: RwLock<Directory>,
     /// May do nothing.
     pub(super) nobody: Arc<Account>,
     pub(super) decoy_seed: Salt,
-    /// Changes to users take turns.
-    pub(super) turn: tokio::sync::Mutex<()>,
 }
 
 impl Accounts {
-    pub(crate) fn new(admin: Option<&AdminSecret>, users: &BTreeMap<Arc<str>, StoredUser>) -> Self {
+    pub(crate) fn new(admin: Option<&AdminSecret>) -> Self {
         let nobody = Arc::new(Account::default());
         nobody.revocation.raise();
-        let (directory, turn) = Default::default();
-        let accounts = Self { directory, nobody, decoy_seed: Salt::generate(), turn };
-        users.iter().for_each(|(name, user)| accounts.add(name.clone(), user.clone()));
+        let directory = RwLock::default();
+        let accounts = Self { directory, nobody, decoy_seed: Salt::generate() };
+
         if let Some(AdminSecret { token_hash, credential }) = admin.cloned() {
             let (name, grants) = (ADMIN.into(), vec![Grant::everything()]);
             let admin = Account { name, is_admin: true, grants, credential, ..Account::default() };
-            accounts.insert(token_hash, admin);
+            accounts.directory.write().insert(token_hash, admin);
         }
         accounts
     }
 
-    pub(super) fn add(&self, name: Arc<str>, user: StoredUser) {
-        self.insert(user.credential.token_hash, Account::new(name, user));
-    }
-
-    fn insert(&self, token_hash: TokenHash, account: Account) {
-        let (mut directory, account) = (self.directory.write(), Arc::new(account));
-        directory.by_name.insert(account.name.clone(), account.clone());
-        directory.by_token.insert(token_hash, account);
+    /// Makes the account of one name, or of all, agree with what is stored.
+    pub(crate) fn follow(&self, users: &BTreeMap<Arc<str>, StoredUser>, name: Option<&Arc<str>>) {
+        let mut directory = self.directory.write();
+        let all = || directory.by_name.keys().chain(users.keys()).cloned().collect();
+        for name in name.map_or_else(all, |name| vec![name.clone()]) {
+            let (stored, account) = (users.get(&name), directory.by_name.get(&name).cloned());
+            let by_token = stored.and_then(|it| directory.by_token.get(&it.credential.token_hash));
+            if &*name == ADMIN || by_token.is_some() {
+                continue;
+            }
+            account.inspect(|account| directory.revoke(account));
+            if let Some(user) = stored {
+                directory.insert(user.credential.token_hash, Account::new(name, user.clone()));
+            }
+        }
     }
 
     pub(super) fn named(&self, name: &str) -> Option<Arc<Account>> {
         self.directory.read().by_name.get(name).cloned()
-    }
-
-    pub(super) fn revoke(&self, account: &Arc<Account>) {
-        let mut directory = self.directory.write();
-        directory.by_name.remove(&account.name);
-        directory.by_token.retain(|_, other| !Arc::ptr_eq(other, account));
-        account.revocation.raise();
     }
 }

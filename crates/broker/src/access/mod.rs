@@ -70,7 +70,7 @@ impl Account {
 
 impl Broker {
     pub(crate) fn unrestricted(&self) -> Self {
-        Self(self.0.clone(), None)
+        Self(self.0.clone(), None, self.2.clone())
     }
 
     /// Whether the user has `right` on a name. `None` asks for any right, which lets it be seen.

@@ -34,12 +34,16 @@ impl Broker {
 
     fn acting_as(&self, account: Option<Arc<Account>>) -> Result<Broker, Error> {
         let account = account.filter(|it| !it.revocation.is_raised());
-        Ok(Self(self.0.clone(), Some(account.ok_or(Error::Unauthenticated)?)))
+        Ok(Self(self.0.clone(), Some(account.ok_or(Error::Unauthenticated)?), self.2.clone()))
     }
 
     /// A handle for a client that has not signed in. With authentication on, it may do nothing.
     pub fn anonymous(&self) -> Broker {
-        Self(self.0.clone(), self.requires_sign_in().then(|| self.0.accounts.nobody.clone()))
+        Self(
+            self.0.clone(),
+            self.requires_sign_in().then(|| self.0.accounts.nobody.clone()),
+            self.2.clone(),
+        )
     }
 
     /// A handle that acts as the token's user.

@@ -37,7 +37,7 @@ impl Broker {
         let (broker, name) = (self.clone(), Arc::<str>::from(name));
         Environment::uninterrupted(async move {
             let accounts = &broker.0.accounts;
-            let _turn = accounts.turn.lock().await;
+            let _turn = broker.office().users_turn.lock().await;
             if accounts.named(&name).is_some() {
                 return Err(Error::UserExists { user: name });
             }
@@ -50,9 +50,9 @@ impl Broker {
             };
             let (credential, token) = broker.store().environment().blocking(derive).await;
             let user = StoredUser { grants, credential };
-            broker.store_user(&name, Some(user.clone())).await?;
+            broker.store_user(&name, Some(user)).await?;
             tracing::info!(user = &*name, "created a user");
-            accounts.add(name, user);
+
             Ok(token)
         })
         .await
@@ -68,10 +68,10 @@ impl Broker {
         }
         let (broker, name) = (self.clone(), name.to_owned());
         Environment::uninterrupted(async move {
-            let _turn = broker.0.accounts.turn.lock().await;
+            let _turn = broker.office().users_turn.lock().await;
             let account = broker.account(&name)?;
             broker.store_user(&account.name, None).await?;
-            broker.0.accounts.revoke(&account);
+
             tracing::info!(user = name, "deleted a user");
             Ok(())
         })
@@ -80,7 +80,9 @@ impl Broker {
 
     async fn store_user(&self, name: &Arc<str>, user: Option<StoredUser>) -> Result<(), Error> {
         let command = Command::SetUser { name: name.clone(), user: user.map(Box::new) };
-        _ = self.store().propose(ShardId::METADATA, command).await?;
+        _ = self.propose(ShardId::METADATA, command).await?;
+        self.0.accounts.follow(self.store().shards().users(), Some(name));
+        self.announce().await;
         Ok(())
     }
 

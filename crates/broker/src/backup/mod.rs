@@ -19,6 +19,7 @@ impl Broker {
     /// Takes a checkpoint, and keeps its files readable for as long as the base lives.
     pub async fn pin_base(&self) -> Result<Base, Error> {
         self.authorize_admin()?;
+        self.check_alone("a backup")?;
         Ok(self.store().pin_base().await?)
     }
 
@@ -29,7 +30,13 @@ impl Broker {
     /// go is also kept while no hold is alive: before the first, between two, and across a restart.
     pub async fn hold_journal(&self, from: u64, cap_bytes: u64) -> Result<JournalHold, Error> {
         self.authorize_admin()?;
+        self.check_alone("an archive")?;
         Ok(self.store().hold_journal(from, cap_bytes).await?)
+    }
+
+    fn check_alone(&self, what: &str) -> Result<(), Error> {
+        let fault = || format!("{what} needs all records in one journal, which a cluster has not");
+        self.cluster().map_or(Ok(()), |_| Err(Error::InvalidRequest(fault())))
     }
 
     /// Where an archiver reports how it is doing.

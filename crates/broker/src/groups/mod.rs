@@ -16,7 +16,9 @@ pub use poll::{Delivery, Gap, Poll};
 pub(crate) use workers::Workers;
 
 use crate::transactions::Shares;
-use crate::{Backlog, Broker, Error, Isolation, Membership, Resource, Right, Start, Topic, names};
+use crate::{
+    Backlog, Broker, Error, Isolation, Membership, Resource, Right, Scope, Start, Topic, names,
+};
 
 /// Kafka's limit on the note that a client keeps with an offset.
 pub(crate) const MAX_METADATA_BYTES: usize = 4096;
@@ -117,6 +119,7 @@ impl Broker {
                 continue;
             }
             self.check_room_for_groups([group])?;
+            self.catch_up(Scope::Topic(name)).await?;
             // Every shard hears of it, since any may be given a partition later.
             let mut starts = BTreeMap::from_iter(ShardId::all().map(|shard| (shard, Vec::new())));
             for (index, partition) in (0..).zip(&topic.partitions) {
@@ -133,7 +136,7 @@ impl Broker {
                 )
             }));
         }
-        if !self.store().propose_all(proposals).await?.is_empty() {
+        if !self.propose_all(proposals).await?.is_empty() {
             self.wake_workers(group);
         }
         Ok(())
@@ -211,7 +214,7 @@ impl Broker {
             return Err(Error::GroupNotFound { group, topic: Some(topic.name().clone()) });
         }
         let topic = Some(topic.id());
-        self.store().broadcast(|| Command::DropGroup { group: group.clone(), topic }).await?;
+        self.broadcast(|| Command::DropGroup { group: group.clone(), topic }).await?;
         self.wake_workers(&group);
         self.forget_workers_of_deleted_groups();
         Ok(())

@@ -80,21 +80,21 @@ impl Drop for AckUnderWay {
 
 impl Broker {
     pub(super) fn workers(&self, group: &str) -> Arc<Workers> {
-        self.0.workers.get(group).map(|it| it.clone()).unwrap_or_else(|| {
+        self.office().workers.get(group).map(|it| it.clone()).unwrap_or_else(|| {
             let (leases, turn, watchers, polls_under_way) = Default::default();
             let new = Workers { group: group.into(), leases, turn, watchers, polls_under_way };
-            self.0.workers.entry(new.group.clone()).or_insert_with(|| Arc::new(new)).clone()
+            self.office().workers.entry(new.group.clone()).or_insert_with(|| Arc::new(new)).clone()
         })
     }
 
     /// Has waiting polls look again, since the group's positions have changed.
     pub(crate) fn wake_workers(&self, group: &str) {
-        self.0.workers.get(group).inspect(|workers| workers.watchers.wake());
+        self.office().workers.get(group).inspect(|workers| workers.watchers.wake());
     }
 
     /// Whether a poll is under way or a lease is live. A lease is only granted during a poll.
     pub(crate) fn has_workers(&self, group: &str) -> bool {
-        let workers = self.0.workers.get(group).map(|it| it.clone());
+        let workers = self.office().workers.get(group).map(|it| it.clone());
         workers.is_some_and(|it| {
             it.polls_under_way.load(SeqCst) > 0 || !self.leases(&it).live.is_empty()
         })
@@ -102,16 +102,16 @@ impl Broker {
 
     /// Tells of new partitions. A poll does not watch leased ones, so it may hear in no other way.
     pub(crate) fn wake_all_workers(&self) {
-        self.0.workers.iter().for_each(|workers| workers.watchers.wake());
+        self.office().workers.iter().for_each(|workers| workers.watchers.wake());
     }
 
     /// Drops what is kept in memory of groups that no longer exist.
     pub(crate) fn forget_workers_of_deleted_groups(&self) {
         self.let_spent_groups_lapse();
-        let groups = Vec::from_iter(self.0.workers.iter().map(|entry| entry.key().clone()));
+        let groups = Vec::from_iter(self.office().workers.iter().map(|entry| entry.key().clone()));
         for group in groups.iter().filter(|group| self.unrestricted().group(group).is_err()) {
             self.wake_workers(group);
-            self.0.workers.remove_if(group, |_, workers| Arc::strong_count(workers) == 1);
+            self.office().workers.remove_if(group, |_, workers| Arc::strong_count(workers) == 1);
         }
     }
 
@@ -130,7 +130,7 @@ impl Broker {
 
     fn workers_with_leases(&self, group: &str) -> Result<Arc<Workers>, Error> {
         self.authorize_group(Right::Read, group)?;
-        self.0.workers.get(group).map(|it| it.clone()).ok_or(Error::LeaseLost)
+        self.office().workers.get(group).map(|it| it.clone()).ok_or(Error::LeaseLost)
     }
 
     /// A receipt is no proof of a right: it may have come from another user.

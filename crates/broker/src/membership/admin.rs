@@ -40,7 +40,7 @@ impl Broker {
     /// The groups that [`Self::membership`] knows.
     pub fn group_names(&self) -> BTreeSet<Arc<str>> {
         let mut names: BTreeSet<_> =
-            self.0.memberships.live.iter().map(|live| live.key().clone()).collect();
+            self.office().memberships.live.iter().map(|live| live.key().clone()).collect();
         let shards = self.store().shards();
         names.extend(shards.iter().flat_map(|(_, shard)| shard.offsets().groups()).cloned());
         names.retain(|name| self.may(None, Resource::Group, name));
@@ -60,7 +60,7 @@ impl Broker {
         // This counts a group once for each of its shards, which is quick and mostly enough.
         let stored: usize =
             self.store().shards().iter().map(|(_, it)| it.offsets().groups().count()).sum();
-        let at_most = stored + self.0.memberships.live.len();
+        let at_most = stored + self.office().memberships.live.len();
         if at_most + new > limit && self.unrestricted().group_names().len() + new > limit {
             return Err(Error::TooManyGroups { limit });
         }
@@ -87,7 +87,7 @@ impl Broker {
 
     /// Forgets a group's offsets and its roster, unless it has members.
     pub(crate) async fn forget_group(&self, group: &str) -> Result<(), Error> {
-        let turn = self.0.memberships.turns.alone(group).await;
+        let turn = self.office().memberships.turns.alone(group).await;
         if self.has_members(group) {
             return Err(Error::GroupInUse { group: group.into() });
         }
@@ -95,7 +95,7 @@ impl Broker {
     }
 
     async fn drop_group(&self, group: &str, turn: &Turn) -> Result<(), StoreError> {
-        self.store().broadcast(|| Command::DropGroup { group: group.into(), topic: None }).await?;
+        self.broadcast(|| Command::DropGroup { group: group.into(), topic: None }).await?;
         self.retire(group, turn);
         self.wake_workers(group);
         self.forget_workers_of_deleted_groups();
@@ -133,7 +133,7 @@ impl Broker {
             let partitions = Vec::from_iter(doomed);
             let drop =
                 || Command::DropOffsets { group: group.into(), partitions: partitions.clone() };
-            self.store().broadcast(drop).await.map_err(|_| UNAVAILABLE)?;
+            self.broadcast(drop).await.map_err(|_| UNAVAILABLE)?;
             self.wake_workers(group);
             self.forget_workers_of_deleted_groups();
         }

@@ -74,7 +74,7 @@ impl Broker {
             if proposals.is_empty() {
                 return Ok(Vec::new());
             }
-            let queued = self.store().submit(proposals).await.map_err(|_| UNAVAILABLE)?;
+            let queued = self.submit(proposals).await.map_err(|_| UNAVAILABLE)?;
             drop(turn);
             queued.await.map_err(|_| UNAVAILABLE)
         };
@@ -95,7 +95,7 @@ impl Broker {
 
     async fn admit_commit(&self, group: &str, caller: Caller<'_>) -> Result<Turn, MembershipError> {
         self.check_group(Right::Read, group)?;
-        let turn = self.0.memberships.turns.shared(group).await;
+        let turn = self.office().memberships.turns.shared(group).await;
         match self.live(group) {
             Some(live) => live.with(|group| group.admit_commit(caller, now()))?,
             None => self.admit_to_empty_group(group, caller)?,
@@ -154,7 +154,7 @@ impl Broker {
         caller: Caller<'_>,
     ) -> Result<Turn, MembershipError> {
         self.check_group(Right::Read, group)?;
-        let turn = self.0.memberships.turns.shared(group).await;
+        let turn = self.office().memberships.turns.shared(group).await;
         match self.live(group) {
             Some(live) => live.with(|group| group.admit_transactional_commit(caller))?,
             None => self.admit_to_empty_group(group, caller)?,

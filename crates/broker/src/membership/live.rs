@@ -74,7 +74,7 @@ impl Live {
 
 impl Broker {
     pub(super) fn live(&self, group: &str) -> Option<Arc<Live>> {
-        self.0.memberships.live.get(group).map(|live| live.clone())
+        self.office().memberships.live.get(group).map(|live| live.clone())
     }
 
     pub(super) fn saved_roster(&self, group: &str) -> Option<Arc<Roster>> {
@@ -91,7 +91,7 @@ impl Broker {
                 waiters: Mutex::default(),
                 changed: Notify::new(),
             });
-            self.0.memberships.live.insert(live.name.clone(), live.clone());
+            self.office().memberships.live.insert(live.name.clone(), live.clone());
             tokio::spawn(self.unrestricted().drive(live.clone()));
             live
         })
@@ -99,7 +99,7 @@ impl Broker {
 
     /// Takes a group out of memory, and so ends its task. The turn must be held alone.
     pub(super) fn retire(&self, group: &str, _turn: &Turn) {
-        self.0.memberships.live.remove(group).inspect(|(_, live)| live.changed.notify_one());
+        self.office().memberships.live.remove(group).inspect(|(_, live)| live.changed.notify_one());
     }
 
     /// Brings back the groups that had members, with fresh sessions.
@@ -126,14 +126,14 @@ impl Broker {
 
     async fn enliven_all(&self, groups: Vec<Arc<str>>) {
         for group in groups {
-            self.enliven(&group, &self.0.memberships.turns.alone(&group).await);
+            self.enliven(&group, &self.office().memberships.turns.alone(&group).await);
         }
     }
 
     async fn drive(self, live: Arc<Live>) {
         let mut lapses_at = None;
         while !self.is_stopping() {
-            let turn = self.0.memberships.turns.alone(&live.name).await;
+            let turn = self.office().memberships.turns.alone(&live.name).await;
             if !self.live(&live.name).is_some_and(|current| Arc::ptr_eq(&current, &live)) {
                 return;
             }
@@ -152,7 +152,7 @@ impl Broker {
                     return self.retire(&live.name, &turn);
                 } else if lapses_at <= Instant::now() {
                     // If this fails, the next start does it again.
-                    _ = self.store().propose_all(set_roster(&live.name, None)).await;
+                    _ = self.propose_all(set_roster(&live.name, None)).await;
                     return self.retire(&live.name, &turn);
                 }
             }
@@ -160,7 +160,7 @@ impl Broker {
             let wake_at = deadline.map(Instant::from_std).or(lapses_at);
             tokio::select! {
                 biased;
-                () = self.0.stop.raised() => {}
+                () = self.office().stop.raised() => {}
                 () = live.changed.notified() => {}
                 () = sleep_until(wake_at.unwrap_or_else(Instant::now)), if wake_at.is_some() => {}
             }
@@ -168,9 +168,11 @@ impl Broker {
     }
 
     async fn save(&self, live: &Live, Save { id, roster }: Save, turn: Turn) {
-        let queued = self.store().submit(set_roster(&live.name, Some(roster))).await;
+        let queued = self.submit(set_roster(&live.name, Some(roster))).await;
+        // Whoever is given a partition next must find the commits that were let in before.
+        let commits = self.queued_so_far();
         drop(turn);
-        let outcome = async { queued?.await }.await;
+        let outcome = async { queued?.await.and(commits.await) }.await;
         if let Err(error) = &outcome {
             tracing::warn!(group = ?live.name, %error, "cannot save a group's members");
         }

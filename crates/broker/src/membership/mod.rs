@@ -23,6 +23,7 @@ pub use admin::Membership;
 pub use commits::MemberCommit;
 
 use self::live::{Live, now};
+use crate::office::not_coordinating;
 use crate::turns::{Turn, Turns};
 use crate::{Broker, Error, Resource, Right, names};
 
@@ -125,7 +126,10 @@ impl Broker {
 
     /// Refuses if the group has members. None can join until the turn is dropped.
     pub(crate) async fn without_members(&self, group: &str) -> Result<Turn, Error> {
-        let turn = self.0.memberships.turns.shared(group).await;
+        if !self.has_authority() {
+            return Err(not_coordinating().into());
+        }
+        let turn = self.office().memberships.turns.shared(group).await;
         if self.has_members(group) {
             return Err(Error::GroupInUse { group: group.into() });
         }
@@ -145,8 +149,12 @@ impl Broker {
 
     async fn turn_to_change(&self, right: Right, group: &str) -> Result<Turn, MembershipError> {
         self.check_group(right, group)?;
-        let turn = self.0.memberships.turns.alone(group).await;
-        if self.is_ready() { Ok(turn) } else { Err(UNAVAILABLE) }
+        let turn = self.office().memberships.turns.alone(group).await;
+        if self.is_running() && self.check_coordinating().is_ok() {
+            Ok(turn)
+        } else {
+            Err(UNAVAILABLE)
+        }
     }
 
     async fn await_reply(&self, reply: oneshot::Receiver<Reply>) -> Reply {
@@ -154,7 +162,7 @@ impl Broker {
         tokio::select! {
             biased;
             reply = reply => reply.unwrap_or(unavailable),
-            () = self.0.stop.raised() => unavailable,
+            () = self.office().stop.raised() => unavailable,
         }
     }
 }

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use lowwater_record::{Offset, partition_for_key};
-use lowwater_retention::{Overrides, TopicConfig};
+use lowwater_retention::TopicConfig;
 use lowwater_store::{Append, Command, Proposal, Urgency, Work};
 
 pub use batches::{CheckedBatch, StoredBatch};
@@ -101,10 +101,7 @@ impl Broker {
         draft.seal();
         let topic = match self.find_topic(draft.topic()) {
             Err(_) if self.0.settings.creates_topics && draft.may_create_topic => {
-                self.unrestricted()
-                    .create_topic(draft.topic(), None, &Overrides::new())
-                    .await?
-                    .topic
+                Box::pin(self.create_on_demand(draft.topic())).await?
             }
             topic => topic?,
         };

@@ -57,11 +57,14 @@ impl Broker {
         }))
     }
 
-    /// The epoch under which a partition takes records now. An unclean start raises it.
+    /// The epoch under which a partition takes records now. An unclean start or a new leader raises it.
     pub fn leader_epoch(&self, topic: &Topic, partition: u32) -> Result<i32, Error> {
         self.authorize(None, Resource::Topic, topic.name())?;
         topic.partition(partition)?;
-        Ok(self.store().shards()[topic.shard_of(partition)].leader_epoch())
+        let shard = topic.shard_of(partition);
+        Ok(self
+            .cluster()
+            .map_or_else(|| self.store().shards()[shard].leader_epoch(), |it| it.leader(shard).1))
     }
 
     /// Where the records of an epoch, and of those before it, end. `None` if there was no such epoch.

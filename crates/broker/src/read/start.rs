@@ -5,6 +5,7 @@ use std::sync::Arc;
 use lowwater_partition::{Partition, ReadError};
 use lowwater_record::{Offset, Timestamp};
 use lowwater_segment::SegmentError;
+use lowwater_store::StoreError;
 
 use super::Horizon;
 use crate::{Broker, Damage, Error, Isolation};
@@ -82,6 +83,7 @@ pub(crate) fn explain_read_error(error: ReadError, partition: &Partition, offset
             Error::OffsetOutOfRange { topic, partition, offset, high }
         }
         ReadError::Deleted => Error::TopicNotFound { topic },
+        ReadError::Elsewhere(why) => StoreError::Unavailable(why.into()).into(),
         ReadError::Segment(error) => error.into(),
         undecodable @ ReadError::Undecodable { .. } => Error::Damaged(Arc::new(undecodable)),
     }

@@ -41,7 +41,8 @@ impl Cleaner {
 
     pub(super) fn note_outcome(&self, partition: &Partition, outcome: &Result<(), Error>) {
         match outcome {
-            Ok(()) | Err(Error::Stopped(_) | Error::TopicNotFound { .. }) => {
+            Ok(())
+            | Err(Error::Stopped(_) | Error::Unavailable(_) | Error::TopicNotFound { .. }) => {
                 self.faults.lock().remove(&partition.id());
             }
             Err(error) => {
@@ -52,6 +53,12 @@ impl Cleaner {
                 }
             }
         }
+    }
+
+    pub(crate) fn add_task(&self, task: JoinHandle<()>) {
+        let mut tasks = self.tasks.lock();
+        tasks.retain(|task| !task.is_finished());
+        tasks.push(task);
     }
 
     /// Returns once the tasks, which have been told to stop, touch no more files.
@@ -71,9 +78,13 @@ impl Broker {
             tokio::spawn(self.clone().keep_compacting()),
             tokio::spawn(self.clone().keep_following_tables()),
             tokio::spawn(self.clone().keep_scrubbing()),
-            tokio::spawn(self.clone().keep_timing_out_transactions()),
         ];
         self.0.cleaner.tasks.lock().extend(tasks);
+    }
+
+    /// In a cluster the coordinator moves the marks, and every node frees its own disk and compacts.
+    fn with_any_authority(&self) -> Broker {
+        self.coordinating().unwrap_or_else(|| self.clone())
     }
 
     async fn keep_enforcing(self) {
@@ -83,7 +94,7 @@ impl Broker {
         loop {
             let over_cap = tokio::select! {
                 biased;
-                () = self.0.stop.raised() => return,
+                () = self.office().stop.raised() => return,
                 () = &mut next_check => None,
                 partitions = self.store().partitions().passed_cap() => Some(partitions),
             };
@@ -92,9 +103,10 @@ impl Broker {
             }
             let is_chosen =
                 |id| over_cap.as_ref().is_none_or(|partitions| partitions.contains(&id));
-            match self.enforce(&self.topics(), is_chosen).await {
+            match self.with_any_authority().enforce(&self.topics(), is_chosen).await {
                 Ok(()) => is_failing = false,
                 Err(Error::Stopped(_)) => return,
+                Err(Error::Unavailable(_)) => {}
                 Err(_) if is_failing => {}
                 Err(error) => {
                     is_failing = true;
@@ -111,7 +123,7 @@ impl Broker {
         while self.store().check_running().is_ok() {
             tokio::select! {
                 biased;
-                () = self.0.stop.raised() => return,
+                () = self.office().stop.raised() => return,
                 () = sleep(self.0.settings.retention_check_interval) => {}
             }
             self.0
@@ -121,7 +133,7 @@ impl Broker {
                 .retain(|id, _| self.store().partitions().get(*id).is_some());
             for topic in self.topics() {
                 // A failure has been logged, and shows in the partition's explanation.
-                _ = self.compact(&topic, Eagerness::WhenDue).await;
+                _ = self.with_any_authority().compact(&topic, Eagerness::WhenDue).await;
             }
         }
     }

@@ -15,7 +15,7 @@ use crate::{Broker, Error, Topic};
 const MAX_GARBAGE_BYTES: u64 = 256 << 20;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Eagerness {
+pub(crate) enum Eagerness {
     /// As the settings ask.
     WhenDue,
     /// The active segment too, and whatever the dirty ratio.
@@ -24,11 +24,16 @@ pub(super) enum Eagerness {
 
 impl Broker {
     /// Compacts a topic. A partition that fails holds up no other; the first failure is returned.
-    pub(super) async fn compact(&self, topic: &Topic, eagerness: Eagerness) -> Result<(), Error> {
+    pub(crate) async fn compact(&self, topic: &Topic, eagerness: Eagerness) -> Result<(), Error> {
         if !topic.config.cleanup.compact || self.is_retention_paused() {
             return Ok(());
         }
-        self.roll_for_compaction(topic, eagerness).await?;
+        if self.has_authority() {
+            self.roll_for_compaction(topic, eagerness).await?;
+            if eagerness == Eagerness::Now {
+                self.ask_to_compact(topic).await?;
+            }
+        }
         let mut outcome = Ok(());
         for partition in &topic.partitions {
             if eagerness == Eagerness::Now || !self.0.cleaner.has_just_failed(partition.id()) {
@@ -46,7 +51,9 @@ impl Broker {
                 .has_unrecorded_cleaning()
                 .then(|| Proposal::new(topic.shard_of(partition.index), command))
         };
-        self.store().propose_all(topic.partitions.iter().filter_map(cleaned).collect()).await?;
+        if self.has_authority() {
+            self.propose_all(topic.partitions.iter().filter_map(cleaned).collect()).await?;
+        }
         outcome
     }
 
@@ -61,7 +68,7 @@ impl Broker {
             (is_due || eagerness == Eagerness::Now)
                 .then(|| Proposal::new(topic.shard_of(partition.index), command))
         };
-        self.store().propose_all(topic.partitions.iter().filter_map(roll).collect()).await?;
+        self.propose_all(topic.partitions.iter().filter_map(roll).collect()).await?;
         Ok(())
     }
 
@@ -71,6 +78,9 @@ impl Broker {
         partition: &Arc<Partition>,
         eagerness: Eagerness,
     ) -> Result<(), Error> {
+        if let Some(cluster) = self.cluster().filter(|_| partition.is_outline()) {
+            return Ok(cluster.follow_compaction(partition).await?);
+        }
         let _turn = self.0.cleaner.compaction_turn.lock().await;
         // More keys than memory holds take several passes, up to where the first was to go.
         let mut goal = None;

@@ -51,7 +51,7 @@ impl Broker {
             }
         }
         for ((partition, held_from), outcome) in
-            moved.into_iter().zip(self.store().propose_all(proposals).await?)
+            moved.into_iter().zip(self.propose_all(proposals).await?)
         {
             // A refusal means that the topic has been deleted.
             outcome.iter().for_each(|applied| log_losses(partition, applied));
@@ -74,7 +74,7 @@ impl Broker {
         topic: &Topic,
         partition: &Partition,
     ) -> Option<(Command, Option<Offset>)> {
-        if self.is_retention_paused() {
+        if !self.has_authority() || self.is_retention_paused() {
             return None;
         }
         let survey = self.survey(topic, partition);
@@ -99,7 +99,9 @@ impl Broker {
                 Command::Freed { partition, bytes },
             ))
         };
-        self.store().propose_all(partitions.iter().filter_map(report).collect()).await?;
+        if self.has_authority() {
+            self.propose_all(partitions.iter().filter_map(report).collect()).await?;
+        }
         if partitions.iter().any(|(_, partition)| partition.garbage_bytes() > 0) {
             self.store().checkpoint().await?;
         }

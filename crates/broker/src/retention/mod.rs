@@ -17,6 +17,7 @@ use lowwater_retention::{Cut, Hold, Holder, Log, Plan, Standing, TopicConfig, pl
 use lowwater_store::{Command, Environment, ShardId};
 
 pub(crate) use background::Cleaner;
+pub(crate) use compact::Eagerness;
 pub use usage::LargestTopic;
 pub(crate) use usage::Usage;
 
@@ -122,13 +123,14 @@ impl Broker {
     /// Applies retention now, compacts all that may be compacted, and frees the disk.
     pub async fn run_retention(&self, name: &str) -> Result<Retention, Error> {
         let (broker, topic) = (self.unrestricted(), self.topic_for(Right::Admin, name)?);
+        self.check_coordinating()?;
         if self.is_retention_paused() {
             return Err(Error::RetentionPaused);
         }
         Environment::uninterrupted(async move {
             let topics = [topic];
             broker.enforce(&topics, |_| true).await?;
-            broker.compact(&topics[0], compact::Eagerness::Now).await
+            broker.compact(&topics[0], Eagerness::Now).await
         })
         .await?;
         self.explain_retention(name)
@@ -143,12 +145,22 @@ impl Broker {
     /// nothing is removed by age, size, a cap or compaction, and no group comes nearer to idle.
     pub async fn pause_retention(&self, is_paused: bool) -> Result<(), Error> {
         self.authorize_admin()?;
-        self.store().broadcast(|| Command::PauseRetention { is_paused }).await?;
+        self.broadcast(|| Command::PauseRetention { is_paused }).await?;
+        self.announce().await;
         if is_paused {
             // A compaction that is under way ends at its next step.
             drop(self.0.cleaner.compaction_turn.lock().await);
         }
         tracing::info!("retention is {}", if is_paused { "paused" } else { "running" });
+        Ok(())
+    }
+
+    /// Has all shards agree with the metadata shard, if a coordinator stopped halfway through a pause.
+    pub(crate) async fn settle_pause(&self) -> Result<(), Error> {
+        let is_paused = self.is_retention_paused();
+        if self.store().shards().iter().any(|(_, shard)| shard.is_retention_paused() != is_paused) {
+            self.broadcast(|| Command::PauseRetention { is_paused }).await?;
+        }
         Ok(())
     }
 
@@ -170,8 +182,7 @@ impl Broker {
                 broker.unrestricted().abort_transactions_below(partition, before).await?;
             }
             let trim = Command::Trim { partition: partition.id(), before, is_forced };
-            let outcome =
-                broker.store().propose(topic.shard_of(partition.id().index), trim).await?;
+            let outcome = broker.propose(topic.shard_of(partition.id().index), trim).await?;
             let applied = outcome
                 .map_err(|refusal| broker.explain_refusal(refusal, |_| topic.name().clone()))?;
             enforce::log_losses(partition, &applied);

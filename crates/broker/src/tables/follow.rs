@@ -33,7 +33,8 @@ const SHARE_WHEN_QUIET: u64 = 64;
 #[derive(Default)]
 struct Follower {
     /// `None` until it is first needed. Locked only on threads that may block.
-    index: Mutex<Option<Index>>,
+    /// With how often the partition's segments had been replaced when it was loaded.
+    index: Mutex<Option<(u32, Index)>>,
     /// Held while the snapshot is written or removed. True once it is removed for good.
     file_turn: tokio::sync::Mutex<bool>,
 }
@@ -59,6 +60,15 @@ impl Tables {
     }
 }
 
+/// Whose snapshot a file is, finished or not.
+fn partition_of(file_name: &str) -> Option<PartitionId> {
+    let (topic, index) = file_name.split_once(".keys")?.0.split_once('-')?;
+    Some(PartitionId {
+        topic: TopicId(u128::from_str_radix(topic, 16).ok()?),
+        index: index.parse().ok()?,
+    })
+}
+
 /// Reads one step further. Keys in the wrong partition date from before the topic was a table.
 fn advance(
     index: &mut Index,
@@ -82,6 +92,8 @@ impl Broker {
     fn load_index(&self, partition: &Partition) -> Index {
         let path = self.0.tables.path(partition.id());
         match Snapshot::open(&*self.store().environment().disk, &path).map(Index::new) {
+            // A copy of another node's segments may lack tombstones that it has not seen.
+            Ok(index) if index.next_offset() < partition.compacted_elsewhere() => {}
             Ok(index) if index.next_offset() <= partition.bounds().high => return index,
             Ok(_) => tracing::warn!(?path, "a table's index is ahead of its log, and is rebuilt"),
             Err(error) if error.kind() == ErrorKind::NotFound => {}
@@ -106,10 +118,16 @@ impl Broker {
             let (broker, source, follower, look) =
                 (self.clone(), partition.clone(), follower.clone(), look.clone());
             let step = move || {
-                let mut index = follower.index.lock();
-                let index = index.get_or_insert_with(|| broker.load_index(&source));
+                let (mut loaded, replacements) = (follower.index.lock(), source.replacements());
+                loaded.take_if(|(seen, _)| *seen != replacements);
+                let (_, index) =
+                    loaded.get_or_insert_with(|| (replacements, broker.load_index(&source)));
                 if index.next_offset() < horizon.until {
                     advance(index, &source, count, horizon)?;
+                }
+                if source.replacements() != replacements {
+                    *loaded = None;
+                    return Ok((None, false));
                 }
                 let seen = (index.next_offset() >= horizon.until)
                     .then(|| look(index, source.bounds().low));
@@ -132,9 +150,11 @@ impl Broker {
             let is_removed = follower.file_turn.lock().await;
             let merging = follower.clone();
             let merge = environment
-                .blocking(move || merging.index.lock().as_mut().map(Index::begin_merge))
+                .blocking(move || {
+                    merging.index.lock().as_mut().map(|(seen, index)| (*seen, index.begin_merge()))
+                })
                 .await;
-            let Some(merge) = merge.filter(|_| !*is_removed) else { return Ok(()) };
+            let Some((replacements, merge)) = merge.filter(|_| !*is_removed) else { return Ok(()) };
             // Offsets that were never synced may be given out again after a power cut.
             broker.store().sync().await?;
             let (broker, follower) = (broker.clone(), follower.clone());
@@ -145,11 +165,11 @@ impl Broker {
                 let written = create_dir_durably(disk, &tables.dir)
                     .and_then(|()| merge.write(disk, &path, partition.bounds().low));
                 let snapshot = written.map_err(SegmentError::io("write", &path))?;
-                follower
-                    .index
-                    .lock()
-                    .iter_mut()
-                    .for_each(|index| index.finish_merge(snapshot.clone()));
+                if let Some((_, index)) =
+                    follower.index.lock().as_mut().filter(|it| it.0 == replacements)
+                {
+                    index.finish_merge(snapshot);
+                }
                 Ok(())
             };
             environment.blocking(write).await
@@ -175,36 +195,51 @@ impl Broker {
     /// Starts following a topic's partitions.
     pub(crate) fn follow_table(&self, topic: &Topic) {
         let mut followers = self.0.tables.followers.lock();
-        topic
-            .partitions
-            .iter()
-            .for_each(|partition| _ = followers.entry(partition.id()).or_default());
+        let held = topic.partitions.iter().filter(|partition| !partition.is_outline());
+        held.for_each(|partition| _ = followers.entry(partition.id()).or_default());
         self.0.tables.added.notify_one();
     }
 
     /// Forgets a topic's indexes and removes their snapshots, which would go stale unfollowed.
-    pub(crate) async fn drop_table(
+    pub(crate) async fn drop_table(&self, topic: TopicId) -> Result<(), Error> {
+        self.drop_indexes(move |id| id.topic == topic).await
+    }
+
+    /// Forgets the indexes of all but the tables' partitions that this node holds.
+    pub(crate) async fn drop_stray_indexes(&self) -> Result<(), Error> {
+        let broker = self.clone();
+        let is_kept = move |id: PartitionId| {
+            let is_table = broker.topic_by_id(id.topic).is_some_and(|it| it.config.table);
+            is_table && broker.store().partitions().get(id).is_some_and(|it| !it.is_outline())
+        };
+        self.drop_indexes(move |id| !is_kept(id)).await?;
+
+        Ok(())
+    }
+
+    async fn drop_indexes(
         &self,
-        topic: TopicId,
-        partition_count: u32,
+        is_dropped: impl Fn(PartitionId) -> bool + Send + 'static,
     ) -> Result<(), Error> {
-        let followers = Vec::from_iter(
-            self.0.tables.followers.lock().extract_if(topic.partitions(), |_, _| true),
-        );
+        let followers =
+            Vec::from_iter(self.0.tables.followers.lock().extract_if(.., |id, _| is_dropped(*id)));
         for (_, follower) in followers {
             *follower.file_turn.lock().await = true;
         }
         let broker = self.clone();
         let remove = move || {
-            let (disk, tables) = (&*broker.store().environment().disk, &broker.0.tables);
-            let paths = (0..partition_count).map(|index| tables.path(PartitionId { topic, index }));
-            let mut paths = paths.flat_map(|path| [path.with_added_extension("tmp"), path]);
-            match paths
-                .try_for_each(|path| remove_if_present(disk, &path))
-                .and_then(|()| disk.sync_dir(&tables.dir))
-            {
+            let (disk, dir) = (&*broker.store().environment().disk, &broker.0.tables.dir);
+            let remove = || {
+                for entry in disk.list(dir)? {
+                    if partition_of(&entry.name).is_some_and(&is_dropped) {
+                        remove_if_present(disk, &dir.join(entry.name))?;
+                    }
+                }
+                disk.sync_dir(dir)
+            };
+            match remove() {
                 Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-                removed => removed.map_err(SegmentError::io("remove a file from", &tables.dir)),
+                removed => removed.map_err(SegmentError::io("remove a file from", dir)),
             }
         };
         Ok(self.store().environment().blocking(remove).await?)
@@ -216,7 +251,12 @@ impl Broker {
         while self.store().check_running().is_ok() {
             let mut seen = BTreeMap::new();
             for topic in self.topics().iter().filter(|topic| topic.config.table) {
-                for partition in topic.partitions.iter().take_while(|_| !self.is_stopping()) {
+                for partition in topic
+                    .partitions
+                    .iter()
+                    .filter(|it| !it.is_outline())
+                    .take_while(|_| !self.is_stopping())
+                {
                     let bounds = partition.bounds();
                     let is_quiet = last_seen.get(&partition.id()) == Some(&bounds);
                     seen.insert(partition.id(), bounds);
@@ -233,7 +273,7 @@ impl Broker {
             last_seen = seen;
             tokio::select! {
                 biased;
-                () = self.0.stop.raised() => return,
+                () = self.office().stop.raised() => return,
                 () = self.0.tables.added.notified() => {}
                 () = sleep(FOLLOW_EVERY), if !last_seen.is_empty() => {}
             }

@@ -11,6 +11,8 @@ use bytes::Bytes;
 use lowwater_partition::Partition;
 use lowwater_record::{Offset, partition_for_key};
 use lowwater_store::RequestKey;
+use lowwater_table::Index;
+use serde::{Deserialize, Serialize};
 
 pub(crate) use follow::Tables;
 
@@ -49,6 +51,31 @@ impl Precondition {
     }
 }
 
+/// What is asked of one partition's index.
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Search {
+    Key(Bytes),
+    Range { from: Bytes, prefix: Bytes, limit: usize },
+}
+
+impl Search {
+    fn run(&self, index: &Index, low: Offset) -> Vec<(Bytes, Offset)> {
+        match self {
+            Self::Key(key) => {
+                Vec::from_iter(index.get(key, low).map(|offset| (key.clone(), offset)))
+            }
+            Self::Range { from, prefix, limit } => {
+                let found =
+                    index.keys_from(from, low).take_while(|(key, _)| key.starts_with(prefix));
+                found
+                    .take(*limit)
+                    .map(|(key, offset)| (Bytes::copy_from_slice(key), offset))
+                    .collect()
+            }
+        }
+    }
+}
+
 fn home_of<'a>(topic: &'a Topic, key: &[u8]) -> &'a Arc<Partition> {
     &topic.partitions[partition_for_key(key, topic.partition_count()) as usize]
 }
@@ -64,8 +91,22 @@ impl Broker {
     }
 
     async fn offset_of(&self, topic: &Topic, key: &[u8]) -> Result<Option<Offset>, Error> {
-        let (partition, key) = (home_of(topic, key), key.to_vec());
-        self.with_index(topic, partition, move |index, low| index.get(&key, low)).await
+        let found =
+            self.search_index(topic, home_of(topic, key), Search::Key(Bytes::copy_from_slice(key)));
+        Ok(found.await?.first().map(|(_, offset)| *offset))
+    }
+
+    /// The keys that one partition's index has, with their offsets. An outline asks a holder.
+    pub(crate) async fn search_index(
+        &self,
+        topic: &Topic,
+        partition: &Arc<Partition>,
+        search: Search,
+    ) -> Result<Vec<(Bytes, Offset)>, Error> {
+        if partition.is_outline() {
+            return self.ask_to_search(topic, partition.id(), search).await;
+        }
+        self.with_index(topic, partition, move |index, low| search.run(index, low)).await
     }
 
     async fn read_chunk(
@@ -116,13 +157,9 @@ impl Broker {
             after.map(|after| [after, &[0]].concat()).unwrap_or_default().max(prefix.to_vec());
         let mut keys: Vec<Vec<u8>> = Vec::new();
         for partition in &topic.partitions {
-            let (from, prefix) = (from.clone(), prefix.to_vec());
-            let list = move |index: &lowwater_table::Index, low| {
-                let found =
-                    index.keys_from(&from, low).take_while(|(key, _)| key.starts_with(&prefix));
-                Vec::from_iter(found.take(limit).map(|(key, _)| key.to_vec()))
-            };
-            keys.extend(self.with_index(&topic, partition, list).await?);
+            let (from, prefix) = (from.clone().into(), Bytes::copy_from_slice(prefix));
+            let found = self.search_index(&topic, partition, Search::Range { from, prefix, limit });
+            keys.extend(found.await?.into_iter().map(|(key, _)| Vec::from(key)));
             keys.sort();
             keys.truncate(limit);
         }
@@ -151,8 +188,7 @@ impl Broker {
             // The slow part of catching up, and most refusals, need not hold up other writers.
             self.check_key(&topic, key, &precondition).await?;
             let shard = topic.shard_of(home_of(&topic, key).id().index);
-            request.pass = Some(self.0.gates.enter(vec![(shard, true)]).await);
-            self.store().barrier().await?;
+            request.pass = Some(self.hold_still(shard).await?);
             self.check_key(&topic, key, &precondition).await?;
         }
         self.transact(request).await

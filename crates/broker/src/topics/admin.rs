@@ -10,7 +10,7 @@ use lowwater_store::{Environment, ShardId, TopicEntry};
 
 use super::MAX_PARTITIONS;
 use super::config::in_base_units;
-use crate::{Broker, Error, Resource, Right, Topic, names};
+use crate::{Broker, Coordinator, Error, Resource, Right, Topic, names};
 
 /// The most partitions that one broker holds.
 const MAX_TOTAL_PARTITIONS: usize = 100_000;
@@ -53,7 +53,7 @@ impl Broker {
         names::check_topic(name)?;
         let (broker, name) = (self.unrestricted(), Arc::<str>::from(name));
         Environment::uninterrupted(async move {
-            let _turn = broker.0.topics.turns.alone(&name).await;
+            let _turn = broker.office().topic_turns.alone(&name).await;
             let topic = broker.settle(&name).await?;
             change(broker.clone(), name.clone(), topic).await
         })
@@ -89,9 +89,22 @@ impl Broker {
             Err(Error::TopicNotFound { .. })
                 if self.0.settings.creates_topics && (may(Right::Write) || may(Right::Admin)) =>
             {
-                Ok(self.unrestricted().create_topic(name, None, &Overrides::new()).await?.topic)
+                self.create_on_demand(name).await
             }
             topic => topic,
+        }
+    }
+
+    /// Creates a topic with the defaults, on whichever node coordinates.
+    pub(crate) async fn create_on_demand(&self, name: &str) -> Result<Arc<Topic>, Error> {
+        match self.unrestricted().coordinator().await? {
+            Coordinator::Here(broker) => {
+                Ok(broker.create_topic(name, None, &Overrides::new()).await?.topic)
+            }
+            Coordinator::At(node) => {
+                self.ask_to_create(node, name).await?;
+                self.find_topic(name)
+            }
         }
     }
 
@@ -155,8 +168,13 @@ impl Broker {
     ) -> Result<Arc<Topic>, Error> {
         let added = entry.shards.len() as u32..count;
         self.check_shape(name, &entry.overrides, added.clone()).await?;
-        let existing = self.store().shards().partition_count();
-        entry.shards.extend((existing..).take(added.len()).map(ShardId::data));
+        // In a cluster the name decides, so that a topic's deletion and the making of the next of
+        // that name, which share a directory, are in the same logs and so in order on every node.
+        let first = match self.cluster() {
+            Some(_) => crc32fast::hash(name.as_bytes()) as usize + entry.shards.len(),
+            None => self.store().shards().partition_count(),
+        };
+        entry.shards.extend((first..).take(added.len()).map(ShardId::data));
         let topic = found(self.enact(name, entry).await?, name)?;
         // The topic is durable without its directories, so a failure here is not this request's.
         _ = self.store().write_out().await;
@@ -192,7 +210,11 @@ impl Broker {
                 format!("a broker holds at most {MAX_TOTAL_PARTITIONS} partitions; delete a topic");
             return Err(Error::InvalidPartitionCount(fault));
         }
-        self.check_directories_are_free(name, added).await
+        // What lies there on a node of a cluster is its own, from before a crash or a deletion.
+        match self.cluster() {
+            Some(_) => Ok(()),
+            None => self.check_directories_are_free(name, added).await,
+        }
     }
 
     /// Segments that no topic claims may be all that is left of someone's data.

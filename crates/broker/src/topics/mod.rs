@@ -2,6 +2,7 @@
 
 mod admin;
 mod config;
+mod publish;
 mod settle;
 mod strict;
 
@@ -18,7 +19,6 @@ pub use admin::Creation;
 pub use config::{Described, Edit, Source};
 pub use strict::{Mode, NewTopic};
 
-use crate::turns::Turns;
 use crate::{Broker, Error, Resource, names};
 
 /// The most partitions that one topic may have.
@@ -102,6 +102,11 @@ impl Topic {
         self.turns_taken.fetch_add(1, Ordering::Relaxed)
     }
 
+    /// The shard of each partition, in order.
+    pub(crate) fn shards(&self) -> &[ShardId] {
+        &self.entry.shards
+    }
+
     /// The shard of a partition that the topic has.
     pub(crate) fn shard_of(&self, index: u32) -> ShardId {
         self.entry.shards[index as usize]
@@ -119,8 +124,8 @@ impl std::fmt::Debug for Topic {
 pub(crate) struct Topics {
     by_name: DashMap<Arc<str>, Arc<Topic>>,
     by_id: DashMap<TopicId, Arc<Topic>>,
-    /// Changes to one name take turns.
-    turns: Turns,
+    /// Held while a topic is read off the shards and put here.
+    publishing: parking_lot::Mutex<()>,
 }
 
 impl Topics {

@@ -32,12 +32,14 @@ impl Broker {
         entry: TopicEntry,
     ) -> Result<Option<Arc<Topic>>, Error> {
         self.set_entry(name, Some(entry)).await?;
-        self.settle(name).await
+        let topic = self.settle(name).await?;
+        self.announce().await;
+        Ok(topic)
     }
 
     async fn set_entry(&self, name: &Arc<str>, entry: Option<TopicEntry>) -> Result<(), Error> {
         let command = Command::SetTopic { name: name.clone(), entry };
-        _ = self.store().propose(ShardId::METADATA, command).await?;
+        _ = self.propose(ShardId::METADATA, command).await?;
         Ok(())
     }
 
@@ -47,12 +49,11 @@ impl Broker {
             return Ok(None);
         };
         if entry.is_deleting {
-            self.0.topics.by_name.remove(name);
-            self.0.topics.by_id.remove(&entry.id);
-            self.store().broadcast(|| Command::DropTopic { topic: entry.id }).await?;
+            self.publish(name);
+            self.broadcast(|| Command::DropTopic { topic: entry.id }).await?;
             // The checkpoint erases the files, and only then may the name be used again.
             self.store().checkpoint().await?;
-            self.drop_table(entry.id, entry.shards.len() as u32).await?;
+            self.drop_table(entry.id).await?;
             let config = self.0.topic_defaults.with(&entry.overrides);
             if config.is_ok_and(|config| config.max_age.is_some()) {
                 // No later check would know of this topic's deadline.
@@ -62,35 +63,19 @@ impl Broker {
             self.forget_workers_of_deleted_groups();
             return Ok(None);
         }
-        if let Some(topic) = self.0.topics.get(name).filter(|topic| topic.entry == entry) {
-            return Ok(Some(topic));
-        }
+
         let config = Arc::new(self.0.topic_defaults.with(&entry.overrides)?);
         let first = self.store().partitions().get(PartitionId { topic: entry.id, index: 0 });
         if first.is_some_and(|partition| partition.config().table) && !config.table {
-            self.drop_table(entry.id, entry.shards.len() as u32).await?;
+            self.drop_table(entry.id).await?;
         }
-        self.store().propose_all(self.configurations(name, &entry, &config)).await?;
-
-        let ids =
-            (0..entry.shards.len() as u32).map(|index| PartitionId { topic: entry.id, index });
-        let partitions = ids.filter_map(|id| self.store().partitions().get(id)).collect();
-        let topic = Arc::new(Topic {
-            name: name.clone(),
-            entry,
-            config,
-            partitions,
-            turns_taken: 0.into(),
-        });
-        if topic.config.table {
-            self.follow_table(&topic);
+        let has_changed =
+            !self.propose_all(self.configurations(name, &entry, &config)).await?.is_empty();
+        let topic = self.publish(name);
+        if has_changed {
+            self.wake_all_workers();
         }
-        self.0.topics.by_id.insert(topic.id(), topic.clone());
-        self.0.topics.by_name.insert(name.clone(), topic.clone());
-        // Those who wait on the whole topic have new partitions to watch.
-        topic.partitions.iter().for_each(|partition| partition.watchers().wake());
-        self.wake_all_workers();
-        Ok(Some(topic))
+        Ok(topic)
     }
 
     /// A command for each shard that lacks a partition, or runs one under other settings.

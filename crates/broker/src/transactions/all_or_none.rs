@@ -62,14 +62,12 @@ impl Broker {
     ) -> Result<Outcome, Error> {
         let pass = match pass {
             None if !work.appends.is_empty() => {
-                Some(self.0.gates.enter(vec![(shard, false)]).await)
+                Some(self.office().gates.enter(vec![(shard, false)]).await)
             }
             pass => pass,
         };
-        let queued = self
-            .store()
-            .submit(vec![Proposal { shard, command: Command::Do(work), urgency }])
-            .await?;
+        let queued =
+            self.submit(vec![Proposal { shard, command: Command::Do(work), urgency }]).await?;
         drop(pass);
         let outcomes = match held {
             Some(held) => {
@@ -91,16 +89,15 @@ impl Broker {
         let gated =
             shares.iter().filter(|(_, work)| !work.appends.is_empty() || !work.expects.is_empty());
         let pass = self
-            .0
+            .office()
             .gates
             .enter(gated.map(|(shard, work)| (*shard, !work.expects.is_empty())).collect())
             .await;
 
         let prepare = |(shard, work)| Proposal::new(shard, Command::Prepare { id, home, work });
-        let prepared =
-            combine(self.store().propose_all(shares.into_iter().map(prepare).collect()).await?);
+        let prepared = combine(self.propose_all(shares.into_iter().map(prepare).collect()).await?);
         let decided = match prepared {
-            Ok(_) => self.store().propose(home, Command::Decide { id }).await,
+            Ok(_) => self.propose(home, Command::Decide { id }).await,
             refused => Ok(refused),
         };
         let finished = self.finish(id, home, (pass, held)).await;
@@ -128,7 +125,7 @@ impl Broker {
         if finished.is_err() {
             let broker = self.clone();
             tokio::spawn(async move {
-                while broker.store().check_running().is_ok()
+                while broker.check_coordinating().is_ok()
                     && broker.try_to_finish(id, home).await.is_err()
                 {
                     tokio::time::sleep(RETRY_AFTER).await;
@@ -143,14 +140,12 @@ impl Broker {
         let is_decided = self.store().shards()[home].decided().contains(&id);
         let finish = |shard| Proposal::new(shard, Command::Finish { id, is_decided });
         let outcomes =
-            self.store().propose_all(self.shards_of(id).into_iter().map(finish).collect()).await?;
+            self.propose_all(self.shards_of(id).into_iter().map(finish).collect()).await?;
         if is_decided {
             // Nobody waits for this. If it is lost, the next start does it again.
             let command = Command::Forget { id };
             drop(
-                self.store()
-                    .submit(vec![Proposal { shard: home, command, urgency: Urgency::Lazy }])
-                    .await,
+                self.submit(vec![Proposal { shard: home, command, urgency: Urgency::Lazy }]).await,
             );
         }
         Ok(combine(outcomes))

@@ -2,11 +2,14 @@
 //!
 //! Appends wait here instead of being refused in apply, which would reorder a pipelined producer.
 //! Gates are taken in the order of their shards, so no two requests wait for each other.
+//!
+//! In a cluster these are the coordinator's. Other appends wait in the shard while work is prepared.
 
 use std::sync::Arc;
 
-use lowwater_store::{Outcome, Proposal, ShardId, StoreError};
-use tokio::sync::{OwnedRwLockReadGuard, OwnedRwLockWriteGuard, RwLock};
+use futures_util::FutureExt;
+use lowwater_store::{Command, Proposal, ShardId, StoreError, Work, WorkId};
+use tokio::sync::{OwnedRwLockReadGuard, OwnedRwLockWriteGuard, RwLock, RwLockReadGuard};
 
 use crate::Broker;
 
@@ -21,8 +24,25 @@ impl Default for Gates {
 /// Gates that are held until this is dropped.
 #[derive(Default)]
 pub(crate) struct Pass {
+    // Dropped first, so that the shard opens before the next request can close it.
+    stillness: Option<Stillness>,
     shared: Vec<OwnedRwLockReadGuard<()>>,
     exclusive: Vec<OwnedRwLockWriteGuard<()>>,
+}
+
+/// Prepared work that does nothing but keep other nodes' appends waiting.
+struct Stillness {
+    broker: Broker,
+    shard: ShardId,
+    id: WorkId,
+}
+
+impl Drop for Stillness {
+    fn drop(&mut self) {
+        let finish = Proposal::new(self.shard, Command::Finish { id: self.id, is_decided: false });
+        // This never waits. It fails only once the tenure has ended, and the next one then does it.
+        drop(self.broker.submit(vec![finish]).now_or_never());
+    }
 }
 
 impl Gates {
@@ -40,21 +60,30 @@ impl Gates {
         }
         pass
     }
+
+    pub(crate) async fn enter_to_append(
+        &self,
+        proposals: &[Proposal],
+    ) -> (Option<RwLockReadGuard<'_, ()>>, Pass) {
+        match proposals {
+            // The usual case, which needs no lists.
+            [only] => (Some(self.0[usize::from(only.shard.0)].read().await), Pass::default()),
+            _ => (None, self.enter(proposals.iter().map(|it| (it.shard, false)).collect()).await),
+        }
+    }
 }
 
 impl Broker {
-    /// Queues commands that append, and returns what to await for their outcomes.
-    pub(crate) async fn submit_appends(
-        &self,
-        proposals: Vec<Proposal>,
-    ) -> Result<impl Future<Output = Result<Vec<Outcome>, StoreError>> + Send + use<>, StoreError>
-    {
-        let gates = &self.0.gates;
-        let _pass = match &proposals[..] {
-            // The usual case, which needs no lists.
-            [only] => (Some(gates.0[usize::from(only.shard.0)].read().await), Pass::default()),
-            _ => (None, gates.enter(proposals.iter().map(|it| (it.shard, false)).collect()).await),
-        };
-        self.store().submit(proposals).await
+    /// Returns once every earlier append to a shard is applied. No later one is, while this is held.
+    pub(crate) async fn hold_still(&self, shard: ShardId) -> Result<Pass, StoreError> {
+        let mut pass = self.office().gates.enter(vec![(shard, true)]).await;
+        if self.cluster().is_none() {
+            return self.store().barrier().await.map(|()| pass);
+        }
+        let (id, work) =
+            (WorkId(self.store().random_id()), Work { is_exclusive: true, ..Work::default() });
+        pass.stillness = Some(Stillness { broker: self.clone(), shard, id });
+        _ = self.propose(shard, Command::Prepare { id, home: shard, work }).await?;
+        Ok(pass)
     }
 }

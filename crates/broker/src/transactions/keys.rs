@@ -49,7 +49,7 @@ impl Broker {
     ///
     /// So a client can send its next request before the last is answered, and keep their order.
     pub async fn await_request(&self, id: u128) -> Result<(), Error> {
-        let (claims, began) = (&self.0.claims, Instant::now());
+        let (claims, began) = (&self.office().claims, Instant::now());
         let id = self.own_key(RequestKey { id, fingerprint: 0 }).id;
         loop {
             let released = claims.released.notified();
@@ -68,7 +68,7 @@ impl Broker {
     }
 
     pub(super) async fn attempt(&self, key: RequestKey) -> Result<Attempt, Error> {
-        let claims = &self.0.claims;
+        let claims = &self.office().claims;
         loop {
             let released = claims.released.notified();
             match claims.awaited.lock().entry(key.id) {

@@ -71,7 +71,7 @@ impl Broker {
         names::check_transactional_id(name)?;
         let (broker, name) = (self.clone(), Arc::<str>::from(name));
         Environment::uninterrupted(async move {
-            let _turn = broker.0.transactors.turns.alone(&name).await;
+            let _turn = broker.office().transactors.turns.alone(&name).await;
             let transactor =
                 broker.store().shards()[ShardId::home_of(&name)].transactors().get(&name).cloned();
             broker.authorize_transactor(&name, transactor.as_ref())?;
@@ -102,10 +102,10 @@ impl Broker {
     ) -> Result<(), Error> {
         let commits =
             next.as_ref().is_some_and(|it| it.state == TransactionState::Ended(Marker::Commit));
-        self.store().propose_all(vec![self.record(name, next, work.filter(|_| commits))]).await?;
+        self.propose_all(vec![self.record(name, next, work.filter(|_| commits))]).await?;
         if let Some(work) = work {
             let pass = self
-                .0
+                .office()
                 .gates
                 .enter(self.shards_of(work).into_iter().map(|shard| (shard, false)).collect())
                 .await;
@@ -189,8 +189,8 @@ impl Broker {
                     .into_iter()
                     .map(|(shard, work)| Proposal::new(shard, Command::Prepare { id, home, work })),
             );
-            let outcome = combine(broker.store().propose_all(proposals).await?);
-            broker.0.transactors.opened.notify_one();
+            let outcome = combine(broker.propose_all(proposals).await?);
+            broker.office().transactors.opened.notify_one();
             outcome
                 .map(drop)
                 .map_err(|refusal| broker.explain_refusal(refusal, |id| broker.name_of(id)))

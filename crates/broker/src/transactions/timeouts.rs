@@ -62,7 +62,7 @@ impl Broker {
 
     /// Sets no timer while no transaction is open.
     pub(crate) async fn keep_timing_out_transactions(self) {
-        while self.store().check_running().is_ok() {
+        while self.check_coordinating().is_ok() {
             let (mut overdue, mut is_any_open, now) = (Vec::new(), false, self.store().now());
             for (name, transactor) in
                 self.store().shards().iter().flat_map(|(_, it)| it.transactors())
@@ -85,13 +85,13 @@ impl Broker {
             }
             let next_check = async {
                 if !is_any_open {
-                    self.0.transactors.opened.notified().await;
+                    self.office().transactors.opened.notified().await;
                 }
                 sleep(CHECK_EVERY).await;
             };
             tokio::select! {
                 biased;
-                () = self.0.stop.raised() => return,
+                () = self.office().stop.raised() => return,
                 () = next_check => {}
             }
         }

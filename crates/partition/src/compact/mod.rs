@@ -34,6 +34,7 @@ enum Phase {
 pub struct Compaction {
     partition: Arc<Partition>,
     config_version: u64,
+    replacements: u32,
     reach: Reach,
     low: Offset,
     keys: KeyMap,
@@ -63,6 +64,7 @@ impl Compaction {
         Self {
             partition,
             config_version: survey.config_version,
+            replacements: survey.replacements,
             reach,
             low: survey.log.low,
             keys: KeyMap::new(memory_bytes),
@@ -77,9 +79,11 @@ impl Compaction {
 
     /// Reads about a mebibyte, and says whether there is more to do. Blocks on the disk.
     ///
-    /// The pass ends early if the topic's settings change.
+    /// The pass ends early if the topic's settings change, or its segments are replaced.
     pub fn step(&mut self) -> Result<bool, ReadError> {
-        if self.partition.config_version() != self.config_version {
+        if self.partition.config_version() != self.config_version
+            || self.partition.replacements() != self.replacements
+        {
             return Ok(false);
         }
         match &self.phase {
@@ -137,14 +141,18 @@ impl Compaction {
                 Some(input) => {
                     (self.output, self.phase) = (Some(output), Phase::Rewriting(Some(input)))
                 }
-                None if output.swap_in(&self.partition)? => self.swapped_until = self.next_offset,
+                None if output.swap_in(&self.partition, self.replacements)? => {
+                    self.swapped_until = self.next_offset
+                }
                 None => self.next_offset = self.swapped_until,
             },
             (None, None) => {
                 let (clean_until, first_tombstone) = (self.reach.until, self.first_tombstone);
                 let mut state = self.partition.state.write();
-                state.progress = Progress { clean_until, first_tombstone };
-                state.aborted.forget_below(clean_until);
+                if state.replacements == self.replacements {
+                    state.progress = Progress { clean_until, first_tombstone };
+                    state.aborted.forget_below(clean_until);
+                }
                 return Ok(false);
             }
         }

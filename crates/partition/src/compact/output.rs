@@ -45,7 +45,7 @@ impl Output {
     pub(super) fn write_out(&self, partition: &Partition) -> Result<(), ReadError> {
         // A deleted topic's directory may already belong to another.
         let _turn = partition.has_directory.lock();
-        if partition.is_deleted() {
+        if partition.is_deleted() || partition.is_outline() {
             Err(ReadError::Deleted)
         } else {
             Ok(self.staged.write_out()?)
@@ -59,7 +59,11 @@ impl Output {
     /// Puts the output in its inputs' place, for readers now and on disk at the next checkpoint.
     ///
     /// False if retention removed an input meanwhile, in which case nothing has changed.
-    pub(super) fn swap_in(self, partition: &Partition) -> Result<bool, ReadError> {
+    pub(super) fn swap_in(
+        self,
+        partition: &Partition,
+        replacements: u32,
+    ) -> Result<bool, ReadError> {
         if !self.is_changed {
             return Ok(self.discard().map(|()| true)?);
         }
@@ -78,9 +82,9 @@ impl Output {
         }
 
         let mut state = partition.state.write();
-        // Only the mark takes segments away, and it takes the oldest first.
-        let Some(start) = state.sealed.iter().position(|it| Arc::ptr_eq(it, &self.inputs[0]))
-        else {
+        // Unless all were replaced, only the mark takes segments away, and the oldest first.
+        let start = state.sealed.iter().position(|it| Arc::ptr_eq(it, &self.inputs[0]));
+        let Some(start) = start.filter(|_| state.replacements == replacements) else {
             drop(state);
             return Ok(self.discard().map(|()| false)?);
         };

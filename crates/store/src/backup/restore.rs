@@ -163,7 +163,7 @@ impl Restore {
                 _ => {}
             }
             for (_, entry) in together {
-                let replayed = recovery::replay(&mut self.shards, &self.manager, entry);
+                let replayed = recovery::replay_command(&mut self.shards, &self.manager, entry);
                 replayed.map_err(|cause| unreadable(entry, cause))?;
                 // A later topic may take the name, as it could once a checkpoint had done this.
                 self.manager.erase(&self.manager.deleted_directories())?;
@@ -205,6 +205,7 @@ impl Restore {
             shards: self.shards.0.into_iter().map(capture).collect(),
             deleted_directories: Vec::new(),
             timeline: Some(timeline),
+            notes: None,
         });
         image.abandon_transactions();
         image.write(disk, root, self.lsn).map_err(OpenError::from)?;

@@ -1,0 +1,158 @@
+//! A broker as one node of a cluster. On one node all of this is free, and changes nothing.
+//!
+//! - Any node takes plain appends, and reads. Before a read, [`Broker::catch_up`] makes sure that
+//!   it knows all that has been acknowledged.
+//! - All else is done by the one node that coordinates, on the handle from [`Broker::coordinator`].
+
+mod coordinate;
+mod errands;
+mod mirror;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use lowwater_cluster::Cluster;
+use lowwater_store::ShardId;
+use tokio::sync::{mpsc, watch};
+
+pub use coordinate::Coordinator;
+
+use crate::office::Office;
+use crate::{Broker, ClusterStatus, Error, Leadership, NodeId, NodeStatus, PeerStream, Topic};
+
+pub(crate) struct Member {
+    cluster: Cluster,
+    /// The office in which this node coordinates, once it is ready.
+    office: watch::Sender<Option<Arc<Office>>>,
+    mirror_turn: tokio::sync::Mutex<()>,
+    /// A topic with a deadline was deleted, and its records may still be in the journal.
+    owes_scrub: AtomicBool,
+}
+
+impl Member {
+    pub(crate) fn new(cluster: Cluster) -> Self {
+        let (office, mirror_turn, owes_scrub) = Default::default();
+        Self { cluster, office, mirror_turn, owes_scrub }
+    }
+}
+
+/// What a read is about to look at. Each includes the topics' names and settings, and the users.
+#[derive(Clone, Copy, Debug)]
+pub enum Scope<'a> {
+    /// Only those.
+    Catalog,
+    /// A topic's partitions, and the groups' offsets in them.
+    Topic(&'a str),
+    /// On the coordinator: the partitions in which a group has offsets.
+    Group(&'a str),
+    Everything,
+}
+
+impl Broker {
+    pub(crate) fn cluster(&self) -> Option<&Cluster> {
+        self.0.member.as_ref().map(|member| &member.cluster)
+    }
+
+    /// Starts the tasks that only a node of a cluster has.
+    pub(crate) async fn take_part(&self) {
+        self.mirror().await;
+        self.run_errands();
+        self.0.cleaner.add_task(tokio::spawn(self.clone().keep_mirroring()));
+        self.0.cleaner.add_task(tokio::spawn(self.clone().keep_coordinating()));
+    }
+
+    /// This node's number, if it is in a cluster.
+    pub fn node_id(&self) -> Option<NodeId> {
+        self.cluster().map(Cluster::node_id)
+    }
+
+    /// The id of its cluster, once that is founded.
+    pub fn cluster_id(&self) -> Option<&str> {
+        self.cluster()?.id()
+    }
+
+    /// The nodes of its cluster. Empty on one node.
+    pub fn nodes(&self) -> Vec<NodeStatus> {
+        self.cluster().map(Cluster::nodes).unwrap_or_default()
+    }
+
+    /// Its cluster as this node sees it, for any user who has signed in. `None` on one node.
+    pub fn cluster_status(&self) -> Result<Option<ClusterStatus>, Error> {
+        self.check_signed_in()?;
+        Ok(self.cluster().map(Cluster::status))
+    }
+
+    /// Who leads each of a topic's partitions, and who holds it. `None` on one node.
+    pub fn leadership(&self, topic: &Topic) -> Option<Vec<Arc<Leadership>>> {
+        let (cluster, mut by_shard) = (self.cluster()?, BTreeMap::new());
+        let of = |shard: &ShardId| {
+            Arc::clone(
+                by_shard.entry(*shard).or_insert_with(|| Arc::new(cluster.leadership(*shard))),
+            )
+        };
+        Some(topic.shards().iter().map(of).collect())
+    }
+
+    /// Whether clients that look for leaders should use this node for a partition. One node leads all.
+    pub fn leads(&self, topic: &Topic, partition: u32) -> bool {
+        let shard = topic.shards().get(partition as usize);
+        self.cluster()
+            .zip(shard)
+            .is_none_or(|(it, shard)| it.leader(*shard).0 == Some(it.node_id()))
+    }
+
+    /// Whether this node has a partition's records on its own disk.
+    pub fn holds(&self, topic: &Topic, partition: u32) -> bool {
+        topic.partition(partition).is_ok_and(|partition| !partition.is_outline())
+    }
+
+    fn shards_in(&self, scope: Scope<'_>) -> BTreeSet<ShardId> {
+        let (shards, mut wanted) = (self.store().shards(), BTreeSet::from([ShardId::METADATA]));
+        match scope {
+            Scope::Catalog => {}
+            Scope::Topic(name) => {
+                wanted.extend(shards.catalog().get(name).iter().flat_map(|it| &it.shards))
+            }
+            Scope::Group(name) => {
+                let with_offsets =
+                    shards.iter().filter(|(_, it)| it.offsets().of_group(name).next().is_some());
+                wanted.extend(with_offsets.map(|(shard, _)| shard));
+            }
+            Scope::Everything => wanted.extend(ShardId::all()),
+        }
+        wanted
+    }
+
+    /// Returns once this node knows all that the cluster had acknowledged within `scope` when this
+    /// was called. Refuses if it cannot reach a majority.
+    pub async fn catch_up(&self, scope: Scope<'_>) -> Result<(), Error> {
+        match self.cluster() {
+            // Boxed, so that one node's requests are no larger for it.
+            Some(cluster) => Box::pin(self.catch_up_with(cluster, scope)).await,
+            None => Ok(()),
+        }
+    }
+
+    async fn catch_up_with(&self, cluster: &Cluster, scope: Scope<'_>) -> Result<(), Error> {
+        let known = self.shards_in(scope);
+        cluster.catch_up(&Vec::from_iter(known.iter().copied())).await?;
+        // The catalog may just have told of more.
+        cluster.catch_up(&Vec::from_iter(&self.shards_in(scope) - &known)).await?;
+        self.mirror().await;
+        Ok(())
+    }
+
+    /// A connection to another node's `service`, on which each has proved that it is of the cluster.
+    pub async fn open_peer_stream(&self, node: NodeId, service: u8) -> Result<PeerStream, Error> {
+        self.authorize_admin()?;
+        let alone = || Error::InvalidRequest("this broker is in no cluster".into());
+        Ok(self.cluster().ok_or_else(alone)?.open_stream(node, service).await?)
+    }
+
+    /// The connections that other nodes open to `service` from now on. `None` on one node.
+    pub fn accept_peer_streams(&self, service: u8) -> Option<mpsc::Receiver<PeerStream>> {
+        self.authorize_admin().ok()?;
+        Some(self.cluster()?.accept_streams(service))
+    }
+}

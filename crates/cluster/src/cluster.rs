@@ -1,0 +1,164 @@
+//! A node's handle on its cluster: starting it and stopping it.
+
+use std::path::Path;
+use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, OnceLock};
+
+use futures_util::future::{join_all, try_join_all};
+use lowwater_partition::Partition;
+use lowwater_store::replica::Replica;
+use lowwater_store::{Environment, Options, ShardId, StoreError};
+use parking_lot::{Mutex, RwLock};
+use tokio::runtime::Handle;
+
+use tokio::task::{JoinHandle, JoinSet};
+
+use crate::founding::identify;
+use crate::group::Group;
+use crate::holders::OtherNodes;
+use crate::inbound::Door;
+use crate::node::Node;
+use crate::peers::Peers;
+use crate::report::Report;
+use crate::{Limits, NodeId, NodeOptions, Proposer, StartError};
+
+/// One running node of a cluster.
+pub struct Cluster {
+    pub(crate) node: Arc<Node>,
+    pub(crate) tenures: AtomicU64,
+    appends: Proposer,
+    serving: Mutex<Option<JoinHandle<()>>>,
+}
+
+impl Cluster {
+    /// Opens a node's data directory, and returns without waiting for any other node. If it then
+    /// turns out that it may not take part, its store stops and says why.
+    pub async fn open(
+        environment: Environment,
+        dir: &Path,
+        store: Options,
+        limits: Limits,
+        options: NodeOptions,
+    ) -> Result<Self, StartError> {
+        let NodeOptions { id, listeners, address, trust, founders, endpoints, cluster_id } =
+            options;
+        let replica = Arc::new(Replica::open(environment, dir, store).await?);
+        let (identity, charter) = match identify(&replica, dir.to_owned(), id, &founders).await {
+            Ok(found) => found,
+            Err(error) => {
+                // The first error is the one to report.
+                _ = replica.store().close().await;
+                return Err(error);
+            }
+        };
+
+        // By the clock too, so that a directory that was rolled back does not draw the same again.
+        let epoch = (identity.epoch + 1).max(replica.store().now().0.max(0) as u64);
+        let (version, served_at) = (env!("CARGO_PKG_VERSION").into(), replica.last_alive_at());
+        let report = Report { epoch, version, endpoints, served_at, ..Report::default() };
+        let node = Arc::new(Node {
+            me: identity.member,
+            identity,
+            epoch,
+            peers: Peers::new(identity.member, address, trust.clone(), founders.clone()),
+            founders,
+            limits,
+            charter: charter.map(OnceLock::from).unwrap_or_default(),
+            groups: OnceLock::new(),
+            has_begun: Default::default(),
+            placement: Mutex::default(),
+            report: RwLock::new(Arc::new(report)),
+            has_caught_up: false.into(),
+            is_coordinating: false.into(),
+            full_shards: 0.into(),
+
+            errands: RwLock::default(),
+            streams: Mutex::default(),
+            tasks: Mutex::new(Some(JoinSet::new())),
+            replica,
+        });
+
+        let store = node.replica.store().clone();
+        let holders = OtherNodes { node: Arc::downgrade(&node), runtime: Handle::current() };
+        store.partitions().read_outlines_from(holders);
+        let (door, stopped) =
+            (Arc::new(Door(node.clone())), async move { drop(store.ended().await) });
+        let serving = tokio::spawn(lowwater_peer::serve(listeners, trust, door, stopped));
+        node.spawn(node.clone().run(cluster_id));
+        let appends = Proposer::start(&node, node.me.sender(), epoch);
+        Ok(Self { node, tenures: AtomicU64::new(0), appends, serving: Mutex::new(Some(serving)) })
+    }
+
+    /// The node's storage.
+    pub fn replica(&self) -> &Arc<Replica> {
+        &self.node.replica
+    }
+
+    /// The cluster's id, once it is founded.
+    pub fn id(&self) -> Option<&str> {
+        self.node.charter.get().map(|charter| charter.id.as_str())
+    }
+
+    /// This node's number.
+    pub fn node_id(&self) -> NodeId {
+        self.node.me.node()
+    }
+
+    /// Whether every shard has a leader, and this node has caught up with them.
+    pub fn is_ready(&self) -> bool {
+        self.node.is_ready()
+    }
+
+    /// For appends that depend on nothing else. All other commands are the coordinator's to give.
+    pub fn appends(&self) -> &Proposer {
+        &self.appends
+    }
+
+    /// Returns once this node has applied all that these shards had acknowledged when it was called.
+    pub async fn catch_up(&self, shards: &[ShardId]) -> Result<(), StoreError> {
+        self.node.catch_up(shards).await
+    }
+
+    /// Has an outline learn what compaction has left of its segments.
+    pub async fn follow_compaction(&self, partition: &Partition) -> Result<(), StoreError> {
+        let holders = self.node.segments_of(partition.id()).await?;
+        holders.into_iter().for_each(|theirs| partition.follow_compaction(theirs));
+        Ok(())
+    }
+
+    /// Stops taking part, and closes the store.
+    pub async fn close(&self) -> Result<(), StoreError> {
+        let node = &self.node;
+        self.appends.end(StoreError::Closed);
+        let tasks = node.tasks.lock().take();
+        if let Some(mut tasks) = tasks {
+            tasks.shutdown().await;
+        }
+        node.errands.write().take();
+        node.streams.lock().clear();
+        join_all(node.groups().iter().map(|group| group.raft.shutdown())).await;
+        let closed = node.replica.store().close().await;
+        node.peers.retain(|_| false);
+        let serving = self.serving.lock().take();
+        if let Some(serving) = serving {
+            _ = serving.await;
+        }
+        closed
+    }
+}
+
+impl Node {
+    async fn run(self: Arc<Self>, cluster_id: Option<String>) {
+        let start = async {
+            self.enter(cluster_id).await?;
+            try_join_all(ShardId::all().map(|shard| Group::start(&self, shard))).await
+        };
+        match start.await {
+            Ok(groups) => _ = self.groups.set(groups),
+            Err(error) => return drop(self.replica.fail(error)),
+        }
+        self.has_begun.send_replace(true);
+        self.spawn(self.clone().catch_up_once());
+        self.keep_up().await;
+    }
+}

@@ -1,0 +1,244 @@
+//! Who a node is, and how founders come to be a cluster.
+//!
+//! - Each founder draws an id for its disk, and asks all the others for theirs. The same list gives
+//!   each of them the same first state, so nothing needs to be agreed beyond it.
+//! - A founder that finds the cluster founded with another disk under its number has been wiped.
+//! - A node that another has seen at a later start than its own disk knows of has been rolled back.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use lowwater_partition::TopicId;
+use lowwater_peer::CallError;
+use lowwater_store::replica::{Beginning, Replica};
+use lowwater_store::{OpenError, StoreError};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use tokio::time::{sleep, timeout};
+
+use crate::NodeId;
+use crate::ids::MemberId;
+use crate::node::Node;
+use crate::peers::cause;
+use crate::placement::Placement;
+use crate::raft::Members;
+use crate::wire::{self, Request};
+
+const IDENTITY: &str = "identity";
+const CHARTER: &str = "charter";
+const ASK_EVERY: Duration = Duration::from_millis(100);
+const ANSWER_WITHIN: Duration = Duration::from_secs(1);
+
+/// Why a node cannot start.
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error("{} belongs to node {found}, not {given}; check --node-id and --data-dir", dir.display())]
+    OtherNode { dir: PathBuf, found: NodeId, given: NodeId },
+    #[error(
+        "{} holds topics or users, so it cannot become one of several new nodes; found a cluster \
+         with --peers naming this node alone, or choose an empty data directory",
+        .0.display()
+    )]
+    NotEmpty(PathBuf),
+    #[error("this node is in no cluster yet; name the founders with --peers, this node among them")]
+    NoFounders,
+    #[error("the data directory's note {0:?} {1}")]
+    Unreadable(&'static str, String),
+    #[error(transparent)]
+    Open(#[from] OpenError),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Identity {
+    pub(crate) member: MemberId,
+    /// That of its last start.
+    pub(crate) epoch: u64,
+}
+
+/// Which cluster a node is in, and how that was placed when the node came.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Charter {
+    pub(crate) id: String,
+    pub(crate) placement: Placement,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Hello {
+    member: MemberId,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Welcome {
+    member: MemberId,
+    address: String,
+    founders: Vec<NodeId>,
+    charter: Option<Charter>,
+    /// The latest start at which it has seen the one who asks.
+    seen_epoch: u64,
+}
+
+fn note<T: DeserializeOwned>(
+    replica: &Replica,
+    name: &'static str,
+) -> Result<Option<T>, StartError> {
+    let decoded = replica.note(name).map(|bytes| wire::from_bytes(&bytes)).transpose();
+    decoded.map_err(|fault| StartError::Unreadable(name, fault))
+}
+
+/// Finds who this node is and which cluster it is in, or makes the directory that of a new node.
+pub(crate) async fn identify(
+    replica: &Replica,
+    dir: PathBuf,
+    node: NodeId,
+    founders: &BTreeMap<NodeId, String>,
+) -> Result<(Identity, Option<Charter>), StartError> {
+    let (known, charter) = (note::<Identity>(replica, IDENTITY)?, note(replica, CHARTER)?);
+    if let Some(found) = known.map(|it| it.member.node()).filter(|found| *found != node) {
+        return Err(StartError::OtherNode { dir, found, given: node });
+    }
+    if let (Some(identity), Some(_)) = (known, &charter) {
+        return Ok((identity, charter));
+    }
+    let has_data = {
+        let shards = replica.store().shards();
+        !shards.catalog().is_empty() || !shards.users().is_empty()
+    };
+    let is_alone = founders.len() == 1;
+    if !founders.contains_key(&node) {
+        return Err(StartError::NoFounders);
+    } else if has_data && !is_alone {
+        return Err(StartError::NotEmpty(dir));
+    }
+    let member = MemberId::new(node, replica.store().random_id() as u32);
+    let identity = known.unwrap_or(Identity { member, epoch: 0 });
+    replica.enlist((IDENTITY, wire::to_bytes(&identity)), is_alone).await?;
+    Ok((identity, None))
+}
+
+impl Node {
+    pub(crate) fn welcome(&self, Hello { member }: Hello) -> Welcome {
+        let reported = self.peers.heard(member).report.map(|report| report.epoch);
+        let shards = self.replica.store().shards();
+        let applied = shards.iter().filter_map(|(_, shard)| shard.latest(member.sender()));
+        Welcome {
+            member: self.me,
+            address: self.peers.own_address().to_owned(),
+            founders: self.founders.keys().copied().collect(),
+            charter: self.charter.get().cloned(),
+            seen_epoch: applied.map(|tag| tag.epoch).chain(reported).max().unwrap_or(0),
+        }
+    }
+
+    async fn greet(&self, address: &str) -> Result<Welcome, CallError> {
+        let hello = Request::Hello(Hello { member: self.me });
+        let late = || Err(CallError::Unreachable("it does not answer".into()));
+        timeout(ANSWER_WITHIN, self.peers.ask_stranger(address, &hello))
+            .await
+            .unwrap_or_else(|_| late())
+    }
+
+    /// Returns once this node is in a cluster and may take part in it.
+    pub(crate) async fn enter(&self, cluster_id: Option<String>) -> Result<(), StoreError> {
+        if self.charter.get().is_none() {
+            let charter = self.gather(cluster_id).await?;
+            self.found(&charter).await?;
+            tracing::info!(
+                id = charter.id,
+                nodes = charter.placement.members.len(),
+                "founded a cluster"
+            );
+            _ = self.charter.set(charter);
+        } else {
+            self.check_not_rolled_back().await?;
+        }
+        let identity = Identity { member: self.me, epoch: self.epoch };
+        self.replica.set_note(IDENTITY, wire::to_bytes(&identity)).await
+    }
+
+    fn lost_its_state(&self, how: &str) -> StoreError {
+        self.replica.fail(format!(
+            "the data directory of node {} {how}, so it may have forgotten records and votes that \
+             others count on; start it with the directory that it last ran with",
+            self.me.node()
+        ))
+    }
+
+    async fn check_not_rolled_back(&self) -> Result<(), StoreError> {
+        let placement = self.placement();
+        let others = placement.members.keys().filter(|member| **member != self.me);
+        let addresses = Vec::from_iter(others.filter_map(|it| self.peers.address(it.node())));
+        let mut welcomes = join_all(addresses.iter().map(|it| self.greet(it))).await.into_iter();
+        match welcomes.any(|it| it.is_ok_and(|it| it.seen_epoch > self.identity.epoch)) {
+            true => Err(self.lost_its_state("is older than the one that it last ran with")),
+            false => Ok(()),
+        }
+    }
+
+    /// Asks the founders until all have answered in one round, or one has founded the cluster.
+    async fn gather(&self, cluster_id: Option<String>) -> Result<Charter, StoreError> {
+        let others = Vec::from_iter(self.founders.iter().filter(|(id, _)| **id != self.me.node()));
+        let mut told = BTreeMap::new();
+        loop {
+            let mut members = BTreeMap::from([(self.me, self.peers.own_address().to_owned())]);
+            let welcomes = join_all(others.iter().map(|(_, address)| self.greet(address))).await;
+            for (&(&node, address), welcome) in others.iter().zip(welcomes) {
+                let why = match welcome {
+                    Err(error) => cause(error),
+                    Ok(it) if it.member.node() != node => {
+                        format!("node {} is at that address; check --peers", it.member.node())
+                    }
+                    Ok(Welcome { charter: Some(charter), .. }) => {
+                        return self.check_charter(charter);
+                    }
+                    Ok(it) if !it.founders.iter().eq(self.founders.keys()) => {
+                        format!("it has the founders {:?}; give all the same --peers", it.founders)
+                    }
+                    Ok(it) => {
+                        members.insert(it.member, it.address);
+                        continue;
+                    }
+                };
+                if told.insert(node, why.clone()).as_ref() != Some(&why) {
+                    tracing::info!(node, address, ?why, "waiting for a founder");
+                }
+            }
+            if members.len() == self.founders.len() {
+                let id =
+                    cluster_id.filter(|_| others.is_empty()).unwrap_or_else(|| id_of(&members));
+                return Ok(Charter { id, placement: Placement::founding(members) });
+            }
+            sleep(ASK_EVERY).await;
+        }
+    }
+
+    fn check_charter(&self, charter: Charter) -> Result<Charter, StoreError> {
+        match charter.placement.members.contains_key(&self.me) {
+            true => Ok(charter),
+            false => Err(self.lost_its_state("is new, but the cluster was founded with another")),
+        }
+    }
+
+    async fn found(&self, charter: &Charter) -> Result<(), StoreError> {
+        let placement = &charter.placement;
+        let beginning = |shard| {
+            let voters = vec![placement.holders(shard).iter().copied().collect()];
+            let members = Members { voters, all: placement.members.keys().copied().collect() };
+            let is_held = placement.holders(shard).contains(&self.me);
+            Beginning { members: wire::to_bytes(&members), is_held }
+        };
+        let note = (CHARTER, wire::to_bytes(charter));
+        self.replica.found(note, wire::to_bytes(placement), beginning).await
+    }
+}
+
+/// An id that follows from the founders' disks, printed as Kafka prints one.
+fn id_of(members: &BTreeMap<MemberId, String>) -> String {
+    let mix = |id: u128, member: &MemberId| {
+        fastrand::Rng::with_seed((id >> 64) as u64 ^ id as u64 ^ member.sender().0).u128(..)
+    };
+    TopicId(members.keys().fold(0, mix)).to_string()
+}

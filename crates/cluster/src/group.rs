@@ -1,0 +1,152 @@
+//! One shard's Raft group, as this node sees it: who leads, and asking the leader.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use lowwater_store::replica::Parcel;
+use lowwater_store::{ShardId, StoreError};
+use openraft::async_runtime::WatchReceiver;
+use openraft::metrics::{RaftDataMetrics, RaftServerMetrics};
+use openraft::type_config::alias::WatchReceiverOf;
+use openraft::{Instant as _, ReadPolicy};
+use tokio::time::sleep;
+
+use crate::catch_up::ReadRounds;
+use crate::ids::MemberId;
+use crate::node::Node;
+use crate::raft::{self, Applier, LEASE, Raft, Types};
+use crate::unavailable;
+
+const RETRY_AFTER: Duration = Duration::from_millis(25);
+
+pub(crate) struct Group {
+    pub(crate) shard: ShardId,
+    pub(crate) raft: Raft,
+    pub(crate) applier: Arc<Applier>,
+    pub(crate) reads: ReadRounds,
+    me: MemberId,
+    server: WatchReceiverOf<Types, RaftServerMetrics<Types>>,
+    data: WatchReceiverOf<Types, RaftDataMetrics<Types>>,
+}
+
+impl Group {
+    pub(crate) async fn start(node: &Arc<Node>, shard: ShardId) -> Result<Self, StoreError> {
+        let applier = Applier::new(node.replica.clone(), shard);
+        let raft = raft::start(node, shard, applier.clone()).await?;
+        let (server, data) = (raft.server_metrics(), raft.data_metrics());
+        Ok(Self { shard, raft, applier, reads: ReadRounds::default(), me: node.me, server, data })
+    }
+
+    /// The last leader that this node knows of, and its term. It may be gone.
+    pub(crate) fn leader(&self) -> Option<(MemberId, u64)> {
+        let server = self.server.borrow_watched();
+        Some((server.current_leader?, server.vote.leader_id.term))
+    }
+
+    pub(crate) fn term(&self) -> u64 {
+        self.server.borrow_watched().vote.leader_id.term
+    }
+
+    /// Whether this node leads, and a majority has answered it within a lease.
+    pub(crate) fn is_leading(&self) -> bool {
+        let answered_at = || self.data.borrow_watched().last_quorum_acked;
+        self.leader().is_some_and(|(leader, _)| leader == self.me)
+            && (answered_at().is_some_and(|at| at.elapsed() < LEASE) || self.voters() == [self.me])
+    }
+
+    pub(crate) fn is_whole(&self) -> bool {
+        self.applier.replica.is_whole(self.shard)
+    }
+
+    /// Whether the log no longer reaches back to what it has applied, so that it copies the shard.
+    pub(crate) fn is_far_behind(&self) -> bool {
+        self.applier.copier.progress().is_some()
+    }
+
+    pub(crate) fn applied(&self) -> Option<u64> {
+        *self.applier.applied.borrow()
+    }
+
+    pub(crate) fn is_voter(&self, member: MemberId) -> bool {
+        self.server.borrow_watched().membership_config.voter_ids().any(|voter| voter == member)
+    }
+
+    pub(crate) fn voters(&self) -> Vec<MemberId> {
+        self.server.borrow_watched().membership_config.voter_ids().collect()
+    }
+
+    pub(crate) fn members(&self) -> Vec<MemberId> {
+        self.server.borrow_watched().membership_config.nodes().map(|(member, _)| *member).collect()
+    }
+
+    /// On the leader: how many entries of its log a member is not known to have.
+    pub(crate) fn backlog_of(&self, member: MemberId) -> Option<u64> {
+        let data = self.data.borrow_watched();
+        let matched = (*data.replication.as_ref()?.get(&member)?)?;
+        Some(data.last_log?.index.saturating_sub(matched.index))
+    }
+
+    /// Resolves at the next change of leader, term or members.
+    pub(crate) fn next_change(&self) -> impl Future<Output = ()> + Send + use<> {
+        let mut server = self.server.clone();
+        drop(server.borrow_and_update());
+        async move {
+            if server.changed().await.is_err() {
+                std::future::pending().await
+            }
+        }
+    }
+
+    /// Asks whoever leads, again and again, until one has answered.
+    pub(crate) async fn ask_leader<T, F>(&self, ask: impl Fn(MemberId) -> F) -> T
+    where
+        F: Future<Output = Result<T, StoreError>>,
+    {
+        loop {
+            let change = self.next_change();
+            let attempt = async {
+                let Some((leader, _)) = self.leader() else { return std::future::pending().await };
+                let answer = ask(leader).await;
+                if answer.is_err() {
+                    sleep(RETRY_AFTER).await;
+                }
+                answer
+            };
+            tokio::select! {
+                biased;
+                answer = attempt => if let Ok(answer) = answer { return answer },
+                () = change => {}
+            }
+        }
+    }
+
+    /// On the leader: returns once a parcel is committed.
+    pub(crate) async fn propose_here(&self, parcel: Parcel) -> Result<(), StoreError> {
+        if parcel.has_records() {
+            self.applier.replica.wait_for_room().await?;
+        }
+        let written = self.raft.client_write(parcel).await;
+        written.map(drop).map_err(|error| unavailable(error.to_string()))
+    }
+
+    /// On the leader: an index that covers all that was acknowledged, once a majority confirms.
+    pub(crate) async fn read_index_here(&self) -> Result<u64, StoreError> {
+        let confirmed = self.raft.get_read_log_id(ReadPolicy::ReadIndex).await;
+        confirmed.map(|(id, _)| id.index()).map_err(|error| unavailable(error.to_string()))
+    }
+}
+
+impl Node {
+    /// A shard's leader, if that is within reach and has a majority.
+    pub(crate) fn working_leader(&self, group: &Group) -> Option<MemberId> {
+        let (leader, _) = group.leader()?;
+        let reported = || self.peers.live(leader, |report| report.shard(group.shard).is_leading);
+        let is_working = if leader == self.me { group.is_leading() } else { reported()? };
+        is_working.then_some(leader)
+    }
+}
+
+/// The error for a shard that this node cannot get an answer from.
+pub(crate) fn leaderless(shard: ShardId) -> StoreError {
+    unavailable(format!("shard {} has no leader with a majority that this node can reach", shard.0))
+}

@@ -1,0 +1,178 @@
+//! Asking a node that holds a shard's records, and answering as one.
+//!
+//! Each side first waits until it is as far as the other. So an answer is never older than what
+//! the asker knows, and never names an offset that the asker has not seen.
+
+use std::sync::{Arc, Weak};
+
+use bytes::Bytes;
+use lowwater_partition::{Aborted, Holders, Partition, PartitionId, PartitionSnapshot, ReadError};
+use lowwater_record::{Offset, Timestamp};
+use lowwater_segment::{ReadLimit, Run, TimedOffset};
+use lowwater_store::{ShardId, StoreError};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::runtime::Handle;
+
+use crate::ids::MemberId;
+use crate::node::Node;
+use crate::wire::{Answer, Progress, Query, Request, answer_with};
+use crate::{cause, unavailable};
+
+impl Node {
+    pub(crate) async fn query<T: DeserializeOwned>(
+        &self,
+        member: MemberId,
+        shards: &[ShardId],
+        query: Query,
+        body: Vec<Bytes>,
+    ) -> Result<(T, Bytes), StoreError> {
+        let request = Request::After(self.progress(shards.iter().copied()), query);
+        let ((progress, head), body): ((Progress, T), _) =
+            self.ask_with(member, &request, body).await?;
+        self.keep_up_with(&progress).await?;
+        Ok((head, body))
+    }
+
+    /// Asks the other holders of a shard in turn, its leader first, until one answers.
+    pub(crate) async fn query_holders<T: DeserializeOwned>(
+        &self,
+        shard: ShardId,
+        query: Query,
+        body: Vec<Bytes>,
+    ) -> Result<(T, Bytes), StoreError> {
+        let group = self.group(shard)?;
+        let (leader, mut holders) = (group.leader().map(|it| it.0), group.voters());
+        holders.retain(|holder| *holder != self.me);
+        holders.sort_by_key(|it| (self.peers.live(*it, |_| ()).is_none(), Some(*it) != leader));
+        let mut outcome = Err(unavailable(format!("no other node holds shard {}", shard.0)));
+        for holder in holders {
+            outcome = self.query(holder, &[shard], query.clone(), body.clone()).await;
+            if outcome.is_ok() {
+                break;
+            }
+        }
+        outcome
+    }
+
+    /// `None` if its topic is gone.
+    async fn query_partition<T: DeserializeOwned>(
+        &self,
+        partition: PartitionId,
+        query: Query,
+    ) -> Result<Option<(T, Bytes)>, StoreError> {
+        let Some(shard) = self.replica.store().shards().shard_of(partition) else {
+            return Ok(None);
+        };
+        let (head, body): (Option<T>, _) = self.query_holders(shard, query, Vec::new()).await?;
+        Ok(head.map(|head| (head, body)))
+    }
+
+    /// A partition as a holder has it.
+    pub(crate) async fn segments_of(
+        &self,
+        id: PartitionId,
+    ) -> Result<Option<PartitionSnapshot>, StoreError> {
+        Ok(self.query_partition(id, Query::Segments(id)).await?.map(|it| it.0))
+    }
+
+    pub(crate) async fn answer_query(
+        &self,
+        progress: Progress,
+        query: Query,
+        body: Bytes,
+    ) -> Answer {
+        self.keep_up_with(&progress).await.map_err(cause)?;
+        match query {
+            Query::Read { partition, from, limit } => {
+                let found =
+                    self.look(partition, move |it| it.read_with_aborted(from, limit)).await?;
+                let (head, body) =
+                    found.map(|(run, aborted)| ((run.next_offset, aborted), run.bytes)).unzip();
+                self.answer_after(progress, head, body)
+            }
+            Query::FindTime { partition, time } => {
+                let found = self.look(partition, move |it| it.find_time(time)).await?;
+                self.answer_after(progress, found, None)
+            }
+            Query::Segments(partition) => {
+                let found = self.look(partition, |it| Ok(it.capture().0)).await?;
+                self.answer_after(progress, found, None)
+            }
+            Query::Errand => {
+                let errands = self.errands.read().clone().ok_or("this node is not serving")?;
+                let result = errands(body).await?;
+                self.answer_after(progress, (), Some(result))
+            }
+        }
+    }
+
+    fn answer_after(&self, asked: Progress, head: impl Serialize, body: Option<Bytes>) -> Answer {
+        // From the shards themselves, which a read may have seen before anyone was told.
+        let shards = self.replica.store().shards();
+        let applied = |(shard, _)| Some((shard, shards[shard].applied()?.index));
+        answer_with((Progress::from_iter(asked.into_iter().filter_map(applied)), head), body)
+    }
+
+    /// `None` if what was asked for has been removed.
+    async fn look<T: Send + 'static>(
+        &self,
+        partition: PartitionId,
+        look: impl FnOnce(&Arc<Partition>) -> Result<T, ReadError> + Send + 'static,
+    ) -> Result<Option<T>, String> {
+        let store = self.replica.store();
+        let Some(partition) = store.partitions().get(partition) else { return Ok(None) };
+        if partition.is_outline() {
+            return Err("it does not hold these records".into());
+        }
+        match store.environment().blocking(move || look(&partition)).await {
+            Err(ReadError::Expired { .. } | ReadError::Deleted) => Ok(None),
+            found => found.map(Some).map_err(|error| error.to_string()),
+        }
+    }
+}
+
+/// Lets an outline, which is read on a thread that may block, ask the holders.
+pub(crate) struct OtherNodes {
+    pub(crate) node: Weak<Node>,
+    pub(crate) runtime: Handle,
+}
+
+impl OtherNodes {
+    fn ask<T: DeserializeOwned + Send + 'static>(
+        &self,
+        partition: PartitionId,
+        query: Query,
+    ) -> Result<Option<(T, Bytes)>, String> {
+        let (reply, answer) = std::sync::mpsc::sync_channel(1);
+        if let Some(node) = self.node.upgrade() {
+            self.runtime.spawn(async move {
+                reply.send(node.query_partition(partition, query).await).is_ok()
+            });
+        } else {
+            drop(reply);
+        }
+        answer.recv().unwrap_or(Err(StoreError::Closed)).map_err(cause)
+    }
+}
+
+impl Holders for OtherNodes {
+    fn read(
+        &self,
+        partition: PartitionId,
+        from: Offset,
+        limit: ReadLimit,
+    ) -> Result<Option<(Run, Vec<Aborted>)>, String> {
+        let found = self.ask(partition, Query::Read { partition, from, limit })?;
+        Ok(found.map(|((next_offset, aborted), bytes)| (Run { bytes, next_offset }, aborted)))
+    }
+
+    fn find_time(
+        &self,
+        partition: PartitionId,
+        time: Timestamp,
+    ) -> Result<Option<TimedOffset>, String> {
+        // A search that found nothing and a topic that is gone read alike.
+        Ok(self.ask(partition, Query::FindTime { partition, time })?.map(|it| it.0))
+    }
+}

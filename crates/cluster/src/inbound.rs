@@ -1,0 +1,106 @@
+//! Who may connect to this node, and where each of their requests goes.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use lowwater_peer::{Guest, Host, Stream};
+
+use tokio::time::timeout;
+
+use crate::catch_up::PATIENCE;
+use crate::cause;
+use crate::node::Node;
+use crate::wire::{self, Answer, Greeting, Request, answer, answer_with};
+
+pub(crate) struct Door(pub(crate) Arc<Node>);
+
+struct Caller {
+    node: Arc<Node>,
+    greeting: Greeting,
+}
+
+impl Caller {
+    /// Refuses a caller that means another cluster or member. Says whether it is known to mean us.
+    fn check(&self) -> Result<bool, String> {
+        let (Some((cluster, member)), me) = (&self.greeting.to, self.node.me) else {
+            return Ok(false);
+        };
+        match self.node.charter.get() {
+            Some(ours) if ours.id != *cluster => Err(format!(
+                "the two nodes are of different clusters, {} and {cluster:?}; check their \
+                 addresses and data directories",
+                ours.id
+            )),
+            _ if member.node() != me.node() => {
+                Err(format!("node {} is at this address, not node {}", me.node(), member.node()))
+            }
+            _ if *member != me => {
+                Err(format!("node {} no longer has the data directory that it had", me.node()))
+            }
+            ours => Ok(ours.is_some()),
+        }
+    }
+
+    async fn serve(&self, message: Bytes) -> Answer {
+        let ((request, body), node) = (wire::unpack(message)?, &self.node);
+        let group = |shard| node.group(shard).map_err(cause);
+        match request {
+            Request::Hello(hello) => answer(node.welcome(hello)),
+            _ if !self.check()? || node.groups().is_empty() => Err("it is starting".into()),
+            Request::Report => answer(&**node.report.read()),
+            Request::Raft(shard, request) => {
+                request.serve(node, group(shard)?, self.greeting.from, body).await
+            }
+            Request::Propose(shard) => {
+                answer(group(shard)?.propose_here(body.try_into()?).await.map_err(cause)?)
+            }
+            Request::ReadIndex(shard) => {
+                answer(group(shard)?.read_index_here().await.map_err(cause)?)
+            }
+            Request::Image { shard, least } => {
+                let reached = timeout(PATIENCE, group(shard)?.applier.reached(least)).await;
+                reached.map_err(|_| "it is not that far itself")?;
+                let replica = node.replica.clone();
+                let image = move || replica.image(shard).encode();
+                answer_with(
+                    node.epoch,
+                    Some(node.replica.store().environment().blocking(image).await),
+                )
+            }
+            Request::Wanted(want) => {
+                let run = node.replica.read_wanted(want).await.map_err(cause)?;
+                answer_with(run.is_some(), run)
+            }
+            Request::After(progress, query) => node.answer_query(progress, query, body).await,
+        }
+    }
+}
+
+impl Host for Door {
+    fn admit(&self, greeting: &[u8]) -> Result<Arc<dyn Guest>, String> {
+        let greeting: Greeting =
+            wire::from_bytes(greeting).map_err(|it| format!("the greeting {it}"))?;
+        let caller = Caller { node: self.0.clone(), greeting };
+        let Greeting { from, address, .. } = &caller.greeting;
+        if caller.check()? && self.0.placement().members.contains_key(from) {
+            self.0.peers.relocate(from.node(), address);
+        }
+        Ok(Arc::new(caller))
+    }
+}
+
+impl Guest for Caller {
+    fn call(self: Arc<Self>, request: Bytes) -> BoxFuture<'static, Vec<Bytes>> {
+        Box::pin(async move {
+            let answer = self.serve(request).await;
+            answer.unwrap_or_else(|why| wire::pack(&Err::<(), _>(why), None))
+        })
+    }
+
+    fn stream(&self, service: u8, stream: Stream) {
+        if self.check() == Ok(true) {
+            self.node.streams.lock().get(&service).map(|streams| streams.try_send(stream));
+        }
+    }
+}

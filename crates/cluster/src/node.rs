@@ -1,0 +1,134 @@
+//! What all parts of a node share.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::sync::{Arc, OnceLock};
+
+use bytes::Bytes;
+use lowwater_store::replica::Replica;
+use lowwater_store::{ShardId, StoreError};
+use parking_lot::{Mutex, RwLock};
+use serde::de::DeserializeOwned;
+use tokio::sync::{mpsc, watch};
+use tokio::task::JoinSet;
+
+use crate::errands::Errands;
+use crate::founding::{Charter, Identity};
+use crate::group::Group;
+use crate::ids::MemberId;
+use crate::peers::Peers;
+use crate::placement::Placement;
+use crate::report::Report;
+use crate::wire::{self, Request};
+use crate::{Limits, NodeId, Stream, unavailable};
+
+pub(crate) struct Node {
+    pub(crate) me: MemberId,
+    /// As it was before this start.
+    pub(crate) identity: Identity,
+    /// Differs for each start.
+    pub(crate) epoch: u64,
+    pub(crate) founders: BTreeMap<NodeId, String>,
+    pub(crate) limits: Limits,
+    pub(crate) replica: Arc<Replica>,
+    pub(crate) peers: Peers,
+    /// Set once the cluster is founded.
+    pub(crate) charter: OnceLock<Charter>,
+    /// One for each shard, set soon after.
+    pub(crate) groups: OnceLock<Vec<Group>>,
+    pub(crate) has_begun: watch::Sender<bool>,
+    /// The placement as it was last decoded, and its bytes.
+    pub(crate) placement: Mutex<(Bytes, Arc<Placement>)>,
+    /// Its own, as of the last round of upkeep.
+    pub(crate) report: RwLock<Arc<Report>>,
+    pub(crate) has_caught_up: AtomicBool,
+    pub(crate) is_coordinating: AtomicBool,
+    /// A bit for each shard that has a voter with a full disk.
+    pub(crate) full_shards: AtomicU32,
+    pub(crate) errands: RwLock<Option<Arc<Errands>>>,
+    pub(crate) streams: Mutex<BTreeMap<u8, mpsc::Sender<Stream>>>,
+    /// `None` once the node is closed.
+    pub(crate) tasks: Mutex<Option<JoinSet<()>>>,
+}
+
+impl Node {
+    /// Runs a task until it ends or the node is closed.
+    pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        if let Some(tasks) = &mut *self.tasks.lock() {
+            while tasks.try_join_next().is_some() {}
+            tasks.spawn(task);
+        }
+    }
+
+    pub(crate) fn groups(&self) -> &[Group] {
+        self.groups.get().map_or(&[], Vec::as_slice)
+    }
+
+    pub(crate) fn group(&self, shard: ShardId) -> Result<&Group, StoreError> {
+        let group = self.groups().get(usize::from(shard.0));
+        group.ok_or_else(|| unavailable("this node is waiting for the other nodes of its cluster"))
+    }
+
+    /// Resolves once the shards run.
+    pub(crate) async fn begun(&self) {
+        _ = self.has_begun.subscribe().wait_for(|has_begun| *has_begun).await;
+    }
+
+    pub(crate) fn placement(&self) -> Arc<Placement> {
+        let stored = self.replica.store().shards()[ShardId::METADATA].placement().clone();
+        let mut known = self.placement.lock();
+        if known.0 != stored
+            && let Ok(placement) = wire::from_bytes::<Placement>(&stored)
+        {
+            for (member, address) in &placement.members {
+                self.peers.suggest(member.node(), address);
+            }
+            *known = (stored, Arc::new(placement));
+        }
+        known.1.clone()
+    }
+
+    pub(crate) fn member_of(&self, node: NodeId) -> Option<MemberId> {
+        self.placement().members.keys().copied().find(|member| member.node() == node)
+    }
+
+    /// Looks at a member's report, if it is this node or within reach.
+    pub(crate) fn live<T>(&self, member: MemberId, look: impl FnOnce(&Report) -> T) -> Option<T> {
+        if member == self.me {
+            Some(look(&self.report.read()))
+        } else {
+            self.peers.live(member, look)
+        }
+    }
+
+    /// A member's last report, however old.
+    pub(crate) fn report_of(&self, member: MemberId) -> Option<Arc<Report>> {
+        if member == self.me {
+            Some(self.report.read().clone())
+        } else {
+            self.peers.heard(member).report
+        }
+    }
+
+    pub(crate) fn cluster_id(&self) -> &str {
+        self.charter.get().map_or("", |charter| &charter.id)
+    }
+
+    pub(crate) async fn ask_with<T: DeserializeOwned>(
+        &self,
+        member: MemberId,
+        request: &Request,
+        body: Vec<Bytes>,
+    ) -> Result<(T, Bytes), StoreError> {
+        let answer = self.peers.ask(self.cluster_id(), member, request, body).await;
+        answer.map_err(|why| unavailable(format!("node {} gave no answer: {why}", member.node())))
+    }
+
+    pub(crate) async fn ask<T: DeserializeOwned>(
+        &self,
+        member: MemberId,
+        request: &Request,
+    ) -> Result<T, StoreError> {
+        Ok(self.ask_with(member, request, Vec::new()).await?.0)
+    }
+}

@@ -1,0 +1,56 @@
+//! How a node is started.
+
+use std::collections::BTreeMap;
+
+use lowwater_peer::Trust;
+use serde::{Deserialize, Serialize};
+use tokio::net::TcpListener;
+
+use crate::NodeId;
+
+/// Where clients reach a node.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Endpoint {
+    pub host: String,
+    pub port: u16,
+}
+
+/// A node's listeners for clients. Each node tells the others of its own.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Endpoints {
+    pub http: Option<Endpoint>,
+    pub kafka: Option<Endpoint>,
+}
+
+/// Who a node is, and how it finds the others.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct NodeOptions {
+    pub id: NodeId,
+    /// Where it listens for other nodes.
+    pub listeners: Vec<TcpListener>,
+    /// Where they reach it, as `host:port`.
+    pub address: String,
+    pub trust: Trust,
+    /// The founders and their addresses, this node among them. Once the cluster is founded, these
+    /// only say where nodes have moved.
+    pub founders: BTreeMap<NodeId, String>,
+    pub endpoints: Endpoints,
+    /// The id of a cluster that this node founds alone, so that its clients see no change.
+    pub cluster_id: Option<String>,
+}
+
+impl NodeOptions {
+    /// A node that knows of no other yet.
+    pub fn new(id: NodeId, listeners: Vec<TcpListener>, address: String, trust: Trust) -> Self {
+        let (founders, endpoints, cluster_id) = Default::default();
+        Self { id, listeners, address, trust, founders, endpoints, cluster_id }
+    }
+}
+
+/// What a node may spend on the others.
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    /// How much of the journal is kept for a node that is behind.
+    pub journal_cap_bytes: u64,
+}

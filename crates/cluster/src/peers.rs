@@ -1,0 +1,192 @@
+//! The other nodes: where they are, the links to them, and what they last reported.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use lowwater_peer::{CallError, Link, Stream, Trust};
+use parking_lot::{Mutex, RwLock};
+use serde::de::DeserializeOwned;
+use tokio::time::Instant;
+
+use crate::NodeId;
+use crate::ids::MemberId;
+use crate::report::Report;
+use crate::wire::{self, Greeting, Request};
+
+/// A node that has not answered for this long is taken to be out of reach.
+const SILENCE: Duration = Duration::from_millis(1500);
+const SMALL_BYTES: usize = 64 << 10;
+
+/// Each has a connection of its own, so that a heartbeat waits behind no batch, nor that behind a copy.
+#[derive(Clone, Copy)]
+enum Channel {
+    Small,
+    Large,
+    Bulk,
+}
+
+struct Route {
+    address: String,
+    links: [Link; 3],
+}
+
+/// What is known of a node's health.
+#[derive(Clone, Default)]
+pub(crate) struct Heard {
+    pub(crate) report: Option<Arc<Report>>,
+    pub(crate) at: Option<Instant>,
+    /// Since when it has answered every time.
+    pub(crate) steady_since: Option<Instant>,
+    /// Why it last did not.
+    pub(crate) fault: Option<String>,
+}
+
+impl Heard {
+    /// Its report, if it is within reach.
+    pub(crate) fn live(&self) -> Option<&Arc<Report>> {
+        let is_recent = self.at.is_some_and(|at| at.elapsed() < SILENCE);
+        self.report.as_ref().filter(|_| is_recent && self.fault.is_none())
+    }
+}
+
+pub(crate) struct Peers {
+    me: MemberId,
+    address: String,
+    trust: Trust,
+    addresses: Mutex<BTreeMap<NodeId, String>>,
+    routes: RwLock<BTreeMap<MemberId, Arc<Route>>>,
+    heard: RwLock<BTreeMap<MemberId, Heard>>,
+}
+
+async fn call<T: DeserializeOwned>(
+    link: &Link,
+    message: Vec<Bytes>,
+) -> Result<(T, Bytes), CallError> {
+    let reply = wire::unpack::<Result<T, String>>(link.call(message).await?);
+    let (head, body) = reply.map_err(CallError::Refused)?;
+    Ok((head.map_err(CallError::Lost)?, body))
+}
+
+/// What went wrong, with no word on what kind of failure it is.
+pub(crate) fn cause(error: CallError) -> String {
+    let (CallError::Unreachable(why) | CallError::Refused(why) | CallError::Lost(why)) = error;
+    why
+}
+
+impl Peers {
+    pub(crate) fn new(
+        me: MemberId,
+        address: String,
+        trust: Trust,
+        mut addresses: BTreeMap<NodeId, String>,
+    ) -> Self {
+        addresses.insert(me.node(), address.clone());
+        let (routes, heard) = Default::default();
+        Self { me, address, trust, addresses: Mutex::new(addresses), routes, heard }
+    }
+
+    pub(crate) fn own_address(&self) -> &str {
+        &self.address
+    }
+
+    pub(crate) fn address(&self, node: NodeId) -> Option<String> {
+        self.addresses.lock().get(&node).cloned()
+    }
+
+    /// Notes where a node is, unless that is known.
+    pub(crate) fn suggest(&self, node: NodeId, address: &str) {
+        self.addresses.lock().entry(node).or_insert_with(|| address.to_owned());
+    }
+
+    /// A node has said where it is.
+    pub(crate) fn relocate(&self, node: NodeId, address: &str) {
+        self.addresses.lock().insert(node, address.to_owned());
+        self.routes.write().retain(|member, it| member.node() != node || it.address == address);
+    }
+
+    fn link(&self, address: &str, to: Option<(String, MemberId)>) -> Link {
+        let greeting = Greeting { from: self.me, address: self.address.clone(), to };
+        Link::new(self.trust.clone(), address.to_owned(), wire::to_bytes(&greeting))
+    }
+
+    fn route(&self, cluster: &str, member: MemberId) -> Result<Arc<Route>, String> {
+        if let Some(route) = self.routes.read().get(&member) {
+            return Ok(route.clone());
+        }
+        let address = self.address(member.node()).ok_or("its address is not known")?;
+        let links = [(); 3].map(|()| self.link(&address, Some((cluster.to_owned(), member))));
+        Ok(self.routes.write().entry(member).or_insert(Arc::new(Route { address, links })).clone())
+    }
+
+    /// Asks whoever is at an address, of whichever cluster.
+    pub(crate) async fn ask_stranger<T: DeserializeOwned>(
+        &self,
+        address: &str,
+        request: &Request,
+    ) -> Result<T, CallError> {
+        Ok(call(&self.link(address, None), wire::pack(request, None)).await?.0)
+    }
+
+    pub(crate) async fn ask<T: DeserializeOwned>(
+        &self,
+        cluster: &str,
+        member: MemberId,
+        request: &Request,
+        body: Vec<Bytes>,
+    ) -> Result<(T, Bytes), String> {
+        let channel = match request {
+            Request::Image { .. } | Request::Wanted(_) | Request::After(..) => Channel::Bulk,
+            _ if body.iter().map(Bytes::len).sum::<usize>() > SMALL_BYTES => Channel::Large,
+            _ => Channel::Small,
+        };
+        let route = self.route(cluster, member)?;
+        call(&route.links[channel as usize], wire::pack(request, body)).await.map_err(cause)
+    }
+
+    pub(crate) async fn open_stream(
+        &self,
+        cluster: &str,
+        member: MemberId,
+        service: u8,
+    ) -> Result<Stream, String> {
+        self.route(cluster, member)?.links[0].open_stream(service).await.map_err(cause)
+    }
+
+    pub(crate) fn heard(&self, member: MemberId) -> Heard {
+        self.heard.read().get(&member).cloned().unwrap_or_default()
+    }
+
+    /// Looks at a member's report, if it is within reach.
+    pub(crate) fn live<T>(&self, member: MemberId, look: impl FnOnce(&Report) -> T) -> Option<T> {
+        self.heard.read().get(&member)?.live().map(|report| look(report))
+    }
+
+    /// Takes in a member's answer to our report, and logs a change of its reach.
+    pub(crate) fn note(&self, member: MemberId, answer: Result<Report, String>) {
+        let mut all = self.heard.write();
+        let (heard, node, now) = (all.entry(member).or_default(), member.node(), Instant::now());
+        match answer {
+            Ok(report) => {
+                if heard.fault.take().is_some() {
+                    tracing::info!(node, "a node is within reach");
+                }
+                (heard.report, heard.at) = (Some(Arc::new(report)), Some(now));
+                heard.steady_since.get_or_insert(now);
+            }
+            Err(why) => {
+                if heard.fault.is_none() {
+                    tracing::warn!(node, ?why, "a node is out of reach");
+                }
+                (heard.fault, heard.steady_since) = (Some(why), None);
+            }
+        }
+    }
+
+    /// Closes the links to all but these.
+    pub(crate) fn retain(&self, is_member: impl Fn(MemberId) -> bool) {
+        self.routes.write().retain(|member, _| is_member(*member));
+        self.heard.write().retain(|member, _| is_member(*member));
+    }
+}

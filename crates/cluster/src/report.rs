@@ -1,0 +1,40 @@
+//! What each node tells every other, a few times a second. No safety rests on a report.
+
+use lowwater_record::Timestamp;
+use lowwater_store::ShardId;
+use serde::{Deserialize, Serialize};
+
+use crate::Endpoints;
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Report {
+    /// Differs for each start of the node.
+    pub(crate) epoch: u64,
+    pub(crate) version: String,
+    pub(crate) endpoints: Endpoints,
+    pub(crate) is_ready: bool,
+    pub(crate) is_disk_full: bool,
+    pub(crate) is_coordinating: bool,
+    /// When it last knew the cluster to have a coordinator.
+    pub(crate) served_at: Timestamp,
+    pub(crate) log_bytes: u64,
+    pub(crate) shards: Vec<ShardReport>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct ShardReport {
+    pub(crate) applied: Option<u64>,
+    /// It leads, and a majority has just answered it.
+    pub(crate) is_leading: bool,
+    pub(crate) wants_records: bool,
+    /// It has all the records.
+    pub(crate) is_whole: bool,
+    /// While it copies segments: how many bytes it has fetched.
+    pub(crate) copied_bytes: Option<u64>,
+}
+
+impl Report {
+    pub(crate) fn shard(&self, shard: ShardId) -> ShardReport {
+        self.shards.get(usize::from(shard.0)).copied().unwrap_or_default()
+    }
+}

@@ -1,0 +1,95 @@
+//! Coordinating. Whoever leads the metadata shard does it, under an epoch that every shard checks.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use lowwater_store::replica::Sender;
+use lowwater_store::{Command, Proposal, ShardId, StoreError};
+use tokio::time::{sleep, timeout};
+
+use crate::group::Group;
+use crate::node::Node;
+use crate::{Cluster, NodeId, Proposer, unavailable};
+
+const LOOK_EVERY: Duration = Duration::from_millis(250);
+/// A new leader is answered by a majority a moment after it is elected.
+const LOOK_SOON: Duration = Duration::from_millis(5);
+/// An epoch is the metadata shard's term, and then this many bits that count tenures within it.
+const TENURE_BITS: u32 = 24;
+
+impl Node {
+    /// Resolves with its term once this node leads.
+    async fn leading(&self, group: &Group) -> u64 {
+        loop {
+            let change = group.next_change();
+            match group.leader().filter(|(leader, _)| *leader == self.me) {
+                Some((_, term)) if group.is_leading() => return term,
+                Some(_) => sleep(LOOK_SOON).await,
+                None => change.await,
+            }
+        }
+    }
+
+    /// Ends a tenure when this node no longer leads under its term.
+    async fn watch_over(self: Arc<Self>, tenure: Proposer, term: u64) {
+        let deposed = async {
+            let Ok(group) = self.group(ShardId::METADATA) else { return };
+            while group.leader() == Some((self.me, term)) && group.is_leading() {
+                _ = timeout(LOOK_EVERY, group.next_change()).await;
+            }
+        };
+        tokio::select! {
+            _ = tenure.ended() => {}
+            () = deposed => tenure.end(unavailable("this node no longer coordinates")),
+        }
+        self.is_coordinating.store(false, Relaxed);
+    }
+
+    /// How long the cluster has had no coordinator, as far as any node can tell.
+    fn downtime(&self) -> Duration {
+        let placement = self.placement();
+        let reports = placement.members.keys().filter_map(|member| self.report_of(*member));
+        let now = self.replica.store().now();
+        now.since(reports.map(|report| report.served_at).max().unwrap_or(now))
+    }
+}
+
+impl Cluster {
+    /// Waits until this node coordinates. By then no command of an earlier coordinator can still be
+    /// applied, and this node has applied all that were. For one task only.
+    ///
+    /// The proposer ends when the node no longer coordinates, or no longer knows what became of a
+    /// command. Ending it gives the work up.
+    pub async fn coordinate(&self) -> Result<Proposer, StoreError> {
+        let node = &self.node;
+        node.begun().await;
+        loop {
+            let term = node.leading(node.group(ShardId::METADATA)?).await;
+            let count = self.tenures.fetch_add(1, Relaxed) % (1 << TENURE_BITS);
+            let tenure = Proposer::start(node, Sender::COORDINATOR, term << TENURE_BITS | count);
+            node.spawn(node.clone().watch_over(tenure.clone(), term));
+
+            let downtime = node.downtime();
+            let resume = |shard| Proposal::new(shard, Command::Resume { downtime });
+            let fenced = async { tenure.submit(ShardId::all().map(resume).collect()).await?.await };
+            match fenced.await {
+                Ok(_) => {
+                    node.is_coordinating.store(true, Relaxed);
+                    return Ok(tenure);
+                }
+                Err(error) => tenure.end(error),
+            }
+            node.replica.store().check_running()?;
+            sleep(LOOK_EVERY).await;
+        }
+    }
+
+    /// The node that coordinates, or is about to, unless that is known to be out of reach.
+    pub fn coordinator(&self) -> Option<NodeId> {
+        let (node, group) = (&self.node, self.node.group(ShardId::METADATA).ok()?);
+        let (leader, _) = group.leader()?;
+        let is_there = || node.peers.live(leader, |_| ()).is_some();
+        (if leader == node.me { group.is_leading() } else { is_there() }).then_some(leader.node())
+    }
+}

@@ -1,0 +1,102 @@
+//! What nodes say to each other.
+//!
+//! ```text
+//! | length u32 | a request, or a result, in MessagePack | bytes that are neither copied nor encoded |
+//! ```
+//!
+//! Variants go by name and fields by position, so a new field goes last, with a default.
+
+use bytes::{Buf, Bytes};
+use lowwater_partition::{PartitionId, Want};
+use lowwater_record::{Offset, Timestamp};
+use lowwater_segment::ReadLimit;
+use lowwater_store::ShardId;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::founding::Hello;
+use crate::ids::MemberId;
+use crate::raft::RaftRequest;
+
+/// Opens a connection.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Greeting {
+    pub(crate) from: MemberId,
+    pub(crate) address: String,
+    /// The cluster and the member that it means to reach. Without them it may only say hello.
+    pub(crate) to: Option<(String, MemberId)>,
+}
+
+/// How far some shards have been applied.
+pub(crate) type Progress = Vec<(ShardId, u64)>;
+
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Request {
+    Hello(Hello),
+    Report,
+    Raft(ShardId, RaftRequest),
+    /// To a leader, with a parcel. Answered once that is committed.
+    Propose(ShardId),
+    /// To a leader: an index that covers all that has been acknowledged.
+    ReadIndex(ShardId),
+    /// A shard's state, once it has applied this much.
+    Image {
+        shard: ShardId,
+        least: Option<u64>,
+    },
+    Wanted(Want),
+    /// Done once the receiver is as far as the sender. The reply says how far it then is.
+    After(Progress, Query),
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) enum Query {
+    Read {
+        partition: PartitionId,
+        from: Offset,
+        limit: ReadLimit,
+    },
+    FindTime {
+        partition: PartitionId,
+        time: Timestamp,
+    },
+    Segments(PartitionId),
+    /// The bytes are the broker's.
+    Errand,
+}
+
+pub(crate) fn to_bytes(value: &impl Serialize) -> Bytes {
+    rmp_serde::to_vec(value).expect("every message can be encoded into memory").into()
+}
+
+pub(crate) fn from_bytes<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, String> {
+    rmp_serde::from_slice(bytes).map_err(|error| {
+        format!("cannot be read ({error}); if a later release made it, run that release")
+    })
+}
+
+pub(crate) fn pack(head: &impl Serialize, body: impl IntoIterator<Item = Bytes>) -> Vec<Bytes> {
+    let mut bytes = Vec::with_capacity(256);
+    bytes.extend([0; 4]);
+    rmp_serde::encode::write(&mut bytes, head).expect("every message can be encoded into memory");
+    let length = (bytes.len() - 4) as u32;
+    bytes[..4].copy_from_slice(&length.to_be_bytes());
+    [bytes.into()].into_iter().chain(body).collect()
+}
+
+pub(crate) fn unpack<T: DeserializeOwned>(mut message: Bytes) -> Result<(T, Bytes), String> {
+    let length = message.try_get_u32().ok().filter(|length| *length as usize <= message.len());
+    let head = message.split_to(length.ok_or("a message is cut short")? as usize);
+    Ok((from_bytes(&head).map_err(|fault| format!("a message {fault}"))?, message))
+}
+
+/// A reply, or why there is none.
+pub(crate) type Answer = Result<Vec<Bytes>, String>;
+
+pub(crate) fn answer(head: impl Serialize) -> Answer {
+    answer_with(head, None)
+}
+
+pub(crate) fn answer_with(head: impl Serialize, body: Option<Bytes>) -> Answer {
+    Ok(pack(&Ok::<_, ()>(head), body))
+}

@@ -1,0 +1,267 @@
+//! Giving a shard the state that it has on another node.
+//!
+//! The other node's state is all committed, so it may be installed whoever leads. Until the
+//! checkpoint that follows, a crash leaves the shard as it was.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use lowwater_partition::{Intake, IntakeError, PartitionId, PartitionSnapshot, Want};
+use lowwater_segment::SegmentInfo;
+use parking_lot::Mutex;
+
+use super::{LogId, Replica};
+use crate::checkpoint::ShardSnapshot;
+use crate::{Environment, ShardId, StoreError, plausible};
+
+/// One shard at one moment: its state, and the segments of its partitions.
+pub struct ShardImage(ShardSnapshot);
+
+impl ShardImage {
+    /// As it is sent.
+    pub fn encode(&self) -> Bytes {
+        rmp_serde::to_vec_named(&self.0).expect("every shard can be encoded into memory").into()
+    }
+
+    /// The reverse of [`Self::encode`].
+    pub fn decode(bytes: &[u8]) -> Result<Self, String> {
+        let shard = rmp_serde::from_slice(bytes).map_err(|error| error.to_string())?;
+        plausible::check_shard(&shard).map(|()| Self(shard))
+    }
+
+    /// The last entry that it covers.
+    pub fn applied(&self) -> Option<LogId> {
+        self.0.state.applied()
+    }
+
+    /// Whether it names no records.
+    pub fn is_outline(&self) -> bool {
+        self.0.state.is_outline()
+    }
+
+    /// The same, for a node that is not to hold the records.
+    pub fn stripped(mut self) -> Self {
+        self.0.state.is_outline = true;
+        self.0.partitions.iter_mut().for_each(PartitionSnapshot::strip);
+        self
+    }
+
+    /// The size of its segments.
+    pub fn bytes(&self) -> u64 {
+        self.segments().map(|(_, info)| info.bytes()).sum()
+    }
+
+    fn segments(&self) -> impl Iterator<Item = (PartitionId, &SegmentInfo)> {
+        let held = self.0.partitions.iter().filter(|partition| !partition.is_outline());
+        held.flat_map(|partition| partition.segments().map(|info| (partition.id, info)))
+    }
+}
+
+/// Why a copy was not completed.
+#[derive(Debug, thiserror::Error)]
+pub enum CopyError {
+    /// A newer image gets past it, and what was copied is kept.
+    #[error("the shard changed while it was being copied")]
+    Changed,
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+impl From<IntakeError> for CopyError {
+    fn from(error: IntakeError) -> Self {
+        match error {
+            IntakeError::Changed => Self::Changed,
+            IntakeError::Segment(error) => Self::Store(error.into()),
+        }
+    }
+}
+
+/// The segments that have been copied so far, all from one run of one node.
+pub struct ShardCopy {
+    replica: Arc<Replica>,
+    shard: ShardId,
+    intakes: BTreeMap<PartitionId, Arc<Mutex<Intake>>>,
+}
+
+impl Replica {
+    /// A shard as it is now.
+    pub fn image(&self, shard: ShardId) -> ShardImage {
+        ShardImage(ShardSnapshot::of(&self.store.shards()[shard]).0)
+    }
+
+    /// The first of the batches that another node wants. `None` if their segment is gone.
+    pub async fn read_wanted(&self, want: Want) -> Result<Option<Bytes>, StoreError> {
+        let Some(partition) = self.store.partitions().get(want.partition) else { return Ok(None) };
+        Ok(self.store.environment().blocking(move || partition.read_wanted(&want)).await?)
+    }
+
+    /// The index that an image must have reached before it can be installed as it is.
+    pub fn least_to_install(&self, shard: ShardId, is_outline: bool) -> Option<u64> {
+        let applied = self.store.shards()[shard].applied().map(|it| it.index);
+        applied.max(self.shared().logs.lock()[shard].last_stripped().filter(|_| !is_outline))
+    }
+}
+
+impl ShardCopy {
+    /// Nothing has been copied yet.
+    pub fn new(replica: Arc<Replica>, shard: ShardId) -> Self {
+        Self { replica, shard, intakes: BTreeMap::new() }
+    }
+
+    async fn blocking<T: Send + 'static>(
+        &self,
+        intake: &Arc<Mutex<Intake>>,
+        step: impl FnOnce(&mut Intake) -> Result<T, IntakeError> + Send + 'static,
+    ) -> Result<T, CopyError> {
+        let (store, intake) = (self.replica.store.clone(), intake.clone());
+        let step = move || {
+            store.check_space_to_stage()?;
+            step(&mut intake.lock()).map_err(|error| match error.into() {
+                CopyError::Store(error) => store.shared.note_error(error).into(),
+                changed => changed,
+            })
+        };
+        self.replica.store.environment().blocking(step).await
+    }
+
+    /// Has an intake for each of the image's partitions, and for no other.
+    async fn prepare(&mut self, image: &ShardImage) -> Result<(), CopyError> {
+        let replica = self.replica.clone();
+        let manager = replica.store.partitions();
+        let wanted = BTreeSet::from_iter(image.0.partitions.iter().map(|it| it.id));
+        let is_spent = |id: &_, it: &mut Arc<Mutex<Intake>>| {
+            !wanted.contains(id) || !it.lock().is_current(manager)
+        };
+        let spent = Vec::from_iter(self.intakes.extract_if(.., is_spent).map(|it| it.1));
+        abandon(&replica, spent).await;
+
+        for theirs in image
+            .0
+            .partitions
+            .iter()
+            .filter(|it| !self.intakes.contains_key(&it.id))
+            .collect::<Vec<_>>()
+        {
+            let mut intake = manager.intake(theirs);
+            if intake.is_none() {
+                self.shed_deleted(&wanted, image).await;
+                replica.free_directories().await?;
+                intake = manager.intake(theirs);
+            }
+            self.intakes.insert(theirs.id, Arc::new(Mutex::new(intake.ok_or(CopyError::Changed)?)));
+        }
+        Ok(())
+    }
+
+    /// Gives up the files of the partitions that a later state no longer has. They stay as
+    /// outlines, since the entries up to their deletion may yet be applied.
+    async fn shed_deleted(&self, wanted: &BTreeSet<PartitionId>, image: &ShardImage) {
+        let shared = self.replica.shared();
+        let _turn = shared.checkpoint_turn.lock().await;
+        let shard = &shared.shards.read()[self.shard];
+        if shard.applied() < image.applied() {
+            let deleted = shard.partitions().filter(|it| !wanted.contains(&it.id()));
+            deleted.for_each(|partition| shared.partitions.shed(partition));
+        }
+    }
+
+    /// Copies what this node lacks of an image's segments, and says how much `fetch` brought.
+    /// A segment that has gone meanwhile is passed over.
+    pub async fn fetch<F, E>(
+        &mut self,
+        image: &ShardImage,
+        mut fetch: impl FnMut(Want) -> F,
+    ) -> Result<u64, E>
+    where
+        F: Future<Output = Result<Option<Bytes>, E>>,
+        E: From<CopyError>,
+    {
+        self.prepare(image).await?;
+        let mut fetched = 0;
+        for (partition, &theirs) in image.segments() {
+            let intake = &self.intakes[&partition];
+            while !intake.lock().has(&theirs) {
+                let Some(want) = self.blocking(intake, move |it| it.step(&theirs)).await? else {
+                    continue;
+                };
+                let Some(run) = fetch(want).await? else { break };
+                fetched += run.len() as u64;
+                self.blocking(intake, move |it| it.receive(&want, run)).await?;
+            }
+        }
+        Ok(fetched)
+    }
+
+    /// Gives the shard the state of an image that was just fetched. Durable when this returns.
+    pub async fn install(&mut self, image: ShardImage) -> Result<(), CopyError> {
+        let shared = self.replica.shared().clone();
+        {
+            let _turn = shared.checkpoint_turn.lock().await;
+            self.swap_in(image)?;
+        }
+        self.replica.note_change(|changes| changes.is_sweeping = true);
+        shared.wake_background();
+        // Nothing may count on the new state until a start would find it.
+        let replica = self.replica.clone();
+        Environment::uninterrupted(async move {
+            while replica.store.checkpoint().await.is_err() {
+                replica.free_directories().await?;
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    fn swap_in(&mut self, image: ShardImage) -> Result<(), CopyError> {
+        let (is_outline, applied) = (image.is_outline(), image.applied().map(|it| it.index));
+        if applied < self.replica.least_to_install(self.shard, is_outline) {
+            return Err(CopyError::Changed);
+        }
+        let (shared, ShardSnapshot { mut state, partitions }) = (self.replica.shared(), image.0);
+        let (manager, mut shards) = (&shared.partitions, shared.shards.write());
+        let assemble = |theirs: &PartitionSnapshot| {
+            let intake =
+                self.intakes.get(&theirs.id).filter(|it| Arc::strong_count(it) == 1)?.lock();
+            intake.assemble(theirs).filter(|_| intake.is_current(manager))
+        };
+        let assembled: Option<Vec<_>> = partitions.iter().map(assemble).collect();
+
+        state.partitions.clear();
+        for (theirs, segments) in partitions.into_iter().zip(assembled.ok_or(CopyError::Changed)?) {
+            if let Some(intake) = self.intakes.remove(&theirs.id).and_then(Arc::into_inner) {
+                state
+                    .partitions
+                    .insert(theirs.id, intake.into_inner().install(theirs, segments, manager));
+            }
+        }
+
+        let known_keys = shards.known_keys();
+        let old = std::mem::replace(&mut shards[self.shard], state);
+        old.memos.leave();
+        shards[self.shard].memos.join(&known_keys, self.shard);
+        for (id, partition) in old.partitions {
+            if !shards[self.shard].partitions.contains_key(&id) {
+                manager.delete(partition);
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives up, and removes the copies.
+    pub async fn abandon(self) {
+        abandon(&self.replica, self.intakes.into_values().collect()).await;
+    }
+}
+
+async fn abandon(replica: &Replica, intakes: Vec<Arc<Mutex<Intake>>>) {
+    let store = replica.store.clone();
+    let abandon = move || {
+        for intake in intakes.into_iter().filter_map(Arc::into_inner) {
+            if let Err(error) = intake.into_inner().abandon(store.partitions()) {
+                tracing::warn!(%error, "a staged copy is left for the next start to remove");
+            }
+        }
+    };
+    replica.store.environment().blocking(abandon).await;
+}

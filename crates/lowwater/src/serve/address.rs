@@ -28,6 +28,14 @@ impl Address {
         &self.host
     }
 
+    pub fn port(&self) -> u16 {
+        self.port
+    }
+
+    pub fn with_port(&self, port: u16) -> Self {
+        Self { port, ..self.clone() }
+    }
+
     /// `flag` is the option that gave this address, for errors to name.
     pub fn resolve(&self, flag: &'static str) -> Result<Resolved> {
         let mut ips: Vec<IpAddr> = if self.host == "localhost" {

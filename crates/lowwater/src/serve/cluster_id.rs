@@ -9,22 +9,28 @@ use lowwater_inspect::cluster_id::{FILE_NAME, decode, encode};
 
 use crate::error::{Result, failure};
 
-/// Reads the id, or makes one. The caller holds the directory's lock.
-pub fn read_or_make(data_dir: &Path) -> Result<String> {
+/// The id, if the directory has one.
+pub fn read(data_dir: &Path) -> Result<Option<String>> {
     let path = data_dir.join(FILE_NAME);
     match read_file(&RealDisk, &path) {
-        Ok(bytes) => decode(&bytes).map(str::to_owned).ok_or_else(|| {
+        Ok(bytes) => decode(&bytes).map(|id| Some(id.to_owned())).ok_or_else(|| {
             failure!("{path:?} is damaged; restore it, or remove it to get a new cluster id")
         }),
-        Err(error) if error.kind() == ErrorKind::NotFound => {
-            // Kafka prints both kinds of id alike.
-            let id = TopicId(fastrand::u128(..)).to_string();
-            replace_file(&RealDisk, &path, encode(&id).as_bytes())
-                .map_err(|error| failure!("cannot write {path:?}: {error}"))?;
-            Ok(id)
-        }
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
         Err(error) => Err(failure!("cannot read {path:?}: {error}")),
     }
+}
+
+/// Reads the id, or makes one. The caller holds the directory's lock.
+pub fn read_or_make(data_dir: &Path) -> Result<String> {
+    if let Some(id) = read(data_dir)? {
+        return Ok(id);
+    }
+    // Kafka prints both kinds of id alike.
+    let (id, path) = (TopicId(fastrand::u128(..)).to_string(), data_dir.join(FILE_NAME));
+    replace_file(&RealDisk, &path, encode(&id).as_bytes())
+        .map_err(|error| failure!("cannot write {path:?}: {error}"))?;
+    Ok(id)
 }
 
 #[cfg(test)]

@@ -11,7 +11,7 @@ use tracing::level_filters::LevelFilter;
 use super::address::{Address, Advertised};
 use super::file::ConfigFile;
 use super::logging::LogFormat;
-use super::{archive, origin, token};
+use super::{archive, node, origin, token};
 use crate::error::{Result, failure};
 use crate::setting::{Assignment, parse_assignment};
 
@@ -29,6 +29,7 @@ Examples:
   lowwater serve --set num.partitions=3 --set segment.bytes=64MiB
   lowwater serve --http 0.0.0.0:8082 --admin-token-file token --tls-cert cert.pem --tls-key key.pem
   lowwater serve --archive s3://backups/shop --archive-window 7d
+  lowwater serve --node-id 1 --peer-listen 10.0.0.1:7082 --peers 1=10.0.0.1:7082,2=10.0.0.2:7082,3=10.0.0.3:7082
   lowwater serve --config lowwater.toml";
 
 #[derive(clap::Args, Default)]
@@ -68,6 +69,8 @@ pub struct Args {
     allow_anonymous: Option<String>,
     #[command(flatten)]
     archive: archive::Flags,
+    #[command(flatten)]
+    node: node::Flags,
     /// off, error, warn, info, debug or trace [default: info]
     #[arg(long, value_name = "LEVEL")]
     log_level: Option<String>,
@@ -93,6 +96,8 @@ pub struct Config {
     pub tls: Option<Tls>,
     pub cors_origins: Vec<String>,
     pub archive: Option<archive::Config>,
+    /// `None` outside a cluster.
+    pub node: Option<node::Config>,
     pub log_level: LevelFilter,
     pub log_format: LogFormat,
     pub settings: Settings,
@@ -122,7 +127,7 @@ impl Config {
         let origins = (!args.cors_origin.is_empty()).then(|| args.cors_origin.join(","));
         let origins =
             sources.option("cors-origin", origins, origin::parse_list)?.unwrap_or_default();
-        let admin_token = sources.admin_token(args.admin_token, args.admin_token_file)?;
+        let admin_token = sources.secret("admin-token", args.admin_token, args.admin_token_file)?;
         lowwater_http::Options::check_cors_origins(&origins, admin_token.is_some())
             .map_err(|fault| failure!("--cors-origin: {fault}"))?;
         let mut settings = sources.settings(args.set)?;
@@ -131,8 +136,17 @@ impl Config {
         }
         let archive = archive::Config::load(args.archive, &sources)?;
         settings.archive_cap_bytes = archive.as_ref().map(|it| it.options.cap_bytes);
+        let tls = sources.tls(args.tls_cert, args.tls_key)?;
+        let node = node::Config::load(args.node, &sources, tls.as_ref())?;
+        if node.is_some() && archive.is_some() {
+            return Err(failure!(
+                "--archive cannot be used in a cluster: a node's journal may hold entries that \
+                 the cluster never agreed on, and lack records that other nodes hold; leave it out"
+            ));
+        }
         Ok(Self {
             archive,
+            node,
             data_dir,
             http: http.unwrap_or(Address::loopback(DEFAULT_HTTP_PORT)),
             kafka: kafka.unwrap_or(Some(Address::loopback(DEFAULT_KAFKA_PORT))),
@@ -141,7 +155,7 @@ impl Config {
             log_level: log_level.unwrap_or(LevelFilter::INFO),
             log_format: log_format.unwrap_or_default(),
             admin_token_bytes: admin_token.as_ref().map(String::len),
-            tls: sources.tls(args.tls_cert, args.tls_key)?,
+            tls,
             cors_origins: origins,
             settings,
         })
@@ -182,10 +196,15 @@ impl Sources<'_> {
             .transpose()
     }
 
-    /// The token and its file are one option: the strongest source that gives either one wins.
-    fn admin_token(&self, token: Option<String>, file: Option<String>) -> Result<Option<String>> {
-        let tokens = self.candidates("admin-token", token);
-        for pair in tokens.into_iter().zip(self.candidates("admin-token-file", file)) {
+    /// A secret and its file are one option: the strongest source that gives either one wins.
+    pub fn secret(
+        &self,
+        name: &str,
+        token: Option<String>,
+        file: Option<String>,
+    ) -> Result<Option<String>> {
+        let tokens = self.candidates(name, token);
+        for pair in tokens.into_iter().zip(self.candidates(&format!("{name}-file"), file)) {
             let (token, source) = match pair {
                 ((None, _), (None, _)) => continue,
                 ((Some(text), source), (None, _)) => (token::parse(&text), source),

@@ -6,7 +6,7 @@ use super::address::{Address, Resolved};
 use super::config::Config;
 use crate::error::{Result, failure};
 
-const GUESSABLE_BELOW_BYTES: usize = 16;
+pub const GUESSABLE_BELOW_BYTES: usize = 16;
 
 /// Resolves the address that `flag` gave, unless that would expose the broker unasked.
 pub fn resolve(config: &Config, address: &Address, flag: &'static str) -> Result<Resolved> {

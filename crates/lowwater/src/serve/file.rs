@@ -8,7 +8,7 @@ use toml::{Table, Value};
 use crate::error::{Result, failure};
 
 /// Every flag of `serve` but `--config` and `--set`.
-const KEYS: [&str; 17] = [
+const KEYS: [&str; 24] = [
     "data-dir",
     "http",
     "kafka",
@@ -24,6 +24,13 @@ const KEYS: [&str; 17] = [
     "archive-cap",
     "archive-base-interval",
     "archive-window",
+    "node-id",
+    "peer-listen",
+    "peers",
+    "peer-advertise",
+    "peer-ca",
+    "cluster-secret",
+    "cluster-secret-file",
     "log-level",
     "log-format",
 ];

@@ -4,6 +4,8 @@ use std::io::{self, IsTerminal};
 use std::str::FromStr;
 
 use tracing::level_filters::LevelFilter;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
 
 #[derive(Clone, Copy, Default)]
 pub enum LogFormat {
@@ -25,6 +27,9 @@ impl FromStr for LogFormat {
 }
 
 pub fn start(level: LevelFilter, format: LogFormat) {
+    // openraft reports every failed call as an error. The cluster says what matters, once.
+    let raft_level = if level == LevelFilter::TRACE { level } else { LevelFilter::OFF };
+    let targets = Targets::new().with_default(level).with_target("openraft", raft_level);
     let log = tracing_subscriber::fmt()
         .with_max_level(level)
         .with_writer(io::stderr)
@@ -34,8 +39,10 @@ pub fn start(level: LevelFilter, format: LogFormat) {
     match format {
         LogFormat::Text => {
             log.with_ansi(io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none())
+                .finish()
+                .with(targets)
                 .init();
         }
-        LogFormat::Json => log.json().flatten_event(true).init(),
+        LogFormat::Json => log.json().flatten_event(true).finish().with(targets).init(),
     }
 }

@@ -7,13 +7,16 @@ mod config;
 mod exposure;
 mod file;
 mod logging;
+mod node;
 mod origin;
 mod seats;
 mod systemd;
 mod token;
 
+use std::net::SocketAddr;
+
 use futures_util::FutureExt;
-use lowwater_broker::Broker;
+use lowwater_broker::{Broker, Environment, NodeOptions};
 use lowwater_net::Tls;
 use tokio::net::TcpListener;
 use tokio::runtime::Builder;
@@ -33,10 +36,26 @@ pub fn run(args: Args) -> Result<()> {
     process::runtime(Builder::new_multi_thread())?.block_on(serve(config))
 }
 
-fn announce(scheme: &str, listeners: &[TcpListener]) {
-    for address in listeners.iter().filter_map(|listener| listener.local_addr().ok()) {
+fn addresses(listeners: &[TcpListener]) -> Vec<SocketAddr> {
+    listeners.iter().filter_map(|listener| listener.local_addr().ok()).collect()
+}
+
+fn announce(scheme: &str, addresses: &[SocketAddr]) {
+    for address in addresses {
         info!("listening on {scheme}://{address}");
     }
+}
+
+async fn open(config: &Config, node: Option<NodeOptions>) -> Result<Broker> {
+    let (data_dir, settings) = (&config.data_dir, config.settings.clone());
+    let opened = match node {
+        Some(mut node) => {
+            node.cluster_id = cluster_id::read(data_dir)?;
+            Broker::open_node(Environment::real(), data_dir, settings, node).await
+        }
+        None => Broker::open(data_dir, settings).await,
+    };
+    opened.map_err(|error| failure!("{error}"))
 }
 
 fn kafka_options(config: &Config) -> Result<lowwater_kafka::Options> {
@@ -45,8 +64,10 @@ fn kafka_options(config: &Config) -> Result<lowwater_kafka::Options> {
     }
     let advertised = config.advertise.first();
     let log_dir = std::path::absolute(&config.data_dir).unwrap_or_else(|_| config.data_dir.clone());
+    // A cluster has its own, once it is founded.
+    let cluster_id = config.node.is_none().then(|| cluster_id::read_or_make(&config.data_dir));
     Ok(lowwater_kafka::Options {
-        cluster_id: cluster_id::read_or_make(&config.data_dir)?,
+        cluster_id: cluster_id.transpose()?.unwrap_or_default(),
         advertised_host: advertised.map(|it| it.host.clone()),
         advertised_port: advertised.and_then(|it| it.port),
         log_dir: log_dir.display().to_string(),
@@ -77,8 +98,12 @@ async fn serve(config: Config) -> Result<()> {
     let http_listeners = http.listen()?;
     let kafka_listeners = kafka.map(|it| it.listen()).transpose()?.unwrap_or_default();
     let vault = config.archive.as_ref().map(archive::Config::open).transpose()?;
-    let broker = Broker::open(&config.data_dir, config.settings.clone()).await;
-    let broker = broker.map_err(|error| failure!("{error}"))?;
+    let listen = |node: &node::Config| {
+        node.listen(config.advertise.first(), &http_listeners, &kafka_listeners)
+    };
+    let node = config.node.as_ref().map(listen).transpose()?;
+    let peer_addresses = node.as_ref().map(|it| addresses(&it.listeners)).unwrap_or_default();
+    let broker = open(&config, node).await?;
     broker.keep_ballast().await;
     let seats = seats::fit(&config.settings);
     // The cluster id comes first, so that the first base has it.
@@ -96,8 +121,10 @@ async fn serve(config: Config) -> Result<()> {
 
     info!("lowwater {} has opened {:?}", env!("CARGO_PKG_VERSION"), config.data_dir);
     let (web, wire) = if config.tls.is_some() { ("https", "kafka+tls") } else { ("http", "kafka") };
-    announce(web, &http_listeners);
-    announce(wire, &kafka_listeners);
+    let peers_use_tls = config.node.as_ref().is_some_and(|it| it.uses_tls);
+    announce(web, &addresses(&http_listeners));
+    announce(wire, &addresses(&kafka_listeners));
+    announce(if peers_use_tls { "peer+tls" } else { "peer" }, &peer_addresses);
     systemd::notify("READY=1");
 
     let mut extra_hosts = Vec::from_iter(config.advertise.into_iter().map(|it| it.host));

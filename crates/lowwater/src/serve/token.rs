@@ -1,4 +1,4 @@
-//! The admin token. No error quotes it.
+//! The admin token and the cluster's secret. No error quotes either.
 
 use std::fs::File;
 use std::io::Read;

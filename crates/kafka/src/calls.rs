@@ -12,6 +12,7 @@ use kafka_protocol::messages::api_versions_response::ApiVersion;
 use kafka_protocol::messages::{ApiKey, ApiVersionsRequest, ApiVersionsResponse};
 use kafka_protocol::protocol::Decodable;
 
+use crate::cluster::Venue::{self, AnyNode, AtCoordinator, Relayed};
 use crate::error::Fault;
 use crate::reply::Reply;
 use crate::{Context, admin, data, groups, sasl, transactions};
@@ -19,11 +20,14 @@ use crate::{Context, admin, data, groups, sasl, transactions};
 /// What is left of a request once it has started. It gives `None` if no reply is due.
 pub(crate) type Answer = BoxFuture<'static, Result<Option<Reply>, Fault>>;
 
+/// Starts a call, given its body.
+pub(crate) type Handle = fn(Context, Bytes) -> Answer;
+
 /// How a call takes its turn on a connection.
 #[derive(Clone, Copy)]
 pub(crate) enum Handler {
     /// It starts when all before it are done, and is done before the next starts.
-    Alone(fn(Context, Bytes) -> Answer),
+    Alone(Handle),
     /// It queues its work, and then the next such call may start, so that they share a commit.
     Pipelined(fn(Context, Bytes) -> BoxFuture<'static, Result<Answer, Fault>>),
 }
@@ -33,6 +37,7 @@ pub(crate) struct Call {
     pub(crate) name: &'static str,
     pub(crate) versions: RangeInclusive<i16>,
     pub(crate) handler: Handler,
+    pub(crate) venue: Venue,
 }
 
 /// Decodes a body that the guard has passed.
@@ -55,56 +60,86 @@ macro_rules! alone {
     };
 }
 
+/// The refusal for an `fn(&Context, Request, Failure) -> Response`.
+macro_rules! or {
+    ($refuse:path) => {
+        |cx, body, why| Reply::encode(&$refuse(cx, decode(body, cx.version)?, why), cx.version)
+    };
+}
+
 macro_rules! table {
-    ($($key:ident, $versions:expr, $handler:expr;)*) => {
-        &[$(Call { key: ApiKey::$key, name: stringify!($key), versions: $versions, handler: $handler }),*]
+    ($($key:ident, $versions:expr, $handler:expr, $venue:expr;)*) => {
+        &[$(Call { key: ApiKey::$key, name: stringify!($key), versions: $versions, handler: $handler, venue: $venue }),*]
     };
 }
 
 pub(crate) static CALLS: &[Call] = table! {
     // Versions 0 to 2 are refused, but librdkafka before 2.11 compresses only if they are listed.
-    Produce, 0..=11, Handler::Pipelined(|cx, body| data::produce(cx, body).boxed());
-    Fetch, 4..=17, alone!(data::fetch, data::encode_fetched);
-    ListOffsets, 1..=9, alone!(data::list_offsets);
-    Metadata, 0..=12, alone!(data::metadata);
-    ApiVersions, 0..=4, alone!(api_versions);
-    InitProducerId, 0..=5, alone!(transactions::init_producer_id);
-    OffsetForLeaderEpoch, 2..=4, alone!(data::offset_for_leader_epoch);
+    Produce, 0..=11, Handler::Pipelined(|cx, body| data::produce(cx, body).boxed()), AnyNode;
+    Fetch, 4..=17, alone!(data::fetch, data::encode_fetched), AnyNode;
+    ListOffsets, 1..=9, alone!(data::list_offsets), AnyNode;
+    Metadata, 0..=12, alone!(data::metadata), AnyNode;
+    ApiVersions, 0..=4, alone!(api_versions), AnyNode;
+    InitProducerId, 0..=5, alone!(transactions::init_producer_id),
+        AtCoordinator(or!(transactions::refusals::init_producer_id));
+    OffsetForLeaderEpoch, 2..=4, alone!(data::offset_for_leader_epoch), AnyNode;
 
     // `server::sign_in` serves these while they are due.
-    SaslHandshake, 0..=1, alone!(sasl::late_handshake);
-    SaslAuthenticate, 0..=2, alone!(sasl::late_authenticate);
+    SaslHandshake, 0..=1, alone!(sasl::late_handshake), AnyNode;
+    SaslAuthenticate, 0..=2, alone!(sasl::late_authenticate), AnyNode;
 
-    FindCoordinator, 0..=6, alone!(groups::find_coordinator);
-    JoinGroup, 0..=9, alone!(groups::join_group);
-    SyncGroup, 0..=5, alone!(groups::sync_group);
-    Heartbeat, 0..=4, alone!(groups::heartbeat);
-    LeaveGroup, 0..=5, alone!(groups::leave_group);
-    OffsetCommit, 0..=9, Handler::Alone(groups::any_offset_commit);
-    OffsetFetch, 0..=9, Handler::Alone(groups::any_offset_fetch);
-    OffsetDelete, 0..=0, alone!(groups::offset_delete);
-    ListGroups, 0..=5, alone!(groups::list_groups);
-    DescribeGroups, 0..=5, alone!(groups::describe_groups);
-    DeleteGroups, 0..=2, alone!(groups::delete_groups);
+    FindCoordinator, 0..=6, alone!(groups::find_coordinator), AnyNode;
+    JoinGroup, 0..=9, alone!(groups::join_group),
+        AtCoordinator(or!(groups::refusals::join));
+    SyncGroup, 0..=5, alone!(groups::sync_group),
+        AtCoordinator(or!(groups::refusals::sync));
+    Heartbeat, 0..=4, alone!(groups::heartbeat),
+        AtCoordinator(or!(groups::refusals::heartbeat));
+    LeaveGroup, 0..=5, alone!(groups::leave_group),
+        AtCoordinator(or!(groups::refusals::leave));
+    OffsetCommit, 0..=9, Handler::Alone(groups::any_offset_commit),
+        AtCoordinator(groups::refuse_any_offset_commit);
+    OffsetFetch, 0..=9, Handler::Alone(groups::any_offset_fetch),
+        AtCoordinator(groups::refuse_any_offset_fetch);
+    OffsetDelete, 0..=0, alone!(groups::offset_delete),
+        AtCoordinator(or!(groups::refusals::offset_delete));
+    ListGroups, 0..=5, alone!(groups::list_groups),
+        AtCoordinator(or!(groups::refusals::list));
+    DescribeGroups, 0..=5, alone!(groups::describe_groups),
+        AtCoordinator(or!(groups::refusals::describe));
+    DeleteGroups, 0..=2, alone!(groups::delete_groups),
+        AtCoordinator(or!(groups::refusals::delete));
 
     // From version 4 on, this call passes only between Kafka's brokers.
-    AddPartitionsToTxn, 0..=3, alone!(transactions::add_partitions);
-    AddOffsetsToTxn, 0..=4, alone!(transactions::add_offsets);
-    TxnOffsetCommit, 0..=4, alone!(transactions::commit_offsets);
-    EndTxn, 0..=4, alone!(transactions::end);
-    DescribeProducers, 0..=0, alone!(transactions::describe_producers);
-    DescribeTransactions, 0..=0, alone!(transactions::describe_transactions);
-    ListTransactions, 0..=1, alone!(transactions::list_transactions);
+    AddPartitionsToTxn, 0..=3, alone!(transactions::add_partitions),
+        AtCoordinator(or!(transactions::refusals::add_partitions));
+    AddOffsetsToTxn, 0..=4, alone!(transactions::add_offsets),
+        AtCoordinator(or!(transactions::refusals::add_offsets));
+    TxnOffsetCommit, 0..=4, alone!(transactions::commit_offsets),
+        AtCoordinator(or!(transactions::refusals::commit_offsets));
+    EndTxn, 0..=4, alone!(transactions::end),
+        AtCoordinator(or!(transactions::refusals::end));
+    DescribeProducers, 0..=0, alone!(transactions::describe_producers), AnyNode;
+    DescribeTransactions, 0..=0, alone!(transactions::describe_transactions),
+        AtCoordinator(or!(transactions::refusals::describe));
+    ListTransactions, 0..=1, alone!(transactions::list_transactions),
+        AtCoordinator(or!(transactions::refusals::list));
 
-    CreateTopics, 2..=7, alone!(admin::create_topics);
-    DeleteTopics, 1..=6, alone!(admin::delete_topics);
-    CreatePartitions, 0..=3, alone!(admin::create_partitions);
-    DeleteRecords, 0..=2, alone!(admin::delete_records);
-    DescribeConfigs, 1..=4, alone!(admin::describe_configs);
-    AlterConfigs, 0..=2, alone!(admin::alter_configs);
-    IncrementalAlterConfigs, 0..=1, alone!(admin::incremental_alter_configs);
-    DescribeCluster, 0..=1, alone!(admin::describe_cluster);
-    DescribeLogDirs, 1..=4, alone!(admin::describe_log_dirs);
+    CreateTopics, 2..=7, alone!(admin::create_topics),
+        Relayed(or!(admin::refusals::create_topics));
+    DeleteTopics, 1..=6, alone!(admin::delete_topics),
+        Relayed(or!(admin::refusals::delete_topics));
+    CreatePartitions, 0..=3, alone!(admin::create_partitions),
+        Relayed(or!(admin::refusals::create_partitions));
+    DeleteRecords, 0..=2, alone!(admin::delete_records),
+        Relayed(or!(admin::refusals::delete_records));
+    DescribeConfigs, 1..=4, alone!(admin::describe_configs), AnyNode;
+    AlterConfigs, 0..=2, alone!(admin::alter_configs),
+        Relayed(or!(admin::refusals::alter_configs));
+    IncrementalAlterConfigs, 0..=1, alone!(admin::incremental_alter_configs),
+        Relayed(or!(admin::refusals::incremental_alter_configs));
+    DescribeCluster, 0..=1, alone!(admin::describe_cluster), AnyNode;
+    DescribeLogDirs, 1..=4, alone!(admin::describe_log_dirs), AnyNode;
 };
 
 pub(crate) fn find(key: i16, version: i16) -> Option<&'static Call> {

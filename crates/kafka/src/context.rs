@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use kafka_protocol::protocol::StrBytes;
-use lowwater_broker::Broker;
+use lowwater_broker::{Broker, NodeId};
 
 use crate::Options;
 
@@ -16,10 +16,20 @@ pub(crate) struct Node {
     pub(crate) port: i32,
 }
 
+impl Node {
+    /// A broker that is in no cluster is number 1.
+    pub(crate) fn id_of(broker: &Broker) -> i32 {
+        broker.node_id().map_or(1, NodeId::cast_signed)
+    }
+}
+
 /// The circumstances of one request.
 #[derive(Clone)]
 pub(crate) struct Context {
+    /// Acts as the client's user.
     pub(crate) broker: Broker,
+    /// The handle that the interface was given, for talking to other nodes.
+    pub(crate) operator: Arc<Broker>,
     pub(crate) options: Arc<Options>,
     /// The version of the call.
     pub(crate) version: i16,
@@ -27,4 +37,27 @@ pub(crate) struct Context {
     pub(crate) peer: SocketAddr,
     /// This broker, at the address that this client should use.
     pub(crate) node: Node,
+}
+
+impl Context {
+    /// For a connection that has sent nothing yet.
+    pub(crate) fn new(
+        broker: &Broker,
+        options: Arc<Options>,
+        peer: SocketAddr,
+        node: Node,
+    ) -> Self {
+        let (broker, operator) = (broker.clone(), Arc::new(broker.clone()));
+        Self { broker, operator, options, version: 0, client_id: Default::default(), peer, node }
+    }
+
+    pub(crate) fn is_in_cluster(&self) -> bool {
+        self.broker.node_id().is_some()
+    }
+
+    /// `None` while the founders of a cluster wait for each other.
+    pub(crate) fn cluster_id(&self) -> Option<StrBytes> {
+        let own = || (!self.is_in_cluster()).then_some(self.options.cluster_id.as_str());
+        self.broker.cluster_id().or_else(own).map(|id| id.to_owned().into())
+    }
 }

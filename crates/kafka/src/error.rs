@@ -46,8 +46,9 @@ pub(crate) fn code(error: &Error) -> i16 {
         Error::Storage(_) | Error::DiskFull(_) | Error::RetentionFull { .. } => {
             Kafka::KafkaStorageError
         }
-        Error::Overloaded | Error::NoRoomForReply => Kafka::RequestTimedOut,
-        Error::Stopped(_) | Error::Unavailable(_) => Kafka::NotLeaderOrFollower,
+        // With this code, producers know that a batch may have been stored.
+        Error::Overloaded | Error::NoRoomForReply | Error::Unavailable(_) => Kafka::RequestTimedOut,
+        Error::Stopped(_) => Kafka::NotLeaderOrFollower,
         Error::GroupInUse { .. } => Kafka::NonEmptyGroup,
         Error::Unauthenticated => Kafka::SaslAuthenticationFailed,
         Error::Forbidden { resource, .. } => forbidden(*resource),
@@ -140,6 +141,8 @@ pub(crate) enum Fault {
     Mechanism,
     #[error(transparent)]
     Denied(#[from] crate::sasl::Denial),
+    #[error("this node is out of touch with its cluster, and may not know the user yet")]
+    Behind,
     #[error("its user was deleted")]
     Revoked,
     #[error("a request stopped arriving")]

@@ -2,10 +2,11 @@
 //!
 //! `server` owns connections, `guard` checks a request's lengths before it is decoded, and `calls`
 //! is the table of what is served. The handlers are in `data`, `groups`, `transactions` and `admin`,
-//! and `sasl` has the ways to sign in.
+//! and `sasl` has the ways to sign in. `cluster` takes each call to the node that serves it.
 
 mod admin;
 mod calls;
+mod cluster;
 mod context;
 mod data;
 mod error;

@@ -7,7 +7,7 @@ use lowwater_net::{Seats, Tls};
 /// How the interface is served.
 #[derive(Clone, Debug, Default)]
 pub struct Options {
-    /// Names this cluster to clients. Some refuse to go on if it changes.
+    /// Names one node to clients. Some refuse to go on if it changes. A cluster has its own.
     pub cluster_id: String,
     /// The host that clients are told to use. By default, the address that each connected to.
     pub advertised_host: Option<String>,

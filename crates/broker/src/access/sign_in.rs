@@ -58,6 +58,17 @@ impl Broker {
         if broker.user_name() == Some(name) { Ok(broker) } else { Err(Error::Unauthenticated) }
     }
 
+    /// Tells this handle's user from an earlier or a later one of its name, on any node.
+    pub fn account_id(&self) -> u128 {
+        self.1.as_ref().map_or(0, |account| account.key_mask)
+    }
+
+    /// A handle that acts as a user who has signed in at another node. Only for the admin.
+    pub fn act_as(&self, name: &str, account_id: u128) -> Result<Broker, Error> {
+        self.authorize_admin()?;
+        self.acting_as(self.0.accounts.named(name).filter(|it| it.key_mask == account_id))
+    }
+
     /// The first half of a SCRAM exchange.
     pub fn scram_challenge(&self, name: &str, hash: ScramHash) -> ScramChallenge {
         let (account, decoy) =

@@ -12,6 +12,7 @@ use kafka_protocol::messages::{
     DescribeLogDirsResponse, TopicName,
 };
 
+use crate::cluster::Nodes;
 use crate::error::code;
 use crate::{Context, operations};
 
@@ -30,14 +31,17 @@ pub(crate) async fn describe_cluster(
     if request.include_cluster_authorized_operations {
         response.cluster_authorized_operations = operations::on_cluster(&cx.broker);
     }
-    let broker = DescribeClusterBroker::default()
-        .with_broker_id(cx.node.id.into())
-        .with_host(cx.node.host.clone())
-        .with_port(cx.node.port);
+    let nodes = Nodes::of(cx);
+    let brokers = nodes.listed(|_| false).map(|node| {
+        DescribeClusterBroker::default()
+            .with_broker_id(node.id.into())
+            .with_host(node.host.clone())
+            .with_port(node.port)
+    });
     response
-        .with_cluster_id(cx.options.cluster_id.clone().into())
-        .with_controller_id(cx.node.id.into())
-        .with_brokers(vec![broker])
+        .with_cluster_id(cx.cluster_id().unwrap_or_default())
+        .with_controller_id(nodes.controller_id().into())
+        .with_brokers(brokers.collect())
 }
 
 pub(crate) async fn describe_log_dirs(
@@ -57,7 +61,8 @@ pub(crate) async fn describe_log_dirs(
     for topic in cx.broker.topics() {
         let is_wanted = |index| request.topics.is_none() || wanted.contains(&(topic.name(), index));
         let mut slot = DescribeLogDirsTopic::default();
-        for info in topic.describe().into_iter().filter(|it| is_wanted(it.partition as i32)) {
+        let held = topic.describe().into_iter().filter(|it| cx.broker.holds(&topic, it.partition));
+        for info in held.filter(|it| is_wanted(it.partition as i32)) {
             let partition = DescribeLogDirsPartition::default()
                 .with_partition_index(info.partition as i32)
                 .with_partition_size(info.bytes as i64);

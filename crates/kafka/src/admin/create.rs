@@ -1,4 +1,4 @@
-//! CreateTopics and CreatePartitions. Any replication factor is accepted, and gives one replica.
+//! CreateTopics and CreatePartitions. Any replication factor is accepted, and changes nothing.
 
 use kafka_protocol::ResponseError;
 use kafka_protocol::messages::create_partitions_request::CreatePartitionsTopic;
@@ -17,6 +17,7 @@ use uuid::Uuid;
 use super::describe_configs::source_code;
 use super::{by_name, invalid, mode, once_each, required};
 use crate::Context;
+use crate::cluster::replication_factor;
 use crate::data::existing_topic;
 use crate::error::Failure;
 
@@ -28,7 +29,9 @@ fn misassigned(why: impl Into<String>) -> Failure {
 }
 
 fn check_replicas(cx: &Context, replicas: &[BrokerId]) -> Result<(), Failure> {
-    if replicas == [BrokerId(cx.node.id)] {
+    if cx.is_in_cluster() {
+        return Err(misassigned("the cluster places replicas itself; give a number of partitions"));
+    } else if replicas == [BrokerId(cx.node.id)] {
         return Ok(());
     }
     Err(misassigned(format!("the only broker is {}; assign each partition to it", cx.node.id)))
@@ -68,7 +71,7 @@ async fn create(cx: &Context, topic: &CreatableTopic, mode: Mode) -> Result<NewT
     Ok(cx.broker.create_new_topic(&topic.name, partitions, &settings, mode).await?)
 }
 
-fn created(cx: &Context, topic: &NewTopic) -> CreatableTopicResult {
+fn created(cx: &Context, topic: &NewTopic, replicas: i16) -> CreatableTopicResult {
     let entry = |Described { setting, mut layers }| {
         let (source, value) = layers.swap_remove(0);
         CreatableTopicConfigs::default()
@@ -80,7 +83,7 @@ fn created(cx: &Context, topic: &NewTopic) -> CreatableTopicResult {
     CreatableTopicResult::default()
         .with_topic_id(topic.id.map_or(Uuid::nil(), |id| Uuid::from_u128(id.0)))
         .with_num_partitions(topic.partitions as i32)
-        .with_replication_factor(1)
+        .with_replication_factor(replicas)
         .with_configs(Some(settings.into_iter().map(entry).collect()))
 }
 
@@ -92,13 +95,14 @@ pub(crate) async fn create_topics(
         let why = format!("a request may create at most {MAX_TOPICS} topics; split it");
         Failure::new(ResponseError::PolicyViolation, why)
     });
-    let mut response = CreateTopicsResponse::default();
+    let (mut response, replicas) = (CreateTopicsResponse::default(), replication_factor(cx));
     for (topic, is_single) in once_each(request.topics, |topic| topic.name.clone()) {
         let result = match too_many.clone().map_or(is_single, Err) {
             Ok(()) => create(cx, &topic, mode(request.validate_only)).await,
             Err(failure) => Err(failure),
         };
-        let mut slot = result.as_ref().map(|topic| created(cx, topic)).unwrap_or_default();
+        let mut slot =
+            result.as_ref().map(|topic| created(cx, topic, replicas)).unwrap_or_default();
         (slot.error_code, slot.error_message) = Failure::fields(result);
         response.topics.push(slot.with_name(topic.name));
     }

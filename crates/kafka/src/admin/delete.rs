@@ -11,11 +11,12 @@ use kafka_protocol::messages::{
     DeleteRecordsRequest, DeleteRecordsResponse, DeleteTopicsRequest, DeleteTopicsResponse,
     TopicName,
 };
-use lowwater_broker::{Offset, TopicId};
+use lowwater_broker::{Offset, Scope, TopicId};
 use uuid::Uuid;
 
-use super::{invalid, once_each};
+use super::{invalid, once_each, refusals};
 use crate::Context;
+use crate::cluster::catch_up;
 use crate::data::{existing_topic, partition_index};
 use crate::error::Failure;
 
@@ -36,13 +37,18 @@ async fn delete(cx: &Context, slot: &mut DeletableTopicResult) -> Result<(), Fai
     Ok(cx.broker.delete_exactly(&topic).await?)
 }
 
+pub(super) fn wanted_topics(
+    request: DeleteTopicsRequest,
+) -> impl Iterator<Item = (Option<TopicName>, Uuid)> {
+    let named = request.topic_names.into_iter().map(|name| (Some(name), Uuid::nil()));
+    named.chain(request.topics.into_iter().map(|it| (it.name, it.topic_id)))
+}
+
 pub(crate) async fn delete_topics(
     cx: &Context,
     request: DeleteTopicsRequest,
 ) -> DeleteTopicsResponse {
-    let named = request.topic_names.into_iter().map(|name| (Some(name), Uuid::nil()));
-    let wanted = named.chain(request.topics.into_iter().map(|it| (it.name, it.topic_id)));
-    let deletions = once_each(wanted.collect(), Clone::clone).into_iter().map(
+    let deletions = once_each(wanted_topics(request).collect(), Clone::clone).into_iter().map(
         |((name, id), checked)| async move {
             let mut slot = DeletableTopicResult::default().with_name(name).with_topic_id(id);
             let result = if checked.is_ok() { delete(cx, &mut slot).await } else { checked };
@@ -72,6 +78,11 @@ pub(crate) async fn delete_records(
     cx: &Context,
     request: DeleteRecordsRequest,
 ) -> DeleteRecordsResponse {
+    // Other nodes may have acknowledged records that the coordinator has not applied.
+    let scopes = request.topics.iter().map(|topic| Scope::Topic(&topic.name)).collect();
+    if let Err(error) = catch_up(cx, scopes).await {
+        return refusals::delete_records(cx, request, error.into());
+    }
     let mut response = DeleteRecordsResponse::default();
     for topic in request.topics {
         let mut slots = Vec::with_capacity(topic.partitions.len());

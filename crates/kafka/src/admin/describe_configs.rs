@@ -6,10 +6,11 @@ use kafka_protocol::messages::describe_configs_response::{
 };
 use kafka_protocol::messages::{DescribeConfigsRequest, DescribeConfigsResponse};
 use lowwater_broker::settings_table::Kind;
-use lowwater_broker::{Described, Overrides, Settings, Source};
+use lowwater_broker::{Described, Overrides, Scope, Settings, Source};
 
 use super::{BROKER_RESOURCE, TOPIC_RESOURCE, invalid, once_each, unknown_resource};
 use crate::Context;
+use crate::cluster::replication_factor;
 use crate::error::Failure;
 
 /// Topic settings, and the names under which a Kafka broker shows their defaults.
@@ -101,7 +102,7 @@ fn broker_entries(cx: &Context) -> Vec<Entry> {
         ("broker.id", node.id.to_string()),
         ("advertised.listeners", format!("{protocol}://{host}:{}", node.port)),
         ("log.dirs", cx.options.log_dir.clone()),
-        ("default.replication.factor", "1".to_owned()),
+        ("default.replication.factor", replication_factor(cx).to_string()),
         ("delete.topic.enable", "true".to_owned()),
         ("socket.request.max.bytes", cx.options.limits.request_bytes.to_string()),
         ("connections.max.idle.ms", cx.options.limits.idle_timeout.as_millis().to_string()),
@@ -129,6 +130,9 @@ fn entries(cx: &Context, resource: &DescribeConfigsResource) -> Result<Vec<Entry
         // This asks for what was set for all brokers while they ran, which is nothing.
         BROKER_RESOURCE if name.is_empty() => Ok(Vec::new()),
         BROKER_RESOURCE if name == cx.node.id.to_string() => Ok(broker_entries(cx)),
+        BROKER_RESOURCE if cx.is_in_cluster() => {
+            Err(invalid(format!("this is broker {}; ask each broker about itself", cx.node.id)))
+        }
         BROKER_RESOURCE => Err(invalid(format!("the only broker is {}; ask for it", cx.node.id))),
         kind => Err(unknown_resource(kind)),
     }
@@ -138,11 +142,16 @@ pub(crate) async fn describe_configs(
     cx: &Context,
     request: DescribeConfigsRequest,
 ) -> DescribeConfigsResponse {
+    let is_about_topics = request.resources.iter().any(|it| it.resource_type == TOPIC_RESOURCE);
+    let caught_up = if is_about_topics { cx.broker.catch_up(Scope::Catalog).await } else { Ok(()) };
     // Each is described once, so that a small request cannot ask for a vast reply.
     let resources = once_each(request.resources, |it| (it.resource_type, it.resource_name.clone()));
     let results = resources.into_iter().map(|(resource, _)| {
         let mut slot = DescribeConfigsResult::default();
-        let described = entries(cx, &resource).map(|entries| slot.configs = entries);
+        let described = match &caught_up {
+            Err(error) if resource.resource_type == TOPIC_RESOURCE => Err(error.clone().into()),
+            _ => entries(cx, &resource).map(|entries| slot.configs = entries),
+        };
         (slot.error_code, slot.error_message) = Failure::fields(described);
         if let Some(names) = resource.configuration_keys.filter(|names| !names.is_empty()) {
             slot.configs.retain(|entry| names.contains(&entry.name));

@@ -5,6 +5,7 @@ mod cluster;
 mod create;
 mod delete;
 mod describe_configs;
+pub(crate) mod refusals;
 
 use std::collections::{BTreeMap, HashMap};
 use std::hash::Hash;

@@ -9,11 +9,16 @@ use kafka_protocol::messages::fetch_response::{
     AbortedTransaction, FetchableTopicResponse, PartitionData,
 };
 use kafka_protocol::messages::{FetchRequest, FetchResponse};
-use lowwater_broker::{FetchOptions, FetchPart, Fetched, Isolation, Offset, Topic, TopicId};
+use lowwater_broker::{FetchOptions, FetchPart, Fetched, Isolation, Offset, Scope, Topic, TopicId};
+use tokio::time::timeout;
 
-use super::{existing_topic, isolation, led_partition, retriable_code};
+use super::{existing_topic, isolation, led_partition, retriable_code, unread};
 use crate::Context;
+use crate::cluster::{catch_up, is_doubtful};
 use crate::error::Failure;
+
+/// A fetch that would wait less than this may still take as long to catch up.
+const LEAST_PATIENCE: Duration = Duration::from_millis(500);
 
 fn amount(number: i32) -> usize {
     number.try_into().unwrap_or(0)
@@ -54,6 +59,42 @@ fn record(slot: &mut PartitionData, result: Result<Fetched, Failure>, version: i
 }
 
 pub(crate) async fn fetch(cx: &Context, request: FetchRequest) -> FetchResponse {
+    let wait = Duration::from_millis(amount(request.max_wait_ms) as u64);
+    let response = look(cx, &request, wait).await;
+    if cx.is_in_cluster() && response.responses.iter().any(is_in_doubt) {
+        return Box::pin(look_again(cx, &request, response, wait)).await;
+    }
+    response
+}
+
+fn is_in_doubt(topic: &FetchableTopicResponse) -> bool {
+    topic.partitions.iter().any(|slot| is_doubtful(slot.error_code))
+}
+
+/// A new leader may not yet have applied what the client has read from the last. To say "out of
+/// range" then would reset the client's position.
+async fn look_again(
+    cx: &Context,
+    request: &FetchRequest,
+    mut first: FetchResponse,
+    wait: Duration,
+) -> FetchResponse {
+    let doubted = request.topics.iter().zip(&first.responses).filter(|(_, it)| is_in_doubt(it));
+    let topics = Vec::from_iter(doubted.map(|(wanted, _)| find_topic(cx, wanted).ok()));
+    let scopes = topics.iter().map(|topic| topic.as_ref().map(|it| Scope::Topic(it.name())));
+    let scopes = scopes.collect::<Option<_>>().unwrap_or_else(|| vec![Scope::Everything]);
+    if let Ok(Ok(())) = timeout(wait.max(LEAST_PATIENCE), catch_up(cx, scopes)).await {
+        drop(first);
+        return look(cx, request, Duration::ZERO).await;
+    }
+    let slots = first.responses.iter_mut().flat_map(|topic| &mut topic.partitions);
+    for slot in slots.filter(|slot| is_doubtful(slot.error_code)) {
+        slot.error_code = ResponseError::NotLeaderOrFollower.code();
+    }
+    first
+}
+
+async fn look(cx: &Context, request: &FetchRequest, wait: Duration) -> FetchResponse {
     let mut response = FetchResponse::default();
     if request.session_epoch > 0 {
         return response.with_error_code(ResponseError::FetchSessionIdNotFound.code());
@@ -61,12 +102,12 @@ pub(crate) async fn fetch(cx: &Context, request: FetchRequest) -> FetchResponse 
     let mut options = FetchOptions {
         min_bytes: amount(request.min_bytes),
         max_bytes: amount(request.max_bytes),
-        wait: Duration::from_millis(amount(request.max_wait_ms) as u64),
+        wait,
         isolation: isolation(request.isolation_level),
     };
     let mut parts = Vec::new();
-    for wanted in request.topics {
-        let topic = find_topic(cx, &wanted);
+    for wanted in &request.topics {
+        let topic = find_topic(cx, wanted);
         let mut slots = Vec::with_capacity(wanted.partitions.len());
         for wanted in &wanted.partitions {
             let mut slot = PartitionData::default()
@@ -84,13 +125,13 @@ pub(crate) async fn fetch(cx: &Context, request: FetchRequest) -> FetchResponse 
             }
             slots.push(slot);
         }
-        let topic = FetchableTopicResponse::default().with_topic(wanted.topic);
+        let topic = FetchableTopicResponse::default().with_topic(wanted.topic.clone());
         response.responses.push(topic.with_topic_id(wanted.topic_id).with_partitions(slots));
     }
     let results = cx.broker.fetch(parts, options).await;
     let slots = response.responses.iter_mut().flat_map(|topic| &mut topic.partitions);
     for (slot, result) in slots.filter(|slot| slot.error_code == 0).zip(results) {
-        record(slot, result.map_err(Failure::from), cx.version);
+        record(slot, result.map_err(unread), cx.version);
     }
     response
 }

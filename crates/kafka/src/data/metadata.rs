@@ -8,21 +8,42 @@ use kafka_protocol::messages::metadata_response::{
     MetadataResponseBroker, MetadataResponsePartition, MetadataResponseTopic,
 };
 use kafka_protocol::messages::{BrokerId, MetadataRequest, MetadataResponse, TopicName};
-use lowwater_broker::{Error, Topic, TopicId};
+use lowwater_broker::{Error, Leadership, NodeId, Scope, Topic, TopicId};
 use uuid::Uuid;
 
+use crate::cluster::{Nodes, catch_up};
 use crate::error::code;
 use crate::{Context, operations};
 
-fn describe(cx: &Context, topic: &Topic) -> MetadataResponseTopic {
-    let node = BrokerId(cx.node.id);
+fn broker_ids(nodes: &[NodeId]) -> Vec<BrokerId> {
+    nodes.iter().map(|id| BrokerId(id.cast_signed())).collect()
+}
+
+fn led_by(nodes: &Nodes, leadership: &Leadership) -> MetadataResponsePartition {
+    let leader = leadership.leader.and_then(|id| nodes.get(id.cast_signed()));
+    let mut offline = broker_ids(&leadership.replicas);
+    offline.retain(|id| !nodes.is_reachable(id.0) && leader.is_none_or(|it| it.id != id.0));
+    MetadataResponsePartition::default()
+        .with_error_code(leader.map_or(ResponseError::LeaderNotAvailable.code(), |_| 0))
+        .with_leader_id(leader.map_or(-1, |node| node.id).into())
+        .with_leader_epoch(leadership.epoch)
+        .with_replica_nodes(broker_ids(&leadership.replicas))
+        .with_isr_nodes(broker_ids(&leadership.in_sync))
+        .with_offline_replicas(offline)
+}
+
+fn describe(cx: &Context, nodes: &Nodes, topic: &Topic) -> MetadataResponseTopic {
+    let (node, leaderships) = (BrokerId(cx.node.id), cx.broker.leadership(topic));
     let partition = |index: u32| {
-        MetadataResponsePartition::default()
-            .with_partition_index(index as i32)
-            .with_leader_id(node)
-            .with_leader_epoch(cx.broker.leader_epoch(topic, index).unwrap_or(-1))
-            .with_replica_nodes(vec![node])
-            .with_isr_nodes(vec![node])
+        let slot = match leaderships.as_ref().and_then(|all| all.get(index as usize)) {
+            Some(leadership) => led_by(nodes, leadership),
+            None => MetadataResponsePartition::default()
+                .with_leader_id(node)
+                .with_leader_epoch(cx.broker.leader_epoch(topic, index).unwrap_or(-1))
+                .with_replica_nodes(vec![node])
+                .with_isr_nodes(vec![node]),
+        };
+        slot.with_partition_index(index as i32)
     };
     MetadataResponseTopic::default()
         .with_name(Some(TopicName(topic.name().to_string().into())))
@@ -30,41 +51,71 @@ fn describe(cx: &Context, topic: &Topic) -> MetadataResponseTopic {
         .with_partitions((0..topic.partition_count()).map(partition).collect())
 }
 
+/// The name by which a topic is asked for. Java's client gives an empty one with an id.
+fn name_of(wanted: &MetadataRequestTopic) -> Option<&TopicName> {
+    wanted.name.as_ref().filter(|name| !name.is_empty() || wanted.topic_id.is_nil())
+}
+
+fn id_of(wanted: &MetadataRequestTopic) -> TopicId {
+    TopicId(wanted.topic_id.as_u128())
+}
+
+/// What to catch up on before a topic is called unknown. Nothing else waits for other nodes, so
+/// one that is cut off still answers at once.
+fn unknown<'a>(cx: &Context, wanted: &'a [MetadataRequestTopic]) -> Vec<Scope<'a>> {
+    let scope = |topic: &'a MetadataRequestTopic| match name_of(topic) {
+        Some(name) => matches!(cx.broker.topic(name), Err(Error::TopicNotFound { .. }))
+            .then_some(Scope::Topic(name)),
+        None => cx.broker.topic_by_id(id_of(topic)).is_none().then_some(Scope::Everything),
+    };
+    wanted.iter().filter(|_| cx.is_in_cluster()).filter_map(scope).collect()
+}
+
 async fn look_up(
     cx: &Context,
+    nodes: &Nodes,
     wanted: MetadataRequestTopic,
     may_create: bool,
+    is_current: bool,
 ) -> MetadataResponseTopic {
-    // Java's client gives an empty name with an id.
-    let name = wanted.name.filter(|name| !name.is_empty() || wanted.topic_id.is_nil());
-    let found = match &name {
-        Some(name) if may_create => cx.broker.topic_on_demand(name).await,
+    // Of the errors that say "not yet", this is the one that every client retries here.
+    let not_yet = ResponseError::LeaderNotAvailable.code();
+    let found = match name_of(&wanted) {
+        Some(name) if may_create && is_current => cx.broker.topic_on_demand(name).await,
         Some(name) => cx.broker.topic(name),
         None => {
-            let topic = cx.broker.topic_by_id(TopicId(wanted.topic_id.as_u128()));
             let unknown = MetadataResponseTopic::default()
-                .with_error_code(ResponseError::UnknownTopicId.code())
+                .with_error_code(if is_current {
+                    ResponseError::UnknownTopicId.code()
+                } else {
+                    not_yet
+                })
                 .with_name((cx.version < 12).then(TopicName::default))
                 .with_topic_id(wanted.topic_id);
-            return topic.map_or(unknown, |topic| describe(cx, &topic));
+            let topic = cx.broker.topic_by_id(id_of(&wanted));
+            return topic.map_or(unknown, |topic| describe(cx, nodes, &topic));
         }
     };
     let code = match found {
-        Ok(topic) => return describe(cx, &topic),
-        // Of the errors that say "not yet", this is the one that every client retries here.
-        Err(Error::DiskFull(_) | Error::Storage(_) | Error::Overloaded | Error::Stopped(_)) => {
-            ResponseError::LeaderNotAvailable.code()
-        }
+        Ok(topic) => return describe(cx, nodes, &topic),
+        Err(Error::TopicNotFound { .. }) if !is_current => not_yet,
+        Err(
+            Error::DiskFull(_)
+            | Error::Storage(_)
+            | Error::Overloaded
+            | Error::Stopped(_)
+            | Error::Unavailable(_),
+        ) => not_yet,
         Err(error) => code(&error),
     };
-    MetadataResponseTopic::default().with_error_code(code).with_name(name)
+    MetadataResponseTopic::default().with_error_code(code).with_name(wanted.name)
 }
 
 pub(crate) async fn metadata(cx: &Context, request: MetadataRequest) -> MetadataResponse {
-    let mut topics = Vec::new();
+    let (nodes, mut topics) = (Nodes::of(cx), Vec::new());
     // Version 0 has no null, and asks for all topics by naming none.
     match request.topics.filter(|topics| cx.version > 0 || !topics.is_empty()) {
-        None => topics.extend(cx.broker.topics().iter().map(|topic| describe(cx, topic))),
+        None => topics.extend(cx.broker.topics().iter().map(|topic| describe(cx, &nodes, topic))),
         Some(mut wanted) => {
             // Each is described once, so that a small request cannot ask for a vast reply.
             let mut seen = HashSet::new();
@@ -72,8 +123,10 @@ pub(crate) async fn metadata(cx: &Context, request: MetadataRequest) -> Metadata
                 let name = topic.name.clone().filter(|name| !name.is_empty());
                 seen.insert(name.ok_or(topic.topic_id))
             });
+            let is_current = catch_up(cx, unknown(cx, &wanted)).await.is_ok();
+            let may_create = request.allow_auto_topic_creation;
             for topic in wanted {
-                topics.push(look_up(cx, topic, request.allow_auto_topic_creation).await);
+                topics.push(look_up(cx, &nodes, topic, may_create, is_current).await);
             }
         }
     }
@@ -83,14 +136,17 @@ pub(crate) async fn metadata(cx: &Context, request: MetadataRequest) -> Metadata
             topic.topic_authorized_operations = operations::on_topic(&cx.broker, name);
         }
     }
-    let broker = MetadataResponseBroker::default()
-        .with_node_id(cx.node.id.into())
-        .with_host(cx.node.host.clone())
-        .with_port(cx.node.port);
+    let is_leader = |id| topics.iter().flat_map(|it| &it.partitions).any(|it| it.leader_id == id);
+    let brokers = nodes.listed(is_leader).map(|node| {
+        MetadataResponseBroker::default()
+            .with_node_id(node.id.into())
+            .with_host(node.host.clone())
+            .with_port(node.port)
+    });
     let mut response = MetadataResponse::default()
-        .with_brokers(vec![broker])
-        .with_cluster_id(Some(cx.options.cluster_id.clone().into()))
-        .with_controller_id(cx.node.id.into())
+        .with_brokers(brokers.collect())
+        .with_cluster_id(cx.cluster_id())
+        .with_controller_id(nodes.controller_id().into())
         .with_topics(topics);
     if request.include_cluster_authorized_operations {
         response.cluster_authorized_operations = operations::on_cluster(&cx.broker);

@@ -15,7 +15,7 @@ use kafka_protocol::messages::{
 };
 use lowwater_broker::{Found, Isolation, Lookup, Offset, Timestamp};
 
-use super::{existing_topic, isolation, led_partition};
+use super::{catch_up_on, existing_topic, isolation, led_partition, unread};
 use crate::Context;
 use crate::error::Failure;
 
@@ -41,17 +41,25 @@ async fn find(
         time @ 0.. => Lookup::Time(Timestamp(time)),
         _ => return Err(ResponseError::UnsupportedVersion.into()),
     };
-    Ok(cx.broker.look_up(&topic, index, lookup, isolation).await?)
+    cx.broker.look_up(&topic, index, lookup, isolation).await.map_err(unread)
 }
 
 pub(crate) async fn list_offsets(cx: &Context, request: ListOffsetsRequest) -> ListOffsetsResponse {
+    let wanted = Vec::from_iter(request.topics.iter().flat_map(|topic| {
+        topic.partitions.iter().map(|it| (topic.name.as_str(), it.partition_index))
+    }));
+    let caught_up = catch_up_on(cx, wanted).await;
     let mut response = ListOffsetsResponse::default();
     for topic in request.topics {
         let mut slots = Vec::with_capacity(topic.partitions.len());
         for wanted in &topic.partitions {
             let mut slot = ListOffsetsPartitionResponse::default()
                 .with_partition_index(wanted.partition_index);
-            match find(cx, &topic.name, wanted, isolation(request.isolation_level)).await {
+            let found = match caught_up.clone() {
+                Ok(()) => find(cx, &topic.name, wanted, isolation(request.isolation_level)).await,
+                Err(failure) => Err(failure),
+            };
+            match found {
                 Ok(Some(found)) => {
                     slot.offset = found.offset.0 as i64;
                     slot.timestamp = found.timestamp.map_or(-1, |time| time.0);
@@ -82,10 +90,15 @@ pub(crate) async fn offset_for_leader_epoch(
     cx: &Context,
     request: OffsetForLeaderEpochRequest,
 ) -> OffsetForLeaderEpochResponse {
+    let wanted =
+        Vec::from_iter(request.topics.iter().flat_map(|topic| {
+            topic.partitions.iter().map(|it| (topic.topic.as_str(), it.partition))
+        }));
+    let caught_up = catch_up_on(cx, wanted).await;
     let topics = request.topics.into_iter().map(|topic| {
         let ends = topic.partitions.iter().map(|wanted| {
             let slot = EpochEndOffset::default().with_partition(wanted.partition);
-            match end_of_epoch(cx, &topic.topic, wanted) {
+            match caught_up.clone().and_then(|()| end_of_epoch(cx, &topic.topic, wanted)) {
                 Ok(Some(end)) => {
                     slot.with_leader_epoch(wanted.leader_epoch).with_end_offset(end.0 as i64)
                 }

@@ -14,7 +14,7 @@ use kafka_protocol::messages::{ProduceRequest, ProduceResponse};
 use lowwater_broker::{CheckedBatch, Error, Right, StoredBatch, Topic};
 use lowwater_record::{BatchHeader, Compression};
 
-use super::{partition_index, retriable_code, topic_for};
+use super::{own_partition, redirect, retriable_code, topic_for};
 use crate::Context;
 use crate::calls::{Answer, decode};
 use crate::error::{Failure, Fault};
@@ -46,6 +46,7 @@ impl Part {
         topic: Arc<Topic>,
         data: PartitionProduceData,
     ) -> Result<Self, Failure> {
+        let partition = own_partition(cx, &topic, data.index)?;
         let bytes = data.records.unwrap_or_default();
         // A header that cannot be read is reported by the check.
         let header = BatchHeader::parse(&bytes).ok();
@@ -54,7 +55,7 @@ impl Part {
         }
         let codecs = [header.map(|header| header.compression), topic.config().compression];
         let needs_codec = codecs.into_iter().flatten().any(|codec| codec != Compression::None);
-        Ok(Self { place, topic, partition: partition_index(data.index)?, bytes, needs_codec })
+        Ok(Self { place, topic, partition, bytes, needs_codec })
     }
 
     fn most_stored_bytes(&self) -> usize {
@@ -96,6 +97,16 @@ fn record(slot: &mut PartitionProduceResponse, result: Result<StoredBatch, Failu
             slot.error_code = retriable_code(failure.code, version >= 4);
             slot.error_message = failure.message;
         }
+    }
+}
+
+/// Why a queued batch was not acknowledged. The others may store what a node that stops had sent.
+fn unstored(error: Error, is_in_cluster: bool) -> Failure {
+    match error {
+        Error::Stopped(_) if is_in_cluster => {
+            Failure { code: ResponseError::RequestTimedOut.code(), ..error.into() }
+        }
+        _ => error.into(),
     }
 }
 
@@ -143,9 +154,16 @@ pub(crate) async fn produce(cx: Context, body: Bytes) -> Result<Answer, Fault> {
     if version < FIRST_SERVED_VERSION {
         return Ok(ready(refuse_old_format(&body, version)).boxed());
     }
-    let request: ProduceRequest = decode(body, version)?;
+    let request: ProduceRequest = decode(body.clone(), version)?;
     let wants_reply = request.acks != 0;
-    let (parts, mut response) = split(&cx, request);
+    let (mut parts, mut response) = split(&cx, request);
+    let is_in_cluster = cx.is_in_cluster();
+    if is_in_cluster {
+        if Box::pin(redirect::catch_up_on_doubts(&cx, &mut response)).await {
+            (parts, response) = split(&cx, decode(body, version)?);
+        }
+        redirect::name_leaders(&cx, &mut response);
+    }
     let note = move |response: &mut ProduceResponse, (topic, partition): (usize, usize), result| {
         record(&mut response.responses[topic].partition_responses[partition], result, version);
     };
@@ -173,7 +191,7 @@ pub(crate) async fn produce(cx: Context, body: Bytes) -> Result<Answer, Fault> {
     Ok(Box::pin(async move {
         for (places, results) in queued {
             for (place, result) in places.into_iter().zip(results.await) {
-                note(&mut response, place, result.map_err(Failure::from));
+                note(&mut response, place, result.map_err(|it| unstored(it, is_in_cluster)));
             }
         }
         if wants_reply {

@@ -1,4 +1,4 @@
-//! FindCoordinator. This broker coordinates every group and every transaction.
+//! FindCoordinator. One node coordinates every group and every transaction.
 
 use kafka_protocol::ResponseError;
 use kafka_protocol::messages::find_coordinator_response::Coordinator;
@@ -6,6 +6,7 @@ use kafka_protocol::messages::{FindCoordinatorRequest, FindCoordinatorResponse};
 use lowwater_broker::Resource;
 
 use crate::Context;
+use crate::cluster::Nodes;
 use crate::error::Failure;
 
 const GROUP: i8 = 0;
@@ -27,11 +28,17 @@ pub(crate) async fn find_coordinator(
     cx: &Context,
     request: FindCoordinatorRequest,
 ) -> FindCoordinatorResponse {
-    let find = |key: &str| match check(cx, request.key_type, key) {
-        Ok(()) => Coordinator::default()
-            .with_node_id(cx.node.id.into())
-            .with_host(cx.node.host.clone())
-            .with_port(cx.node.port)
+    let nodes = Nodes::of(cx);
+    let vacant = || {
+        let why = "the cluster has no coordinator that this node can reach; try again shortly";
+        Failure::new(ResponseError::CoordinatorNotAvailable, why)
+    };
+    let coordinator = nodes.coordinator().ok_or_else(vacant);
+    let find = |key: &str| match check(cx, request.key_type, key).and(coordinator.clone()) {
+        Ok(node) => Coordinator::default()
+            .with_node_id(node.id.into())
+            .with_host(node.host.clone())
+            .with_port(node.port)
             .with_error_message(None),
         Err(failure) => Coordinator::default()
             .with_node_id((-1).into())

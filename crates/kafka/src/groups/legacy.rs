@@ -10,20 +10,24 @@ use kafka_protocol::messages::offset_commit_request::{
 use kafka_protocol::messages::{GroupId, OffsetCommitRequest, TopicName};
 use kafka_protocol::protocol::StrBytes;
 
-use super::{offset_commit, offset_fetch};
+use super::{offset_commit, offset_fetch, refusals};
 use crate::Context;
 use crate::calls::{Answer, decode};
-use crate::error::Fault;
+use crate::error::{Failure, Fault};
 use crate::reply::Reply;
 
+fn any_commit(mut body: Bytes, version: i16) -> Result<OffsetCommitRequest, Fault> {
+    match version {
+        ..2 => old_commit(&mut body, version)
+            .ok_or_else(|| Fault::Malformed("it is not a whole OffsetCommit".into())),
+        _ => decode(body, version),
+    }
+}
+
 /// OffsetCommit, in any version.
-pub(crate) fn any_offset_commit(cx: Context, mut body: Bytes) -> Answer {
+pub(crate) fn any_offset_commit(cx: Context, body: Bytes) -> Answer {
     Box::pin(async move {
-        let request = match cx.version {
-            ..2 => old_commit(&mut body, cx.version)
-                .ok_or_else(|| Fault::Malformed("it is not a whole OffsetCommit".into()))?,
-            version => decode(body, version)?,
-        };
+        let request = any_commit(body, cx.version)?;
         Reply::encode(&offset_commit(&cx, request).await, cx.version.max(2)).map(Some)
     })
 }
@@ -34,6 +38,23 @@ pub(crate) fn any_offset_fetch(cx: Context, body: Bytes) -> Answer {
         let version = cx.version.max(1);
         Reply::encode(&offset_fetch(&cx, decode(body, version)?).await, version).map(Some)
     })
+}
+
+pub(crate) fn refuse_any_offset_commit(
+    cx: &Context,
+    body: Bytes,
+    why: Failure,
+) -> Result<Reply, Fault> {
+    Reply::encode(&refusals::offset_commit(any_commit(body, cx.version)?, why), cx.version.max(2))
+}
+
+pub(crate) fn refuse_any_offset_fetch(
+    cx: &Context,
+    body: Bytes,
+    why: Failure,
+) -> Result<Reply, Fault> {
+    let version = cx.version.max(1);
+    Reply::encode(&refusals::offset_fetch(cx, decode(body, version)?, why), version)
 }
 
 /// Reads an OffsetCommit of version 0 or 1.

@@ -61,15 +61,23 @@ pub(crate) async fn join_group(cx: &Context, request: JoinGroupRequest) -> JoinG
             .with_skip_assignment(joined.skips_assignment)
             .with_member_id(joined.member_id.into())
             .with_members(joined.members.into_iter().map(member).collect()),
-        Err(error) => JoinGroupResponse::default()
-            .with_error_code(code(&error))
-            .with_generation_id(-1)
-            .with_protocol_name((cx.version < 7).then(StrBytes::default))
-            .with_member_id(match error {
+        Err(error) => not_joined(
+            cx,
+            code(&error),
+            match error {
                 MembershipError::Group(GroupError::MemberIdRequired(id)) => id.into(),
                 _ => request.member_id,
-            }),
+            },
+        ),
     }
+}
+
+pub(super) fn not_joined(cx: &Context, code: i16, member_id: StrBytes) -> JoinGroupResponse {
+    JoinGroupResponse::default()
+        .with_error_code(code)
+        .with_generation_id(-1)
+        .with_protocol_name((cx.version < 7).then(StrBytes::default))
+        .with_member_id(member_id)
 }
 
 pub(crate) async fn sync_group(cx: &Context, request: SyncGroupRequest) -> SyncGroupResponse {

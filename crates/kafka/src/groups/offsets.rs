@@ -17,10 +17,10 @@ use kafka_protocol::messages::{
     OffsetFetchRequest, OffsetFetchResponse, TopicName,
 };
 use kafka_protocol::protocol::StrBytes;
-use lowwater_broker::{GroupOffset, MemberCommit, Offset, Resource};
+use lowwater_broker::{GroupOffset, MemberCommit, Offset, Resource, Scope};
 
-use super::{caller, code, code_of, distinct};
-use crate::{Context, error};
+use super::{caller, code, code_of, distinct, refusals};
+use crate::{Context, cluster, error};
 
 /// A negative index becomes one that no topic has.
 fn index(partition: i32) -> u32 {
@@ -61,12 +61,19 @@ pub(crate) async fn offset_commit(
     }));
     let generation = request.generation_id_or_member_epoch;
     let caller = caller(generation, &request.member_id, &request.group_instance_id);
-    let mut outcomes = cx.broker.commit_as(&request.group_id, caller, &commits).await.into_iter();
+    let outcomes = cx.broker.commit_as(&request.group_id, caller, &commits).await;
+    commit_response(request, outcomes.into_iter().map(code_of))
+}
+
+pub(super) fn commit_response(
+    request: OffsetCommitRequest,
+    mut codes: impl Iterator<Item = i16>,
+) -> OffsetCommitResponse {
     let topics = request.topics.into_iter().map(|topic| {
-        let partitions = topic.partitions.iter().zip(&mut outcomes).map(|(it, outcome)| {
+        let partitions = topic.partitions.iter().zip(&mut codes).map(|(it, code)| {
             OffsetCommitResponsePartition::default()
                 .with_partition_index(it.partition_index)
-                .with_error_code(code_of(outcome))
+                .with_error_code(code)
         });
         OffsetCommitResponseTopic::default()
             .with_partitions(partitions.collect())
@@ -81,6 +88,14 @@ fn refusal(cx: &Context, resource: Resource, name: &str) -> Option<i16> {
 }
 
 pub(crate) async fn offset_fetch(cx: &Context, request: OffsetFetchRequest) -> OffsetFetchResponse {
+    let scopes = match cx.version {
+        8.. => request.groups.iter().map(|it| Scope::Group(&it.group_id)).collect(),
+        _ => vec![Scope::Group(&request.group_id)],
+    };
+    // A coordinator that is cut off may not know yet that another has taken commits since.
+    if cluster::catch_up(cx, scopes).await.is_err() {
+        return refusals::offset_fetch(cx, request, ResponseError::NotCoordinator.into());
+    }
     if cx.version >= 8 {
         let groups = distinct(request.groups, |it| it.group_id.clone()).into_iter().map(|group| {
             let wanted = (group.topics)

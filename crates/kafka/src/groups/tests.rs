@@ -140,6 +140,7 @@ async fn every_version_serves_a_group_from_finding_it_to_deleting_it() {
     for version in 0..=9 {
         let cx = Context {
             broker: broker.clone(),
+            operator: Arc::new(broker.clone()),
             options: Arc::new(Options::default()),
             version,
             client_id: "client".into(),

@@ -18,18 +18,19 @@ use lowwater_net::{LogThrottle, Socket, Stopping, accept_until};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::OwnedSemaphorePermit;
+use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use self::line::Line;
 use self::requests::Requests;
 use self::sign_in::sign_in;
 use crate::calls::Answer;
+use crate::cluster::serve_relayed;
 use crate::context::Node;
 use crate::error::Fault;
 use crate::reply::Pieces;
 use crate::{Context, Options};
 
-const NODE_ID: i32 = 1;
 /// Replies that are ready are gathered into one write, up to about this size.
 const GATHERED_BYTES: usize = 64 << 10;
 
@@ -51,6 +52,9 @@ pub async fn serve(
     shutdown: impl Future<Output = ()>,
 ) {
     let options = Arc::new(options);
+    // Ends when it is dropped.
+    let mut relay = JoinSet::new();
+    relay.spawn(serve_relayed(broker.clone(), options.clone()));
     let refusals = Arc::new(LogThrottle::default());
     let converse = |stream: TcpStream, mut stopping: Stopping| {
         let (cx, refusals) = (context(&broker, &options, &stream), refusals.clone());
@@ -85,12 +89,11 @@ fn context(broker: &Broker, options: &Arc<Options>, stream: &TcpStream) -> io::R
     let (local, peer) = (stream.local_addr()?, stream.peer_addr()?);
     let host = options.advertised_host.clone();
     let node = Node {
-        id: NODE_ID,
+        id: Node::id_of(broker),
         host: host.unwrap_or_else(|| local.ip().to_canonical().to_string()).into(),
         port: options.advertised_port.unwrap_or(local.port()).into(),
     };
-    let (broker, options) = (broker.clone(), options.clone());
-    Ok(Context { broker, options, version: 0, client_id: Default::default(), peer, node })
+    Ok(Context::new(broker, options.clone(), peer, node))
 }
 
 /// The client sees only a closed connection, so the log is the one place that can say why.

@@ -115,7 +115,7 @@ impl<R: AsyncRead + Unpin> Requests<R> {
                 pay(&self.cx, &mut charge, checked.elements * ELEMENT_BYTES).await?;
                 let cx = Context { version, client_id: checked.client_id, ..self.cx.clone() };
                 match call.handler {
-                    Handler::Alone(handle) => handle(cx, checked.body),
+                    Handler::Alone(handle) => call.venue.start(call.key, handle, cx, checked.body),
                     Handler::Pipelined(queue) => queue(cx, checked.body).await?,
                 }
             }

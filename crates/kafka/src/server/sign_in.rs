@@ -9,7 +9,7 @@ use std::time::Duration;
 use bytes::{Buf, BufMut, Bytes};
 use kafka_protocol::ResponseError;
 use kafka_protocol::messages::{ApiKey, SaslAuthenticateRequest, SaslAuthenticateResponse};
-use lowwater_broker::Broker;
+use lowwater_broker::{Broker, Scope};
 use lowwater_net::Socket;
 use tokio::io::AsyncReadExt;
 use tokio::time::{sleep, timeout};
@@ -19,7 +19,7 @@ use super::send;
 use crate::calls::{self, decode};
 use crate::error::Fault;
 use crate::reply::{Pieces, Reply};
-use crate::sasl::{Exchange, Progress};
+use crate::sasl::{Denial, Exchange, Progress};
 use crate::{Context, guard};
 
 const MAX_FRAME_BYTES: usize = 16 << 10;
@@ -27,6 +27,8 @@ const MAX_FRAME_BYTES: usize = 16 << 10;
 const MAX_GREETINGS: usize = 4;
 /// As in Kafka. It slows a client that tries again at once.
 const DENIAL_DELAY: Duration = Duration::from_millis(100);
+/// A node that is cut off still lets in the users that it knows.
+const CATCH_UP_WITHIN: Duration = Duration::from_secs(1);
 
 /// Gives the broker as the user who signed in.
 pub(super) async fn sign_in(socket: &mut Socket, cx: &Context) -> Result<Broker, Fault> {
@@ -58,6 +60,9 @@ async fn authenticate(
     mut exchange: Exchange,
     is_bare: bool,
 ) -> Result<Broker, Fault> {
+    // Before the first token, since SCRAM cannot look again once it has given a salt.
+    let is_current =
+        matches!(timeout(CATCH_UP_WITHIN, broker.catch_up(Scope::Catalog)).await, Ok(Ok(())));
     loop {
         let (request, token) = if is_bare {
             (None, read_frame(socket, 0).await?)
@@ -69,6 +74,10 @@ async fn authenticate(
         let outcome = exchange.step(broker, &token);
         if outcome.is_err() {
             sleep(DENIAL_DELAY).await;
+        }
+        // Clients give up when they are denied, but try again when the connection closes.
+        if !is_current && matches!(outcome, Err(Denial::Credentials)) {
+            return Err(Fault::Behind);
         }
         match (request, &outcome) {
             (Some(request), _) => {

@@ -15,6 +15,7 @@ use kafka_protocol::messages::{
 use lowwater_broker::{Marker, ProducerInfo, Resource, TransactionInfo, TransactionState};
 
 use crate::Context;
+use crate::data::{catch_up_on, own_partition};
 use crate::error::{Failure, code};
 use crate::groups::distinct;
 
@@ -55,15 +56,20 @@ pub(crate) async fn describe_producers(
     cx: &Context,
     request: DescribeProducersRequest,
 ) -> DescribeProducersResponse {
+    let wanted = Vec::from_iter(request.topics.iter().flat_map(|topic| {
+        topic.partition_indexes.iter().map(|index| (topic.name.as_str(), *index))
+    }));
+    let caught_up = catch_up_on(cx, wanted).await;
+    let producers = |name: &str, index| -> Result<_, Failure> {
+        caught_up.clone()?;
+        let topic = cx.broker.topic(name)?;
+        Ok(cx.broker.producers(&topic, own_partition(cx, &topic, index)?)?)
+    };
     let topics = distinct(request.topics, |it| it.name.clone()).into_iter().map(|wanted| {
         let partitions =
             distinct(wanted.partition_indexes, |index| *index).into_iter().map(|index| {
                 let slot = PartitionResponse::default().with_partition_index(index);
-                let topic = cx.broker.topic(&wanted.name);
-                match topic
-                    .and_then(|topic| cx.broker.producers(&topic, index.cast_unsigned()))
-                    .map_err(Failure::from)
-                {
+                match producers(&wanted.name, index) {
                     Ok(all) => {
                         slot.with_active_producers(all.into_iter().map(producer_state).collect())
                     }

@@ -2,6 +2,7 @@
 
 mod describe;
 mod producer;
+pub(crate) mod refusals;
 
 use kafka_protocol::ResponseError;
 use kafka_protocol::messages::ProducerId;
@@ -18,9 +19,11 @@ fn producer(id: ProducerId, epoch: i16) -> ProducerEpoch {
 fn code(error: &Error, knows_fenced: bool) -> i16 {
     match error {
         Error::ProducerFenced if knows_fenced => ResponseError::ProducerFenced.code(),
-        Error::Storage(_) | Error::DiskFull(_) | Error::Overloaded | Error::Stopped(_) => {
-            ResponseError::CoordinatorNotAvailable.code()
-        }
+        Error::Storage(_)
+        | Error::DiskFull(_)
+        | Error::Overloaded
+        | Error::Stopped(_)
+        | Error::Unavailable(_) => ResponseError::CoordinatorNotAvailable.code(),
         _ => crate::error::code(error),
     }
 }

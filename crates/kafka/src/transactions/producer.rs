@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use kafka_protocol::ResponseError;
+use kafka_protocol::messages::add_partitions_to_txn_request::AddPartitionsToTxnTopic;
 use kafka_protocol::messages::add_partitions_to_txn_response::{
     AddPartitionsToTxnPartitionResult, AddPartitionsToTxnTopicResult,
 };
@@ -31,18 +32,25 @@ pub(crate) async fn init_producer_id(
     let current =
         Some(producer(request.producer_id, request.producer_epoch)).filter(|it| it.id >= 0);
     let timeout = Duration::from_millis(request.transaction_timeout_ms.try_into().unwrap_or(0));
-    let granted = match &request.transactional_id {
+    granted(match &request.transactional_id {
         Some(name) => cx
             .broker
             .init_transactions(name, timeout, current)
             .await
             .map_err(|error| code(&error, cx.version >= 4)),
-        None if cx.broker.may_produce() => {
-            Ok(ProducerEpoch { id: cx.broker.new_producer_id(), epoch: 0 })
-        }
-        None => Err(ResponseError::ClusterAuthorizationFailed.code()),
-    };
-    let (error_code, ProducerEpoch { id, epoch }) = match granted {
+        None => idempotent_producer(cx),
+    })
+}
+
+pub(super) fn idempotent_producer(cx: &Context) -> Result<ProducerEpoch, i16> {
+    if !cx.broker.may_produce() {
+        return Err(ResponseError::ClusterAuthorizationFailed.code());
+    }
+    Ok(ProducerEpoch { id: cx.broker.new_producer_id(), epoch: 0 })
+}
+
+pub(super) fn granted(outcome: Result<ProducerEpoch, i16>) -> InitProducerIdResponse {
+    let (error_code, ProducerEpoch { id, epoch }) = match outcome {
         Ok(producer) => (0, producer),
         Err(code) => (code, ProducerEpoch { id: -1, epoch: -1 }),
     };
@@ -73,7 +81,13 @@ pub(crate) async fn add_partitions(
         }
         Err(_) => ResponseError::OperationNotAttempted.code(),
     };
-    let mut codes = found.into_iter().map(|found| found.err().unwrap_or(error_code));
+    added(topics, found.into_iter().map(|found| found.err().unwrap_or(error_code)))
+}
+
+pub(super) fn added(
+    topics: Vec<AddPartitionsToTxnTopic>,
+    mut codes: impl Iterator<Item = i16>,
+) -> AddPartitionsToTxnResponse {
     let results = topics.into_iter().map(|topic| {
         let partitions = topic.partitions.into_iter().zip(&mut codes).map(|(index, code)| {
             AddPartitionsToTxnPartitionResult::default()
@@ -126,7 +140,13 @@ pub(crate) async fn commit_offsets(
         Ok(outcomes) => outcomes.into_iter().map(groups::code_of).collect(),
         Err(error) => vec![code(&error, false); commits.len()],
     };
-    let mut codes = codes.into_iter();
+    committed(request, codes.into_iter())
+}
+
+pub(super) fn committed(
+    request: TxnOffsetCommitRequest,
+    mut codes: impl Iterator<Item = i16>,
+) -> TxnOffsetCommitResponse {
     let topics = request.topics.into_iter().map(|topic| {
         let partitions = topic.partitions.iter().zip(&mut codes).map(|(it, code)| {
             TxnOffsetCommitResponsePartition::default()

@@ -13,7 +13,7 @@ use ring::{digest, hmac, pbkdf2};
 
 use crate::server::{Client, Server, batch, framed};
 
-const ADMIN_TOKEN: &str = "the-admin-token";
+pub const ADMIN_TOKEN: &str = "the-admin-token";
 
 pub fn secured(options: Options) -> Server {
     let mut settings = Settings::default();
@@ -53,7 +53,7 @@ pub fn signed_in(server: &Server, name: &str, token: &str) -> Client {
     client
 }
 
-fn sign_in(
+pub fn sign_in(
     client: &mut Client,
     mechanism: &'static str,
     version: Option<i16>,

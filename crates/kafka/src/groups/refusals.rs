@@ -1,0 +1,113 @@
+//! What the group calls answer on a node that does not coordinate.
+
+use kafka_protocol::ResponseError;
+use kafka_protocol::messages::delete_groups_response::DeletableGroupResult;
+use kafka_protocol::messages::describe_groups_response::DescribedGroup;
+use kafka_protocol::messages::offset_fetch_response::{
+    OffsetFetchResponseGroup, OffsetFetchResponsePartition, OffsetFetchResponseTopic,
+};
+use kafka_protocol::messages::*;
+
+use super::{distinct, members, offsets};
+use crate::Context;
+use crate::error::Failure;
+
+fn is_taking_over(failure: &Failure) -> bool {
+    failure.code == ResponseError::CoordinatorLoadInProgress.code()
+}
+
+/// For the two calls in which Java's client takes `COORDINATOR_LOAD_IN_PROGRESS` as fatal.
+fn never_loading(failure: &Failure) -> i16 {
+    if is_taking_over(failure) {
+        ResponseError::CoordinatorNotAvailable.code()
+    } else {
+        failure.code
+    }
+}
+
+/// Clients ask every node for its list, so only the one that is about to have any gives an error.
+pub(crate) fn code_for_list(failure: &Failure) -> i16 {
+    if is_taking_over(failure) { failure.code } else { 0 }
+}
+
+pub(crate) fn join(cx: &Context, request: JoinGroupRequest, why: Failure) -> JoinGroupResponse {
+    members::not_joined(cx, why.code, request.member_id)
+}
+
+pub(crate) fn sync(_: &Context, _: SyncGroupRequest, why: Failure) -> SyncGroupResponse {
+    SyncGroupResponse::default().with_error_code(never_loading(&why))
+}
+
+pub(crate) fn heartbeat(_: &Context, _: HeartbeatRequest, why: Failure) -> HeartbeatResponse {
+    HeartbeatResponse::default().with_error_code(never_loading(&why))
+}
+
+pub(crate) fn leave(_: &Context, _: LeaveGroupRequest, why: Failure) -> LeaveGroupResponse {
+    LeaveGroupResponse::default().with_error_code(why.code)
+}
+
+pub(super) fn offset_commit(request: OffsetCommitRequest, why: Failure) -> OffsetCommitResponse {
+    offsets::commit_response(request, std::iter::repeat(why.code))
+}
+
+pub(super) fn offset_fetch(
+    cx: &Context,
+    request: OffsetFetchRequest,
+    why: Failure,
+) -> OffsetFetchResponse {
+    let response = OffsetFetchResponse::default();
+    if cx.version >= 8 {
+        let groups = distinct(request.groups, |it| it.group_id.clone()).into_iter().map(|it| {
+            OffsetFetchResponseGroup::default().with_group_id(it.group_id).with_error_code(why.code)
+        });
+        return response.with_groups(groups.collect());
+    } else if cx.version >= 2 {
+        return response.with_error_code(why.code);
+    }
+    let partition = |index| {
+        OffsetFetchResponsePartition::default()
+            .with_partition_index(index)
+            .with_committed_offset(-1)
+            .with_error_code(why.code)
+    };
+    let topics = request.topics.into_iter().flatten().map(|topic| {
+        OffsetFetchResponseTopic::default()
+            .with_name(topic.name)
+            .with_partitions(topic.partition_indexes.into_iter().map(partition).collect())
+    });
+    response.with_topics(topics.collect())
+}
+
+pub(crate) fn offset_delete(
+    _: &Context,
+    _: OffsetDeleteRequest,
+    why: Failure,
+) -> OffsetDeleteResponse {
+    OffsetDeleteResponse::default().with_error_code(why.code)
+}
+
+pub(crate) fn list(_: &Context, _: ListGroupsRequest, why: Failure) -> ListGroupsResponse {
+    ListGroupsResponse::default().with_error_code(code_for_list(&why))
+}
+
+pub(crate) fn describe(
+    _: &Context,
+    request: DescribeGroupsRequest,
+    why: Failure,
+) -> DescribeGroupsResponse {
+    let groups = distinct(request.groups, GroupId::clone)
+        .into_iter()
+        .map(|name| DescribedGroup::default().with_group_id(name).with_error_code(why.code));
+    DescribeGroupsResponse::default().with_groups(groups.collect())
+}
+
+pub(crate) fn delete(
+    _: &Context,
+    request: DeleteGroupsRequest,
+    why: Failure,
+) -> DeleteGroupsResponse {
+    let results = distinct(request.groups_names, GroupId::clone)
+        .into_iter()
+        .map(|name| DeletableGroupResult::default().with_group_id(name).with_error_code(why.code));
+    DeleteGroupsResponse::default().with_results(results.collect())
+}

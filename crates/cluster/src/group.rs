@@ -9,7 +9,8 @@ use openraft::async_runtime::WatchReceiver;
 use openraft::metrics::{RaftDataMetrics, RaftServerMetrics};
 use openraft::type_config::alias::WatchReceiverOf;
 use openraft::{Instant as _, ReadPolicy};
-use tokio::time::sleep;
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep};
 
 use crate::catch_up::ReadRounds;
 use crate::ids::MemberId;
@@ -24,6 +25,8 @@ pub(crate) struct Group {
     pub(crate) raft: Raft,
     pub(crate) applier: Arc<Applier>,
     pub(crate) reads: ReadRounds,
+    /// When upkeep last found it with a working leader.
+    pub(crate) led_at: Mutex<Option<Instant>>,
     me: MemberId,
     server: WatchReceiverOf<Types, RaftServerMetrics<Types>>,
     data: WatchReceiverOf<Types, RaftDataMetrics<Types>>,
@@ -34,7 +37,16 @@ impl Group {
         let applier = Applier::new(node.replica.clone(), shard);
         let raft = raft::start(node, shard, applier.clone()).await?;
         let (server, data) = (raft.server_metrics(), raft.data_metrics());
-        Ok(Self { shard, raft, applier, reads: ReadRounds::default(), me: node.me, server, data })
+        Ok(Self {
+            shard,
+            raft,
+            applier,
+            reads: ReadRounds::default(),
+            led_at: Mutex::default(),
+            me: node.me,
+            server,
+            data,
+        })
     }
 
     /// The last leader that this node knows of, and its term. It may be gone.

@@ -22,6 +22,8 @@ use crate::wire::Request;
 const ROUND: Duration = Duration::from_millis(250);
 /// A node leads again only once it has been within reach this long, and is asked no more often.
 const SETTLE_FOR: Duration = Duration::from_secs(3);
+/// News of a handover takes a round or two, during which a node stays ready.
+const HANDOVER_GRACE: Duration = Duration::from_secs(1);
 /// With no more entries than this on their way to it, a node can take over at once.
 const CLOSE_BEHIND: u64 = 4;
 
@@ -72,8 +74,10 @@ impl Node {
 
     /// Whether every shard has a leader, and this node is not far behind on any.
     pub(crate) fn is_ready(&self) -> bool {
-        let is_well =
-            |group: &Group| self.working_leader(group).is_some() && !group.is_far_behind();
+        let is_well = |group: &Group| {
+            let was_led = group.led_at.lock().is_some_and(|at| at.elapsed() < HANDOVER_GRACE);
+            (was_led || self.working_leader(group).is_some()) && !group.is_far_behind()
+        };
         self.has_caught_up.load(Relaxed) && self.groups().iter().all(is_well)
     }
 
@@ -119,6 +123,9 @@ impl Node {
             && let Some((_, term)) = leader.filter(|(leader, _)| *leader == self.me)
         {
             tracing::info!(shard = shard.0, term, "this node leads a shard");
+        }
+        if self.working_leader(group).is_some() {
+            *group.led_at.lock() = Some(Instant::now());
         }
         group.raft.runtime_config().elect(group.is_whole());
 

@@ -68,6 +68,11 @@ impl Node {
         })
     }
 
+    /// A broker that was started on this disk in some other way.
+    pub fn around(disk: SimDisk, broker: Broker, now: Timestamp) -> Self {
+        Self { disk, broker, clock: Arc::new(SimClock { started: Instant::now(), then: now }) }
+    }
+
     /// The time on its clock.
     pub fn now(&self) -> Timestamp {
         self.clock.now()

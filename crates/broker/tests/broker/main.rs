@@ -3,6 +3,7 @@
 mod access;
 mod backup;
 mod batches;
+mod cluster;
 mod compaction;
 mod damage;
 mod durability;

@@ -72,6 +72,10 @@ impl Node {
         Ok(Self { node, starts: Arc::new(AtomicU64::new(seed)) })
     }
 
+    pub fn around(disk: SimDisk, broker: Broker) -> Self {
+        Self { node: lowwater_simulator::Node::around(disk, broker, START), starts: Arc::default() }
+    }
+
     /// Another broker with the same settings, on `disk`, after `downtime`.
     pub async fn successor(&self, disk: SimDisk, downtime: Duration) -> Result<Self, OpenError> {
         let seed = self.starts.fetch_add(1 << 32, Ordering::Relaxed) * 31 % (1 << 48) + 1;

@@ -27,7 +27,7 @@ use crate::ids::MemberId;
 use crate::node::Node;
 use crate::wire;
 
-const HEARTBEAT_MS: u64 = 150;
+const HEARTBEAT_MS: u64 = 200;
 /// A follower stands for election after the longest of these, and then one drawn from them.
 const ELECTION_MS: [u64; 2] = [500, 800];
 /// A leader that no majority has answered for this long may have been replaced.

@@ -243,7 +243,7 @@ impl Replica {
     /// Blocks on the disk.
     pub fn has_space(&self) -> bool {
         let shared = self.shared();
-        shared.check_space(shared.sizing.reserve_bytes, 0).is_ok()
+        shared.check_space(shared.sizing.reserve_bytes, u64::MAX).is_ok()
     }
 
     /// How much this node may keep in memory on the way to the logs.

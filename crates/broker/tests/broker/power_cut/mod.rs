@@ -2,6 +2,7 @@
 
 mod exactly_once;
 mod promises;
+mod replica;
 mod workload;
 
 use fastrand::Rng;

@@ -1,0 +1,165 @@
+//! Nodes that stop, lose power, fall behind or lose their disks.
+
+use std::collections::BTreeSet;
+
+use lowwater_broker::*;
+use lowwater_disk::{Disk, SimDisk};
+
+use super::harness::*;
+use crate::sim::*;
+
+#[tokio::test(flavor = "multi_thread")]
+async fn what_was_acknowledged_survives_the_coordinator_and_then_all_losing_power() {
+    let mut nodes = Nodes::found(3, &[("checkpoint.bytes", "16KiB")]).await;
+    nodes.create("t", 4, &[]).await;
+    let mut acknowledged = BTreeSet::new();
+    for round in 0..2 {
+        let writers = Vec::from_iter(nodes.running.iter().map(|(id, node)| {
+            let (node, id) = (node.clone(), *id);
+            tokio::spawn(async move {
+                let mut acknowledged = Vec::new();
+                loop {
+                    let (partition, word) =
+                        (fastrand::u32(..4), format!("{id}-{}", fastrand::u64(..)));
+                    match node.send("t", partition, &word).await {
+                        Ok(offsets) => acknowledged.push((partition, offsets[0], word)),
+                        Err(Error::Unavailable(_)) => {}
+                        Err(_) => break,
+                    }
+                }
+                acknowledged
+            })
+        }));
+        until("there are records", || nodes[1].info("t").high.0 >= 30 * (round + 1)).await;
+        nodes.coordinated(async |it| it.commit_at("g", "t", &[10 + round]).await).await.unwrap();
+        let coordinator = nodes.coordinator().await.node_id().unwrap();
+        nodes.cut_power(&[coordinator]).await;
+        nodes.send("t", 0, "after").await;
+        nodes.cut_power(&Vec::from_iter(nodes.running.keys().copied())).await;
+        for writer in writers {
+            acknowledged.extend(writer.await.unwrap());
+        }
+
+        nodes.start(&[1, 2, 3]).await;
+        nodes.settle().await;
+        for partition in 0..4 {
+            let words = nodes.words("t", partition).await;
+            let words = Vec::from_iter(words.split(' '));
+            for (_, offset, word) in acknowledged.iter().filter(|it| it.0 == partition) {
+                assert_eq!(words[*offset as usize], word);
+            }
+            let written = words.iter().filter(|word| **word != "after");
+            assert_eq!(BTreeSet::from_iter(written.clone()).len(), written.count());
+        }
+        assert_eq!(nodes[2].group("g").unwrap().offsets[0].offset, Offset(10 + round));
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_node_that_was_away_copies_what_it_lacks_and_no_deleted_key_comes_back() {
+    let pairs = [("cluster.journal.cap.bytes", "64KiB"), ("segment.bytes", "16KiB")];
+    let mut nodes = Nodes::found(3, &pairs).await;
+    nodes.create("log", 1, &[]).await;
+    nodes.create("again", 1, &[]).await;
+    nodes.create("table", 1, &[TABLE, &[("delete.retention.ms", "0")]].concat()).await;
+    let filler = "x".repeat(10_000);
+    nodes.send("log", 0, &format!("{filler} {filler} {filler} a")).await;
+    nodes.send("again", 0, "old").await;
+    nodes.send("table", 0, "gone=1 kept=1").await;
+    nodes.words("table", 0).await;
+    assert!(nodes[3].get("table", b"gone").await.unwrap().is_some());
+    nodes.stop(3).await;
+
+    nodes.send("table", 0, "gone=- kept=2").await;
+    eventually(async || {
+        nodes.coordinated(async |it| it.run_retention("table").await).await.unwrap();
+        let words = nodes[1].words("table", 0).await + &nodes[2].words("table", 0).await;
+        if words == "kept=2kept=2" { Ok(()) } else { Err(words) }
+    })
+    .await;
+    _ = nodes.coordinated(async |it| it.delete_topic("again").await).await;
+    nodes.create("again", 1, &[]).await;
+    nodes.send("again", 0, "new").await;
+    for _ in 0..10 {
+        nodes.send("log", 0, &filler).await;
+    }
+    let log_bytes = |node: &Node| node.nodes().iter().take(2).map(|it| it.log_bytes).max();
+    until("the cap is passed", || nodes.running.values().all(|it| log_bytes(it) > Some(32 << 10)))
+        .await;
+    until("the cap holds", || nodes.running.values().all(|it| log_bytes(it) <= Some(64 << 10)))
+        .await;
+
+    nodes.start(&[3]).await;
+    nodes.settle().await;
+    for _ in 0..2 {
+        assert_eq!(nodes.words("table", 0).await, "kept=2");
+        assert_eq!(nodes.words("again", 0).await, "new");
+        assert_eq!(nodes.words("log", 0).await.split(' ').count(), 14);
+        assert_eq!(nodes[3].keys("table", b"", None, 10).await.unwrap(), [b"kept"]);
+        nodes.cut_power(&[3]).await;
+        nodes.start(&[3]).await;
+        nodes.settle().await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_node_with_no_majority_acknowledges_nothing_and_reads_nothing() {
+    let mut nodes = Nodes::found(3, &[]).await;
+    nodes.create("t", 1, &[]).await;
+    let coordinator = nodes.coordinator().await;
+    for other in (1..=3).filter(|id| Some(*id) != coordinator.node_id()) {
+        nodes.stop(other).await;
+    }
+    let (sent, read, committed) = tokio::join!(
+        coordinator.send("t", 0, "a"),
+        coordinator.catch_up(Scope::Topic("t")),
+        coordinator.commit_at("g", "t", &[0]),
+    );
+    assert_eq!([code(sent), code(read), code(committed)], ["unavailable"; 3]);
+    assert!(!coordinator.is_ready() && coordinator.coordinating().is_none());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_wiped_or_rolled_back_node_takes_no_part() {
+    let mut nodes = Nodes::found(3, &[]).await;
+    nodes.stop(3).await;
+    let earlier = nodes.disks[&3].after_kill();
+    let alone = Node::open(earlier.after_kill(), Settings::default(), START, 0).await;
+    assert!(alone.err().unwrap().to_string().contains("belongs to a node of a cluster"));
+    nodes.start(&[3]).await;
+    nodes.settle().await;
+    nodes.create("t", 1, &[]).await;
+    patiently(async || nodes[3].send("t", 0, "a").await).await.unwrap();
+    nodes.words("t", 0).await;
+    nodes.stop(3).await;
+
+    for (disk, why) in [(earlier, "is older than"), (SimDisk::new(), "is new")] {
+        nodes.disks.insert(3, disk);
+        nodes.start(&[3]).await;
+        let failure = nodes[3].failed().await.to_string();
+        assert!(failure.contains(why), "{failure}");
+        _ = nodes.running.remove(&3).unwrap().close().await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn one_full_disk_refuses_records_until_a_topic_is_deleted() {
+    let nodes = Nodes::found(3, &[]).await;
+    nodes.create("big", 1, &[]).await;
+    nodes.create("t", 1, &[]).await;
+    let filler = "x".repeat(1_000_000);
+    nodes.send("big", 0, &[&*filler; 8].join(" ")).await;
+    nodes.words("big", 0).await;
+    nodes[3].checkpoint().await.unwrap();
+    let space = nodes[3].disk.space(DATA.as_ref()).unwrap();
+    nodes[3].disk.set_capacity(space.total_bytes - space.free_bytes + (125 << 20));
+
+    until("node 1 hears of it", || nodes[1].nodes()[2].is_disk_full).await;
+    eventually(async || {
+        nodes[1].send("t", 0, "a").await.err().filter(|it| it.code() == "disk_full").ok_or("taken")
+    })
+    .await;
+    _ = nodes.coordinated(async |it| it.delete_topic("big").await).await;
+    eventually(async || nodes[1].send("t", 0, "b").await).await;
+    assert!(nodes.words("t", 0).await.ends_with('b'));
+}

@@ -6,8 +6,9 @@
 //!
 //! `server` owns connections, `request` reads what clients send, `records` is the JSON form of a
 //! record in both directions, and `routes` has one module for each resource. `openapi` builds the
-//! router and its description from their operations.
+//! router and its description from their operations. `cluster` finds the node that answers.
 
+mod cluster;
 #[doc(hidden)]
 pub mod fuzzing;
 mod meter;
@@ -33,12 +34,17 @@ pub use server::serve;
 #[derive(Clone)]
 struct App {
     broker: lowwater_broker::Broker,
+    part: cluster::Part,
     options: Arc<Options>,
     event_pages: Arc<routes::EventPages>,
     wrong_tokens: Arc<lowwater_net::LogThrottle>,
 }
 
 impl App {
+    fn is_in_cluster(&self) -> bool {
+        !matches!(self.part, cluster::Part::Alone)
+    }
+
     /// Charges a request for `bytes` more, waiting a while for room.
     async fn charge(&self, charge: &mut request::Charge, bytes: usize) -> problem::Result<()> {
         Ok(self.broker.budget().grow(charge, bytes, self.options.limits.budget_wait).await?)

@@ -6,6 +6,7 @@ use axum::response::Response;
 use lowwater_broker::RequestKind;
 
 use crate::App;
+use crate::cluster::Part;
 
 /// Notes a request to `route`, which is a pattern and never a client's own path.
 pub fn note(
@@ -15,6 +16,10 @@ pub fn note(
     started: Instant,
     reply: &Response,
 ) {
+    // The node that took it from the client counts it.
+    if matches!(app.part, Part::Back) {
+        return;
+    }
     let class = match reply.status().as_u16() {
         ..400 => "2xx",
         400..500 => "4xx",

@@ -11,6 +11,7 @@ pub mod replies;
 pub mod requests;
 mod spec;
 
+use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -21,6 +22,7 @@ use axum::routing::{MethodFilter, MethodRouter, on};
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
 use utoipa::openapi::{Components, HttpMethod, Info, OpenApi, Paths};
 
+use crate::cluster::{self, Class};
 use crate::{App, meter};
 
 pub use spec::Spec;
@@ -38,8 +40,10 @@ type Describe = fn(Spec) -> Spec;
 
 /// One method on one path: what serves it, and what describes it.
 pub struct Operation {
-    method: HttpMethod,
-    path: &'static str,
+    pub method: HttpMethod,
+    pub path: &'static str,
+    #[cfg(test)]
+    pub class: Class,
     handler: MethodRouter<Arc<App>>,
     describe: Describe,
 }
@@ -48,17 +52,26 @@ macro_rules! constructors {
     ($($name:ident: $method:ident, $filter:ident;)*) => {$(
         pub fn $name<T: 'static>(
             path: &'static str,
+            class: Class,
             handler: impl Handler<T, Arc<App>>,
             describe: Describe,
         ) -> Self {
             let timed = move |State(app): State<Arc<App>>, request: Request| async move {
                 let started = Instant::now();
-                let reply = handler.call(request, app.clone()).await;
+                let steered = match app.is_in_cluster() {
+                    // Boxed, so that one node's requests are no larger for it.
+                    true => Box::pin(cluster::steer(&app, class, request)).await,
+                    false => ControlFlow::Continue(request),
+                };
+                let reply = match steered {
+                    ControlFlow::Continue(request) => handler.call(request, app.clone()).await,
+                    ControlFlow::Break(reply) => reply,
+                };
                 meter::note(&app, stringify!($filter), path, started, &reply);
                 reply
             };
             let handler = on(MethodFilter::$filter, timed);
-            Self { method: HttpMethod::$method, path, handler, describe }
+            Self { method: HttpMethod::$method, path, #[cfg(test)] class, handler, describe }
         }
     )*};
 }

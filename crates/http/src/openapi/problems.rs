@@ -25,7 +25,11 @@ const PROBLEMS: [(u16, &str, &str); 16] = [
     (416, "OutOfRange", "The offset is above the high-water mark."),
     (422, "KeyReused", "The `Idempotency-Key` belongs to another request."),
     (500, "Fault", "Stored data is damaged, or the disk or the broker failed."),
-    (503, "Unavailable", "The broker is overloaded or stopping; try again."),
+    (
+        503,
+        "Unavailable",
+        "The broker is overloaded or stopping, or its cluster lacks a leader; try again.",
+    ),
     (507, "NoRoom", "The disk or the partition is full."),
 ];
 

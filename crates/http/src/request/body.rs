@@ -132,6 +132,6 @@ fn too_slow(limits: &Limits) -> Problem {
     Problem::new(StatusCode::REQUEST_TIMEOUT, "request_timeout", detail)
 }
 
-fn cut_short() -> Problem {
+pub fn cut_short() -> Problem {
     Problem::invalid("the body ended early or its chunks are malformed; send the request again")
 }

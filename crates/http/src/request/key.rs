@@ -9,6 +9,8 @@ use super::Payload;
 use crate::problem::{Problem, Result};
 
 const MAX_KEY_BYTES: usize = 255;
+const OWN: &str = "Idempotency-Key";
+const AFTER: &str = "Lowwater-After";
 
 /// A key whose request has been read up to its body.
 pub struct IdempotencyKey {
@@ -30,13 +32,18 @@ fn id_in(request: &Request, header: &str) -> Result<Option<u128>> {
 }
 
 impl IdempotencyKey {
+    /// Whether a request has a key of its own, or names that of another.
+    pub fn is_in(request: &Request) -> bool {
+        [OWN, AFTER].into_iter().any(|header| request.headers().contains_key(header))
+    }
+
     /// The id of the request that this one is to follow.
     pub fn predecessor(request: &Request) -> Result<Option<u128>> {
-        id_in(request, "Lowwater-After")
+        id_in(request, AFTER)
     }
 
     pub fn of(request: &Request) -> Result<Option<Self>> {
-        let Some(id) = id_in(request, "Idempotency-Key")? else { return Ok(None) };
+        let Some(id) = id_in(request, OWN)? else { return Ok(None) };
         let uri = request.uri();
         let mut fingerprint = Crc::new(CrcAlgorithm::Crc64Nvme);
         for part in [request.method().as_str(), uri.path(), uri.query().unwrap_or_default()] {

@@ -11,13 +11,13 @@ mod names;
 mod path;
 mod query;
 
-pub use body::Payload;
+pub use body::{Payload, cut_short};
 pub use depth::{MAX_DEPTH, is_too_deep};
 pub use input::Input;
 pub use key::IdempotencyKey;
 pub use lowwater_broker::Charge;
 pub use path::Segments;
-pub use query::{NoQuery, Parameter, parameters};
+pub use query::{NoQuery, Parameter, has_parameter, parameters};
 
 /// `bytes` without the byte-order mark that Windows tools put before UTF-8.
 pub fn without_byte_order_mark(bytes: &[u8]) -> &[u8] {

@@ -1,5 +1,7 @@
 //! The query string, decoded as a form: `+` is a space.
 
+use std::borrow::Cow;
+
 use axum::extract::FromRequestParts;
 use axum::http::Uri;
 use axum::http::request::Parts;
@@ -19,11 +21,19 @@ pub fn parameters<'a, const N: usize>(
     uri: &'a Uri,
     known: [&'static str; N],
 ) -> Result<[Parameter<'a>; N]> {
+    let values = names::PARAMETER.sort(&known, given(uri))?;
+    Ok(std::array::from_fn(|at| Parameter { name: known[at], encoded: values[at] }))
+}
+
+pub fn has_parameter(uri: &Uri, name: &str) -> bool {
+    given(uri).any(|(given, _)| given == name)
+}
+
+/// Each name, decoded, and its value as it was sent.
+fn given(uri: &Uri) -> impl Iterator<Item = (Cow<'_, str>, &str)> {
     let pairs = uri.query().unwrap_or_default().split('&').filter(|pair| !pair.is_empty());
     let pairs = pairs.map(|pair| pair.split_once('=').unwrap_or((pair, "")));
-    let given = pairs.map(|(name, value)| (percent_decode_str(name).decode_utf8_lossy(), value));
-    let values = names::PARAMETER.sort(&known, given)?;
-    Ok(std::array::from_fn(|at| Parameter { name: known[at], encoded: values[at] }))
+    pairs.map(|(name, value)| (percent_decode_str(name).decode_utf8_lossy(), value))
 }
 
 impl<'a> Parameter<'a> {

@@ -14,6 +14,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::State;
+use crate::cluster::{Class, Sees};
 use crate::openapi::parameters::{query, whole};
 use crate::openapi::{Operation, requests};
 use crate::problem::Result;
@@ -60,7 +61,7 @@ impl<'a> Description<'a> {
 
 pub fn operations() -> Vec<Operation> {
     vec![
-        Operation::post("/v1/bases", pin, |spec| {
+        Operation::post("/v1/bases", Class::Coordinated(Sees::Nothing), pin, |spec| {
             spec.named("pinBase", "Take a checkpoint, and keep its files for a backup")
                 .optional_body::<requests::NoFields>()
                 .json::<Description>(
@@ -69,16 +70,21 @@ pub fn operations() -> Vec<Operation> {
                 )
                 .problems(&[409])
         }),
-        Operation::get("/v1/bases/{id}/files/{*path}", read, |spec| {
-            spec.named("readBaseFile", "Read a file of a base")
-                .parameters([
-                    query("from", whole(0), "The first byte; 0 by default."),
-                    query("bytes", whole(0), "At most this many; all the rest by default."),
-                ])
-                .reply(200, "That part of the file.")
-                .media(reply::BYTES, "The bytes.")
-        }),
-        Operation::delete("/v1/bases/{id}", release, |spec| {
+        Operation::get(
+            "/v1/bases/{id}/files/{*path}",
+            Class::Coordinated(Sees::Nothing),
+            read,
+            |spec| {
+                spec.named("readBaseFile", "Read a file of a base")
+                    .parameters([
+                        query("from", whole(0), "The first byte; 0 by default."),
+                        query("bytes", whole(0), "At most this many; all the rest by default."),
+                    ])
+                    .reply(200, "That part of the file.")
+                    .media(reply::BYTES, "The bytes.")
+            },
+        ),
+        Operation::delete("/v1/bases/{id}", Class::Coordinated(Sees::Nothing), release, |spec| {
             spec.named("releaseBase", "Let go of a base").reply(204, "Its files are let go.")
         }),
     ]

@@ -4,6 +4,7 @@ use axum::http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, REFERRER_POLICY
 use axum::http::{HeaderValue, Uri};
 use axum::response::Response;
 
+use crate::cluster::Class;
 use crate::openapi::Operation;
 use crate::problem::Result;
 use crate::reply;
@@ -56,13 +57,13 @@ static FILES: &[(&str, &str)] = embed![
 
 pub fn operations() -> Vec<Operation> {
     vec![
-        Operation::get("/", page, |spec| {
+        Operation::get("/", Class::Local, page, |spec| {
             spec.named("getConsole", "Open the console")
                 .open()
                 .reply(200, "The console.")
                 .media("text/html", "Its page.")
         }),
-        Operation::get("/console/{file}", file, |spec| {
+        Operation::get("/console/{file}", Class::Local, file, |spec| {
             spec.named("getConsoleFile", "Get a file of the console")
                 .open()
                 .reply(200, "The file.")

@@ -12,6 +12,7 @@ use super::State;
 use super::follow::{self, Place};
 use super::format::Format;
 use super::page::{self, render};
+use crate::cluster::{Class, Sees};
 use crate::openapi::parameters::{choice, header, query, text, whole};
 use crate::openapi::{Operation, Spec, replies};
 use crate::problem::{Problem, Result};
@@ -26,7 +27,7 @@ const ISOLATIONS: [(&str, Isolation); 2] = [
 
 pub fn operations() -> Vec<Operation> {
     vec![
-        Operation::get("/v1/topics/{topic}/records", topic, |spec| {
+        Operation::get("/v1/topics/{topic}/records", Class::Read(Sees::Topic), topic, |spec| {
             let ends = text().enum_values(Some(["earliest", "latest"]));
             let spec = spec
                 .named("readTopic", "Read or follow all of a topic's partitions")
@@ -42,22 +43,33 @@ pub fn operations() -> Vec<Operation> {
                 .problems(&[406]);
             reading(spec)
         }),
-        Operation::get("/v1/topics/{topic}/partitions/{partition}/records", partition, |spec| {
-            let offset = text().pattern(Some("^(earliest|latest|-?[0-9]+)$")).examples(["-10"]);
-            let spec = spec
-                .named("readPartition", "Read or follow one partition")
-                .parameters([query(
-                    "offset",
-                    offset,
-                    "Where to start; `-N` is the last N records.",
-                )])
-                .json::<replies::PartitionPage>(200, "A page, in the form that `Accept` asks.")
-                .media(Format::Batches.media_type(), "Kafka record batches, as they are stored.")
-                .header::<u64>("Lowwater-Next-Offset", "With NDJSON and batches: where to go on.")
-                .header::<u64>("Lowwater-Low-Water-Mark", "With NDJSON and batches.")
-                .header::<u64>("Lowwater-High-Water-Mark", "With NDJSON and batches.");
-            reading(spec)
-        }),
+        Operation::get(
+            "/v1/topics/{topic}/partitions/{partition}/records",
+            Class::Read(Sees::Topic),
+            partition,
+            |spec| {
+                let offset = text().pattern(Some("^(earliest|latest|-?[0-9]+)$")).examples(["-10"]);
+                let spec = spec
+                    .named("readPartition", "Read or follow one partition")
+                    .parameters([query(
+                        "offset",
+                        offset,
+                        "Where to start; `-N` is the last N records.",
+                    )])
+                    .json::<replies::PartitionPage>(200, "A page, in the form that `Accept` asks.")
+                    .media(
+                        Format::Batches.media_type(),
+                        "Kafka record batches, as they are stored.",
+                    )
+                    .header::<u64>(
+                        "Lowwater-Next-Offset",
+                        "With NDJSON and batches: where to go on.",
+                    )
+                    .header::<u64>("Lowwater-Low-Water-Mark", "With NDJSON and batches.")
+                    .header::<u64>("Lowwater-High-Water-Mark", "With NDJSON and batches.");
+                reading(spec)
+            },
+        ),
     ]
 }
 

@@ -5,6 +5,7 @@ use std::sync::LazyLock;
 use axum::response::Response;
 
 use super::TABLE;
+use crate::cluster::Class;
 use crate::openapi::{self, Operation};
 use crate::reply;
 use crate::request::NoQuery;
@@ -12,7 +13,7 @@ use crate::request::NoQuery;
 static DOCUMENT: LazyLock<Vec<u8>> = LazyLock::new(|| reply::to_line(&openapi::document(TABLE)));
 
 pub fn operations() -> Vec<Operation> {
-    vec![Operation::get("/openapi.json", document, |spec| {
+    vec![Operation::get("/openapi.json", Class::Local, document, |spec| {
         spec.named("describeInterface", "Get this document")
             .open()
             .reply(200, "The document.")

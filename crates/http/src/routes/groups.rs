@@ -10,6 +10,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::State;
+use crate::cluster::{Class, Sees};
 use crate::openapi::{Operation, requests};
 use crate::problem::{Problem, Result};
 use crate::request::json::{self, Field, Value};
@@ -102,39 +103,54 @@ impl<'a> Description<'a> {
 pub fn operations() -> Vec<Operation> {
     const GROUP: &str = "/v1/groups/{group}";
     vec![
-        Operation::get("/v1/groups", list, |spec| {
+        Operation::get("/v1/groups", Class::Coordinated(Sees::Everything), list, |spec| {
             spec.named("listGroups", "List the groups").json::<GroupList>(200, "The groups.")
         }),
-        Operation::get(GROUP, describe, |spec| {
+        Operation::get(GROUP, Class::Coordinated(Sees::Everything), describe, |spec| {
             spec.named("describeGroup", "Show a group's members, offsets and lag")
                 .json::<Description>(200, "The group.")
         }),
-        Operation::put(GROUP, subscribe, |spec| {
+        Operation::put(GROUP, Class::Coordinated(Sees::Nothing), subscribe, |spec| {
             spec.named("subscribe", "Subscribe a group to topics")
                 .body::<requests::Subscription>()
                 .json::<Description>(200, "The group.")
                 .problems(&[409])
         }),
-        Operation::delete(GROUP, delete, |spec| {
+        Operation::delete(GROUP, Class::Coordinated(Sees::Everything), delete, |spec| {
             spec.named("deleteGroup", "Forget a group").reply(204, "It is gone.").problems(&[409])
         }),
-        Operation::post("/v1/groups/{group}/offsets", commit, |spec| {
-            spec.named("commit", "Commit offsets, all or none")
-                .body::<requests::Commits>()
-                .json::<Committed>(200, "How many were stored.")
-                .problems(&[409, 416])
-        }),
-        Operation::post("/v1/groups/{group}/reset", reset, |spec| {
-            spec.named("resetGroup", "Move a group to an end of a topic, or to a time")
-                .body::<requests::Reset>()
-                .json::<Description>(200, "The group.")
-                .problems(&[409])
-        }),
-        Operation::delete("/v1/groups/{group}/topics/{topic}", release_topic, |spec| {
-            spec.named("unsubscribe", "Forget a group's offsets on one topic")
-                .reply(204, "They are gone.")
-                .problems(&[409])
-        }),
+        Operation::post(
+            "/v1/groups/{group}/offsets",
+            Class::Coordinated(Sees::Nothing),
+            commit,
+            |spec| {
+                spec.named("commit", "Commit offsets, all or none")
+                    .body::<requests::Commits>()
+                    .json::<Committed>(200, "How many were stored.")
+                    .problems(&[409, 416])
+            },
+        ),
+        Operation::post(
+            "/v1/groups/{group}/reset",
+            Class::Coordinated(Sees::Everything),
+            reset,
+            |spec| {
+                spec.named("resetGroup", "Move a group to an end of a topic, or to a time")
+                    .body::<requests::Reset>()
+                    .json::<Description>(200, "The group.")
+                    .problems(&[409])
+            },
+        ),
+        Operation::delete(
+            "/v1/groups/{group}/topics/{topic}",
+            Class::Coordinated(Sees::Everything),
+            release_topic,
+            |spec| {
+                spec.named("unsubscribe", "Forget a group's offsets on one topic")
+                    .reply(204, "They are gone.")
+                    .problems(&[409])
+            },
+        ),
     ]
 }
 

@@ -3,6 +3,7 @@
 use axum::response::Response;
 
 use super::State;
+use crate::cluster::Class;
 use crate::openapi::Operation;
 use crate::reply;
 use crate::request::NoQuery;
@@ -10,7 +11,7 @@ use crate::request::NoQuery;
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
 pub fn operations() -> Vec<Operation> {
-    vec![Operation::get("/metrics", scrape, |spec| {
+    vec![Operation::get("/metrics", Class::Local, scrape, |spec| {
         spec.named(
             "getMetrics",
             "Read the metrics, with the topics and groups that the user may see",

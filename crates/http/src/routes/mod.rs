@@ -1,6 +1,7 @@
 //! Every route, and the replies for requests that match none.
 
 mod bases;
+mod cluster;
 mod console;
 mod consume;
 mod document;
@@ -30,6 +31,7 @@ use crate::problem::{Problem, Quoted};
 use crate::server::auth::State;
 
 pub use follow::EventPages;
+pub use produce::is_plain_produce;
 pub use workers::GapDescription;
 
 const TABLE: &[Section] = &[
@@ -45,6 +47,7 @@ const TABLE: &[Section] = &[
     ("Users", users::operations),
     ("Backup", bases::operations),
     ("Broker", health::operations),
+    ("Broker", cluster::operations),
     ("Broker", metrics::operations),
     ("Broker", document::operations),
     ("Broker", console::operations),
@@ -70,4 +73,42 @@ async fn wrong_method(method: Method, uri: Uri) -> Problem {
     let (path, method) = (Quoted(uri.path()), Quoted(method.as_str()));
     let detail = format!("{path} does not take {method}; use a method from the Allow header");
     Problem::new(StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed", detail)
+}
+
+#[cfg(test)]
+mod tests {
+    use utoipa::openapi::HttpMethod;
+
+    use super::TABLE;
+    use crate::cluster::{Class, Sees};
+
+    #[test]
+    fn every_route_has_a_class_that_fits_it() {
+        for it in TABLE.iter().flat_map(|(_, operations)| operations()) {
+            let (path, is_get) = (it.path, it.method == HttpMethod::Get);
+            let is_about_groups = path.starts_with("/v1/groups");
+            let fits = match it.class {
+                Class::Local => is_get && (!path.starts_with("/v1/") || path == "/v1/cluster"),
+                Class::Produce => path.ends_with("/records") || path.ends_with("/raw"),
+                Class::Read(sees) => {
+                    (is_get || path.ends_with("/preview"))
+                        && !is_about_groups
+                        && sees != Sees::Nothing
+                }
+                Class::Coordinated(sees) => {
+                    !(is_get && is_about_groups) || sees == Sees::Everything
+                }
+                Class::Change(_) => !is_get,
+            };
+            assert!(fits, "{path} cannot be {:?}", it.class);
+            if let Class::Read(sees) | Class::Coordinated(sees) | Class::Change(sees) = it.class {
+                let start = match sees {
+                    Sees::Group => "/v1/groups/{group}",
+                    Sees::Nothing | Sees::Catalog | Sees::Everything => "/",
+                    _ => "/v1/topics/{topic}",
+                };
+                assert!(path.starts_with(start), "{path} does not name what it sees");
+            }
+        }
+    }
 }

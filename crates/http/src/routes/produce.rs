@@ -11,11 +11,14 @@ use lowwater_broker::{Draft, Expectation, NewRecord, Offset, Placed, Transaction
 
 use super::State;
 use super::format::Format;
+use crate::cluster::Class;
 use crate::openapi::parameters::{choice, idempotency_key, predecessor, query, text, whole};
 use crate::openapi::{Operation, Spec, replies, requests};
 use crate::problem::{Problem, Result};
 use crate::reply::{self, Output};
-use crate::request::{Charge, IdempotencyKey, Input, Parameter, Payload, Segments, parameters};
+use crate::request::{
+    Charge, IdempotencyKey, Input, Parameter, Payload, Segments, has_parameter, parameters,
+};
 use crate::{App, records};
 
 /// The reply to many small records is larger than they are, so it is written this many at a time.
@@ -107,6 +110,11 @@ impl Destination {
     }
 }
 
+/// Whether a request goes into a [`Destination::Plain`], which any node of a cluster can store.
+pub fn is_plain_produce(request: &Request) -> bool {
+    !IdempotencyKey::is_in(request) && !has_parameter(request.uri(), "expected_offset")
+}
+
 fn expectation(partition: Option<u32>, expected: &Parameter<'_>) -> Result<Option<(u32, Offset)>> {
     let unplaced =
         || Problem::invalid("expected_offset is about one partition; add partition= too");
@@ -115,13 +123,13 @@ fn expectation(partition: Option<u32>, expected: &Parameter<'_>) -> Result<Optio
 
 pub fn operations() -> Vec<Operation> {
     vec![
-        Operation::post("/v1/topics/{topic}/records", records, |spec| {
+        Operation::post("/v1/topics/{topic}/records", Class::Produce, records, |spec| {
             appending(spec)
                 .named("produce", "Append JSON records, creating the topic if need be")
                 .body::<requests::NewRecords>()
                 .or_body(Format::Lines.media_type(), "A `NewRecord` a line.")
         }),
-        Operation::post("/v1/topics/{topic}/raw", raw, |spec| {
+        Operation::post("/v1/topics/{topic}/raw", Class::Produce, raw, |spec| {
             appending(spec)
                 .named("produceRaw", "Append the body as one value, or each line as one")
                 .parameters([

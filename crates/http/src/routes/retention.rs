@@ -10,6 +10,7 @@ use utoipa::ToSchema;
 
 use super::State;
 use super::topics::read_changes;
+use crate::cluster::{Class, Sees};
 use crate::openapi::{Operation, requests};
 use crate::problem::Result;
 use crate::request::json::{self, Value};
@@ -181,41 +182,66 @@ fn stalled_since(reader: &Reader) -> Option<i64> {
 
 pub fn operations() -> Vec<Operation> {
     vec![
-        Operation::get("/v1/topics/{topic}/retention", explain, |spec| {
+        Operation::get("/v1/topics/{topic}/retention", Class::Read(Sees::Topic), explain, |spec| {
             spec.named("explainRetention", "Show what is kept, and who holds it")
                 .json::<Explanation>(200, "The explanation.")
         }),
-        Operation::post("/v1/topics/{topic}/retention/preview", preview, |spec| {
-            spec.named("previewRetention", "Try other settings, changing nothing")
-                .optional_body::<requests::Preview>()
-                .json::<Explanation>(200, "The explanation under those settings.")
-        }),
-        Operation::post("/v1/topics/{topic}/retention/run", run, |spec| {
-            spec.named("runRetention", "Apply retention and compaction now")
-                .optional_body::<requests::NoFields>()
-                .json::<Explanation>(200, "The explanation, when done.")
-                .problems(&[409])
-        }),
-        Operation::post("/v1/topics/{topic}/partitions/{partition}/trim", trim, |spec| {
-            spec.named("trim", "Raise a partition's low-water mark")
-                .body::<requests::Trim>()
-                .json::<Trimmed>(200, "Where the mark now is.")
-                .problems(&[409, 416])
-        }),
-        Operation::get("/v1/retention", state, |spec| {
+        Operation::post(
+            "/v1/topics/{topic}/retention/preview",
+            Class::Read(Sees::Topic),
+            preview,
+            |spec| {
+                spec.named("previewRetention", "Try other settings, changing nothing")
+                    .optional_body::<requests::Preview>()
+                    .json::<Explanation>(200, "The explanation under those settings.")
+            },
+        ),
+        Operation::post(
+            "/v1/topics/{topic}/retention/run",
+            Class::Coordinated(Sees::Topic),
+            run,
+            |spec| {
+                spec.named("runRetention", "Apply retention and compaction now")
+                    .optional_body::<requests::NoFields>()
+                    .json::<Explanation>(200, "The explanation, when done.")
+                    .problems(&[409])
+            },
+        ),
+        Operation::post(
+            "/v1/topics/{topic}/partitions/{partition}/trim",
+            Class::Coordinated(Sees::Topic),
+            trim,
+            |spec| {
+                spec.named("trim", "Raise a partition's low-water mark")
+                    .body::<requests::Trim>()
+                    .json::<Trimmed>(200, "Where the mark now is.")
+                    .problems(&[409, 416])
+            },
+        ),
+        Operation::get("/v1/retention", Class::Read(Sees::Catalog), state, |spec| {
             spec.named("describeRetention", "Show whether retention is paused")
                 .json::<RetentionState>(200, "How it stands, on all topics.")
         }),
-        Operation::post("/v1/retention/pause", set_paused::<true>, |spec| {
-            spec.named("pauseRetention", "Stop removing and compacting, on all topics")
-                .optional_body::<requests::NoFields>()
-                .json::<RetentionState>(200, "It is paused, across restarts too.")
-        }),
-        Operation::post("/v1/retention/resume", set_paused::<false>, |spec| {
-            spec.named("resumeRetention", "End a pause, such as the one after a restore")
-                .optional_body::<requests::NoFields>()
-                .json::<RetentionState>(200, "The next check removes what is due.")
-        }),
+        Operation::post(
+            "/v1/retention/pause",
+            Class::Coordinated(Sees::Nothing),
+            set_paused::<true>,
+            |spec| {
+                spec.named("pauseRetention", "Stop removing and compacting, on all topics")
+                    .optional_body::<requests::NoFields>()
+                    .json::<RetentionState>(200, "It is paused, across restarts too.")
+            },
+        ),
+        Operation::post(
+            "/v1/retention/resume",
+            Class::Coordinated(Sees::Nothing),
+            set_paused::<false>,
+            |spec| {
+                spec.named("resumeRetention", "End a pause, such as the one after a restore")
+                    .optional_body::<requests::NoFields>()
+                    .json::<RetentionState>(200, "The next check removes what is due.")
+            },
+        ),
     ]
 }
 

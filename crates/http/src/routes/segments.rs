@@ -8,6 +8,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::State;
+use crate::cluster::{Class, Sees};
 use crate::openapi::Operation;
 use crate::openapi::parameters::{query, whole};
 use crate::problem::Result;
@@ -69,7 +70,7 @@ impl SegmentRun {
 }
 
 pub fn operations() -> Vec<Operation> {
-    vec![Operation::get("/v1/topics/{topic}/segments", list, |spec| {
+    vec![Operation::get("/v1/topics/{topic}/segments", Class::Read(Sees::Topic), list, |spec| {
         let limit = whole(1).examples([MAX_PARTITIONS]);
         spec.named("listSegments", "List the segments of a topic's partitions")
             .parameters([

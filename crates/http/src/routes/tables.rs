@@ -14,6 +14,7 @@ use utoipa::ToSchema;
 
 use super::State;
 use super::produce::offsets_reply;
+use crate::cluster::{Class, Sees};
 use crate::openapi::parameters::{choice, header, idempotency_key, query, text, whole};
 use crate::openapi::{Operation, Spec, replies};
 use crate::problem::{Problem, Quoted, Result};
@@ -96,7 +97,7 @@ pub fn operations() -> Vec<Operation> {
     const KEY: &str = "/v1/topics/{topic}/keys/{*key}";
     const TAG: &str = "The value's offset, in quotes.";
     vec![
-        Operation::get("/v1/topics/{topic}/keys", list, |spec| {
+        Operation::get("/v1/topics/{topic}/keys", Class::Read(Sees::Topic), list, |spec| {
             spec.named("listKeys", "List a table's keys, in byte order")
                 .parameters([
                     query("prefix", text(), "Only keys that begin with this."),
@@ -106,7 +107,7 @@ pub fn operations() -> Vec<Operation> {
                 ])
                 .json::<KeyList>(200, "The keys.")
         }),
-        Operation::get(KEY, get, |spec| {
+        Operation::get(KEY, Class::Read(Sees::Topic), get, |spec| {
             spec.named("getKey", "Get a key's latest value")
                 .parameters([header("If-None-Match", text(), "The `ETag` of a known value.")])
                 .reply(200, "The value.")
@@ -115,13 +116,13 @@ pub fn operations() -> Vec<Operation> {
                 .reply(304, "The value is the known one.")
                 .header::<String>("ETag", TAG)
         }),
-        Operation::put(KEY, put, |spec| {
+        Operation::put(KEY, Class::Coordinated(Sees::TopicIfConditional), put, |spec| {
             writing(spec)
                 .named("putKey", "Set a key's value")
                 .bytes_body()
                 .header::<String>("ETag", TAG)
         }),
-        Operation::delete(KEY, delete, |spec| {
+        Operation::delete(KEY, Class::Coordinated(Sees::TopicIfConditional), delete, |spec| {
             writing(spec).named("deleteKey", "Append a tombstone for a key")
         }),
     ]

@@ -9,6 +9,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::State;
+use crate::cluster::{Class, Sees};
 use crate::openapi::{Operation, requests};
 use crate::problem::{Problem, Quoted, Result};
 use crate::request::json::{self, Value};
@@ -63,6 +64,14 @@ struct PartitionDescription {
     high_water_mark: u64,
     bytes: u64,
     segments: usize,
+    /// Only in a cluster: the node that leads it, or null while none does.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<u32>)]
+    leader: Option<Option<u32>>,
+    /// Only in a cluster: the nodes that hold it, the preferred leader first.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    replicas: Option<Vec<u32>>,
 }
 
 impl<'a> Description<'a> {
@@ -74,12 +83,16 @@ impl<'a> Description<'a> {
             file: damage.file.display().to_string(),
             fault: damage.fault,
         });
+        let leaderships = broker.leadership(topic).unwrap_or_default();
+        let leadership = |partition: u32| leaderships.get(partition as usize);
         let partitions = topic.describe().into_iter().map(|info| PartitionDescription {
             partition: info.partition,
             low_water_mark: info.low.0,
             high_water_mark: info.high.0,
             bytes: info.bytes,
             segments: info.segments,
+            leader: leadership(info.partition).map(|it| it.leader),
+            replicas: leadership(info.partition).map(|it| it.replicas.clone()),
         });
         Self {
             name: topic.name(),
@@ -95,25 +108,25 @@ impl<'a> Description<'a> {
 pub fn operations() -> Vec<Operation> {
     const TOPIC: &str = "/v1/topics/{topic}";
     vec![
-        Operation::get("/v1/topics", list, |spec| {
+        Operation::get("/v1/topics", Class::Read(Sees::Everything), list, |spec| {
             spec.named("listTopics", "List the topics").json::<TopicList>(200, "The topics.")
         }),
-        Operation::get(TOPIC, describe, |spec| {
+        Operation::get(TOPIC, Class::Read(Sees::Topic), describe, |spec| {
             spec.named("describeTopic", "Describe a topic").json::<Description>(200, "The topic.")
         }),
-        Operation::put(TOPIC, create, |spec| {
+        Operation::put(TOPIC, Class::Change(Sees::Topic), create, |spec| {
             spec.named("createTopic", "Create a topic")
                 .optional_body::<requests::NewTopic>()
                 .json::<Description>(201, "The new topic.")
                 .json::<Description>(200, "The topic exists, and the fields given agree.")
                 .problems(&[409])
         }),
-        Operation::patch(TOPIC, alter, |spec| {
+        Operation::patch(TOPIC, Class::Change(Sees::Topic), alter, |spec| {
             spec.named("alterTopic", "Change a topic's settings, or add partitions")
                 .optional_body::<requests::TopicChanges>()
                 .json::<Description>(200, "The changed topic.")
         }),
-        Operation::delete(TOPIC, delete, |spec| {
+        Operation::delete(TOPIC, Class::Change(Sees::Catalog), delete, |spec| {
             spec.named("deleteTopic", "Delete a topic, and every group's offsets on it")
                 .reply(204, "It is gone.")
         }),

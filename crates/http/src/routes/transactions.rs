@@ -8,6 +8,7 @@ use super::State;
 use super::groups::commit_of;
 use super::produce::offsets_reply;
 use super::workers::read_receipt;
+use crate::cluster::{Class, Sees};
 use crate::openapi::parameters::idempotency_key;
 use crate::openapi::{Operation, replies, requests};
 use crate::problem::Result;
@@ -16,7 +17,7 @@ use crate::request::json::{self, Value};
 use crate::request::{IdempotencyKey, NoQuery, Payload};
 
 pub fn operations() -> Vec<Operation> {
-    vec![Operation::post("/v1/transactions", transact, |spec| {
+    vec![Operation::post("/v1/transactions", Class::Coordinated(Sees::Nothing), transact, |spec| {
         spec.named("transact", "Append, commit and check, all or none")
             .parameters([idempotency_key()])
             .optional_body::<requests::Transaction>()

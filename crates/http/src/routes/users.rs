@@ -7,6 +7,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::State;
+use crate::cluster::{Class, Sees};
 use crate::openapi::Operation;
 use crate::problem::Result;
 use crate::reply;
@@ -92,23 +93,23 @@ impl From<User> for Description {
 pub fn operations() -> Vec<Operation> {
     const USER: &str = "/v1/users/{name}";
     vec![
-        Operation::get("/v1/users", list, |spec| {
+        Operation::get("/v1/users", Class::Read(Sees::Catalog), list, |spec| {
             spec.named("listUsers", "List the users").json::<UserList>(200, "All but the admin.")
         }),
-        Operation::post("/v1/users", create, |spec| {
+        Operation::post("/v1/users", Class::Change(Sees::Catalog), create, |spec| {
             spec.named("createUser", "Create a user, and get its token")
                 .body::<Description>()
                 .json::<NewToken>(201, "The user exists.")
                 .problems(&[409])
         }),
-        Operation::get(USER, describe, |spec| {
+        Operation::get(USER, Class::Read(Sees::Catalog), describe, |spec| {
             spec.named("describeUser", "Show a user's grants").json::<Description>(200, "The user.")
         }),
-        Operation::delete(USER, delete, |spec| {
+        Operation::delete(USER, Class::Change(Sees::Catalog), delete, |spec| {
             spec.named("deleteUser", "Delete a user, and end what it has under way")
                 .reply(204, "Its token no longer works.")
         }),
-        Operation::get("/v1/whoami", whoami, |spec| {
+        Operation::get("/v1/whoami", Class::Read(Sees::Catalog), whoami, |spec| {
             spec.named("whoami", "Show whose token this is").json::<Identity>(200, "The caller.")
         }),
     ]

@@ -8,6 +8,7 @@ use utoipa::ToSchema;
 use super::format::Format;
 use super::groups::{read_start, read_topics};
 use super::{State, page};
+use crate::cluster::{Class, Sees};
 use crate::openapi::{Operation, replies, requests};
 use crate::problem::Result;
 use crate::records::{Renderer, Values};
@@ -50,30 +51,40 @@ impl<'a> GapDescription<'a> {
 
 pub fn operations() -> Vec<Operation> {
     vec![
-        Operation::post("/v1/groups/{group}/poll", poll, |spec| {
+        Operation::post("/v1/groups/{group}/poll", Class::Coordinated(Sees::Group), poll, |spec| {
             spec.named("poll", "Lease the group's next records")
                 .optional_body::<requests::Poll>()
                 .json::<replies::Delivery>(200, "The records, and the receipt for them.")
                 .problems(&[409])
         }),
-        Operation::post("/v1/groups/{group}/ack", ack, |spec| {
+        Operation::post("/v1/groups/{group}/ack", Class::Coordinated(Sees::Nothing), ack, |spec| {
             spec.named("ack", "Commit the records of a lease")
                 .body::<requests::Receipt>()
                 .json::<Acked>(200, "They are committed.")
                 .problems(&[409])
         }),
-        Operation::post("/v1/groups/{group}/release", release, |spec| {
-            spec.named("release", "Give back the records of a lease")
-                .body::<requests::Receipt>()
-                .json::<Released>(200, "They will be delivered again.")
-                .problems(&[409])
-        }),
-        Operation::post("/v1/groups/{group}/extend", extend, |spec| {
-            spec.named("extend", "Renew a lease")
-                .body::<requests::Extension>()
-                .json::<Extended>(200, "How long it lasts from now.")
-                .problems(&[409])
-        }),
+        Operation::post(
+            "/v1/groups/{group}/release",
+            Class::Coordinated(Sees::Nothing),
+            release,
+            |spec| {
+                spec.named("release", "Give back the records of a lease")
+                    .body::<requests::Receipt>()
+                    .json::<Released>(200, "They will be delivered again.")
+                    .problems(&[409])
+            },
+        ),
+        Operation::post(
+            "/v1/groups/{group}/extend",
+            Class::Coordinated(Sees::Nothing),
+            extend,
+            |spec| {
+                spec.named("extend", "Renew a lease")
+                    .body::<requests::Extension>()
+                    .json::<Extended>(200, "How long it lasts from now.")
+                    .problems(&[409])
+            },
+        ),
     ]
 }
 

@@ -13,7 +13,7 @@ use axum::http::request::Parts;
 use axum::http::{HeaderMap, Request, StatusCode};
 use axum::response::Response;
 use futures_util::{StreamExt, stream};
-use lowwater_broker::Broker;
+use lowwater_broker::{Broker, Error, Scope};
 
 use crate::App;
 use crate::problem::{Problem, Result};
@@ -25,7 +25,7 @@ const OPEN_PATHS: [&str; 5] = ["/healthz", "/readyz", "/openapi.json", "/", "/co
 pub(crate) struct State(pub Arc<App>);
 
 impl State {
-    fn acting_as(app: &App, broker: Broker) -> Self {
+    pub fn acting_as(app: &App, broker: Broker) -> Self {
         Self(Arc::new(App { broker, ..app.clone() }))
     }
 }
@@ -45,7 +45,7 @@ impl FromRequestParts<Arc<App>> for State {
         parts: &mut Parts,
         app: &Arc<App>,
     ) -> Result<Self, Self::Rejection> {
-        if !app.broker.requires_sign_in() {
+        if !app.broker.requires_sign_in() && !app.is_in_cluster() {
             return Ok(Self(app.clone()));
         }
         let signed_in = parts.extensions.get::<Self>().cloned();
@@ -54,7 +54,7 @@ impl FromRequestParts<Arc<App>> for State {
 }
 
 /// Notes the user in the request, and gives it. `None` if the request needs none.
-pub fn sign_in<B>(
+pub async fn sign_in<B>(
     app: &App,
     request: &mut Request<B>,
     peer: Option<SocketAddr>,
@@ -62,7 +62,14 @@ pub fn sign_in<B>(
     if !app.broker.requires_sign_in() || is_open(request.uri().path()) {
         return Ok(None);
     }
-    let broker = app.broker.sign_in(bearer_token(request.headers())?).inspect_err(|_| {
+    let token = bearer_token(request.headers())?;
+    let mut signed_in = app.broker.sign_in(token).ok();
+    if signed_in.is_none() && app.is_in_cluster() {
+        // Another node may just have made the user.
+        app.broker.catch_up(Scope::Catalog).await?;
+        signed_in = app.broker.sign_in(token).ok();
+    }
+    let broker = signed_in.ok_or(Error::Unauthenticated).inspect_err(|_| {
         if let Some(count) = app.wrong_tokens.admit(Instant::now()) {
             tracing::warn!(peer = peer.map(display), count, "an HTTP request had a wrong token");
         }

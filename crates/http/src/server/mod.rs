@@ -3,6 +3,7 @@
 pub mod auth;
 mod cors;
 mod guard;
+mod peers;
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
@@ -19,9 +20,12 @@ use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use lowwater_broker::Broker;
 use lowwater_net::{Socket, Stopping, accept_until};
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::watch;
 use tower::Service;
 
+use crate::cluster::{Part, Pool};
 use crate::problem::Problem;
 use crate::{App, Options, routes};
 
@@ -41,8 +45,13 @@ pub async fn serve(
     cors::drop_refused(&mut options, broker.requires_sign_in());
     // Kept pages count against the budget, and must leave it ample.
     let event_pages = Arc::new(routes::EventPages::new(broker.budget().bytes() / 8));
+    let part = match broker.node_id() {
+        Some(_) => Part::Front(Arc::new(Pool::new(&options.limits))),
+        None => Part::Alone,
+    };
     let app = Arc::new(App {
         broker,
+        part,
         options: Arc::new(options),
         event_pages,
         wrong_tokens: Arc::default(),
@@ -50,11 +59,16 @@ pub async fn serve(
     let router = routes::router(app.clone());
     let converse = |stream, stopping| converse(stream, app.clone(), router.clone(), stopping);
     let (seats, tls) = (&app.options.seats, app.options.tls.as_ref());
-    let connections =
-        accept_until("HTTP", listeners, seats, tls, refusal(seats.limit()), shutdown, converse)
-            .await;
-    app.broker.stop_waiting();
-    connections.finish(app.options.limits.shutdown_grace).await;
+    let (stop, stopping) = watch::channel(false);
+    let clients = async {
+        let connections =
+            accept_until("HTTP", listeners, seats, tls, refusal(seats.limit()), shutdown, converse)
+                .await;
+        stop.send_replace(true);
+        app.broker.stop_waiting();
+        connections.finish(app.options.limits.shutdown_grace).await;
+    };
+    tokio::join!(clients, peers::serve(&app, stopping));
 }
 
 /// The whole reply to a connection that is one too many, whatever it asks.
@@ -98,36 +112,43 @@ async fn converse(stream: TcpStream, app: Arc<App>, router: Router, mut stopping
         () = stopping.begun() => None,
     };
     let Some(mut socket) = opened else { return };
-    {
-        let service = service_fn(|request| answer(&app, router.clone(), request, peer));
-        let mut connection = pin!(
-            http1::Builder::new()
-                .timer(TokioTimer::new())
-                .header_read_timeout(limits.header_timeout)
-                .max_header_size(MAX_HEAD_BYTES)
-                .max_buf_size(MAX_HEAD_BYTES + BUFFER_SLACK_BYTES)
-                .serve_connection(TokioIo::new(&mut socket), service)
-        );
-        let outcome = tokio::select! {
-            biased;
-            outcome = &mut connection => outcome,
-            () = stopping.begun() => {
-                connection.as_mut().graceful_shutdown();
-                let _ = connection.await;
-                return;
-            }
-        };
-        if let Err(error) = outcome {
-            tracing::debug!(%error, "an HTTP connection ended early");
-            if !error.is_parse() {
-                return;
-            }
+    if exchange(&mut socket, &app, router, peer, stopping.begun()).await {
+        tokio::select! {
+            () = socket.linger() => {}
+            () = stopping.begun() => {}
         }
     }
-    tokio::select! {
-        () = socket.linger() => {}
-        () = stopping.begun() => {}
-    }
+}
+
+/// Answers requests until either side is done. Says whether the other may still be sending.
+async fn exchange(
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+    app: &App,
+    router: Router,
+    peer: Option<SocketAddr>,
+    shutdown: impl Future<Output = ()>,
+) -> bool {
+    let service = service_fn(|request| answer(app, router.clone(), request, peer));
+    let mut connection = pin!(
+        http1::Builder::new()
+            .timer(TokioTimer::new())
+            .header_read_timeout(app.options.limits.header_timeout)
+            .max_header_size(MAX_HEAD_BYTES)
+            .max_buf_size(MAX_HEAD_BYTES + BUFFER_SLACK_BYTES)
+            .serve_connection(TokioIo::new(stream), service)
+    );
+    let outcome = tokio::select! {
+        biased;
+        outcome = &mut connection => outcome,
+        () = shutdown => {
+            connection.as_mut().graceful_shutdown();
+            let _ = connection.await;
+            return false;
+        }
+    };
+    let Err(error) = outcome else { return true };
+    tracing::debug!(%error, "an HTTP connection ended early");
+    error.is_parse()
 }
 
 async fn answer(
@@ -137,9 +158,11 @@ async fn answer(
     peer: Option<SocketAddr>,
 ) -> Result<Response, Infallible> {
     let origin = cors::listed_origin(&app.options, request.headers()).cloned();
-    let mut response = match guard::check(app, &request) {
+    let admitted =
+        if matches!(app.part, Part::Back) { Ok(()) } else { guard::check(app, &request) };
+    let mut response = match admitted {
         Ok(()) if origin.is_some() && cors::is_preflight(&request) => cors::preflight_reply(),
-        Ok(()) => match auth::sign_in(app, &mut request, peer) {
+        Ok(()) => match auth::sign_in(app, &mut request, peer).await {
             // A router is always ready, so it needs no `poll_ready`.
             Ok(user) => auth::until_revoked(user, router.call(request).await?),
             Err(problem) => problem.into_response(),

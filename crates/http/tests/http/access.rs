@@ -19,6 +19,7 @@ const ROUTES: &[(&str, &str, &str)] = &[
     ("GET /console/{file}", "", "open"),
     ("GET /metrics", "", "user"),
     ("GET /v1/whoami", "", "user"),
+    ("GET /v1/cluster", "", "user"),
     ("GET /v1/topics", "", "user"),
     ("GET /v1/groups", "", "user"),
     ("GET /v1/retention", "", "user"),

@@ -1,0 +1,156 @@
+//! The cluster as this node sees it. It asks no other, so a node that is cut off answers too.
+
+use axum::response::Response;
+use lowwater_broker::{ClusterStatus, Endpoint, NodeStatus, ReplicaStatus, Role, ShardStatus};
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::State;
+use crate::cluster::Class;
+use crate::openapi::Operation;
+use crate::problem::Result;
+use crate::reply;
+use crate::request::NoQuery;
+
+/// A broker that is in no cluster gives nulls and empty lists.
+#[derive(Default, Serialize, ToSchema)]
+#[schema(as = Cluster)]
+struct Description {
+    /// Null until the founders have met.
+    #[schema(required)]
+    id: Option<String>,
+    /// The node whose view this is.
+    #[schema(required)]
+    node: Option<u32>,
+    #[schema(required)]
+    coordinator: Option<u32>,
+    nodes: Vec<NodeDescription>,
+    shards: Vec<ShardDescription>,
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Node)]
+struct NodeDescription {
+    id: u32,
+    /// Where other nodes reach it, as `host:port`.
+    address: String,
+    /// Where clients reach it, as `host:port`.
+    #[schema(required)]
+    http: Option<String>,
+    #[schema(required)]
+    kafka: Option<String>,
+    #[schema(required)]
+    version: Option<String>,
+    reachable: bool,
+    ready: bool,
+    disk_full: bool,
+    /// Why it is out of reach.
+    #[schema(required)]
+    fault: Option<String>,
+    /// If it is out of reach: how long ago it last answered.
+    #[schema(required)]
+    silent_ms: Option<u128>,
+    /// How much journal it keeps for entries that some node may still need.
+    log_bytes: u64,
+    /// How many shards it leads.
+    leaders: usize,
+    /// In how many shards it votes.
+    replicas: usize,
+    /// The size of those shards' segments.
+    bytes: u64,
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Shard)]
+struct ShardDescription {
+    id: u16,
+    /// Null unless it is within reach and has a majority.
+    #[schema(required)]
+    leader: Option<u32>,
+    term: u64,
+    partitions: usize,
+    /// The size of one replica's segments.
+    bytes: u64,
+    /// The nodes that vote.
+    replicas: Vec<u32>,
+    members: Vec<MemberDescription>,
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = ShardMember)]
+struct MemberDescription {
+    node: u32,
+    /// `voter`, `learner` or `outline`. An outline holds no records.
+    role: &'static str,
+    /// How many entries it was behind when it was last heard from.
+    #[schema(required)]
+    lag: Option<u64>,
+    /// While it copies segments: how much it has fetched.
+    #[schema(required)]
+    copied_bytes: Option<u64>,
+}
+
+impl Description {
+    fn of(ClusterStatus { id, node, coordinator, nodes, shards }: ClusterStatus) -> Self {
+        let shards = Vec::from_iter(shards.into_iter().map(ShardDescription::of));
+        let nodes = nodes.into_iter().map(|it| NodeDescription::of(it, &shards)).collect();
+        Self { id, node: Some(node), coordinator, nodes, shards }
+    }
+}
+
+impl NodeDescription {
+    fn of(node: NodeStatus, shards: &[ShardDescription]) -> Self {
+        let held = || shards.iter().filter(|shard| shard.replicas.contains(&node.id));
+        Self {
+            id: node.id,
+            leaders: shards.iter().filter(|shard| shard.leader == Some(node.id)).count(),
+            replicas: held().count(),
+            bytes: held().map(|shard| shard.bytes).sum(),
+            address: node.address,
+            http: node.endpoints.http.map(authority),
+            kafka: node.endpoints.kafka.map(authority),
+            version: node.version,
+            reachable: node.is_reachable,
+            ready: node.is_ready,
+            disk_full: node.is_disk_full,
+            fault: node.fault,
+            silent_ms: node.silent_for.map(|time| time.as_millis()),
+            log_bytes: node.log_bytes,
+        }
+    }
+}
+
+fn authority(Endpoint { host, port }: Endpoint) -> String {
+    if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") }
+}
+
+impl ShardDescription {
+    fn of(ShardStatus { id, leader, term, partitions, bytes, members }: ShardStatus) -> Self {
+        let voters = members.iter().filter(|member| member.role == Role::Voter);
+        let replicas = voters.map(|member| member.node).collect();
+        let members = members.into_iter().map(MemberDescription::of).collect();
+        Self { id, leader, term, partitions, bytes, replicas, members }
+    }
+}
+
+impl MemberDescription {
+    fn of(ReplicaStatus { node, role, lag, copied_bytes }: ReplicaStatus) -> Self {
+        let role = match role {
+            Role::Voter => "voter",
+            Role::Learner => "learner",
+            Role::Outline => "outline",
+        };
+        Self { node, role, lag, copied_bytes }
+    }
+}
+
+pub fn operations() -> Vec<Operation> {
+    vec![Operation::get("/v1/cluster", Class::Local, describe, |spec| {
+        spec.named("describeCluster", "Show the nodes and the shards of the cluster")
+            .json::<Description>(200, "The cluster, as this node sees it.")
+    })]
+}
+
+async fn describe(app: State, _: NoQuery) -> Result<Response> {
+    Ok(reply::json(&app.broker.cluster_status()?.map(Description::of).unwrap_or_default()))
+}

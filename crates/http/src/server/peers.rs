@@ -1,0 +1,68 @@
+//! Serves the requests that other nodes forward. The node that took each has judged its origin.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use lowwater_broker::PeerStream;
+use tokio::io::{AsyncWriteExt, copy, sink};
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+use tokio::time::timeout;
+
+use super::{exchange, refusal};
+use crate::cluster::{Part, SERVICE};
+use crate::{App, Options, routes};
+
+/// To close with input unread would reset the connection, and lose the reply that refused it.
+const LINGER: Duration = Duration::from_secs(5);
+
+/// Returns at once on one node. Otherwise as [`super::serve`], with a limit of its own.
+pub async fn serve(front: &App, stopping: watch::Receiver<bool>) {
+    let Some(mut streams) = front.broker.accept_peer_streams(SERVICE) else { return };
+    let options = Arc::new(Options { cors_origins: Vec::new(), ..(*front.options).clone() });
+    let app = Arc::new(App { part: Part::Back, options, ..front.clone() });
+    let (router, limit) = (routes::router(app.clone()), app.options.seats.limit());
+    let mut tasks = JoinSet::new();
+    loop {
+        tokio::select! {
+            biased;
+            () = begun(stopping.clone()) => break,
+            Some(_) = tasks.join_next() => {}
+            Some(mut stream) = streams.recv() => if tasks.len() < limit {
+                tasks.spawn(converse(stream, app.clone(), router.clone(), stopping.clone()));
+            } else if tasks.len() - limit < limit {
+                tasks.spawn(async move {
+                    _ = timeout(LINGER, async {
+                        stream.write_all(&refusal(limit)).await?;
+                        stream.shutdown().await?;
+                        copy(&mut stream, &mut sink()).await
+                    })
+                    .await;
+                });
+            }
+        }
+    }
+    drop(streams);
+    let finished = async { while tasks.join_next().await.is_some() {} };
+    _ = timeout(app.options.limits.shutdown_grace, finished).await;
+}
+
+async fn begun(mut stopping: watch::Receiver<bool>) {
+    _ = stopping.wait_for(|is_stopping| *is_stopping).await;
+}
+
+async fn converse(
+    mut stream: PeerStream,
+    app: Arc<App>,
+    router: Router,
+    stopping: watch::Receiver<bool>,
+) {
+    if exchange(&mut stream, &app, router, None, begun(stopping.clone())).await {
+        let mut nowhere = sink();
+        tokio::select! {
+            _ = timeout(LINGER, copy(&mut stream, &mut nowhere)) => {}
+            () = begun(stopping) => {}
+        }
+    }
+}

@@ -11,12 +11,12 @@ use lowwater_journal::{OpenError, snapshot};
 use lowwater_record::Offset;
 use lowwater_segment::MAX_DECODED_BATCH_BYTES;
 use lowwater_segment::inspect::{offset_entry, time_entry};
-use lowwater_store::offline::{self, Image};
+use lowwater_store::offline::Image;
 use serde_json::{Value, json};
 
 use crate::log::Log;
 use crate::scan::batch_at;
-use crate::{Error, Result, cluster_id, packed};
+use crate::{Error, Result, cluster_id, commands, packed};
 
 /// One batch, record, entry or key. Rows of one kind have the same fields.
 pub struct Row {
@@ -170,19 +170,11 @@ fn journal<E: From<Error>>(
             emit(row(frame.lsn, None, Value::Null, Value::Null))?;
         }
         for entry in &frame.entries {
-            let decoded = offline::decode(entry).and_then(|(at, command)| {
-                let named = rmp_serde::to_vec_named(&command).map_err(|error| error.to_string())?;
-                let mut command = packed::to_json(&named)?;
-                // Dumps get pasted into tickets, and these keys let one pose as the broker.
-                if let Some(credential) = command.pointer_mut("/SetUser/user/credential") {
-                    *credential = "(hidden)".into();
-                }
-                Ok((at, command))
-            });
             let unreadable =
                 |cause| Error::later_release(path, format!("entry {}", entry.lsn), cause);
-            let (at, command) = decoded.map_err(unreadable)?;
-            emit(row(entry.lsn, Some(entry.id), at.0.into(), command))?;
+            for (at, command) in commands::of(entry).map_err(unreadable)? {
+                emit(row(entry.lsn, Some(entry.id), json!(at), command))?;
+            }
         }
     }
     Ok(())
@@ -216,7 +208,12 @@ fn state<E: From<Error>>(
     }
     let shards = || all["shards"].as_array().into_iter().flatten();
     let ledgers = shards().flat_map(|shard| shard["partitions"].as_array().into_iter().flatten());
-    for (partition, it) in image.partitions().zip(ledgers) {
+    for it in image.partitions_and_outlines().filter(|it| it.is_outline()) {
+        emit(
+            row!("outline", next_offset: it.active.next_offset(), partition: it.directory_name()),
+        )?;
+    }
+    for (partition, it) in image.partitions_and_outlines().zip(ledgers) {
         emit(row!("partition", partition: partition.directory_name(), aborted: it["aborted"],
             compaction: it["progress"], ledger: it["ledger"]))?;
     }

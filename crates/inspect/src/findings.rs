@@ -56,6 +56,9 @@ pub struct Report {
     pub records: u64,
     /// How many a start would replay.
     pub journal_entries: u64,
+    /// It is that of a node of a cluster, which no repair may change.
+    #[serde(skip)]
+    pub is_clustered: bool,
 }
 
 impl Report {

@@ -5,6 +5,7 @@
 //! - What a kill or a power cut leaves behind is no fault.
 
 pub mod cluster_id;
+mod commands;
 mod dump;
 mod findings;
 mod log;
@@ -48,6 +49,13 @@ pub enum Error {
         .0.display()
     )]
     BadSector(PathBuf),
+    #[error(
+        "{} belongs to a node of a cluster, so nothing was changed: to mend it alone could drop \
+         records and votes that the others count on. A node is repaired from the others; see \
+         docs/cluster.md",
+        .0.display()
+    )]
+    Clustered(PathBuf),
     #[error(transparent)]
     Journal(#[from] lowwater_journal::OpenError),
     #[error(transparent)]

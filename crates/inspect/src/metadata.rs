@@ -11,7 +11,7 @@ use lowwater_partition::PartitionId;
 use lowwater_record::Offset;
 use lowwater_segment::SegmentInfo;
 use lowwater_store::Environment;
-use lowwater_store::offline::{self, Clues, Image};
+use lowwater_store::offline::{Clues, Image, Logged};
 
 use crate::scratch::{Scratch, Tails};
 use crate::{Error, Finding, Report, Result, if_present, list};
@@ -138,8 +138,7 @@ impl Metadata {
         }
         if let Some((entry, cause)) = stop {
             let what = format!("entry {}", entry.lsn);
-            offline::decode(&entry)
-                .map_err(|cause| Error::later_release(&journal, &what, cause))?;
+            Logged::read(&entry).map_err(|cause| Error::later_release(&journal, &what, cause))?;
             checked = checked.and(Err(Finding::new(&journal, format!("{what}: {cause}"))));
         }
         report.journal_entries = next.0 - from.0;
@@ -208,6 +207,8 @@ impl Metadata {
             }
         }
         let image = replay.finish()?;
+        // With its snapshot lost, only its entries tell.
+        report.is_clustered = image.is_clustered() || clues.is_clustered;
         let (tails, fresh_lsn) =
             (std::mem::take(&mut *scratch.tails.lock()), Lsn(beyond.max(from).0.saturating_add(1)));
         Ok(Self { image, saved, tails, lost, clues, was_clean, slots, fresh_lsn })

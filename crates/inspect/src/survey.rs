@@ -73,6 +73,9 @@ impl Survey {
             report = Report::default();
             metadata = Metadata::read(env, dir, true, &mut report)?;
         }
+        if is_for_repair && report.is_clustered {
+            return Err(Error::Clustered(dir.into()));
+        }
         adopt_directories(env, &dir.join("topics"), &mut metadata, &mut report, &mut plan)?;
 
         let Metadata { image, saved, tails, lost, was_clean, .. } = &mut metadata;
@@ -125,6 +128,9 @@ impl Survey {
             report.fault(finding, "none on this drive; the others take these bytes for zeros");
         }
         report.faults.extend(others);
+        if report.is_clustered {
+            report.faults.iter_mut().for_each(|fault| fault.repair = None);
+        }
         Ok(Self { report, metadata, plan, unreadable, _lock: lock })
     }
 }
@@ -206,7 +212,9 @@ fn check_tables(
     plan: &mut Plan,
 ) -> Result<()> {
     let partitions = BTreeMap::from_iter(
-        image.partitions().map(|it| (format!("{:032x}-{}.keys", it.id.topic.0, it.id.index), it)),
+        image
+            .partitions_and_outlines()
+            .map(|it| (format!("{:032x}-{}.keys", it.id.topic.0, it.id.index), it)),
     );
     for entry in list(disk, dir)?.into_iter().filter(|it| !it.name.ends_with(".keys.tmp")) {
         let path = dir.join(&entry.name);

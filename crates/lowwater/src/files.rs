@@ -138,10 +138,11 @@ pub fn verify(VerifyArgs { dir }: VerifyArgs, style: Style) -> Result<()> {
     if report.faults.is_empty() {
         return Ok(());
     }
-    Err(failure!(
-        "{}; restore the files from a backup, or see what `lowwater repair` would give up",
-        faults(&report, &dir)
-    ))
+    let remedy = match report.is_clustered {
+        true => "a node is repaired from the others, as docs/cluster.md says",
+        false => "restore the files from a backup, or see what `lowwater repair` would give up",
+    };
+    Err(failure!("{}; {remedy}", faults(&report, &dir)))
 }
 
 pub fn repair(RepairArgs { dir, yes }: RepairArgs, style: Style) -> Result<()> {

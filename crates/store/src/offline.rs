@@ -5,6 +5,7 @@ use std::num::NonZeroUsize;
 use std::path::Path;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use lowwater_disk::Disk;
 use lowwater_journal::{Entry, Lsn};
 use lowwater_offsets::Position;
@@ -15,7 +16,7 @@ use lowwater_segment::OpenFiles;
 pub use crate::backup::restore::{Restore, RestoreError, Restored, Until};
 use crate::checkpoint::{ShardSnapshot, Snapshot};
 use crate::recovery::{self, Layout};
-use crate::replica::Logs;
+use crate::replica::{Content, Logs};
 use crate::work::Prepared;
 use crate::{
     Catalog, Command, OffsetCommit, ProducerEpoch, Shard, ShardId, Shards, StoreError, Timeline,
@@ -25,6 +26,30 @@ use crate::{
 /// The time and the command in a journal entry.
 pub fn decode(entry: &Entry) -> Result<(Timestamp, Command), String> {
     payload::decode(&entry.payload).map_err(|error| error.to_string())
+}
+
+/// What a journal entry holds. A node that once ran alone may have both kinds in one journal.
+pub enum Logged {
+    /// A command of one node.
+    Alone(Timestamp, Box<Command>),
+    /// An entry of a Raft log.
+    Raft(Content),
+    /// The end of a Raft log was cut off, from this entry's index.
+    Cut,
+    /// What a node of a cluster notes for itself, as MessagePack.
+    Note(Bytes),
+}
+
+impl Logged {
+    /// Tells the kinds apart by the entry alone: no command begins as a Raft entry does.
+    pub fn read(entry: &Entry) -> Result<Self, String> {
+        Ok(match Content::decode(entry.payload.clone()) {
+            _ if entry.id.shard == u16::MAX => Self::Note(entry.payload.clone()),
+            _ if entry.payload.is_empty() => Self::Cut,
+            Ok(content) => Self::Raft(content),
+            Err(_) => decode(entry).map(|(at, command)| Self::Alone(at, Box::new(command)))?,
+        })
+    }
 }
 
 pub(crate) fn manager(disk: Arc<dyn Disk>, dir: &Path) -> PartitionManager {
@@ -60,12 +85,21 @@ impl Image {
 
     /// All partitions that have files here.
     pub fn partitions(&self) -> impl Iterator<Item = &PartitionSnapshot> {
-        self.0.shards.iter().flat_map(|shard| &shard.partitions).filter(|it| !it.is_outline())
+        self.partitions_and_outlines().filter(|it| !it.is_outline())
     }
 
-    /// All partitions, to be changed.
+    /// Those, and the ones whose records are only on other nodes, shard by shard.
+    pub fn partitions_and_outlines(&self) -> impl Iterator<Item = &PartitionSnapshot> {
+        self.0.shards.iter().flat_map(|shard| &shard.partitions)
+    }
+
+    /// All partitions that have files here, to be changed.
     pub fn partitions_mut(&mut self) -> impl Iterator<Item = &mut PartitionSnapshot> {
-        self.0.shards.iter_mut().flat_map(|shard| &mut shard.partitions)
+        self.0
+            .shards
+            .iter_mut()
+            .flat_map(|shard| &mut shard.partitions)
+            .filter(|it| !it.is_outline())
     }
 
     /// The directories of deleted partitions, which a start erases.
@@ -210,12 +244,15 @@ pub struct Clues {
     pub commits: BTreeMap<(Arc<str>, PartitionId), OffsetCommit>,
     /// The highest term of any entry.
     pub term: u64,
+    /// Whether any entry is that of a node of a cluster.
+    pub is_clustered: bool,
 }
 
 impl Clues {
     /// Takes in the next entry.
     pub fn note(&mut self, entry: &Entry) {
         self.term = self.term.max(entry.id.term);
+        self.is_clustered |= !matches!(Logged::read(entry), Ok(Logged::Alone(..)) | Err(_));
         match decode(entry).map(|(_, command)| command) {
             Ok(Command::SetTopic { name, entry }) => {
                 self.topic_ids.remove(&name);

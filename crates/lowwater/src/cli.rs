@@ -11,8 +11,8 @@ use crate::client::{Client, DEFAULT_URL};
 use crate::error::Result;
 use crate::output::{self, Style};
 use crate::{
-    backup, bench, consume, files, group, health, import, produce, restore, retention, serve,
-    topic, user,
+    backup, bench, cluster, consume, files, group, health, import, produce, restore, retention,
+    serve, topic, user,
 };
 
 const EXAMPLES: &str = "\
@@ -79,6 +79,8 @@ enum Command {
     Retention(retention::Args),
     /// Create, list, describe and delete users, with their tokens and grants
     User(user::Args),
+    /// Show the nodes and the shards of a cluster
+    Cluster(cluster::Args),
     /// Back up a running broker to a directory or to S3; list and prune backups
     Backup(backup::Args),
     /// Make a data directory from a backup or an archive, as of any moment in it
@@ -141,6 +143,7 @@ impl Cli {
             Command::Group(args) => group::run(args, &client()?, style),
             Command::Retention(args) => retention::run(args, &client()?, style),
             Command::User(args) => user::run(args, &client()?, style),
+            Command::Cluster(args) => cluster::run(args, &client()?, style),
             Command::Import(args) => import::run(args, style),
             Command::Backup(args) => backup::run(args, client, style),
             Command::Restore(args) => restore::run(args, style),

@@ -6,7 +6,7 @@ mod url;
 
 use std::io::ErrorKind;
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use serde::Deserialize;
 use serde_json::Value;
@@ -27,6 +27,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(120);
 /// Compacting a large topic takes as long as reading and writing it.
 const RETENTION_TIMEOUT: Duration = Duration::from_secs(24 * 60 * 60);
+const RETRY_PAUSE: Duration = Duration::from_millis(250);
 /// The largest record, were every byte of it escaped, fits.
 const MAX_REPLY_BYTES: u64 = 512 << 20;
 
@@ -36,6 +37,7 @@ pub struct Client {
     url: BaseUrl,
     authorization: Option<String>,
     timeout: Duration,
+    retry_for: Duration,
 }
 
 /// A successful reply.
@@ -64,11 +66,18 @@ impl Client {
             .timeout_connect(Some(CONNECT_TIMEOUT))
             .user_agent(concat!("lowwater/", env!("CARGO_PKG_VERSION")));
         let authorization = token.map(|token| format!("Bearer {token}"));
-        Ok(Self { agent: config.build().new_agent(), url, authorization, timeout: REQUEST_TIMEOUT })
+        let agent = config.build().new_agent();
+        Ok(Self { agent, url, authorization, timeout: REQUEST_TIMEOUT, retry_for: Duration::ZERO })
     }
 
     pub fn with_timeout(&self, timeout: Duration) -> Self {
         Self { timeout, ..self.clone() }
+    }
+
+    /// A client that waits this long for a cluster to have leaders again. Its requests must be
+    /// safe to repeat.
+    pub fn retrying(&self, retry_for: Duration) -> Self {
+        Self { retry_for, ..self.clone() }
     }
 
     pub fn url(&self) -> &BaseUrl {
@@ -116,6 +125,29 @@ impl Client {
     fn send(
         &self,
         method: Method,
+        path: &str,
+        headers: &[(&str, &str)],
+        body: Option<(&str, &[u8])>,
+    ) -> Result<Reply> {
+        let mut failing_since = None;
+        loop {
+            let error = match self.send_once(&method, path, headers, body) {
+                Err(Error::Refused(it)) if it.code == "unavailable" => Error::Refused(it),
+                outcome => return outcome,
+            };
+            let is_first = failing_since.is_none();
+            if failing_since.get_or_insert_with(Instant::now).elapsed() >= self.retry_for {
+                return Err(error);
+            } else if is_first {
+                output::note(&format!("Trying again: {error}"));
+            }
+            std::thread::sleep(RETRY_PAUSE);
+        }
+    }
+
+    fn send_once(
+        &self,
+        method: &Method,
         path: &str,
         headers: &[(&str, &str)],
         body: Option<(&str, &[u8])>,

@@ -57,13 +57,17 @@ impl Lease {
     /// A failure is left for the ack to report.
     pub fn extend(&self) {
         let Some(receipt) = self.receipt().clone() else { return };
-        let _ = self.send(&self.client.with_timeout(TIMEOUT), "extend", &receipt);
+        let _ = self.send(&self.hasty_client(), "extend", &receipt);
     }
 
     /// After a failure the lease runs out by itself.
     pub fn release(&self) {
         let Some(receipt) = self.receipt().take() else { return };
-        let _ = self.send(&self.client.with_timeout(TIMEOUT), "release", &receipt);
+        let _ = self.send(&self.hasty_client(), "release", &receipt);
+    }
+
+    fn hasty_client(&self) -> Client {
+        self.client.with_timeout(TIMEOUT).retrying(Duration::ZERO)
     }
 
     fn receipt(&self) -> MutexGuard<'_, Option<String>> {

@@ -24,6 +24,8 @@ Examples:
 
 const PAGE_RECORDS: u64 = 10_000;
 const LONG_POLL: &str = "wait=25s";
+/// How long a cluster may be without a leader.
+const RETRY_FOR: Duration = Duration::from_secs(60);
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -66,6 +68,7 @@ fn parse_lease(text: &str) -> Result<Duration, String> {
 }
 
 pub fn run(mut args: Args, client: &Client, style: Style) -> Result<()> {
+    let client = &client.retrying(RETRY_FOR);
     if let Some(name) = args.group.take() {
         return group::run(args, name, client, style);
     }

@@ -21,6 +21,7 @@ use lowwater_net::Tls;
 use tokio::net::TcpListener;
 use tokio::runtime::Builder;
 use tracing::info;
+use tracing::level_filters::LevelFilter;
 
 use crate::error::{Result, failure};
 use crate::{allocator, process};
@@ -105,7 +106,7 @@ async fn serve(config: Config) -> Result<()> {
     let peer_addresses = node.as_ref().map(|it| addresses(&it.listeners)).unwrap_or_default();
     let broker = open(&config, node).await?;
     broker.keep_ballast().await;
-    let seats = seats::fit(&config.settings);
+    let seats = seats::fit(&config.settings, config.node.is_some());
     // The cluster id comes first, so that the first base has it.
     let prepared = async { Ok((kafka_options(&config)?, archive::start(&broker, vault).await?)) };
     let (kafka_options, archive) = match prepared.await {
@@ -154,6 +155,9 @@ async fn serve(config: Config) -> Result<()> {
     let closed = broker.close().await;
     let archived = archive::finish(archive).await;
     if let Some(error) = fault {
+        if config.node.is_some() && config.log_level >= LevelFilter::ERROR {
+            return Err(failure!("the node stopped itself, for the cause that is logged above"));
+        }
         return Err(failure!("the broker stopped itself: {error}"));
     }
     closed.map_err(|error| failure!("the broker did not stop cleanly: {error}"))?;

@@ -8,9 +8,11 @@ use rustix::process::{Resource, getrlimit};
 const OTHER_FILES: usize = 128;
 const FEWEST_SEATS: usize = 16;
 
-pub fn fit(settings: &Settings) -> Seats {
+pub fn fit(settings: &Settings, is_node: bool) -> Seats {
     let files = getrlimit(Resource::Nofile).current.and_then(|it| usize::try_from(it).ok());
     let room = files.unwrap_or(usize::MAX).saturating_sub(MAX_OPEN_FILES.get() + OTHER_FILES);
+    // A request that is forwarded takes a second connection.
+    let room = if is_node { room / 2 } else { room };
     let limit = settings.max_connections().unwrap_or(room.max(FEWEST_SEATS));
     if limit > room {
         tracing::warn!(

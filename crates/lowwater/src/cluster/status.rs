@@ -1,0 +1,146 @@
+//! `lowwater cluster status`: the nodes, the shards, what is wrong, and a verdict.
+
+use std::time::Duration;
+
+use lowwater_broker::settings_table::units::{format_bytes, format_duration};
+
+use super::model::{Cluster, Member, Node, Shard};
+use crate::client::Client;
+use crate::error::{Error, Result, failure};
+use crate::output::{self, Style, count, print_table};
+
+pub fn run(client: &Client, style: Style) -> Result<()> {
+    let reply = client.get("/v1/cluster")?;
+    let cluster: Cluster = reply.parse()?;
+    let verdict = verdict(&cluster);
+    let shown = match style {
+        Style::Json => reply.print(),
+        Style::Text => show(&cluster, verdict.as_ref().ok()),
+    };
+    // A reader that leaves early must not change the exit status.
+    match (shown, verdict) {
+        (Ok(()) | Err(Error::ClosedPipe), Err(why)) => Err(failure!("unavailable: {why}")),
+        (shown, _) => shown,
+    }
+}
+
+fn or_dash(value: Option<impl ToString>) -> String {
+    value.map_or("-".into(), |value| value.to_string())
+}
+
+fn list(items: impl Iterator<Item = impl ToString>, between: &str) -> String {
+    Vec::from_iter(items.map(|item| item.to_string())).join(between)
+}
+
+fn show(cluster: &Cluster, verdict: Option<&String>) -> Result<()> {
+    let mut last_lines = Vec::from_iter(cluster.nodes.iter().filter_map(why_out_of_reach));
+    last_lines.extend(verdict.cloned());
+    if let Some(node) = cluster.node {
+        let id = cluster.id.as_deref().unwrap_or("(not yet founded)");
+        output::print(&format!("cluster {id}, as node {node} sees it\n"))?;
+        print_table(
+            ["NODE", "STATE", "ADDRESS", "HTTP", "KAFKA", "VERSION", "LEADS", "HOLDS", "SIZE"],
+            cluster.nodes.iter().map(|node| node_row(cluster, node)),
+        )?;
+        if !cluster.shards.is_empty() {
+            output::print("")?;
+            print_table(
+                ["SHARD", "LEADER", "TERM", "REPLICAS", "PARTITIONS", "SIZE", "BEHIND"],
+                cluster.shards.iter().map(shard_row),
+            )?;
+        }
+        output::print("")?;
+    }
+    last_lines.iter().try_for_each(|line| output::print(&output::escape(line.as_bytes())))
+}
+
+fn node_row(cluster: &Cluster, node: &Node) -> [String; 9] {
+    let state = trouble(cluster, node).unwrap_or("ready");
+    let office = if cluster.coordinator == Some(node.id) { ", coordinates" } else { "" };
+    [
+        node.id.to_string(),
+        format!("{state}{office}"),
+        node.address.clone(),
+        or_dash(node.http.as_ref()),
+        or_dash(node.kafka.as_ref()),
+        or_dash(node.version.as_ref()),
+        node.leaders.to_string(),
+        node.replicas.to_string(),
+        format_bytes(node.bytes),
+    ]
+}
+
+fn shard_row(shard: &Shard) -> [String; 7] {
+    let behind = |member: &Member| match (member.copied_bytes, member.lag) {
+        (Some(bytes), _) => {
+            Some(format!("node {} has copied {}", member.node, format_bytes(bytes)))
+        }
+        (None, Some(0)) => None,
+        (None, Some(lag)) => Some(format!("node {} by {lag}", member.node)),
+        (None, None) => Some(format!("node {} unknown", member.node)),
+    };
+    let behind = list(shard.members.iter().filter_map(behind), ", ");
+    [
+        shard.id.to_string(),
+        or_dash(shard.leader),
+        shard.term.to_string(),
+        list(shard.replicas.iter(), ","),
+        shard.partitions.to_string(),
+        format_bytes(shard.bytes),
+        or_dash(Some(behind).filter(|it| !it.is_empty())),
+    ]
+}
+
+/// The worst that can be said of a node.
+fn trouble(cluster: &Cluster, node: &Node) -> Option<&'static str> {
+    let mut members = cluster.shards.iter().flat_map(|shard| &shard.members);
+    let is_copying = members.any(|it| it.node == node.id && it.copied_bytes.is_some());
+    let troubles = [
+        (!node.reachable, "out of reach"),
+        (node.disk_full, "out of disk"),
+        (is_copying, "copying segments"),
+        (!node.ready, "not ready"),
+    ];
+    troubles.into_iter().find_map(|(is_so, words)| is_so.then_some(words))
+}
+
+fn why_out_of_reach(node: &Node) -> Option<String> {
+    let silence = match node.silent_ms {
+        Some(ms) => format!(
+            "has been silent for {}",
+            format_duration(Duration::from_secs(ms.div_ceil(1000)))
+        ),
+        None => "has not been heard from".into(),
+    };
+    let why = node.fault.as_ref().map_or(String::new(), |fault| format!(": {fault}"));
+    (!node.reachable).then(|| format!("node {} {silence}{why}", node.id))
+}
+
+/// One line on a cluster that serves, or why it does not.
+fn verdict(cluster: &Cluster) -> Result<String, String> {
+    let shards = count(cluster.shards.len() as u64, "shard");
+    let leaderless = cluster.shards.iter().filter(|shard| shard.leader.is_none()).count();
+    if cluster.node.is_none() {
+        return Ok("healthy: this broker is one node, in no cluster".into());
+    } else if cluster.id.is_none() {
+        return Err("the founders have not all met; start each with the same --peers and secret, \
+                    and see their logs"
+            .into());
+    } else if cluster.shards.is_empty() {
+        return Err("this node is starting; try again shortly".into());
+    } else if leaderless > 0 {
+        return Err(format!(
+            "no leader is within reach for {leaderless} of {shards}; a shard needs most of its \
+             replicas running and connected"
+        ));
+    }
+    let describe = |node: &Node| Some(format!("node {} is {}", node.id, trouble(cluster, node)?));
+    let troubles = list(cluster.nodes.iter().filter_map(describe), ", ");
+    Ok(match troubles.is_empty() {
+        true => format!(
+            "healthy: {} ready, and all {shards} have leaders",
+            count(cluster.nodes.len() as u64, "node")
+        ),
+        false => format!("degraded: {troubles}; all {shards} have leaders"),
+    })
+}

@@ -1,0 +1,5 @@
+//! Clusters of real processes on loopback.
+
+mod http;
+mod nodes;
+mod operating;

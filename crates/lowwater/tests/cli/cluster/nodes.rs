@@ -1,0 +1,142 @@
+//! Starts the nodes of a cluster, and calls them.
+
+use std::net::Ipv4Addr;
+use std::process::Command;
+use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
+
+use serde_json::Value;
+use tempfile::TempDir;
+use ureq::http::{HeaderMap, Request};
+
+use crate::harness::{Broker, Outcome, agent, eventually, lowwater};
+
+pub const SECRET: &str = "a-secret-for-tests-only";
+pub const ADMIN: &str = "an-admin-token-for-tests";
+
+/// Peers must be named before they listen. No other process has this host, and the ports are
+/// below those that the kernel hands out.
+pub fn host() -> Ipv4Addr {
+    Ipv4Addr::from(0x7f40_0000 | std::process::id())
+}
+
+pub struct Founders(Vec<String>);
+
+impl Founders {
+    pub fn new(count: u16) -> Self {
+        static NEXT_PORT: AtomicU16 = AtomicU16::new(17_000);
+        let first = NEXT_PORT.fetch_add(count, Relaxed);
+        Self((first..first + count).map(|port| format!("{}:{port}", host())).collect())
+    }
+
+    /// The command for a later start of a node, which counts from 1.
+    pub fn again(&self, directory: &TempDir, node: usize, options: &str) -> Command {
+        let listen = &self.0[node - 1];
+        let words =
+            format!("serve --http {}:0 --node-id {node} --peer-listen {listen} {options}", host());
+        let mut serve = lowwater(directory.path(), &words);
+        serve.envs([("LOWWATER_CLUSTER_SECRET", SECRET), ("LOWWATER_ADMIN_TOKEN", ADMIN)]);
+        serve
+    }
+
+    pub fn command(&self, directory: &TempDir, node: usize, options: &str) -> Command {
+        let peers = Vec::from_iter((1..).zip(&self.0).map(|(id, it)| format!("{id}={it}")));
+        self.again(directory, node, &format!("--peers {} {options}", peers.join(",")))
+    }
+
+    pub fn start(&self, node: usize, options: &str) -> Broker {
+        let directory = TempDir::new().unwrap();
+        Broker::start_as(self.command(&directory, node, options), directory)
+    }
+
+    /// All of them, once each finds the cluster healthy.
+    pub fn start_all(&self, options: &str) -> Vec<Broker> {
+        let nodes = Vec::from_iter((1..=self.0.len()).map(|node| self.start(node, options)));
+        nodes.iter().for_each(|node| node.await_verdict("healthy"));
+        nodes
+    }
+}
+
+pub struct Reply {
+    pub status: u16,
+    pub headers: HeaderMap,
+    pub text: String,
+}
+
+impl Reply {
+    pub fn json(&self) -> Value {
+        serde_json::from_str(&self.text).unwrap_or_default()
+    }
+
+    #[track_caller]
+    pub fn is(&self, status: u16, code: &str) {
+        assert_eq!(
+            (self.status, self.json()["code"].as_str()),
+            (status, Some(code)),
+            "{}",
+            self.text
+        );
+    }
+}
+
+/// `line` is a method and a path. It goes as the admin, unless `headers` has a token.
+pub fn send(url: &str, line: &str, headers: &[(&str, &str)], body: &str) -> Reply {
+    let (method, path) = line.split_once(' ').unwrap();
+    let mut request = Request::builder().method(method).uri(format!("{url}{path}"));
+    for (name, value) in headers {
+        request = request.header(*name, *value);
+    }
+    if !headers.iter().any(|(name, _)| *name == "authorization") {
+        request = request.header("authorization", format!("Bearer {ADMIN}"));
+    }
+    let agent = agent();
+    let request = agent.configure_request(request.body(body).unwrap()).http_status_as_error(false);
+    let (head, body) = agent.run(request.build()).unwrap().into_parts();
+    let text = body.into_with_config().read_to_string().unwrap();
+    Reply { status: head.status.as_u16(), headers: head.headers, text }
+}
+
+impl Broker {
+    pub fn send(&self, line: &str, headers: &[(&str, &str)], body: &str) -> Reply {
+        send(&self.url, line, headers, body)
+    }
+
+    #[track_caller]
+    pub fn ok(&self, line: &str, body: &str) -> Value {
+        let reply = self.send(line, &[], body);
+        assert!(reply.status < 300, "{line}: {}", reply.text);
+        reply.json()
+    }
+
+    pub fn as_admin(&self, words: &str) -> std::process::Output {
+        self.run(&format!("{words} --token {ADMIN}"))
+    }
+
+    pub fn await_verdict(&self, start: &str) {
+        let mut last = String::new();
+        eventually(|| {
+            let output = self.as_admin("cluster status");
+            let all = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+            let verdict = all.lines().last().unwrap().trim_start_matches("error: ").to_owned();
+            if verdict != std::mem::replace(&mut last, verdict.clone()) {
+                // Shown if the test fails.
+                eprintln!("{all}");
+            }
+            // A process every few milliseconds would starve the nodes.
+            verdict.starts_with(start) || {
+                std::thread::sleep(std::time::Duration::from_millis(100));
+                false
+            }
+        });
+    }
+
+    pub fn status(&self) -> Value {
+        self.as_admin("cluster status --json").json()
+    }
+}
+
+/// Puts the coordinator first.
+pub fn by_office(mut nodes: Vec<Broker>) -> [Broker; 3] {
+    let coordinator = nodes[0].status()["coordinator"].as_u64().unwrap();
+    nodes.rotate_left(coordinator as usize - 1);
+    nodes.try_into().ok().unwrap()
+}

@@ -1,0 +1,133 @@
+//! Starting nodes, seeing how they are, and looking into their files.
+
+use rustix::process::Signal;
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+use super::nodes::{ADMIN, Founders, SECRET, host};
+use crate::harness::{Broker, Outcome, Process, eventually, lowwater, rows};
+
+#[test]
+fn options_that_cannot_make_a_node_are_refused() {
+    let directory = TempDir::new().unwrap();
+    for (options, error) in [
+        ("--peers 1=:1", "--node-id"),
+        ("--node-id 1", "--peer-listen"),
+        ("--node-id 0", "from 1 to 2147483647"),
+        ("--node-id 2147483648", "from 1 to 2147483647"),
+        ("NODE --peers :1", "N=ADDR"),
+        ("NODE --peers 1=:1,1=:2", "named twice"),
+        ("NODE --peers 1=:1,2=:1", "both at"),
+        ("NODE --peers 1=0.0.0.0:1", "a real host"),
+        ("--node-id 1 --peer-listen 0.0.0.0:1", "--peer-advertise"),
+        ("--node-id 1 --peer-listen :0", "LOWWATER_CLUSTER_SECRET"),
+        ("NODE --peer-ca ca.pem", "--tls-cert"),
+        ("NODE --archive a", "cannot be used in a cluster"),
+        ("NODE", "--peers"),
+    ] {
+        let options = options.replace("NODE", "--node-id 1 --peer-listen :0 --cluster-secret s");
+        let mut serve = lowwater(directory.path(), &format!("serve --http :0 {options}"));
+        Process::spawn(&mut serve).fails_with(&[error]);
+    }
+}
+
+#[test]
+fn one_node_is_in_no_cluster() {
+    let broker = Broker::start();
+    let none = json!({ "id": null, "node": null, "coordinator": null, "nodes": [], "shards": [] });
+    assert_eq!(broker.run("cluster status --json").json(), none);
+    assert!(broker.run("cluster status").text().starts_with("healthy"));
+    assert!(broker.run("topic create t --json").json()["partitions"][0].get("leader").is_none());
+}
+
+#[test]
+fn status_follows_the_nodes_and_a_wiped_one_exits() {
+    let founders = Founders::new(3);
+    let mut nodes = founders.start_all("");
+    let status = nodes[0].status();
+    assert_eq!(status["nodes"][1]["http"], nodes[1].address());
+    assert_eq!(status["shards"][16]["replicas"], json!([1, 2, 3]));
+    assert!(nodes[0].as_admin("cluster status").text().contains("ready, coordinates"));
+    assert!(!nodes[0].directory.path().join("lowwater-data/cluster-id").exists());
+
+    let (_, log) = nodes[2].stop(Signal::KILL);
+    assert!(log.contains("listening on peer://") && !log.contains(SECRET), "{log}");
+    nodes[0].await_verdict("degraded: node 3 is out of reach;");
+    let shown = rows(&nodes[0].as_admin("cluster status").text());
+    assert!(shown.iter().any(|row| row.starts_with("node 3 has been silent for")), "{shown:?}");
+
+    let wiped = TempDir::new().unwrap();
+    let (status, log) = Process::spawn(&mut founders.command(&wiped, 3, "")).wait();
+    assert_eq!((status.code(), log.matches("is new, but").count()), (Some(1), 1), "{log}");
+
+    nodes[1].stop(Signal::KILL);
+    nodes[0].await_verdict("unavailable: no leader is within reach for 17 of 17");
+    nodes[0].as_admin("cluster status --json").fails_with(&["unavailable"]);
+    nodes[0].run("health").fails_with(&["no leader"]);
+
+    let _back = Process::spawn(&mut founders.again(&nodes[2].directory, 3, ""));
+    nodes[0].await_verdict("degraded: node 2 is out of reach;");
+}
+
+#[test]
+fn a_node_with_another_secret_is_not_let_in() {
+    let founders = Founders::new(2);
+    let (first, _second) = (founders.start(1, ""), founders.start(2, "--cluster-secret other"));
+    while !first.process.next_line().unwrap().contains("secret") {}
+    first.run("health").fails_with(&["founders"]);
+    first.as_admin("cluster status").fails_with(&["unavailable", "founders"]);
+}
+
+#[test]
+fn nodes_speak_tls_to_each_other() {
+    let files = TempDir::new().unwrap();
+    let pair = rcgen::generate_simple_self_signed([host().to_string()]).unwrap();
+    let [cert, key] = ["cert", "key"].map(|name| files.path().join(name).display().to_string());
+    std::fs::write(&cert, pair.cert.pem()).unwrap();
+    std::fs::write(&key, pair.signing_key.serialize_pem()).unwrap();
+    let (founders, options) =
+        (Founders::new(3), format!("--tls-cert {cert} --tls-key {key} --peer-ca {cert}"));
+    let nodes = [1, 2, 3].map(|node| founders.start(node, &options));
+    assert!(nodes[0].process.listening_at().starts_with("peer+tls://"));
+    for node in &nodes {
+        eventually(|| node.run(&format!("health --ca-cert {cert}")).status.success());
+        node.feed(&format!("produce t --ca-cert {cert} --token {ADMIN}"), "x").text();
+    }
+    assert_eq!(nodes[1].as_admin(&format!("consume t --ca-cert {cert}")).text(), "x\nx\nx\n");
+}
+
+fn dump(node: &Broker, file: &str) -> Vec<Value> {
+    let lines = node.run(&format!("dump lowwater-data/journal/{file} --json")).text();
+    lines.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+}
+
+#[test]
+fn the_tools_read_a_stopped_node_and_do_not_repair_it() {
+    // With four, each holds only some of the shards.
+    let mut nodes = Founders::new(4).start_all("");
+    let table = r#"{"partitions":16,"config":{"cleanup.policy":"compact","table":true}}"#;
+    nodes[0].ok("PUT /v1/topics/t", table);
+    let records =
+        String::from_iter((0..200).map(|key| format!("{{\"key\":\"{key}\",\"value\":1}}\n")));
+    nodes[0].ok("POST /v1/topics/t/records", &records);
+    for node in &nodes {
+        assert_eq!(node.ok("GET /v1/topics/t/keys", "")["keys"].as_array().unwrap().len(), 200);
+    }
+    nodes[1].stop(Signal::KILL);
+    assert!(nodes[0].stop(Signal::TERM).0.success());
+
+    assert_eq!(nodes[1].run("verify lowwater-data --json").json()["faults"], json!([]));
+    let report = nodes[0].run("verify lowwater-data --json").json();
+    assert_eq!((&report["faults"], &report["notes"]), (&json!([]), &json!([])));
+    let outlines = dump(&nodes[0], "snapshot").iter().filter(|it| it["type"] == "outline").count();
+    assert!((1..16).contains(&outlines) && report["partitions"] == 16 - outlines, "{report}");
+    let entries = dump(&nodes[1], "slot-0001.wal");
+    for command in ["SetTopic", "Do", "Note"] {
+        assert!(entries.iter().any(|it| it["command"].get(command).is_some()), "{command}");
+    }
+
+    nodes[0].run("repair lowwater-data --yes").fails_with(&["repaired from the others"]);
+    std::fs::remove_file(nodes[0].directory.path().join("lowwater-data/journal/snapshot")).unwrap();
+    nodes[0].run("verify lowwater-data").fails_with(&["repaired from the others"]);
+    nodes[0].run("repair lowwater-data --yes").fails_with(&["repaired from the others"]);
+}

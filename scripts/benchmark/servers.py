@@ -2,8 +2,10 @@
 
 import contextlib
 import http.client
+import json
 import os
 import re
+import secrets
 import shutil
 import socket
 import subprocess
@@ -86,9 +88,19 @@ class Server:
             raise RuntimeError(f"{method} {path} gave {reply.status}: {text!r}")
         return text
 
+    def call_until_it_works(self, method: str, path: str, body: bytes = b"") -> bytes:
+        deadline = time.monotonic() + 30
+        while time.monotonic() < deadline:
+            with contextlib.suppress(OSError, RuntimeError):
+                return self.call(method, path, body)
+            time.sleep(0.01)
+        return self.call(method, path, body)
+
 
 @contextlib.contextmanager
-def running(command: list[str], directory: Path, port: int) -> Iterator[Server]:
+def running(
+    command: list[str], directory: Path, port: int, **variables: str
+) -> Iterator[Server]:
     """Yields once the port is open, and ends the server with SIGKILL."""
     directory.mkdir(exist_ok=True)
     log = directory.with_suffix(".log")
@@ -97,7 +109,7 @@ def running(command: list[str], directory: Path, port: int) -> Iterator[Server]:
     }
     with log.open("ab") as output:
         process = subprocess.Popen(
-            command, stdout=output, stderr=output, env=environment
+            command, stdout=output, stderr=output, env=environment | variables
         )
     try:
         deadline = time.monotonic() + 30
@@ -149,3 +161,53 @@ def nats(binary: str, directory: Path) -> contextlib.AbstractContextManager[Serv
     port = free_port()
     command = [binary, "-js", "-a", "127.0.0.1", "-p", str(port), "-sd", str(directory)]
     return running(command, directory, port)
+
+
+@contextlib.contextmanager
+def lowwater_cluster(binary: str, directory: Path) -> Iterator[list[Server]]:
+    """Three nodes with default settings. Yields once all are ready."""
+    directory.mkdir()
+    peers = {node: f"127.0.0.1:{free_port()}" for node in (1, 2, 3)}
+    founders = ",".join(f"{node}={address}" for node, address in peers.items())
+    secret = {"LOWWATER_CLUSTER_SECRET": secrets.token_hex(16)}
+    with contextlib.ExitStack() as stack:
+        nodes = []
+        for node, address in peers.items():
+            port, kafka_port, data = free_port(), free_port(), directory / str(node)
+            options = f"--http 127.0.0.1:{port} --kafka 127.0.0.1:{kafka_port}"
+            options += f" --node-id {node} --peer-listen {address} --peers {founders}"
+            command = [binary, "serve", "--data-dir", str(data), *options.split()]
+            nodes.append(stack.enter_context(running(command, data, port, **secret)))
+            nodes[-1].kafka_port = kafka_port
+        for server in nodes:
+            server.call_until_it_works("GET", "/readyz")
+        yield nodes
+
+
+@contextlib.contextmanager
+def nats_cluster(binary: str, directory: Path) -> Iterator[list[Server]]:
+    """Three servers that sync every write. Yields once they have a leader."""
+    directory.mkdir()
+    routes = [f"127.0.0.1:{free_port()}" for _ in range(3)]
+    with contextlib.ExitStack() as stack:
+        nodes, monitors = [], []
+        for node, route in enumerate(routes):
+            port, monitor, data = free_port(), free_port(), directory / str(node)
+            config = {
+                "server_name": f"node-{node}",
+                "listen": f"127.0.0.1:{port}",
+                "http": f"127.0.0.1:{monitor}",
+                "jetstream": {"store_dir": str(data), "sync_interval": "always"},
+                "cluster": {
+                    "name": "bench",
+                    "listen": route,
+                    "routes": [f"nats://{it}" for it in routes if it != route],
+                },
+            }
+            data.with_suffix(".conf").write_text(json.dumps(config))
+            command = [binary, "-c", str(data.with_suffix(".conf"))]
+            nodes.append(stack.enter_context(running(command, data, port)))
+            monitors.append(Server(nodes[-1].process, monitor))
+        for server in monitors:
+            server.call_until_it_works("GET", "/healthz")
+        yield nodes

@@ -64,7 +64,8 @@ impl Target<'_> {
                 ))
             }
             Protocol::Kafka => {
-                let driver = Kafka { address: &self.kafka, topic: &topic.name, is_idempotent };
+                let address = &kafka_leader(client, &topic)?.unwrap_or_else(|| self.kafka.clone());
+                let driver = Kafka { address, topic: &topic.name, is_idempotent };
                 measure(&driver, shape, duration).await
             }
         }?;
@@ -73,6 +74,23 @@ impl Target<'_> {
         }
         Ok(sample)
     }
+}
+
+/// In a cluster, the Kafka listener of the node that leads the topic.
+fn kafka_leader(client: &Client, topic: &ScratchTopic<'_>) -> Result<Option<String>> {
+    let described: Value = client.get(&topic.path)?.parse()?;
+    let mut leaders =
+        described["partitions"].as_array().into_iter().flatten().map(|it| &it["leader"]);
+    let Some(leader) = leaders.next().filter(|leader| leader.is_u64()) else { return Ok(None) };
+    if leaders.any(|other| other != leader) {
+        return Err(failure!(
+            "bench speaks Kafka to one node, and several lead these partitions; use one \
+             partition, or --protocol http"
+        ));
+    }
+    let cluster: Value = client.get("/v1/cluster")?.parse()?;
+    let node = cluster["nodes"].as_array().into_iter().flatten().find(|node| node["id"] == *leader);
+    Ok(node.and_then(|node| node["kafka"].as_str()).map(str::to_owned))
 }
 
 /// Retention must have moved the mark, and compaction must have left gaps above it.
@@ -121,7 +139,8 @@ impl Peer {
             }
             Self::Nats(address) => {
                 let driver = Nats { address, topic, shape };
-                driver.create().await?;
+                let leader = driver.create().await?;
+                let driver = Nats { address: leader.as_ref().unwrap_or(address), ..driver };
                 (measure(&driver, shape, duration).await, driver.delete().await)
             }
             Self::Kafka(address) => {

@@ -1,4 +1,5 @@
 //! NATS JetStream. A partition is a stream in files, and a batch is a pipeline of publishes.
+//! In a cluster a stream has three replicas, and a lone stream is written to at its leader.
 
 use std::io;
 
@@ -18,7 +19,8 @@ pub struct Nats<'a> {
 struct Connection {
     wire: Wire,
     address: String,
-    version: String,
+    /// What the server says of itself.
+    info: Value,
     /// The subject that replies come to.
     inbox: String,
     request: Vec<u8>,
@@ -41,12 +43,12 @@ impl Nats<'_> {
             let mut wire = Wire::dial(self.address).await?;
             let info = wire.line().await?.strip_prefix(b"INFO ").ok_or_else(garbled)?;
             let info: Value = serde_json::from_slice(info)?;
-            let version = info["version"].as_str().unwrap_or_default().to_owned();
+
             let inbox = format!("_I.{:08x}", fastrand::u32(..));
             let options = json!({ "verbose": false, "headers": true, "no_responders": true });
             wire.send(format!("CONNECT {options}\r\nSUB {inbox} 1\r\n").as_bytes()).await?;
             let address = self.address.to_owned();
-            Ok(Connection { wire, address, version, inbox, request: Vec::new() })
+            Ok(Connection { wire, address, info, inbox, request: Vec::new() })
         };
         connect.await.map_err(|error| fault(self.address, &error))
     }
@@ -61,16 +63,27 @@ impl Nats<'_> {
 
     /// Its version. It does not tell clients how it syncs.
     pub async fn describe(&self) -> Result<String> {
-        Ok(format!("NATS {}", self.connect().await?.version))
+        Ok(format!("NATS {}", self.connect().await?.info["version"].as_str().unwrap_or_default()))
     }
 
-    pub async fn create(&self) -> Result<()> {
-        let mut connection = self.connect().await?;
+    /// Gives the address of the stream's leader, if there is one stream and that is in a cluster.
+    pub async fn create(&self) -> Result<Option<String>> {
+        let (mut connection, mut created) = (self.connect().await?, Value::Null);
+        let replicas = if connection.info["cluster"].is_string() { 3 } else { 1 };
         for name in self.streams() {
-            let config = json!({ "name": name, "subjects": [name], "storage": "file" });
-            connection.manage(&format!("STREAM.CREATE.{name}"), &config.to_string()).await?;
+            let config = json!({ "name": name, "subjects": [name], "storage": "file", "num_replicas": replicas });
+            created =
+                connection.manage(&format!("STREAM.CREATE.{name}"), &config.to_string()).await?;
         }
-        Ok(())
+        let addresses =
+            connection.info["connect_urls"].as_array().filter(|_| self.shape.partitions == 1);
+        for address in addresses.into_iter().flatten().filter_map(Value::as_str) {
+            let server = Nats { address, ..*self }.connect().await?;
+            if server.info["server_name"] == created["cluster"]["leader"] {
+                return Ok(Some(address.to_owned()));
+            }
+        }
+        Ok(None)
     }
 
     pub async fn delete(&self) -> Result<()> {
@@ -123,7 +136,7 @@ impl Writer for Publisher {
     }
 
     async fn send(&mut self) -> Result<()> {
-        self.connection.call(self.replies).await
+        self.connection.call(self.replies, |_| ()).await
     }
 }
 
@@ -153,14 +166,16 @@ impl Connection {
         put(&mut self.request, [b"\r\n", payload, b"\r\n"]);
     }
 
-    async fn manage(&mut self, call: &str, body: &str) -> Result<()> {
+    async fn manage(&mut self, call: &str, body: &str) -> Result<Value> {
         self.request.clear();
         self.publish(&format!("$JS.API.{call}"), body.as_bytes());
-        self.call(1).await
+        let mut reply = Value::Null;
+        self.call(1, |bytes| reply = serde_json::from_slice(bytes).unwrap_or_default()).await?;
+        Ok(reply)
     }
 
     /// Sends the request, and checks that no reply is an error.
-    async fn call(&mut self, replies: usize) -> Result<()> {
+    async fn call(&mut self, replies: usize, mut take: impl FnMut(&[u8])) -> Result<()> {
         let Self { wire, address, request, .. } = self;
         let errors = memchr::memmem::Finder::new(b"\"error\"");
         let called = async {
@@ -171,6 +186,7 @@ impl Connection {
                 if errors.find(reply).is_some() {
                     return Err(io::Error::other(reply.escape_ascii().to_string()));
                 }
+                take(reply);
             }
             Ok(())
         };

@@ -28,6 +28,11 @@ pub(crate) async fn find_coordinator(
     cx: &Context,
     request: FindCoordinatorRequest,
 ) -> FindCoordinatorResponse {
+    // This waits out an election. After three refusals in a row, librdkafka stops looking for the
+    // group of a transaction until one of its connections opens or closes.
+    if cx.is_in_cluster() && cx.broker.coordinator_id().is_none() {
+        _ = cx.broker.coordinator().await;
+    }
     let nodes = Nodes::of(cx);
     let vacant = || {
         let why = "the cluster has no coordinator that this node can reach; try again shortly";

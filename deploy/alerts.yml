@@ -109,3 +109,27 @@ groups:
         annotations:
           summary: "Some moments of {{ $labels.instance }} cannot be restored"
           remedy: "`lowwater backup URL --list` shows which. Raise --archive-cap."
+
+      - alert: LowwaterNodeOutOfReach
+        expr: lowwater_cluster_node_reachable == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach node {{ $labels.node }}"
+          remedy: "`lowwater cluster status` says why. Bring it back before another node is lost."
+
+      - alert: LowwaterShardWithoutLeader
+        expr: lowwater_cluster_shards_without_leader > 0
+        for: 30s
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} finds no leader for {{ $value }} shards"
+          remedy: "Either it is cut off, or most of their replicas are down. See `lowwater cluster status`."
+
+      - alert: LowwaterReplicaLagging
+        expr: max without (shard) (lowwater_cluster_replica_lag_entries) > 10000 or max without (shard) (lowwater_cluster_replica_copying) > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "Node {{ $labels.node }} is far behind, as {{ $labels.instance }} sees it"
+          remedy: "Check its disk and its network. Past the journal's cap, it must copy segments to catch up."

@@ -39,3 +39,21 @@ tests:
         exp_samples:
           - { labels: '{alertname="LowwaterArchiveBehind",instance="down"}', value: 1 }
           - { labels: '{alertname="LowwaterArchiveGap",instance="down"}', value: 1 }
+  - interval: 1m
+    input_series:
+      - { series: 'lowwater_cluster_node_reachable{instance="a",node="1"}', values: 1x20 }
+      - { series: 'lowwater_cluster_node_reachable{instance="a",node="2"}', values: 0x20 }
+      - { series: 'lowwater_cluster_shards_without_leader{instance="a"}', values: 3x20 }
+      - { series: 'lowwater_cluster_shards_without_leader{instance="electing"}', values: 0x14 6 0x5 }
+      - { series: 'lowwater_cluster_replica_lag_entries{instance="a",node="1",shard="1"}', values: 200x20 }
+      - { series: 'lowwater_cluster_replica_lag_entries{instance="a",node="2",shard="1"}', values: 50000x20 }
+      - { series: 'lowwater_cluster_replica_lag_entries{instance="a",node="2",shard="2"}', values: 50000x20 }
+      - { series: 'lowwater_cluster_replica_copying{instance="a",node="3",shard="1"}', values: 1x20 }
+    promql_expr_test:
+      - expr: count by (alertname, instance, node) (ALERTS{alertstate="firing"})
+        eval_time: 15m
+        exp_samples:
+          - { labels: '{alertname="LowwaterNodeOutOfReach",instance="a",node="2"}', value: 1 }
+          - { labels: '{alertname="LowwaterShardWithoutLeader",instance="a"}', value: 1 }
+          - { labels: '{alertname="LowwaterReplicaLagging",instance="a",node="2"}', value: 1 }
+          - { labels: '{alertname="LowwaterReplicaLagging",instance="a",node="3"}', value: 1 }

@@ -3,6 +3,7 @@
 //! Most figures are read off the broker's state at each scrape, and so cost nothing in between.
 //! There is a series for each topic and for each group on it, and none for a partition.
 
+mod cluster;
 mod topics;
 
 use std::time::Duration;
@@ -52,6 +53,7 @@ impl Broker {
         let encode = move || {
             let mut registry = Registry::with_prefix("lowwater");
             broker.register_node(&mut registry);
+            cluster::register(&broker, &mut registry);
             topics::register(&broker, &mut registry);
             let mut text = String::new();
             text::encode(&mut text, &registry).expect("a string takes every write");

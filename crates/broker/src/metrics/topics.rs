@@ -13,10 +13,10 @@ use prometheus_client::registry::Registry;
 
 use crate::{Broker, HIDDEN_GROUP, PartitionRetention, Retention, Topic};
 
-type Labels = Vec<(&'static str, String)>;
-type Gauges = Family<Labels, Gauge<u64, AtomicU64>>;
+pub(super) type Labels = Vec<(&'static str, String)>;
+pub(super) type Gauges = Family<Labels, Gauge<u64, AtomicU64>>;
 /// A metric's name, its help, and how it is worked out.
-type Metric<F> = (&'static str, &'static str, F);
+pub(super) type Metric<F> = (&'static str, &'static str, F);
 type OfPartition = fn(&Partition) -> u64;
 type OfTopic = fn(&Seen<'_>) -> u64;
 type OfGroup = fn(&[Place<'_>]) -> u64;

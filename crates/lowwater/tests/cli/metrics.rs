@@ -1,4 +1,6 @@
 use std::collections::BTreeMap;
+use std::net::TcpListener;
+use std::time::Duration;
 
 use crate::harness::{Broker, Outcome};
 
@@ -66,13 +68,39 @@ fn a_compaction_that_is_due_is_a_backlog_until_it_has_run() {
     assert_eq!(backlog(), 0.0);
 }
 
+/// Once its node has come to lead and to coordinate.
+fn scrape_a_cluster_of_one() -> BTreeMap<String, f64> {
+    let peer = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    let node = Broker::start_with(&format!(
+        "--node-id 7 --peer-listen {peer} --peers 7={peer} --cluster-secret a-secret-of-some-length"
+    ));
+    let wanted = [
+        ("coordinating", 1.0),
+        ("shards_led", 17.0),
+        ("shards_without_leader", 0.0),
+        (r#"node_reachable{node="7"}"#, 1.0),
+        (r#"shard_leader{shard="16"}"#, 7.0),
+        (r#"replica_lag_entries{node="7",shard="16"}"#, 0.0),
+    ];
+    let is_settled = |samples: &BTreeMap<_, _>| {
+        wanted.iter().all(|(name, it)| samples.get(&format!("lowwater_cluster_{name}")) == Some(it))
+    };
+    let mut scrapes = (0..600).map(|_| {
+        std::thread::sleep(Duration::from_millis(50));
+        scrape(&node)
+    });
+    scrapes.find(is_settled).unwrap_or_else(|| panic!("it never settled: {:?}", scrape(&node)))
+}
+
 #[test]
 fn the_manual_lists_every_metric_and_the_alerts_use_no_other() {
     let named_in = |text: &'static str| {
         let words = text.split(|it: char| !it.is_ascii_lowercase() && it != '_');
         Vec::from_iter(words.filter(|word| word.starts_with("lowwater_")).map(family))
     };
-    let samples = scrape(&broker_with_a_slow_group());
+    let mut samples = scrape(&broker_with_a_slow_group());
+    assert!(!samples.keys().any(|name| name.starts_with("lowwater_cluster")));
+    samples.extend(scrape_a_cluster_of_one());
     let served = Vec::from_iter(samples.keys().map(|it| family(it.split('{').next().unwrap())));
     let listed = named_in(include_str!("../../../../docs/operations.md"));
     let alerted = named_in(include_str!("../../../../deploy/alerts.yml"));

@@ -5,7 +5,8 @@ set -euo pipefail
 root="$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd)"
 scratch="$(mktemp -d)"
 broker=''
-trap '[[ -z $broker ]] || kill -9 "$broker"; rm -rf "$scratch"' EXIT
+nodes=()
+trap 'for it in $broker "${nodes[@]}"; do kill -9 "$it" || true; done; rm -rf "$scratch"' EXIT
 cd "$scratch"
 
 fail() {

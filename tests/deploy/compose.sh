@@ -16,7 +16,8 @@ address=192.0.2.1
 ip link set lo up
 ip address add "$address/32" dev lo
 
-service() { yq -r ".services.lowwater | $1" "$root/docker-compose.yml"; }
+name=lowwater
+service() { yq -r ".services.$name | $1" "$root/docker-compose.yml"; }
 instruction() { sed -n "s/^$1 //p" "$root/Dockerfile"; }
 
 # Compose fills in ${NAME} and ${NAME:?message} as a shell does.
@@ -44,8 +45,37 @@ env "${container[@]}" "${health[@]}" > /dev/null || fail "the health check faile
 expect '"status":401' curl -sS "$address:$http/v1/topics"
 expect '"offsets"' curl -sS "$address:$http/v1/topics/t/raw" -d hello -H "Authorization: Bearer $token"
 expect hello env "${container[@]}" lowwater consume t
-expect hello timeout 60 kcat -b "$address:$kafka" -t t -C -e -X security.protocol=SASL_PLAINTEXT \
-    -X sasl.mechanism=SCRAM-SHA-256 -X sasl.username=admin -X "sasl.password=$token"
+sasl=(-X security.protocol=SASL_PLAINTEXT -X sasl.mechanism=SCRAM-SHA-256 -X sasl.username=admin
+    -X "sasl.password=$token")
+expect hello timeout 60 kcat -b "$address:$kafka" -t t -C -e "${sasl[@]}"
+
+# The cluster runs beside that broker, so a clash of ports would show. Compose resolves the services' names.
+secret="cluster-$token"
+kafka_ports=()
+for name in $(yq -r '.services | to_entries[] | select(.value.profiles == ["cluster"]) | .key' "$root/docker-compose.yml"); do
+    LOWWATER_ADMIN_TOKEN=$token LOWWATER_CLUSTER_SECRET=$secret variables |
+        sed -E "s|=$volume\$|=$scratch/volume-$name|; s|=node[0-9]:|=$address:|g" > "$name.env"
+    mapfile -t container < "$name.env"
+    env "${container[@]}" "${command[@]}" 2>> log &
+    nodes+=($!)
+    kafka_ports+=("$(service '.ports[1] | split(":")[1]')")
+done
+((${#nodes[@]} == 3)) || fail "the profile does not have three nodes"
+for file in node*.env; do
+    mapfile -t container < "$file"
+    until env "${container[@]}" "${health[@]}" &> /dev/null; do
+        ((SECONDS < 120)) || fail "${file%.env} never passed its health check"
+        sleep 0.2
+    done
+done
+echo replicated | timeout 60 kcat -b "localhost:${kafka_ports[0]}" -t r -P "${sasl[@]}" || fail "the cluster took no record"
+for port in "${kafka_ports[@]}"; do
+    expect "at localhost:$port" timeout 60 kcat -b "localhost:${kafka_ports[0]}" -L "${sasl[@]}"
+done
+expect replicated timeout 60 kcat -b "localhost:${kafka_ports[2]}" -t r -C -e "${sasl[@]}"
+kill "${nodes[@]}"
+for node in "${nodes[@]}"; do wait "$node" || fail "a node did not stop cleanly"; done
+nodes=()
 stop
-! grep -qr "$token" log volume || fail "the token was written down"
+! grep -qr "$token" log volume* || fail "the token was written down"
 echo "ok: the Compose file's command and variables"

@@ -5,3 +5,4 @@ require("./topics.test.js");
 require("./records.test.js");
 require("./retention.test.js");
 require("./access.test.js");
+require("./cluster.test.js");

@@ -9,8 +9,8 @@ const os = require("node:os");
 const path = require("node:path");
 const readline = require("node:readline");
 
-/** @param {string} [adminToken] */
-async function startBroker(adminToken) {
+/** @param {string} [adminToken] @param {Record<string, string>} [variables] */
+async function startBroker(adminToken, variables) {
   const dir = fs.mkdtempSync(path.join(os.tmpdir(), "lowwater-console-"));
   // Retention runs only when a test asks, so that what is due stays on the bar.
   const options = [
@@ -24,7 +24,7 @@ async function startBroker(adminToken) {
     "log.retention.check.interval.ms=1h",
   ];
   const child = spawn(String(process.env.LOWWATER_BINARY), ["serve", ...options], {
-    env: adminToken ? { LOWWATER_ADMIN_TOKEN: adminToken } : {},
+    env: { ...variables, ...(adminToken && { LOWWATER_ADMIN_TOKEN: adminToken }) },
     stdio: ["ignore", "ignore", "pipe"],
   });
   const exited = once(child, "exit");

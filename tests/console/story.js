@@ -12,21 +12,26 @@ const { launch, newPage } = require("./browser.js");
 const browser = launch();
 after(async () => (await browser).close());
 
+/** @param {Broker} broker @param {(page: Page, broker: Broker) => Promise<void>} steps */
+async function visit(broker, steps) {
+  const { page, faults } = await newPage(await browser, broker.url);
+  try {
+    await steps(page, broker);
+  } catch (error) {
+    console.error(`The page said:\n${await page.locator("body").innerText()}`, faults);
+    throw error;
+  } finally {
+    await page.context().close();
+  }
+  assert.deepEqual(faults, []);
+}
+
 /** @param {string} name @param {(page: Page, broker: Broker) => Promise<void>} steps @param {string} [adminToken] */
 function story(name, steps, adminToken) {
   test(name, { timeout: 120_000 }, async (context) => {
     const broker = await startBroker(adminToken);
     context.after(broker.stop);
-    const { page, faults } = await newPage(await browser, broker.url);
-    try {
-      await steps(page, broker);
-    } catch (error) {
-      console.error(`The page said:\n${await page.locator("body").innerText()}`, faults);
-      throw error;
-    } finally {
-      await page.context().close();
-    }
-    assert.deepEqual(faults, []);
+    await visit(broker, steps);
   });
 }
 
@@ -46,4 +51,4 @@ const setHidden = (page, hidden) =>
     document.dispatchEvent(new Event("visibilitychange"));
   }, hidden);
 
-module.exports = { press, sees, setHidden, story };
+module.exports = { press, sees, setHidden, story, visit };

@@ -2,6 +2,7 @@
 
 import { call, path, session, token } from "./api.js";
 import { themeSwitch } from "./appearance.js";
+import { clusterView } from "./cluster.js";
 import { fixture, h, patch } from "./dom.js";
 import { groupView } from "./group.js";
 import { groupsView } from "./groups.js";
@@ -14,6 +15,7 @@ const main = fixture("main");
 const theme = themeSwitch();
 let shown = new AbortController();
 let isSigningIn = false;
+let isCluster = false;
 
 /** Ends the last view's requests and dialogs, and shows another. @param {(signal: AbortSignal) => Child} view */
 function show(view) {
@@ -37,7 +39,7 @@ function route() {
   const section = first || "topics";
   patch(
     fixture("#sections"),
-    ["Topics", "Groups"].map((label) =>
+    ["Topics", "Groups", ...(isCluster ? ["Cluster"] : [])].map((label) =>
       h(
         "a",
         {
@@ -51,6 +53,7 @@ function route() {
   show((signal) => {
     if (section === "topics") return name ? topicView(name, tab, signal) : topicsView(signal);
     if (section === "groups") return name ? groupView(name, signal) : groupsView(signal);
+    if (section === "cluster") return clusterView(signal);
     return empty("There is no such page. ", h("a", { href: href("topics") }, "Go to the topics."));
   });
   main.focus({ preventScroll: true });
@@ -70,6 +73,8 @@ async function start() {
   isSigningIn = false;
   // If this fails for another reason than the token, the view meets that too, and reports it.
   const user = await call("GET", path("whoami")).catch(() => null);
+  const cluster = user && (await call("GET", path("cluster")).catch(() => null));
+  isCluster = cluster?.nodes.length > 0;
   const signedIn = user?.name
     ? [muted(user.name), button("Sign out", () => askForToken(false), "quiet")]
     : [];

@@ -1,5 +1,6 @@
 // A partition as a picture: offsets run from its first segment on the left to its high-water mark on the right.
 
+import { placement } from "./cluster.js";
 import { h } from "./dom.js";
 import { count, plural, size, time } from "./format.js";
 import { held, sentence } from "./retention-words.js";
@@ -22,8 +23,8 @@ export function legend() {
   );
 }
 
-/** @param {Explained} it @param {SegmentRun[]} segments @param {Child} action */
-export function partitionBar(it, segments, action) {
+/** @param {Explained} it @param {SegmentRun[]} segments @param {Placed | undefined} placed @param {Child} action */
+export function partitionBar(it, segments, placed, action) {
   const {
     low_water_mark: low,
     next_low_water_mark: next,
@@ -89,6 +90,7 @@ export function partitionBar(it, segments, action) {
       muted(
         `${size(it.bytes)} in ${plural(it.segments, "segment")}`,
         compaction && ` · compacted below ${count(compaction.clean_until)}`,
+        placement(placed),
       ),
       action,
     ),

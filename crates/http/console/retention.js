@@ -80,6 +80,7 @@ export function retentionTab(context) {
         partitionBar(
           it,
           list.partitions[at]?.segments ?? [],
+          context.topic.partitions[it.partition],
           button("Trim", () => trim(name, it, refresh), "quiet"),
         ),
       ),

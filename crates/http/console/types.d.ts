@@ -11,6 +11,10 @@ interface Marks {
   bytes: number;
   segments: number;
 }
+interface Placed extends Marks {
+  leader?: number | null;
+  replicas?: number[];
+}
 interface Damage {
   partition: number;
   from: bigint;
@@ -23,7 +27,7 @@ interface Topic {
   id: string;
   config: Config;
   overrides: Config;
-  partitions: Marks[];
+  partitions: Placed[];
   damage: Damage[];
 }
 
@@ -77,6 +81,41 @@ interface SegmentRun {
 }
 interface SegmentList {
   partitions: { partition: number; segments: SegmentRun[] }[];
+}
+
+interface ClusterNode {
+  id: number;
+  address: string;
+  kafka: string | null;
+  version: string | null;
+  reachable: boolean;
+  ready: boolean;
+  disk_full: boolean;
+  fault: string | null;
+  silent_ms: number | null;
+  leaders: number;
+  replicas: number;
+  bytes: number;
+}
+interface ShardMember {
+  node: number;
+  role: "voter" | "learner" | "outline";
+  lag: bigint | null;
+  copied_bytes: number | null;
+}
+interface Shard {
+  id: number;
+  leader: number | null;
+  term: number;
+  partitions: number;
+  bytes: number;
+  members: ShardMember[];
+}
+interface Cluster {
+  node: number | null;
+  coordinator: number | null;
+  nodes: ClusterNode[];
+  shards: Shard[];
 }
 
 interface Pair {

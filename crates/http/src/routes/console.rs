@@ -25,6 +25,7 @@ static FILES: &[(&str, &str)] = embed![
     "api.js",
     "appearance.js",
     "bar.css",
+    "cluster.js",
     "controls.css",
     "dialog.js",
     "dom.js",

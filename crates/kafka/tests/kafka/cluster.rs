@@ -177,11 +177,12 @@ fn clients_are_sent_to_the_leader_and_a_lone_node_claims_nothing() {
 
 /// Asserts that every version of a call gives NOT_COORDINATOR in the place where clients look.
 macro_rules! refuses {
-    ($client:expr, $kind:ty, |$version:pat_param| $request:expr, |$reply:ident| $code:expr) => {
-        for version in $client.versions::<$kind>() {
+    ($cluster:expr, $clients:expr, $kind:ty, |$version:pat_param| $request:expr, |$reply:ident| $code:expr) => {
+        for version in $clients[0].versions::<$kind>() {
             let $version = version;
             eventually(|| {
-                let $reply = $client.call::<$kind>(version, &$request);
+                let $reply =
+                    $clients[$cluster.roles().2 as usize - 1].call::<$kind>(version, &$request);
                 ($code == Kafka::NotCoordinator.code()).then_some(())
             });
         }
@@ -191,7 +192,7 @@ macro_rules! refuses {
 #[test]
 fn one_node_coordinates_and_the_others_pass_changes_on_as_the_same_user() {
     let cluster = Cluster::start();
-    let (coordinator, broker, other) = cluster.roles();
+    let (_, broker, other) = cluster.roles();
     let reader = Grant { topics: Some("mine".into()), ..Grant::everything() };
     let token = cluster.runtime.block_on(broker.create_user("ann", vec![reader])).unwrap();
     let mut ann = cluster.as_user(other, "ann", token.reveal());
@@ -201,9 +202,11 @@ fn one_node_coordinates_and_the_others_pass_changes_on_as_the_same_user() {
     assert!(broker.act_as("ann", account).unwrap().act_as("admin", 0).is_err());
     assert!(broker.act_as("ann", account ^ 1).is_err());
 
-    let (mut client, group) = (cluster.at(other), GroupId("g".into()));
+    let (mut clients, group) = ([1, 2, 3].map(|node| cluster.at(node)), GroupId("g".into()));
     eventually(|| {
-        let found = client.call(3, &FindCoordinatorRequest::default().with_key("g".into()));
+        let (coordinator, _, other) = cluster.roles();
+        let found = clients[other as usize - 1]
+            .call(3, &FindCoordinatorRequest::default().with_key("g".into()));
         (found.port as u16 == cluster.nodes[&coordinator].1.port()).then_some(())
     });
     let partition = offset_commit_request::OffsetCommitRequestPartition::default();
@@ -225,23 +228,32 @@ fn one_node_coordinates_and_the_others_pass_changes_on_as_the_same_user() {
     let init = InitProducerIdRequest::default().with_transaction_timeout_ms(1000);
     let named = init.clone().with_transactional_id(Some(TransactionalId("x".into())));
 
-    refuses!(client, JoinGroupRequest, |_| Default::default(), |it| it.error_code);
-    refuses!(client, SyncGroupRequest, |_| Default::default(), |it| it.error_code);
-    refuses!(client, HeartbeatRequest, |_| Default::default(), |it| it.error_code);
-    refuses!(client, LeaveGroupRequest, |_| Default::default(), |it| it.error_code);
-    refuses!(client, EndTxnRequest, |_| Default::default(), |it| it.error_code);
-    refuses!(client, InitProducerIdRequest, |_| named, |it| it.error_code);
-    refuses!(client, OffsetCommitRequest, |_| commit, |it| it.topics[0].partitions[0].error_code);
-    refuses!(client, OffsetFetchRequest, |version| committed(version), |it| {
+    refuses!(cluster, clients, JoinGroupRequest, |_| Default::default(), |it| it.error_code);
+    refuses!(cluster, clients, SyncGroupRequest, |_| Default::default(), |it| it.error_code);
+    refuses!(cluster, clients, HeartbeatRequest, |_| Default::default(), |it| it.error_code);
+    refuses!(cluster, clients, LeaveGroupRequest, |_| Default::default(), |it| it.error_code);
+    refuses!(cluster, clients, EndTxnRequest, |_| Default::default(), |it| it.error_code);
+    refuses!(cluster, clients, InitProducerIdRequest, |_| named, |it| it.error_code);
+    refuses!(cluster, clients, OffsetCommitRequest, |_| commit, |it| it.topics[0].partitions[0]
+        .error_code);
+    refuses!(cluster, clients, OffsetFetchRequest, |version| committed(version), |it| {
         let of_partition = it.topics.first().map(|topic| topic.partitions[0].error_code);
         it.groups.first().map(|group| group.error_code).or(of_partition).unwrap_or(it.error_code)
     });
-    assert_eq!(client.call(4, &init.with_transactional_id(None)).error_code, 0);
+    for client in &mut clients {
+        assert_eq!(client.call(4, &init.clone().with_transactional_id(None)).error_code, 0);
+    }
 
-    let mut there = cluster.at(coordinator);
-    assert_eq!(there.call(4, &named).error_code, 0);
-    assert_eq!(there.call(8, &commit).topics[0].partitions[0].error_code, 0);
-    assert_eq!(there.call(7, &committed(7)).topics[0].partitions[0].committed_offset, 7);
-    assert_eq!(there.call(4, &ListGroupsRequest::default()).groups.len(), 1);
-    assert_eq!(client.call(4, &ListGroupsRequest::default()), ListGroupsResponse::default());
+    eventually(|| {
+        let there = &mut clients[cluster.roles().0 as usize - 1];
+        let is_served = there.call(4, &named).error_code == 0
+            && there.call(8, &commit).topics[0].partitions[0].error_code == 0;
+        let offset = there.call(7, &committed(7)).topics.pop()?.partitions[0].committed_offset;
+        (is_served && offset == 7).then_some(())
+    });
+    eventually(|| {
+        let lists = clients.each_mut().map(|it| it.call(4, &ListGroupsRequest::default()));
+        let count: usize = lists.iter().map(|it| it.groups.len()).sum();
+        (count == 1 && lists.iter().all(|it| it.error_code == 0)).then_some(())
+    });
 }

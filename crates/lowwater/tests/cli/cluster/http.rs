@@ -17,8 +17,8 @@ fn values(page: &Value) -> Value {
 
 #[test]
 fn every_feature_works_through_nodes_that_do_not_coordinate() {
-    let [_coordinator, a, b] =
-        by_office(Founders::new(3).start_all("--cors-origin https://app.example"));
+    let founders = Founders::new(3);
+    let [_coordinator, a, b] = by_office(founders.start_all("--cors-origin https://app.example"));
     topics_and_records(&a, &b);
     groups_and_transactions(&a, &b);
     tables(&a, &b);
@@ -147,7 +147,8 @@ fn waiting_poll(node: &Broker, group: &str) -> thread::JoinHandle<super::nodes::
 
 #[test]
 fn nobody_hangs_on_a_paused_coordinator_or_a_stopping_node() {
-    let [coordinator, a, b] = by_office(Founders::new(3).start_all(""));
+    let founders = Founders::new(3);
+    let [coordinator, a, b] = by_office(founders.start_all(""));
     a.ok("POST /v1/topics/t/raw", "first");
     let poll = waiting_poll(&a, "g");
     let words = format!("consume t --group cli --follow --token {ADMIN}");

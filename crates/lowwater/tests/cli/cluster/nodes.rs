@@ -2,7 +2,7 @@
 
 use std::net::Ipv4Addr;
 use std::process::Command;
-use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use serde_json::Value;
 use tempfile::TempDir;
@@ -19,18 +19,24 @@ pub fn host() -> Ipv4Addr {
     Ipv4Addr::from(0x7f40_0000 | std::process::id())
 }
 
-pub struct Founders(Vec<String>);
+/// The peer addresses of one cluster. One runs at a time, since several would starve each other.
+pub struct Founders {
+    addresses: Vec<String>,
+    _turn: MutexGuard<'static, u16>,
+}
 
 impl Founders {
     pub fn new(count: u16) -> Self {
-        static NEXT_PORT: AtomicU16 = AtomicU16::new(17_000);
-        let first = NEXT_PORT.fetch_add(count, Relaxed);
-        Self((first..first + count).map(|port| format!("{}:{port}", host())).collect())
+        static NEXT_PORT: Mutex<u16> = Mutex::new(17_000);
+        let mut next = NEXT_PORT.lock().unwrap_or_else(PoisonError::into_inner);
+        let addresses = (*next..*next + count).map(|port| format!("{}:{port}", host())).collect();
+        *next += count;
+        Self { addresses, _turn: next }
     }
 
     /// The command for a later start of a node, which counts from 1.
     pub fn again(&self, directory: &TempDir, node: usize, options: &str) -> Command {
-        let listen = &self.0[node - 1];
+        let listen = &self.addresses[node - 1];
         let words =
             format!("serve --http {}:0 --node-id {node} --peer-listen {listen} {options}", host());
         let mut serve = lowwater(directory.path(), &words);
@@ -39,7 +45,7 @@ impl Founders {
     }
 
     pub fn command(&self, directory: &TempDir, node: usize, options: &str) -> Command {
-        let peers = Vec::from_iter((1..).zip(&self.0).map(|(id, it)| format!("{id}={it}")));
+        let peers = Vec::from_iter((1..).zip(&self.addresses).map(|(id, it)| format!("{id}={it}")));
         self.again(directory, node, &format!("--peers {} {options}", peers.join(",")))
     }
 
@@ -50,7 +56,8 @@ impl Founders {
 
     /// All of them, once each finds the cluster healthy.
     pub fn start_all(&self, options: &str) -> Vec<Broker> {
-        let nodes = Vec::from_iter((1..=self.0.len()).map(|node| self.start(node, options)));
+        let nodes =
+            Vec::from_iter((1..=self.addresses.len()).map(|node| self.start(node, options)));
         nodes.iter().for_each(|node| node.await_verdict("healthy"));
         nodes
     }

@@ -104,7 +104,8 @@ fn dump(node: &Broker, file: &str) -> Vec<Value> {
 #[test]
 fn the_tools_read_a_stopped_node_and_do_not_repair_it() {
     // With four, each holds only some of the shards.
-    let mut nodes = Founders::new(4).start_all("");
+    let founders = Founders::new(4);
+    let mut nodes = founders.start_all("");
     let table = r#"{"partitions":16,"config":{"cleanup.policy":"compact","table":true}}"#;
     nodes[0].ok("PUT /v1/topics/t", table);
     let records =

@@ -66,7 +66,7 @@ struct ClientOptions {
 enum Command {
     /// Run a broker
     #[command(args = hidden_client_options())]
-    Serve(serve::Args),
+    Serve(Box<serve::Args>),
     /// Create, list, describe, change, trim and delete topics
     Topic(topic::Args),
     /// Store each line of a file, or of standard input, as a record
@@ -136,7 +136,7 @@ impl Cli {
         let client = || Client::new(&self.client.url, self.client.token.as_deref(), ca_cert);
         let style = if self.client.json { Style::Json } else { Style::Text };
         match self.command {
-            Command::Serve(args) => serve::run(args),
+            Command::Serve(args) => serve::run(*args),
             Command::Topic(args) => topic::run(args, &client()?, style),
             Command::Produce(args) => produce::run(args, &client()?, style),
             Command::Consume(args) => consume::run(args, &client()?, style),

@@ -6,7 +6,7 @@ root="$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd)"
 scratch="$(mktemp -d)"
 broker=''
 nodes=()
-trap 'for it in $broker "${nodes[@]}"; do kill -9 "$it" || true; done; rm -rf "$scratch"' EXIT
+trap '[[ -z $broker ]] || nodes+=("$broker"); ((${#nodes[@]} == 0)) || kill -9 "${nodes[@]}" || true; rm -rf "$scratch"' EXIT
 cd "$scratch"
 
 fail() {

@@ -1,5 +1,6 @@
 //! One shard's Raft group, as this node sees it: who leads, and asking the leader.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -19,6 +20,8 @@ use crate::raft::{self, Applier, LEASE, Raft, Types};
 use crate::unavailable;
 
 const RETRY_AFTER: Duration = Duration::from_millis(25);
+/// A node that has proposed or read is taken to wait for commits this long.
+const WAITS_FOR: Duration = Duration::from_millis(250);
 
 pub(crate) struct Group {
     pub(crate) shard: ShardId,
@@ -27,6 +30,8 @@ pub(crate) struct Group {
     pub(crate) reads: ReadRounds,
     /// When upkeep last found it with a working leader.
     pub(crate) led_at: Mutex<Option<Instant>>,
+    /// On the leader: when each other node last proposed or read.
+    asked_at: Mutex<BTreeMap<MemberId, Instant>>,
     me: MemberId,
     server: WatchReceiverOf<Types, RaftServerMetrics<Types>>,
     data: WatchReceiverOf<Types, RaftDataMetrics<Types>>,
@@ -43,6 +48,7 @@ impl Group {
             applier,
             reads: ReadRounds::default(),
             led_at: Mutex::default(),
+            asked_at: Mutex::default(),
             me: node.me,
             server,
             data,
@@ -96,6 +102,15 @@ impl Group {
         let data = self.data.borrow_watched();
         let matched = (*data.replication.as_ref()?.get(&member)?)?;
         Some(data.last_log?.index.saturating_sub(matched.index))
+    }
+
+    pub(crate) fn asked_by(&self, member: MemberId) -> &Self {
+        self.asked_at.lock().insert(member, Instant::now());
+        self
+    }
+
+    pub(crate) fn is_awaited_by(&self, member: MemberId) -> bool {
+        self.asked_at.lock().get(&member).is_some_and(|at| at.elapsed() < WAITS_FOR)
     }
 
     /// Resolves at the next change of leader, term or members.

@@ -44,19 +44,18 @@ impl Caller {
 
     async fn serve(&self, message: Bytes) -> Answer {
         let ((request, body), node) = (wire::unpack(message)?, &self.node);
+        let from = self.greeting.from;
         let group = |shard| node.group(shard).map_err(cause);
         match request {
             Request::Hello(hello) => answer(node.welcome(hello)),
             _ if !self.check()? || node.groups().is_empty() => Err("it is starting".into()),
             Request::Report => answer(&**node.report.read()),
-            Request::Raft(shard, request) => {
-                request.serve(node, group(shard)?, self.greeting.from, body).await
-            }
-            Request::Propose(shard) => {
-                answer(group(shard)?.propose_here(body.try_into()?).await.map_err(cause)?)
-            }
+            Request::Raft(shard, request) => request.serve(node, group(shard)?, from, body).await,
+            Request::Propose(shard) => answer(
+                group(shard)?.asked_by(from).propose_here(body.try_into()?).await.map_err(cause)?,
+            ),
             Request::ReadIndex(shard) => {
-                answer(group(shard)?.read_index_here().await.map_err(cause)?)
+                answer(group(shard)?.asked_by(from).read_index_here().await.map_err(cause)?)
             }
             Request::Image { shard, least } => {
                 let reached = timeout(PATIENCE, group(shard)?.applier.reached(least)).await;

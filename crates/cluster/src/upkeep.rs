@@ -32,6 +32,7 @@ const CLOSE_BEHIND: u64 = 4;
 struct Memory {
     leader: Option<(MemberId, u64)>,
     handed_over_at: Option<Instant>,
+    has_stood: bool,
 }
 
 impl Node {
@@ -140,17 +141,26 @@ impl Node {
         group.applier.copier.abandon_if_stale().await;
 
         let Some(preferred) = placement.leader(shard) else { return Ok(()) };
-        if preferred == self.me
-            && leader.is_none()
-            && !self.has_caught_up.load(Relaxed)
-            && group.is_whole()
-        {
+        if preferred == self.me && self.may_stand_early(group, memory) {
+            memory.has_stood = true;
             trigger.elect(true).await?;
         } else if self.should_hand_over(group, preferred, memory) {
             memory.handed_over_at = Some(Instant::now());
             trigger.transfer_leader(preferred).await?;
         }
         Ok(())
+    }
+
+    /// At a start the preferred leader need not wait out a timeout. It stands only once, since each
+    /// try would cut short the last.
+    fn may_stand_early(&self, group: &Group, memory: &Memory) -> bool {
+        let voters = group.voters();
+        let present = voters.iter().filter(|voter| self.live(**voter, |_| ()).is_some());
+        !memory.has_stood
+            && !self.has_caught_up.load(Relaxed)
+            && group.leader().is_none()
+            && group.is_whole()
+            && 2 * present.count() > voters.len()
     }
 
     /// The metadata shard stays where it is, since a new coordinator ends all leases.

@@ -28,7 +28,7 @@ pub enum StoreError {
     Unavailable(Arc<str>),
     #[error("the broker is shutting down; try again once it is back")]
     Closed,
-    /// A sync failed, so the store has stopped.
+    /// A sync failed, or its cluster cannot count on it, so the store has stopped.
     #[error("the broker has stopped: {0}")]
     Failed(#[source] Cause),
 }

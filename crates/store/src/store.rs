@@ -82,7 +82,7 @@ impl Shared {
         if let StoreError::Failed(cause) = &error
             && self.stop(error.clone())
         {
-            tracing::error!(%cause, "stopping, since what is on disk is no longer known");
+            tracing::error!(%cause, "stopping, since this node can no longer be trusted");
         }
         error
     }

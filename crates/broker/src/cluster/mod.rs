@@ -4,11 +4,12 @@
 //!   it knows all that has been acknowledged.
 //! - All else is done by the one node that coordinates, on the handle from [`Broker::coordinator`].
 
+mod catch_up;
 mod coordinate;
 mod errands;
 mod mirror;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
@@ -16,6 +17,7 @@ use lowwater_cluster::Cluster;
 use lowwater_store::ShardId;
 use tokio::sync::{mpsc, watch};
 
+pub use catch_up::Scope;
 pub use coordinate::Coordinator;
 
 use crate::office::Office;
@@ -35,18 +37,6 @@ impl Member {
         let (office, mirror_turn, owes_scrub) = Default::default();
         Self { cluster, office, mirror_turn, owes_scrub }
     }
-}
-
-/// What a read is about to look at. Each includes the topics' names and settings, and the users.
-#[derive(Clone, Copy, Debug)]
-pub enum Scope<'a> {
-    /// Only those.
-    Catalog,
-    /// A topic's partitions, and the groups' offsets in them.
-    Topic(&'a str),
-    /// On the coordinator: the partitions in which a group has offsets.
-    Group(&'a str),
-    Everything,
 }
 
 impl Broker {
@@ -105,42 +95,6 @@ impl Broker {
     /// Whether this node has a partition's records on its own disk.
     pub fn holds(&self, topic: &Topic, partition: u32) -> bool {
         topic.partition(partition).is_ok_and(|partition| !partition.is_outline())
-    }
-
-    fn shards_in(&self, scope: Scope<'_>) -> BTreeSet<ShardId> {
-        let (shards, mut wanted) = (self.store().shards(), BTreeSet::from([ShardId::METADATA]));
-        match scope {
-            Scope::Catalog => {}
-            Scope::Topic(name) => {
-                wanted.extend(shards.catalog().get(name).iter().flat_map(|it| &it.shards))
-            }
-            Scope::Group(name) => {
-                let with_offsets =
-                    shards.iter().filter(|(_, it)| it.offsets().of_group(name).next().is_some());
-                wanted.extend(with_offsets.map(|(shard, _)| shard));
-            }
-            Scope::Everything => wanted.extend(ShardId::all()),
-        }
-        wanted
-    }
-
-    /// Returns once this node knows all that the cluster had acknowledged within `scope` when this
-    /// was called. Refuses if it cannot reach a majority.
-    pub async fn catch_up(&self, scope: Scope<'_>) -> Result<(), Error> {
-        match self.cluster() {
-            // Boxed, so that one node's requests are no larger for it.
-            Some(cluster) => Box::pin(self.catch_up_with(cluster, scope)).await,
-            None => Ok(()),
-        }
-    }
-
-    async fn catch_up_with(&self, cluster: &Cluster, scope: Scope<'_>) -> Result<(), Error> {
-        let known = self.shards_in(scope);
-        cluster.catch_up(&Vec::from_iter(known.iter().copied())).await?;
-        // The catalog may just have told of more.
-        cluster.catch_up(&Vec::from_iter(&self.shards_in(scope) - &known)).await?;
-        self.mirror().await;
-        Ok(())
     }
 
     /// A connection to another node's `service`, on which each has proved that it is of the cluster.

@@ -4,13 +4,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use futures_util::stream::{self, BoxStream, Stream, StreamExt};
 use lowwater_store::replica::{Content, LogId as StoredId, Parcel};
 use lowwater_store::{ShardId, StoreError};
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
-use openraft::network::{RPCOption, RaftNetworkFactory, RaftNetworkV2};
+use openraft::network::{RPCOption, RaftNetworkFactory, RaftNetworkV2, stream_append_sequential};
 use openraft::raft::{
-    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, TransferLeaderRequest,
-    TransferLeaderResponse, VoteRequest, VoteResponse,
+    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, StreamAppendResult,
+    TransferLeaderRequest, TransferLeaderResponse, VoteRequest, VoteResponse,
 };
 use openraft::type_config::alias::{SnapshotMetaOf, SnapshotOf};
 use openraft::{EmptyNode, EntryPayload};
@@ -28,6 +30,9 @@ use crate::wire::{Answer, Request, answer};
 
 /// A node that answers pings and not this has a stuck disk. Until then it holds the log.
 const APPEND_WITHIN: Duration = Duration::from_secs(30);
+
+/// How long news of a commit waits for the next entry to carry it.
+const COMMIT_LINGER: Duration = Duration::from_millis(1);
 
 #[derive(Serialize, Deserialize)]
 pub(crate) enum RaftRequest {
@@ -105,6 +110,36 @@ impl RaftNetworkV2<Types> for Client {
         let request = RaftRequest::Append { vote, before, committed: leader_commit, entries };
         let answer = timeout(APPEND_WITHIN, self.ask(request, body)).await;
         Ok(answer.map_err(|late| Unreachable::new(&late))??)
+    }
+
+    /// Under load every commit would cost a message of its own, and hold up the entry behind it.
+    /// So that news is left to the next request, if one comes at once and nobody is waiting.
+    fn stream_append<'s, S>(
+        &'s mut self,
+        requests: S,
+        option: RPCOption,
+    ) -> BoxFuture<
+        's,
+        Result<BoxStream<'s, Result<StreamAppendResult<Types>, RPCError<Types>>>, RPCError<Types>>,
+    >
+    where
+        S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
+    {
+        let (node, shard, target) = (self.node.clone(), self.shard, self.target);
+        let next = move |mut requests: stream::Fuse<S>| {
+            let node = node.clone();
+            async move {
+                let mut request = requests.next().await?;
+                if request.entries.is_empty()
+                    && node.group(shard).is_ok_and(|group| !group.is_awaited_by(target))
+                    && let Ok(Some(later)) = timeout(COMMIT_LINGER, requests.next()).await
+                {
+                    request = later;
+                }
+                Some((request, requests))
+            }
+        };
+        stream_append_sequential(self, stream::unfold(requests.fuse(), next).boxed(), option)
     }
 
     async fn vote(

@@ -30,8 +30,12 @@ pub enum Sees {
     /// Users, and the names and settings of topics.
     Catalog,
     Topic,
+    /// The one that the path names.
+    Partition,
+    /// The partition of the key that ends the path.
+    Key,
     /// Only with `If-Match` or `If-None-Match`.
-    TopicIfConditional,
+    KeyIfConditional,
     /// Only if this node has not heard of it.
     TopicIfUnknown,
     Group,
@@ -52,9 +56,7 @@ impl Class {
         match self {
             Self::Local | Self::Change(_) => Sees::Nothing,
             Self::Produce => Sees::TopicIfUnknown,
-            Self::Coordinated(Sees::TopicIfConditional)
-                if !has(IF_MATCH) && !has(IF_NONE_MATCH) =>
-            {
+            Self::Coordinated(Sees::KeyIfConditional) if !has(IF_MATCH) && !has(IF_NONE_MATCH) => {
                 Sees::Nothing
             }
             Self::Read(sees) | Self::Coordinated(sees) => sees,
@@ -64,13 +66,17 @@ impl Class {
 
 impl Sees {
     /// What to catch up on. A user with no grant on `name` will be refused, and so costs no round.
-    pub(super) fn scope<'a>(self, user: &Broker, name: &'a str) -> Option<Scope<'a>> {
+    pub(super) fn scope<'a>(self, user: &Broker, path: &'a Named) -> Option<Scope<'a>> {
+        let Named { name, partition, key } = path;
+        let of_topic = |scope| user.may(None, Resource::Topic, name).then_some(scope);
         match self {
             Self::Nothing => None,
             Self::Catalog => Some(Scope::Catalog),
-            Self::Topic | Self::TopicIfConditional => {
-                user.may(None, Resource::Topic, name).then_some(Scope::Topic(name))
+            Self::Topic => of_topic(Scope::Topic(name)),
+            Self::Partition => {
+                of_topic(partition.map_or(Scope::Catalog, |it| Scope::Partition(name, it)))
             }
+            Self::Key | Self::KeyIfConditional => of_topic(Scope::Key(name, key)),
             Self::TopicIfUnknown => matches!(user.topic(name), Err(Error::TopicNotFound { .. }))
                 .then_some(Scope::Topic(name)),
             Self::Group => user.may(None, Resource::Group, name).then_some(Scope::Group(name)),
@@ -79,8 +85,36 @@ impl Sees {
     }
 }
 
-/// The name in `/v1/topics/NAME` or `/v1/groups/NAME`. A bad one is for the handler to refuse.
-pub(super) fn name_in(uri: &Uri) -> String {
-    let segment = uri.path().split('/').nth(3).unwrap_or_default();
-    percent_decode_str(segment).decode_utf8_lossy().into_owned()
+/// What a path names. What is bad in it is for the handler to refuse.
+pub struct Named {
+    /// That in `/v1/topics/NAME` or `/v1/groups/NAME`.
+    pub name: String,
+    partition: Option<u32>,
+    pub key: Vec<u8>,
+}
+
+impl Named {
+    pub fn by(uri: &Uri) -> Self {
+        let mut parts = uri.path().splitn(6, '/').skip(3);
+        let (name, rest) = (parts.next().unwrap_or_default(), parts.nth(1).unwrap_or_default());
+        let text = |part| percent_decode_str(part).decode_utf8_lossy();
+        Self {
+            name: text(name).into_owned(),
+            partition: rest.split('/').next().and_then(|number| text(number).parse().ok()),
+            key: percent_decode_str(rest).collect(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_path_names_its_partition_or_its_key() {
+        let named = |path| Named::by(&Uri::from_static(path));
+        assert_eq!(named("/v1/topics/t/partitions/12/records?offset=3").partition, Some(12));
+        let Named { name, key, .. } = named("/v1/topics/t/keys/a/b%2F%FF");
+        assert_eq!((&*name, &*key), ("t", &b"a/b/\xff"[..]));
+    }
 }

@@ -17,7 +17,7 @@ use axum::response::{IntoResponse, Response};
 use lowwater_broker::{Broker, Coordinator, NodeId};
 use tokio::time::{Instant, sleep};
 
-pub use class::{Class, Sees};
+pub use class::{Class, Named, Sees};
 pub use pool::Pool;
 
 use crate::App;
@@ -63,12 +63,12 @@ async fn try_steer(
     }
     let user = request.extensions().get::<State>().map(|user| user.broker.clone());
     let user = user.unwrap_or_else(|| app.broker.anonymous());
-    let (sees, name) = (class.sees(&request), class::name_in(request.uri()));
+    let (sees, named) = (class.sees(&request), Named::by(request.uri()));
     let deadline = Instant::now() + LONGEST_SEARCH;
     loop {
         let (node, pool) = match (place(app, class, &user).await?, &app.part) {
             (Coordinator::Here(broker), _) => {
-                if let Some(scope) = sees.scope(&broker, &name) {
+                if let Some(scope) = sees.scope(&broker, &named) {
                     broker.catch_up(scope).await?;
                     broker.check_signed_in()?;
                 }
@@ -84,7 +84,7 @@ async fn try_steer(
             Ok(reply) => {
                 if let Class::Change(changed) = class
                     && reply.status().is_success()
-                    && let Some(scope) = changed.scope(&app.broker, &name)
+                    && let Some(scope) = changed.scope(&app.broker, &named)
                 {
                     // The change is made, whether or not this node hears of it in time.
                     _ = app.broker.catch_up(scope).await;

@@ -45,7 +45,7 @@ pub fn operations() -> Vec<Operation> {
         }),
         Operation::get(
             "/v1/topics/{topic}/partitions/{partition}/records",
-            Class::Read(Sees::Topic),
+            Class::Read(Sees::Partition),
             partition,
             |spec| {
                 let offset = text().pattern(Some("^(earliest|latest|-?[0-9]+)$")).examples(["-10"]);

@@ -8,13 +8,13 @@ use axum::response::{IntoResponse, Response};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use lowwater_broker::{Offset, Precondition};
-use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, percent_encode};
+use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::State;
 use super::produce::offsets_reply;
-use crate::cluster::{Class, Sees};
+use crate::cluster::{Class, Named, Sees};
 use crate::openapi::parameters::{choice, header, idempotency_key, query, text, whole};
 use crate::openapi::{Operation, Spec, replies};
 use crate::problem::{Problem, Quoted, Result};
@@ -40,12 +40,8 @@ impl<S: Sync> FromRequestParts<S> for Address {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
-        let mut segments = parts.uri.path().splitn(6, '/').map(percent_decode_str);
-        let table = segments.nth(3).map(|table| table.decode_utf8_lossy().into_owned());
-        Ok(Self {
-            table: table.unwrap_or_default(),
-            key: segments.nth(1).into_iter().flatten().collect(),
-        })
+        let Named { name: table, key, .. } = Named::by(&parts.uri);
+        Ok(Self { table, key })
     }
 }
 
@@ -107,7 +103,7 @@ pub fn operations() -> Vec<Operation> {
                 ])
                 .json::<KeyList>(200, "The keys.")
         }),
-        Operation::get(KEY, Class::Read(Sees::Topic), get, |spec| {
+        Operation::get(KEY, Class::Read(Sees::Key), get, |spec| {
             spec.named("getKey", "Get a key's latest value")
                 .parameters([header("If-None-Match", text(), "The `ETag` of a known value.")])
                 .reply(200, "The value.")
@@ -116,13 +112,13 @@ pub fn operations() -> Vec<Operation> {
                 .reply(304, "The value is the known one.")
                 .header::<String>("ETag", TAG)
         }),
-        Operation::put(KEY, Class::Coordinated(Sees::TopicIfConditional), put, |spec| {
+        Operation::put(KEY, Class::Coordinated(Sees::KeyIfConditional), put, |spec| {
             writing(spec)
                 .named("putKey", "Set a key's value")
                 .bytes_body()
                 .header::<String>("ETag", TAG)
         }),
-        Operation::delete(KEY, Class::Coordinated(Sees::TopicIfConditional), delete, |spec| {
+        Operation::delete(KEY, Class::Coordinated(Sees::KeyIfConditional), delete, |spec| {
             writing(spec).named("deleteKey", "Append a tombstone for a key")
         }),
     ]

@@ -1,0 +1,121 @@
+//! What a node must have applied before it serves a read.
+//!
+//! Shards finish a transaction each in its own time. So a read also waits for the transactions that
+//! are decided, and none shows less of one than an earlier read has.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use lowwater_cluster::Cluster;
+use lowwater_record::partition_for_key;
+use lowwater_store::{ShardId, StoreError, WorkId};
+use tokio::time::{sleep, timeout};
+
+use crate::{Broker, Error};
+
+const FINISH_WITHIN: Duration = Duration::from_secs(4);
+const LOOK_EVERY: Duration = Duration::from_millis(2);
+
+/// What a read is about to look at. Each includes the topics' names and settings, and the users.
+#[derive(Clone, Copy, Debug)]
+pub enum Scope<'a> {
+    /// Only those.
+    Catalog,
+    /// A topic's partitions, and the groups' offsets in them.
+    Topic(&'a str),
+    /// One of them.
+    Partition(&'a str, u32),
+    /// The one to which a key belongs.
+    Key(&'a str, &'a [u8]),
+    /// On the coordinator: the partitions in which a group has offsets.
+    Group(&'a str),
+    Everything,
+}
+
+/// A shard's prepared share of some work, and the shard that decides it.
+struct Share {
+    shard: ShardId,
+    work: WorkId,
+    home: ShardId,
+}
+
+async fn catch_up(
+    cluster: &Cluster,
+    shards: impl IntoIterator<Item = ShardId>,
+) -> Result<(), StoreError> {
+    cluster.catch_up(&Vec::from_iter(BTreeSet::from_iter(shards))).await
+}
+
+impl Broker {
+    /// Returns once this node knows all that the cluster had acknowledged within `scope` when this
+    /// was called. Refuses if it cannot reach a majority.
+    pub async fn catch_up(&self, scope: Scope<'_>) -> Result<(), Error> {
+        match self.cluster() {
+            // Boxed, so that one node's requests are no larger for it.
+            Some(cluster) => Ok(Box::pin(self.catch_up_with(cluster, scope)).await?),
+            None => Ok(()),
+        }
+    }
+
+    async fn catch_up_with(&self, cluster: &Cluster, scope: Scope<'_>) -> Result<(), StoreError> {
+        let known = self.shards_in(scope);
+        catch_up(cluster, known.iter().copied()).await?;
+        // The catalog may just have told of more.
+        let all = self.shards_in(scope);
+        catch_up(cluster, &all - &known).await?;
+        self.await_decided_work(cluster, &all).await?;
+        self.mirror().await;
+        Ok(())
+    }
+
+    fn shards_in(&self, scope: Scope<'_>) -> BTreeSet<ShardId> {
+        let (shards, mut wanted) = (self.store().shards(), BTreeSet::from([ShardId::METADATA]));
+        let of = |topic: &str| shards.catalog().get(topic).map_or(&[][..], |it| &it.shards);
+        match scope {
+            Scope::Catalog => {}
+            Scope::Topic(name) => wanted.extend(of(name)),
+            Scope::Partition(name, index) => wanted.extend(of(name).get(index as usize)),
+            Scope::Key(name, key) => {
+                let count = of(name).len().max(1) as u32;
+                wanted.extend(of(name).get(partition_for_key(key, count) as usize));
+            }
+            Scope::Group(name) => {
+                let with_offsets =
+                    shards.iter().filter(|(_, it)| it.offsets().of_group(name).next().is_some());
+                wanted.extend(with_offsets.map(|(shard, _)| shard));
+            }
+            Scope::Everything => wanted.extend(ShardId::all()),
+        }
+        wanted
+    }
+
+    async fn await_decided_work(
+        &self,
+        cluster: &Cluster,
+        scope: &BTreeSet<ShardId>,
+    ) -> Result<(), StoreError> {
+        let mut shares = Vec::new();
+        for (shard, state) in self.store().shards().iter().filter(|(id, _)| scope.contains(id)) {
+            shares.extend(state.prepared().map(|(work, home)| Share { shard, work, home }));
+        }
+        let foreign = |shares: &[Share], of: fn(&Share) -> ShardId| {
+            Vec::from_iter(shares.iter().filter(|it| it.home != it.shard).map(of))
+        };
+        catch_up(cluster, foreign(&shares, |it| it.home)).await?;
+        let is_prepared = |it: &Share| self.store().shards()[it.shard].is_prepared(it.work);
+        let is_decided = |it: &Share| self.store().shards()[it.home].decided().contains(&it.work);
+        let (decided, others): (Vec<_>, Vec<_>) =
+            shares.into_iter().filter(is_prepared).partition(is_decided);
+        // A decision is forgotten once all is finished, which this node may not have heard yet.
+        catch_up(cluster, foreign(&others, |it| it.shard)).await?;
+
+        let finished = async {
+            while decided.iter().any(is_prepared) {
+                sleep(LOOK_EVERY).await;
+            }
+        };
+        let late =
+            |_| StoreError::Unavailable("a transaction is decided, and not yet finished".into());
+        timeout(FINISH_WITHIN, finished).await.map_err(late)
+    }
+}

@@ -34,7 +34,9 @@ cp "$root/Cargo.lock" packaged
 } > packaged/Cargo.toml
 cargo check "${shared[@]}" --workspace --all-targets --manifest-path packaged/Cargo.toml
 
-cargo install "${shared[@]}" --debug --locked --root installed \
+# The tests have some of our crates optimised, which takes longer than all else here.
+sed -n 's/^\(lowwater-.*\.opt-level\) = .*/profile.dev.package.\1 = 0/p' "$root/Cargo.toml" > quick.toml
+cargo install "${shared[@]}" --config "$PWD/quick.toml" --debug --locked --root installed \
     --git "file://$root" --rev "$(git -C "$root" rev-parse HEAD)" lowwater
 serves_with_its_console installed/bin/lowwater
 

@@ -13,7 +13,7 @@ use tokio::runtime::Handle;
 
 use tokio::task::{JoinHandle, JoinSet};
 
-use crate::founding::identify;
+use crate::founding::{Identity, identify};
 use crate::group::Group;
 use crate::holders::OtherNodes;
 use crate::inbound::Door;
@@ -52,15 +52,15 @@ impl Cluster {
             }
         };
 
-        // By the clock too, so that a directory that was rolled back does not draw the same again.
-        let epoch = (identity.epoch + 1).max(replica.store().now().0.max(0) as u64);
+        let Identity { member: me, lineage } = identity;
+        let epoch = lineage.epoch();
         let (version, served_at) = (env!("CARGO_PKG_VERSION").into(), replica.last_alive_at());
         let report = Report { epoch, version, endpoints, served_at, ..Report::default() };
         let node = Arc::new(Node {
-            me: identity.member,
-            identity,
+            me,
+            lineage,
             epoch,
-            peers: Peers::new(identity.member, address, trust.clone(), founders.clone()),
+            peers: Peers::new(me, address, trust.clone(), founders.clone()),
             founders,
             limits,
             charter: charter.map(OnceLock::from).unwrap_or_default(),

@@ -3,6 +3,7 @@
 //! Segments are copied in rounds while the shard goes on. Only the last, which is short, holds up
 //! its apply. Memory holds one step of one segment.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -16,11 +17,12 @@ use lowwater_store::{ShardId, StoreError};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use crate::group::Group;
 use crate::ids::MemberId;
 use crate::node::Node;
 use crate::raft::Applier;
-use crate::unavailable;
 use crate::wire::Request;
+use crate::{cause, unavailable};
 
 /// A round that fetched no more than this is followed by the last.
 const SHORT_ROUND_BYTES: u64 = 8 << 20;
@@ -63,7 +65,7 @@ impl Original for Arc<Replica> {
 }
 
 /// Another node, as a source.
-pub(crate) struct Peer(pub(crate) Arc<Node>, pub(crate) MemberId);
+struct Peer(Arc<Node>, MemberId);
 
 impl Original for Peer {
     fn image(
@@ -102,6 +104,8 @@ pub(crate) struct Copier {
     fetched_bytes: AtomicU64,
     /// When an unfinished copy last began a round or fetched anything.
     worked_at: Mutex<Option<Instant>>,
+    /// Why each node last failed to give the shard, since the last copy was done.
+    failures: Mutex<BTreeMap<MemberId, (Instant, String)>>,
 }
 
 impl Copier {
@@ -145,8 +149,9 @@ impl Applier {
         } else if image.is_outline() {
             return Err(unavailable("the node to copy from does not hold the records").into());
         }
-        if let Some(stale) = draft.take_if(|draft| draft.origin != origin) {
-            stale.copy.abandon().await;
+        if let Some(draft) = draft.as_mut().filter(|draft| draft.origin != origin) {
+            draft.origin = origin;
+            draft.copy.change_source();
         }
         let draft = draft.get_or_insert_with(|| {
             self.copier.fetched_bytes.store(0, Relaxed);
@@ -196,6 +201,7 @@ impl Applier {
         unfinished.copy.install(image).await?;
         self.note_install();
         *draft = None;
+        self.copier.failures.lock().clear();
         *self.copier.worked_at.lock() = None;
         let (shard, bytes) = (self.shard.0, self.copier.fetched_bytes.load(Relaxed));
         tracing::info!(shard, bytes, is_outline, "copied a shard");
@@ -214,24 +220,56 @@ impl Applier {
         self.finish(&mut *self.copier.draft.lock().await, source, index).await.map_err(explain)
     }
 
-    /// As [`Self::copy_through`], for a leader that then sends the entries after `index`. After a
-    /// long copy it may have purged those, so it is made to ask once more, for a later index.
-    pub(crate) async fn catch_up(
+    /// Says whether it is done. After a long copy the leader may have purged the entries after
+    /// `index`, so it is made to ask once more, for a later one.
+    async fn try_to_catch_up(
         &self,
         source: &Source,
         index: Option<u64>,
-    ) -> Result<(), StoreError> {
-        let mut draft =
-            self.copier.draft.try_lock().map_err(|_| unavailable("a copy is under way"))?;
+    ) -> Result<bool, CopyError> {
+        let Ok(mut draft) = self.copier.draft.try_lock() else { return Ok(false) };
         if *self.applied.borrow() >= index {
-            return Ok(());
+            return Ok(true);
         }
-        let was_long = self.draw_near(&mut draft, source).await.map_err(explain)?;
+        let was_long = self.draw_near(&mut draft, source).await?;
         if was_long
             && draft.as_mut().is_some_and(|it| !std::mem::replace(&mut it.was_put_off, true))
         {
-            return Err(unavailable("the copy is nearly done"));
+            return Ok(false);
         }
-        self.finish(&mut draft, source, index).await.map_err(explain)
+        self.finish(&mut draft, source, index).await.map(|()| true)
+    }
+}
+
+impl Node {
+    /// As [`Applier::copy_through`], for a leader that asks until it is done. The source is the
+    /// leader, or if that has failed, the holder whose last failure is the oldest.
+    pub(crate) async fn copy_for(
+        self: &Arc<Self>,
+        group: &Group,
+        leader: MemberId,
+        index: Option<u64>,
+    ) -> Result<Source, StoreError> {
+        let failures = &group.applier.copier.failures;
+        let is_whole =
+            |it: &MemberId| self.peers.live(*it, |it| it.shard(group.shard).is_whole) == Some(true);
+        let holders = [leader].into_iter().chain(group.voters().into_iter().filter(is_whole));
+        let holder =
+            holders.min_by_key(|it| failures.lock().get(it).map(|(at, _)| *at)).unwrap_or(leader);
+
+        let source: Source = Box::new(Peer(self.clone(), holder));
+        match group.applier.try_to_catch_up(&source, index).await {
+            Ok(true) => Ok(source),
+            Ok(false) | Err(CopyError::Changed) => Err(unavailable("the copy is under way")),
+            Err(CopyError::Store(error)) => {
+                let why = cause(error.clone());
+                let earlier = failures.lock().insert(holder, (Instant::now(), why.clone()));
+                if earlier.is_none_or(|(_, earlier)| earlier != why) {
+                    let (shard, from) = (group.shard.0, holder.node());
+                    tracing::warn!(shard, from, ?why, "cannot copy a shard, and tries again");
+                }
+                Err(error)
+            }
+        }
     }
 }

@@ -60,7 +60,7 @@ impl Cluster {
     /// A connection of its own to another node, on which both have proved who they are.
     pub async fn open_stream(&self, to: NodeId, service: u8) -> Result<Stream, StoreError> {
         let member = self.node.member_of(to).ok_or_else(|| unknown(to))?;
-        let opened = self.node.peers.open_stream(self.node.cluster_id(), member, service).await;
+        let opened = self.node.peers.open_stream(&self.node, member, service).await;
         opened.map_err(|why| unavailable(format!("node {to} is out of reach: {why}")))
     }
 

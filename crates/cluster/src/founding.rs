@@ -3,7 +3,6 @@
 //! - Each founder draws an id for its disk, and asks all the others for theirs. The same list gives
 //!   each of them the same first state, so nothing needs to be agreed beyond it.
 //! - A founder that finds the cluster founded with another disk under its number has been wiped.
-//! - A node that another has seen at a later start than its own disk knows of has been rolled back.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -20,6 +19,7 @@ use tokio::time::{sleep, timeout};
 
 use crate::NodeId;
 use crate::ids::MemberId;
+use crate::lineage::Lineage;
 use crate::node::Node;
 use crate::peers::cause;
 use crate::placement::Placement;
@@ -52,11 +52,10 @@ pub enum StartError {
     Store(#[from] StoreError),
 }
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Identity {
     pub(crate) member: MemberId,
-    /// That of its last start.
-    pub(crate) epoch: u64,
+    pub(crate) lineage: Lineage,
 }
 
 /// Which cluster a node is in, and how that was placed when the node came.
@@ -67,18 +66,11 @@ pub(crate) struct Charter {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Hello {
-    member: MemberId,
-}
-
-#[derive(Serialize, Deserialize)]
 pub(crate) struct Welcome {
     member: MemberId,
     address: String,
     founders: Vec<NodeId>,
     charter: Option<Charter>,
-    /// The latest start at which it has seen the one who asks.
-    seen_epoch: u64,
 }
 
 fn note<T: DeserializeOwned>(
@@ -90,6 +82,7 @@ fn note<T: DeserializeOwned>(
 }
 
 /// Finds who this node is and which cluster it is in, or makes the directory that of a new node.
+/// This start is durably in its lineage before any other node can hear of it.
 pub(crate) async fn identify(
     replica: &Replica,
     dir: PathBuf,
@@ -97,10 +90,14 @@ pub(crate) async fn identify(
     founders: &BTreeMap<NodeId, String>,
 ) -> Result<(Identity, Option<Charter>), StartError> {
     let (known, charter) = (note::<Identity>(replica, IDENTITY)?, note(replica, CHARTER)?);
-    if let Some(found) = known.map(|it| it.member.node()).filter(|found| *found != node) {
-        return Err(StartError::OtherNode { dir, found, given: node });
+    let member = MemberId::new(node, replica.store().random_id() as u32);
+    let mut identity = known.unwrap_or(Identity { member, lineage: Lineage::default() });
+    if identity.member.node() != node {
+        return Err(StartError::OtherNode { dir, found: identity.member.node(), given: node });
     }
-    if let (Some(identity), Some(_)) = (known, &charter) {
+    identity.lineage.extend(replica.store().now().0.max(0) as u64);
+    if charter.is_some() {
+        replica.set_note(IDENTITY, wire::to_bytes(&identity)).await?;
         return Ok((identity, charter));
     }
     let has_data = {
@@ -113,30 +110,24 @@ pub(crate) async fn identify(
     } else if has_data && !is_alone {
         return Err(StartError::NotEmpty(dir));
     }
-    let member = MemberId::new(node, replica.store().random_id() as u32);
-    let identity = known.unwrap_or(Identity { member, epoch: 0 });
+
     replica.enlist((IDENTITY, wire::to_bytes(&identity)), is_alone).await?;
     Ok((identity, None))
 }
 
 impl Node {
-    pub(crate) fn welcome(&self, Hello { member }: Hello) -> Welcome {
-        let reported = self.peers.heard(member).report.map(|report| report.epoch);
-        let shards = self.replica.store().shards();
-        let applied = shards.iter().filter_map(|(_, shard)| shard.latest(member.sender()));
+    pub(crate) fn welcome(&self) -> Welcome {
         Welcome {
             member: self.me,
             address: self.peers.own_address().to_owned(),
             founders: self.founders.keys().copied().collect(),
             charter: self.charter.get().cloned(),
-            seen_epoch: applied.map(|tag| tag.epoch).chain(reported).max().unwrap_or(0),
         }
     }
 
     async fn greet(&self, address: &str) -> Result<Welcome, CallError> {
-        let hello = Request::Hello(Hello { member: self.me });
         let late = || Err(CallError::Unreachable("it does not answer".into()));
-        timeout(ANSWER_WITHIN, self.peers.ask_stranger(address, &hello))
+        timeout(ANSWER_WITHIN, self.peers.ask_stranger(self, address, &Request::Hello))
             .await
             .unwrap_or_else(|_| late())
     }
@@ -152,30 +143,17 @@ impl Node {
                 "founded a cluster"
             );
             _ = self.charter.set(charter);
-        } else {
-            self.check_not_rolled_back().await?;
         }
-        let identity = Identity { member: self.me, epoch: self.epoch };
-        self.replica.set_note(IDENTITY, wire::to_bytes(&identity)).await
+        Ok(())
     }
 
-    fn lost_its_state(&self, how: &str) -> StoreError {
+    pub(crate) fn lost_its_state(&self, how: &str) -> StoreError {
         self.replica.fail(format!(
             "the data directory of node {} {how}, so it may have forgotten records and votes that \
-             others count on; start it with the directory that it last ran with",
+             others count on; start it with the directory that it last ran with, or if that is \
+             lost see docs/cluster.md",
             self.me.node()
         ))
-    }
-
-    async fn check_not_rolled_back(&self) -> Result<(), StoreError> {
-        let placement = self.placement();
-        let others = placement.members.keys().filter(|member| **member != self.me);
-        let addresses = Vec::from_iter(others.filter_map(|it| self.peers.address(it.node())));
-        let mut welcomes = join_all(addresses.iter().map(|it| self.greet(it))).await.into_iter();
-        match welcomes.any(|it| it.is_ok_and(|it| it.seen_epoch > self.identity.epoch)) {
-            true => Err(self.lost_its_state("is older than the one that it last ran with")),
-            false => Ok(()),
-        }
     }
 
     /// Asks the founders until all have answered in one round, or one has founded the cluster.

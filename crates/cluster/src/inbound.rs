@@ -1,6 +1,8 @@
 //! Who may connect to this node, and where each of their requests goes.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
@@ -18,10 +20,12 @@ pub(crate) struct Door(pub(crate) Arc<Node>);
 struct Caller {
     node: Arc<Node>,
     greeting: Greeting,
+    is_met: AtomicBool,
 }
 
 impl Caller {
-    /// Refuses a caller that means another cluster or member. Says whether it is known to mean us.
+    /// Refuses a caller that means another cluster or member, or if either of us has an old copy
+    /// of its directory. Says whether it is known to mean us.
     fn check(&self) -> Result<bool, String> {
         let (Some((cluster, member)), me) = (&self.greeting.to, self.node.me) else {
             return Ok(false);
@@ -38,8 +42,27 @@ impl Caller {
             _ if *member != me => {
                 Err(format!("node {} no longer has the data directory that it had", me.node()))
             }
+            Some(_) if self.node.lineage.lacks(self.greeting.met_at) => {
+                Err(cause(self.node.lost_its_state("is older than the one that it last ran with")))
+            }
+            Some(_) if self.greeting.lineage.lacks(self.node.met_at(self.greeting.from)) => {
+                Err(format!(
+                    "the data directory of node {} is older than the one that it last ran with",
+                    self.greeting.from.node()
+                ))
+            }
             ours => Ok(ours.is_some()),
         }
+    }
+
+    /// As [`Self::check`], once for the connection, and notes at which start we have met.
+    async fn meet(&self) -> Result<bool, String> {
+        if !self.is_met.load(Relaxed) && self.check()? {
+            let Greeting { from, lineage, .. } = &self.greeting;
+            self.node.note_meeting(*from, lineage.epoch()).await.map_err(cause)?;
+            self.is_met.store(true, Relaxed);
+        }
+        Ok(self.is_met.load(Relaxed))
     }
 
     async fn serve(&self, message: Bytes) -> Answer {
@@ -47,8 +70,8 @@ impl Caller {
         let from = self.greeting.from;
         let group = |shard| node.group(shard).map_err(cause);
         match request {
-            Request::Hello(hello) => answer(node.welcome(hello)),
-            _ if !self.check()? || node.groups().is_empty() => Err("it is starting".into()),
+            Request::Hello => answer(node.welcome()),
+            _ if !self.meet().await? || node.groups().is_empty() => Err("it is starting".into()),
             Request::Report => answer(&**node.report.read()),
             Request::Raft(shard, request) => request.serve(node, group(shard)?, from, body).await,
             Request::Propose(shard) => answer(
@@ -80,7 +103,7 @@ impl Host for Door {
     fn admit(&self, greeting: &[u8]) -> Result<Arc<dyn Guest>, String> {
         let greeting: Greeting =
             wire::from_bytes(greeting).map_err(|it| format!("the greeting {it}"))?;
-        let caller = Caller { node: self.0.clone(), greeting };
+        let caller = Caller { node: self.0.clone(), greeting, is_met: false.into() };
         let Greeting { from, address, .. } = &caller.greeting;
         if caller.check()? && self.0.placement().members.contains_key(from) {
             self.0.peers.relocate(from.node(), address);

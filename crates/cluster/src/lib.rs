@@ -20,6 +20,7 @@ mod holders;
 mod ids;
 mod inbound;
 mod lanes;
+mod lineage;
 mod node;
 mod options;
 mod peers;

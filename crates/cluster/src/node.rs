@@ -13,9 +13,10 @@ use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 
 use crate::errands::Errands;
-use crate::founding::{Charter, Identity};
+use crate::founding::Charter;
 use crate::group::Group;
 use crate::ids::MemberId;
+use crate::lineage::Lineage;
 use crate::peers::Peers;
 use crate::placement::Placement;
 use crate::report::Report;
@@ -24,8 +25,7 @@ use crate::{Limits, NodeId, Stream, unavailable};
 
 pub(crate) struct Node {
     pub(crate) me: MemberId,
-    /// As it was before this start.
-    pub(crate) identity: Identity,
+    pub(crate) lineage: Lineage,
     /// Differs for each start.
     pub(crate) epoch: u64,
     pub(crate) founders: BTreeMap<NodeId, String>,
@@ -120,7 +120,7 @@ impl Node {
         request: &Request,
         body: Vec<Bytes>,
     ) -> Result<(T, Bytes), StoreError> {
-        let answer = self.peers.ask(self.cluster_id(), member, request, body).await;
+        let answer = self.peers.ask(self, member, request, body).await;
         answer.map_err(|why| unavailable(format!("node {} gave no answer: {why}", member.node())))
     }
 

@@ -12,6 +12,7 @@ use tokio::time::Instant;
 
 use crate::NodeId;
 use crate::ids::MemberId;
+use crate::node::Node;
 use crate::report::Report;
 use crate::wire::{self, Greeting, Request};
 
@@ -52,7 +53,6 @@ impl Heard {
 }
 
 pub(crate) struct Peers {
-    me: MemberId,
     address: String,
     trust: Trust,
     addresses: Mutex<BTreeMap<NodeId, String>>,
@@ -84,7 +84,7 @@ impl Peers {
     ) -> Self {
         addresses.insert(me.node(), address.clone());
         let (routes, heard) = Default::default();
-        Self { me, address, trust, addresses: Mutex::new(addresses), routes, heard }
+        Self { address, trust, addresses: Mutex::new(addresses), routes, heard }
     }
 
     pub(crate) fn own_address(&self) -> &str {
@@ -106,32 +106,44 @@ impl Peers {
         self.routes.write().retain(|member, it| member.node() != node || it.address == address);
     }
 
-    fn link(&self, address: &str, to: Option<(String, MemberId)>) -> Link {
-        let greeting = Greeting { from: self.me, address: self.address.clone(), to };
+    /// Has the next call to a member greet it anew.
+    pub(crate) fn hang_up(&self, member: MemberId) {
+        self.routes.write().remove(&member);
+    }
+
+    fn link(&self, node: &Node, address: &str, to: Option<MemberId>) -> Link {
+        let greeting = Greeting {
+            from: node.me,
+            address: self.address.clone(),
+            to: to.map(|member| (node.cluster_id().to_owned(), member)),
+            lineage: node.lineage.clone(),
+            met_at: to.and_then(|member| node.met_at(member)),
+        };
         Link::new(self.trust.clone(), address.to_owned(), wire::to_bytes(&greeting))
     }
 
-    fn route(&self, cluster: &str, member: MemberId) -> Result<Arc<Route>, String> {
+    fn route(&self, node: &Node, member: MemberId) -> Result<Arc<Route>, String> {
         if let Some(route) = self.routes.read().get(&member) {
             return Ok(route.clone());
         }
         let address = self.address(member.node()).ok_or("its address is not known")?;
-        let links = [(); 3].map(|()| self.link(&address, Some((cluster.to_owned(), member))));
+        let links = [(); 3].map(|()| self.link(node, &address, Some(member)));
         Ok(self.routes.write().entry(member).or_insert(Arc::new(Route { address, links })).clone())
     }
 
     /// Asks whoever is at an address, of whichever cluster.
     pub(crate) async fn ask_stranger<T: DeserializeOwned>(
         &self,
+        node: &Node,
         address: &str,
         request: &Request,
     ) -> Result<T, CallError> {
-        Ok(call(&self.link(address, None), wire::pack(request, None)).await?.0)
+        Ok(call(&self.link(node, address, None), wire::pack(request, None)).await?.0)
     }
 
     pub(crate) async fn ask<T: DeserializeOwned>(
         &self,
-        cluster: &str,
+        node: &Node,
         member: MemberId,
         request: &Request,
         body: Vec<Bytes>,
@@ -141,17 +153,17 @@ impl Peers {
             _ if body.iter().map(Bytes::len).sum::<usize>() > SMALL_BYTES => Channel::Large,
             _ => Channel::Small,
         };
-        let route = self.route(cluster, member)?;
+        let route = self.route(node, member)?;
         call(&route.links[channel as usize], wire::pack(request, body)).await.map_err(cause)
     }
 
     pub(crate) async fn open_stream(
         &self,
-        cluster: &str,
+        node: &Node,
         member: MemberId,
         service: u8,
     ) -> Result<Stream, String> {
-        self.route(cluster, member)?.links[0].open_stream(service).await.map_err(cause)
+        self.route(node, member)?.links[0].open_stream(service).await.map_err(cause)
     }
 
     pub(crate) fn heard(&self, member: MemberId) -> Heard {

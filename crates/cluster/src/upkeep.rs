@@ -58,7 +58,7 @@ impl Node {
 
     async fn listen_to(self: Arc<Self>, member: MemberId) {
         loop {
-            let answer = self.peers.ask(self.cluster_id(), member, &Request::Report, Vec::new());
+            let answer = self.peers.ask(&self, member, &Request::Report, Vec::new());
             self.peers.note(member, answer.await.map(|(report, _)| report));
             sleep(ROUND).await;
         }

@@ -14,8 +14,8 @@ use lowwater_store::ShardId;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::founding::Hello;
 use crate::ids::MemberId;
+use crate::lineage::Lineage;
 use crate::raft::RaftRequest;
 
 /// Opens a connection.
@@ -25,6 +25,9 @@ pub(crate) struct Greeting {
     pub(crate) address: String,
     /// The cluster and the member that it means to reach. Without them it may only say hello.
     pub(crate) to: Option<(String, MemberId)>,
+    pub(crate) lineage: Lineage,
+    /// The latest start at which it has met that member.
+    pub(crate) met_at: Option<u64>,
 }
 
 /// How far some shards have been applied.
@@ -32,7 +35,7 @@ pub(crate) type Progress = Vec<(ShardId, u64)>;
 
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Request {
-    Hello(Hello),
+    Hello,
     Report,
     Raft(ShardId, RaftRequest),
     /// To a leader, with a parcel. Answered once that is committed.

@@ -51,7 +51,7 @@ pub enum Error {
     BadSector(PathBuf),
     #[error(
         "{} belongs to a node of a cluster, so nothing was changed: to mend it alone could drop \
-         records and votes that the others count on. A node is repaired from the others; see \
+         records and votes that the others count on. The other nodes serve its data; see \
          docs/cluster.md",
         .0.display()
     )]

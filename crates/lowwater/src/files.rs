@@ -139,7 +139,7 @@ pub fn verify(VerifyArgs { dir }: VerifyArgs, style: Style) -> Result<()> {
         return Ok(());
     }
     let remedy = match report.is_clustered {
-        true => "a node is repaired from the others, as docs/cluster.md says",
+        true => "other nodes serve its data; see docs/cluster.md",
         false => "restore the files from a backup, or see what `lowwater repair` would give up",
     };
     Err(failure!("{}; {remedy}", faults(&report, &dir)))

@@ -148,6 +148,12 @@ impl Intake {
         self.kin(theirs).filter(is_alike).or(copy.map(|it| it.segment.clone()).filter(is_alike))
     }
 
+    /// The source is another from now on, whose compaction has written other segments.
+    pub fn change_source(&mut self) {
+        // No segment has this generation, so these are begun again.
+        self.copies.values_mut().for_each(|copy| copy.compacted = copy.compacted.map(|_| 0));
+    }
+
     /// Whether a segment needs no more work.
     pub fn has(&self, theirs: &SegmentInfo) -> bool {
         self.whole(theirs).is_some()

@@ -4,6 +4,7 @@
 //! all that a holder knows. It has no files, and asks a holder for records.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use lowwater_record::{Offset, Timestamp};
 use lowwater_segment::{ReadLimit, Run, Segment, TimedOffset};
@@ -53,6 +54,23 @@ impl Partition {
             Some(found) => Ok(found),
             None => Err(self.check_readable(from).err().unwrap_or(ReadError::Deleted)),
         }
+    }
+
+    /// Asks another holder for what this node's own copy failed to give, and else gives that fault.
+    pub fn read_in_spite_of(
+        &self,
+        fault: ReadError,
+        from: Offset,
+        limit: ReadLimit,
+    ) -> Result<(Run, Vec<Aborted>), ReadError> {
+        if !matches!(fault, ReadError::Segment(_)) {
+            return Err(fault);
+        }
+        let Ok(found) = self.read_elsewhere(from, limit) else { return Err(fault) };
+        if self.tallies.reads_past_damage.fetch_add(1, Relaxed) == 0 {
+            tracing::error!(%fault, "another node serves what this one cannot read");
+        }
+        Ok(found)
     }
 
     pub(crate) fn find_time_elsewhere(

@@ -116,6 +116,8 @@ pub struct Tallies {
     pub read_bytes: AtomicU64,
     /// Offsets that a hard cap took from under a group's hold.
     pub lost_to_caps: AtomicU64,
+    /// Reads that failed here, and that another node served.
+    pub reads_past_damage: AtomicU64,
 }
 
 /// One ordered log.

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout_at};
 
-use crate::store::Shared;
+use crate::shared::Shared;
 use crate::{Options, StoreError};
 
 /// Holding more records than this in memory makes nothing faster.

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use lowwater_disk::OpenMode;
 
 use crate::StoreError;
-use crate::store::Shared;
+use crate::shared::Shared;
 
 /// For the journal. Room for two snapshots is added.
 const BASE_BYTES: u64 = 4 << 20;

@@ -21,7 +21,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 use crate::committer::Committer;
 use crate::recovery::Layout;
 use crate::replica::Notes;
-use crate::store::Shared;
+use crate::shared::Shared;
 use crate::{Environment, Shard, ShardId, StoreError, Timeline};
 
 const RETRY_AFTER: Duration = Duration::from_secs(1);

@@ -17,7 +17,7 @@ use tokio::time::{Instant, timeout_at};
 
 use crate::backup::Release;
 use crate::queue::{Job, Submission};
-use crate::store::Shared;
+use crate::shared::Shared;
 use crate::watchdog::Watchdog;
 use crate::{StoreError, Threads, Urgency};
 

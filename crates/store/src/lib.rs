@@ -31,6 +31,7 @@ mod recovery;
 pub mod replica;
 mod retain;
 mod shard;
+mod shared;
 mod store;
 mod transactors;
 mod watchdog;

@@ -1,6 +1,5 @@
 //! The store's handle: starting it, proposing to it, and stopping it.
 
-use std::any::Any;
 use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -14,13 +13,12 @@ use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use tokio::sync::{Notify, oneshot};
 use tokio::task::JoinHandle;
 
-use crate::admission::{Load, Sizing};
-use crate::backup::Holds;
+use crate::admission::Load;
 use crate::committer::Committer;
 use crate::payload::Payload;
 use crate::queue::{Job, Queue, Submission};
-use crate::recovery::{Layout, recover};
-use crate::replica::Logs;
+use crate::recovery::recover;
+use crate::shared::Shared;
 use crate::{
     BackupError, Base, Command, Environment, JournalHold, KnownKeys, Meters, OpenError, Outcome,
     Proposal, ShardId, Shards, StoreError, Timeline,
@@ -36,96 +34,6 @@ pub struct Options {
     pub memory_bytes: u64,
     /// If the journal is shipped: how much of it is kept while no [`JournalHold`] is alive.
     pub archive_cap_bytes: Option<u64>,
-}
-
-/// What the handle, the committer and the background tasks share.
-pub(crate) struct Shared {
-    pub(crate) environment: Environment,
-    pub(crate) layout: Layout,
-    pub(crate) sizing: Sizing,
-    pub(crate) timeline: Timeline,
-    pub(crate) holds: Mutex<Holds>,
-    /// Written by the committer alone.
-    pub(crate) shards: RwLock<Shards>,
-    pub(crate) partitions: PartitionManager,
-    /// Locked after `shards`. Empty on one node.
-    pub(crate) logs: Mutex<Logs>,
-    pub(crate) queue: Queue,
-    pub(crate) load: Load,
-    pub(crate) meters: Meters,
-    pub(crate) warned_of_full_disk_at: Mutex<Option<tokio::time::Instant>>,
-    pub(crate) keeps_ballast: AtomicBool,
-    pub(crate) write_out_due: Notify,
-    pub(crate) write_out_urgent: Notify,
-    pub(crate) checkpoint_due: Notify,
-    pub(crate) checkpoints_begun: AtomicU64,
-    /// Guards the number of the last checkpoint that was completed.
-    pub(crate) checkpoint_turn: tokio::sync::Mutex<u64>,
-    /// Why the store takes no more commands.
-    end: OnceLock<StoreError>,
-    ended: Notify,
-    directory_lock: Mutex<Option<Box<dyn Any + Send + Sync>>>,
-}
-
-impl Shared {
-    pub(crate) fn check_running(&self) -> Result<(), StoreError> {
-        self.end.get().cloned().map_or(Ok(()), Err)
-    }
-
-    pub(crate) fn check_not_failed(&self) -> Result<(), StoreError> {
-        self.check_running()
-            .or_else(|end| if let StoreError::Closed = end { Ok(()) } else { Err(end) })
-    }
-
-    /// Passes an error on, having stopped the store if it was a failed sync.
-    pub(crate) fn note_error(&self, error: StoreError) -> StoreError {
-        if let StoreError::Failed(cause) = &error
-            && self.stop(error.clone())
-        {
-            tracing::error!(%cause, "stopping, since this node can no longer be trusted");
-        }
-        error
-    }
-
-    fn stop(&self, why: StoreError) -> bool {
-        let is_first = self.end.set(why).is_ok();
-        self.queue.close();
-        self.ended.notify_waiters();
-        self.load.relief.notify_waiters();
-        for task in [&self.write_out_due, &self.write_out_urgent, &self.checkpoint_due] {
-            task.notify_one();
-        }
-        is_first
-    }
-
-    pub(crate) fn why_unanswered(&self) -> StoreError {
-        self.end.get().cloned().unwrap_or(StoreError::Closed)
-    }
-
-    pub(crate) fn note_journalled(&self, bytes: u64) {
-        self.load.journalled_bytes.fetch_add(bytes, Relaxed);
-        let before = self.load.uncheckpointed_bytes.fetch_add(bytes, Relaxed);
-        if before == 0 || self.is_journal_large() {
-            self.checkpoint_due.notify_one();
-        }
-    }
-
-    pub(crate) fn wake_background(&self) {
-        self.write_out_due.notify_one();
-        if self.is_write_out_urgent() {
-            self.write_out_urgent.notify_one();
-        }
-    }
-
-    /// Runs `step` on the committer, between two groups.
-    pub(crate) async fn control<T: Send + 'static>(
-        &self,
-        step: impl FnOnce(&mut Committer) -> T + Send + 'static,
-    ) -> Result<T, StoreError> {
-        let (reply, answer) = oneshot::channel();
-        self.queue.push(Job::Control(Box::new(|committer| _ = reply.send(step(committer)))));
-        answer.await.map_err(|_| self.why_unanswered())
-    }
 }
 
 /// Stops the store when the committer ends, so that a bug in it cannot leave clients waiting.

@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::time::{sleep, timeout};
 
 use crate::StoreError;
-use crate::store::Shared;
+use crate::shared::Shared;
 
 /// Small appends gather for this long, so that each partition's share costs one write.
 const GATHER_FOR: Duration = Duration::from_millis(25);

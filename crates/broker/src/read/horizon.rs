@@ -36,10 +36,14 @@ impl Horizon {
         limit: ReadLimit,
     ) -> Result<(Run, Vec<Aborted>), ReadError> {
         let limit = ReadLimit { until: self.until.min(limit.until), ..limit };
-        let (run, aborted) = match self.isolation {
-            Isolation::ReadCommitted => partition.read_with_aborted(from, limit)?,
-            Isolation::ReadUncommitted => (partition.read(from, limit)?, Vec::new()),
+        let is_committed = self.isolation == Isolation::ReadCommitted;
+        let own = match is_committed {
+            true => partition.read_with_aborted(from, limit),
+            false => partition.read(from, limit).map(|run| (run, Vec::new())),
         };
+        let (run, mut aborted) =
+            own.or_else(|fault| partition.read_in_spite_of(fault, from, limit))?;
+        aborted.retain(|_| is_committed);
         partition.tallies.read_bytes.fetch_add(run.bytes.len() as u64, Relaxed);
         Ok((run, aborted))
     }

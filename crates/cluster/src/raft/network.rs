@@ -21,12 +21,12 @@ use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
 use super::{Entry, LogId, Types, Vote, raft_entry, stored_entry};
-use crate::copy::{Peer, Source};
+use crate::copy::Source;
 use crate::group::Group;
 use crate::ids::MemberId;
 use crate::node::Node;
-use crate::unavailable;
 use crate::wire::{Answer, Request, answer};
+use crate::{cause, unavailable};
 
 /// A node that answers pings and not this has a stuck disk. Until then it holds the log.
 const APPEND_WITHIN: Duration = Duration::from_secs(30);
@@ -221,9 +221,8 @@ impl RaftRequest {
             Self::TakeOver(request) => reply(group.raft.handle_transfer_leader(request).await),
             Self::Snapshot(vote, meta) => {
                 // The copy is made first, since Raft would take a failure of it for the node's.
-                let source: Source = Box::new(Peer(node.clone(), from));
-                let copied = group.applier.catch_up(&source, meta.last_log_id.map(|id| id.index));
-                copied.await.map_err(|error| error.to_string())?;
+                let copied = node.copy_for(group, from, meta.last_log_id.map(|id| id.index));
+                let source = copied.await.map_err(cause)?;
                 let snapshot = SnapshotOf::<Types, Source> { meta, snapshot: source };
                 reply(group.raft.install_full_snapshot(vote, snapshot).await)
             }

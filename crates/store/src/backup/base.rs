@@ -19,7 +19,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{BackupError, Timeline};
 use crate::checkpoint::Captured;
-use crate::store::Shared;
+use crate::shared::Shared;
 use crate::{Environment, StoreError, Threads};
 
 /// The files that a base takes whole, and whether every data directory has each.

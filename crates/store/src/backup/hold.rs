@@ -17,7 +17,7 @@ use lowwater_retention::units::format_bytes;
 
 use super::BackupError;
 use crate::committer::Committer;
-use crate::store::Shared;
+use crate::shared::Shared;
 use crate::{StoreError, payload};
 
 /// Whole, synced groups of the journal, in a form that checks itself.

@@ -77,7 +77,7 @@ impl From<IntakeError> for CopyError {
     }
 }
 
-/// The segments that have been copied so far, all from one run of one node.
+/// The segments that have been copied so far.
 pub struct ShardCopy {
     replica: Arc<Replica>,
     shard: ShardId,
@@ -107,6 +107,11 @@ impl ShardCopy {
     /// Nothing has been copied yet.
     pub fn new(replica: Arc<Replica>, shard: ShardId) -> Self {
         Self { replica, shard, intakes: BTreeMap::new() }
+    }
+
+    /// What follows comes from another node, or another run of it.
+    pub fn change_source(&mut self) {
+        self.intakes.values().for_each(|intake| intake.lock().change_source());
     }
 
     async fn blocking<T: Send + 'static>(

@@ -35,7 +35,7 @@ pub use log::LogId;
 pub(crate) use logs::{Logs, Notes};
 pub use parcel::{Content, Parcel, Sender, Tag};
 
-use crate::store::Shared;
+use crate::shared::Shared;
 use crate::{Environment, OpenError, Options, Shard, ShardId, Store, StoreError};
 
 /// What commands and copies have changed that a broker keeps its own view of.

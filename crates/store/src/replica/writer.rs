@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep};
 use super::logs::{NOTES_SHARD, Note, Write};
 use super::{Content, LogId};
 use crate::committer::Committer;
-use crate::store::Shared;
+use crate::shared::Shared;
 use crate::{ShardId, StoreError};
 
 const RETRY_AFTER: Duration = Duration::from_millis(250);

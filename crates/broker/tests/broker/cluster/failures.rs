@@ -128,18 +128,42 @@ async fn a_wiped_or_rolled_back_node_takes_no_part() {
     assert!(alone.err().unwrap().to_string().contains("belongs to a node of a cluster"));
     nodes.start(&[3]).await;
     nodes.settle().await;
-    nodes.create("t", 1, &[]).await;
-    patiently(async || nodes[3].send("t", 0, "a").await).await.unwrap();
-    nodes.words("t", 0).await;
-    nodes.stop(3).await;
+    nodes.cut_power(&[1, 2, 3]).await;
 
+    // Node 1 has only its disk to go by.
     for (disk, why) in [(earlier, "is older than"), (SimDisk::new(), "is new")] {
         nodes.disks.insert(3, disk);
-        nodes.start(&[3]).await;
+        nodes.start(&[1, 3]).await;
         let failure = nodes[3].failed().await.to_string();
         assert!(failure.contains(why), "{failure}");
-        _ = nodes.running.remove(&3).unwrap().close().await;
+        assert!(!nodes[1].is_ready());
+        nodes.cut_power(&[1, 3]).await;
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn damage_on_a_leader_holds_up_neither_readers_nor_a_copy() {
+    let mut nodes = Nodes::found(3, &[("cluster.journal.cap.bytes", "64KiB")]).await;
+    nodes.create("t", 1, &[]).await;
+    nodes.stop(3).await;
+    let words = [&*"x".repeat(100_000); 2].join(" ");
+    for _ in 0..2 {
+        nodes.send("t", 0, &words).await;
+    }
+    let expected = nodes.words("t", 0).await;
+    let is_purged = |node: &Node| node.nodes().iter().take(2).all(|it| it.log_bytes <= 64 << 10);
+    nodes.create("later", 1, &[]).await;
+    until("the entries are purged", || nodes.running.values().all(is_purged)).await;
+
+    let leads = |node: &&Node| node.leads(&node.topic("t").unwrap(), 0);
+    let leader =
+        eventually(async || nodes.running.values().find(leads).cloned().ok_or("no leader")).await;
+    leader.checkpoint().await.unwrap();
+    leader.disk.flip_bit(format!("{DATA}/topics/t-0/00000000000000000000.log"), 500);
+    assert_eq!(nodes.words("t", 0).await, expected);
+    nodes.start(&[3]).await;
+    nodes.settle().await;
+    assert_eq!(nodes.words("t", 0).await, expected);
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -127,8 +127,8 @@ fn the_tools_read_a_stopped_node_and_do_not_repair_it() {
         assert!(entries.iter().any(|it| it["command"].get(command).is_some()), "{command}");
     }
 
-    nodes[0].run("repair lowwater-data --yes").fails_with(&["repaired from the others"]);
+    nodes[0].run("repair lowwater-data --yes").fails_with(&["other nodes serve its data"]);
     std::fs::remove_file(nodes[0].directory.path().join("lowwater-data/journal/snapshot")).unwrap();
-    nodes[0].run("verify lowwater-data").fails_with(&["repaired from the others"]);
-    nodes[0].run("repair lowwater-data --yes").fails_with(&["repaired from the others"]);
+    nodes[0].run("verify lowwater-data").fails_with(&["other nodes serve its data"]);
+    nodes[0].run("repair lowwater-data --yes").fails_with(&["other nodes serve its data"]);
 }

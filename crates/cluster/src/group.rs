@@ -22,14 +22,16 @@ use crate::unavailable;
 const RETRY_AFTER: Duration = Duration::from_millis(25);
 /// A node that has proposed or read is taken to wait for commits this long.
 const WAITS_FOR: Duration = Duration::from_millis(250);
+/// News of a handover takes a report or two.
+const HANDOVER_GRACE: Duration = Duration::from_secs(1);
 
 pub(crate) struct Group {
     pub(crate) shard: ShardId,
     pub(crate) raft: Raft,
     pub(crate) applier: Arc<Applier>,
     pub(crate) reads: ReadRounds,
-    /// When upkeep last found it with a working leader.
-    pub(crate) led_at: Mutex<Option<Instant>>,
+    /// The working leader that it was last found with, and when.
+    led: Mutex<Option<(MemberId, Instant)>>,
     /// On the leader: when each other node last proposed or read.
     asked_at: Mutex<BTreeMap<MemberId, Instant>>,
     me: MemberId,
@@ -47,7 +49,7 @@ impl Group {
             raft,
             applier,
             reads: ReadRounds::default(),
-            led_at: Mutex::default(),
+            led: Mutex::default(),
             asked_at: Mutex::default(),
             me: node.me,
             server,
@@ -170,6 +172,13 @@ impl Node {
         let reported = || self.peers.live(leader, |report| report.shard(group.shard).is_leading);
         let is_working = if leader == self.me { group.is_leading() } else { reported()? };
         is_working.then_some(leader)
+    }
+
+    /// As [`Self::working_leader`], or the one of a moment ago, so that a handover shows no gap.
+    pub(crate) fn recent_leader(&self, group: &Group) -> Option<MemberId> {
+        let (working, mut led) = (self.working_leader(group), group.led.lock());
+        *led = working.map(|leader| (leader, Instant::now())).or(*led);
+        led.filter(|(_, at)| at.elapsed() < HANDOVER_GRACE).map(|(leader, _)| leader)
     }
 }
 

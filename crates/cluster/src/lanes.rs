@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use lowwater_record::Timestamp;
 use lowwater_store::replica::{Parcel, Receipt, Sender, Tag};
-use lowwater_store::{Command, Outcome, Proposal, ShardId, StoreError};
+use lowwater_store::{Command, Outcome, Proposal, ShardId, Shards, StoreError};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, oneshot, watch};
 use tokio::time::{Instant, sleep, timeout};
@@ -139,6 +139,15 @@ impl Proposer {
                 () = done => Ok(()),
             }
         }
+    }
+
+    /// Refuses unless these shards have taken no command from a successor, and it has not ended.
+    pub fn check_unopposed(&self, shards: &Shards) -> Result<(), StoreError> {
+        let mut latest = shards.iter().filter_map(|(_, shard)| shard.latest(self.0.sender));
+        if latest.any(|tag| tag.epoch > self.0.epoch) {
+            return Err(unavailable("another node coordinates now"));
+        }
+        self.check_open()
     }
 
     /// Refuses once it has ended.

@@ -44,7 +44,7 @@ pub struct NodeStatus {
 #[derive(Clone, Debug)]
 pub struct ShardStatus {
     pub id: u16,
-    /// `None` unless it is within reach and has a majority.
+    /// `None` unless it was within reach and had a majority in the last second.
     pub leader: Option<NodeId>,
     pub term: u64,
     pub partitions: usize,
@@ -126,7 +126,7 @@ impl Node {
             Vec::from_iter(self.replica.store().shards()[group.shard].partitions().cloned());
         ShardStatus {
             id: group.shard.0,
-            leader: self.working_leader(group).map(MemberId::node),
+            leader: self.recent_leader(group).map(MemberId::node),
             term: group.term(),
             partitions: partitions.len(),
             bytes: partitions.iter().map(|partition| partition.bytes()).sum(),

@@ -22,8 +22,6 @@ use crate::wire::Request;
 const ROUND: Duration = Duration::from_millis(250);
 /// A node leads again only once it has been within reach this long, and is asked no more often.
 const SETTLE_FOR: Duration = Duration::from_secs(3);
-/// News of a handover takes a round or two, during which a node stays ready.
-const HANDOVER_GRACE: Duration = Duration::from_secs(1);
 /// With no more entries than this on their way to it, a node can take over at once.
 const CLOSE_BEHIND: u64 = 4;
 
@@ -75,10 +73,7 @@ impl Node {
 
     /// Whether every shard has a leader, and this node is not far behind on any.
     pub(crate) fn is_ready(&self) -> bool {
-        let is_well = |group: &Group| {
-            let was_led = group.led_at.lock().is_some_and(|at| at.elapsed() < HANDOVER_GRACE);
-            (was_led || self.working_leader(group).is_some()) && !group.is_far_behind()
-        };
+        let is_well = |group: &Group| self.recent_leader(group).is_some() && !group.is_far_behind();
         self.has_caught_up.load(Relaxed) && self.groups().iter().all(is_well)
     }
 
@@ -125,9 +120,8 @@ impl Node {
         {
             tracing::info!(shard = shard.0, term, "this node leads a shard");
         }
-        if self.working_leader(group).is_some() {
-            *group.led_at.lock() = Some(Instant::now());
-        }
+        // Looking keeps it fresh.
+        self.recent_leader(group);
         group.raft.runtime_config().elect(group.is_whole());
 
         let applied = |member| self.report_of(member)?.shard(shard).applied;

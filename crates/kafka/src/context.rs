@@ -7,6 +7,7 @@ use kafka_protocol::protocol::StrBytes;
 use lowwater_broker::{Broker, NodeId};
 
 use crate::Options;
+use crate::data::Gaps;
 
 /// A broker as clients are told of it.
 #[derive(Clone, Debug)]
@@ -34,6 +35,8 @@ pub(crate) struct Context {
     /// The version of the call.
     pub(crate) version: i16,
     pub(crate) client_id: StrBytes,
+    /// `None` on one node.
+    pub(crate) gaps: Option<Arc<Gaps>>,
     pub(crate) peer: SocketAddr,
     /// This broker, at the address that this client should use.
     pub(crate) node: Node,
@@ -48,7 +51,17 @@ impl Context {
         node: Node,
     ) -> Self {
         let (broker, operator) = (broker.clone(), Arc::new(broker.clone()));
-        Self { broker, operator, options, version: 0, client_id: Default::default(), peer, node }
+        let gaps = broker.node_id().map(|_| Arc::default());
+        Self {
+            broker,
+            operator,
+            options,
+            gaps,
+            version: 0,
+            client_id: Default::default(),
+            peer,
+            node,
+        }
     }
 
     pub(crate) fn is_in_cluster(&self) -> bool {

@@ -2,6 +2,7 @@
 
 mod fetch;
 mod fetch_reply;
+mod gaps;
 mod metadata;
 mod offsets;
 mod produce;
@@ -16,6 +17,7 @@ use lowwater_broker::{Error, Isolation, Right, Scope, Topic};
 
 pub(crate) use self::fetch::fetch;
 pub(crate) use self::fetch_reply::encode_fetched;
+pub(crate) use self::gaps::Gaps;
 pub(crate) use self::metadata::metadata;
 pub(crate) use self::offsets::{list_offsets, offset_for_leader_epoch};
 pub(crate) use self::produce::produce;

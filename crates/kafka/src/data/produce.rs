@@ -14,6 +14,7 @@ use kafka_protocol::messages::{ProduceRequest, ProduceResponse};
 use lowwater_broker::{CheckedBatch, Error, Right, StoredBatch, Topic};
 use lowwater_record::{BatchHeader, Compression};
 
+use super::Gaps;
 use super::{own_partition, redirect, retriable_code, topic_for};
 use crate::Context;
 use crate::calls::{Answer, decode};
@@ -101,13 +102,13 @@ fn record(slot: &mut PartitionProduceResponse, result: Result<StoredBatch, Failu
 }
 
 /// Why a queued batch was not acknowledged. The others may store what a node that stops had sent.
-fn unstored(error: Error, is_in_cluster: bool) -> Failure {
-    match error {
-        Error::Stopped(_) if is_in_cluster => {
-            Failure { code: ResponseError::RequestTimedOut.code(), ..error.into() }
-        }
-        _ => error.into(),
-    }
+fn unstored(error: Error, partition: i32, gaps: Option<&Gaps>) -> Failure {
+    let code = match (&error, gaps) {
+        (Error::Stopped(_), Some(_)) => ResponseError::RequestTimedOut,
+        (_, Some(gaps)) if gaps.is_new(partition, &error) => ResponseError::NotLeaderOrFollower,
+        _ => return error.into(),
+    };
+    Failure { code: code.code(), ..error.into() }
 }
 
 /// The records at fault, which clients tell apart from those that only shared their batch (KIP-467).
@@ -157,8 +158,7 @@ pub(crate) async fn produce(cx: Context, body: Bytes) -> Result<Answer, Fault> {
     let request: ProduceRequest = decode(body.clone(), version)?;
     let wants_reply = request.acks != 0;
     let (mut parts, mut response) = split(&cx, request);
-    let is_in_cluster = cx.is_in_cluster();
-    if is_in_cluster {
+    if cx.is_in_cluster() {
         if Box::pin(redirect::catch_up_on_doubts(&cx, &mut response)).await {
             (parts, response) = split(&cx, decode(body, version)?);
         }
@@ -188,10 +188,16 @@ pub(crate) async fn produce(cx: Context, body: Bytes) -> Result<Answer, Fault> {
             queued.push((places, cx.broker.append_batches(batches).await));
         }
     }
+    let gaps = cx.gaps;
     Ok(Box::pin(async move {
         for (places, results) in queued {
             for (place, result) in places.into_iter().zip(results.await) {
-                note(&mut response, place, result.map_err(|it| unstored(it, is_in_cluster)));
+                let partition = response.responses[place.0].partition_responses[place.1].index;
+                note(
+                    &mut response,
+                    place,
+                    result.map_err(|it| unstored(it, partition, gaps.as_deref())),
+                );
             }
         }
         if wants_reply {

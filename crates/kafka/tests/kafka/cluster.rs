@@ -7,11 +7,12 @@ use std::time::{Duration, Instant};
 use kafka_protocol::ResponseError as Kafka;
 use kafka_protocol::messages::*;
 use lowwater_broker::{Broker, Endpoint, Environment, Grant, NodeOptions, Settings, Trust};
+use lowwater_record::Compression;
 use tempfile::TempDir;
 use tokio::net::TcpListener;
 use tokio::runtime::Runtime;
 
-use crate::server::{Client, PATIENCE, batch, name, produce, stored, values};
+use crate::server::{Client, PATIENCE, batch, builder, name, produce, stored, values};
 use crate::sign_in::{ADMIN_TOKEN, sign_in};
 
 struct Cluster {
@@ -155,6 +156,19 @@ fn clients_are_sent_to_the_leader_and_a_lone_node_claims_nothing() {
     });
     let mut at_leader = || Some(cluster.at(leader(&mut client)?.0));
     eventually(|| (at_leader()?.produce("t", batch(b"kept")).0 == 0).then_some(()));
+
+    // A gap is first taken for a batch that has overtaken a retry. If leaders move, try anew.
+    let mut producers = 1..;
+    eventually(|| {
+        let (mut client, producer) = (at_leader()?, producers.next()?);
+        let codes = [0, 2, 2].map(|sequence| {
+            let mut builder = builder(b"numbered");
+            builder.producer(producer, 0, sequence, false);
+            client.produce("t", builder.finish(Compression::None)).0
+        });
+        let wanted = [0, Kafka::NotLeaderOrFollower.code(), Kafka::OutOfOrderSequenceNumber.code()];
+        (codes == wanted).then_some(())
+    });
 
     cluster.stop(first);
     let survivor = first % 3 + 1;

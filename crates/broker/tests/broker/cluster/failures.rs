@@ -105,7 +105,14 @@ async fn a_node_that_was_away_copies_what_it_lacks_and_no_deleted_key_comes_back
 #[tokio::test(flavor = "multi_thread")]
 async fn a_node_with_no_majority_acknowledges_nothing_and_reads_nothing() {
     let mut nodes = Nodes::found(3, &[]).await;
+    const KEY: RequestKey = RequestKey { id: 1, fingerprint: 1 };
     nodes.create("t", 1, &[]).await;
+    let send = async |node: &Node| {
+        let mut request = node.begin(Some(KEY)).await?;
+        request.push("t", record("keyed"))?;
+        node.transact(request).await
+    };
+    nodes.coordinated(send).await.unwrap();
     let coordinator = nodes.coordinator().await;
     for other in (1..=3).filter(|id| Some(*id) != coordinator.node_id()) {
         nodes.stop(other).await;
@@ -116,7 +123,9 @@ async fn a_node_with_no_majority_acknowledges_nothing_and_reads_nothing() {
         coordinator.commit_at("g", "t", &[0]),
     );
     assert_eq!([code(sent), code(read), code(committed)], ["unavailable"; 3]);
-    assert!(!coordinator.is_ready() && coordinator.coordinating().is_none());
+    until("it knows", || !coordinator.is_ready() && coordinator.coordinating().is_none()).await;
+    // What it remembers of a key may be half of a request that its successor has finished.
+    assert_eq!(code(coordinator.begin(Some(KEY)).await), "unavailable");
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -136,8 +136,11 @@ impl Broker {
         });
     }
 
+    /// At a moment when all have a leader. On a busy machine an election may come at any time.
     pub fn status(&self) -> Value {
-        self.as_admin("cluster status --json").json()
+        let mut output = None;
+        eventually(|| output.insert(self.as_admin("cluster status --json")).status.success());
+        output.unwrap().json()
     }
 }
 

@@ -1,0 +1,34 @@
+//! Gaps in a producer's sequence, on a node of a cluster.
+//!
+//! After a timeout or a change of leader, a batch may arrive before the retry of the one ahead of
+//! it. Told that it is out of order, librdkafka takes a new epoch and sends everything unanswered
+//! again under that, and so stores twice what was stored already. So a gap first gets an error that
+//! clients just retry in order. A gap that is real comes again.
+
+use std::collections::VecDeque;
+use std::sync::{Mutex, PoisonError};
+
+use lowwater_broker::Error;
+
+const REMEMBERED: usize = 1024;
+
+/// The partition's number, the sequence that was next, and the one that came.
+type Gap = (i32, i32, i32);
+
+/// The gaps that one connection has been told to retry.
+#[derive(Default)]
+pub(crate) struct Gaps(Mutex<VecDeque<Gap>>);
+
+impl Gaps {
+    /// Whether the error is a gap that this connection meets for the first time.
+    pub(super) fn is_new(&self, partition: i32, error: &Error) -> bool {
+        let &Error::OutOfOrderSequence { expected, found } = error else { return false };
+        let mut gaps = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let is_new = found > expected && !gaps.contains(&(partition, expected, found));
+        if is_new {
+            gaps.truncate(REMEMBERED - 1);
+            gaps.push_front((partition, expected, found));
+        }
+        is_new
+    }
+}

@@ -4,6 +4,7 @@ const assert = require("node:assert/strict");
 const { once } = require("node:events");
 const net = require("node:net");
 const { test } = require("node:test");
+const { setTimeout } = require("node:timers/promises");
 const { startBroker } = require("./broker.js");
 const { sees, story, visit } = require("./story.js");
 
@@ -42,6 +43,7 @@ test(
         return node;
       }),
     );
+    while (!(await fetch(`${nodes[0].url}/readyz`)).ok) await setTimeout(50);
     await visit(nodes[0], async (page) => {
       await page.goto("/");
       await page.getByRole("link", { name: "Cluster" }).click();

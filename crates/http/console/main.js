@@ -73,7 +73,8 @@ async function start() {
   isSigningIn = false;
   // If this fails for another reason than the token, the view meets that too, and reports it.
   const user = await call("GET", path("whoami")).catch(() => null);
-  const cluster = user && (await call("GET", path("cluster")).catch(() => null));
+  // A node answers this even while its cluster is down, which is when it is most wanted.
+  const cluster = isSigningIn ? null : await call("GET", path("cluster")).catch(() => null);
   isCluster = cluster?.nodes.length > 0;
   const signedIn = user?.name
     ? [muted(user.name), button("Sign out", () => askForToken(false), "quiet")]

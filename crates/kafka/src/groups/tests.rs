@@ -139,6 +139,7 @@ async fn every_version_serves_a_group_from_finding_it_to_deleting_it() {
     broker.create_topic("t", Some(2), &Overrides::new()).await.unwrap();
     for version in 0..=9 {
         let cx = Context {
+            gaps: None,
             broker: broker.clone(),
             operator: Arc::new(broker.clone()),
             options: Arc::new(Options::default()),

@@ -57,7 +57,7 @@ async fn what_was_acknowledged_survives_the_coordinator_and_then_all_losing_powe
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_node_that_was_away_copies_what_it_lacks_and_no_deleted_key_comes_back() {
-    let pairs = [("cluster.journal.cap.bytes", "64KiB"), ("segment.bytes", "16KiB")];
+    let pairs = [("cluster.journal.cap.bytes", "512KiB"), ("segment.bytes", "16KiB")];
     let mut nodes = Nodes::found(3, &pairs).await;
     nodes.create("log", 1, &[]).await;
     nodes.create("again", 1, &[]).await;
@@ -80,21 +80,19 @@ async fn a_node_that_was_away_copies_what_it_lacks_and_no_deleted_key_comes_back
     _ = nodes.coordinated(async |it| it.delete_topic("again").await).await;
     nodes.create("again", 1, &[]).await;
     nodes.send("again", 0, "new").await;
-    for _ in 0..10 {
-        nodes.send("log", 0, &filler).await;
+    // Only once the first of these is purged does the log have about the size of the second.
+    for bytes in [600_000, 400_000] {
+        nodes.send("log", 0, &"x".repeat(bytes)).await;
     }
-    let log_bytes = |node: &Node| node.nodes().iter().take(2).map(|it| it.log_bytes).max();
-    until("the cap is passed", || nodes.running.values().all(|it| log_bytes(it) > Some(32 << 10)))
-        .await;
-    until("the cap holds", || nodes.running.values().all(|it| log_bytes(it) <= Some(64 << 10)))
-        .await;
+    let is_purged = |it: &NodeStatus| (400_000..=512 << 10).contains(&it.log_bytes);
+    until("the cap holds", || nodes[1].nodes()[..2].iter().all(is_purged)).await;
 
     nodes.start(&[3]).await;
     nodes.settle().await;
     for _ in 0..2 {
         assert_eq!(nodes.words("table", 0).await, "kept=2");
         assert_eq!(nodes.words("again", 0).await, "new");
-        assert_eq!(nodes.words("log", 0).await.split(' ').count(), 14);
+        assert_eq!(nodes.words("log", 0).await.split(' ').count(), 6);
         assert_eq!(nodes[3].keys("table", b"", None, 10).await.unwrap(), [b"kept"]);
         nodes.cut_power(&[3]).await;
         nodes.start(&[3]).await;

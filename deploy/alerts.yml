@@ -116,7 +116,7 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "{{ $labels.instance }} cannot reach node {{ $labels.node }}"
-          remedy: "`lowwater cluster status` says why. Bring it back before another node is lost."
+          remedy: "`lowwater cluster status` says why. Bring it back, replace it or remove it before another node is lost."
 
       - alert: LowwaterShardWithoutLeader
         expr: lowwater_cluster_shards_without_leader > 0
@@ -127,9 +127,17 @@ groups:
           remedy: "Either it is cut off, or most of their replicas are down. See `lowwater cluster status`."
 
       - alert: LowwaterReplicaLagging
-        expr: max without (shard) (lowwater_cluster_replica_lag_entries) > 10000 or max without (shard) (lowwater_cluster_replica_copying) > 0
+        expr: max without (shard) (lowwater_cluster_replica_lag_entries) > 10000 or (max without (shard) (lowwater_cluster_replica_copying) > 0 unless on (instance) lowwater_cluster_shards_moving > 0)
         for: 10m
         labels: { severity: warning }
         annotations:
           summary: "Node {{ $labels.node }} is far behind, as {{ $labels.instance }} sees it"
           remedy: "Check its disk and its network. Past the journal's cap, it must copy segments to catch up."
+
+      - alert: LowwaterDamageNotMended
+        expr: lowwater_cluster_damaged_partitions > 0
+        for: 10m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} cannot replace a damaged segment"
+          remedy: "Its log says why. It needs room, and another holder that can read those records."

@@ -16,6 +16,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 INSTALLED = Path("target/bench/peers")
+SECRET = secrets.token_hex(16)
 
 
 def from_debian(name: str) -> str:
@@ -164,21 +165,40 @@ def nats(binary: str, directory: Path) -> contextlib.AbstractContextManager[Serv
 
 
 @contextlib.contextmanager
+def lowwater_node(
+    binary: str, directory: Path, node: int, peer: str, *options: str
+) -> Iterator[Server]:
+    """A node of a cluster, with default settings."""
+    port, kafka_port = free_port(), free_port()
+    listeners = (
+        f"--http 127.0.0.1:{port} --kafka 127.0.0.1:{kafka_port} --peer-listen {peer}"
+    )
+    command = [binary, "serve", "--data-dir", str(directory), "--node-id", str(node)]
+    with running(
+        [*command, *listeners.split(), *options],
+        directory,
+        port,
+        LOWWATER_CLUSTER_SECRET=SECRET,
+    ) as server:
+        server.kafka_port = kafka_port
+        yield server
+
+
+@contextlib.contextmanager
 def lowwater_cluster(binary: str, directory: Path) -> Iterator[list[Server]]:
-    """Three nodes with default settings. Yields once all are ready."""
+    """Three nodes. Yields once all are ready."""
     directory.mkdir()
     peers = {node: f"127.0.0.1:{free_port()}" for node in (1, 2, 3)}
     founders = ",".join(f"{node}={address}" for node, address in peers.items())
-    secret = {"LOWWATER_CLUSTER_SECRET": secrets.token_hex(16)}
     with contextlib.ExitStack() as stack:
-        nodes = []
-        for node, address in peers.items():
-            port, kafka_port, data = free_port(), free_port(), directory / str(node)
-            options = f"--http 127.0.0.1:{port} --kafka 127.0.0.1:{kafka_port}"
-            options += f" --node-id {node} --peer-listen {address} --peers {founders}"
-            command = [binary, "serve", "--data-dir", str(data), *options.split()]
-            nodes.append(stack.enter_context(running(command, data, port, **secret)))
-            nodes[-1].kafka_port = kafka_port
+        nodes = [
+            stack.enter_context(
+                lowwater_node(
+                    binary, directory / str(node), node, peer, "--peers", founders
+                )
+            )
+            for node, peer in peers.items()
+        ]
         for server in nodes:
             server.call_until_it_works("GET", "/readyz")
         yield nodes

@@ -49,11 +49,15 @@ tests:
       - { series: 'lowwater_cluster_replica_lag_entries{instance="a",node="2",shard="1"}', values: 50000x20 }
       - { series: 'lowwater_cluster_replica_lag_entries{instance="a",node="2",shard="2"}', values: 50000x20 }
       - { series: 'lowwater_cluster_replica_copying{instance="a",node="3",shard="1"}', values: 1x20 }
+      - { series: 'lowwater_cluster_replica_copying{instance="growing",node="4",shard="1"}', values: 1x20 }
+      - { series: 'lowwater_cluster_shards_moving{instance="growing"}', values: 9x20 }
+      - { series: 'lowwater_cluster_damaged_partitions{instance="a"}', values: 1x20 }
     promql_expr_test:
       - expr: count by (alertname, instance, node) (ALERTS{alertstate="firing"})
         eval_time: 15m
         exp_samples:
           - { labels: '{alertname="LowwaterNodeOutOfReach",instance="a",node="2"}', value: 1 }
           - { labels: '{alertname="LowwaterShardWithoutLeader",instance="a"}', value: 1 }
+          - { labels: '{alertname="LowwaterDamageNotMended",instance="a"}', value: 1 }
           - { labels: '{alertname="LowwaterReplicaLagging",instance="a",node="2"}', value: 1 }
           - { labels: '{alertname="LowwaterReplicaLagging",instance="a",node="3"}', value: 1 }

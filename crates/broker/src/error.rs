@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use lowwater_cluster::ChangeError;
 use lowwater_record::{BatchError, Offset};
 use lowwater_retention::SettingError;
 use lowwater_segment::SegmentError;
@@ -197,6 +198,10 @@ pub enum Error {
          abandoned one's base to lapse"
     )]
     TooManyBases { limit: usize },
+    #[error("{0}")]
+    NodeNotFound(#[source] ChangeError),
+    #[error("{0}")]
+    ChangeRefused(#[source] ChangeError),
 }
 
 impl Error {
@@ -258,6 +263,8 @@ impl Error {
             Self::JournalGone(_) => "journal_gone",
             Self::BaseNotFound(_) => "base_not_found",
             Self::TooManyBases { .. } => "too_many_bases",
+            Self::NodeNotFound(_) => "node_not_found",
+            Self::ChangeRefused(_) => "change_refused",
             Self::Unavailable(_) => "unavailable",
             Self::Stopped(_) => "stopped",
             Self::DiskFull(_) => "disk_full",

@@ -61,8 +61,8 @@ pub use error::{Error, OpenError};
 pub use groups::{Commit, Delivery, Gap, Group, GroupOffset, Poll, Receipt};
 pub use lowwater_access::{Grant, Resource, Right, ScramHash, Token};
 pub use lowwater_cluster::{
-    Endpoint, Endpoints, Leadership, NodeId, NodeOptions, NodeStatus, ReplicaStatus, Role,
-    ShardStatus, Status as ClusterStatus, Stream as PeerStream, Trust,
+    ChangeError, Endpoint, Endpoints, Leadership, NodeId, NodeOptions, NodeStatus, ReplicaStatus,
+    Role, ShardStatus, Status as ClusterStatus, Stream as PeerStream, Trust,
 };
 pub use lowwater_coordinator as coordinator;
 pub use lowwater_partition::Aborted;

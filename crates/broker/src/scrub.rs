@@ -1,7 +1,8 @@
 //! Reads every partition now and then, so that damage is found while a backup still has the data.
 //!
 //! It reads as a client does, and so checks each batch's checksum and offsets. What it finds is
-//! kept in memory, until a later pass can read those offsets or they leave the log.
+//! kept in memory, until a later pass can read those offsets or they leave the log. In a
+//! cluster a read that fails is enough for the node to replace the segment.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -21,13 +22,15 @@ const STEP_BYTES: usize = 1 << 20;
 /// A step costs a seek, however little it reads.
 const LEAST_STEP_BYTES: usize = 32 << 10;
 
-/// The damage in each partition that has any, by its first offset.
+/// The damage in each partition that has any, by its first offset, with how often the partition's
+/// segments had been replaced by then.
 #[derive(Default)]
-pub(crate) struct Findings(Mutex<BTreeMap<PartitionId, BTreeMap<Offset, Damage>>>);
+pub(crate) struct Findings(Mutex<BTreeMap<PartitionId, BTreeMap<Offset, (Damage, u32)>>>);
 
 impl Findings {
-    fn note(&self, partition: PartitionId, damage: Damage) {
-        let known = self.0.lock().entry(partition).or_default().insert(damage.from, damage.clone());
+    fn note(&self, partition: PartitionId, damage: Damage, replacements: u32) {
+        let found = (damage.clone(), replacements);
+        let known = self.0.lock().entry(partition).or_default().insert(damage.from, found);
         if known.is_none() {
             tracing::error!("the scrub found damage: {damage}");
         }
@@ -35,7 +38,7 @@ impl Findings {
 
     fn forget(&self, partition: PartitionId, sound: std::ops::Range<Offset>) {
         if let Some(found) = self.0.lock().get_mut(&partition) {
-            found.retain(|_, it| !sound.contains(&Offset(it.resume_at.0 - 1)));
+            found.retain(|_, (it, _)| !sound.contains(&Offset(it.resume_at.0 - 1)));
         }
     }
 }
@@ -69,10 +72,12 @@ impl Broker {
         }
         let findings = self.0.findings.0.lock();
         let found = findings.range(topic.id().partitions()).flat_map(|(_, found)| found.values());
-        let is_in_log = |damage: &&Damage| {
-            topic.partition(damage.partition).is_ok_and(|it| it.bounds().low < damage.resume_at)
+        let is_in_log = |(damage, replacements): &&(Damage, u32)| {
+            topic.partition(damage.partition).is_ok_and(|it| {
+                it.bounds().low < damage.resume_at && it.replacements() == *replacements
+            })
         };
-        found.filter(is_in_log).cloned().collect()
+        found.filter(is_in_log).map(|(damage, _)| damage.clone()).collect()
     }
 
     pub(crate) async fn keep_scrubbing(self) {
@@ -93,7 +98,7 @@ impl Broker {
         let bounds = partition.bounds();
         let mut from = bounds.low;
         while from < bounds.high && !partition.is_outline() && self.is_running() {
-            let source = partition.clone();
+            let (source, replacements) = (partition.clone(), partition.replacements());
             let read = move || step(&source, from, bounds.high);
             let bytes = match self.store().environment().blocking(read).await {
                 Step::Sound { bytes, next } => {
@@ -103,7 +108,7 @@ impl Broker {
                 }
                 Step::Damaged(damage) => {
                     from = damage.resume_at;
-                    self.0.findings.note(partition.id(), damage);
+                    self.0.findings.note(partition.id(), damage, replacements);
                     STEP_BYTES
                 }
                 Step::Done => return,

@@ -40,17 +40,18 @@ impl Cluster {
         limits: Limits,
         options: NodeOptions,
     ) -> Result<Self, StartError> {
-        let NodeOptions { id, listeners, address, trust, founders, endpoints, cluster_id } =
+        let NodeOptions { id, listeners, address, trust, founders, join, endpoints, cluster_id } =
             options;
         let replica = Arc::new(Replica::open(environment, dir, store).await?);
-        let (identity, charter) = match identify(&replica, dir.to_owned(), id, &founders).await {
-            Ok(found) => found,
-            Err(error) => {
-                // The first error is the one to report.
-                _ = replica.store().close().await;
-                return Err(error);
-            }
-        };
+        let (identity, charter) =
+            match identify(&replica, dir.to_owned(), id, &founders, !join.is_empty()).await {
+                Ok(found) => found,
+                Err(error) => {
+                    // The first error is the one to report.
+                    _ = replica.store().close().await;
+                    return Err(error);
+                }
+            };
 
         let Identity { member: me, lineage } = identity;
         let epoch = lineage.epoch();
@@ -62,6 +63,8 @@ impl Cluster {
             epoch,
             peers: Peers::new(me, address, trust.clone(), founders.clone()),
             founders,
+            join,
+            missed_by: Mutex::default(),
             limits,
             charter: charter.map(OnceLock::from).unwrap_or_default(),
             groups: OnceLock::new(),
@@ -69,7 +72,14 @@ impl Cluster {
             placement: Mutex::default(),
             report: RwLock::new(Arc::new(report)),
             has_caught_up: false.into(),
-            is_coordinating: false.into(),
+            has_arrived: false.into(),
+            tenure: Mutex::default(),
+            change_turn: Default::default(),
+            is_stopping: false.into(),
+            is_dismissed: Default::default(),
+            damaged_partitions: 0.into(),
+            mended_partitions: 0.into(),
+            loans: Default::default(),
             full_shards: 0.into(),
 
             errands: RwLock::default(),
@@ -135,10 +145,12 @@ impl Cluster {
             tasks.shutdown().await;
         }
         node.errands.write().take();
+        node.tenure.lock().take();
+        node.loans.end_all();
         node.streams.lock().clear();
         join_all(node.groups().iter().map(|group| group.raft.shutdown())).await;
         let closed = node.replica.store().close().await;
-        node.peers.retain(|_| false);
+        node.peers.forget_all();
         let serving = self.serving.lock().take();
         if let Some(serving) = serving {
             _ = serving.await;
@@ -159,6 +171,9 @@ impl Node {
         }
         self.has_begun.send_replace(true);
         self.spawn(self.clone().catch_up_once());
+        self.spawn(self.clone().keep_choosing_voters());
+        self.spawn(self.clone().keep_custody());
+        self.spawn(self.clone().keep_mending());
         self.keep_up().await;
     }
 }

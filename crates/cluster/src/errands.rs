@@ -39,7 +39,7 @@ impl Cluster {
             Recipient::Node(id) => {
                 let shards = Vec::from_iter(ShardId::all());
                 node.query(
-                    node.member_of(id).ok_or_else(|| unknown(id))?,
+                    node.placement().member_of(id).ok_or_else(|| unknown(id))?,
                     &shards,
                     Query::Errand,
                     body,
@@ -59,7 +59,7 @@ impl Cluster {
 
     /// A connection of its own to another node, on which both have proved who they are.
     pub async fn open_stream(&self, to: NodeId, service: u8) -> Result<Stream, StoreError> {
-        let member = self.node.member_of(to).ok_or_else(|| unknown(to))?;
+        let member = self.node.placement().member_of(to).ok_or_else(|| unknown(to))?;
         let opened = self.node.peers.open_stream(&self.node, member, service).await;
         opened.map_err(|why| unavailable(format!("node {to} is out of reach: {why}")))
     }

@@ -2,7 +2,8 @@
 //!
 //! - Each founder draws an id for its disk, and asks all the others for theirs. The same list gives
 //!   each of them the same first state, so nothing needs to be agreed beyond it.
-//! - A founder that finds the cluster founded with another disk under its number has been wiped.
+//! - A founder that finds the cluster founded with another disk under its number has been wiped,
+//!   and joins as any new node does.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -30,6 +31,8 @@ const IDENTITY: &str = "identity";
 const CHARTER: &str = "charter";
 const ASK_EVERY: Duration = Duration::from_millis(100);
 const ANSWER_WITHIN: Duration = Duration::from_secs(1);
+/// A lone founder with no data may be the wiped first node of a cluster, whose others then call.
+const LISTEN_FOR: Duration = Duration::from_millis(1500);
 
 /// Why a node cannot start.
 #[derive(Debug, thiserror::Error)]
@@ -37,12 +40,14 @@ pub enum StartError {
     #[error("{} belongs to node {found}, not {given}; check --node-id and --data-dir", dir.display())]
     OtherNode { dir: PathBuf, found: NodeId, given: NodeId },
     #[error(
-        "{} holds topics or users, so it cannot become one of several new nodes; found a cluster \
-         with --peers naming this node alone, or choose an empty data directory",
+        "{} holds topics or users, so it can only be the first node of a cluster; found one with \
+         --peers naming this node alone, or choose an empty data directory",
         .0.display()
     )]
     NotEmpty(PathBuf),
-    #[error("this node is in no cluster yet; name the founders with --peers, this node among them")]
+    #[error(
+        "this node is in no cluster yet; name a node of one with --join, or the founders with --peers, this node among them"
+    )]
     NoFounders,
     #[error("the data directory's note {0:?} {1}")]
     Unreadable(&'static str, String),
@@ -63,11 +68,15 @@ pub(crate) struct Identity {
 pub(crate) struct Charter {
     pub(crate) id: String,
     pub(crate) placement: Placement,
+    /// Unlike the id, no other cluster has it, even one that was made from a backup of this.
+    pub(crate) origin: u128,
+    /// Whether `placement` is the first.
+    pub(crate) is_founding: bool,
 }
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Welcome {
-    member: MemberId,
+    pub(crate) member: MemberId,
     address: String,
     founders: Vec<NodeId>,
     charter: Option<Charter>,
@@ -88,6 +97,7 @@ pub(crate) async fn identify(
     dir: PathBuf,
     node: NodeId,
     founders: &BTreeMap<NodeId, String>,
+    joins: bool,
 ) -> Result<(Identity, Option<Charter>), StartError> {
     let (known, charter) = (note::<Identity>(replica, IDENTITY)?, note(replica, CHARTER)?);
     let member = MemberId::new(node, replica.store().random_id() as u32);
@@ -100,19 +110,19 @@ pub(crate) async fn identify(
         replica.set_note(IDENTITY, wire::to_bytes(&identity)).await?;
         return Ok((identity, charter));
     }
-    let has_data = {
-        let shards = replica.store().shards();
-        !shards.catalog().is_empty() || !shards.users().is_empty()
-    };
-    let is_alone = founders.len() == 1;
-    if !founders.contains_key(&node) {
+    let is_alone = founders.len() == 1 && !joins;
+    if !founders.contains_key(&node) && !joins {
         return Err(StartError::NoFounders);
-    } else if has_data && !is_alone {
+    } else if has_data(replica) && !is_alone {
         return Err(StartError::NotEmpty(dir));
     }
-
-    replica.enlist((IDENTITY, wire::to_bytes(&identity)), is_alone).await?;
+    replica.enlist((IDENTITY, wire::to_bytes(&identity)), has_data(replica)).await?;
     Ok((identity, None))
+}
+
+fn has_data(replica: &Replica) -> bool {
+    let shards = replica.store().shards();
+    !shards.catalog().is_empty() || !shards.users().is_empty()
 }
 
 impl Node {
@@ -125,7 +135,7 @@ impl Node {
         }
     }
 
-    async fn greet(&self, address: &str) -> Result<Welcome, CallError> {
+    pub(crate) async fn greet(&self, address: &str) -> Result<Welcome, CallError> {
         let late = || Err(CallError::Unreachable("it does not answer".into()));
         timeout(ANSWER_WITHIN, self.peers.ask_stranger(self, address, &Request::Hello))
             .await
@@ -136,12 +146,14 @@ impl Node {
     pub(crate) async fn enter(&self, cluster_id: Option<String>) -> Result<(), StoreError> {
         if self.charter.get().is_none() {
             let charter = self.gather(cluster_id).await?;
-            self.found(&charter).await?;
-            tracing::info!(
-                id = charter.id,
-                nodes = charter.placement.members.len(),
-                "founded a cluster"
-            );
+            let (id, nodes) = (&charter.id, charter.placement.members.len());
+            if charter.is_founding {
+                self.found(&charter).await?;
+                tracing::info!(id, nodes, "founded a cluster");
+            } else {
+                self.replica.set_note(CHARTER, wire::to_bytes(&charter)).await?;
+                tracing::info!(id, nodes, "joined a cluster");
+            }
             _ = self.charter.set(charter);
         }
         Ok(())
@@ -150,18 +162,22 @@ impl Node {
     pub(crate) fn lost_its_state(&self, how: &str) -> StoreError {
         self.replica.fail(format!(
             "the data directory of node {} {how}, so it may have forgotten records and votes that \
-             others count on; start it with the directory that it last ran with, or if that is \
-             lost see docs/cluster.md",
+             others count on; start it with the directory that it last ran with, or else with \
+             an empty one, to copy all that it held anew",
             self.me.node()
         ))
     }
 
-    /// Asks the founders until all have answered in one round, or one has founded the cluster.
+    /// Asks until all founders have answered in one round, or a cluster has let this node in.
     async fn gather(&self, cluster_id: Option<String>) -> Result<Charter, StoreError> {
         let others = Vec::from_iter(self.founders.iter().filter(|(id, _)| **id != self.me.node()));
-        let mut told = BTreeMap::new();
+        let (mut told, is_new) = (BTreeMap::new(), !has_data(&self.replica));
+        if others.is_empty() && self.join.is_empty() && is_new {
+            sleep(LISTEN_FOR).await;
+        }
         loop {
             let mut members = BTreeMap::from([(self.me, self.peers.own_address().to_owned())]);
+            let (mut doors, mut faults) = (self.join.clone(), Vec::new());
             let welcomes = join_all(others.iter().map(|(_, address)| self.greet(address))).await;
             for (&(&node, address), welcome) in others.iter().zip(welcomes) {
                 let why = match welcome {
@@ -170,7 +186,11 @@ impl Node {
                         format!("node {} is at that address; check --peers", it.member.node())
                     }
                     Ok(Welcome { charter: Some(charter), .. }) => {
-                        return self.check_charter(charter);
+                        if charter.is_founding && charter.placement.members.contains_key(&self.me) {
+                            return Ok(charter);
+                        }
+                        doors.push(address.clone());
+                        continue;
                     }
                     Ok(it) if !it.founders.iter().eq(self.founders.keys()) => {
                         format!("it has the founders {:?}; give all the same --peers", it.founders)
@@ -180,23 +200,33 @@ impl Node {
                         continue;
                     }
                 };
-                if told.insert(node, why.clone()).as_ref() != Some(&why) {
-                    tracing::info!(node, address, ?why, "waiting for a founder");
+                faults.push((address.clone(), why, "waiting for a founder"));
+            }
+            doors.extend(self.missed_by.lock().clone().filter(|_| is_new));
+            if doors.is_empty() && members.len() == self.founders.len() {
+                let origin = origin_of(&members);
+                let id = cluster_id
+                    .filter(|_| others.is_empty())
+                    .unwrap_or_else(|| TopicId(origin).to_string());
+                return Ok(Charter {
+                    id,
+                    placement: Placement::founding(members),
+                    origin,
+                    is_founding: true,
+                });
+            }
+            for address in doors {
+                match self.apply_at(&address).await? {
+                    Ok(charter) => return Ok(charter),
+                    Err(why) => faults.push((address, why, "waiting to join")),
                 }
             }
-            if members.len() == self.founders.len() {
-                let id =
-                    cluster_id.filter(|_| others.is_empty()).unwrap_or_else(|| id_of(&members));
-                return Ok(Charter { id, placement: Placement::founding(members) });
+            for (address, why, what) in faults {
+                if told.insert(address.clone(), why.clone()).as_ref() != Some(&why) {
+                    tracing::info!(?address, ?why, "{what}");
+                }
             }
             sleep(ASK_EVERY).await;
-        }
-    }
-
-    fn check_charter(&self, charter: Charter) -> Result<Charter, StoreError> {
-        match charter.placement.members.contains_key(&self.me) {
-            true => Ok(charter),
-            false => Err(self.lost_its_state("is new, but the cluster was founded with another")),
         }
     }
 
@@ -213,10 +243,10 @@ impl Node {
     }
 }
 
-/// An id that follows from the founders' disks, printed as Kafka prints one.
-fn id_of(members: &BTreeMap<MemberId, String>) -> String {
+/// A number that follows from the founders' disks.
+fn origin_of(members: &BTreeMap<MemberId, String>) -> u128 {
     let mix = |id: u128, member: &MemberId| {
         fastrand::Rng::with_seed((id >> 64) as u64 ^ id as u64 ^ member.sender().0).u128(..)
     };
-    TopicId(members.keys().fold(0, mix)).to_string()
+    members.keys().fold(0, mix)
 }

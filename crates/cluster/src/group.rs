@@ -16,7 +16,8 @@ use tokio::time::{Instant, sleep};
 use crate::catch_up::ReadRounds;
 use crate::ids::MemberId;
 use crate::node::Node;
-use crate::raft::{self, Applier, LEASE, Raft, Types};
+use crate::placement::Placement;
+use crate::raft::{self, Applier, LEASE, LogId, Raft, Types};
 use crate::unavailable;
 
 const RETRY_AFTER: Duration = Duration::from_millis(25);
@@ -78,17 +79,33 @@ impl Group {
         self.applier.replica.is_whole(self.shard)
     }
 
-    /// Whether the log no longer reaches back to what it has applied, so that it copies the shard.
-    pub(crate) fn is_far_behind(&self) -> bool {
-        self.applier.copier.progress().is_some()
-    }
-
     pub(crate) fn applied(&self) -> Option<u64> {
         *self.applier.applied.borrow()
     }
 
     pub(crate) fn is_voter(&self, member: MemberId) -> bool {
         self.server.borrow_watched().membership_config.voter_ids().any(|voter| voter == member)
+    }
+
+    /// Whether a member votes, or would again if the last change of members were not committed.
+    pub(crate) fn may_count_on(&self, member: MemberId) -> bool {
+        let server = self.server.borrow_watched();
+        let mut voters = server
+            .membership_config
+            .voter_ids()
+            .chain(server.committed_membership_config.voter_ids());
+        voters.any(|voter| voter == member)
+    }
+
+    /// Whether its voters are those that are to hold it.
+    pub(crate) fn is_placed_by(&self, placement: &Placement) -> bool {
+        let (voters, holders) = (self.voters(), placement.holders(self.shard));
+        voters.len() == holders.len() && holders.iter().all(|it| voters.contains(it))
+    }
+
+    /// The entry that gave it its members.
+    pub(crate) fn membership_entry(&self) -> Option<LogId> {
+        *self.server.borrow_watched().membership_config.log_id()
     }
 
     pub(crate) fn voters(&self) -> Vec<MemberId> {

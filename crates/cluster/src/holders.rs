@@ -99,6 +99,10 @@ impl Node {
                 let found = self.look(partition, |it| Ok(it.capture().0)).await?;
                 self.answer_after(progress, found, None)
             }
+            Query::Pin(base, shards) => {
+                let images = self.pin(base, &shards);
+                self.answer_after(progress, (), Some(images))
+            }
             Query::Errand => {
                 let errands = self.errands.read().clone().ok_or("this node is not serving")?;
                 let result = errands(body).await?;

@@ -40,6 +40,7 @@ impl Caller {
                 Err(format!("node {} is at this address, not node {}", me.node(), member.node()))
             }
             _ if *member != me => {
+                *self.node.missed_by.lock() = Some(self.greeting.address.clone());
                 Err(format!("node {} no longer has the data directory that it had", me.node()))
             }
             Some(_) if self.node.lineage.lacks(self.greeting.met_at) => {
@@ -71,8 +72,11 @@ impl Caller {
         let group = |shard| node.group(shard).map_err(cause);
         match request {
             Request::Hello => answer(node.welcome()),
+            Request::Join { member, address } => {
+                answer(node.consider(member, address, member == from).await.map_err(cause)?)
+            }
             _ if !self.meet().await? || node.groups().is_empty() => Err("it is starting".into()),
-            Request::Report => answer(&**node.report.read()),
+            Request::Report => answer((node.report_of(node.me), node.is_done_with(from))),
             Request::Raft(shard, request) => request.serve(node, group(shard)?, from, body).await,
             Request::Propose(shard) => answer(
                 group(shard)?.asked_by(from).propose_here(body.try_into()?).await.map_err(cause)?,
@@ -95,6 +99,9 @@ impl Caller {
                 answer_with(run.is_some(), run)
             }
             Request::After(progress, query) => node.answer_query(progress, query, body).await,
+            Request::Pins(base, request) => {
+                answer_with((), Some(node.loans.serve(base, request).await.map_err(cause)?))
+            }
         }
     }
 }
@@ -105,6 +112,7 @@ impl Host for Door {
             wire::from_bytes(greeting).map_err(|it| format!("the greeting {it}"))?;
         let caller = Caller { node: self.0.clone(), greeting, is_met: false.into() };
         let Greeting { from, address, .. } = &caller.greeting;
+
         if caller.check()? && self.0.placement().members.contains_key(from) {
             self.0.peers.relocate(from.node(), address);
         }

@@ -16,7 +16,7 @@ use lowwater_record::Timestamp;
 use lowwater_store::replica::{Parcel, Receipt, Sender, Tag};
 use lowwater_store::{Command, Outcome, Proposal, ShardId, Shards, StoreError};
 use parking_lot::Mutex;
-use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, oneshot, watch};
+use tokio::sync::{Notify, OwnedSemaphorePermit, RwLock, Semaphore, oneshot, watch};
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::catch_up::PATIENCE;
@@ -56,6 +56,8 @@ struct Lanes {
     by_shard: Vec<Lane>,
     /// For records on their way, a permit a kibibyte.
     room: Arc<Semaphore>,
+    /// Read while a parcel is under way.
+    sending: RwLock<()>,
     end: OnceLock<StoreError>,
     ended: Notify,
 }
@@ -68,9 +70,17 @@ impl Proposer {
     pub(crate) fn start(node: &Arc<Node>, sender: Sender, epoch: u64) -> Self {
         let by_shard = ShardId::all().map(|_| Lane::default()).collect();
         let room = Arc::new(Semaphore::new(node.replica.memory_bytes().div_ceil(1024) as usize));
-        let (end, ended) = Default::default();
-        let proposer =
-            Self(Arc::new(Lanes { node: node.clone(), sender, epoch, by_shard, room, end, ended }));
+        let (sending, end, ended) = Default::default();
+        let proposer = Self(Arc::new(Lanes {
+            node: node.clone(),
+            sender,
+            epoch,
+            by_shard,
+            room,
+            sending,
+            end,
+            ended,
+        }));
         for shard in ShardId::all() {
             let proposer = proposer.clone();
             tokio::spawn(async move {
@@ -139,6 +149,11 @@ impl Proposer {
                 () = done => Ok(()),
             }
         }
+    }
+
+    /// Returns once no parcel is under way. None is sent until the result is dropped.
+    pub(crate) async fn hold_back(&self) -> impl Send {
+        self.0.sending.write().await
     }
 
     /// Refuses unless these shards have taken no command from a successor, and it has not ended.
@@ -233,6 +248,7 @@ impl Lanes {
         let (lane, mut number) = (self.lane(shard), 0);
         loop {
             let shares = self.take(lane).await;
+            let _sending = self.sending.read().await;
             number += 1;
             let tag = Tag { sender: self.sender, epoch: self.epoch, number };
             let count = shares.len() as u64;

@@ -9,17 +9,24 @@
 //! - A reply comes from this node's own apply, so whoever proposes then reads what they did.
 //! - What others did is seen after [`Cluster::catch_up`], which asks a majority.
 //! - The leader of the metadata shard coordinates. Every shard refuses its predecessors.
+//! - To change the cluster, the coordinator stores a `placement` (`changes`). Nodes then take and give
+//!   up records (`custody`), and leaders give and take votes (`voters`), until it is so.
 
+mod backup;
 mod catch_up;
+mod changes;
 mod cluster;
 mod copy;
+mod custody;
 mod errands;
 mod founding;
 mod group;
 mod holders;
 mod ids;
 mod inbound;
+mod joining;
 mod lanes;
+mod leaders;
 mod lineage;
 mod node;
 mod options;
@@ -30,8 +37,10 @@ mod report;
 mod status;
 mod tenure;
 mod upkeep;
+mod voters;
 mod wire;
 
+pub use changes::ChangeError;
 pub use cluster::Cluster;
 pub use errands::Recipient;
 pub use founding::StartError;

@@ -1,7 +1,7 @@
 //! What all parts of a node share.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
@@ -12,6 +12,7 @@ use serde::de::DeserializeOwned;
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 
+use crate::backup::Loans;
 use crate::errands::Errands;
 use crate::founding::Charter;
 use crate::group::Group;
@@ -21,7 +22,7 @@ use crate::peers::Peers;
 use crate::placement::Placement;
 use crate::report::Report;
 use crate::wire::{self, Request};
-use crate::{Limits, NodeId, Stream, unavailable};
+use crate::{Limits, NodeId, Proposer, Stream, unavailable};
 
 pub(crate) struct Node {
     pub(crate) me: MemberId,
@@ -29,10 +30,14 @@ pub(crate) struct Node {
     /// Differs for each start.
     pub(crate) epoch: u64,
     pub(crate) founders: BTreeMap<NodeId, String>,
+    /// Nodes of the cluster that it is to join.
+    pub(crate) join: Vec<String>,
+    /// The address of a node that has looked here for an earlier disk of this one.
+    pub(crate) missed_by: Mutex<Option<String>>,
     pub(crate) limits: Limits,
     pub(crate) replica: Arc<Replica>,
     pub(crate) peers: Peers,
-    /// Set once the cluster is founded.
+    /// Set once it is in a cluster.
     pub(crate) charter: OnceLock<Charter>,
     /// One for each shard, set soon after.
     pub(crate) groups: OnceLock<Vec<Group>>,
@@ -42,7 +47,18 @@ pub(crate) struct Node {
     /// Its own, as of the last round of upkeep.
     pub(crate) report: RwLock<Arc<Report>>,
     pub(crate) has_caught_up: AtomicBool,
-    pub(crate) is_coordinating: AtomicBool,
+    /// It has caught up, and votes wherever a vote was lacking.
+    pub(crate) has_arrived: AtomicBool,
+
+    /// The last in which it coordinated.
+    pub(crate) tenure: Mutex<Option<Proposer>>,
+    /// Held to change the placement.
+    pub(crate) change_turn: tokio::sync::Mutex<()>,
+    pub(crate) is_stopping: AtomicBool,
+    pub(crate) is_dismissed: watch::Sender<bool>,
+    pub(crate) damaged_partitions: AtomicU64,
+    pub(crate) mended_partitions: AtomicU64,
+    pub(crate) loans: Loans,
     /// A bit for each shard that has a voter with a full disk.
     pub(crate) full_shards: AtomicU32,
     pub(crate) errands: RwLock<Option<Arc<Errands>>>,
@@ -74,22 +90,40 @@ impl Node {
         _ = self.has_begun.subscribe().wait_for(|has_begun| *has_begun).await;
     }
 
+    /// Until a node that has joined is given the metadata shard, it goes by what it was told then.
     pub(crate) fn placement(&self) -> Arc<Placement> {
-        let stored = self.replica.store().shards()[ShardId::METADATA].placement().clone();
         let mut known = self.placement.lock();
-        if known.0 != stored
-            && let Ok(placement) = wire::from_bytes::<Placement>(&stored)
-        {
+        let stored = self.replica.store().shards()[ShardId::METADATA].placement().clone();
+        let newer = match self.charter.get() {
+            _ if known.0 != stored => wire::from_bytes::<Placement>(&stored).ok(),
+            Some(charter) if known.1.members.is_empty() => Some(charter.placement.clone()),
+            _ => None,
+        };
+        if let Some(placement) = newer {
             for (member, address) in &placement.members {
-                self.peers.suggest(member.node(), address);
+                match known.1.members.is_empty() || known.1.members.contains_key(member) {
+                    true => self.peers.suggest(member.node(), address),
+                    false => self.peers.relocate(member.node(), address),
+                }
             }
             *known = (stored, Arc::new(placement));
         }
         known.1.clone()
     }
 
-    pub(crate) fn member_of(&self, node: NodeId) -> Option<MemberId> {
-        self.placement().members.keys().copied().find(|member| member.node() == node)
+    /// Whether a member is this node, or within reach.
+    pub(crate) fn is_up(&self, member: MemberId) -> bool {
+        self.live(member, |_| ()).is_some()
+    }
+
+    /// Whether a member is up, and has all of a shard's records.
+    pub(crate) fn has_all_of(&self, member: MemberId, shard: ShardId) -> bool {
+        self.live(member, |it| it.shard(shard).is_whole) == Some(true)
+    }
+
+    /// The size of one replica's segments.
+    pub(crate) fn bytes_of(&self, shard: ShardId) -> u64 {
+        self.replica.store().shards()[shard].partitions().map(|it| it.bytes()).sum()
     }
 
     /// Looks at a member's report, if it is this node or within reach.

@@ -35,6 +35,8 @@ pub struct NodeOptions {
     /// The founders and their addresses, this node among them. Once the cluster is founded, these
     /// only say where nodes have moved.
     pub founders: BTreeMap<NodeId, String>,
+    /// In their place: nodes of a running cluster, as `host:port`. Only a first start needs them.
+    pub join: Vec<String>,
     pub endpoints: Endpoints,
     /// The id of a cluster that this node founds alone, so that its clients see no change.
     pub cluster_id: Option<String>,
@@ -43,8 +45,8 @@ pub struct NodeOptions {
 impl NodeOptions {
     /// A node that knows of no other yet.
     pub fn new(id: NodeId, listeners: Vec<TcpListener>, address: String, trust: Trust) -> Self {
-        let (founders, endpoints, cluster_id) = Default::default();
-        Self { id, listeners, address, trust, founders, endpoints, cluster_id }
+        let (founders, join, endpoints, cluster_id) = Default::default();
+        Self { id, listeners, address, trust, founders, join, endpoints, cluster_id }
     }
 }
 

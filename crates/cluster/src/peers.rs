@@ -149,7 +149,9 @@ impl Peers {
         body: Vec<Bytes>,
     ) -> Result<(T, Bytes), String> {
         let channel = match request {
-            Request::Image { .. } | Request::Wanted(_) | Request::After(..) => Channel::Bulk,
+            Request::Image { .. } | Request::Wanted(_) | Request::After(..) | Request::Pins(..) => {
+                Channel::Bulk
+            }
             _ if body.iter().map(Bytes::len).sum::<usize>() > SMALL_BYTES => Channel::Large,
             _ => Channel::Small,
         };
@@ -196,9 +198,13 @@ impl Peers {
         }
     }
 
-    /// Closes the links to all but these.
-    pub(crate) fn retain(&self, is_member: impl Fn(MemberId) -> bool) {
-        self.routes.write().retain(|member, _| is_member(*member));
-        self.heard.write().retain(|member, _| is_member(*member));
+    pub(crate) fn forget(&self, member: MemberId) {
+        self.hang_up(member);
+        self.heard.write().remove(&member);
+    }
+
+    pub(crate) fn forget_all(&self) {
+        self.routes.write().clear();
+        self.heard.write().clear();
     }
 }

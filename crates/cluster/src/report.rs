@@ -19,6 +19,10 @@ pub(crate) struct Report {
     pub(crate) served_at: Timestamp,
     pub(crate) log_bytes: u64,
     pub(crate) shards: Vec<ShardReport>,
+    /// It is to be handed no shard to lead.
+    pub(crate) is_stopping: bool,
+    pub(crate) damaged_partitions: u64,
+    pub(crate) mended_partitions: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -27,10 +31,12 @@ pub(crate) struct ShardReport {
     /// It leads, and a majority has just answered it.
     pub(crate) is_leading: bool,
     pub(crate) wants_records: bool,
-    /// It has all the records.
+    /// It has all the records, durably, and is not far behind.
     pub(crate) is_whole: bool,
     /// While it copies segments: how many bytes it has fetched.
     pub(crate) copied_bytes: Option<u64>,
+    /// It gets no further until that is done.
+    pub(crate) is_far_behind: bool,
 }
 
 impl Report {

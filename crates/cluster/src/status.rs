@@ -12,13 +12,15 @@ use crate::{Cluster, Endpoints, NodeId};
 /// What is known of other nodes is up to half a second old.
 #[derive(Clone, Debug)]
 pub struct Status {
-    /// `None` while the founders wait for each other.
+    /// `None` until the founders have met, or this node has joined.
     pub id: Option<String>,
     /// The node whose view this is.
     pub node: NodeId,
     pub coordinator: Option<NodeId>,
     pub nodes: Vec<NodeStatus>,
     pub shards: Vec<ShardStatus>,
+    /// How many bytes a second each node may copy for the change under way.
+    pub copy_rate: Option<u64>,
 }
 
 /// One node.
@@ -38,6 +40,11 @@ pub struct NodeStatus {
     pub is_disk_full: bool,
     /// How much of its journal it keeps for entries that some node may still need.
     pub log_bytes: u64,
+    /// It is being removed.
+    pub is_leaving: bool,
+    /// Its partitions that are known to be damaged, and those that it has mended since its start.
+    pub damaged_partitions: u64,
+    pub mended_partitions: u64,
 }
 
 /// One shard.
@@ -52,6 +59,10 @@ pub struct ShardStatus {
     pub bytes: u64,
     /// Every node, whatever it has of the shard.
     pub members: Vec<ReplicaStatus>,
+    /// The nodes that are to hold it, the one that is to lead first.
+    pub planned: Vec<NodeId>,
+    /// Some node has yet to take it, or to give it up.
+    pub is_moving: bool,
 }
 
 /// What a node has of a shard.
@@ -72,7 +83,7 @@ pub struct ReplicaStatus {
     pub role: Role,
     /// How many entries it was behind the furthest node when it was last heard from.
     pub lag: Option<u64>,
-    /// While it catches up by copying segments: how many bytes it has fetched.
+    /// While it copies segments: how many bytes it has fetched.
     pub copied_bytes: Option<u64>,
 }
 
@@ -85,14 +96,14 @@ pub struct Leadership {
     pub epoch: i32,
     /// Those that vote, the preferred leader first.
     pub replicas: Vec<NodeId>,
-    /// Those of them that are within reach and not copying.
+    /// Those of them that are within reach and not far behind.
     pub in_sync: Vec<NodeId>,
 }
 
 impl Node {
     fn describe_node(&self, member: MemberId) -> NodeStatus {
         let (report, heard) = (self.report_of(member), self.peers.heard(member));
-        let is_reachable = self.live(member, |_| ()).is_some();
+        let is_reachable = self.is_up(member);
         let known = report.clone().unwrap_or_default();
         NodeStatus {
             id: member.node(),
@@ -105,32 +116,47 @@ impl Node {
             is_ready: is_reachable && known.is_ready,
             is_disk_full: known.is_disk_full,
             log_bytes: known.log_bytes,
+            is_leaving: self.placement().leaving.contains(&member),
+            damaged_partitions: known.damaged_partitions,
+            mended_partitions: known.mended_partitions,
         }
     }
 
     fn describe_shard(&self, group: &Group) -> ShardStatus {
+        let placement = self.placement();
+        let holders = placement.holders(group.shard);
         let reported = |member| Some(self.report_of(member)?.shard(group.shard));
         let furthest = group.members().into_iter().filter_map(|it| reported(it)?.applied).max();
         let describe = |member: MemberId| {
             let report = reported(member);
             let role = match report {
                 _ if group.is_voter(member) => Role::Voter,
-                Some(it) if it.wants_records && group.shard != ShardId::METADATA => Role::Learner,
+                _ if holders.contains(&member) => Role::Learner,
+                Some(it)
+                    if it.wants_records
+                        && group.shard != ShardId::METADATA
+                        && self.is_up(member) =>
+                {
+                    Role::Learner
+                }
                 _ => Role::Outline,
             };
             let lag = report.and_then(|it| Some(furthest?.saturating_sub(it.applied.unwrap_or(0))));
             let copied_bytes = self.live(member, |it| it.shard(group.shard).copied_bytes).flatten();
             ReplicaStatus { node: member.node(), role, lag, copied_bytes }
         };
-        let partitions =
-            Vec::from_iter(self.replica.store().shards()[group.shard].partitions().cloned());
+        let members = Vec::from_iter(placement.members.keys().copied().map(describe));
+        let partitions = self.replica.store().shards()[group.shard].partitions().count();
         ShardStatus {
             id: group.shard.0,
             leader: self.recent_leader(group).map(MemberId::node),
             term: group.term(),
-            partitions: partitions.len(),
-            bytes: partitions.iter().map(|partition| partition.bytes()).sum(),
-            members: group.members().into_iter().map(describe).collect(),
+            partitions,
+            bytes: self.bytes_of(group.shard),
+            planned: holders.iter().map(|it| it.node()).collect(),
+            is_moving: !group.is_placed_by(&placement)
+                || members.iter().any(|it| it.role == Role::Learner),
+            members,
         }
     }
 }
@@ -141,8 +167,9 @@ impl Cluster {
         let node = &self.node;
         let mut members = Vec::from_iter(node.placement().members.keys().copied());
         if members.is_empty() {
-            let unmet = |id| if id == node.me.node() { node.me } else { MemberId::new(id, 0) };
-            members.extend(node.founders.keys().copied().map(unmet));
+            let others = node.founders.keys().filter(|id| **id != node.me.node());
+            members.extend(others.map(|id| MemberId::new(*id, 0)).chain([node.me]));
+            members.sort();
         }
         members.into_iter().map(|member| node.describe_node(member)).collect()
     }
@@ -155,6 +182,7 @@ impl Cluster {
             coordinator: self.coordinator(),
             nodes: self.nodes(),
             shards: self.node.groups().iter().map(|it| self.node.describe_shard(it)).collect(),
+            copy_rate: self.node.placement().copy_rate.map(u64::from),
         }
     }
 
@@ -173,11 +201,13 @@ impl Cluster {
     pub fn leadership(&self, shard: ShardId) -> Leadership {
         let (node, (leader, epoch)) = (&self.node, self.leader(shard));
         let mut voters = node.group(shard).map(Group::voters).unwrap_or_default();
-        let preferred = node.placement().leader(shard);
+        let placement = node.placement();
+        let preferred = placement.leader(shard);
+        voters.retain(|voter| !placement.former.contains(voter));
         voters.sort_by_key(|voter| Some(*voter) != preferred);
         let is_in_sync = |voter: &&MemberId| {
             Some(voter.node()) == leader
-                || node.live(**voter, |it| it.shard(shard).copied_bytes.is_none()) == Some(true)
+                || node.live(**voter, |it| !it.shard(shard).is_far_behind) == Some(true)
         };
         Leadership {
             leader,

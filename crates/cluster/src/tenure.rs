@@ -9,6 +9,7 @@ use lowwater_store::{Command, Proposal, ShardId, StoreError};
 use tokio::time::{sleep, timeout};
 
 use crate::group::Group;
+use crate::ids::MemberId;
 use crate::node::Node;
 use crate::{Cluster, NodeId, Proposer, unavailable};
 
@@ -43,7 +44,19 @@ impl Node {
             _ = tenure.ended() => {}
             () = deposed => tenure.end(unavailable("this node no longer coordinates")),
         }
-        self.is_coordinating.store(false, Relaxed);
+    }
+
+    /// Its tenure, if it coordinates.
+    pub(crate) fn tenure(&self) -> Result<Proposer, StoreError> {
+        let tenure = self.tenure.lock().clone().filter(|it| it.check_open().is_ok());
+        tenure.ok_or_else(|| unavailable("this node does not coordinate its cluster"))
+    }
+
+    /// The member that coordinates, or is about to, unless that is known to be out of reach.
+    pub(crate) fn coordinator(&self) -> Option<MemberId> {
+        let group = self.group(ShardId::METADATA).ok()?;
+        let (leader, _) = group.leader()?;
+        (if leader == self.me { group.is_leading() } else { self.is_up(leader) }).then_some(leader)
     }
 
     /// How long the cluster has had no coordinator, as far as any node can tell.
@@ -75,7 +88,7 @@ impl Cluster {
             let fenced = async { tenure.submit(ShardId::all().map(resume).collect()).await?.await };
             match fenced.await {
                 Ok(_) => {
-                    node.is_coordinating.store(true, Relaxed);
+                    *node.tenure.lock() = Some(tenure.clone());
                     return Ok(tenure);
                 }
                 Err(error) => tenure.end(error),
@@ -87,9 +100,6 @@ impl Cluster {
 
     /// The node that coordinates, or is about to, unless that is known to be out of reach.
     pub fn coordinator(&self) -> Option<NodeId> {
-        let (node, group) = (&self.node, self.node.group(ShardId::METADATA).ok()?);
-        let (leader, _) = group.leader()?;
-        let is_there = || node.peers.live(leader, |_| ()).is_some();
-        (if leader == node.me { group.is_leading() } else { is_there() }).then_some(leader.node())
+        self.node.coordinator().map(MemberId::node)
     }
 }

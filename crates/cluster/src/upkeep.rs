@@ -1,4 +1,4 @@
-//! What a node does a few times a second: report, purge its logs, and even out the leaders.
+//! What a node does a few times a second: report, purge its logs, and look at the leaders.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -8,30 +8,21 @@ use std::time::Duration;
 use lowwater_store::ShardId;
 use openraft::async_runtime::WatchReceiver;
 use openraft::errors::Fatal;
-use tokio::task::JoinSet;
-use tokio::time::{Instant, sleep};
+use tokio::task::{AbortHandle, JoinSet};
+use tokio::time::sleep;
 
 use crate::group::Group;
 use crate::ids::MemberId;
+use crate::leaders::Memory;
 use crate::node::Node;
 use crate::placement::Placement;
 use crate::raft::Types;
 use crate::report::{Report, ShardReport};
 use crate::wire::Request;
 
-const ROUND: Duration = Duration::from_millis(250);
-/// A node leads again only once it has been within reach this long, and is asked no more often.
-const SETTLE_FOR: Duration = Duration::from_secs(3);
-/// With no more entries than this on their way to it, a node can take over at once.
-const CLOSE_BEHIND: u64 = 4;
-
-/// What upkeep remembers of one shard.
-#[derive(Default)]
-struct Memory {
-    leader: Option<(MemberId, u64)>,
-    handed_over_at: Option<Instant>,
-    has_stood: bool,
-}
+pub(crate) const ROUND: Duration = Duration::from_millis(250);
+/// How long a state must have lasted before a lead or a shard's records are given up for it.
+pub(crate) const SETTLE_FOR: Duration = Duration::from_secs(3);
 
 impl Node {
     pub(crate) async fn keep_up(self: Arc<Self>) {
@@ -39,6 +30,16 @@ impl Node {
         let mut memories = Vec::from_iter(self.groups().iter().map(|_| Memory::default()));
         while self.replica.store().check_running().is_ok() {
             let placement = self.placement();
+            for (_, listener) in listening.extract_if(.., |it, _| placement.former.contains(it)) {
+                AbortHandle::abort(&listener);
+            }
+            while listeners.try_join_next().is_some() {}
+            placement
+                .former
+                .iter()
+                .filter(|it| self.is_done_with(**it))
+                .for_each(|it| self.peers.forget(*it));
+            self.loans.end_unused();
             for &member in placement.members.keys().filter(|member| **member != self.me) {
                 listening
                     .entry(member)
@@ -57,24 +58,41 @@ impl Node {
     async fn listen_to(self: Arc<Self>, member: MemberId) {
         loop {
             let answer = self.peers.ask(&self, member, &Request::Report, Vec::new());
-            self.peers.note(member, answer.await.map(|(report, _)| report));
+            let answer = answer.await.map(|(answer, _)| answer);
+            if let Ok((_, true)) = answer {
+                self.dismiss();
+            }
+            self.peers.note(member, answer.map(|(report, _)| report));
             sleep(ROUND).await;
         }
     }
 
-    /// Marks the node as one that has been up to date since its start.
+    /// Marks the node as one that has been up to date since its start. If it makes up for a replica
+    /// that is lacking, it is ready only once it votes: until then the next node must not be stopped.
     pub(crate) async fn catch_up_once(self: Arc<Self>) {
         let shards = Vec::from_iter(ShardId::all());
         while self.catch_up(&shards).await.is_err() {
             sleep(ROUND).await;
         }
         self.has_caught_up.store(true, Relaxed);
+        let is_missed = |group: &Group| {
+            let (placement, mut voters) = (self.placement(), group.voters());
+            let holders = placement.holders(group.shard);
+            voters.retain(|voter| !placement.former.contains(voter));
+            holders.contains(&self.me) && !voters.contains(&self.me) && voters.len() < holders.len()
+        };
+        while self.groups().iter().any(is_missed) {
+            sleep(ROUND).await;
+        }
+        self.has_arrived.store(true, Relaxed);
     }
 
-    /// Whether every shard has a leader, and this node is not far behind on any.
+    /// Whether every shard has a leader, and this node is far behind on none.
     pub(crate) fn is_ready(&self) -> bool {
-        let is_well = |group: &Group| self.recent_leader(group).is_some() && !group.is_far_behind();
-        self.has_caught_up.load(Relaxed) && self.groups().iter().all(is_well)
+        let is_well = |group: &Group| {
+            self.recent_leader(group).is_some() && !group.applier.copier.is_far_behind()
+        };
+        self.has_arrived.load(Relaxed) && self.groups().iter().all(is_well)
     }
 
     async fn renew_report(&self, placement: &Placement) {
@@ -84,8 +102,9 @@ impl Node {
             applied: group.applied(),
             is_leading: group.is_leading(),
             wants_records: group.applier.wants_records.try_read().is_ok_and(|it| *it),
-            is_whole: group.is_whole(),
+            is_whole: group.is_whole() && group.applier.copier.progress().is_none(),
             copied_bytes: group.applier.copier.progress(),
+            is_far_behind: group.applier.copier.is_far_behind(),
         };
         let is = |member, is_so: fn(&Report) -> bool| self.live(member, is_so) == Some(true);
         let is_served = placement.members.keys().any(|member| is(*member, |it| it.is_coordinating));
@@ -93,7 +112,10 @@ impl Node {
         let report = Report {
             is_ready: self.is_ready(),
             is_disk_full,
-            is_coordinating: self.is_coordinating.load(Relaxed),
+            is_coordinating: self.tenure().is_ok(),
+            is_stopping: self.is_stopping.load(Relaxed),
+            damaged_partitions: self.damaged_partitions.load(Relaxed),
+            mended_partitions: self.mended_partitions.load(Relaxed),
             served_at: if is_served { store.now() } else { last.served_at },
             log_bytes: self.replica.log_bytes(),
             shards: self.groups().iter().map(describe).collect(),
@@ -114,16 +136,7 @@ impl Node {
         memory: &mut Memory,
     ) -> Result<(), Fatal<Types>> {
         group.raft.metrics().borrow_watched().running_state.clone()?;
-        let (shard, leader, trigger) = (group.shard, group.leader(), group.raft.trigger());
-        if std::mem::replace(&mut memory.leader, leader) != leader
-            && let Some((_, term)) = leader.filter(|(leader, _)| *leader == self.me)
-        {
-            tracing::info!(shard = shard.0, term, "this node leads a shard");
-        }
-        // Looking keeps it fresh.
-        self.recent_leader(group);
-        group.raft.runtime_config().elect(group.is_whole());
-
+        let (shard, trigger) = (group.shard, group.raft.trigger());
         let applied = |member| self.report_of(member)?.shard(shard).applied;
         let unneeded = group.members().into_iter().map(applied).min().flatten();
         if let Some(index) = self.replica.purgeable(shard, unneeded, self.limits.journal_cap_bytes)
@@ -132,46 +145,8 @@ impl Node {
             trigger.purge_log(index).await?;
             trigger.snapshot().await?;
         }
-        group.applier.copier.abandon_if_stale().await;
+        group.applier.tidy_up().await;
 
-        let Some(preferred) = placement.leader(shard) else { return Ok(()) };
-        if preferred == self.me && self.may_stand_early(group, memory) {
-            memory.has_stood = true;
-            trigger.elect(true).await?;
-        } else if self.should_hand_over(group, preferred, memory) {
-            memory.handed_over_at = Some(Instant::now());
-            trigger.transfer_leader(preferred).await?;
-        }
-        Ok(())
-    }
-
-    /// At a start the preferred leader need not wait out a timeout. It stands only once, since each
-    /// try would cut short the last.
-    fn may_stand_early(&self, group: &Group, memory: &Memory) -> bool {
-        let voters = group.voters();
-        let present = voters.iter().filter(|voter| self.live(**voter, |_| ()).is_some());
-        !memory.has_stood
-            && !self.has_caught_up.load(Relaxed)
-            && group.leader().is_none()
-            && group.is_whole()
-            && 2 * present.count() > voters.len()
-    }
-
-    /// The metadata shard stays where it is, since a new coordinator ends all leases.
-    fn should_hand_over(&self, group: &Group, to: MemberId, memory: &Memory) -> bool {
-        let has_settled = |since: Instant| since.elapsed() >= SETTLE_FOR;
-        group.shard != ShardId::METADATA
-            && to != self.me
-            && group.is_leading()
-            && memory.handed_over_at.is_none_or(has_settled)
-            && self.peers.heard(to).steady_since.is_some_and(has_settled)
-            && self.may_take_over(group, to)
-    }
-
-    fn may_take_over(&self, group: &Group, member: MemberId) -> bool {
-        let is_fit = |report: &Report| report.is_ready && report.shard(group.shard).is_whole;
-        self.peers.live(member, is_fit) == Some(true)
-            && group.is_voter(member)
-            && group.backlog_of(member).is_some_and(|entries| entries <= CLOSE_BEHIND)
+        self.tend_leader(group, placement, memory).await
     }
 }

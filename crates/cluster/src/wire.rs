@@ -14,6 +14,7 @@ use lowwater_store::ShardId;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::backup::PinRequest;
 use crate::ids::MemberId;
 use crate::lineage::Lineage;
 use crate::raft::RaftRequest;
@@ -23,7 +24,7 @@ use crate::raft::RaftRequest;
 pub(crate) struct Greeting {
     pub(crate) from: MemberId,
     pub(crate) address: String,
-    /// The cluster and the member that it means to reach. Without them it may only say hello.
+    /// The cluster and the member that it means to reach. Without them it may only say hello, or join.
     pub(crate) to: Option<(String, MemberId)>,
     pub(crate) lineage: Lineage,
     /// The latest start at which it has met that member.
@@ -36,6 +37,12 @@ pub(crate) type Progress = Vec<(ShardId, u64)>;
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Request {
     Hello,
+    /// To any node, which asks the coordinator.
+    Join {
+        member: MemberId,
+        address: String,
+    },
+    /// The reply also says whether the cluster is done with the sender.
     Report,
     Raft(ShardId, RaftRequest),
     /// To a leader, with a parcel. Answered once that is committed.
@@ -50,6 +57,7 @@ pub(crate) enum Request {
     Wanted(Want),
     /// Done once the receiver is as far as the sender. The reply says how far it then is.
     After(Progress, Query),
+    Pins(u128, PinRequest),
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -64,6 +72,8 @@ pub(crate) enum Query {
         time: Timestamp,
     },
     Segments(PartitionId),
+    /// Images of these shards, for a base.
+    Pin(u128, Vec<ShardId>),
     /// The bytes are the broker's.
     Errand,
 }

@@ -58,9 +58,11 @@ function silence({ id, silent_ms, fault }) {
 }
 
 /** @param {ClusterNode} node */
-function state({ reachable, ready, disk_full }) {
+function state({ reachable, ready, disk_full, leaving, damaged_partitions }) {
   if (!reachable) return badge("out of reach", "bad");
   if (disk_full) return badge("disk full", "bad");
+  if (damaged_partitions > 0) return badge("mending damage", "bad");
+  if (leaving) return badge("leaving", "warn");
   return ready ? "Ready" : badge("not ready", "warn");
 }
 

@@ -91,6 +91,8 @@ interface ClusterNode {
   reachable: boolean;
   ready: boolean;
   disk_full: boolean;
+  leaving: boolean;
+  damaged_partitions: number;
   fault: string | null;
   silent_ms: number | null;
   leaders: number;

@@ -134,6 +134,7 @@ impl From<Error> for Problem {
             Error::TopicNotFound { .. }
             | Error::UserNotFound { .. }
             | Error::BaseNotFound(_)
+            | Error::NodeNotFound(_)
             | Error::PartitionNotFound { .. }
             | Error::GroupNotFound { .. } => problem(StatusCode::NOT_FOUND),
             Error::OutOfOrderSequence { .. }
@@ -150,6 +151,7 @@ impl From<Error> for Problem {
             | Error::RetentionPaused
             | Error::JournalGone(_)
             | Error::TooManyBases { .. }
+            | Error::ChangeRefused(_)
             | Error::PredecessorMissing
             | Error::LeaseLost => problem(StatusCode::CONFLICT),
             Error::HeldByGroup { group, offset, .. } => {

@@ -51,8 +51,8 @@ pub enum Error {
     BadSector(PathBuf),
     #[error(
         "{} belongs to a node of a cluster, so nothing was changed: to mend it alone could drop \
-         records and votes that the others count on. The other nodes serve its data; see \
-         docs/cluster.md",
+         records and votes that the others count on. Start the node, which replaces damaged \
+         segments; if it cannot start, empty its directory, and it copies all anew",
         .0.display()
     )]
     Clustered(PathBuf),

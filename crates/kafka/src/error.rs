@@ -61,6 +61,8 @@ pub(crate) fn code(error: &Error) -> i16 {
         | Error::JournalGone(_)
         | Error::BaseNotFound(_)
         | Error::TooManyBases { .. }
+        | Error::NodeNotFound(_)
+        | Error::ChangeRefused(_)
         | Error::KeyReused
         | Error::PredecessorMissing
         | Error::TooManyKeys { .. }

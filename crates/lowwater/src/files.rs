@@ -139,7 +139,9 @@ pub fn verify(VerifyArgs { dir }: VerifyArgs, style: Style) -> Result<()> {
         return Ok(());
     }
     let remedy = match report.is_clustered {
-        true => "other nodes serve its data; see docs/cluster.md",
+        true => {
+            "the node replaces damaged segments as it runs; if it cannot start, empty its directory, and it copies all anew"
+        }
         false => "restore the files from a backup, or see what `lowwater repair` would give up",
     };
     Err(failure!("{}; {remedy}", faults(&report, &dir)))

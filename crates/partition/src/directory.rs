@@ -211,7 +211,7 @@ impl Capture {
         Ok(())
     }
 
-    /// After step one, and before the next checkpoint: hard-links the segments into `dir`.
+    /// After step one, and while no checkpoint runs: hard-links the segments into `dir`.
     pub fn link_into(&self, dir: &Path) -> Result<(), SegmentError> {
         self.named.iter().try_for_each(|segment| segment.link_into(dir))
     }

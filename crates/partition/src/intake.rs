@@ -1,7 +1,7 @@
 //! Bringing a partition to the state that another node has, by copying the segments that it lacks.
 //!
 //! - A segment that no compaction has touched is alike on every node. It is kept if it is whole
-//!   here, and else what there is of it is copied locally.
+//!   here and not damaged, and else what can be read of it is copied locally.
 //! - Copies are staged, as compaction's output is, so the checkpoint that names them commits them.
 //! - The other node moves on meanwhile. Each newer snapshot of it is asked only for what it adds.
 
@@ -88,6 +88,11 @@ impl Partition {
         is_it.then(|| segment.clone())
     }
 
+    /// Whether a read has found one of its segments damaged.
+    pub fn is_damaged(&self) -> bool {
+        self.state.read().segments().any(|it| it.is_damaged())
+    }
+
     /// How often its segments were replaced. What was learnt from earlier ones may be wrong.
     pub fn replacements(&self) -> u32 {
         self.state.read().replacements
@@ -145,7 +150,10 @@ impl Intake {
             info.generation = theirs.generation;
             info == *theirs
         };
-        self.kin(theirs).filter(is_alike).or(copy.map(|it| it.segment.clone()).filter(is_alike))
+        self.kin(theirs)
+            .filter(|it| !it.is_damaged())
+            .filter(is_alike)
+            .or(copy.map(|it| it.segment.clone()).filter(is_alike))
     }
 
     /// The source is another from now on, whose compaction has written other segments.

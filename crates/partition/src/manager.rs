@@ -245,6 +245,28 @@ impl PartitionManager {
         Ok(holds_segments(self.files.disk(), &dir)?.then(|| dir.to_path_buf()))
     }
 
+    /// Removes what a copy that was cut short has left under the name of an outline. For a start.
+    pub fn clear_outlines(&self) -> Result<(), SegmentError> {
+        let outlines = self.partitions.iter().filter(|it| it.is_outline());
+        let unowned = outlines.filter(|it| !self.owners.lock().contains_key(&it.directory_key()));
+        let names =
+            BTreeSet::from_iter(unowned.map(|it| directory_name(it.topic_name(), it.id().index)));
+        if names.is_empty() {
+            return Ok(());
+        }
+        let entries =
+            self.files.disk().list(&self.root).map_err(SegmentError::io("list", &self.root))?;
+        let mut left =
+            entries.into_iter().filter(|entry| entry.is_dir && names.contains(&entry.name));
+        left.try_for_each(|entry| remove_directory(self.files.disk(), &self.root.join(entry.name)))
+    }
+
+    /// The damaged partitions, if a read has found a damaged segment since this was last asked.
+    pub fn take_news_of_damage(&self) -> Vec<PartitionId> {
+        let all = self.files.take_news_of_damage().then(|| self.partitions.iter());
+        all.into_iter().flatten().filter(|it| it.is_damaged()).map(|it| it.id()).collect()
+    }
+
     /// Directories that belong to no partition. They are never touched.
     pub fn unknown_directories(&self) -> Result<Vec<PathBuf>, SegmentError> {
         let names = self.partitions.iter().map(|it| directory_name(it.topic_name(), it.id().index));

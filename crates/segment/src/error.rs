@@ -38,6 +38,16 @@ impl SegmentError {
         move |source| Self::Sync { path: path.to_owned(), source }
     }
 
+    /// Whether stored bytes are wrong or out of reach, as opposed to a want of space or memory.
+    pub fn is_damage(&self) -> bool {
+        match self {
+            Self::Io { source, .. } => {
+                !self.is_disk_full() && source.kind() != io::ErrorKind::OutOfMemory
+            }
+            other => matches!(other, Self::Damaged { .. }),
+        }
+    }
+
     /// Whether the disk or the quota is full.
     pub fn is_disk_full(&self) -> bool {
         use io::ErrorKind::{QuotaExceeded, StorageFull};

@@ -7,7 +7,7 @@ use std::io::ErrorKind;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use bytes::Bytes;
 use lowwater_disk::{Disk, DiskFile, OpenMode, remove_if_present};
@@ -23,6 +23,7 @@ pub struct OpenFiles {
     mappings: Mutex<LruCache<u64, Bytes>>,
     next_id: AtomicU64,
     pub(crate) unwritten_bytes: AtomicU64,
+    pub(crate) has_new_damage: AtomicBool,
 }
 
 impl OpenFiles {
@@ -40,6 +41,7 @@ impl OpenFiles {
             mappings: cache(limit),
             next_id: AtomicU64::new(0),
             unwritten_bytes: AtomicU64::new(0),
+            has_new_damage: AtomicBool::new(false),
         })
     }
 
@@ -51,6 +53,11 @@ impl OpenFiles {
     /// Bytes that were appended to any segment and are still only in memory.
     pub fn unwritten_bytes(&self) -> u64 {
         self.unwritten_bytes.load(Ordering::Relaxed)
+    }
+
+    /// Whether any segment has been found damaged since this was last asked.
+    pub fn take_news_of_damage(&self) -> bool {
+        self.has_new_damage.swap(false, Ordering::AcqRel)
     }
 }
 

@@ -4,6 +4,7 @@
 
 use std::fmt::Display;
 use std::io::ErrorKind;
+use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use bytes::Bytes;
 use lowwater_record::{Batch, BatchHeader, HEADER_BYTES, Offset, Timestamp};
@@ -210,6 +211,7 @@ impl Segment {
     /// Batches from the one that holds `from`, or the first after it. `None` if there is none.
     pub fn read(&self, from: Offset, limit: ReadLimit) -> Result<Option<Run>, SegmentError> {
         self.with_indexes(|indexes| Scan::to(indexes, from)?.run(from, limit))
+            .inspect_err(|error| self.note_fault(error))
     }
 
     /// The first record at or after `from` whose timestamp is `time` or later.
@@ -225,6 +227,18 @@ impl Segment {
             let from = from.max(indexes.offset_before_time(time)?);
             Scan::to(indexes, from)?.find_time(time, from)
         })
+        .inspect_err(|error| self.note_fault(error))
+    }
+
+    /// Whether a read has found that its log is not as it was written.
+    pub fn is_damaged(&self) -> bool {
+        self.is_damaged.load(Relaxed)
+    }
+
+    fn note_fault(&self, error: &SegmentError) {
+        if error.is_damage() && !self.is_damaged.swap(true, Relaxed) {
+            self.log.file.files.has_new_damage.store(true, Release);
+        }
     }
 
     pub(crate) fn damage(

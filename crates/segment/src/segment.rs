@@ -4,6 +4,7 @@ use std::io::ErrorKind;
 use std::ops::RangeInclusive;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use bytes::Bytes;
 use lowwater_record::{BatchHeader, Offset, Timestamp};
@@ -86,6 +87,7 @@ pub struct Segment {
     pub(crate) are_indexes_checked: Mutex<bool>,
     /// It keeps its info and no bytes, and its files are never touched.
     is_outline: bool,
+    pub(crate) is_damaged: AtomicBool,
 }
 
 impl Segment {
@@ -135,6 +137,7 @@ impl Segment {
             are_indexes_checked: Mutex::new(info.bytes() == 0),
             info: Mutex::new(info),
             is_outline: false,
+            is_damaged: AtomicBool::new(false),
         }
     }
 

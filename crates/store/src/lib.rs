@@ -38,7 +38,10 @@ mod watchdog;
 mod work;
 mod write_out;
 
-pub use backup::{BackupError, Base, BaseFile, BaseManifest, JournalHold, JournalPiece, Timeline};
+pub use backup::{
+    BackupError, Base, BaseFile, BaseManifest, JournalHold, JournalPiece, PinnedLogs, Pins,
+    Timeline,
+};
 pub use catalog::{Catalog, TopicEntry};
 pub use command::{Applied, Command, Outcome, Refusal};
 pub use environment::{Clock, Environment, Threads};

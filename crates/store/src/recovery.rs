@@ -213,6 +213,7 @@ pub(crate) fn recover(
     let shards = load_once().unwrap_or(shards)?;
     logs.fit_to(&shards);
     clear_pins(disk, &layout.pins);
+    partitions.clear_outlines().map_err(StoreError::from)?;
 
     for dir in partitions.unknown_directories().map_err(StoreError::from)? {
         tracing::warn!(?dir, "this directory belongs to no topic, and is left alone");

@@ -6,11 +6,13 @@ network is not touched. It needs root or sudo, iproute2 and nftables.
 Faults   kill (SIGKILL), kill-all, terminate (SIGTERM), pause (SIGSTOP), isolate, cut-link (two
          nodes lose each other), one-way-packets, one-way-calls (connections work only in the
          direction opposite to the cut). Clients can reach every node throughout.
+Changes  With --changes, in place of those: one node grows to three and to five, is backed up,
+         shrinks to three, has a disk wiped and a segment damaged, and is restarted node by node.
 Clients  Producers, transactions, readers and groups, over HTTP and with librdkafka; explicit
          commits; counters in a table. In the end, every partition is read from every node.
 Checks   lost-write, moved-write, vanished-read, duplicate, two-values, aborted-read, phantom,
-         torn-transaction, skipped-record, offset-went-back, stale-value, two-winners and
-         no-progress. Each is then planted in a copy of the history, and must be found.
+         torn-transaction, skipped-record, offset-went-back, stale-value, two-winners,
+         failed-retry and no-progress. Each is then planted in a copy of the history, and must be found.
 
 A run also fails if a node exits by itself, logs a panic, or is not ready 30 s after a healing.
 A failed run keeps history.jsonl, the logs and the data directories, and says where.
@@ -71,6 +73,11 @@ def parse_arguments() -> argparse.Namespace:
         default=3,
         choices=[1, *range(3, 10)],
         help="3 (the default) to 9; or 1, which is only stopped and paused",
+    )
+    add(
+        "--changes",
+        action="store_true",
+        help="change the cluster; takes no --nodes or --seconds",
     )
     add("--seed", metavar="N", type=int, default=1, help="of faults and clients (1)")
     add(
@@ -140,20 +147,26 @@ def judge(path: Path) -> list[str]:
 
 def test(arguments: argparse.Namespace, directory: Path) -> list[str]:
     # Only a run needs the Kafka client.
+    from . import changes
     from .cluster import panics
-    from .run import Interrupted, run
+    from .run import Interrupted, Scenario, run
     from .schedule import random_faults
 
-    nodes, seed = arguments.nodes, arguments.seed
-    print(f"Nodes: {nodes}. Seed: {seed}. Working in {directory}", flush=True)
+    seed, settings = arguments.seed, dict(arguments.set)
+    founders = hosts = range(1, arguments.nodes + 1)
+    scenario: Scenario = partial(random_faults, seconds=arguments.seconds, seed=seed)
+    if arguments.changes:
+        founders, hosts, scenario = changes.HOSTS[:1], changes.HOSTS, changes.change
+        settings = changes.SETTINGS | settings
+    print(f"Nodes: {len(hosts)}. Seed: {seed}. Working in {directory}", flush=True)
     recorder = Recorder(directory / "history.jsonl", time.time() - time.monotonic())
-    scenario = partial(random_faults, seconds=arguments.seconds, seed=seed)
     problems = []
     try:
         run(
             arguments.binary.resolve(),
-            nodes,
-            dict(arguments.set),
+            founders,
+            hosts,
+            settings,
             seed,
             recorder,
             scenario,

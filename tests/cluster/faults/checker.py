@@ -21,9 +21,21 @@ def duty_done_by(op: Op) -> Duty | None:
     return (op.client, op.kind, op.topic) if op.ok and not empty else None
 
 
+def last_healing(topic: Topic) -> float:
+    return max((op.end for op in of_kind(topic.ops, Kind.FAULT)), default=0)
+
+
+def failed_retries(topic: Topic) -> Iterator[str]:
+    """These clients try until they are answered, so only the end of the run may cut one short."""
+    healed = last_healing(topic)
+    for op in of_kind(topic.ops, Kind.KEYED_PRODUCE, Kind.KAFKA_PRODUCE):
+        if not op.ok and op.start < healed:
+            yield f"{op} never succeeded: {op.note or 'it was not answered'}"
+
+
 def idle_clients(topic: Topic) -> Iterator[str]:
     """Without this, a cluster that did nothing would pass every other check."""
-    healed = max((op.end for op in of_kind(topic.ops, Kind.FAULT)), default=0)
+    healed = last_healing(topic)
     done = {duty_done_by(op) for op in topic.ops if op.start > healed}
     for duty in of_kind(topic.ops, Kind.DUTY):
         if (duty.client, Kind(duty.key), topic.name) not in done:
@@ -43,6 +55,7 @@ CHECKS: dict[str, Callable[[Topic], Iterator[str]]] = {
     "offset-went-back": registers.offsets_gone_back,
     "stale-value": registers.stale_values,
     "two-winners": registers.double_winners,
+    "failed-retry": failed_retries,
     "no-progress": idle_clients,
 }
 

@@ -25,6 +25,7 @@ SETTINGS = {
 CLUSTER_SETTINGS = {"cluster.journal.cap.bytes": "256KiB"}
 # For a cluster to be ready once it is healed, and for a node to exit after SIGTERM.
 PATIENCE_SECONDS = 30
+COMMAND_SECONDS = 180
 
 
 class Cluster:
@@ -32,29 +33,28 @@ class Cluster:
         self,
         binary: Path,
         founders: Sequence[int],
+        hosts: Sequence[int],
         settings: dict[str, str],
         directory: Path,
         cleanup: ExitStack,
     ) -> None:
+        """`hosts` are all the nodes that there will ever be."""
         self.binary, self.founders, self.directory = binary, founders, directory
-        self.clustered = len(founders) > 1
-        self.settings = SETTINGS | (CLUSTER_SETTINGS if self.clustered else {})
-        self.settings |= settings
+        self.clustered, self.settings = len(founders) > 1, settings
         self.environment = {
             name: value
             for name, value in os.environ.items()
             if not name.startswith("LOWWATER_")
         }
-        if self.clustered:
-            self.environment["LOWWATER_CLUSTER_SECRET"] = secrets.token_hex(32)
+        self.environment["LOWWATER_CLUSTER_SECRET"] = secrets.token_hex(32)
         self.nodes = list(founders)
         self.api = Api(self.nodes, Random(), timeout=5)
-        # Those that should be running.
+        # Those that should be running. One that is not among the nodes may exit.
         self.processes: dict[int, subprocess.Popen[bytes]] = {}
         # Each is called during every wait, and may raise `Failure`.
         self.watchers: list[Callable[[], None]] = []
         self.network = Network(cleanup)
-        for node in self.nodes:
+        for node in hosts:
             self.network.add(node)
         cleanup.callback(lambda: self.kill(*self.processes))
 
@@ -104,7 +104,8 @@ class Cluster:
         for watcher in self.watchers:
             watcher()
         for node, process in self.processes.items():
-            if (status := process.poll()) is not None:
+            status = process.poll()
+            if status is not None and (status or node in self.nodes):
                 raise Failure(f"node {node} exited by itself, with status {status}")
 
     def during(self, seconds: float) -> Iterator[None]:
@@ -139,16 +140,46 @@ class Cluster:
         )
         return next((reply.json() for reply in replies if reply.ok), None)
 
+    def data(self, node: int) -> Path:
+        return self.directory / f"data-{node}"
+
+    def command(self, node: int, *words: str) -> None:
+        """Runs the command line against a node, and watches meanwhile."""
+        url = {"LOWWATER_URL": f"http://{address(node)}:{HTTP_PORT}"}
+        with (self.directory / "commands.log").open("a") as log:
+            print("$", *words, file=log, flush=True)
+            process = subprocess.Popen(
+                [self.binary, *words],
+                stdout=log,
+                stderr=log,
+                env=self.environment | url,
+            )
+        try:
+            for _ in self.during(COMMAND_SECONDS):
+                if process.poll() is not None:
+                    break
+        finally:
+            process.kill()
+        if process.wait():
+            raise Failure(f"`{' '.join(words)}` failed or hung; see commands.log")
+
     def _serve(self, node: int) -> list[str]:
         command = [str(self.binary), "serve", "--allow-anonymous"]
-        command += ["--data-dir", str(self.directory / f"data-{node}")]
+        command += ["--data-dir", str(self.data(node))]
         command += ["--http", f"{address(node)}:{HTTP_PORT}"]
         command += ["--kafka", f"{address(node)}:{KAFKA_PORT}"]
         if self.clustered:
             peers = ",".join(f"{it}={address(it)}:{PEER_PORT}" for it in self.founders)
-            command += ["--node-id", str(node), "--peers", peers]
+            others = (f"{address(it)}:{PEER_PORT}" for it in self.nodes if it != node)
+            command += (
+                ["--peers", peers]
+                if node in self.founders
+                else ["--join", ",".join(others)]
+            )
+            command += ["--node-id", str(node)]
             command += ["--peer-listen", f"{address(node)}:{PEER_PORT}"]
-        for name, value in self.settings.items():
+        defaults = SETTINGS | (CLUSTER_SETTINGS if self.clustered else {})
+        for name, value in (defaults | self.settings).items():
             command += ["--set", f"{name}={value}"]
         return command
 

@@ -64,6 +64,11 @@ def lose_on_one_node(ops: list[Op]) -> list[Op]:
     return unread(ops, value, lambda op: op is final)
 
 
+def give_up(ops: list[Op]) -> list[Op]:
+    op = next(successes(ops[::-1], Kind.KEYED_PRODUCE))
+    return swap(ops, op, replace(op, outcome=Outcome.UNKNOWN, records=()))
+
+
 def move(ops: list[Op]) -> list[Op]:
     op = next(with_records(ops, Kind.KAFKA_PRODUCE))
     at, offset, value = op.records[0]
@@ -217,6 +222,7 @@ def cases() -> Iterator[Case]:
     yield back(EVENTS, "a lower commit", story(acked(2), acked(1), shown(1)), True)
     yield Case("stale-value", COUNTERS, "by one write", go_stale)
     yield Case("two-winners", COUNTERS, "one unacknowledged", win_twice)
+    yield Case("failed-retry", EVENTS, "of a keyed write", give_up)
     yield Case("no-progress", LEDGER, "of a Kafka group", stall)
 
 

@@ -2,7 +2,7 @@
 
 import os
 import signal
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from itertools import product
 from pathlib import Path
@@ -51,7 +51,7 @@ def await_duties(cluster: Cluster, recorder: Recorder, duties: set[Duty]) -> set
     owed, since = set(duties), recorder.now()
     with recorder.path.open("rb") as history:
         # The first piece may be the tail of a line, and so is dropped.
-        history.seek(-1, os.SEEK_END)
+        history.seek(max(history.seek(0, os.SEEK_END) - 1, 0))
         pending, first = b"", 1
         for _ in cluster.during(PROGRESS_SECONDS):
             *lines, pending = (pending + history.read()).split(b"\n")
@@ -123,15 +123,17 @@ def read_in_full(cluster: Cluster, recorder: Recorder, topic: str) -> None:
 
 def run(
     binary: Path,
-    nodes: int,
+    founders: Sequence[int],
+    hosts: Sequence[int],
     settings: dict[str, str],
     seed: int,
     recorder: Recorder,
     scenario: Scenario,
 ) -> None:
     with deferred_signals() as check_signals, ExitStack() as cleanup:
-        founders = range(1, nodes + 1)
-        cluster = Cluster(binary, founders, settings, recorder.path.parent, cleanup)
+        cluster = Cluster(
+            binary, founders, hosts, settings, recorder.path.parent, cleanup
+        )
         cluster.watchers.append(check_signals)
         cluster.start(*founders)
         cluster.await_ready()
@@ -145,15 +147,16 @@ def run(
                 op = Op(client, Kind.DUTY, recorder.now(), topic=topic, key=kind)
                 recorder.finish(op, Outcome.OK)
 
-        duties = {
-            (workload.name, kind, topic)
-            for workload in workloads(founders)
-            for kind, topic in workload.duties
-        }
-        demand(duties)
-        clients = Clients(recorder, founders, seed, cleanup)
+        def duties() -> set[Duty]:
+            return {
+                (workload.name, kind, topic)
+                for workload in workloads(cluster.nodes)
+                for kind, topic in workload.duties
+            }
+
+        clients = Clients(recorder, hosts, seed, cleanup)
         cluster.watchers.append(clients.watch)
-        if owed := await_duties(cluster, recorder, duties):
+        if owed := await_duties(cluster, recorder, duties()):
             idle = ", ".join(f"{client}'s {kind}" for client, kind, _ in sorted(owed))
             raise Failure(f"even before any fault, these did not succeed: {idle}")
 
@@ -161,7 +164,8 @@ def run(
 
         cluster.await_ready()
         # The checker names those that are still owed.
-        await_duties(cluster, recorder, duties)
+        demand(duties())
+        await_duties(cluster, recorder, duties())
         clients.stop()
         finals = product(cluster.nodes, PARTITIONS)
         demand({(f"final-{node}", Kind.FINAL_READ, topic) for node, topic in finals})

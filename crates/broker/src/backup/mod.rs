@@ -16,11 +16,14 @@ impl Broker {
         self.store().timeline()
     }
 
-    /// Takes a checkpoint, and keeps its files readable for as long as the base lives.
+    /// Takes a checkpoint, and keeps its files readable for as long as the base lives. In a cluster it
+    /// is for the coordinator, and covers all nodes.
     pub async fn pin_base(&self) -> Result<Base, Error> {
         self.authorize_admin()?;
-        self.check_alone("a backup")?;
-        Ok(self.store().pin_base().await?)
+        Ok(match self.cluster() {
+            Some(cluster) => cluster.pin_base().await?,
+            None => self.store().pin_base().await?,
+        })
     }
 
     /// Keeps the journal from `from` on, up to `cap_bytes` or a quarter of the volume.
@@ -30,13 +33,11 @@ impl Broker {
     /// go is also kept while no hold is alive: before the first, between two, and across a restart.
     pub async fn hold_journal(&self, from: u64, cap_bytes: u64) -> Result<JournalHold, Error> {
         self.authorize_admin()?;
-        self.check_alone("an archive")?;
+        if self.cluster().is_some() {
+            let fault = "an archive needs all records in one journal, which a cluster has not; take backups";
+            return Err(Error::InvalidRequest(fault.into()));
+        }
         Ok(self.store().hold_journal(from, cap_bytes).await?)
-    }
-
-    fn check_alone(&self, what: &str) -> Result<(), Error> {
-        let fault = || format!("{what} needs all records in one journal, which a cluster has not");
-        self.cluster().map_or(Ok(()), |_| Err(Error::InvalidRequest(fault())))
     }
 
     /// Where an archiver reports how it is doing.

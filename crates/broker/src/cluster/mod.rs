@@ -5,6 +5,7 @@
 //! - All else is done by the one node that coordinates, on the handle from [`Broker::coordinator`].
 
 mod catch_up;
+mod changes;
 mod coordinate;
 mod errands;
 mod mirror;

@@ -1,5 +1,6 @@
 //! The series of a node in a cluster: how it sees each node, each shard and each replica.
 
+use prometheus_client::metrics::counter::ConstCounter;
 use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::registry::Registry;
 
@@ -19,9 +20,7 @@ const SHARD_GAUGES: [Metric<Measure<ShardStatus>>; 2] = [
 
 const REPLICA_GAUGES: [Metric<Measure<ReplicaStatus>>; 2] = [
     ("replica_lag_entries", "How far it was behind the furthest node when last heard", |it| it.lag),
-    ("replica_copying", "1 while it catches up by copying segments", |it| {
-        Some(it.copied_bytes.is_some().into())
-    }),
+    ("replica_copying", "1 while it copies segments", |it| Some(it.copied_bytes.is_some().into())),
 ];
 
 fn register_each<T>(registry: &mut Registry, metrics: &[Metric<Measure<T>>], all: &[(Labels, &T)]) {
@@ -39,6 +38,13 @@ pub(super) fn register(broker: &Broker, registry: &mut Registry) {
     let registry = registry.sub_registry_with_prefix("cluster");
     let led_by = |leader| status.shards.iter().filter(|it| it.leader == leader).count() as u64;
     let own = status.nodes.iter().find(|it| it.id == status.node);
+    let moving = status.shards.iter().filter(|it| it.is_moving).count();
+    let mended = ConstCounter::new(own.map_or(0, |it| it.mended_partitions));
+    registry.register(
+        "mended_partitions",
+        "Times that this node has replaced damaged segments",
+        mended,
+    );
     for (name, help, value) in [
         ("node_id", "This node's number", status.node.into()),
         ("nodes", "The nodes of the cluster", status.nodes.len() as u64),
@@ -46,6 +52,12 @@ pub(super) fn register(broker: &Broker, registry: &mut Registry) {
         ("shards_led", "Shards that this node leads", led_by(Some(status.node))),
         ("shards_without_leader", "Shards with no leader that it can reach", led_by(None)),
         ("log_bytes", "Journal kept for nodes that may need it", own.map_or(0, |it| it.log_bytes)),
+        ("shards_moving", "Shards that a node has yet to take or give up", moving as u64),
+        (
+            "damaged_partitions",
+            "Partitions with damage that this node has yet to replace",
+            own.map_or(0, |it| it.damaged_partitions),
+        ),
     ] {
         registry.register(name, help, ConstGauge::new(value));
     }

@@ -54,6 +54,10 @@ impl Tables {
         self.dir.join(format!("{:032x}-{}.keys", id.topic.0, id.index))
     }
 
+    pub(super) fn follows(&self, partition: &Partition) -> bool {
+        self.followers.lock().contains_key(&partition.id())
+    }
+
     fn follower(&self, partition: &Partition) -> Result<Arc<Follower>, Error> {
         let follower = self.followers.lock().get(&partition.id()).cloned();
         follower.ok_or_else(|| Error::NotATable { topic: partition.topic_name().clone() })

@@ -52,7 +52,7 @@ impl Precondition {
 }
 
 /// What is asked of one partition's index.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) enum Search {
     Key(Bytes),
     Range { from: Bytes, prefix: Bytes, limit: usize },
@@ -103,10 +103,19 @@ impl Broker {
         partition: &Arc<Partition>,
         search: Search,
     ) -> Result<Vec<(Bytes, Offset)>, Error> {
-        if partition.is_outline() {
-            return self.ask_to_search(topic, partition.id(), search).await;
+        if !partition.is_outline() {
+            // The shard may just have come to this node, and may go at any moment.
+            if !self.0.tables.follows(partition) {
+                self.mirror().await;
+            }
+            let here = search.clone();
+            let found =
+                self.with_index(topic, partition, move |index, low| here.run(index, low)).await;
+            if !partition.is_outline() {
+                return found;
+            }
         }
-        self.with_index(topic, partition, move |index, low| search.run(index, low)).await
+        self.ask_to_search(topic, partition.id(), search).await
     }
 
     async fn read_chunk(

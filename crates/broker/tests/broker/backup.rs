@@ -19,7 +19,7 @@ const CAP: u64 = 1 << 20;
 
 /// A base's files and the journal after it, as an archive keeps them.
 #[derive(Clone)]
-struct Archive {
+pub struct Archive {
     manifest: BaseManifest,
     files: Vec<Bytes>,
     pieces: Vec<JournalPiece>,
@@ -34,7 +34,7 @@ impl Clock for Stopped {
 }
 
 impl Archive {
-    async fn of(base: &Base) -> Self {
+    pub async fn of(base: &Base) -> Self {
         let (manifest, mut files) = (base.manifest().clone(), Vec::new());
         for file in &manifest.files {
             files.push(base.read(&file.path, 0..file.bytes).await.unwrap());
@@ -85,7 +85,7 @@ impl Archive {
     }
 
     /// The restored broker, a year on, after a power cut that followed the restore at once.
-    async fn restore(&self, until: Until) -> Node {
+    pub async fn restore(&self, until: Until) -> Node {
         let disk = self.unpack();
         let restored = self.replay(&disk, until).unwrap();
         let disk = disk.after_power_cut(&mut Rng::with_seed(restored.lsn));

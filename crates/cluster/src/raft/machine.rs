@@ -13,7 +13,7 @@ use openraft::storage::{EntryResponder, RaftStateMachine};
 use openraft::type_config::alias::{SnapshotMetaOf, SnapshotOf, StoredMembershipOf};
 use openraft::{EntryPayload, RaftSnapshotBuilder};
 use parking_lot::Mutex;
-use tokio::sync::{RwLock, oneshot, watch};
+use tokio::sync::{MutexGuard, RwLock, oneshot, watch};
 
 use super::{LogId, Types, membership, raft_id, stored_entry};
 use crate::copy::{Copier, Source};
@@ -24,6 +24,8 @@ pub(crate) struct Applier {
     pub(crate) shard: ShardId,
     /// Held to apply an entry, or to install a copy.
     pub(crate) turn: tokio::sync::Mutex<()>,
+    /// No later entry is applied for now.
+    halts_after: watch::Sender<Option<u64>>,
     pub(crate) applied: watch::Sender<Option<u64>>,
     /// Read while entries without their records are taken in, so that none follows a change.
     pub(crate) wants_records: RwLock<bool>,
@@ -38,8 +40,17 @@ impl Applier {
             (state.applied().map(|it| it.index), state.is_outline())
         };
         let (applied, wants_records) = (watch::Sender::new(applied), RwLock::new(!is_outline));
-        let (turn, copier, awaited) = Default::default();
-        Arc::new(Self { replica, shard, turn, applied, wants_records, copier, awaited })
+        let (turn, halts_after, copier, awaited) = Default::default();
+        Arc::new(Self {
+            replica,
+            shard,
+            turn,
+            halts_after,
+            applied,
+            wants_records,
+            copier,
+            awaited,
+        })
     }
 
     /// What becomes of a parcel that is yet to be sent. It fails if a copy passes over the parcel.
@@ -64,6 +75,30 @@ impl Applier {
 
     fn note_applied(&self, index: Option<u64>) {
         self.applied.send_if_modified(|known| std::mem::replace(known, index.max(*known)) < index);
+    }
+
+    /// Keeps later entries waiting until the result is dropped.
+    pub(crate) fn halt_after(&self, index: Option<u64>) -> impl Drop {
+        struct Halt<'a>(&'a watch::Sender<Option<u64>>);
+        impl Drop for Halt<'_> {
+            fn drop(&mut self) {
+                self.0.send_replace(None);
+            }
+        }
+        self.halts_after.send_replace(index);
+        Halt(&self.halts_after)
+    }
+
+    async fn turn_for(&self, index: u64) -> MutexGuard<'_, ()> {
+        let is_due = |halt: &Option<u64>| halt.is_none_or(|last| index <= last);
+        loop {
+            let turn = self.turn.lock().await;
+            if is_due(&self.halts_after.borrow()) {
+                return turn;
+            }
+            drop(turn);
+            _ = self.halts_after.subscribe().wait_for(is_due).await;
+        }
     }
 
     /// Resolves once the shard has applied an entry.
@@ -126,7 +161,8 @@ impl RaftStateMachine<Types> for Machine {
                 self.meta.last_membership =
                     StoredMembershipOf::<Types>::new(Some(entry.log_id), members.clone());
             }
-            let ((id, content), _turn) = (stored_entry(entry), applier.turn.lock().await);
+            let (id, content) = stored_entry(entry);
+            let _turn = applier.turn_for(id.index).await;
             let receipts = applier.replica.apply(applier.shard, id, content).await;
             // First, so that whoever is answered finds the shard that far.
             applier.note_applied(receipts.as_ref().ok().map(|_| id.index));

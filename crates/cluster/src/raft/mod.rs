@@ -44,7 +44,7 @@ openraft::declare_raft_types!(
 
 pub(crate) type Raft = openraft::Raft<Types, Machine>;
 type Entry = EntryOf<Types>;
-type LogId = LogIdOf<Types>;
+pub(crate) type LogId = LogIdOf<Types>;
 type Vote = VoteOf<Types>;
 
 /// A shard's members. It has two sets of voters while it changes from one to the other.

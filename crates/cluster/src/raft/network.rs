@@ -80,6 +80,28 @@ impl Client {
         answer.map(|(head, _)| head).map_err(|error| Unreachable::new(&error))
     }
 
+    /// `None` if the node wants records that the entries lack.
+    async fn send_entries(
+        &self,
+        request: AppendEntriesRequest<Types>,
+        strips: bool,
+    ) -> Result<Option<AppendEntriesResponse<Types>>, Unreachable<Types>> {
+        let AppendEntriesRequest { vote, prev_log_id: before, entries, leader_commit } = request;
+        let encode = |entry| {
+            let (id, content) = match stored_entry(entry) {
+                (id, Content::Parcel(parcel)) if strips => (id, Content::Parcel(parcel.stripped())),
+                whole => whole,
+            };
+            let bytes = content.encode();
+            ((id, bytes.len() as u32), bytes)
+        };
+        let (entries, body) = entries.into_iter().map(encode).unzip();
+        let request = RaftRequest::Append { vote, before, committed: leader_commit, entries };
+        timeout(APPEND_WITHIN, self.ask(request, body))
+            .await
+            .map_err(|late| Unreachable::new(&late))?
+    }
+
     /// A voter's copy of an entry counts towards a majority, so it always gets the records.
     fn needs_only_headers(&self) -> bool {
         let wants = self.node.peers.live(self.target, |it| it.shard(self.shard).wants_records);
@@ -96,20 +118,12 @@ impl RaftNetworkV2<Types> for Client {
         request: AppendEntriesRequest<Types>,
         _: RPCOption,
     ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
-        let AppendEntriesRequest { vote, prev_log_id: before, entries, leader_commit } = request;
-        let strips = !entries.is_empty() && self.needs_only_headers();
-        let encode = |entry| {
-            let (id, content) = match stored_entry(entry) {
-                (id, Content::Parcel(parcel)) if strips => (id, Content::Parcel(parcel.stripped())),
-                whole => whole,
-            };
-            let bytes = content.encode();
-            ((id, bytes.len() as u32), bytes)
-        };
-        let (entries, body) = entries.into_iter().map(encode).unzip();
-        let request = RaftRequest::Append { vote, before, committed: leader_commit, entries };
-        let answer = timeout(APPEND_WITHIN, self.ask(request, body)).await;
-        Ok(answer.map_err(|late| Unreachable::new(&late))??)
+        let strips = !request.entries.is_empty() && self.needs_only_headers();
+        if strips && let Some(response) = self.send_entries(request.clone(), true).await? {
+            return Ok(response);
+        }
+        let unwanted = || Unreachable::new(&unavailable("this node has only the records' headers"));
+        Ok(self.send_entries(request, false).await?.ok_or_else(unwanted)?)
     }
 
     /// Under load every commit would cost a message of its own, and hold up the entry behind it.
@@ -233,7 +247,7 @@ impl RaftRequest {
 async fn append(
     group: &Group,
     request: AppendEntriesRequest<Types>,
-) -> Result<AppendEntriesResponse<Types>, StoreError> {
+) -> Result<Option<AppendEntriesResponse<Types>>, StoreError> {
     let has = |is_so: fn(&Parcel) -> bool| {
         request
             .entries
@@ -248,7 +262,12 @@ async fn append(
         false => None,
     };
     if wants_records.as_deref() == Some(&true) {
-        return Err(unavailable("this node wants the records too"));
+        return Ok(None);
     }
-    group.raft.append_entries(request).await.map_err(|error| unavailable(error.to_string()))
+    group
+        .raft
+        .append_entries(request)
+        .await
+        .map(Some)
+        .map_err(|error| unavailable(error.to_string()))
 }

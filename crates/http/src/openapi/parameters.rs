@@ -28,6 +28,7 @@ pub(super) fn in_path(name: &str) -> Parameter {
     let (schema, description) = match name {
         "topic" => (text().pattern(Some(TOPIC)).examples(["orders"]), "The topic's name."),
         "partition" => (whole(0).examples([0]), "The partition's number."),
+        "node" => (whole(1).examples([4]), "The node's id."),
         "group" => (word.examples(["billing"]), "The group's name."),
         "key" => (word.examples(["bolts"]), "The key: any bytes, percent-encoded."),
         "id" => (word, "The id from the reply that made it."),

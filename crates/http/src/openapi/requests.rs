@@ -276,3 +276,10 @@ pub struct Expectation {
     partition: u32,
     high_water_mark: u64,
 }
+
+#[derive(Serialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Rebalance {
+    /// The most that each node may copy in a second. No limit by default, or with 0.
+    rate: Option<Size>,
+}

@@ -1,22 +1,27 @@
-//! The cluster as this node sees it. It asks no other, so a node that is cut off answers too.
+//! The cluster as this node sees it, and changes to it. To show it, a node asks no other, so one
+//! that is cut off answers too.
 
+use std::num::NonZeroU64;
+
+use axum::http::{StatusCode, Uri};
 use axum::response::Response;
 use lowwater_broker::{ClusterStatus, Endpoint, NodeStatus, ReplicaStatus, Role, ShardStatus};
 use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::State;
-use crate::cluster::Class;
-use crate::openapi::Operation;
+use crate::cluster::{Class, Sees};
+use crate::openapi::parameters::{query, text};
+use crate::openapi::{Operation, requests};
 use crate::problem::Result;
 use crate::reply;
-use crate::request::NoQuery;
+use crate::request::{Input, NoQuery, Payload, Segments, json, parameters};
 
 /// A broker that is in no cluster gives nulls and empty lists.
 #[derive(Default, Serialize, ToSchema)]
 #[schema(as = Cluster)]
 struct Description {
-    /// Null until the founders have met.
+    /// Null until the founders have met, or this node has joined.
     #[schema(required)]
     id: Option<String>,
     /// The node whose view this is.
@@ -26,6 +31,9 @@ struct Description {
     coordinator: Option<u32>,
     nodes: Vec<NodeDescription>,
     shards: Vec<ShardDescription>,
+    /// The most bytes that each node copies in a second, for the change under way.
+    #[schema(required)]
+    rate: Option<u64>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -44,6 +52,10 @@ struct NodeDescription {
     reachable: bool,
     ready: bool,
     disk_full: bool,
+    /// It is being removed.
+    leaving: bool,
+    /// How many of its partitions have damage that it has yet to replace.
+    damaged_partitions: u64,
     /// Why it is out of reach.
     #[schema(required)]
     fault: Option<String>,
@@ -73,6 +85,10 @@ struct ShardDescription {
     bytes: u64,
     /// The nodes that vote.
     replicas: Vec<u32>,
+    /// The nodes that are to vote, the one that is to lead first.
+    planned: Vec<u32>,
+    /// Some node has yet to take it, or to give it up.
+    moving: bool,
     members: Vec<MemberDescription>,
 }
 
@@ -91,10 +107,12 @@ struct MemberDescription {
 }
 
 impl Description {
-    fn of(ClusterStatus { id, node, coordinator, nodes, shards }: ClusterStatus) -> Self {
+    fn of(
+        ClusterStatus { id, node, coordinator, nodes, shards, copy_rate }: ClusterStatus,
+    ) -> Self {
         let shards = Vec::from_iter(shards.into_iter().map(ShardDescription::of));
         let nodes = nodes.into_iter().map(|it| NodeDescription::of(it, &shards)).collect();
-        Self { id, node: Some(node), coordinator, nodes, shards }
+        Self { id, node: Some(node), coordinator, nodes, shards, rate: copy_rate }
     }
 }
 
@@ -113,6 +131,8 @@ impl NodeDescription {
             reachable: node.is_reachable,
             ready: node.is_ready,
             disk_full: node.is_disk_full,
+            leaving: node.is_leaving,
+            damaged_partitions: node.damaged_partitions,
             fault: node.fault,
             silent_ms: node.silent_for.map(|time| time.as_millis()),
             log_bytes: node.log_bytes,
@@ -125,11 +145,13 @@ fn authority(Endpoint { host, port }: Endpoint) -> String {
 }
 
 impl ShardDescription {
-    fn of(ShardStatus { id, leader, term, partitions, bytes, members }: ShardStatus) -> Self {
+    fn of(shard: ShardStatus) -> Self {
+        let ShardStatus { id, leader, term, partitions, bytes, members, planned, is_moving } =
+            shard;
         let voters = members.iter().filter(|member| member.role == Role::Voter);
         let replicas = voters.map(|member| member.node).collect();
         let members = members.into_iter().map(MemberDescription::of).collect();
-        Self { id, leader, term, partitions, bytes, replicas, members }
+        Self { id, leader, term, partitions, bytes, replicas, planned, moving: is_moving, members }
     }
 }
 
@@ -145,12 +167,66 @@ impl MemberDescription {
 }
 
 pub fn operations() -> Vec<Operation> {
-    vec![Operation::get("/v1/cluster", Class::Local, describe, |spec| {
-        spec.named("describeCluster", "Show the nodes and the shards of the cluster")
-            .json::<Description>(200, "The cluster, as this node sees it.")
-    })]
+    const BEGUN: &str = "The change has begun, and goes on by itself.";
+    vec![
+        Operation::get("/v1/cluster", Class::Local, describe, |spec| {
+            spec.named("describeCluster", "Show the nodes and the shards of the cluster")
+                .json::<Description>(200, "The cluster, as this node sees it.")
+        }),
+        Operation::post("/v1/cluster/rebalance", Class::Change(Sees::Catalog), rebalance, |spec| {
+            spec.named("rebalanceCluster", "Even out replicas and leaders")
+                .optional_body::<requests::Rebalance>()
+                .json::<Description>(202, BEGUN)
+                .problems(&[409])
+        }),
+        Operation::delete(
+            "/v1/cluster/nodes/{node}",
+            Class::Change(Sees::Catalog),
+            remove,
+            |spec| {
+                spec.named("removeNode", "Move a node's shards to the others, and take it out")
+                    .parameters([query(
+                        "rate",
+                        text(),
+                        "The most that each node may copy in a second.",
+                    )])
+                    .json::<Description>(202, BEGUN)
+                    .problems(&[409])
+            },
+        ),
+    ]
+}
+
+fn description(app: &State, status: StatusCode) -> Result<Response> {
+    let mut response =
+        reply::json(&app.broker.cluster_status()?.map(Description::of).unwrap_or_default());
+    *response.status_mut() = status;
+    Ok(response)
+}
+
+fn copy_rate(bytes: Option<usize>) -> Option<NonZeroU64> {
+    NonZeroU64::new(bytes? as u64)
 }
 
 async fn describe(app: State, _: NoQuery) -> Result<Response> {
-    Ok(reply::json(&app.broker.cluster_status()?.map(Description::of).unwrap_or_default()))
+    description(&app, StatusCode::OK)
+}
+
+async fn rebalance(app: State, _: NoQuery, payload: Payload) -> Result<Response> {
+    app.broker.authorize_admin()?;
+    let parsed = payload.parse(|body| {
+        let [rate] = json::document(body)?.fields(["rate"])?;
+        rate.read(|rate| rate.input()?.size())
+    });
+    app.broker.rebalance(copy_rate(parsed.await?.0)).await?;
+    description(&app, StatusCode::ACCEPTED)
+}
+
+async fn remove(app: State, Segments(node): Segments<String>, uri: Uri) -> Result<Response> {
+    app.broker.authorize_admin()?;
+    let [rate] = parameters(&uri, ["rate"])?;
+    let node =
+        node.parse().map_err(|_| Input::new("the node", node.as_str()).refuse("a node's id"))?;
+    app.broker.remove_node(node, copy_rate(rate.read(Input::size)?)).await?;
+    description(&app, StatusCode::ACCEPTED)
 }

@@ -60,7 +60,7 @@ fn why_not_ready(broker: &Broker) -> String {
     let leaderless = status.shards.iter().filter(|shard| shard.leader.is_none()).count();
     let mut members = status.shards.iter().flat_map(|shard| &shard.members);
     let why = if status.id.is_none() {
-        "this node waits for the other founders of its cluster".into()
+        "this node waits for the other founders of its cluster, or to join it".into()
     } else if leaderless > 0 {
         format!("this node can reach no leader for {leaderless} of {} shards", status.shards.len())
     } else if members.any(|it| it.node == status.node && it.copied_bytes.is_some()) {

@@ -25,6 +25,8 @@ const ROUTES: &[(&str, &str, &str)] = &[
     ("GET /v1/retention", "", "user"),
     ("POST /v1/retention/pause", "", "root"),
     ("POST /v1/retention/resume", "", "root"),
+    ("POST /v1/cluster/rebalance", "", "root"),
+    ("DELETE /v1/cluster/nodes/{node}", "", "root"),
     ("POST /v1/bases", "", "root"),
     ("GET /v1/bases/{id}/files/{path}", "", "root"),
     ("DELETE /v1/bases/{id}", "", "root"),

@@ -10,6 +10,7 @@ pub struct Cluster {
     pub coordinator: Option<u32>,
     pub nodes: Vec<Node>,
     pub shards: Vec<Shard>,
+    pub rate: Option<u64>,
 }
 
 #[derive(Deserialize)]
@@ -22,6 +23,8 @@ pub struct Node {
     pub reachable: bool,
     pub ready: bool,
     pub disk_full: bool,
+    pub leaving: bool,
+    pub damaged_partitions: u64,
     pub fault: Option<String>,
     pub silent_ms: Option<u64>,
     pub leaders: u64,
@@ -37,6 +40,8 @@ pub struct Shard {
     pub partitions: u64,
     pub bytes: u64,
     pub replicas: Vec<u32>,
+    pub planned: Vec<u32>,
+    pub moving: bool,
     pub members: Vec<Member>,
 }
 
@@ -45,4 +50,30 @@ pub struct Member {
     pub node: u32,
     pub lag: Option<u64>,
     pub copied_bytes: Option<u64>,
+}
+
+impl Shard {
+    /// The nodes that have yet to get it.
+    pub fn newcomers(&self) -> impl Iterator<Item = &Member> {
+        self.members
+            .iter()
+            .filter(|it| self.planned.contains(&it.node) && !self.replicas.contains(&it.node))
+    }
+}
+
+impl Cluster {
+    pub fn moving_shards(&self) -> u64 {
+        self.shards.iter().filter(|shard| shard.moving).count() as u64
+    }
+
+    /// How much the nodes have yet to copy.
+    pub fn bytes_to_copy(&self) -> u64 {
+        let left = |shard: &Shard| {
+            shard
+                .newcomers()
+                .map(|it| shard.bytes.saturating_sub(it.copied_bytes.unwrap_or(0)))
+                .sum::<u64>()
+        };
+        self.shards.iter().map(left).sum()
+    }
 }

@@ -34,6 +34,11 @@ fn list(items: impl Iterator<Item = impl ToString>, between: &str) -> String {
 
 fn show(cluster: &Cluster, verdict: Option<&String>) -> Result<()> {
     let mut last_lines = Vec::from_iter(cluster.nodes.iter().filter_map(why_out_of_reach));
+    let idle = cluster.nodes.iter().filter(|node| !node.leaving && cluster.shards.len() > 1);
+    let idle = idle.filter(|node| !cluster.shards.iter().any(|it| it.planned.contains(&node.id)));
+    last_lines.extend(
+        idle.map(|it| format!("node {} holds nothing until `lowwater cluster rebalance`", it.id)),
+    );
     last_lines.extend(verdict.cloned());
     if let Some(node) = cluster.node {
         let id = cluster.id.as_deref().unwrap_or("(not yet founded)");
@@ -56,10 +61,11 @@ fn show(cluster: &Cluster, verdict: Option<&String>) -> Result<()> {
 
 fn node_row(cluster: &Cluster, node: &Node) -> [String; 9] {
     let state = trouble(cluster, node).unwrap_or("ready");
+    let leaving = if node.leaving { ", leaving" } else { "" };
     let office = if cluster.coordinator == Some(node.id) { ", coordinates" } else { "" };
     [
         node.id.to_string(),
-        format!("{state}{office}"),
+        format!("{state}{leaving}{office}"),
         node.address.clone(),
         or_dash(node.http.as_ref()),
         or_dash(node.kafka.as_ref()),
@@ -68,6 +74,20 @@ fn node_row(cluster: &Cluster, node: &Node) -> [String; 9] {
         node.replicas.to_string(),
         format_bytes(node.bytes),
     ]
+}
+
+fn replicas(shard: &Shard) -> String {
+    let (now, mut planned) = (list(shard.replicas.iter(), ","), shard.planned.clone());
+    planned.sort_unstable();
+    if planned == shard.replicas { now } else { format!("{now} -> {}", list(planned.iter(), ",")) }
+}
+
+/// What is left of a change, if one is under way.
+pub fn describe_moves(cluster: &Cluster) -> Option<String> {
+    let (shards, bytes) = (cluster.moving_shards(), format_bytes(cluster.bytes_to_copy()));
+    let rate =
+        cluster.rate.map_or(String::new(), |it| format!(" at {}/s a node", format_bytes(it)));
+    (shards > 0).then(|| format!("{} to move, with {bytes} to copy{rate}", count(shards, "shard")))
 }
 
 fn shard_row(shard: &Shard) -> [String; 7] {
@@ -84,7 +104,7 @@ fn shard_row(shard: &Shard) -> [String; 7] {
         shard.id.to_string(),
         or_dash(shard.leader),
         shard.term.to_string(),
-        list(shard.replicas.iter(), ","),
+        replicas(shard),
         shard.partitions.to_string(),
         format_bytes(shard.bytes),
         or_dash(Some(behind).filter(|it| !it.is_empty())),
@@ -98,7 +118,8 @@ fn trouble(cluster: &Cluster, node: &Node) -> Option<&'static str> {
     let troubles = [
         (!node.reachable, "out of reach"),
         (node.disk_full, "out of disk"),
-        (is_copying, "copying segments"),
+        (node.damaged_partitions > 0, "mending damage"),
+        (is_copying && !node.ready, "copying segments"),
         (!node.ready, "not ready"),
     ];
     troubles.into_iter().find_map(|(is_so, words)| is_so.then_some(words))
@@ -123,8 +144,7 @@ fn verdict(cluster: &Cluster) -> Result<String, String> {
     if cluster.node.is_none() {
         return Ok("healthy: this broker is one node, in no cluster".into());
     } else if cluster.id.is_none() {
-        return Err("the founders have not all met; start each with the same --peers and secret, \
-                    and see their logs"
+        return Err("this node has yet to meet the other founders, or to join; check --peers or --join and the secret, and see its log"
             .into());
     } else if cluster.shards.is_empty() {
         return Err("this node is starting; try again shortly".into());
@@ -136,11 +156,15 @@ fn verdict(cluster: &Cluster) -> Result<String, String> {
     }
     let describe = |node: &Node| Some(format!("node {} is {}", node.id, trouble(cluster, node)?));
     let troubles = list(cluster.nodes.iter().filter_map(describe), ", ");
-    Ok(match troubles.is_empty() {
-        true => format!(
+    let leaving =
+        cluster.nodes.iter().find(|it| it.leaving).map(|it| format!("node {} is leaving", it.id));
+    Ok(match (troubles.is_empty(), describe_moves(cluster).or(leaving)) {
+        (true, None) => format!(
             "healthy: {} ready, and all {shards} have leaders",
             count(cluster.nodes.len() as u64, "node")
         ),
-        false => format!("degraded: {troubles}; all {shards} have leaders"),
+        (true, Some(moves)) => format!("changing: {moves}; all {shards} have leaders"),
+        (false, None) => format!("degraded: {troubles}; all {shards} have leaders"),
+        (false, Some(moves)) => format!("degraded: {troubles}; {moves}; all {shards} have leaders"),
     })
 }

@@ -8,7 +8,7 @@ use toml::{Table, Value};
 use crate::error::{Result, failure};
 
 /// Every flag of `serve` but `--config` and `--set`.
-const KEYS: [&str; 24] = [
+const KEYS: [&str; 25] = [
     "data-dir",
     "http",
     "kafka",
@@ -27,6 +27,7 @@ const KEYS: [&str; 24] = [
     "node-id",
     "peer-listen",
     "peers",
+    "join",
     "peer-advertise",
     "peer-ca",
     "cluster-secret",

@@ -141,7 +141,13 @@ async fn serve(config: Config) -> Result<()> {
     let mut fault = None;
     let shutdown = async {
         tokio::select! {
-            name = signal => info!("{name}: finishing the requests under way"),
+            name = signal => {
+                info!("{name}: finishing the requests under way");
+                broker.hand_over().await;
+            }
+            () = broker.removed() => {
+                info!("this node has been removed from its cluster; its data directory can be deleted");
+            }
             error = broker.failed() => fault = Some(error),
         }
         systemd::notify("STOPPING=1");

@@ -26,6 +26,9 @@ pub struct Flags {
     /// The founders of the cluster, this node among them; a restart may leave it out
     #[arg(long, value_name = "N=ADDR,...")]
     peers: Vec<String>,
+    /// Join the running cluster that has a node at one of these --peer-listen addresses
+    #[arg(long, value_name = "ADDR,...")]
+    join: Vec<String>,
     /// Where the other nodes reach this one [default: its entry in --peers, else --peer-listen]
     #[arg(long, value_name = "ADDR")]
     peer_advertise: Option<String>,
@@ -46,6 +49,7 @@ pub struct Config {
     /// `None` if it is the one that is bound.
     address: Option<Address>,
     founders: BTreeMap<NodeId, Address>,
+    join: Vec<Address>,
     trust: Trust,
     is_secret_short: bool,
     pub uses_tls: bool,
@@ -94,11 +98,15 @@ impl Config {
         let listen = sources.option("peer-listen", flags.peer_listen, str::parse::<Address>)?;
         let peers = (!flags.peers.is_empty()).then(|| flags.peers.join(","));
         let founders = sources.option("peers", peers, parse_founders)?;
+        let join = (!flags.join.is_empty()).then(|| flags.join.join(","));
+        let join =
+            sources.option("join", join, |text| text.split(',').map(parse_reachable).collect())?;
         let advertised = sources.option("peer-advertise", flags.peer_advertise, parse_reachable)?;
         let roots = sources.option("peer-ca", flags.peer_ca, |text| Ok(PathBuf::from(text)))?;
         let Some(id) = sources.option("node-id", flags.node_id, parse_id)? else {
             let given = [
                 ("--peers", founders.is_some()),
+                ("--join", join.is_some()),
                 ("--peer-listen", listen.is_some()),
                 ("--peer-advertise", advertised.is_some()),
                 ("--peer-ca", roots.is_some()),
@@ -110,7 +118,12 @@ impl Config {
         let listen = listen.ok_or_else(|| {
             failure!("a node needs an address for the others to connect to; add --peer-listen ADDR")
         })?;
-        let founders = founders.unwrap_or_default();
+        if founders.is_some() && join.is_some() {
+            return Err(failure!(
+                "--peers founds a cluster, and --join enters one that runs; give only one"
+            ));
+        }
+        let (founders, join) = (founders.unwrap_or_default(), join.unwrap_or_default());
         let address = advertised.or_else(|| founders.get(&id).cloned());
         if address.is_none() && is_wildcard(&listen) {
             return Err(failure!(
@@ -146,7 +159,7 @@ impl Config {
             }
         };
         let (is_secret_short, uses_tls) = (secret.len() < GUESSABLE_BELOW_BYTES, roots.is_some());
-        Ok(Some(Self { id, listen, address, founders, trust, is_secret_short, uses_tls }))
+        Ok(Some(Self { id, listen, address, founders, join, trust, is_secret_short, uses_tls }))
     }
 
     /// Listens for other nodes. `http` and `kafka` are where it listens for clients.
@@ -172,6 +185,7 @@ impl Config {
         let mut options =
             NodeOptions::new(self.id, listeners, address.to_string(), self.trust.clone());
         options.founders = self.founders.iter().map(|(id, it)| (*id, it.to_string())).collect();
+        options.join = self.join.iter().map(Address::to_string).collect();
         options.endpoints = endpoints(advertised, address.host(), bound(http), bound(kafka));
         Ok(options)
     }

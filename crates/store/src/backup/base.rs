@@ -1,30 +1,27 @@
 //! Pinning a checkpoint, so that it can be copied at leisure while the store moves on.
 //!
-//! The pins are hard links under `pins/`, which cost no copy and no open file. They are sound
-//! because a checkpointed byte never changes in place: a log only grows, and a rewritten segment
-//! or a new snapshot is another file. Indexes are left out, since they are never synced and a
-//! restore can make them again.
+//! Indexes are left out of a base, since they are never synced and a restore can make them again.
 
 use std::io::ErrorKind;
 use std::ops::Range;
-use std::path::{Path, PathBuf};
+
 use std::sync::Arc;
 
 use bytes::Bytes;
-use lowwater_disk::{Disk, OpenMode, remove_tree};
+
 use lowwater_partition::PartitionSnapshot;
 use lowwater_record::Timestamp;
-use lowwater_segment::{FileKind, FileName, SegmentError};
+use lowwater_segment::{FileKind, FileName, SegmentError, SegmentInfo};
 use serde::{Deserialize, Serialize};
 
-use super::{BackupError, Timeline};
+use super::{BackupError, PinnedLogs, Pins, Timeline};
+use crate::StoreError;
 use crate::checkpoint::Captured;
 use crate::shared::Shared;
-use crate::{Environment, StoreError, Threads};
 
+pub(super) const SNAPSHOT_FILE: &str = "journal/snapshot";
 /// The files that a base takes whole, and whether every data directory has each.
-pub(super) const WHOLE_FILES: [(&str, bool); 2] =
-    [("cluster-id", false), ("journal/snapshot", true)];
+pub(super) const WHOLE_FILES: [(&str, bool); 2] = [("cluster-id", false), (SNAPSHOT_FILE, true)];
 
 /// The first bytes of one file of a data directory.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -50,9 +47,10 @@ pub struct BaseManifest {
 
 /// A pinned checkpoint. Its files keep their space on the disk until it is dropped.
 pub struct Base {
-    environment: Environment,
-    dir: PathBuf,
-    manifest: BaseManifest,
+    pub(super) pins: Pins,
+    pub(super) manifest: BaseManifest,
+    /// In a cluster: where the logs are.
+    pub(super) logs: Option<Box<dyn PinnedLogs>>,
 }
 
 impl Base {
@@ -74,44 +72,29 @@ impl Base {
         let Some(len) = len.and_then(|len| usize::try_from(len).ok()) else {
             return Err(BackupError::OutOfRange { path: path.into(), bytes: file.bytes });
         };
-        let (disk, path) = (self.environment.disk.clone(), self.dir.join(path));
-        let read = move || {
-            let (mut bytes, file) = (Vec::new(), disk.open(&path, OpenMode::Read));
-            let read = file.and_then(|file| file.append_read(&mut bytes, range.start, len));
-            read.map(|()| bytes.into()).map_err(SegmentError::io("read", &path))
-        };
-        Ok(self.environment.blocking(read).await.map_err(StoreError::from)?)
-    }
-}
-
-impl Drop for Base {
-    fn drop(&mut self) {
-        let (disk, dir) = (self.environment.disk.clone(), std::mem::take(&mut self.dir));
-        let clear = move || clear_pins(&*disk, &dir);
-        match (self.environment.threads, tokio::runtime::Handle::try_current()) {
-            (Threads::Dedicated, Ok(runtime)) => drop(runtime.spawn_blocking(clear)),
-            _ => clear(),
-        }
-    }
-}
-
-/// Removes a directory of pins, if it is there. What cannot be removed waits for the next start.
-pub(crate) fn clear_pins(disk: &dyn Disk, dir: &Path) {
-    if let Err(error) = remove_tree(disk, dir)
-        && error.kind() != ErrorKind::NotFound
-    {
-        tracing::warn!(?dir, %error, "cannot remove a backup's pins; remove them to free space");
+        Ok(match self.logs.as_ref().filter(|_| file.identity.is_some()) {
+            Some(logs) => logs.read(path, range.start, len).await?,
+            None => self.pins.read(path, range.start, len).await?,
+        })
     }
 }
 
 /// The logs of a partition that hold anything.
 pub(super) fn logs(partition: &PartitionSnapshot) -> impl Iterator<Item = BaseFile> {
+    logs_known_by(partition, |info| info.generation.to_string())
+}
+
+/// The same, where `version` tells apart the segments that a partition has had at one offset.
+pub(super) fn logs_known_by<'a>(
+    partition: &'a PartitionSnapshot,
+    version: impl Fn(&SegmentInfo) -> String + 'a,
+) -> impl Iterator<Item = BaseFile> {
     let (id, dir) = (partition.id, partition.directory_name());
-    let segments = partition.sealed.iter().chain([&partition.active]);
-    segments.filter(|info| info.bytes() > 0).map(move |info| {
-        let (base_offset, generation) = (info.base_offset(), info.generation);
+    partition.segments().filter(|info| info.bytes() > 0).map(move |info| {
+        let base_offset = info.base_offset();
         let name = FileName { base_offset, kind: FileKind::Log, staged: None };
-        let identity = format!("{:032x}-{}-{}-{generation}", id.topic.0, id.index, base_offset.0);
+        let identity =
+            format!("{:032x}-{}-{}-{}", id.topic.0, id.index, base_offset.0, version(info));
         BaseFile {
             path: format!("topics/{dir}/{name}"),
             bytes: info.bytes(),
@@ -127,41 +110,27 @@ impl Shared {
     }
 
     fn pin(&self, captured: &Captured, name: &str) -> Result<Base, SegmentError> {
-        let (disk, Captured { lsn, snapshot, files, .. }) = (&*self.environment.disk, captured);
-        let manifest = BaseManifest {
-            timeline: self.timeline,
-            lsn: lsn.0,
-            taken_at: snapshot.taken_at,
-            files: Vec::new(),
-        };
-        // Made first, so that a failure below drops what was linked.
-        let dir = self.layout.pins.join(name);
-        let mut base = Base { environment: self.environment.clone(), dir: dir.clone(), manifest };
-        let create = |dir: &Path| match disk.create_dir(dir) {
-            Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(()),
-            created => created.map_err(SegmentError::io("create", dir)),
-        };
-        for dir in [&self.layout.pins, &dir, &dir.join("journal"), &dir.join("topics")] {
-            create(dir)?;
-        }
+        let (Captured { lsn, snapshot, files: captures, .. }, mut files) = (captured, Vec::new());
+        let pins = Pins::create(self, name)?;
         for (path, is_required) in WHOLE_FILES {
-            let (source, pin) = (self.layout.root.join(path), dir.join(path));
-            match disk.hard_link(&source, &pin) {
+            let source = self.layout.root.join(path);
+            match self.environment.disk.hard_link(&source, &pins.dir.join(path)) {
                 Err(error) if error.kind() == ErrorKind::NotFound && !is_required => continue,
                 linked => linked.map_err(SegmentError::io("make a hard link to", &source))?,
             }
-            let size = disk.open(&pin, OpenMode::Read).and_then(|file| file.size());
-            let bytes = size.map_err(SegmentError::io("measure", &source))?;
-            base.manifest.files.push(BaseFile { path: path.into(), bytes, identity: None });
+            files.push(pins.whole_file(path)?);
         }
         let partitions = snapshot.shards.iter().flat_map(|shard| &shard.partitions);
-        for (partition, capture) in partitions.zip(files) {
-            let dir = dir.join("topics").join(partition.directory_name());
-            create(&dir)?;
-            capture.link_into(&dir)?;
-            base.manifest.files.extend(logs(partition));
+        for (partition, capture) in partitions.zip(captures) {
+            pins.link(&partition.directory_name(), capture)?;
+            files.extend(logs(partition));
         }
-        base.manifest.files.sort_unstable_by(|a, b| a.path.cmp(&b.path));
-        Ok(base)
+        files.sort_unstable_by(|a, b| a.path.cmp(&b.path));
+        let (timeline, taken_at) = (self.timeline, snapshot.taken_at);
+        Ok(Base {
+            pins,
+            manifest: BaseManifest { timeline, lsn: lsn.0, taken_at, files },
+            logs: None,
+        })
     }
 }

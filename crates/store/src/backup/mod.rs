@@ -5,13 +5,17 @@
 
 mod base;
 mod hold;
+mod pins;
 pub(crate) mod restore;
+mod spread;
 mod timeline;
 
-pub(crate) use base::clear_pins;
 pub use base::{Base, BaseFile, BaseManifest};
 pub(crate) use hold::{Holds, Release};
 pub use hold::{JournalHold, JournalPiece};
+pub use pins::Pins;
+pub(crate) use pins::clear_pins;
+pub use spread::PinnedLogs;
 pub use timeline::Timeline;
 
 use lowwater_retention::Quoted;

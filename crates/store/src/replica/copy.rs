@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use lowwater_partition::{Intake, IntakeError, PartitionId, PartitionSnapshot, Want};
-use lowwater_segment::SegmentInfo;
+use lowwater_segment::{Segment, SegmentInfo};
 use parking_lot::Mutex;
 
 use super::{LogId, Replica};
@@ -16,7 +16,7 @@ use crate::checkpoint::ShardSnapshot;
 use crate::{Environment, ShardId, StoreError, plausible};
 
 /// One shard at one moment: its state, and the segments of its partitions.
-pub struct ShardImage(ShardSnapshot);
+pub struct ShardImage(pub(crate) ShardSnapshot);
 
 impl ShardImage {
     /// As it is sent.
@@ -81,6 +81,8 @@ impl From<IntakeError> for CopyError {
 pub struct ShardCopy {
     replica: Arc<Replica>,
     shard: ShardId,
+    /// The one partition that it is of, unless it is of all.
+    only: Option<PartitionId>,
     intakes: BTreeMap<PartitionId, Arc<Mutex<Intake>>>,
 }
 
@@ -106,7 +108,17 @@ impl Replica {
 impl ShardCopy {
     /// Nothing has been copied yet.
     pub fn new(replica: Arc<Replica>, shard: ShardId) -> Self {
-        Self { replica, shard, intakes: BTreeMap::new() }
+        Self { replica, shard, only: None, intakes: BTreeMap::new() }
+    }
+
+    /// A copy of one partition, which leaves the rest as it is. It takes only an image of the very
+    /// entry that the shard has applied.
+    pub fn of_partition(replica: Arc<Replica>, shard: ShardId, partition: PartitionId) -> Self {
+        Self { only: Some(partition), ..Self::new(replica, shard) }
+    }
+
+    fn covers(&self, partition: PartitionId) -> bool {
+        self.only.is_none_or(|only| only == partition)
     }
 
     /// What follows comes from another node, or another run of it.
@@ -145,7 +157,7 @@ impl ShardCopy {
             .0
             .partitions
             .iter()
-            .filter(|it| !self.intakes.contains_key(&it.id))
+            .filter(|it| self.covers(it.id) && !self.intakes.contains_key(&it.id))
             .collect::<Vec<_>>()
         {
             let mut intake = manager.intake(theirs);
@@ -185,7 +197,7 @@ impl ShardCopy {
         self.prepare(image).await?;
         let mut fetched = 0;
         for (partition, &theirs) in image.segments() {
-            let intake = &self.intakes[&partition];
+            let Some(intake) = self.intakes.get(&partition) else { continue };
             while !intake.lock().has(&theirs) {
                 let Some(want) = self.blocking(intake, move |it| it.step(&theirs)).await? else {
                     continue;
@@ -198,24 +210,46 @@ impl ShardCopy {
         Ok(fetched)
     }
 
-    /// Gives the shard the state of an image that was just fetched. Durable when this returns.
-    pub async fn install(&mut self, image: ShardImage) -> Result<(), CopyError> {
+    /// Gives the shard the state of an image that was just fetched, and returns what to await for
+    /// that to be durable.
+    pub async fn install(
+        &mut self,
+        image: ShardImage,
+    ) -> Result<impl Future<Output = Result<(), StoreError>> + use<>, CopyError> {
         let shared = self.replica.shared().clone();
         {
             let _turn = shared.checkpoint_turn.lock().await;
-            self.swap_in(image)?;
+            match self.only {
+                Some(partition) => self.swap_in_partition(image, partition)?,
+                None => self.swap_in(image)?,
+            }
         }
-        self.replica.note_change(|changes| changes.is_sweeping = true);
         shared.wake_background();
-        // Nothing may count on the new state until a start would find it.
         let replica = self.replica.clone();
-        Environment::uninterrupted(async move {
+        Ok(Environment::uninterrupted(async move {
             while replica.store.checkpoint().await.is_err() {
                 replica.free_directories().await?;
             }
             Ok(())
-        })
-        .await
+        }))
+    }
+
+    fn swap_in_partition(&mut self, image: ShardImage, id: PartitionId) -> Result<(), CopyError> {
+        let (shared, applied) = (self.replica.shared(), image.applied());
+        let (manager, shards) = (&shared.partitions, shared.shards.write());
+        let is_level = shards[self.shard].applied() == applied && !shards[self.shard].is_outline;
+        let theirs = image.0.partitions.into_iter().find(|it| it.id == id && is_level);
+        let theirs = theirs.ok_or(CopyError::Changed)?;
+        let segments = self.assemble(&theirs).ok_or(CopyError::Changed)?;
+        if let Some(intake) = self.intakes.remove(&id).and_then(Arc::into_inner) {
+            intake.into_inner().install(theirs, segments, manager);
+        }
+        Ok(())
+    }
+
+    fn assemble(&self, theirs: &PartitionSnapshot) -> Option<Vec<Arc<Segment>>> {
+        let intake = self.intakes.get(&theirs.id).filter(|it| Arc::strong_count(it) == 1)?.lock();
+        intake.assemble(theirs).filter(|_| intake.is_current(self.replica.store.partitions()))
     }
 
     fn swap_in(&mut self, image: ShardImage) -> Result<(), CopyError> {
@@ -225,13 +259,7 @@ impl ShardCopy {
         }
         let (shared, ShardSnapshot { mut state, partitions }) = (self.replica.shared(), image.0);
         let (manager, mut shards) = (&shared.partitions, shared.shards.write());
-        let assemble = |theirs: &PartitionSnapshot| {
-            let intake =
-                self.intakes.get(&theirs.id).filter(|it| Arc::strong_count(it) == 1)?.lock();
-            intake.assemble(theirs).filter(|_| intake.is_current(manager))
-        };
-        let assembled: Option<Vec<_>> = partitions.iter().map(assemble).collect();
-
+        let assembled: Option<Vec<_>> = partitions.iter().map(|it| self.assemble(it)).collect();
         state.partitions.clear();
         for (theirs, segments) in partitions.into_iter().zip(assembled.ok_or(CopyError::Changed)?) {
             if let Some(intake) = self.intakes.remove(&theirs.id).and_then(Arc::into_inner) {
@@ -250,6 +278,7 @@ impl ShardCopy {
                 manager.delete(partition);
             }
         }
+        self.replica.note_change(|changes| changes.is_sweeping = true);
         Ok(())
     }
 

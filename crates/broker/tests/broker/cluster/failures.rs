@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use lowwater_broker::*;
-use lowwater_disk::{Disk, SimDisk};
+use lowwater_disk::Disk;
 
 use super::harness::*;
 use crate::sim::*;
@@ -127,7 +127,7 @@ async fn a_node_with_no_majority_acknowledges_nothing_and_reads_nothing() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_wiped_or_rolled_back_node_takes_no_part() {
+async fn a_rolled_back_node_takes_no_part() {
     let mut nodes = Nodes::found(3, &[]).await;
     nodes.stop(3).await;
     let earlier = nodes.disks[&3].after_kill();
@@ -138,14 +138,11 @@ async fn a_wiped_or_rolled_back_node_takes_no_part() {
     nodes.cut_power(&[1, 2, 3]).await;
 
     // Node 1 has only its disk to go by.
-    for (disk, why) in [(earlier, "is older than"), (SimDisk::new(), "is new")] {
-        nodes.disks.insert(3, disk);
-        nodes.start(&[1, 3]).await;
-        let failure = nodes[3].failed().await.to_string();
-        assert!(failure.contains(why), "{failure}");
-        assert!(!nodes[1].is_ready());
-        nodes.cut_power(&[1, 3]).await;
-    }
+    nodes.disks.insert(3, earlier);
+    nodes.start(&[1, 3]).await;
+    let failure = failure_of(&nodes[3]).await;
+    assert!(failure.contains("is older than"), "{failure}");
+    assert!(!nodes[1].is_ready());
 }
 
 #[tokio::test(flavor = "multi_thread")]

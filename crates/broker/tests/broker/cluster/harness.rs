@@ -1,6 +1,7 @@
 //! Nodes in one process, each on a simulated disk, that reach each other over loopback.
 
 use std::collections::BTreeMap;
+
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,12 +9,12 @@ use std::time::Duration;
 use lowwater_broker::*;
 use lowwater_disk::SimDisk;
 use tokio::net::TcpListener;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::sim::*;
 
 /// Only ends a test that would otherwise never end.
-const GIVE_UP_AFTER: Duration = Duration::from_secs(120);
+const GIVE_UP_AFTER: Duration = Duration::from_secs(40);
 
 /// Tries until it succeeds.
 pub async fn eventually<T, E: std::fmt::Debug>(
@@ -33,11 +34,17 @@ pub async fn until(what: &str, mut is_so: impl FnMut() -> bool) {
     eventually(async || is_so().then_some(()).ok_or(what)).await;
 }
 
+/// Why a node stops itself, which it must.
+pub async fn failure_of(node: &Node) -> String {
+    timeout(GIVE_UP_AFTER, node.failed()).await.expect("it goes on running").to_string()
+}
+
 pub struct Nodes {
     pub settings: Settings,
     addresses: BTreeMap<NodeId, String>,
     pub disks: BTreeMap<NodeId, SimDisk>,
     pub running: BTreeMap<NodeId, Node>,
+    founders: NodeId,
 }
 
 impl std::ops::Index<NodeId> for Nodes {
@@ -54,15 +61,18 @@ impl Nodes {
     }
 
     pub async fn found_with(count: NodeId, settings: Settings) -> Self {
-        let (addresses, running) = Default::default();
-        let disks = (1..=count).map(|id| (id, SimDisk::new())).collect();
-        let mut nodes = Self { settings, addresses, disks, running };
+        Self::found_on((1..=count).map(|id| (id, SimDisk::new())).collect(), settings).await
+    }
+
+    pub async fn found_on(disks: BTreeMap<NodeId, SimDisk>, settings: Settings) -> Self {
+        let ((addresses, running), count) = (Default::default(), disks.len() as NodeId);
+        let mut nodes = Self { settings, addresses, disks, running, founders: count };
         nodes.start(&Vec::from_iter(1..=count)).await;
         nodes.settle().await;
         nodes
     }
 
-    /// Starts nodes on their disks, at new addresses.
+    /// Starts nodes on their disks, at new addresses. One that is no founder joins.
     pub async fn start(&mut self, ids: &[NodeId]) {
         let mut listeners = Vec::new();
         for id in ids {
@@ -71,9 +81,19 @@ impl Nodes {
             listeners.push(listener);
         }
         for (id, listener) in ids.iter().zip(listeners) {
-            let (disk, address) = (self.disks[id].clone(), self.addresses[id].clone());
+            let (disk, address) = (
+                self.disks.entry(*id).or_insert_with(SimDisk::new).clone(),
+                self.addresses[id].clone(),
+            );
             let mut options = NodeOptions::new(*id, vec![listener], address, Trust::new("secret"));
-            options.founders = self.addresses.clone();
+            let founders = self.addresses.range(..=self.founders).map(|(id, it)| (*id, it.clone()));
+            match *id <= self.founders {
+                true => options.founders = founders.collect(),
+                false => {
+                    options.join =
+                        self.running.keys().map(|id| self.addresses[id].clone()).collect()
+                }
+            }
             let environment = Environment { disk: Arc::new(disk.clone()), ..Environment::real() };
             let broker =
                 Broker::open_node(environment, Path::new(DATA), self.settings.clone(), options);
@@ -86,10 +106,29 @@ impl Nodes {
         let is_settled = |node: &Node| {
             let status = node.cluster_status().unwrap().unwrap();
             let is_seen = |it: &NodeStatus| it.is_ready == self.running.contains_key(&it.id);
-            node.is_ready() && status.nodes.iter().all(is_seen)
+            node.is_ready()
+                && status.nodes.iter().all(is_seen)
+                && status.nodes.len() >= self.running.len()
         };
         until("all are ready", || self.running.values().all(is_settled)).await;
         self.coordinator().await;
+    }
+
+    /// Waits until no shard moves, and says how many data shards each node votes in.
+    pub async fn in_place(&self) -> Vec<usize> {
+        self.settle().await;
+        let shards = |node: &Node| node.cluster_status().unwrap().unwrap().shards;
+        until("no shard moves", || self.running.values().flat_map(shards).all(|it| !it.is_moving))
+            .await;
+        let shards = shards(self.running.values().next().unwrap());
+        let votes = |id| {
+            shards[1..]
+                .iter()
+                .flat_map(|it| &it.members)
+                .filter(|it| it.node == id && it.role == Role::Voter)
+                .count()
+        };
+        self.running.keys().copied().map(votes).collect()
     }
 
     /// All lose power at one moment.

@@ -1,5 +1,8 @@
 //! Several nodes. Faults of the network are left to `scripts/test-cluster`.
 
+mod backup;
+mod changes;
 mod failures;
 mod features;
 mod harness;
+mod healing;

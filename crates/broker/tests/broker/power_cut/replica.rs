@@ -94,7 +94,7 @@ async fn copy(leader: &Replica, follower: &Arc<Replica>) -> Result<(), CopyError
     let image = leader.image(SHARD);
     copy.fetch(&image, |want| async move { Ok::<_, CopyError>(leader.read_wanted(want).await?) })
         .await?;
-    copy.install(image).await
+    Ok(copy.install(image).await?.await?)
 }
 
 /// What the follower has told its leader.

@@ -54,6 +54,14 @@ impl Founders {
         Broker::start_as(self.command(&directory, node, options), directory)
     }
 
+    /// Starts a node that names only the first.
+    pub fn start_beside_first(&self, node: usize) -> Broker {
+        let (directory, first) = (TempDir::new().unwrap(), &self.addresses[0]);
+        let options =
+            if node == 1 { format!("--peers 1={first}") } else { format!("--join {first}") };
+        Broker::start_as(self.again(&directory, node, &options), directory)
+    }
+
     /// All of them, once each finds the cluster healthy.
     pub fn start_all(&self, options: &str) -> Vec<Broker> {
         let nodes =

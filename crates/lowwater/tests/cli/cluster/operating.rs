@@ -24,6 +24,9 @@ fn options_that_cannot_make_a_node_are_refused() {
         ("NODE --peer-ca ca.pem", "--tls-cert"),
         ("NODE --archive a", "cannot be used in a cluster"),
         ("NODE", "--peers"),
+        ("--join :1", "--node-id"),
+        ("NODE --join :1 --peers 1=:2", "give only one"),
+        ("NODE --join 0.0.0.0:1", "a real host"),
     ] {
         let options = options.replace("NODE", "--node-id 1 --peer-listen :0 --cluster-secret s");
         let mut serve = lowwater(directory.path(), &format!("serve --http :0 {options}"));
@@ -34,14 +37,14 @@ fn options_that_cannot_make_a_node_are_refused() {
 #[test]
 fn one_node_is_in_no_cluster() {
     let broker = Broker::start();
-    let none = json!({ "id": null, "node": null, "coordinator": null, "nodes": [], "shards": [] });
+    let none = json!({ "id": null, "node": null, "coordinator": null, "nodes": [], "shards": [], "rate": null });
     assert_eq!(broker.run("cluster status --json").json(), none);
     assert!(broker.run("cluster status").text().starts_with("healthy"));
     assert!(broker.run("topic create t --json").json()["partitions"][0].get("leader").is_none());
 }
 
 #[test]
-fn status_follows_the_nodes_and_a_wiped_one_exits() {
+fn status_follows_the_nodes() {
     let founders = Founders::new(3);
     let mut nodes = founders.start_all("");
     let status = nodes[0].status();
@@ -55,10 +58,6 @@ fn status_follows_the_nodes_and_a_wiped_one_exits() {
     nodes[0].await_verdict("degraded: node 3 is out of reach;");
     let shown = rows(&nodes[0].as_admin("cluster status").text());
     assert!(shown.iter().any(|row| row.starts_with("node 3 has been silent for")), "{shown:?}");
-
-    let wiped = TempDir::new().unwrap();
-    let (status, log) = Process::spawn(&mut founders.command(&wiped, 3, "")).wait();
-    assert_eq!((status.code(), log.matches("is new, but").count()), (Some(1), 1), "{log}");
 
     nodes[1].stop(Signal::KILL);
     nodes[0].await_verdict("unavailable: no leader is within reach for 17 of 17");
@@ -127,8 +126,8 @@ fn the_tools_read_a_stopped_node_and_do_not_repair_it() {
         assert!(entries.iter().any(|it| it["command"].get(command).is_some()), "{command}");
     }
 
-    nodes[0].run("repair lowwater-data --yes").fails_with(&["other nodes serve its data"]);
+    nodes[0].run("repair lowwater-data --yes").fails_with(&["empty its directory"]);
     std::fs::remove_file(nodes[0].directory.path().join("lowwater-data/journal/snapshot")).unwrap();
-    nodes[0].run("verify lowwater-data").fails_with(&["other nodes serve its data"]);
-    nodes[0].run("repair lowwater-data --yes").fails_with(&["other nodes serve its data"]);
+    nodes[0].run("verify lowwater-data").fails_with(&["empty its directory"]);
+    nodes[0].run("repair lowwater-data --yes").fails_with(&["empty its directory"]);
 }

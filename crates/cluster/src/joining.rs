@@ -1,0 +1,114 @@
+//! Coming into a cluster that runs, as a new node or with a new disk, and going from it.
+//!
+//! A new disk is a new member. It has promised nothing, and starts with no vote in any shard.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use lowwater_store::StoreError;
+use serde::{Deserialize, Serialize};
+
+use crate::founding::Charter;
+use crate::ids::MemberId;
+use crate::node::Node;
+use crate::placement::Placement;
+use crate::wire::Request;
+use crate::{Cluster, peers, unavailable};
+
+/// The coordinator's last word. What may pass is an error instead.
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Verdict {
+    Admitted(Charter),
+    Refused(String),
+}
+
+fn was_removed(member: MemberId) -> String {
+    format!(
+        "node {} has been removed from its cluster, or replaced by one with another data directory; \
+         to add it again, empty its data directory and start it with --join",
+        member.node()
+    )
+}
+
+impl Node {
+    /// Asks the node at an address to let this one in. `Ok(Err(why))` is worth another try.
+    pub(crate) async fn apply_at(
+        &self,
+        address: &str,
+    ) -> Result<Result<Charter, String>, StoreError> {
+        let request = Request::Join { member: self.me, address: self.peers.own_address().into() };
+        match self.peers.ask_stranger(self, address, &request).await {
+            Ok(Verdict::Admitted(charter)) => Ok(Ok(charter)),
+            Ok(Verdict::Refused(why)) => Err(self.replica.fail(why)),
+            Err(error) => Ok(Err(peers::cause(error))),
+        }
+    }
+
+    /// Decides on a node that applies, or with `may_forward` has the coordinator do so.
+    pub(crate) async fn consider(
+        &self,
+        member: MemberId,
+        address: String,
+        may_forward: bool,
+    ) -> Result<Verdict, StoreError> {
+        if self.tenure().is_err() {
+            let elsewhere = self.coordinator().filter(|it| may_forward && *it != self.me);
+            let coordinator = elsewhere.ok_or_else(|| {
+                unavailable(
+                    "its cluster has no coordinator; a majority of every shard must be running",
+                )
+            })?;
+            return self.ask(coordinator, &Request::Join { member, address }).await;
+        }
+        if !self.greet(&address).await.is_ok_and(|it| it.member == member) {
+            return Err(unavailable(format!(
+                "the cluster cannot reach this node at {address}; check --peer-advertise"
+            )));
+        }
+        let (node, placement) = (member.node(), self.placement());
+        if placement.former.contains(&member) {
+            return Ok(Verdict::Refused(was_removed(member)));
+        } else if let Some(old) = placement.member_of(node).filter(|old| *old != member)
+            && let Some(there) = self.peers.address(node)
+            && (old == self.me || self.greet(&there).await.is_ok_and(|it| it.member == old))
+        {
+            let why = format!(
+                "the cluster has a node {node}, which is running at {there}; choose another --node-id, and an empty data directory"
+            );
+            return Ok(Verdict::Refused(why));
+        }
+        let admit = |placement: &mut Placement| {
+            tracing::info!(
+                node,
+                ?address,
+                has_new_disk = placement.member_of(node).is_some(),
+                "a node joins"
+            );
+            placement.admit(member, address);
+            Ok::<_, StoreError>(())
+        };
+        let placement = self.change(admit).await?;
+        let ours = self.charter.get().ok_or(StoreError::Closed)?;
+        Ok(Verdict::Admitted(Charter { placement, is_founding: false, ..ours.clone() }))
+    }
+
+    /// Whether a member has gone, and no shard still counts on its vote.
+    pub(crate) fn is_done_with(&self, member: MemberId) -> bool {
+        self.placement().former.contains(&member)
+            && !self.groups().iter().any(|group| group.may_count_on(member))
+    }
+
+    /// This node is no longer needed. If it has only just started, that was a mistake.
+    pub(crate) fn dismiss(&self) {
+        match self.has_caught_up.load(Relaxed) {
+            true => _ = self.is_dismissed.send_replace(true),
+            false => _ = self.replica.fail(was_removed(self.me)),
+        }
+    }
+}
+
+impl Cluster {
+    /// Resolves when this node has been removed from its cluster, and should stop.
+    pub async fn removed(&self) {
+        _ = self.node.is_dismissed.subscribe().wait_for(|is_dismissed| *is_dismissed).await;
+    }
+}

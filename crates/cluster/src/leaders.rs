@@ -1,0 +1,141 @@
+//! Who leads: standing at a start, handing over to the one that is meant to, and before a stop.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use lowwater_store::ShardId;
+use openraft::errors::Fatal;
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::Cluster;
+use crate::group::Group;
+use crate::ids::MemberId;
+use crate::node::Node;
+use crate::placement::Placement;
+use crate::raft::Types;
+use crate::upkeep::SETTLE_FOR;
+
+/// With no more entries than this on their way to it, a node can take over at once.
+const CLOSE_BEHIND: u64 = 4;
+/// After this a node stops all the same, and an election follows.
+const HAND_OVER_WITHIN: Duration = Duration::from_secs(3);
+const ASK_AGAIN_AFTER: Duration = Duration::from_secs(1);
+const LOOK_EVERY: Duration = Duration::from_millis(10);
+
+/// What upkeep remembers of one shard's leaders.
+#[derive(Default)]
+pub(crate) struct Memory {
+    leader: Option<(MemberId, u64)>,
+    handed_over_at: Option<Instant>,
+    has_stood: bool,
+}
+
+impl Node {
+    pub(crate) async fn tend_leader(
+        &self,
+        group: &Group,
+        placement: &Placement,
+        memory: &mut Memory,
+    ) -> Result<(), Fatal<Types>> {
+        let (shard, leader, trigger) = (group.shard, group.leader(), group.raft.trigger());
+        if std::mem::replace(&mut memory.leader, leader) != leader
+            && let Some((_, term)) = leader.filter(|(leader, _)| *leader == self.me)
+        {
+            tracing::info!(shard = shard.0, term, "this node leads a shard");
+        }
+        // Looking keeps it fresh.
+        self.recent_leader(group);
+        let is_stopping = self.is_stopping.load(Relaxed);
+        group.raft.runtime_config().elect(group.is_whole() && !is_stopping);
+
+        let is_due = memory.handed_over_at.is_none_or(|at| at.elapsed() >= SETTLE_FOR);
+        if placement.leader(shard) == Some(self.me) && self.may_stand_early(group, memory) {
+            memory.has_stood = true;
+            trigger.elect(true).await?;
+        } else if is_due
+            && !is_stopping
+            && group.is_leading()
+            && let Some(to) = self.due_to_lead(group, placement)
+        {
+            memory.handed_over_at = Some(Instant::now());
+            trigger.transfer_leader(to).await?;
+        }
+        Ok(())
+    }
+
+    /// At a start the preferred leader need not wait out a timeout. It stands only once, since each
+    /// try would cut short the last.
+    fn may_stand_early(&self, group: &Group, memory: &Memory) -> bool {
+        let voters = group.voters();
+        !memory.has_stood
+            && !self.has_caught_up.load(Relaxed)
+            && group.leader().is_none()
+            && group.is_whole()
+            && voters.contains(&self.me)
+            && 2 * voters.iter().filter(|voter| self.is_up(**voter)).count() > voters.len()
+    }
+
+    /// Who should lead in this node's place. The metadata shard moves only if it must, since a new
+    /// coordinator ends all leases.
+    fn due_to_lead(&self, group: &Group, placement: &Placement) -> Option<MemberId> {
+        let holders = placement.holders(group.shard);
+        if !holders.contains(&self.me) {
+            return self.successor(group, placement).filter(|it| holders.contains(it));
+        }
+        let is_steady =
+            |to| self.peers.heard(to).steady_since.is_some_and(|it| it.elapsed() >= SETTLE_FOR);
+        placement.leader(group.shard).filter(|&to| {
+            group.shard != ShardId::METADATA
+                && is_steady(to)
+                && self.peers.live(to, |it| it.is_ready) == Some(true)
+                && self.backlog_of_heir(group, to).is_some_and(|entries| entries <= CLOSE_BEHIND)
+        })
+    }
+
+    /// How far behind another node is, if it could lead.
+    fn backlog_of_heir(&self, group: &Group, member: MemberId) -> Option<u64> {
+        let is_staying = self.peers.live(member, |it| !it.is_stopping) == Some(true);
+        let may_lead = is_staying && group.is_voter(member) && self.has_all_of(member, group.shard);
+        group.backlog_of(member).filter(|_| may_lead)
+    }
+
+    /// The best to take over. Those that are close behind take turns from shard to shard.
+    fn successor(&self, group: &Group, placement: &Placement) -> Option<MemberId> {
+        let (holders, mut voters) = (placement.holders(group.shard), group.voters());
+        let turn = usize::from(group.shard.0).checked_rem(voters.len())?;
+        voters.rotate_left(turn);
+        let rank = |it: MemberId| {
+            let backlog = self.backlog_of_heir(group, it)?.max(CLOSE_BEHIND);
+            Some(((!holders.contains(&it), backlog, holders.first() != Some(&it)), it))
+        };
+        voters.into_iter().filter_map(rank).min_by_key(|(rank, _)| *rank).map(|(_, it)| it)
+    }
+
+    async fn give_up_lead(&self, group: &Group) {
+        group.raft.runtime_config().elect(false);
+        while group.is_leading()
+            && let Some(to) = self.successor(group, &self.placement())
+        {
+            _ = group.raft.trigger().transfer_leader(to).await;
+            // A client that this node turns away must be told where to go.
+            let is_taken_over = || group.leader().is_some_and(|(leader, _)| leader != self.me);
+            let taken_over = async {
+                while !is_taken_over() {
+                    sleep(LOOK_EVERY).await;
+                }
+            };
+            _ = timeout(ASK_AGAIN_AFTER, taken_over).await;
+        }
+    }
+}
+
+impl Cluster {
+    /// Hands all that this node leads to others, for good, and returns within a few seconds.
+    pub async fn hand_over(&self) {
+        let node = &self.node;
+        node.is_stopping.store(true, Relaxed);
+        let handed_over = join_all(node.groups().iter().map(|group| node.give_up_lead(group)));
+        _ = timeout(HAND_OVER_WITHIN, handed_over).await;
+    }
+}

@@ -1,0 +1,100 @@
+//! Which nodes there are, and which of them are to hold each shard.
+//!
+//! It says only what should be. Leaders and holders work towards it from whatever they find, so a
+//! change that a crash interrupts goes on afterwards.
+
+mod balance;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::num::NonZeroU64;
+
+use lowwater_store::ShardId;
+use serde::{Deserialize, Serialize};
+
+use crate::NodeId;
+use crate::ids::MemberId;
+
+/// How many nodes hold a shard, if there are that many.
+const REPLICAS: usize = 3;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Placement {
+    /// One for each node, with where it was at the last change.
+    pub(crate) members: BTreeMap<MemberId, String>,
+    /// For each shard. The first is to lead it.
+    holders: Vec<Vec<MemberId>>,
+    /// The members that are to hold nothing, and then to go.
+    pub(crate) leaving: BTreeSet<MemberId>,
+    /// Those that were members. They never are again.
+    pub(crate) former: BTreeSet<MemberId>,
+    /// How many bytes a second each node may copy, until all is in place.
+    pub(crate) copy_rate: Option<NonZeroU64>,
+}
+
+impl Placement {
+    /// Deals the shards out in turn.
+    pub(crate) fn founding(members: BTreeMap<MemberId, String>) -> Self {
+        let count = REPLICAS.min(members.len());
+        let deal =
+            |shard: ShardId| members.keys().cycle().skip(shard.0.into()).take(count).copied();
+        let holders = ShardId::all().map(|shard| deal(shard).collect()).collect();
+        Self { holders, members, ..Self::default() }
+    }
+
+    pub(crate) fn holders(&self, shard: ShardId) -> &[MemberId] {
+        self.holders.get(usize::from(shard.0)).map_or(&[], Vec::as_slice)
+    }
+
+    pub(crate) fn leader(&self, shard: ShardId) -> Option<MemberId> {
+        self.holders(shard).first().copied()
+    }
+
+    pub(crate) fn member_of(&self, node: NodeId) -> Option<MemberId> {
+        self.members.keys().copied().find(|member| member.node() == node)
+    }
+
+    /// The members that are not leaving.
+    pub(crate) fn staying(&self) -> impl Iterator<Item = MemberId> {
+        self.members.keys().copied().filter(|member| !self.leaving.contains(member))
+    }
+
+    /// Adds a member. It takes the place of its node's last disk, and of any replica that is lacking.
+    pub(crate) fn admit(&mut self, member: MemberId, address: String) {
+        if let Some(old) = self.member_of(member.node()).filter(|old| *old != member) {
+            self.holders.iter_mut().flatten().filter(|it| **it == old).for_each(|it| *it = member);
+            self.forget(old);
+        }
+        self.members.insert(member, address);
+        self.fill(&[], |_| true);
+        self.even_out_leaders();
+    }
+
+    /// Gives a member's shards to the others, first to those that are up. `sizes` are the shards'.
+    pub(crate) fn drain(
+        &mut self,
+        member: MemberId,
+        sizes: &[u64],
+        is_up: impl Fn(MemberId) -> bool,
+    ) {
+        self.leaving.insert(member);
+        self.holders.iter_mut().for_each(|holders| holders.retain(|it| *it != member));
+        self.fill(sizes, is_up);
+        self.even_out_leaders();
+    }
+
+    /// Ends the membership of one that is to hold nothing.
+    pub(crate) fn forget(&mut self, member: MemberId) {
+        self.members.remove(&member);
+        self.leaving.remove(&member);
+        self.former.insert(member);
+    }
+
+    /// Evens out how many shards the members hold, then how many bytes, and then how many they lead.
+    pub(crate) fn rebalance(&mut self, sizes: &[u64]) {
+        self.even_out_replicas(sizes);
+        self.even_out_bytes(sizes);
+        self.even_out_leaders();
+    }
+}

@@ -1,0 +1,120 @@
+//! A leader's part in a change: bringing its shard's members in line with the placement.
+//!
+//! - Each step is one entry, which adds a voter, drops one, or changes those without a vote.
+//! - A node votes only once it has all the records. Another is dropped only after that.
+//! - The leader has all the records too and never drops itself, so no step leaves a shard without.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use lowwater_store::ShardId;
+use openraft::{EntryPayload, Membership, Precondition};
+use tokio::time::{sleep, timeout};
+
+use crate::catch_up::PATIENCE;
+use crate::group::Group;
+use crate::ids::MemberId;
+use crate::node::Node;
+use crate::placement::Placement;
+use crate::upkeep::ROUND;
+
+/// A new voter that is this many entries behind holds up no commit for long.
+const NEAR_ENTRIES: u64 = 256;
+const BETWEEN_STEPS: Duration = Duration::from_millis(20);
+
+type Set = BTreeSet<MemberId>;
+
+/// The voters after one step towards `holders`.
+fn next_voters(
+    voters: &Set,
+    holders: &[MemberId],
+    leader: MemberId,
+    is_fit: impl Fn(MemberId) -> bool,
+) -> Set {
+    let mut next = voters.clone();
+    if let Some(ready) = holders.iter().find(|it| !voters.contains(it) && is_fit(**it)) {
+        next.insert(*ready);
+    } else if voters.len() > holders.len() {
+        let spare = voters.iter().filter(|it| **it != leader && !holders.contains(it));
+        let dropped = spare.min_by_key(|it| is_fit(**it));
+        next.retain(|it| Some(it) != dropped);
+    }
+    let has_majority = 2 * next.iter().filter(|it| is_fit(**it)).count() > next.len();
+    if has_majority { next } else { voters.clone() }
+}
+
+impl Node {
+    /// The voters and all members after the next step, if this node leads and can take one.
+    fn next_step(&self, group: &Group, placement: &Placement) -> Option<(Set, Set)> {
+        let is_fit = |member| {
+            let is_near = || group.backlog_of(member).is_some_and(|it| it <= NEAR_ENTRIES);
+            member == self.me || self.has_all_of(member, group.shard) && is_near()
+        };
+        let now = group
+            .is_leading()
+            .then(|| (Set::from_iter(group.voters()), Set::from_iter(group.members())))?;
+        let voters = next_voters(&now.0, placement.holders(group.shard), self.me, is_fit);
+        let all = now
+            .1
+            .iter()
+            .filter(|it| !placement.former.contains(it))
+            .chain(placement.members.keys());
+        let all = all.chain(&voters).copied().collect();
+        Some((voters, all)).filter(|next| *next != now)
+    }
+
+    /// Says whether it took one.
+    async fn take_step(&self, group: &Group) -> Option<()> {
+        self.next_step(group, &self.placement())?;
+        // A placement that is out of date would undo another leader's steps.
+        self.catch_up(&[ShardId::METADATA]).await.ok()?;
+        let (last_membership_log_id, before) = (group.membership_entry(), group.voters());
+        let (voters, all) = self.next_step(group, &self.placement())?;
+        let membership = Membership::new_with_defaults(vec![voters.clone()], all);
+        let unchanged = [Precondition::LastMembershipLogId { last_membership_log_id }];
+        let step = group.raft.append_membership(membership, EntryPayload::Blank, unchanged);
+        timeout(PATIENCE, step).await.ok()?.ok()?;
+        if !voters.iter().eq(&before) {
+            let voters = Vec::from_iter(voters.iter().map(|it| it.node()));
+            tracing::info!(shard = group.shard.0, ?voters, "a shard has other voters");
+        }
+        Some(())
+    }
+
+    pub(crate) async fn keep_choosing_voters(self: Arc<Self>) {
+        loop {
+            let steps = join_all(self.groups().iter().map(|group| self.take_step(group))).await;
+            // One that fails is tried in the next round.
+            _ = timeout(PATIENCE, self.conclude_changes()).await;
+            sleep(if steps.iter().any(Option::is_some) { BETWEEN_STEPS } else { ROUND }).await;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_voter_is_dropped_only_for_one_that_is_ready_and_never_to_lose_the_majority() {
+        let members =
+            |digits: &str| Vec::from_iter(digits.bytes().map(|it| MemberId::new(it.into(), 0)));
+        for (voters, holders, fit, expected) in [
+            ("123", "124", "123", "123"),
+            ("123", "124", "1234", "1234"),
+            ("1234", "124", "1234", "124"),
+            ("1234", "145", "124", "124"),
+            ("1234", "234", "1234", "1234"),
+            ("123", "12", "12", "12"),
+            ("123", "12", "13", "123"),
+            ("1", "123", "13", "13"),
+        ] {
+            let (voters, fit) = (Set::from_iter(members(voters)), members(fit));
+            let next =
+                next_voters(&voters, &members(holders), members("1")[0], |it| fit.contains(&it));
+            assert_eq!(Vec::from_iter(next), members(expected), "towards {holders}");
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! Hard links under `pins/`, which keep files readable with no copy and no open file.
+//!
+//! They are sound because a stored byte never changes in place: a log only grows, and a rewritten
+//! segment or a new snapshot is another file.
+
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+
+use bytes::Bytes;
+use lowwater_disk::{Disk, OpenMode, remove_tree};
+use lowwater_partition::Capture;
+use lowwater_segment::SegmentError;
+
+use super::BaseFile;
+use crate::shared::Shared;
+use crate::{Environment, StoreError, Threads};
+
+/// One directory of pins, laid out as a data directory. Dropping it removes them.
+pub struct Pins {
+    environment: Environment,
+    pub(super) dir: PathBuf,
+}
+
+impl Pins {
+    pub(super) fn create(shared: &Shared, name: &str) -> Result<Self, SegmentError> {
+        let (root, environment) = (&shared.layout.pins, shared.environment.clone());
+        let pins = Self { environment, dir: root.join(name) };
+        for dir in [root, &pins.dir, &pins.dir.join("journal"), &pins.dir.join("topics")] {
+            pins.create_dir(dir)?;
+        }
+        Ok(pins)
+    }
+
+    fn create_dir(&self, dir: &Path) -> Result<(), SegmentError> {
+        match self.environment.disk.create_dir(dir) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(()),
+            created => created.map_err(SegmentError::io("create", dir)),
+        }
+    }
+
+    /// Pins the segments of one partition.
+    pub(super) fn link(&self, directory_name: &str, capture: &Capture) -> Result<(), SegmentError> {
+        let dir = self.dir.join("topics").join(directory_name);
+        self.create_dir(&dir)?;
+        capture.link_into(&dir)
+    }
+
+    pub(super) fn whole_file(&self, path: &str) -> Result<BaseFile, SegmentError> {
+        let pin = self.dir.join(path);
+        let size = self.environment.disk.open(&pin, OpenMode::Read).and_then(|file| file.size());
+        let bytes = size.map_err(SegmentError::io("measure", &pin))?;
+        Ok(BaseFile { path: path.into(), bytes, identity: None })
+    }
+
+    /// Reads exactly `len` bytes of a file that a manifest names.
+    pub async fn read(&self, path: &str, from: u64, len: usize) -> Result<Bytes, StoreError> {
+        let (disk, path) = (self.environment.disk.clone(), self.dir.join(path));
+        let read = move || {
+            let (mut bytes, file) = (Vec::new(), disk.open(&path, OpenMode::Read));
+            let read = file.and_then(|file| file.append_read(&mut bytes, from, len));
+            read.map(|()| bytes.into()).map_err(SegmentError::io("read", &path))
+        };
+        Ok(self.environment.blocking(read).await?)
+    }
+}
+
+impl Drop for Pins {
+    fn drop(&mut self) {
+        let (disk, dir) = (self.environment.disk.clone(), std::mem::take(&mut self.dir));
+        let clear = move || clear_pins(&*disk, &dir);
+        match (self.environment.threads, tokio::runtime::Handle::try_current()) {
+            (Threads::Dedicated, Ok(runtime)) => drop(runtime.spawn_blocking(clear)),
+            _ => clear(),
+        }
+    }
+}
+
+/// Removes a directory of pins, if it is there. What cannot be removed waits for the next start.
+pub(crate) fn clear_pins(disk: &dyn Disk, dir: &Path) {
+    if let Err(error) = remove_tree(disk, dir)
+        && error.kind() != ErrorKind::NotFound
+    {
+        tracing::warn!(?dir, %error, "cannot remove a backup's pins; remove them to free space");
+    }
+}

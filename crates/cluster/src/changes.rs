@@ -39,9 +39,7 @@ impl Node {
         tenure.barrier().await?;
         let before = self.placement();
         let mut placement = Placement::clone(&before);
-        for (member, address) in &mut placement.members {
-            self.peers.address(member.node()).into_iter().for_each(|known| *address = known);
-        }
+
         edit(&mut placement)?;
         if placement != *before {
             let command = Command::SetPlacement { encoded: wire::to_bytes(&placement) };
@@ -54,23 +52,27 @@ impl Node {
         ShardId::all().map(|shard| self.bytes_of(shard)).collect()
     }
 
-    /// Forgets the nodes that have been drained and have stopped, and the limit of a change that is done.
-    pub(crate) async fn conclude_changes(&self) -> Result<(), StoreError> {
+    /// Notes where nodes have moved, for those that cannot reach them. Forgets the nodes that have
+    /// been drained and have stopped, and the limit of a change that is done.
+    pub(crate) async fn keep_placement_current(&self) -> Result<(), StoreError> {
         let has_left = |member: &MemberId| {
             !self.is_up(*member) && !self.groups().iter().any(|group| group.may_count_on(*member))
         };
-        let conclude = |placement: &mut Placement| {
+        let update = |placement: &mut Placement| {
+            for (member, address) in placement.members.iter_mut().filter(|(it, _)| self.is_up(**it))
+            {
+                self.peers.address(member.node()).into_iter().for_each(|known| *address = known);
+            }
             let left = Vec::from_iter(placement.leaving.iter().copied().filter(has_left));
-            left.iter().for_each(|member| placement.forget(*member));
-            let is_in_place = || self.groups().iter().all(|it| it.is_placed_by(placement));
-            let is_unlimited = placement.copy_rate.is_some() && is_in_place();
-            placement.copy_rate.take_if(|_| is_unlimited);
-            is_unlimited || !left.is_empty()
+            left.into_iter().for_each(|member| placement.forget(member));
+            if placement.copy_rate.is_some()
+                && self.groups().iter().all(|it| it.is_placed_by(placement))
+            {
+                placement.copy_rate = None;
+            }
+            Ok(())
         };
-        if self.tenure().is_ok() && conclude(&mut Placement::clone(&self.placement())) {
-            self.change(|placement| Ok::<_, StoreError>(_ = conclude(placement))).await?;
-        }
-        Ok(())
+        self.change(update).await.map(drop)
     }
 }
 

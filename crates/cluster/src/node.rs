@@ -101,7 +101,7 @@ impl Node {
         };
         if let Some(placement) = newer {
             for (member, address) in &placement.members {
-                match known.1.members.is_empty() || known.1.members.contains_key(member) {
+                match known.1.members.is_empty() || known.1.members.get(member) == Some(address) {
                     true => self.peers.suggest(member.node(), address),
                     false => self.peers.relocate(member.node(), address),
                 }

@@ -21,7 +21,7 @@ const REPLICAS: usize = 3;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Placement {
-    /// One for each node, with where it was at the last change.
+    /// One for each node, with where the coordinator last reached it.
     pub(crate) members: BTreeMap<MemberId, String>,
     /// For each shard. The first is to lead it.
     holders: Vec<Vec<MemberId>>,

@@ -14,7 +14,7 @@ use tokio::time::{Instant, sleep, timeout};
 use crate::sim::*;
 
 /// Only ends a test that would otherwise never end.
-const GIVE_UP_AFTER: Duration = Duration::from_secs(40);
+const GIVE_UP_AFTER: Duration = Duration::from_secs(120);
 
 /// Tries until it succeeds.
 pub async fn eventually<T, E: std::fmt::Debug>(

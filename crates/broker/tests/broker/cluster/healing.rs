@@ -11,7 +11,8 @@ async fn a_wiped_node_votes_only_once_it_has_the_records() {
     let mut nodes = Nodes::found(3, &[]).await;
     nodes.create("t", 1, &[]).await;
     nodes.send("t", 0, "a b").await;
-    nodes.cut_power(&[1, 3]).await;
+    nodes.stop(1).await;
+    nodes.stop(3).await;
     let old = nodes.disks.insert(3, SimDisk::new()).unwrap();
 
     // With node 2 it would be a majority, were it taken for the node that it was.

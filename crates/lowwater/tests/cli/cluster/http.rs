@@ -105,7 +105,7 @@ fn retention(a: &Broker, b: &Broker) {
     assert_eq!(b.ok("GET /v1/retention", "")["paused"], true);
     b.ok("POST /v1/retention/resume", "");
     a.ok("POST /v1/topics/kv/retention/run", "");
-    a.send("POST /v1/bases", &[], "").is(400, "invalid_request");
+    assert!(a.as_admin("backup nightly").text().starts_with("backed up"));
 }
 
 fn users(a: &Broker, b: &Broker) {

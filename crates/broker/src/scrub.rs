@@ -22,10 +22,12 @@ const STEP_BYTES: usize = 1 << 20;
 /// A step costs a seek, however little it reads.
 const LEAST_STEP_BYTES: usize = 32 << 10;
 
-/// The damage in each partition that has any, by its first offset, with how often the partition's
-/// segments had been replaced by then.
+/// With how often the partition's segments had been replaced by then.
+type Finding = (Damage, u32);
+
+/// The damage in each partition that has any, by its first offset.
 #[derive(Default)]
-pub(crate) struct Findings(Mutex<BTreeMap<PartitionId, BTreeMap<Offset, (Damage, u32)>>>);
+pub(crate) struct Findings(Mutex<BTreeMap<PartitionId, BTreeMap<Offset, Finding>>>);
 
 impl Findings {
     fn note(&self, partition: PartitionId, damage: Damage, replacements: u32) {
@@ -72,7 +74,7 @@ impl Broker {
         }
         let findings = self.0.findings.0.lock();
         let found = findings.range(topic.id().partitions()).flat_map(|(_, found)| found.values());
-        let is_in_log = |(damage, replacements): &&(Damage, u32)| {
+        let is_in_log = |(damage, replacements): &&Finding| {
             topic.partition(damage.partition).is_ok_and(|it| {
                 it.bounds().low < damage.resume_at && it.replacements() == *replacements
             })

@@ -81,10 +81,8 @@ impl Nodes {
             listeners.push(listener);
         }
         for (id, listener) in ids.iter().zip(listeners) {
-            let (disk, address) = (
-                self.disks.entry(*id).or_insert_with(SimDisk::new).clone(),
-                self.addresses[id].clone(),
-            );
+            let (disk, address) =
+                (self.disks.entry(*id).or_default().clone(), self.addresses[id].clone());
             let mut options = NodeOptions::new(*id, vec![listener], address, Trust::new("secret"));
             let founders = self.addresses.range(..=self.founders).map(|(id, it)| (*id, it.clone()));
             match *id <= self.founders {

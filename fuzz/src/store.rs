@@ -90,7 +90,9 @@ fn run(disk: &SimDisk, commands: Vec<Command>) -> bool {
             return false;
         };
         for command in commands {
-            _ = store.propose(SHARD, command).await;
+            if let Ok(applied) = store.submit(vec![Proposal::new(SHARD, command)]).await {
+                _ = applied.await;
+            }
         }
         if let Some(partition) = store.partitions().get(PARTITION) {
             _ = partition.find_time(Timestamp(0));

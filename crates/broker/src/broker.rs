@@ -4,6 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use lowwater_cluster::{Cluster, Limits};
+use lowwater_disk::layout;
 use lowwater_retention::TopicConfig;
 use lowwater_store::{Environment, Options, Store, StoreError};
 
@@ -15,6 +16,7 @@ use crate::office::{Authority, Office};
 use crate::retention::{Cleaner, Usage};
 use crate::scrub::Findings;
 use crate::tables::Tables;
+use crate::tasks::Tasks;
 use crate::topics::Topics;
 use crate::{ArchiveMeters, Budget, Error, NodeOptions, OpenError, Settings};
 
@@ -23,11 +25,16 @@ use crate::{ArchiveMeters, Budget, Error, NodeOptions, OpenError, Settings};
 /// A handle acts as a user. The one from [`Broker::open`] is unrestricted, and [`Broker::sign_in`]
 /// gives others. In a cluster, a handle from [`Broker::coordinator`] does all but produce and read.
 #[derive(Clone)]
-pub struct Broker(pub(crate) Arc<Inner>, pub(crate) Option<Arc<Account>>, pub(crate) Arc<Office>);
+pub struct Broker {
+    pub(crate) inner: Arc<Inner>,
+    /// Whom it acts as. With `None` it is unrestricted.
+    pub(crate) account: Option<Arc<Account>>,
+    pub(crate) office: Arc<Office>,
+}
 
 pub(crate) struct Inner {
     pub(crate) store: Arc<Store>,
-    /// `None` on one node.
+    /// `None` on a lone broker.
     pub(crate) member: Option<Member>,
     /// That of the handle that opened it.
     pub(crate) first_office: Arc<Office>,
@@ -36,6 +43,7 @@ pub(crate) struct Inner {
     /// The settings of a topic that overrides none.
     pub(crate) topic_defaults: Arc<TopicConfig>,
     pub(crate) topics: Topics,
+    pub(crate) tasks: Tasks,
     pub(crate) cleaner: Cleaner,
     pub(crate) tables: Tables,
     pub(crate) findings: Findings,
@@ -113,10 +121,11 @@ impl Broker {
             settings,
             topic_defaults,
             topics: Topics::default(),
+            tasks: Tasks::default(),
             cleaner: Cleaner::default(),
-            tables: Tables::new(data_dir.join("tables")),
+            tables: Tables::new(data_dir.join(layout::TABLES)),
         };
-        let broker = Self(Arc::new(inner), None, office);
+        let broker = Self { inner: Arc::new(inner), account: None, office };
         if broker.is_retention_paused() {
             tracing::warn!(
                 "retention is paused, so no data is removed or compacted; \
@@ -127,17 +136,17 @@ impl Broker {
     }
 
     pub(crate) fn store(&self) -> &Store {
-        &self.0.store
+        &self.inner.store
     }
 
     /// The settings that it was started with.
     pub fn settings(&self) -> &Settings {
-        &self.0.settings
+        &self.inner.settings
     }
 
     /// The memory that all requests and replies share.
     pub fn budget(&self) -> &Budget {
-        &self.0.budget
+        &self.inner.budget
     }
 
     /// Keeps a file from now on that is given up when something else fills the disk, so that a
@@ -152,7 +161,7 @@ impl Broker {
     /// Only the admin's handle, or an unrestricted one, has this effect.
     pub fn stop_waiting(&self) {
         if self.authorize_admin().is_ok() {
-            self.0.first_office.stop.raise();
+            self.inner.first_office.stop.raise();
             self.coordinating().inspect(|it| it.office().stop.raise());
         }
     }
@@ -181,14 +190,14 @@ impl Broker {
     pub async fn close(&self) -> Result<(), Error> {
         self.authorize_admin()?;
         self.stop_waiting();
-        self.0.loans.end_all();
+        self.inner.loans.end_all();
         let Some(cluster) = self.cluster() else {
-            self.0.cleaner.finish().await;
+            self.await_background_tasks().await;
             return Ok(self.store().close().await?);
         };
         // So that no task waits for a leader.
         self.coordinating().inspect(Broker::resign);
-        self.0.cleaner.finish().await;
+        self.await_background_tasks().await;
         Ok(cluster.close().await?)
     }
 

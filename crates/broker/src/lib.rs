@@ -46,6 +46,7 @@ mod retention;
 mod scrub;
 mod settings;
 mod tables;
+mod tasks;
 mod topics;
 mod transactions;
 mod turns;

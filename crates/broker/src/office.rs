@@ -55,7 +55,7 @@ pub(crate) fn not_coordinating() -> StoreError {
 
 impl Broker {
     pub(crate) fn office(&self) -> &Office {
-        &self.2
+        &self.office
     }
 
     /// Refuses unless this handle can still give commands.
@@ -78,7 +78,7 @@ impl Broker {
         self.settle_all_topics().await?;
         self.settle_pause().await?;
         self.restore_groups().await;
-        self.0.cleaner.add_task(tokio::spawn(self.clone().keep_timing_out_transactions()));
+        self.spawn(self.clone().keep_timing_out_transactions());
         Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! How commands reach the shards: through the store on one node, and through Raft in a cluster.
+//! How commands reach the shards: through the store on a lone broker, and through Raft in a cluster.
 
 use futures_util::future::Either;
 use lowwater_store::{Command, Outcome, Proposal, ShardId, StoreError};

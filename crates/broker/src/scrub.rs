@@ -72,7 +72,7 @@ impl Broker {
         if !self.may(None, Resource::Topic, topic.name()) {
             return Vec::new();
         }
-        let findings = self.0.findings.0.lock();
+        let findings = self.inner.findings.0.lock();
         let found = findings.range(topic.id().partitions()).flat_map(|(_, found)| found.values());
         let is_in_log = |(damage, replacements): &&Finding| {
             topic.partition(damage.partition).is_ok_and(|it| {
@@ -86,7 +86,11 @@ impl Broker {
         let interval = self.settings().scrub_interval;
         let mut rest = FIRST_PASS_AFTER.min(interval);
         while self.settings().scrub_bytes_per_second > 0 && self.rest(rest).await {
-            self.0.findings.0.lock().retain(|id, _| self.store().partitions().get(*id).is_some());
+            self.inner
+                .findings
+                .0
+                .lock()
+                .retain(|id, _| self.store().partitions().get(*id).is_some());
             for topic in self.topics() {
                 for partition in &topic.partitions {
                     self.scrub(partition).await;
@@ -104,13 +108,13 @@ impl Broker {
             let read = move || step(&source, from, bounds.high);
             let bytes = match self.store().environment().blocking(read).await {
                 Step::Sound { bytes, next } => {
-                    self.0.findings.forget(partition.id(), from..next);
+                    self.inner.findings.forget(partition.id(), from..next);
                     from = next;
                     bytes.max(LEAST_STEP_BYTES)
                 }
                 Step::Damaged(damage) => {
                     from = damage.resume_at;
-                    self.0.findings.note(partition.id(), damage, replacements);
+                    self.inner.findings.note(partition.id(), damage, replacements);
                     STEP_BYTES
                 }
                 Step::Done => return,

@@ -50,7 +50,7 @@ pub(crate) struct Wait<'a> {
 impl Broker {
     pub(crate) fn wait(&self, longest: Duration) -> Wait<'_> {
         let deadline = (!longest.is_zero()).then(|| Instant::now() + longest.min(LONGEST_WAIT));
-        let revocation = self.1.as_ref().map(|account| &account.revocation);
+        let revocation = self.account.as_ref().map(|account| &account.revocation);
         Wait { stop: &self.office().stop, revocation, deadline, watcher: None }
     }
 }

@@ -227,7 +227,7 @@ impl Node {
 }
 
 impl Cluster {
-    /// On the coordinator: a base that has all that was acknowledged, and restores as one node.
+    /// On the coordinator: a base that has all that was acknowledged, and restores as a lone broker.
     pub async fn pin_base(&self) -> Result<Base, StoreError> {
         for _ in 1..TRIES {
             if let Ok(base) = self.node.try_to_pin_base().await {

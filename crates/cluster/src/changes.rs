@@ -1,12 +1,16 @@
 //! Changing the placement, which is for the coordinator: a node comes or goes, or shards move.
 
 use std::num::NonZeroU64;
+use std::sync::Arc;
 
 use lowwater_store::{Command, Proposal, ShardId, StoreError};
+use tokio::time::{sleep, timeout};
 
+use crate::catch_up::PATIENCE;
 use crate::ids::MemberId;
 use crate::node::Node;
 use crate::placement::Placement;
+use crate::upkeep::ROUND;
 use crate::{Cluster, NodeId, wire};
 
 /// Why the cluster was left as it is.
@@ -54,7 +58,7 @@ impl Node {
 
     /// Notes where nodes have moved, for those that cannot reach them. Forgets the nodes that have
     /// been drained and have stopped, and the limit of a change that is done.
-    pub(crate) async fn keep_placement_current(&self) -> Result<(), StoreError> {
+    async fn update_placement(&self) -> Result<(), StoreError> {
         let has_left = |member: &MemberId| {
             !self.is_up(*member) && !self.groups().iter().any(|group| group.may_count_on(*member))
         };
@@ -73,6 +77,14 @@ impl Node {
             Ok(())
         };
         self.change(update).await.map(drop)
+    }
+
+    pub(crate) async fn keep_placement_current(self: Arc<Self>) {
+        loop {
+            // It fails on all but the coordinator, which tries again in the next round.
+            _ = timeout(PATIENCE, self.update_placement()).await;
+            sleep(ROUND).await;
+        }
     }
 }
 

@@ -172,6 +172,7 @@ impl Node {
         self.has_begun.send_replace(true);
         self.spawn(self.clone().catch_up_once());
         self.spawn(self.clone().keep_choosing_voters());
+        self.spawn(self.clone().keep_placement_current());
         self.spawn(self.clone().keep_custody());
         self.spawn(self.clone().keep_mending());
         self.keep_up().await;

@@ -22,7 +22,6 @@ use crate::NodeId;
 use crate::ids::MemberId;
 use crate::lineage::Lineage;
 use crate::node::Node;
-use crate::peers::cause;
 use crate::placement::Placement;
 use crate::raft::Members;
 use crate::wire::{self, Request};
@@ -181,7 +180,7 @@ impl Node {
             let welcomes = join_all(others.iter().map(|(_, address)| self.greet(address))).await;
             for (&(&node, address), welcome) in others.iter().zip(welcomes) {
                 let why = match welcome {
-                    Err(error) => cause(error),
+                    Err(error) => error.into_reason(),
                     Ok(it) if it.member.node() != node => {
                         format!("node {} is at that address; check --peers", it.member.node())
                     }

@@ -16,8 +16,8 @@ use tokio::runtime::Handle;
 
 use crate::ids::MemberId;
 use crate::node::Node;
+use crate::unavailable;
 use crate::wire::{Answer, Progress, Query, Request, answer_with};
-use crate::{cause, unavailable};
 
 impl Node {
     pub(crate) async fn query<T: DeserializeOwned>(
@@ -82,7 +82,7 @@ impl Node {
         query: Query,
         body: Bytes,
     ) -> Answer {
-        self.keep_up_with(&progress).await.map_err(cause)?;
+        self.keep_up_with(&progress).await.map_err(StoreError::without_remedy)?;
         match query {
             Query::Read { partition, from, limit } => {
                 let found =
@@ -156,7 +156,7 @@ impl OtherNodes {
         } else {
             drop(reply);
         }
-        answer.recv().unwrap_or(Err(StoreError::Closed)).map_err(cause)
+        answer.recv().unwrap_or(Err(StoreError::Closed)).map_err(StoreError::without_remedy)
     }
 }
 

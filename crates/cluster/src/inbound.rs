@@ -7,11 +7,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use lowwater_peer::{Guest, Host, Stream};
-
+use lowwater_store::StoreError;
 use tokio::time::timeout;
 
 use crate::catch_up::PATIENCE;
-use crate::cause;
 use crate::node::Node;
 use crate::wire::{self, Answer, Greeting, Request, answer, answer_with};
 
@@ -43,9 +42,10 @@ impl Caller {
                 *self.node.missed_by.lock() = Some(self.greeting.address.clone());
                 Err(format!("node {} no longer has the data directory that it had", me.node()))
             }
-            Some(_) if self.node.lineage.lacks(self.greeting.met_at) => {
-                Err(cause(self.node.lost_its_state("is older than the one that it last ran with")))
-            }
+            Some(_) if self.node.lineage.lacks(self.greeting.met_at) => Err(self
+                .node
+                .lost_its_state("is older than the one that it last ran with")
+                .without_remedy()),
             Some(_) if self.greeting.lineage.lacks(self.node.met_at(self.greeting.from)) => {
                 Err(format!(
                     "the data directory of node {} is older than the one that it last ran with",
@@ -60,7 +60,10 @@ impl Caller {
     async fn meet(&self) -> Result<bool, String> {
         if !self.is_met.load(Relaxed) && self.check()? {
             let Greeting { from, lineage, .. } = &self.greeting;
-            self.node.note_meeting(*from, lineage.epoch()).await.map_err(cause)?;
+            self.node
+                .note_meeting(*from, lineage.epoch())
+                .await
+                .map_err(StoreError::without_remedy)?;
             self.is_met.store(true, Relaxed);
         }
         Ok(self.is_met.load(Relaxed))
@@ -68,7 +71,7 @@ impl Caller {
 
     async fn serve(&self, message: Bytes) -> Answer {
         let ((request, body), node) = (wire::unpack(message)?, &self.node);
-        let from = self.greeting.from;
+        let (from, cause) = (self.greeting.from, StoreError::without_remedy);
         let group = |shard| node.group(shard).map_err(cause);
         match request {
             Request::Hello => answer(node.welcome()),

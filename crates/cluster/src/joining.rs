@@ -12,7 +12,7 @@ use crate::ids::MemberId;
 use crate::node::Node;
 use crate::placement::Placement;
 use crate::wire::Request;
-use crate::{Cluster, peers, unavailable};
+use crate::{Cluster, unavailable};
 
 /// The coordinator's last word. What may pass is an error instead.
 #[derive(Serialize, Deserialize)]
@@ -39,7 +39,7 @@ impl Node {
         match self.peers.ask_stranger(self, address, &request).await {
             Ok(Verdict::Admitted(charter)) => Ok(Ok(charter)),
             Ok(Verdict::Refused(why)) => Err(self.replica.fail(why)),
-            Err(error) => Ok(Err(peers::cause(error))),
+            Err(error) => Ok(Err(error.into_reason())),
         }
     }
 

@@ -55,11 +55,3 @@ use lowwater_store::StoreError;
 fn unavailable(why: impl Into<std::sync::Arc<str>>) -> StoreError {
     StoreError::Unavailable(why.into())
 }
-
-/// An error without the remedy, for the node that asked to add its own.
-fn cause(error: StoreError) -> String {
-    match error {
-        StoreError::Unavailable(why) => why.to_string(),
-        other => other.to_string(),
-    }
-}

@@ -69,12 +69,6 @@ async fn call<T: DeserializeOwned>(
     Ok((head.map_err(CallError::Lost)?, body))
 }
 
-/// What went wrong, with no word on what kind of failure it is.
-pub(crate) fn cause(error: CallError) -> String {
-    let (CallError::Unreachable(why) | CallError::Refused(why) | CallError::Lost(why)) = error;
-    why
-}
-
 impl Peers {
     pub(crate) fn new(
         me: MemberId,
@@ -156,7 +150,9 @@ impl Peers {
             _ => Channel::Small,
         };
         let route = self.route(node, member)?;
-        call(&route.links[channel as usize], wire::pack(request, body)).await.map_err(cause)
+        call(&route.links[channel as usize], wire::pack(request, body))
+            .await
+            .map_err(CallError::into_reason)
     }
 
     pub(crate) async fn open_stream(
@@ -165,7 +161,10 @@ impl Peers {
         member: MemberId,
         service: u8,
     ) -> Result<Stream, String> {
-        self.route(node, member)?.links[0].open_stream(service).await.map_err(cause)
+        self.route(node, member)?.links[0]
+            .open_stream(service)
+            .await
+            .map_err(CallError::into_reason)
     }
 
     pub(crate) fn heard(&self, member: MemberId) -> Heard {

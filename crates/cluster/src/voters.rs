@@ -86,8 +86,6 @@ impl Node {
     pub(crate) async fn keep_choosing_voters(self: Arc<Self>) {
         loop {
             let steps = join_all(self.groups().iter().map(|group| self.take_step(group))).await;
-            // It fails on all but the coordinator, which tries again in the next round.
-            _ = timeout(PATIENCE, self.keep_placement_current()).await;
             sleep(if steps.iter().any(Option::is_some) { BETWEEN_STEPS } else { ROUND }).await;
         }
     }

@@ -6,6 +6,7 @@
 //! - A sync that failed must not be retried: the next one may succeed with the data gone.
 
 mod durable;
+pub mod layout;
 mod real;
 mod sim;
 mod staging;

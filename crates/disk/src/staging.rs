@@ -12,11 +12,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::durable::{clear_dir, parent_of};
+use crate::layout::{CLUSTER_ID, JOURNAL, TOPICS};
 use crate::{Disk, create_dir_durably, remove_tree};
 
 const SUFFIX: &str = ".unfinished";
-const TOPICS: &str = "topics";
-const JOURNAL: &str = "journal";
 
 /// Why a data directory cannot be made.
 #[derive(Debug, thiserror::Error)]
@@ -124,7 +123,7 @@ fn take_back(disk: &dyn Disk, data_dir: &Path, staging: &Path) -> Result<()> {
     if !(is_half_moved && has(&left, JOURNAL) && !has(&moved, JOURNAL)) {
         return Ok(());
     }
-    let mut ours = ["cluster-id", TOPICS].into_iter().filter(|name| has(&moved, name));
+    let mut ours = [CLUSTER_ID, TOPICS].into_iter().filter(|name| has(&moved, name));
     ours.try_for_each(|name| move_durably(disk, &data_dir.join(name), &staging.join(name)))
 }
 

@@ -4,9 +4,6 @@
 //! lowwater-cluster-id 1 <id> <CRC-32 of the id>
 //! ```
 
-/// Its name in the data directory.
-pub const FILE_NAME: &str = "cluster-id";
-
 /// The file's contents for this id.
 pub fn encode(id: &str) -> String {
     format!("lowwater-cluster-id 1 {id} {:08x}\n", crc32fast::hash(id.as_bytes()))

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use lowwater_disk::{Disk, OpenMode};
+use lowwater_disk::{Disk, OpenMode, layout};
 use lowwater_journal::inspect::Frames;
 use lowwater_journal::{OpenError, snapshot};
 use lowwater_record::Offset;
@@ -70,8 +70,8 @@ pub fn dump<E: From<Error>>(
             keys.keys()
                 .try_for_each(|(key, at)| emit(row!("key", offset: at, key: user_bytes(Some(key)))))
         }
-        "snapshot" => state(disk, path, emit),
-        cluster_id::FILE_NAME => {
+        layout::SNAPSHOT => state(disk, path, emit),
+        layout::CLUSTER_ID => {
             let id = cluster_id::decode(file.read(0..file.size.min(1024))?);
             let id = id.ok_or_else(|| Error::damaged(path, 0, "it fails its checksum"))?;
             emit(row!("cluster", cluster_id: id))

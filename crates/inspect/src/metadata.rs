@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use lowwater_disk::{Disk, read_file};
+use lowwater_disk::{Disk, layout, read_file};
 use lowwater_journal::inspect::{self, Frames};
 use lowwater_journal::{Entry, JournalError, Lsn, OpenError, snapshot};
 use lowwater_partition::PartitionId;
@@ -87,8 +87,8 @@ impl Metadata {
         keeps_tails: bool,
         report: &mut Report,
     ) -> Result<Self> {
-        let (disk, journal) = (&*env.disk, dir.join("journal"));
-        let path = journal.join("snapshot");
+        let (disk, journal) = (&*env.disk, dir.join(layout::JOURNAL));
+        let path = journal.join(layout::SNAPSHOT);
         let found = match snapshot::read(disk, &path) {
             Ok(found) => found.ok_or_else(|| Finding::new(&path, "the file is missing")),
             Err(error) => Err(describe(&path, error)?),
@@ -148,7 +148,7 @@ impl Metadata {
         let is_under_repair = marked.is_some_and(|it| it == from.to_string().as_bytes());
         let was_clean = checked.as_ref().is_ok_and(|recovery| recovery.was_clean);
         let is_new = || -> Result<bool> {
-            let has_topics = list(disk, &dir.join("topics"))?.iter().any(|it| it.is_dir);
+            let has_topics = list(disk, &dir.join(layout::TOPICS))?.iter().any(|it| it.is_dir);
             let is_unused =
                 || matches!(lowwater_journal::Journal::has_entries(disk, &journal), Ok(false));
             Ok(!has_topics && (!has_files || is_unused()))
@@ -201,7 +201,8 @@ impl Metadata {
         }
         for entry in list(disk, &journal)? {
             let path = journal.join(&entry.name);
-            let is_ours = ["snapshot", UNDER_REPAIR].contains(&entry.name.trim_end_matches(".tmp"));
+            let is_ours =
+                [layout::SNAPSHOT, UNDER_REPAIR].contains(&entry.name.trim_end_matches(".tmp"));
             if !is_ours && !slots.contains(&path) {
                 report.unknown(&path);
             }

@@ -12,7 +12,7 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use lowwater_disk::{
-    Disk, DiskFile, OpenMode, create_dir_durably, remove_if_present, replace_file,
+    Disk, DiskFile, OpenMode, create_dir_durably, layout, remove_if_present, replace_file,
 };
 use lowwater_segment::inspect::Reindex;
 use lowwater_segment::{FileKind, FileName};
@@ -60,12 +60,13 @@ impl Repair {
             return Ok(None);
         }
         let Metadata { mut image, tails, lost, clues, slots, fresh_lsn, .. } = metadata;
-        let (disk, journal, topics) = (&*env.disk, dir.join("journal"), dir.join("topics"));
+        let (disk, journal, topics) =
+            (&*env.disk, dir.join(layout::JOURNAL), dir.join(layout::TOPICS));
         make_dir(disk, &journal)?;
         make_dir(disk, &topics)?;
 
         let whole =
-            slots.into_iter().chain([journal.join("snapshot")]).chain(plan.removals.clone());
+            slots.into_iter().chain([journal.join(layout::SNAPSHOT)]).chain(plan.removals.clone());
         plan.quarantine.extend(whole.map(|path| (path, WHOLE)));
         let quarantine = quarantine(disk, &dir, &plan.quarantine)?;
 

@@ -6,7 +6,7 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use lowwater_disk::{Disk, read_file};
+use lowwater_disk::{Disk, layout, read_file};
 use lowwater_partition::TopicId;
 use lowwater_store::offline::Image;
 use lowwater_store::{Environment, TopicEntry};
@@ -64,7 +64,10 @@ impl Survey {
         })?;
         let (entries, mut report, mut plan) =
             (list(disk, dir)?, Report::default(), Plan::default());
-        if !entries.iter().any(|it| it.is_dir && ["journal", "topics"].contains(&&*it.name)) {
+        if !entries
+            .iter()
+            .any(|it| it.is_dir && [layout::JOURNAL, layout::TOPICS].contains(&&*it.name))
+        {
             return Err(Error::NotADataDirectory(dir.into()));
         }
         let mut metadata = Metadata::read(env, dir, is_for_repair, &mut report)?;
@@ -76,7 +79,7 @@ impl Survey {
         if is_for_repair && report.is_clustered {
             return Err(Error::Clustered(dir.into()));
         }
-        adopt_directories(env, &dir.join("topics"), &mut metadata, &mut report, &mut plan)?;
+        adopt_directories(env, &dir.join(layout::TOPICS), &mut metadata, &mut report, &mut plan)?;
 
         let Metadata { image, saved, tails, lost, was_clean, .. } = &mut metadata;
         let (total, mut done) = (saved.values().map(|info| info.bytes()).sum::<u64>(), 0);
@@ -95,12 +98,12 @@ impl Survey {
             },
         };
         for partition in image.partitions_mut() {
-            let path = dir.join("topics").join(partition.directory_name());
+            let path = dir.join(layout::TOPICS).join(partition.directory_name());
             checker.partition(partition, &Directory::read(disk, path)?)?;
         }
-        check_tables(disk, &dir.join("tables"), image, *lost, &mut report, &mut plan)?;
+        check_tables(disk, &dir.join(layout::TABLES), image, *lost, &mut report, &mut plan)?;
 
-        let path = dir.join(cluster_id::FILE_NAME);
+        let path = dir.join(layout::CLUSTER_ID);
         if if_present(read_file(disk, &path), &path)?
             .is_some_and(|it| cluster_id::decode(&it).is_none())
         {
@@ -109,14 +112,14 @@ impl Survey {
             plan.removals.push(path);
         }
         let ours = [
-            "journal",
-            "topics",
-            "tables",
-            "ballast",
-            "pins",
+            layout::JOURNAL,
+            layout::TOPICS,
+            layout::TABLES,
+            layout::BALLAST,
+            layout::PINS,
             "quarantine",
             "lost+found",
-            cluster_id::FILE_NAME,
+            layout::CLUSTER_ID,
         ];
         for entry in entries.iter().filter(|it| !ours.contains(&it.name.trim_end_matches(".tmp"))) {
             report.unknown(&dir.join(&entry.name));

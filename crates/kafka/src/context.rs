@@ -35,7 +35,7 @@ pub(crate) struct Context {
     /// The version of the call.
     pub(crate) version: i16,
     pub(crate) client_id: StrBytes,
-    /// `None` on one node.
+    /// `None` on a lone broker.
     pub(crate) gaps: Option<Arc<Gaps>>,
     pub(crate) peer: SocketAddr,
     /// This broker, at the address that this client should use.

@@ -1,5 +1,5 @@
-//! The `lowwater` binary: `serve` wires a broker to its listeners, `files` works on a stopped one's
-//! files, and every other command is an HTTP client. Each has a module with its arguments.
+//! The `lowwater` binary: `serve` wires a broker to its listeners, `files`, `import` and `restore`
+//! work on a stopped one's files, and the rest are clients. Each has a module with its arguments.
 
 mod allocator;
 mod backup;

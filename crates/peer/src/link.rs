@@ -36,6 +36,14 @@ pub enum CallError {
     Lost(String),
 }
 
+impl CallError {
+    /// What went wrong, with no word on what kind of failure it is.
+    pub fn into_reason(self) -> String {
+        let (Self::Unreachable(why) | Self::Refused(why) | Self::Lost(why)) = self;
+        why
+    }
+}
+
 /// The way to one address. Connects lazily and again after a failure. Dropping it closes its
 /// connection.
 pub struct Link {

@@ -17,7 +17,7 @@ use crate::{Options, StoreError};
 /// Holding more records than this in memory makes nothing faster.
 const MAX_MEMORY_BYTES: u64 = 32 << 20;
 /// What one request may bring.
-const LARGEST_REQUEST_BYTES: u64 = 128 << 20;
+pub const LARGEST_REQUEST_BYTES: usize = 128 << 20;
 /// Records wait while the journal holds this many checkpoints' worth.
 const MAX_CHECKPOINTS_BEHIND: u64 = 2;
 const MAX_WAIT: Duration = Duration::from_secs(20);
@@ -98,7 +98,7 @@ impl Shared {
             in_memory < self.sizing.memory_bytes && journalled < max_journalled
         } else {
             // One large request may take records past their bounds, and must not shut these out.
-            let slack = LARGEST_REQUEST_BYTES;
+            let slack = LARGEST_REQUEST_BYTES as u64;
             queued < self.sizing.memory_bytes + slack && journalled < max_journalled + slack
         }
     }

@@ -164,7 +164,7 @@ impl Shared {
     }
 
     /// Erases the journal's copy of every record, if any may date from `before` or earlier.
-    pub(crate) async fn scrub_journal(
+    pub(crate) async fn erase_journal(
         self: &Arc<Self>,
         before: Timestamp,
     ) -> Result<(), StoreError> {
@@ -173,7 +173,7 @@ impl Shared {
             Some((oldest, committer.journal.next_lsn(), committer.journal.start_fresh_file()))
         };
         let Some((oldest, end, begun)) = self.control(begin).await? else { return Ok(()) };
-        let scrub = async {
+        let erasure = async {
             begun?;
             self.give_up_logs_below(end).await;
             self.checkpoint().await?;
@@ -183,11 +183,11 @@ impl Shared {
             };
             Ok(self.control(erase).await??)
         };
-        let scrubbed = scrub.await.map_err(|error| self.note_error(error));
-        if scrubbed.is_err() {
+        let erased = erasure.await.map_err(|error| self.note_error(error));
+        if erased.is_err() {
             self.control(move |committer| committer.oldest_record_at = Some(oldest)).await?;
         }
-        scrubbed
+        erased
     }
 
     pub(crate) fn is_journal_large(&self) -> bool {

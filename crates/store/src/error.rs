@@ -33,6 +33,16 @@ pub enum StoreError {
     Failed(#[source] Cause),
 }
 
+impl StoreError {
+    /// What went wrong, for the node that asked to add its own remedy.
+    pub fn without_remedy(self) -> String {
+        match self {
+            Self::Unavailable(why) => why.to_string(),
+            other => other.to_string(),
+        }
+    }
+}
+
 impl From<JournalError> for StoreError {
     fn from(error: JournalError) -> Self {
         match error {

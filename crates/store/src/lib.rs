@@ -38,6 +38,7 @@ mod watchdog;
 mod work;
 mod write_out;
 
+pub use admission::LARGEST_REQUEST_BYTES;
 pub use backup::{
     BackupError, Base, BaseFile, BaseManifest, JournalHold, JournalPiece, PinnedLogs, Pins,
     Timeline,

@@ -16,7 +16,7 @@ use lowwater_segment::OpenFiles;
 pub use crate::backup::restore::{Restore, RestoreError, Restored, Until};
 use crate::checkpoint::{ShardSnapshot, Snapshot};
 use crate::recovery::{self, Layout};
-use crate::replica::{Content, Logs};
+use crate::replica::{Content, Logs, NOTES_SHARD};
 use crate::work::Prepared;
 use crate::{
     Catalog, Command, OffsetCommit, ProducerEpoch, Shard, ShardId, Shards, StoreError, Timeline,
@@ -30,7 +30,7 @@ pub fn decode(entry: &Entry) -> Result<(Timestamp, Command), String> {
 
 /// What a journal entry holds. A node that once ran alone may have both kinds in one journal.
 pub enum Logged {
-    /// A command of one node.
+    /// A command of a lone broker.
     Alone(Timestamp, Box<Command>),
     /// An entry of a Raft log.
     Raft(Content),
@@ -44,7 +44,7 @@ impl Logged {
     /// Tells the kinds apart by the entry alone: no command begins as a Raft entry does.
     pub fn read(entry: &Entry) -> Result<Self, String> {
         Ok(match Content::decode(entry.payload.clone()) {
-            _ if entry.id.shard == u16::MAX => Self::Note(entry.payload.clone()),
+            _ if entry.id.shard == NOTES_SHARD => Self::Note(entry.payload.clone()),
             _ if entry.payload.is_empty() => Self::Cut,
             Ok(content) => Self::Raft(content),
             Err(_) => decode(entry).map(|(at, command)| Self::Alone(at, Box::new(command)))?,

@@ -12,7 +12,7 @@ use crate::Command;
 /// Smaller batches cost less to copy than to share.
 const SHARE_FROM_BYTES: usize = 4096;
 /// Enough for all of a plain append but its batches.
-const ENVELOPE_BYTES: usize = 160;
+pub(crate) const ENVELOPE_BYTES: usize = 160;
 
 /// An encoded command, which shares its large batches with the command itself.
 #[derive(Default)]

@@ -1,10 +1,10 @@
 //! A checksum shows that bytes are as they were written, not that a broker wrote them. These checks
-//! refuse a snapshot or a command that would overflow a count, or reach outside `topics`.
+//! refuse a snapshot or a command that would overflow a count, name no shard, or reach outside `topics`.
 
 use lowwater_journal::EntryId;
 
 use crate::checkpoint::{ShardSnapshot, Snapshot};
-use crate::{Command, ShardId};
+use crate::{Command, ShardId, TopicEntry};
 
 pub(crate) fn check_count(count: u64) -> Result<(), String> {
     i64::try_from(count).map(drop).map_err(|_| format!("no shard counts as far as {count}"))
@@ -17,11 +17,19 @@ fn check_name(name: &str) -> Result<(), String> {
     Ok(())
 }
 
+fn check_topic(name: &str, entry: &TopicEntry) -> Result<(), String> {
+    match entry.shards.iter().find(|it| !(1..=ShardId::DATA_SHARDS).contains(&it.0)) {
+        Some(ShardId(shard)) => Err(format!("{name:?} cannot have a partition in shard {shard}")),
+        None => Ok(()),
+    }
+}
+
 pub(crate) fn check_shard(
     ShardSnapshot { state, partitions }: &ShardSnapshot,
 ) -> Result<(), String> {
     check_count(state.term.max(state.applied_index))?;
     state.applied().map_or(Ok(()), |it| check_count(it.term.max(it.index)))?;
+    state.catalog.iter().try_for_each(|(name, entry)| check_topic(name, entry))?;
     for partition in partitions {
         let (name, index) = (&partition.topic_name, partition.id.index);
         check_name(name)?;
@@ -46,7 +54,11 @@ pub(crate) fn check_entry(id: EntryId, command: &Command) -> Result<(), String> 
 }
 
 pub(crate) fn check_command(command: &Command) -> Result<(), String> {
-    if let Command::Configure { name, .. } = command { check_name(name) } else { Ok(()) }
+    match command {
+        Command::Configure { name, .. } => check_name(name),
+        Command::SetTopic { name, entry: Some(entry) } => check_topic(name, entry),
+        _ => Ok(()),
+    }
 }
 
 #[cfg(test)]
@@ -85,6 +97,19 @@ mod tests {
             let command = Command::Configure { topic, name: name.into(), partitions, config };
             assert_eq!(check_snapshot(&erasing).is_ok(), is_good);
             assert_eq!(check_snapshot(&snapshot_of(name)).is_ok(), is_good);
+            assert_eq!(check_entry(ID, &command).is_ok(), is_good);
+        }
+    }
+
+    #[test]
+    fn a_stored_topic_can_have_partitions_only_in_the_data_shards() {
+        for (shard, is_good) in [(0, false), (1, true), (16, true), (17, false)] {
+            let (shards, overrides) = (vec![ShardId(1), ShardId(shard)], Default::default());
+            let entry = TopicEntry { id: TopicId(1), shards, overrides, is_deleting: false };
+            let mut snapshot = Snapshot::empty(Timestamp(0));
+            snapshot.shards[0].state.catalog.insert("t".into(), entry.clone());
+            let command = Command::SetTopic { name: "t".into(), entry: Some(entry) };
+            assert_eq!(check_snapshot(&snapshot).is_ok(), is_good);
             assert_eq!(check_entry(ID, &command).is_ok(), is_good);
         }
     }

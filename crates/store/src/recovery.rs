@@ -9,7 +9,7 @@ use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use lowwater_disk::{Disk, create_dir_durably};
+use lowwater_disk::{Disk, create_dir_durably, layout};
 use lowwater_journal::{Earlier, Entry, Journal, Lsn};
 use lowwater_partition::PartitionManager;
 use lowwater_record::Timestamp;
@@ -57,13 +57,13 @@ pub(crate) struct Recovered {
 
 impl Layout {
     pub(crate) fn new(dir: &Path) -> Self {
-        let journal = dir.join("journal");
+        let journal = dir.join(layout::JOURNAL);
         Self {
             root: dir.into(),
-            pins: dir.join("pins"),
-            topics: dir.join("topics"),
-            snapshot: journal.join("snapshot"),
-            ballast: dir.join("ballast"),
+            pins: dir.join(layout::PINS),
+            topics: dir.join(layout::TOPICS),
+            snapshot: journal.join(layout::SNAPSHOT),
+            ballast: dir.join(layout::BALLAST),
             journal,
         }
     }

@@ -23,10 +23,10 @@ pub(crate) struct Shared {
     pub(crate) sizing: Sizing,
     pub(crate) timeline: Timeline,
     pub(crate) holds: Mutex<Holds>,
-    /// Written by the committer alone.
+    /// Written by the committer, or in a cluster by the replica as it applies and installs.
     pub(crate) shards: RwLock<Shards>,
     pub(crate) partitions: PartitionManager,
-    /// Locked after `shards`. Empty on one node.
+    /// Locked after `shards`. Empty on a lone broker.
     pub(crate) logs: Mutex<Logs>,
     pub(crate) queue: Queue,
     pub(crate) load: Load,

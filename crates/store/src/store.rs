@@ -70,7 +70,8 @@ impl Store {
     ) -> Result<Self, OpenError> {
         let (store, last_alive_at) = Self::start(environment, dir, options, false).await?;
         let downtime = store.now().since(last_alive_at);
-        store.broadcast(|| Command::Resume { downtime }).await?;
+        let resume = |shard| Proposal::new(shard, Command::Resume { downtime });
+        store.submit(ShardId::all().map(resume).collect()).await?.await?;
         Ok(store)
     }
 
@@ -185,22 +186,6 @@ impl Store {
         Ok(async move { answer.await.unwrap_or_else(|_| Err(shared.why_unanswered())) })
     }
 
-    /// Makes commands durable and applies them. Gives an outcome for each.
-    pub async fn propose_all(&self, proposals: Vec<Proposal>) -> Result<Vec<Outcome>, StoreError> {
-        if proposals.is_empty() { Ok(Vec::new()) } else { self.submit(proposals).await?.await }
-    }
-
-    /// Makes one command durable and applies it.
-    pub async fn propose(&self, shard: ShardId, command: Command) -> Result<Outcome, StoreError> {
-        Ok(self.propose_all(vec![Proposal::new(shard, command)]).await?.remove(0))
-    }
-
-    /// Gives every shard a command that none can refuse.
-    pub async fn broadcast(&self, command: impl Fn() -> Command) -> Result<(), StoreError> {
-        let proposals = ShardId::all().map(|shard| Proposal::new(shard, command())).collect();
-        self.propose_all(proposals).await.map(drop)
-    }
-
     /// Returns once all that was queued before has been applied.
     pub async fn barrier(&self) -> Result<(), StoreError> {
         self.shared.control(|_| ()).await
@@ -249,8 +234,8 @@ impl Store {
 
     /// Erases the journal's copy of every record, if any may have been appended by `before`.
     /// What is held for an archive is erased as soon as it is let go.
-    pub async fn scrub_journal(&self, before: Timestamp) -> Result<(), StoreError> {
-        self.shared.scrub_journal(before).await
+    pub async fn erase_journal(&self, before: Timestamp) -> Result<(), StoreError> {
+        self.shared.erase_journal(before).await
     }
 
     /// How much a start would have to replay.

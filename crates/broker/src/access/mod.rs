@@ -70,12 +70,16 @@ impl Account {
 
 impl Broker {
     pub(crate) fn unrestricted(&self) -> Self {
-        Self(self.0.clone(), None, self.2.clone())
+        self.with_account(None)
+    }
+
+    fn with_account(&self, account: Option<Arc<Account>>) -> Self {
+        Self { inner: self.inner.clone(), account, office: self.office.clone() }
     }
 
     /// Whether the user has `right` on a name. `None` asks for any right, which lets it be seen.
     pub fn may(&self, right: impl Into<Option<Right>>, resource: Resource, name: &str) -> bool {
-        self.1.as_ref().is_none_or(|account| account.may(right.into(), resource, name))
+        self.account.as_ref().is_none_or(|account| account.may(right.into(), resource, name))
     }
 
     /// As [`Self::may`], with the refusal. For a protocol that must report one where the broker's
@@ -86,7 +90,7 @@ impl Broker {
         resource: Resource,
         name: &str,
     ) -> Result<(), Error> {
-        let (Some(account), right) = (&self.1, right.into()) else { return Ok(()) };
+        let (Some(account), right) = (&self.account, right.into()) else { return Ok(()) };
         if account.may(right, resource, name) {
             Ok(())
         } else {
@@ -96,7 +100,7 @@ impl Broker {
 
     /// Refuses if this handle's user has been deleted, or has not signed in.
     pub fn check_signed_in(&self) -> Result<(), Error> {
-        match &self.1 {
+        match &self.account {
             Some(account) if account.revocation.is_raised() => Err(Error::Unauthenticated),
             _ => Ok(()),
         }
@@ -109,7 +113,7 @@ impl Broker {
 
     /// Whether the user may write to any topic at all.
     pub fn may_produce(&self) -> bool {
-        self.1.as_ref().is_none_or(|account| {
+        self.account.as_ref().is_none_or(|account| {
             !account.revocation.is_raised()
                 && (account.is_admin
                     || account.permissions.allow_somewhere(Right::Write, Resource::Topic))
@@ -127,7 +131,7 @@ impl Broker {
         &self,
         mut topics: impl Iterator<Item = Arc<str>>,
     ) -> Result<(), Error> {
-        match &self.1 {
+        match &self.account {
             Some(account) if !topics.all(|it| self.may(Right::Read, Resource::Topic, &it)) => {
                 Err(account.denied(Some(Right::Read), Resource::Topic, None))
             }
@@ -143,7 +147,7 @@ impl Broker {
         topic_of: impl Fn(&T) -> &str,
     ) -> Refused {
         let (mut refused, mut places) = (Vec::new(), 0..);
-        if self.1.is_some() {
+        if self.account.is_some() {
             items.retain(|item| {
                 let error = self.authorize(right, Resource::Topic, topic_of(item)).err();
                 let is_allowed = error.is_none();
@@ -161,7 +165,7 @@ impl Broker {
         name: &str,
         holder: Option<&Transactor>,
     ) -> Result<(), Error> {
-        let is_own = self.1.as_ref().is_some_and(|account| {
+        let is_own = self.account.as_ref().is_some_and(|account| {
             !account.revocation.is_raised()
                 && account.permissions.allow_somewhere(Right::Write, Resource::Topic)
                 && holder.is_none_or(|it| it.owner.as_ref() == Some(&account.name))
@@ -176,7 +180,10 @@ impl Broker {
 
     /// Keeps users' equal idempotency keys apart.
     pub(crate) fn own_key(&self, key: RequestKey) -> RequestKey {
-        RequestKey { id: key.id ^ self.1.as_ref().map_or(0, |account| account.key_mask), ..key }
+        RequestKey {
+            id: key.id ^ self.account.as_ref().map_or(0, |account| account.key_mask),
+            ..key
+        }
     }
 }
 

@@ -29,27 +29,23 @@ impl ScramChallenge {
 impl Broker {
     /// Whether authentication is on.
     pub fn requires_sign_in(&self) -> bool {
-        self.0.settings.admin_secret.is_some()
+        self.inner.settings.admin_secret.is_some()
     }
 
     fn acting_as(&self, account: Option<Arc<Account>>) -> Result<Broker, Error> {
         let account = account.filter(|it| !it.revocation.is_raised());
-        Ok(Self(self.0.clone(), Some(account.ok_or(Error::Unauthenticated)?), self.2.clone()))
+        Ok(self.with_account(Some(account.ok_or(Error::Unauthenticated)?)))
     }
 
     /// A handle for a client that has not signed in. With authentication on, it may do nothing.
     pub fn anonymous(&self) -> Broker {
-        Self(
-            self.0.clone(),
-            self.requires_sign_in().then(|| self.0.accounts.nobody.clone()),
-            self.2.clone(),
-        )
+        self.with_account(self.requires_sign_in().then(|| self.inner.accounts.nobody.clone()))
     }
 
     /// A handle that acts as the token's user.
     pub fn sign_in(&self, token: &str) -> Result<Broker, Error> {
         let hash = TokenHash::of(token);
-        self.acting_as(self.0.accounts.directory.read().by_token.get(&hash).cloned())
+        self.acting_as(self.inner.accounts.directory.read().by_token.get(&hash).cloned())
     }
 
     /// As [`Self::sign_in`], if the token is that of `name`.
@@ -60,19 +56,19 @@ impl Broker {
 
     /// Tells this handle's user from an earlier or a later one of its name, on any node.
     pub fn account_id(&self) -> u128 {
-        self.1.as_ref().map_or(0, |account| account.key_mask)
+        self.account.as_ref().map_or(0, |account| account.key_mask)
     }
 
     /// A handle that acts as a user who has signed in at another node. Only for the admin.
     pub fn act_as(&self, name: &str, account_id: u128) -> Result<Broker, Error> {
         self.authorize_admin()?;
-        self.acting_as(self.0.accounts.named(name).filter(|it| it.key_mask == account_id))
+        self.acting_as(self.inner.accounts.named(name).filter(|it| it.key_mask == account_id))
     }
 
     /// The first half of a SCRAM exchange.
     pub fn scram_challenge(&self, name: &str, hash: ScramHash) -> ScramChallenge {
         let (account, decoy) =
-            (self.0.accounts.named(name), self.0.accounts.decoy_seed.decoy_for(name));
+            (self.inner.accounts.named(name), self.inner.accounts.decoy_seed.decoy_for(name));
         // This waits only for the admin's keys, and only in the first moments after a start.
         let salt = account.as_ref().map_or(decoy, |it| it.credential.wait().salt);
         ScramChallenge { account, hash, salt }
@@ -93,17 +89,17 @@ impl Broker {
 
     /// Who this handle acts as. `None` if it is unrestricted, or has not signed in.
     pub fn user_name(&self) -> Option<&str> {
-        self.1.as_ref().map(|account| &*account.name).filter(|name| !name.is_empty())
+        self.account.as_ref().map(|account| &*account.name).filter(|name| !name.is_empty())
     }
 
     /// What this handle may do.
     pub fn grants(&self) -> Vec<Grant> {
-        self.1.as_ref().map_or_else(|| vec![Grant::everything()], |it| it.grants.clone())
+        self.account.as_ref().map_or_else(|| vec![Grant::everything()], |it| it.grants.clone())
     }
 
     /// Resolves when this handle's user is deleted. Never, if it is unrestricted.
     pub fn revoked(&self) -> impl Future<Output = ()> + Send + use<> {
-        let account = self.1.clone();
+        let account = self.account.clone();
         async move {
             match account {
                 Some(account) => account.revocation.raised().await,

@@ -36,7 +36,7 @@ impl Broker {
         }
         let (broker, name) = (self.clone(), Arc::<str>::from(name));
         Environment::uninterrupted(async move {
-            let accounts = &broker.0.accounts;
+            let accounts = &broker.inner.accounts;
             let _turn = broker.office().users_turn.lock().await;
             if accounts.named(&name).is_some() {
                 return Err(Error::UserExists { user: name });
@@ -81,14 +81,14 @@ impl Broker {
     async fn store_user(&self, name: &Arc<str>, user: Option<StoredUser>) -> Result<(), Error> {
         let command = Command::SetUser { name: name.clone(), user: user.map(Box::new) };
         _ = self.propose(ShardId::METADATA, command).await?;
-        self.0.accounts.follow(self.store().shards().users(), Some(name));
+        self.inner.accounts.follow(self.store().shards().users(), Some(name));
         self.announce().await;
         Ok(())
     }
 
     fn account(&self, name: &str) -> Result<Arc<Account>, Error> {
         names::check_user(name)?;
-        self.0.accounts.named(name).ok_or_else(|| Error::UserNotFound { user: name.into() })
+        self.inner.accounts.named(name).ok_or_else(|| Error::UserNotFound { user: name.into() })
     }
 
     /// One user.
@@ -100,7 +100,7 @@ impl Broker {
     /// The users that have been made, by name. The admin is not among them.
     pub fn users(&self) -> Result<Vec<User>, Error> {
         self.authorize_admin()?;
-        let directory = self.0.accounts.directory.read();
+        let directory = self.inner.accounts.directory.read();
         Ok(directory.by_name.values().filter(|it| !it.is_admin).map(|it| it.describe()).collect())
     }
 }

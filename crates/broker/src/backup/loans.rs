@@ -62,7 +62,7 @@ impl Broker {
     /// Pins a base, and keeps it under a new id until it is returned or goes unused for ten minutes.
     pub async fn lend_base(&self) -> Result<(String, Arc<Base>), Error> {
         self.authorize_admin()?;
-        let Loans { by_id, turn } = &self.0.loans;
+        let Loans { by_id, turn } = &self.inner.loans;
         let _turn = turn.lock().await;
         if by_id.lock().len() >= MAX_LOANS {
             return Err(Error::TooManyBases { limit: MAX_LOANS });
@@ -78,7 +78,7 @@ impl Broker {
     /// Finds a base that was lent. This counts as a use.
     pub fn lent_base(&self, id: &str) -> Result<Arc<Base>, Error> {
         self.authorize_admin()?;
-        let mut loans = self.0.loans.by_id.lock();
+        let mut loans = self.inner.loans.by_id.lock();
         let loan = loans.get_mut(id).ok_or_else(|| not_found(id))?;
         loan.lapses_at = Instant::now() + LAPSE_AFTER;
         Ok(loan.base.clone())
@@ -87,6 +87,6 @@ impl Broker {
     /// Lets go of a base that was lent.
     pub fn return_base(&self, id: &str) -> Result<(), Error> {
         self.authorize_admin()?;
-        self.0.loans.by_id.lock().remove(id).map(drop).ok_or_else(|| not_found(id))
+        self.inner.loans.by_id.lock().remove(id).map(drop).ok_or_else(|| not_found(id))
     }
 }

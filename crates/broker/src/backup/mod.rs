@@ -42,6 +42,6 @@ impl Broker {
 
     /// Where an archiver reports how it is doing.
     pub fn archive_meters(&self) -> &ArchiveMeters {
-        &self.0.archive_meters
+        &self.inner.archive_meters
     }
 }

@@ -25,9 +25,9 @@ pub enum Coordinator {
 impl Broker {
     /// A handle that coordinates, if this node is ready to just now. One node always is.
     pub fn coordinating(&self) -> Option<Broker> {
-        let Some(member) = &self.0.member else { return Some(self.clone()) };
+        let Some(member) = &self.inner.member else { return Some(self.clone()) };
         let office = member.office.borrow().clone()?;
-        Some(Self(self.0.clone(), self.1.clone(), office))
+        Some(Self { inner: self.inner.clone(), account: self.account.clone(), office })
             .filter(|it| it.check_coordinating().is_ok())
     }
 
@@ -52,7 +52,7 @@ impl Broker {
                 let why = "the cluster has no coordinator that this node can reach";
                 return Err(StoreError::Unavailable(why.into()).into());
             }
-            if let Some(member) = &self.0.member {
+            if let Some(member) = &self.inner.member {
                 _ = timeout(LOOK_EVERY, member.office.subscribe().changed()).await;
             }
         }
@@ -67,7 +67,7 @@ impl Broker {
     }
 
     pub(super) async fn keep_coordinating(self) {
-        let Some(member) = &self.0.member else { return };
+        let Some(member) = &self.inner.member else { return };
         loop {
             let tenure = tokio::select! {
                 biased;
@@ -75,9 +75,10 @@ impl Broker {
                 tenure = member.cluster.coordinate() => tenure,
             };
             let Ok(tenure) = tenure else { return };
-            let broker = Self(self.0.clone(), None, Office::new(Authority::Tenure(tenure.clone())));
+            let office = Office::new(Authority::Tenure(tenure.clone()));
+            let broker = Self { office, ..self.unrestricted() };
             if broker.take_over(member).await {
-                member.office.send_replace(Some(broker.2.clone()));
+                member.office.send_replace(Some(broker.office.clone()));
                 tracing::info!("this node coordinates the cluster");
                 tokio::select! {
                     why = tenure.ended() => tracing::info!(%why, "this node has stopped coordinating"),

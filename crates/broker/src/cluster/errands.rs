@@ -86,7 +86,7 @@ impl Broker {
         let run = move |errand: Bytes| {
             let broker = broker.clone();
             let explain = |error| match error {
-                Error::Unavailable(StoreError::Unavailable(why)) => why.to_string(),
+                Error::Unavailable(error) => error.without_remedy(),
                 other => other.to_string(),
             };
             async move { broker.run_errand(&errand).await.map_err(explain) }.boxed()

@@ -1,4 +1,4 @@
-//! A broker as one node of a cluster. On one node all of this is free, and changes nothing.
+//! A broker as one node of a cluster. On a lone broker all of this is free, and changes nothing.
 //!
 //! - Any node takes plain appends, and reads. Before a read, [`Broker::catch_up`] makes sure that
 //!   it knows all that has been acknowledged.
@@ -12,11 +12,10 @@ mod mirror;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 
 use lowwater_cluster::Cluster;
 use lowwater_store::ShardId;
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{Notify, mpsc, watch};
 
 pub use catch_up::Scope;
 pub use coordinate::Coordinator;
@@ -30,27 +29,28 @@ pub(crate) struct Member {
     office: watch::Sender<Option<Arc<Office>>>,
     mirror_turn: tokio::sync::Mutex<()>,
     /// A topic with a deadline was deleted, and its records may still be in the journal.
-    owes_scrub: AtomicBool,
+    erasure_due: Notify,
 }
 
 impl Member {
     pub(crate) fn new(cluster: Cluster) -> Self {
-        let (office, mirror_turn, owes_scrub) = Default::default();
-        Self { cluster, office, mirror_turn, owes_scrub }
+        let (office, mirror_turn, erasure_due) = Default::default();
+        Self { cluster, office, mirror_turn, erasure_due }
     }
 }
 
 impl Broker {
     pub(crate) fn cluster(&self) -> Option<&Cluster> {
-        self.0.member.as_ref().map(|member| &member.cluster)
+        self.inner.member.as_ref().map(|member| &member.cluster)
     }
 
     /// Starts the tasks that only a node of a cluster has.
     pub(crate) async fn take_part(&self) {
         self.mirror().await;
         self.run_errands();
-        self.0.cleaner.add_task(tokio::spawn(self.clone().keep_mirroring()));
-        self.0.cleaner.add_task(tokio::spawn(self.clone().keep_coordinating()));
+        self.spawn(self.clone().keep_mirroring());
+        self.spawn(self.clone().keep_erasing());
+        self.spawn(self.clone().keep_coordinating());
     }
 
     /// This node's number, if it is in a cluster.
@@ -63,18 +63,18 @@ impl Broker {
         self.cluster()?.id()
     }
 
-    /// The nodes of its cluster. Empty on one node.
+    /// The nodes of its cluster. Empty on a lone broker.
     pub fn nodes(&self) -> Vec<NodeStatus> {
         self.cluster().map(Cluster::nodes).unwrap_or_default()
     }
 
-    /// Its cluster as this node sees it, for any user who has signed in. `None` on one node.
+    /// Its cluster as this node sees it, for any user who has signed in. `None` on a lone broker.
     pub fn cluster_status(&self) -> Result<Option<ClusterStatus>, Error> {
         self.check_signed_in()?;
         Ok(self.cluster().map(Cluster::status))
     }
 
-    /// Who leads each of a topic's partitions, and who holds it. `None` on one node.
+    /// Who leads each of a topic's partitions, and who holds it. `None` on a lone broker.
     pub fn leadership(&self, topic: &Topic) -> Option<Vec<Arc<Leadership>>> {
         let (cluster, mut by_shard) = (self.cluster()?, BTreeMap::new());
         let of = |shard: &ShardId| {
@@ -85,7 +85,7 @@ impl Broker {
         Some(topic.shards().iter().map(of).collect())
     }
 
-    /// Whether clients that look for leaders should use this node for a partition. One node leads all.
+    /// Whether clients that look for leaders should use this node for a partition. A lone broker leads all.
     pub fn leads(&self, topic: &Topic, partition: u32) -> bool {
         let shard = topic.shards().get(partition as usize);
         self.cluster()
@@ -105,7 +105,7 @@ impl Broker {
         Ok(self.cluster().ok_or_else(alone)?.open_stream(node, service).await?)
     }
 
-    /// The connections that other nodes open to `service` from now on. `None` on one node.
+    /// The connections that other nodes open to `service` from now on. `None` on a lone broker.
     pub fn accept_peer_streams(&self, service: u8) -> Option<mpsc::Receiver<PeerStream>> {
         self.authorize_admin().ok()?;
         Some(self.cluster()?.accept_streams(service))

@@ -44,7 +44,7 @@ impl Broker {
         let RequestKind { protocol, method, call } = kind;
         let labels =
             [("protocol", protocol), ("method", method), ("call", call), ("outcome", outcome)];
-        self.0.requests.0.get_or_create(&labels).observe(duration.as_secs_f64());
+        self.inner.requests.0.get_or_create(&labels).observe(duration.as_secs_f64());
     }
 
     /// The metrics in OpenMetrics' text format, with the topics and groups that this user may see.
@@ -69,7 +69,7 @@ impl Broker {
         let labelled = registry.sub_registry_with_label(version);
         labelled.register("build_info", "The running release", ConstGauge::new(1));
         let help = "The time from a request's arrival until its reply begins";
-        registry.register("request_seconds", help, self.0.requests.0.clone());
+        registry.register("request_seconds", help, self.inner.requests.0.clone());
         for (name, help, histogram) in [
             ("sync_seconds", "The time of a sync of the journal", &meters.sync_seconds),
             ("commit_group_commands", "Commands that share a write", &meters.group_commands),

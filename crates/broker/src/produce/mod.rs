@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use lowwater_record::{Offset, partition_for_key};
 use lowwater_retention::TopicConfig;
+use lowwater_store::LARGEST_REQUEST_BYTES;
 use lowwater_store::{Append, Command, Proposal, Urgency, Work};
 
 pub use batches::{CheckedBatch, StoredBatch};
@@ -48,7 +49,8 @@ fn check_home(
 
 /// Tiny records, or one long key on every line, make far more than the request that brought them.
 pub(crate) fn check_totals(records: usize, bytes: usize) -> Result<(), Error> {
-    let totals = [(records, 2_000_000, "records"), (bytes, 128 << 20, "bytes of records")];
+    let totals =
+        [(records, 2_000_000, "records"), (bytes, LARGEST_REQUEST_BYTES, "bytes of records")];
     let passed = totals.into_iter().find(|(total, limit, _)| total > limit);
     passed.map_or(Ok(()), |(_, limit, unit)| Err(Error::RequestTooLarge { limit, unit }))
 }
@@ -72,9 +74,9 @@ impl Broker {
     pub(crate) fn draft_with_turn(&self, topic: &str, turn: Option<u32>) -> Result<Draft, Error> {
         match self.topic_for(Right::Write, topic) {
             Ok(topic) => Ok(self.draft_for(&topic, turn.unwrap_or_else(|| topic.next_turn()))),
-            Err(Error::TopicNotFound { topic }) if self.0.settings.creates_topics => {
-                let router = Router::new(self.0.settings.default_partitions, turn.unwrap_or(0));
-                Ok(Draft::new(topic, self.0.topic_defaults.clone(), router, self.store().now()))
+            Err(Error::TopicNotFound { topic }) if self.inner.settings.creates_topics => {
+                let router = Router::new(self.inner.settings.default_partitions, turn.unwrap_or(0));
+                Ok(Draft::new(topic, self.inner.topic_defaults.clone(), router, self.store().now()))
             }
             Err(error) => Err(error),
         }
@@ -88,7 +90,7 @@ impl Broker {
     /// Seals a draft, and gives its topic if that is unchanged and one partition takes all records.
     pub(crate) fn topic_of_lone_share(&self, draft: &mut Draft) -> Option<Arc<Topic>> {
         draft.seal();
-        self.0
+        self.inner
             .topics
             .get(draft.topic())
             .filter(|topic| draft.share_count() == 1 && draft.fits(topic))
@@ -100,7 +102,7 @@ impl Broker {
         self.authorize(Right::Write, Resource::Topic, draft.topic())?;
         draft.seal();
         let topic = match self.find_topic(draft.topic()) {
-            Err(_) if self.0.settings.creates_topics && draft.may_create_topic => {
+            Err(_) if self.inner.settings.creates_topics && draft.may_create_topic => {
                 Box::pin(self.create_on_demand(draft.topic())).await?
             }
             topic => topic?,

@@ -8,7 +8,6 @@ use std::time::Duration;
 
 use lowwater_partition::{Partition, PartitionId};
 use parking_lot::Mutex;
-use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep};
 
 use super::compact::Eagerness;
@@ -24,7 +23,6 @@ pub(crate) struct Cleaner {
     /// One compaction at a time, so that its memory cap is the broker's.
     pub(super) compaction_turn: tokio::sync::Mutex<()>,
     faults: Mutex<BTreeMap<PartitionId, (Instant, Arc<str>)>>,
-    tasks: Mutex<Vec<JoinHandle<()>>>,
 }
 
 impl Cleaner {
@@ -55,40 +53,20 @@ impl Cleaner {
         }
     }
 
-    pub(crate) fn add_task(&self, task: JoinHandle<()>) {
-        let mut tasks = self.tasks.lock();
-        tasks.retain(|task| !task.is_finished());
-        tasks.push(task);
-    }
-
-    /// Returns once the tasks, which have been told to stop, touch no more files.
-    pub(crate) async fn finish(&self) {
-        let tasks = std::mem::take(&mut *self.tasks.lock());
-        for task in tasks {
-            _ = task.await;
-        }
+    /// Returns once no compaction is under way.
+    pub(crate) async fn await_compaction(&self) {
         drop(self.compaction_turn.lock().await);
     }
 }
 
 impl Broker {
-    pub(crate) fn start_background_tasks(&self) {
-        let tasks = [
-            tokio::spawn(self.clone().keep_enforcing()),
-            tokio::spawn(self.clone().keep_compacting()),
-            tokio::spawn(self.clone().keep_following_tables()),
-            tokio::spawn(self.clone().keep_scrubbing()),
-        ];
-        self.0.cleaner.tasks.lock().extend(tasks);
-    }
-
     /// In a cluster the coordinator moves the marks, and every node frees its own disk and compacts.
     fn with_any_authority(&self) -> Broker {
         self.coordinating().unwrap_or_else(|| self.clone())
     }
 
-    async fn keep_enforcing(self) {
-        let interval = self.0.settings.retention_check_interval;
+    pub(crate) async fn keep_enforcing(self) {
+        let interval = self.inner.settings.retention_check_interval;
         let mut next_check = std::pin::pin!(sleep(interval));
         let mut is_failing = false;
         loop {
@@ -119,14 +97,14 @@ impl Broker {
         }
     }
 
-    async fn keep_compacting(self) {
+    pub(crate) async fn keep_compacting(self) {
         while self.store().check_running().is_ok() {
             tokio::select! {
                 biased;
                 () = self.office().stop.raised() => return,
-                () = sleep(self.0.settings.retention_check_interval) => {}
+                () = sleep(self.inner.settings.retention_check_interval) => {}
             }
-            self.0
+            self.inner
                 .cleaner
                 .faults
                 .lock()

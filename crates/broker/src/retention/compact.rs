@@ -36,9 +36,9 @@ impl Broker {
         }
         let mut outcome = Ok(());
         for partition in &topic.partitions {
-            if eagerness == Eagerness::Now || !self.0.cleaner.has_just_failed(partition.id()) {
+            if eagerness == Eagerness::Now || !self.inner.cleaner.has_just_failed(partition.id()) {
                 let compacted = self.compact_partition(topic, partition, eagerness).await;
-                self.0.cleaner.note_outcome(partition, &compacted);
+                self.inner.cleaner.note_outcome(partition, &compacted);
                 outcome = outcome.and(compacted);
             }
         }
@@ -81,7 +81,7 @@ impl Broker {
         if let Some(cluster) = self.cluster().filter(|_| partition.is_outline()) {
             return Ok(cluster.follow_compaction(partition).await?);
         }
-        let _turn = self.0.cleaner.compaction_turn.lock().await;
+        let _turn = self.inner.cleaner.compaction_turn.lock().await;
         // More keys than memory holds take several passes, up to where the first was to go.
         let mut goal = None;
         while !self.is_retention_paused() {
@@ -102,7 +102,7 @@ impl Broker {
                 self.save_index_through(topic, partition, plan.reach.tombstones_until).await?;
             }
             goal.get_or_insert(plan.reach.until);
-            let memory_bytes = self.0.settings.compaction_memory_bytes;
+            let memory_bytes = self.inner.settings.compaction_memory_bytes;
             self.run_pass(
                 partition,
                 Compaction::new(partition.clone(), &survey, plan.reach, memory_bytes),

@@ -59,13 +59,13 @@ impl Broker {
             partition.tallies.lost_to_caps.fetch_add(lost, Relaxed);
         }
         // A segment goes when its oldest record is due, and its newest is then past half the limit.
-        let scrubbed = match topics.iter().filter_map(|topic| topic.config.max_age).min() {
-            Some(deadline) => self.store().scrub_journal(self.store().now() - deadline / 2).await,
+        let erased = match topics.iter().filter_map(|topic| topic.config.max_age).min() {
+            Some(deadline) => self.store().erase_journal(self.store().now() - deadline / 2).await,
             None => Ok(()),
         };
-        // A scrub needs a new journal file, which a full disk may refuse until this has been done.
+        // Erasing needs a new journal file, which a full disk may refuse until this has been done.
         self.free_space(&chosen).await?;
-        Ok(scrubbed?)
+        Ok(erased?)
     }
 
     /// With the first offset that a group holds, if a cap is at work.

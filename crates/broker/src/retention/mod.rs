@@ -74,7 +74,7 @@ impl Broker {
             let compaction = config.cleanup.compact.then(|| CompactionStatus {
                 clean_until: survey.progress.clean_until,
                 is_due: survey.compaction(&config).is_some_and(|plan| plan.is_due),
-                fault: self.0.cleaner.fault(partition.id()),
+                fault: self.inner.cleaner.fault(partition.id()),
             });
             let mut plan = plan(&config, &survey.log);
             self.hide_groups(&config, &mut survey.log, &mut plan);
@@ -116,7 +116,7 @@ impl Broker {
         changes: &BTreeMap<String, Option<String>>,
     ) -> Result<Retention, Error> {
         let topic = self.topic_for(Right::Admin, topic)?;
-        let config = self.0.topic_defaults.with(&topic.overrides_after(changes)?)?;
+        let config = self.inner.topic_defaults.with(&topic.overrides_after(changes)?)?;
         Ok(self.explain_under(&topic, Arc::new(config)))
     }
 
@@ -149,7 +149,7 @@ impl Broker {
         self.announce().await;
         if is_paused {
             // A compaction that is under way ends at its next step.
-            drop(self.0.cleaner.compaction_turn.lock().await);
+            self.inner.cleaner.await_compaction().await;
         }
         tracing::info!("retention is {}", if is_paused { "paused" } else { "running" });
         Ok(())

@@ -44,7 +44,7 @@ impl Broker {
     pub(crate) fn explain_full_disk(&self, error: impl Into<Error>) -> Error {
         let error = error.into();
         let Error::DiskFull(None) = error else { return error };
-        let mut cached = self.0.usage.0.lock();
+        let mut cached = self.inner.usage.0.lock();
         cached.take_if(|(at, _)| at.elapsed() >= FRESH_FOR);
         let look = || {
             let largest = self.unrestricted().largest_topic();

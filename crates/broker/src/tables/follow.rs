@@ -94,7 +94,7 @@ fn advance(
 
 impl Broker {
     fn load_index(&self, partition: &Partition) -> Index {
-        let path = self.0.tables.path(partition.id());
+        let path = self.inner.tables.path(partition.id());
         match Snapshot::open(&*self.store().environment().disk, &path).map(Index::new) {
             // A copy of another node's segments may lack tombstones that it has not seen.
             Ok(index) if index.next_offset() < partition.compacted_elsewhere() => {}
@@ -115,7 +115,7 @@ impl Broker {
         partition: &Arc<Partition>,
         look: impl Fn(&Index, Offset) -> T + Send + Sync + 'static,
     ) -> Result<T, Error> {
-        let (follower, look) = (self.0.tables.follower(partition)?, Arc::new(look));
+        let (follower, look) = (self.inner.tables.follower(partition)?, Arc::new(look));
         let (count, horizon) =
             (topic.partition_count(), self.horizon(partition, Isolation::ReadCommitted));
         loop {
@@ -150,7 +150,7 @@ impl Broker {
         let (broker, partition) = (self.clone(), partition.clone());
         crate::Environment::uninterrupted(async move {
             let (follower, environment) =
-                (broker.0.tables.follower(&partition)?, broker.store().environment());
+                (broker.inner.tables.follower(&partition)?, broker.store().environment());
             let is_removed = follower.file_turn.lock().await;
             let merging = follower.clone();
             let merge = environment
@@ -163,7 +163,7 @@ impl Broker {
             broker.store().sync().await?;
             let (broker, follower) = (broker.clone(), follower.clone());
             let write = move || {
-                let (disk, tables) = (&*broker.store().environment().disk, &broker.0.tables);
+                let (disk, tables) = (&*broker.store().environment().disk, &broker.inner.tables);
                 broker.store().check_space_to_stage()?;
                 let path = tables.path(partition.id());
                 let written = create_dir_durably(disk, &tables.dir)
@@ -198,10 +198,10 @@ impl Broker {
 
     /// Starts following a topic's partitions.
     pub(crate) fn follow_table(&self, topic: &Topic) {
-        let mut followers = self.0.tables.followers.lock();
+        let mut followers = self.inner.tables.followers.lock();
         let held = topic.partitions.iter().filter(|partition| !partition.is_outline());
         held.for_each(|partition| _ = followers.entry(partition.id()).or_default());
-        self.0.tables.added.notify_one();
+        self.inner.tables.added.notify_one();
     }
 
     /// Forgets a topic's indexes and removes their snapshots, which would go stale unfollowed.
@@ -225,14 +225,15 @@ impl Broker {
         &self,
         is_dropped: impl Fn(PartitionId) -> bool + Send + 'static,
     ) -> Result<(), Error> {
-        let followers =
-            Vec::from_iter(self.0.tables.followers.lock().extract_if(.., |id, _| is_dropped(*id)));
+        let followers = Vec::from_iter(
+            self.inner.tables.followers.lock().extract_if(.., |id, _| is_dropped(*id)),
+        );
         for (_, follower) in followers {
             *follower.file_turn.lock().await = true;
         }
         let broker = self.clone();
         let remove = move || {
-            let (disk, dir) = (&*broker.store().environment().disk, &broker.0.tables.dir);
+            let (disk, dir) = (&*broker.store().environment().disk, &broker.inner.tables.dir);
             let remove = || {
                 for entry in disk.list(dir)? {
                     if partition_of(&entry.name).is_some_and(&is_dropped) {
@@ -278,7 +279,7 @@ impl Broker {
             tokio::select! {
                 biased;
                 () = self.office().stop.raised() => return,
-                () = self.0.tables.added.notified() => {}
+                () = self.inner.tables.added.notified() => {}
                 () = sleep(FOLLOW_EVERY), if !last_seen.is_empty() => {}
             }
         }

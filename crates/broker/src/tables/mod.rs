@@ -105,7 +105,7 @@ impl Broker {
     ) -> Result<Vec<(Bytes, Offset)>, Error> {
         if !partition.is_outline() {
             // The shard may just have come to this node, and may go at any moment.
-            if !self.0.tables.follows(partition) {
+            if !self.inner.tables.follows(partition) {
                 self.mirror().await;
             }
             let here = search.clone();

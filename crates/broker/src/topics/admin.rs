@@ -76,7 +76,7 @@ impl Broker {
                     None => Ok(Creation { topic, is_new: false }),
                 };
             }
-            let count = partitions.unwrap_or(broker.0.settings.default_partitions);
+            let count = partitions.unwrap_or(broker.inner.settings.default_partitions);
             Ok(Creation { topic: broker.make(&name, count, overrides).await?, is_new: true })
         })
         .await
@@ -87,7 +87,8 @@ impl Broker {
         let may = |right| self.may(right, Resource::Topic, name);
         match self.topic(name) {
             Err(Error::TopicNotFound { .. })
-                if self.0.settings.creates_topics && (may(Right::Write) || may(Right::Admin)) =>
+                if self.inner.settings.creates_topics
+                    && (may(Right::Write) || may(Right::Admin)) =>
             {
                 self.create_on_demand(name).await
             }
@@ -188,7 +189,7 @@ impl Broker {
         overrides: &Overrides,
         added: Range<u32>,
     ) -> Result<(), Error> {
-        let config = self.0.topic_defaults.with(overrides)?;
+        let config = self.inner.topic_defaults.with(overrides)?;
         let count = added.end;
         let existing = self.store().shards().partition_count();
         check_partition_count(count)?;

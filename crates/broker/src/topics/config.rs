@@ -99,7 +99,7 @@ impl Broker {
         let describe = |setting: &'static Setting| {
             let layers = [
                 (Source::Topic, overrides.get(setting.name).cloned()),
-                (Source::Broker, self.0.settings.topic_defaults.get(setting.name).cloned()),
+                (Source::Broker, self.inner.settings.topic_defaults.get(setting.name).cloned()),
                 (Source::BuiltIn, built_in.get(setting.name)),
             ];
             let given = layers.into_iter().filter_map(|(source, value)| Some((source, value?)));

@@ -142,7 +142,7 @@ impl Broker {
     }
 
     pub(crate) fn find_topic(&self, name: &str) -> Result<Arc<Topic>, Error> {
-        self.0.topics.get(name).ok_or_else(|| match names::check_topic(name) {
+        self.inner.topics.get(name).ok_or_else(|| match names::check_topic(name) {
             Ok(()) => Error::TopicNotFound { topic: name.into() },
             Err(invalid) => invalid,
         })
@@ -150,7 +150,7 @@ impl Broker {
 
     /// Finds a topic by its id.
     pub fn topic_by_id(&self, id: TopicId) -> Option<Arc<Topic>> {
-        self.0
+        self.inner
             .topics
             .by_id
             .get(&id)
@@ -160,12 +160,13 @@ impl Broker {
 
     /// Whether the topic is unchanged since it was looked up.
     pub(crate) fn is_current(&self, topic: &Arc<Topic>) -> bool {
-        self.0.topics.get(&topic.name).is_some_and(|current| Arc::ptr_eq(&current, topic))
+        self.inner.topics.get(&topic.name).is_some_and(|current| Arc::ptr_eq(&current, topic))
     }
 
     /// The topics that the user has any grant on, by name.
     pub fn topics(&self) -> Vec<Arc<Topic>> {
-        let mut topics: Vec<_> = self.0.topics.by_name.iter().map(|topic| topic.clone()).collect();
+        let mut topics: Vec<_> =
+            self.inner.topics.by_name.iter().map(|topic| topic.clone()).collect();
         topics.retain(|topic| self.may(None, Resource::Topic, &topic.name));
         topics.sort_by(|a, b| a.name.cmp(&b.name));
         topics

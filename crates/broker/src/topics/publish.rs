@@ -30,7 +30,7 @@ impl Broker {
 
     /// Brings the topic of this name up to date, and returns it unless there is none.
     pub(crate) fn publish(&self, name: &Arc<str>) -> Option<Arc<Topic>> {
-        let topics = &self.0.topics;
+        let topics = &self.inner.topics;
         let _turn = topics.publishing.lock();
         let entry = self.store().shards().catalog().get(name).filter(|it| !it.is_deleting).cloned();
         let mut shown = topics.get(name);
@@ -58,7 +58,7 @@ impl Broker {
     /// The names in the catalog, and those that clients are still shown.
     pub(crate) fn all_topic_names(&self) -> BTreeSet<Arc<str>> {
         let mut names =
-            BTreeSet::from_iter(self.0.topics.by_name.iter().map(|it| it.key().clone()));
+            BTreeSet::from_iter(self.inner.topics.by_name.iter().map(|it| it.key().clone()));
         names.extend(self.store().shards().catalog().keys().cloned());
         names
     }

@@ -18,7 +18,7 @@ impl Broker {
     pub(crate) async fn settle_all_topics(&self) -> Result<(), OpenError> {
         let catalog = self.store().shards().catalog().clone();
         for (topic, entry) in catalog.iter().filter(|(_, entry)| !entry.is_deleting) {
-            let config = self.0.topic_defaults.with(&entry.overrides);
+            let config = self.inner.topic_defaults.with(&entry.overrides);
             config.map_err(|source| OpenError::TopicSettings { topic: topic.clone(), source })?;
         }
         try_join_all(catalog.keys().map(|name| self.settle(name))).await?;
@@ -54,17 +54,17 @@ impl Broker {
             // The checkpoint erases the files, and only then may the name be used again.
             self.store().checkpoint().await?;
             self.drop_table(entry.id).await?;
-            let config = self.0.topic_defaults.with(&entry.overrides);
+            let config = self.inner.topic_defaults.with(&entry.overrides);
             if config.is_ok_and(|config| config.max_age.is_some()) {
                 // No later check would know of this topic's deadline.
-                self.store().scrub_journal(Timestamp(i64::MAX)).await?;
+                self.store().erase_journal(Timestamp(i64::MAX)).await?;
             }
             self.set_entry(name, None).await?;
             self.forget_workers_of_deleted_groups();
             return Ok(None);
         }
 
-        let config = Arc::new(self.0.topic_defaults.with(&entry.overrides)?);
+        let config = Arc::new(self.inner.topic_defaults.with(&entry.overrides)?);
         let first = self.store().partitions().get(PartitionId { topic: entry.id, index: 0 });
         if first.is_some_and(|partition| partition.config().table) && !config.table {
             self.drop_table(entry.id).await?;

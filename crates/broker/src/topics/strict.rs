@@ -37,7 +37,7 @@ impl Broker {
         mode: Mode,
     ) -> Result<NewTopic, Error> {
         let overrides = in_base_units(config)?;
-        let partitions = partitions.unwrap_or(self.0.settings.default_partitions);
+        let partitions = partitions.unwrap_or(self.inner.settings.default_partitions);
         self.change_topic(name, async move |broker, name, topic| {
             if topic.is_some() {
                 return Err(Error::TopicExists { topic: name, difference: "that name".into() });

@@ -83,7 +83,7 @@ impl Broker {
         }
         let claim = Claim { claims: claims.clone(), key };
         // The usual case, a new key, must not wait for the committer to let go of the shards.
-        let (known, limit) = (self.store().known_keys(), self.0.settings.max_request_keys);
+        let (known, limit) = (self.store().known_keys(), self.inner.settings.max_request_keys);
         if !known.contains(key.id) && known.count() < limit {
             return Ok(Attempt::First(claim));
         }

@@ -25,14 +25,6 @@ pub struct Archive {
     pieces: Vec<JournalPiece>,
 }
 
-struct Stopped;
-
-impl Clock for Stopped {
-    fn now(&self) -> Timestamp {
-        START
-    }
-}
-
 impl Archive {
     pub async fn of(base: &Base) -> Self {
         let (manifest, mut files) = (base.manifest().clone(), Vec::new());
@@ -73,7 +65,7 @@ impl Archive {
     }
 
     fn replay(&self, disk: &SimDisk, until: Until) -> Result<Restored, RestoreError> {
-        let (disk, clock) = (Arc::new(disk.clone()), Arc::new(Stopped));
+        let (disk, clock) = (Arc::new(disk.clone()), Arc::new(START));
         let env = Environment { disk, clock, seed: 9, threads: Threads::Inline };
         let mut restore = Restore::begin(&env, Path::new(DATA))?;
         for piece in &self.pieces {

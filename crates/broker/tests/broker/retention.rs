@@ -211,7 +211,7 @@ async fn a_trim_is_finished_though_its_caller_hangs_up() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn segments_are_freed_though_the_journal_cannot_be_scrubbed() {
+async fn segments_are_freed_though_the_journal_cannot_be_erased() {
     use lowwater_disk::{Fault, OperationKind};
 
     let node =

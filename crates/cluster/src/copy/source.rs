@@ -13,8 +13,8 @@ use super::Goal;
 use crate::group::Group;
 use crate::ids::MemberId;
 use crate::node::Node;
+use crate::unavailable;
 use crate::wire::Request;
-use crate::{cause, unavailable};
 
 /// One run of one node. What its compaction wrote is known by its generation only within that.
 pub(super) type Origin = Option<(MemberId, u64)>;
@@ -76,7 +76,7 @@ impl Original for Peer {
 impl Group {
     fn note_failure(&self, holder: MemberId, error: &CopyError) {
         let CopyError::Store(error) = error else { return };
-        let why = cause(error.clone());
+        let why = error.clone().without_remedy();
         let earlier =
             self.applier.copier.failures.lock().insert(holder, (Instant::now(), why.clone()));
         if earlier.is_none_or(|(_, earlier)| earlier != why) {

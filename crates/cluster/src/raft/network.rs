@@ -25,8 +25,8 @@ use crate::copy::Source;
 use crate::group::Group;
 use crate::ids::MemberId;
 use crate::node::Node;
+use crate::unavailable;
 use crate::wire::{Answer, Request, answer};
-use crate::{cause, unavailable};
 
 /// A node that answers pings and not this has a stuck disk. Until then it holds the log.
 const APPEND_WITHIN: Duration = Duration::from_secs(30);
@@ -236,7 +236,7 @@ impl RaftRequest {
             Self::Snapshot(vote, meta) => {
                 // The copy is made first, since Raft would take a failure of it for the node's.
                 let copied = node.copy_for(group, from, meta.last_log_id.map(|id| id.index));
-                let source = copied.await.map_err(cause)?;
+                let source = copied.await.map_err(StoreError::without_remedy)?;
                 let snapshot = SnapshotOf::<Types, Source> { meta, snapshot: source };
                 reply(group.raft.install_full_snapshot(vote, snapshot).await)
             }

@@ -17,7 +17,7 @@ use crate::{App, Options, routes};
 /// To close with input unread would reset the connection, and lose the reply that refused it.
 const LINGER: Duration = Duration::from_secs(5);
 
-/// Returns at once on one node. Otherwise as [`super::serve`], with a limit of its own.
+/// Returns at once on a lone broker. Otherwise as [`super::serve`], with a limit of its own.
 pub async fn serve(front: &App, stopping: watch::Receiver<bool>) {
     let Some(mut streams) = front.broker.accept_peer_streams(SERVICE) else { return };
     let options = Arc::new(Options { cors_origins: Vec::new(), ..(*front.options).clone() });

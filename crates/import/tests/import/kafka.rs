@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use lowwater_broker::settings_table::Patterns;
-use lowwater_broker::{Clock, Environment, Marker, Offset, Threads, Timestamp};
+use lowwater_broker::{Environment, Marker, Offset, Threads, Timestamp};
 use lowwater_disk::{Disk, SimDisk, create_dir_durably, read_file, replace_file};
 use lowwater_import::{Error, Progress, Report, Request};
 use lowwater_record::{BatchBuilder, Compression, marker_batch, place};
@@ -17,16 +17,8 @@ pub const LEADER_EPOCH: i32 = 5;
 pub const WRITTEN_AT: Timestamp = Timestamp(1_600_000_000_000);
 pub const FIRST: &str = "t-0/00000000000000000000.log";
 
-struct Stopped;
-
-impl Clock for Stopped {
-    fn now(&self) -> Timestamp {
-        START
-    }
-}
-
 pub fn environment(disk: &SimDisk) -> Environment {
-    let (disk, clock) = (Arc::new(disk.clone()), Arc::new(Stopped));
+    let (disk, clock) = (Arc::new(disk.clone()), Arc::new(START));
     Environment { disk, clock, seed: 7, threads: Threads::Inline }
 }
 

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use lowwater_broker::{Clock, Environment, Threads, Timestamp};
+use lowwater_broker::{Environment, Threads};
 use lowwater_disk::{Disk, SimDisk, create_dir_durably, read_file, replace_file};
 use lowwater_inspect::{Error, Repair, Report};
 
@@ -14,16 +14,8 @@ use crate::sim::{DATA, START};
 /// Every name, with its bytes unless it is a directory.
 pub type Tree = BTreeMap<PathBuf, Option<Bytes>>;
 
-struct Stopped;
-
-impl Clock for Stopped {
-    fn now(&self) -> Timestamp {
-        START
-    }
-}
-
 pub fn environment(disk: &SimDisk) -> Environment {
-    let (disk, clock) = (Arc::new(disk.clone()), Arc::new(Stopped));
+    let (disk, clock) = (Arc::new(disk.clone()), Arc::new(START));
     Environment { disk, clock, seed: 7, threads: Threads::Inline }
 }
 

@@ -94,7 +94,7 @@ fn untried(why: impl ToString) -> Failure {
     Failure::new(ResponseError::NotController, why.to_string())
 }
 
-/// Catches up on each scope, and gives up at the first failure. Free on one node.
+/// Catches up on each scope, and gives up at the first failure. Free on a lone broker.
 pub(crate) async fn catch_up(cx: &Context, scopes: Vec<Scope<'_>>) -> Result<(), Error> {
     if cx.is_in_cluster() {
         for scopes in scopes.chunks(CATCH_UPS_AT_ONCE) {

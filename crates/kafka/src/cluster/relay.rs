@@ -149,7 +149,7 @@ async fn answer(cx: Context, mut stream: PeerStream) -> Result<(), Fault> {
     Ok(stream.shutdown().await?)
 }
 
-/// Answers what other nodes pass on, until it is dropped. Returns at once on one node.
+/// Answers what other nodes pass on, until it is dropped. Returns at once on a lone broker.
 pub(crate) async fn serve_relayed(broker: Broker, options: Arc<Options>) {
     let Some(mut streams) = broker.accept_peer_streams(SERVICE) else { return };
     // None of the calls that are passed on looks at an address.

@@ -118,6 +118,7 @@ fn follow(
         cluster = watch(cluster, removed, client)?;
     }
     let holders = cluster.shards.first().map_or(0, |shard| shard.planned.len() as u64);
+    // A majority of one or two is all of them.
     if holders < 3 {
         output::note(&format!(
             "note: with {}, losing one stops the cluster; add one with `lowwater serve --join`",

@@ -4,14 +4,15 @@ use std::io::ErrorKind;
 use std::path::Path;
 
 use lowwater_broker::TopicId;
+use lowwater_disk::layout::CLUSTER_ID;
 use lowwater_disk::{RealDisk, read_file, replace_file};
-use lowwater_inspect::cluster_id::{FILE_NAME, decode, encode};
+use lowwater_inspect::cluster_id::{decode, encode};
 
 use crate::error::{Result, failure};
 
 /// The id, if the directory has one.
 pub fn read(data_dir: &Path) -> Result<Option<String>> {
-    let path = data_dir.join(FILE_NAME);
+    let path = data_dir.join(CLUSTER_ID);
     match read_file(&RealDisk, &path) {
         Ok(bytes) => decode(&bytes).map(|id| Some(id.to_owned())).ok_or_else(|| {
             failure!("{path:?} is damaged; restore it, or remove it to get a new cluster id")
@@ -27,7 +28,7 @@ pub fn read_or_make(data_dir: &Path) -> Result<String> {
         return Ok(id);
     }
     // Kafka prints both kinds of id alike.
-    let (id, path) = (TopicId(fastrand::u128(..)).to_string(), data_dir.join(FILE_NAME));
+    let (id, path) = (TopicId(fastrand::u128(..)).to_string(), data_dir.join(CLUSTER_ID));
     replace_file(&RealDisk, &path, encode(&id).as_bytes())
         .map_err(|error| failure!("cannot write {path:?}: {error}"))?;
     Ok(id)

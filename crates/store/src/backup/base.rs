@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use lowwater_disk::layout;
 use lowwater_partition::PartitionSnapshot;
 use lowwater_record::Timestamp;
 use lowwater_segment::{FileKind, FileName, SegmentError, SegmentInfo};
@@ -21,7 +22,8 @@ use crate::shared::Shared;
 
 pub(super) const SNAPSHOT_FILE: &str = "journal/snapshot";
 /// The files that a base takes whole, and whether every data directory has each.
-pub(super) const WHOLE_FILES: [(&str, bool); 2] = [("cluster-id", false), (SNAPSHOT_FILE, true)];
+pub(super) const WHOLE_FILES: [(&str, bool); 2] =
+    [(layout::CLUSTER_ID, false), (SNAPSHOT_FILE, true)];
 
 /// The first bytes of one file of a data directory.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

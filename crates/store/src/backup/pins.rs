@@ -7,7 +7,7 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
-use lowwater_disk::{Disk, OpenMode, remove_tree};
+use lowwater_disk::{Disk, OpenMode, layout, remove_tree};
 use lowwater_partition::Capture;
 use lowwater_segment::SegmentError;
 
@@ -25,7 +25,9 @@ impl Pins {
     pub(super) fn create(shared: &Shared, name: &str) -> Result<Self, SegmentError> {
         let (root, environment) = (&shared.layout.pins, shared.environment.clone());
         let pins = Self { environment, dir: root.join(name) };
-        for dir in [root, &pins.dir, &pins.dir.join("journal"), &pins.dir.join("topics")] {
+        for dir in
+            [root, &pins.dir, &pins.dir.join(layout::JOURNAL), &pins.dir.join(layout::TOPICS)]
+        {
             pins.create_dir(dir)?;
         }
         Ok(pins)
@@ -40,7 +42,7 @@ impl Pins {
 
     /// Pins the segments of one partition.
     pub(super) fn link(&self, directory_name: &str, capture: &Capture) -> Result<(), SegmentError> {
-        let dir = self.dir.join("topics").join(directory_name);
+        let dir = self.dir.join(layout::TOPICS).join(directory_name);
         self.create_dir(&dir)?;
         capture.link_into(&dir)
     }

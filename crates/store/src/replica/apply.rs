@@ -17,7 +17,7 @@ use crate::{Command, Outcome, Shard, ShardId, StoreError};
 
 const LOOK_AGAIN_AFTER: Duration = Duration::from_millis(50);
 
-/// What a shard of a cluster has beyond that of one node. It is alike on all nodes.
+/// What a shard of a cluster has beyond that of a lone broker. It is alike on all nodes.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Replication {
     applied: Option<LogId>,

@@ -47,11 +47,6 @@ impl ShardImage {
         self
     }
 
-    /// The size of its segments.
-    pub fn bytes(&self) -> u64 {
-        self.segments().map(|(_, info)| info.bytes()).sum()
-    }
-
     fn segments(&self) -> impl Iterator<Item = (PartitionId, &SegmentInfo)> {
         let held = self.0.partitions.iter().filter(|partition| !partition.is_outline());
         held.flat_map(|partition| partition.segments().map(|info| (partition.id, info)))

@@ -16,7 +16,7 @@ use super::log::{Log, Place};
 use super::{Content, LogId};
 use crate::{ShardId, Shards, StoreError, plausible};
 
-pub(super) const NOTES_SHARD: u16 = u16::MAX;
+pub(crate) const NOTES_SHARD: u16 = u16::MAX;
 /// What an entry counts for beyond its bytes, so that a cap on those bounds the slots too.
 const SLOT_WEIGHT: u64 = 1024;
 /// With more than this not known to be committed, a start leaves a shard's entries to its leader.
@@ -49,7 +49,7 @@ pub(super) struct Queue {
 }
 
 pub(crate) struct Logs {
-    /// `None` on one node, which has no logs.
+    /// `None` on a lone broker, which has no logs.
     notes: Option<Notes>,
     shards: Vec<Log>,
     pub(super) queue: Queue,

@@ -32,7 +32,7 @@ pub use apply::Receipt;
 pub(crate) use apply::Replication;
 pub use copy::{CopyError, ShardCopy, ShardImage};
 pub use log::LogId;
-pub(crate) use logs::{Logs, Notes};
+pub(crate) use logs::{Logs, NOTES_SHARD, Notes};
 pub use parcel::{Content, Parcel, Sender, Tag};
 
 use crate::shared::Shared;
@@ -65,7 +65,7 @@ pub struct Replica {
 }
 
 impl Replica {
-    /// Opens a data directory. One that is new, or that of one node, stays so until it is enlisted.
+    /// Opens a data directory. One that is new, or that of a lone broker, stays so until it is enlisted.
     pub async fn open(
         environment: Environment,
         dir: &Path,

@@ -23,8 +23,6 @@ const COMMANDS: u8 = 2;
 const RECORDS: u8 = 3;
 const HEADERS: u8 = 4;
 const TAG_BYTES: usize = 24;
-/// Enough for all of a plain append but its batches.
-const ENVELOPE_BYTES: usize = 160;
 
 /// Whose commands a parcel has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -52,7 +50,7 @@ pub struct Parcel(Bytes);
 impl Command {
     /// About how much it adds to a parcel.
     pub fn size(&self) -> usize {
-        self.batches().map(Bytes::len).sum::<usize>() + ENVELOPE_BYTES
+        self.batches().map(Bytes::len).sum::<usize>() + crate::payload::ENVELOPE_BYTES
     }
 }
 

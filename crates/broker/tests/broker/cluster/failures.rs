@@ -1,9 +1,11 @@
 //! Nodes that stop, lose power, fall behind or lose their disks.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use lowwater_broker::*;
-use lowwater_disk::Disk;
+use lowwater_disk::{Disk, Fault, OperationKind};
 
 use super::harness::*;
 use crate::sim::*;
@@ -190,4 +192,29 @@ async fn one_full_disk_refuses_records_until_a_topic_is_deleted() {
     _ = nodes.coordinated(async |it| it.delete_topic("big").await).await;
     eventually(async || nodes[1].send("t", 0, "b").await).await;
     assert!(nodes.words("t", 0).await.ends_with('b'));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_deleted_topic_with_a_deadline_leaves_a_journal_that_could_not_be_erased_at_first() {
+    let nodes = Nodes::found(3, &[("log.retention.check.interval.ms", "100ms")]).await;
+    nodes.create("t", 1, &[("retention.max.ms", "1h")]).await;
+    nodes.send("t", 0, "secret").await;
+    assert_eq!(nodes.words("t", 0).await, "secret");
+    let follower = nodes.running.values().find(|it| it.coordinating().is_none()).unwrap();
+
+    // An erasure needs a checkpoint, and a checkpoint a snapshot.
+    let refusals = Arc::new(AtomicUsize::new(0));
+    let counted = refusals.clone();
+    follower.disk.set_fault(move |it| {
+        if it.kind != OperationKind::Write || !it.path.to_str().unwrap().contains("snapshot") {
+            return Fault::None;
+        }
+        counted.fetch_add(1, Relaxed);
+        Fault::Fail(std::io::ErrorKind::StorageFull)
+    });
+    _ = nodes.coordinated(async |it| it.delete_topic("t").await).await;
+    until("it has tried several times", || refusals.load(Relaxed) >= 5).await;
+    assert!(follower.has_on_disk("secret"));
+    follower.disk.set_fault(|_| Fault::None);
+    until("no node has it", || nodes.running.values().all(|it| !it.has_on_disk("secret"))).await;
 }

@@ -1,0 +1,16 @@
+//! The names in a data directory.
+
+/// The directory of the journal's files and the snapshot.
+pub const JOURNAL: &str = "journal";
+/// The state at the last checkpoint, in [`JOURNAL`].
+pub const SNAPSHOT: &str = "snapshot";
+/// Has a directory of segments for each partition.
+pub const TOPICS: &str = "topics";
+/// Has the key indexes.
+pub const TABLES: &str = "tables";
+/// Has the links that keep a base's files readable.
+pub const PINS: &str = "pins";
+/// The file that gives way when the disk is full.
+pub const BALLAST: &str = "ballast";
+/// The file with the id that Kafka clients see.
+pub const CLUSTER_ID: &str = "cluster-id";

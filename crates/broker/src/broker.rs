@@ -6,6 +6,7 @@ use std::sync::Arc;
 use lowwater_cluster::{Cluster, Limits};
 use lowwater_disk::layout;
 use lowwater_retention::TopicConfig;
+use lowwater_store::replica::{DetachError, Replica};
 use lowwater_store::{Environment, Options, Store, StoreError};
 
 use crate::access::{Account, Accounts};
@@ -95,6 +96,11 @@ impl Broker {
         broker.take_part().await;
         broker.start_background_tasks();
         Ok(broker)
+    }
+
+    /// Makes a stopped node's directory one that [`Self::open`] takes. For a cluster that is lost.
+    pub async fn detach(environment: Environment, data_dir: &Path) -> Result<(), DetachError> {
+        Replica::detach(environment, data_dir, Settings::default().store_options()).await
     }
 
     fn assemble(

@@ -71,6 +71,7 @@ pub use lowwater_partition::TopicId;
 pub use lowwater_record::{Header, Marker, Offset, Record, Timestamp};
 pub use lowwater_retention::{self as settings_table, Overrides, SettingError, TopicConfig};
 pub use lowwater_retention::{Backlog, Cut, Hold, Holder, Reader, Reason, Standing};
+pub use lowwater_store::replica::DetachError;
 pub use lowwater_store::{
     BackupError, Base, BaseFile, BaseManifest, Clock, Environment, JournalHold, JournalPiece,
     MAX_OPEN_FILES, ProducerEpoch, RequestKey, Threads, Timeline, TransactionState, Transactor,

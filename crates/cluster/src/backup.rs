@@ -27,8 +27,10 @@ use crate::{Cluster, unavailable};
 /// A node lets go of pins that it has not been asked about for this long.
 const LAPSE_AFTER: Duration = Duration::from_secs(60);
 const RENEW_EVERY: Duration = Duration::from_secs(10);
-/// A try fails if a shard moves or a segment goes at that very moment.
+/// A try fails if a shard moves or a segment goes at that very moment, or if a segment is missing.
 const TRIES: usize = 3;
+/// Long enough for a node to report what it has found missing.
+const BETWEEN_TRIES: Duration = Duration::from_secs(1);
 
 /// What is asked of a node about the pins of one base.
 #[derive(Serialize, Deserialize)]
@@ -160,7 +162,7 @@ impl Node {
         let mut sources = BTreeMap::<_, Vec<_>>::new();
         for group in self.groups() {
             let (shard, mut voters) = (group.shard, group.voters());
-            voters.sort_by_key(|it| (*it != self.me, self.live(*it, |it| it.damaged_partitions)));
+            voters.sort_by_key(|it| (self.has_damage(*it), *it != self.me));
             let holder = voters.into_iter().find(|it| self.has_all_of(*it, shard));
             let none =
                 || unavailable(format!("no node that holds shard {} is within reach", shard.0));
@@ -233,6 +235,7 @@ impl Cluster {
             if let Ok(base) = self.node.try_to_pin_base().await {
                 return Ok(base);
             }
+            sleep(BETWEEN_TRIES).await;
         }
         self.node.try_to_pin_base().await
     }

@@ -9,7 +9,7 @@ use tokio::time::{sleep, timeout};
 use crate::catch_up::PATIENCE;
 use crate::ids::MemberId;
 use crate::node::Node;
-use crate::placement::Placement;
+use crate::placement::{Placement, REPLICAS};
 use crate::upkeep::ROUND;
 use crate::{Cluster, NodeId, wire};
 
@@ -28,6 +28,11 @@ pub enum ChangeError {
         "node {0} is out of reach; start it again, or take it out first with `lowwater cluster remove {0}`"
     )]
     OutOfReach(NodeId),
+    #[error(
+        "node {0} has damaged segments, and this would leave fewer copies to replace them from; \
+         wait until `lowwater cluster status` shows them mended, or add a node first"
+    )]
+    Damaged(NodeId),
     #[error(transparent)]
     Store(#[from] StoreError),
 }
@@ -89,7 +94,7 @@ impl Node {
 }
 
 impl Cluster {
-    /// On the coordinator: begins to move a node's shards to the others. Once it holds none it stops,
+    /// On the coordinator: begins to move a node's shards to the others. Once none counts on it, it stops,
     /// and is forgotten. Each node copies at most `copy_rate` bytes a second.
     pub async fn remove(
         &self,
@@ -108,6 +113,11 @@ impl Cluster {
                 return Err(ChangeError::LastNode(id));
             } else if 2 * down.len() >= others.len() {
                 return Err(ChangeError::OutOfReach(down[0].node()));
+            } else if others.len() < REPLICAS
+                && node.is_up(member)
+                && let Some(damaged) = others.iter().find(|it| node.has_damage(**it))
+            {
+                return Err(ChangeError::Damaged(damaged.node()));
             }
             placement.drain(member, &node.shard_sizes(), |it| node.is_up(it));
             placement.copy_rate = copy_rate;

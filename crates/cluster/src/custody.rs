@@ -25,13 +25,12 @@ impl Node {
             || group.may_count_on(self.me)
     }
 
-    /// Whether it was to leave, and nothing is left for it to hold or to vote on.
+    fn is_leaving(&self) -> bool {
+        self.placement().leaving.contains(&self.me)
+    }
+
     fn is_drained(&self) -> bool {
-        let is_done_with = |group: &Group| {
-            !group.may_count_on(self.me)
-                && (group.shard == ShardId::METADATA || !group.applier.holds_records())
-        };
-        self.placement().leaving.contains(&self.me) && self.groups().iter().all(is_done_with)
+        self.is_leaving() && !self.groups().iter().any(|group| group.may_count_on(self.me))
     }
 
     pub(crate) async fn keep_custody(self: Arc<Self>) {
@@ -45,6 +44,8 @@ impl Node {
                 if should_hold && !holds {
                     self.copy_from_holder(group, Goal::Records, || self.should_hold(group)).await;
                 } else if holds && !should_hold
+                    // A node that leaves keeps its files, in case the others turn out to be damaged.
+                    && !self.is_leaving()
                     // Until then a leader with an older report may still give it a vote.
                     && spare_since.entry(group.shard).or_insert_with(Instant::now).elapsed() >= SETTLE_FOR
                 {

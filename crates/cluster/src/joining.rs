@@ -50,7 +50,11 @@ impl Node {
         address: String,
         may_forward: bool,
     ) -> Result<Verdict, StoreError> {
-        if self.tenure().is_err() {
+        if member == self.me {
+            return Err(unavailable(
+                "that is this node itself; give --join another node's address",
+            ));
+        } else if self.tenure().is_err() {
             let elsewhere = self.coordinator().filter(|it| may_forward && *it != self.me);
             let coordinator = elsewhere.ok_or_else(|| {
                 unavailable(

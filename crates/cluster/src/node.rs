@@ -135,6 +135,11 @@ impl Node {
         }
     }
 
+    /// Whether a member within reach has damaged segments that it has yet to replace.
+    pub(crate) fn has_damage(&self, member: MemberId) -> bool {
+        self.live(member, |it| it.damaged_partitions > 0).unwrap_or(false)
+    }
+
     /// A member's last report, however old.
     pub(crate) fn report_of(&self, member: MemberId) -> Option<Arc<Report>> {
         if member == self.me {

@@ -26,6 +26,11 @@ pub use findings::{Finding, Report};
 pub use repair::Repair;
 pub use survey::{Progress, verify};
 
+/// What to do about a fault in the directory of a cluster's node.
+pub const HOW_A_NODE_MENDS: &str = "start the node, which replaces damaged segments from the others; \
+    if it cannot start while they serve, empty its directory, and it copies all anew; if it has the \
+    only copy, see `lowwater detach --help`";
+
 /// Why a tool could not do its work.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -51,8 +56,7 @@ pub enum Error {
     BadSector(PathBuf),
     #[error(
         "{} belongs to a node of a cluster, so nothing was changed: to mend it alone could drop \
-         records and votes that the others count on. Start the node, which replaces damaged \
-         segments; if it cannot start, empty its directory, and it copies all anew",
+         records and votes that the others count on. Instead, {HOW_A_NODE_MENDS}",
         .0.display()
     )]
     Clustered(PathBuf),

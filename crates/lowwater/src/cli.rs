@@ -98,6 +98,8 @@ enum Command {
     Verify(files::VerifyArgs),
     /// Show what mending a data directory would give up, and with --yes mend it
     Repair(files::RepairArgs),
+    /// Make one broker of a node's data directory, when its cluster is lost for good
+    Detach(files::DetachArgs),
     /// Print a script that completes commands and options in a shell
     #[command(after_help = COMPLETIONS_EXAMPLES)]
     Completions { shell: clap_complete::Shell },
@@ -150,6 +152,7 @@ impl Cli {
             Command::Dump(args) => files::dump(args, style),
             Command::Verify(args) => files::verify(args, style),
             Command::Repair(args) => files::repair(args, style),
+            Command::Detach(args) => files::detach(args, style),
             Command::Completions { shell } => print_completions(shell),
             Command::Health => health::run(&client()?, style),
             Command::Bench(args) => bench::run(args, &client()?, style),

@@ -1,8 +1,8 @@
-//! `lowwater dump`, `verify` and `repair`: the commands that work on files, with no broker running.
+//! `lowwater dump`, `verify`, `repair` and `detach`: the commands that work on a stopped broker's files.
 
 use std::path::{Path, PathBuf};
 
-use lowwater_broker::Environment;
+use lowwater_broker::{Broker, Environment};
 use lowwater_disk::RealDisk;
 use lowwater_inspect::{Progress, Repair, Report, Row};
 use serde_json::{Value, json};
@@ -36,6 +36,21 @@ pub struct RepairArgs {
     /// The data directory of a stopped broker
     dir: PathBuf,
     /// Make the changes. Without this they are only shown
+    #[arg(long)]
+    yes: bool,
+}
+
+#[derive(clap::Args)]
+#[command(after_help = "\
+Stop all nodes first, and keep a copy of the directory. The survivor of two nodes has all that was
+acknowledged. One of three may lack the last writes, and so a part of a transaction.
+
+Examples:
+  lowwater detach node-1 --yes")]
+pub struct DetachArgs {
+    /// The data directory of a stopped node that holds every shard
+    dir: PathBuf,
+    /// Make the change, which cannot be undone
     #[arg(long)]
     yes: bool,
 }
@@ -139,9 +154,7 @@ pub fn verify(VerifyArgs { dir }: VerifyArgs, style: Style) -> Result<()> {
         return Ok(());
     }
     let remedy = match report.is_clustered {
-        true => {
-            "the node replaces damaged segments as it runs; if it cannot start, empty its directory, and it copies all anew"
-        }
+        true => lowwater_inspect::HOW_A_NODE_MENDS,
         false => "restore the files from a backup, or see what `lowwater repair` would give up",
     };
     Err(failure!("{}; {remedy}", faults(&report, &dir)))
@@ -162,4 +175,23 @@ pub fn repair(RepairArgs { dir, yes }: RepairArgs, style: Style) -> Result<()> {
         format!("repaired; what was removed is in {}", quarantine.display())
     });
     style.report(&sentence, &json!({ "repaired": done.is_some(), "quarantine": done.map(|it| it.display().to_string()) }))
+}
+
+pub fn detach(DetachArgs { dir, yes }: DetachArgs, style: Style) -> Result<()> {
+    let shown = escape(dir.as_os_str().as_encoded_bytes());
+    if !yes {
+        return Err(failure!(
+            "{} could never rejoin its cluster, and may lack writes that other nodes took; \
+             nothing was changed; if the cluster is lost for good, add --yes",
+            dir.display()
+        ));
+    }
+    let runtime = tokio::runtime::Runtime::new()
+        .map_err(|error| failure!("cannot start threads: {error}"))?;
+    runtime
+        .block_on(Broker::detach(Environment::real(), &dir))
+        .map_err(|error| failure!("{error}"))?;
+    let sentence =
+        format!("detached {shown}; serve it alone, or as the first node of a new cluster");
+    style.report(&sentence, &json!({ "detached": true }))
 }

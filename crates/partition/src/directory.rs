@@ -172,6 +172,11 @@ pub struct Capture {
 }
 
 impl Capture {
+    /// The segments that it names.
+    pub fn segments(&self) -> &[Arc<Segment>] {
+        &self.named
+    }
+
     /// Step one: hands everything to the kernel, and has it start writing.
     pub fn write_out(&self) -> Result<(), SegmentError> {
         self.partition.write_out()?;

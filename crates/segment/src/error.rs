@@ -12,7 +12,7 @@ pub enum SegmentError {
     #[error(
         "{}: the batch at byte {position}, which holds offsets from {offset}, is damaged ({fault}); \
          read from a later offset, or stop the broker, run `lowwater verify`, and then restore the \
-         file from a backup or run `lowwater repair`",
+         file from a backup or run `lowwater repair`; in a cluster, another node's copy replaces it",
         path.display()
     )]
     Damaged { path: PathBuf, position: u64, offset: Offset, fault: String },
@@ -38,11 +38,16 @@ impl SegmentError {
         move |source| Self::Sync { path: path.to_owned(), source }
     }
 
-    /// Whether stored bytes are wrong or out of reach, as opposed to a want of space or memory.
+    /// Whether stored bytes are wrong or out of reach, as opposed to a want of space, memory
+    /// or file descriptors.
     pub fn is_damage(&self) -> bool {
+        /// `ENFILE` and `EMFILE`, which have no `ErrorKind`.
+        const TOO_MANY_FILES: [Option<i32>; 2] = [Some(23), Some(24)];
         match self {
             Self::Io { source, .. } => {
-                !self.is_disk_full() && source.kind() != io::ErrorKind::OutOfMemory
+                !self.is_disk_full()
+                    && source.kind() != io::ErrorKind::OutOfMemory
+                    && !TOO_MANY_FILES.contains(&source.raw_os_error())
             }
             other => matches!(other, Self::Damaged { .. }),
         }
@@ -52,5 +57,20 @@ impl SegmentError {
     pub fn is_disk_full(&self) -> bool {
         use io::ErrorKind::{QuotaExceeded, StorageFull};
         matches!(self, Self::Io { source, .. } if matches!(source.kind(), StorageFull | QuotaExceeded))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_want_that_passes_is_no_damage() {
+        let is_damage = |code| {
+            SegmentError::io("read", "f".as_ref())(io::Error::from_raw_os_error(code)).is_damage()
+        };
+        let (missing, bad_sector, memory, files, space) = (2, 5, 12, 24, 28);
+        assert_eq!([missing, bad_sector].map(is_damage), [true; 2]);
+        assert_eq!([memory, files, space].map(is_damage), [false; 3]);
     }
 }

@@ -84,6 +84,17 @@ impl Indexes<'_> {
         self.entry_near(offset, 0)
     }
 
+    /// An offset in a batch that starts at or before `position`.
+    pub(crate) fn offset_before_position(&self, position: u64) -> Result<Offset, SegmentError> {
+        let Indexer { base_offset, offset_index, .. } = self.info.indexer;
+        let file = &self.segment.offset_index;
+        let entries = Entries::<OFFSET_ENTRY_BYTES>::new(file, offset_index, self.info.is_sealed)?;
+        let decode = |entry| OffsetEntry::decode(entry, base_offset);
+        let before = entries.partition_point(|entry| decode(entry).position <= position)?;
+        let entry = before.checked_sub(1).map(|number| entries.get(number)).transpose()?.flatten();
+        Ok(entry.map_or(base_offset, |entry| decode(entry).last_offset))
+    }
+
     /// A position by which the batch that holds `offset` has ended.
     pub(crate) fn position_after(&self, offset: Offset) -> Result<u64, SegmentError> {
         Ok(self.entry_near(offset, 2)?.map_or(self.info.bytes(), |entry| entry.position))

@@ -4,6 +4,7 @@
 
 use std::fmt::Display;
 use std::io::ErrorKind;
+use std::ops::Range;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use bytes::Bytes;
@@ -17,6 +18,7 @@ use crate::{MAX_DECODED_BATCH_BYTES, Segment, SegmentError};
 const SCAN_READ_BYTES: u64 = 8 << 10;
 /// Reading this much costs less than asking the index where a read could stop.
 const SMALL_READ_BYTES: u64 = 32 << 10;
+const CHECK_READ_BYTES: u64 = 256 << 10;
 
 /// Where a read stops. The first batch is always whole, whatever its size.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -230,12 +232,27 @@ impl Segment {
         .inspect_err(|error| self.note_fault(error))
     }
 
+    /// Checks every batch that has a byte in this part of the log.
+    pub fn check(&self, bytes: Range<u64>) -> Result<(), SegmentError> {
+        self.with_indexes(|indexes| {
+            let mut scan = Scan::to(indexes, indexes.offset_before_position(bytes.start)?)?;
+            scan.window.read_ahead = CHECK_READ_BYTES;
+            while scan.position < bytes.end
+                && let Some(header) = scan.peek()?
+            {
+                scan.take(&header)?;
+            }
+            Ok(())
+        })
+        .inspect_err(|error| self.note_fault(error))
+    }
+
     /// Whether a read has found that its log is not as it was written.
     pub fn is_damaged(&self) -> bool {
         self.is_damaged.load(Relaxed)
     }
 
-    fn note_fault(&self, error: &SegmentError) {
+    pub(crate) fn note_fault(&self, error: &SegmentError) {
         if error.is_damage() && !self.is_damaged.swap(true, Relaxed) {
             self.log.file.files.has_new_damage.store(true, Release);
         }

@@ -246,12 +246,16 @@ impl Segment {
     /// Hard-links its files into `dir` under their published names, staged or not. What was written
     /// out stays readable there, whatever becomes of the segment. A missing index is passed over.
     pub fn link_into(&self, dir: &Path) -> Result<(), SegmentError> {
-        self.log.file.link_into(dir)?;
+        let is_missing = |error: &SegmentError| matches!(error, SegmentError::Io { source, .. } if source.kind() == ErrorKind::NotFound);
+        self.log.file.link_into(dir).inspect_err(|error| {
+            // Other failures say nothing of the log: the volume may have no hard links.
+            if is_missing(error) {
+                self.note_fault(error);
+            }
+        })?;
         [&self.offset_index, &self.time_index].into_iter().try_for_each(|index| {
             match index.file.link_into(dir) {
-                Err(SegmentError::Io { source, .. }) if source.kind() == ErrorKind::NotFound => {
-                    Ok(())
-                }
+                Err(error) if is_missing(&error) => Ok(()),
                 linked => linked,
             }
         })

@@ -83,7 +83,8 @@ pub enum OpenError {
     )]
     Unreadable { path: PathBuf, what: String, cause: String },
     #[error(
-        "{} belongs to a node of a cluster; start it with --node-id and --peer-listen, as before",
+        "{} belongs to a node of a cluster; start it with --node-id and --peer-listen, as before; \
+         if that cluster is lost for good, see `lowwater detach --help`",
         .0.display()
     )]
     Clustered(PathBuf),

@@ -29,6 +29,15 @@ pub const MAX_OPEN_FILES: NonZeroUsize = NonZeroUsize::new(384).unwrap();
 /// Replay writes out this often, so that it needs little memory however long the journal is.
 const REPLAY_STEP_BYTES: u64 = 16 << 20;
 
+/// What a data directory is opened for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    Alone,
+    Node,
+    /// To go from a node's to a lone broker's, which begins another timeline.
+    Detach,
+}
+
 /// Where things are in a data directory.
 pub(crate) struct Layout {
     pub(crate) root: PathBuf,
@@ -144,7 +153,7 @@ pub(crate) fn recover(
     env: &Environment,
     dir: &Path,
     options: Options,
-    may_be_clustered: bool,
+    purpose: Purpose,
 ) -> Result<Recovered, OpenError> {
     let (disk, layout) = (&*env.disk, Layout::new(dir));
     create_dir_durably(disk, dir).map_err(OpenError::io("create", dir))?;
@@ -179,7 +188,7 @@ pub(crate) fn recover(
         }
     };
 
-    if snapshot.notes.is_some() && !may_be_clustered {
+    if snapshot.notes.is_some() && purpose == Purpose::Alone {
         return Err(OpenError::Clustered(dir.to_owned()));
     }
     let mut logs = Logs::new(snapshot.notes.clone());
@@ -189,7 +198,8 @@ pub(crate) fn recover(
     let files = OpenFiles::new(env.disk.clone(), MAX_OPEN_FILES);
     let partitions = PartitionManager::new(files, layout.topics.clone());
     // One that is drawn here is stored by the next checkpoint, and so before any base has it.
-    let timeline = snapshot.timeline.unwrap_or_else(|| Timeline::draw(env, None));
+    let kept = snapshot.timeline.filter(|_| purpose != Purpose::Detach);
+    let timeline = kept.unwrap_or_else(|| Timeline::draw(env, snapshot.timeline));
     let earlier = if options.archive_cap_bytes.is_some() { Earlier::Kept } else { Earlier::Reused };
     let (taken_at, mut snapshot) = (snapshot.taken_at, Some(snapshot));
     let mut load_once = || snapshot.take().map(|it| load(it, &partitions).map_err(OpenError::from));

@@ -60,7 +60,7 @@ impl Shared {
         if let StoreError::Failed(cause) = &error
             && self.stop(error.clone())
         {
-            tracing::error!(%cause, "stopping, since this node can no longer be trusted");
+            tracing::error!(%cause, "stopping, since this node must not go on");
         }
         error
     }

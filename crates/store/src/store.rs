@@ -17,7 +17,7 @@ use crate::admission::Load;
 use crate::committer::Committer;
 use crate::payload::Payload;
 use crate::queue::{Job, Queue, Submission};
-use crate::recovery::recover;
+use crate::recovery::{Purpose, recover};
 use crate::shared::Shared;
 use crate::{
     BackupError, Base, Command, Environment, JournalHold, KnownKeys, Meters, OpenError, Outcome,
@@ -68,7 +68,7 @@ impl Store {
         dir: &Path,
         options: Options,
     ) -> Result<Self, OpenError> {
-        let (store, last_alive_at) = Self::start(environment, dir, options, false).await?;
+        let (store, last_alive_at) = Self::start(environment, dir, options, Purpose::Alone).await?;
         let downtime = store.now().since(last_alive_at);
         let resume = |shard| Proposal::new(shard, Command::Resume { downtime });
         store.submit(ShardId::all().map(resume).collect()).await?.await?;
@@ -80,10 +80,10 @@ impl Store {
         environment: Environment,
         dir: &Path,
         options: Options,
-        may_be_clustered: bool,
+        purpose: Purpose,
     ) -> Result<(Self, Timestamp), OpenError> {
         let (env, path) = (environment.clone(), dir.to_owned());
-        let recover = move || recover(&env, &path, options, may_be_clustered);
+        let recover = move || recover(&env, &path, options, purpose);
         let recovered = environment.blocking(recover).await?;
         let random = Mutex::new(fastrand::Rng::with_seed(environment.seed).fork());
         let known_keys = recovered.shards.known_keys();

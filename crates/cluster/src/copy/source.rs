@@ -127,7 +127,8 @@ impl Node {
     ) -> bool {
         let Some(holder) = self.source(group, None) else { return false };
         let source: Source = Box::new(Peer(self.clone(), holder));
-        let rate = || self.placement().copy_rate;
+        let is_limited = !matches!(goal, Goal::Mend(_));
+        let rate = || self.placement().copy_rate.filter(|_| is_limited);
         let reached = group.applier.pursue(&source, goal, &rate, is_wanted).await;
         reached.inspect_err(|error| group.note_failure(holder, error)).is_ok()
     }

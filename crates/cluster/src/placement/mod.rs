@@ -17,7 +17,7 @@ use crate::NodeId;
 use crate::ids::MemberId;
 
 /// How many nodes hold a shard, if there are that many.
-const REPLICAS: usize = 3;
+pub(crate) const REPLICAS: usize = 3;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Placement {

@@ -11,7 +11,7 @@ use bytes::Bytes;
 
 use lowwater_disk::layout;
 use lowwater_partition::PartitionSnapshot;
-use lowwater_record::Timestamp;
+use lowwater_record::{Offset, Timestamp};
 use lowwater_segment::{FileKind, FileName, SegmentError, SegmentInfo};
 use serde::{Deserialize, Serialize};
 
@@ -94,15 +94,20 @@ pub(super) fn logs_known_by<'a>(
     let (id, dir) = (partition.id, partition.directory_name());
     partition.segments().filter(|info| info.bytes() > 0).map(move |info| {
         let base_offset = info.base_offset();
-        let name = FileName { base_offset, kind: FileKind::Log, staged: None };
         let identity =
             format!("{:032x}-{}-{}-{}", id.topic.0, id.index, base_offset.0, version(info));
         BaseFile {
-            path: format!("topics/{dir}/{name}"),
+            path: log_path(&dir, base_offset),
             bytes: info.bytes(),
             identity: Some(identity),
         }
     })
+}
+
+/// A segment's log, as a manifest names it.
+pub(super) fn log_path(directory_name: &str, base_offset: Offset) -> String {
+    let name = FileName { base_offset, kind: FileKind::Log, staged: None };
+    format!("{}/{directory_name}/{name}", layout::TOPICS)
 }
 
 impl Shared {

@@ -3,15 +3,18 @@
 //! They are sound because a stored byte never changes in place: a log only grows, and a rewritten
 //! segment or a new snapshot is another file.
 
+use std::collections::BTreeMap;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use lowwater_disk::{Disk, OpenMode, layout, remove_tree};
 use lowwater_partition::Capture;
-use lowwater_segment::SegmentError;
+use lowwater_segment::{Segment, SegmentError};
 
 use super::BaseFile;
+use super::base::log_path;
 use crate::shared::Shared;
 use crate::{Environment, StoreError, Threads};
 
@@ -19,12 +22,14 @@ use crate::{Environment, StoreError, Threads};
 pub struct Pins {
     environment: Environment,
     pub(super) dir: PathBuf,
+    /// The logs that are checked as they are read, by their paths.
+    checked: BTreeMap<String, Arc<Segment>>,
 }
 
 impl Pins {
     pub(super) fn create(shared: &Shared, name: &str) -> Result<Self, SegmentError> {
         let (root, environment) = (&shared.layout.pins, shared.environment.clone());
-        let pins = Self { environment, dir: root.join(name) };
+        let pins = Self { environment, dir: root.join(name), checked: BTreeMap::new() };
         for dir in
             [root, &pins.dir, &pins.dir.join(layout::JOURNAL), &pins.dir.join(layout::TOPICS)]
         {
@@ -47,6 +52,14 @@ impl Pins {
         capture.link_into(&dir)
     }
 
+    /// Has reads of one partition refuse damage. Later bases would take a damaged copy for the
+    /// sound segment that has replaced it.
+    pub(super) fn refuse_damage(&mut self, directory_name: &str, capture: &Capture) {
+        let with_path =
+            |it: &Arc<Segment>| (log_path(directory_name, it.info().base_offset()), it.clone());
+        self.checked.extend(capture.segments().iter().map(with_path));
+    }
+
     pub(super) fn whole_file(&self, path: &str) -> Result<BaseFile, SegmentError> {
         let pin = self.dir.join(path);
         let size = self.environment.disk.open(&pin, OpenMode::Read).and_then(|file| file.size());
@@ -56,13 +69,21 @@ impl Pins {
 
     /// Reads exactly `len` bytes of a file that a manifest names.
     pub async fn read(&self, path: &str, from: u64, len: usize) -> Result<Bytes, StoreError> {
+        let segment = self.checked.get(path).cloned();
         let (disk, path) = (self.environment.disk.clone(), self.dir.join(path));
         let read = move || {
+            // One that cannot be checked for another reason, as when it has been retired, passes.
+            if segment.is_some_and(|it| {
+                it.check(from..from.saturating_add(len as u64)).is_err() && it.is_damaged()
+            }) {
+                let why = "a segment is damaged, and is being replaced; then take a new base";
+                return Err(StoreError::Unavailable(why.into()));
+            }
             let (mut bytes, file) = (Vec::new(), disk.open(&path, OpenMode::Read));
             let read = file.and_then(|file| file.append_read(&mut bytes, from, len));
-            read.map(|()| bytes.into()).map_err(SegmentError::io("read", &path))
+            Ok(read.map(|()| bytes.into()).map_err(SegmentError::io("read", &path))?)
         };
-        Ok(self.environment.blocking(read).await?)
+        self.environment.blocking(read).await
     }
 }
 

@@ -54,10 +54,11 @@ impl Replica {
         let pinned = Environment::uninterrupted(async move {
             let (_turn, this) = (shared.checkpoint_turn.lock().await, shared.clone());
             let link = move || {
-                let pins = Pins::create(&this, &name)?;
+                let mut pins = Pins::create(&this, &name)?;
                 for (directory_name, capture) in &files {
                     capture.write_out()?;
                     pins.link(directory_name, capture)?;
+                    pins.refuse_damage(directory_name, capture);
                 }
                 Ok::<_, SegmentError>(pins)
             };

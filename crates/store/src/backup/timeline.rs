@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 use crate::Environment;
 
 /// One unbroken history, in which an LSN and a segment's generation each mean one thing. A new
-/// directory, a restore and a repair each begin another. Written as 32 hex digits.
+/// directory, a restore, a repair and a node that is detached each begin another. Written as
+/// 32 hex digits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]
 pub struct Timeline(pub u128);

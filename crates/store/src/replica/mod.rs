@@ -13,6 +13,7 @@
 
 mod apply;
 mod copy;
+mod detach;
 mod log;
 mod logs;
 mod parcel;
@@ -31,10 +32,12 @@ use tokio::sync::{Notify, oneshot};
 pub use apply::Receipt;
 pub(crate) use apply::Replication;
 pub use copy::{CopyError, ShardCopy, ShardImage};
+pub use detach::DetachError;
 pub use log::LogId;
 pub(crate) use logs::{Logs, NOTES_SHARD, Notes};
 pub use parcel::{Content, Parcel, Sender, Tag};
 
+use crate::recovery::Purpose;
 use crate::shared::Shared;
 use crate::{Environment, OpenError, Options, Shard, ShardId, Store, StoreError};
 
@@ -71,7 +74,16 @@ impl Replica {
         dir: &Path,
         options: Options,
     ) -> Result<Self, OpenError> {
-        let (store, last_alive_at) = Store::start(environment, dir, options, true).await?;
+        Self::open_for(Purpose::Node, environment, dir, options).await
+    }
+
+    async fn open_for(
+        purpose: Purpose,
+        environment: Environment,
+        dir: &Path,
+        options: Options,
+    ) -> Result<Self, OpenError> {
+        let (store, last_alive_at) = Store::start(environment, dir, options, purpose).await?;
         let write_due = Arc::new(Notify::new());
         let store = Arc::new(store);
         tokio::spawn(writer::keep_writing(store.shared.clone(), write_due.clone()));
@@ -93,7 +105,7 @@ impl Replica {
         self.last_alive_at
     }
 
-    /// Makes the directory that of a cluster's node, for good, with this note. Unless it
+    /// Makes the directory that of a cluster's node, with this note. Unless it
     /// `keeps_state`, its shards become empty outlines, which is only for one with no partitions.
     pub async fn enlist(&self, note: (&str, Bytes), keeps_state: bool) -> Result<(), StoreError> {
         {

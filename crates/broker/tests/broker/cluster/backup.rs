@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use lowwater_broker::*;
+use lowwater_disk::Disk;
 use lowwater_store::offline::Until;
 
 use super::harness::*;
@@ -55,4 +56,35 @@ async fn a_base_of_five_nodes_has_all_that_was_acknowledged_and_no_half_transact
     }
     until("the pins are let go", || nodes.running.values().all(|it| it.files("pins").is_empty()))
         .await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_base_gives_out_no_damaged_byte_and_has_the_segment_replaced() {
+    let mut nodes = Nodes::found(3, &[]).await;
+    nodes.create("t", 2, &[]).await;
+    for (partition, letter) in (0..2).cycle().zip('a'..='z') {
+        nodes.send("t", partition, &letter.to_string().repeat(3000)).await;
+    }
+    let expected = [nodes.words("t", 0).await, nodes.words("t", 1).await];
+    let log = |partition: u32| format!("topics/t-{partition}/{:020}.log", 0);
+    for id in 1..=3 {
+        nodes.stop(id).await;
+        nodes.start(&[id]).await;
+        nodes.settle().await;
+    }
+
+    let (lender, base) =
+        nodes.coordinated(async |it| Ok((it.disk.clone(), it.pin_base().await?))).await.unwrap();
+    lender.flip_bit(format!("{DATA}/{}", log(0)), 20_000);
+    base.read(&log(0), 1..5000).await.unwrap();
+    let refusal = base.read(&log(0), 19_999..20_001).await.unwrap_err();
+    assert!(refusal.to_string().contains("a segment is damaged"), "{refusal}");
+    let mended = || nodes[1].nodes().iter().map(|it| it.mended_partitions).sum::<u64>();
+    until("it is replaced", || mended() == 1).await;
+    base.read(&log(0), 19_999..20_001).await.unwrap_err();
+
+    lender.remove_file(format!("{DATA}/{}", log(1)).as_ref()).unwrap();
+    let base = eventually(async || nodes.coordinator().await.pin_base().await).await;
+    let restored = Archive::of(&base).await.restore(Until::End).await;
+    assert_eq!([restored.words("t", 0).await, restored.words("t", 1).await], expected);
 }

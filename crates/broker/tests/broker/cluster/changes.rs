@@ -48,7 +48,7 @@ async fn one_node_grows_to_five_and_shrinks_to_three_through_power_cuts() {
     nodes.cut_power(&[2]).await;
     nodes.start(&[2]).await;
     until("it is drained", || nodes[1].removed().now_or_never().is_some()).await;
-    assert_eq!(partitions_on_disk(&nodes[1]), 0);
+    assert_eq!(partitions_on_disk(&nodes[1]), votes[0]);
     nodes.stop(1).await;
     nodes.cut_power(&[4]).await;
     nodes

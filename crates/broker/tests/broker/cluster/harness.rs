@@ -1,7 +1,6 @@
 //! Nodes in one process, each on a simulated disk, that reach each other over loopback.
 
 use std::collections::BTreeMap;
-
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -37,6 +36,10 @@ pub async fn until(what: &str, mut is_so: impl FnMut() -> bool) {
 /// Why a node stops itself, which it must.
 pub async fn failure_of(node: &Node) -> String {
     timeout(GIVE_UP_AFTER, node.failed()).await.expect("it goes on running").to_string()
+}
+
+pub fn on(disk: &SimDisk) -> Environment {
+    Environment { disk: Arc::new(disk.clone()), ..Environment::real() }
 }
 
 pub struct Nodes {
@@ -92,9 +95,8 @@ impl Nodes {
                         self.running.keys().map(|id| self.addresses[id].clone()).collect()
                 }
             }
-            let environment = Environment { disk: Arc::new(disk.clone()), ..Environment::real() };
             let broker =
-                Broker::open_node(environment, Path::new(DATA), self.settings.clone(), options);
+                Broker::open_node(on(&disk), Path::new(DATA), self.settings.clone(), options);
             self.running.insert(*id, Node::around(disk, broker.await.unwrap()));
         }
     }

@@ -1,7 +1,7 @@
 //! Disks that are wiped, and segments that are damaged.
 
 use lowwater_broker::*;
-use lowwater_disk::{Disk, SimDisk};
+use lowwater_disk::{Disk, Fault, OperationKind, SimDisk};
 
 use super::harness::*;
 use crate::sim::*;
@@ -35,7 +35,6 @@ async fn a_wiped_node_votes_only_once_it_has_the_records() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-
 async fn damaged_segments_are_replaced_whether_sealed_compacted_active_or_missing() {
     let mut nodes = Nodes::found(3, &[("segment.bytes", "1KiB")]).await;
     let filler = "x".repeat(600);
@@ -82,4 +81,76 @@ async fn damaged_segments_are_replaced_whether_sealed_compacted_active_or_missin
         [nodes[2].words("log", 0).await, nodes[2].words("table", 0).await],
         [log + " after", table]
     );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_survivor_of_two_is_detached_with_all_that_was_acknowledged() {
+    let mut nodes = Nodes::found(2, &[]).await;
+    nodes.create("t", 16, &[]).await;
+    for partition in 0..16 {
+        nodes.send("t", partition, "a b").await;
+    }
+    nodes.coordinated(async |it| it.commit_at("g", "t", &[1]).await).await.unwrap();
+    nodes.cut_power(&[1, 2]).await;
+
+    // Each has entries that its journal does not know to be committed.
+    for disk in nodes.disks.into_values() {
+        detach(&disk).await.unwrap();
+        assert!(matches!(detach(&disk).await, Err(DetachError::NotClustered(_))));
+        let broker = Broker::open_in(on(&disk), DATA.as_ref(), settings(&[])).await.unwrap();
+        let alone = Node::around(disk, broker);
+        assert_eq!(alone.positions("g"), [1]);
+        for partition in 0..16 {
+            assert_eq!(alone.words("t", partition).await, "a b");
+        }
+        alone.send("t", 0, "c").await.unwrap();
+        alone.close().await.unwrap();
+
+        let mut again = Nodes::found_on([(1, alone.disk.clone())].into(), settings(&[])).await;
+        again.start(&[2]).await;
+        again.in_place().await;
+        assert_eq!(again.words("t", 0).await, "a b c");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_node_that_lacks_shards_is_not_detached_and_can_rejoin() {
+    let mut nodes = Nodes::found(4, &[]).await;
+    nodes.stop(4).await;
+    let refusal = detach(&nodes.disks[&4]).await.unwrap_err();
+    assert!(matches!(refusal, DetachError::Incomplete { lacking: 4, .. }), "{refusal}");
+    nodes.start(&[4]).await;
+    assert_eq!(nodes.in_place().await, [12; 4]);
+
+    let empty = SimDisk::new();
+    assert!(detach(&empty).await.is_err() && empty.list(DATA.as_ref()).is_err());
+}
+
+async fn detach(disk: &SimDisk) -> Result<(), DetachError> {
+    Broker::detach(on(disk), DATA.as_ref()).await
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_node_is_not_removed_while_another_has_yet_to_mend_from_it() {
+    let mut nodes = Nodes::found(2, &[]).await;
+    nodes.create("t", 1, &[]).await;
+    nodes.send("t", 0, &"x".repeat(600)).await;
+    nodes.words("t", 0).await;
+    nodes[1].checkpoint().await.unwrap();
+    let log = format!("{DATA}/topics/t-0/{:020}.log", 0);
+    nodes.stop(1).await;
+    nodes.disks[&1].flip_bit(&log, 300);
+    nodes.start(&[1]).await;
+    nodes.settle().await;
+    nodes.disks[&1].set_fault(|it| {
+        match it.kind == OperationKind::Write && it.path.starts_with(format!("{DATA}/topics")) {
+            true => Fault::Fail(std::io::ErrorKind::StorageFull),
+            false => Fault::None,
+        }
+    });
+    nodes.words("t", 0).await;
+    let knows = |node: &Node| node.nodes()[0].damaged_partitions == 1;
+    until("both know of it", || nodes.running.values().all(knows)).await;
+    let refusal = nodes.coordinated(async |it| it.remove_node(2, None).await).await;
+    assert!(matches!(refusal, Err(Error::ChangeRefused(ChangeError::Damaged(1)))), "{refusal:?}");
 }

@@ -39,3 +39,16 @@ fn nodes_join_and_leave_and_a_wiped_first_node_founds_no_second_cluster() {
     nodes[0].await_verdict("healthy: 3 nodes");
     assert_eq!(nodes[3].as_admin("consume t").text(), "kept\n");
 }
+
+#[test]
+fn a_node_is_detached_only_when_it_is_stopped_and_with_consent() {
+    let addresses = Founders::new(1);
+    let mut node = addresses.start_beside_first(1);
+    node.await_verdict("healthy: 1 node");
+    node.run("detach lowwater-data --yes").fails_with(&["another broker is using"]);
+    node.stop(Signal::KILL);
+    node.run("detach lowwater-data").fails_with(&["nothing was changed", "--yes"]);
+    assert_eq!(node.run("detach lowwater-data --yes --json").json(), json!({ "detached": true }));
+    node.run("detach lowwater-data --yes").fails_with(&["belongs to no cluster"]);
+    assert!(node.run("repair lowwater-data").text().contains("nothing to repair"));
+}

@@ -99,8 +99,7 @@ pub(crate) static CALLS: &[Call] = table! {
         AtCoordinator(or!(groups::refusals::leave));
     OffsetCommit, 0..=9, Handler::Alone(groups::any_offset_commit),
         AtCoordinator(groups::refuse_any_offset_commit);
-    OffsetFetch, 0..=9, Handler::Alone(groups::any_offset_fetch),
-        AtCoordinator(groups::refuse_any_offset_fetch);
+    OffsetFetch, 0..=9, Handler::Alone(groups::any_offset_fetch), AnyNode;
     OffsetDelete, 0..=0, alone!(groups::offset_delete),
         AtCoordinator(or!(groups::refusals::offset_delete));
     ListGroups, 0..=5, alone!(groups::list_groups),

@@ -143,8 +143,8 @@ pub(crate) enum Fault {
     Mechanism,
     #[error(transparent)]
     Denied(#[from] crate::sasl::Denial),
-    #[error("this node is out of touch with its cluster, and may not know the user yet")]
-    Behind,
+    #[error("this node is out of touch with its cluster, and may not know {0} yet")]
+    Behind(&'static str),
     #[error("its user was deleted")]
     Revoked,
     #[error("a request stopped arriving")]

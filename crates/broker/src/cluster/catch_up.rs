@@ -27,7 +27,7 @@ pub enum Scope<'a> {
     Partition(&'a str, u32),
     /// The one to which a key belongs.
     Key(&'a str, &'a [u8]),
-    /// On the coordinator: the partitions in which a group has offsets.
+    /// A group's offsets.
     Group(&'a str),
     Everything,
 }
@@ -69,6 +69,7 @@ impl Broker {
     }
 
     fn shards_in(&self, scope: Scope<'_>) -> BTreeSet<ShardId> {
+        let is_coordinating = matches!(scope, Scope::Group(_)) && self.coordinating().is_some();
         let (shards, mut wanted) = (self.store().shards(), BTreeSet::from([ShardId::METADATA]));
         let of = |topic: &str| shards.catalog().get(topic).map_or(&[][..], |it| &it.shards);
         match scope {
@@ -79,12 +80,13 @@ impl Broker {
                 let count = of(name).len().max(1) as u32;
                 wanted.extend(of(name).get(partition_for_key(key, count) as usize));
             }
-            Scope::Group(name) => {
+            // Only the coordinator knows that no other shard has just taken a commit.
+            Scope::Group(name) if is_coordinating => {
                 let with_offsets =
                     shards.iter().filter(|(_, it)| it.offsets().of_group(name).next().is_some());
                 wanted.extend(with_offsets.map(|(shard, _)| shard));
             }
-            Scope::Everything => wanted.extend(ShardId::all()),
+            Scope::Group(_) | Scope::Everything => wanted.extend(ShardId::all()),
         }
         wanted
     }

@@ -10,6 +10,7 @@ use kafka_protocol::messages::offset_commit_request::{
 use kafka_protocol::messages::{GroupId, OffsetCommitRequest, TopicName};
 use kafka_protocol::protocol::StrBytes;
 
+use super::offsets::catch_up_on_offsets;
 use super::{offset_commit, offset_fetch, refusals};
 use crate::Context;
 use crate::calls::{Answer, decode};
@@ -36,7 +37,9 @@ pub(crate) fn any_offset_commit(cx: Context, body: Bytes) -> Answer {
 pub(crate) fn any_offset_fetch(cx: Context, body: Bytes) -> Answer {
     Box::pin(async move {
         let version = cx.version.max(1);
-        Reply::encode(&offset_fetch(&cx, decode(body, version)?).await, version).map(Some)
+        let request = decode(body, version)?;
+        catch_up_on_offsets(&cx, &request).await?;
+        Reply::encode(&offset_fetch(&cx, request).await, version).map(Some)
     })
 }
 
@@ -46,15 +49,6 @@ pub(crate) fn refuse_any_offset_commit(
     why: Failure,
 ) -> Result<Reply, Fault> {
     Reply::encode(&refusals::offset_commit(any_commit(body, cx.version)?, why), cx.version.max(2))
-}
-
-pub(crate) fn refuse_any_offset_fetch(
-    cx: &Context,
-    body: Bytes,
-    why: Failure,
-) -> Result<Reply, Fault> {
-    let version = cx.version.max(1);
-    Reply::encode(&refusals::offset_fetch(cx, decode(body, version)?, why), version)
 }
 
 /// Reads an OffsetCommit of version 0 or 1.

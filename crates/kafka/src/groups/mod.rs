@@ -20,9 +20,7 @@ use lowwater_broker::coordinator::{Caller, GroupError, Identity};
 pub(crate) use admin::{delete_groups, describe_groups, list_groups};
 pub(crate) use coordinator::find_coordinator;
 pub use legacy::old_commit;
-pub(crate) use legacy::{
-    any_offset_commit, any_offset_fetch, refuse_any_offset_commit, refuse_any_offset_fetch,
-};
+pub(crate) use legacy::{any_offset_commit, any_offset_fetch, refuse_any_offset_commit};
 pub(crate) use members::{heartbeat, join_group, leave_group, sync_group};
 pub(crate) use offsets::{commit, offset_commit, offset_delete, offset_fetch};
 

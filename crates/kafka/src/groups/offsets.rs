@@ -19,8 +19,9 @@ use kafka_protocol::messages::{
 use kafka_protocol::protocol::StrBytes;
 use lowwater_broker::{GroupOffset, MemberCommit, Offset, Resource, Scope};
 
-use super::{caller, code, code_of, distinct, refusals};
-use crate::{Context, cluster, error};
+use super::{caller, code, code_of, distinct};
+use crate::error::{self, Fault};
+use crate::{Context, cluster};
 
 /// A negative index becomes one that no topic has.
 fn index(partition: i32) -> u32 {
@@ -87,15 +88,20 @@ fn refusal(cx: &Context, resource: Resource, name: &str) -> Option<i16> {
     cx.broker.authorize(None, resource, name).err().map(|error| error::code(&error))
 }
 
-pub(crate) async fn offset_fetch(cx: &Context, request: OffsetFetchRequest) -> OffsetFetchResponse {
+/// Any node serves OffsetFetch, and one that cannot hangs up. Given `NOT_COORDINATOR`, librdkafka
+/// would not ask again, and would leave those partitions unread until the next rebalance.
+pub(super) async fn catch_up_on_offsets(
+    cx: &Context,
+    request: &OffsetFetchRequest,
+) -> Result<(), Fault> {
     let scopes = match cx.version {
         8.. => request.groups.iter().map(|it| Scope::Group(&it.group_id)).collect(),
         _ => vec![Scope::Group(&request.group_id)],
     };
-    // A coordinator that is cut off may not know yet that another has taken commits since.
-    if cluster::catch_up(cx, scopes).await.is_err() {
-        return refusals::offset_fetch(cx, request, ResponseError::NotCoordinator.into());
-    }
+    cluster::catch_up(cx, scopes).await.map_err(|_| Fault::Behind("the latest offsets"))
+}
+
+pub(crate) async fn offset_fetch(cx: &Context, request: OffsetFetchRequest) -> OffsetFetchResponse {
     if cx.version >= 8 {
         let groups = distinct(request.groups, |it| it.group_id.clone()).into_iter().map(|group| {
             let wanted = (group.topics)

@@ -3,9 +3,6 @@
 use kafka_protocol::ResponseError;
 use kafka_protocol::messages::delete_groups_response::DeletableGroupResult;
 use kafka_protocol::messages::describe_groups_response::DescribedGroup;
-use kafka_protocol::messages::offset_fetch_response::{
-    OffsetFetchResponseGroup, OffsetFetchResponsePartition, OffsetFetchResponseTopic,
-};
 use kafka_protocol::messages::*;
 
 use super::{distinct, members, offsets};
@@ -48,34 +45,6 @@ pub(crate) fn leave(_: &Context, _: LeaveGroupRequest, why: Failure) -> LeaveGro
 
 pub(super) fn offset_commit(request: OffsetCommitRequest, why: Failure) -> OffsetCommitResponse {
     offsets::commit_response(request, std::iter::repeat(why.code))
-}
-
-pub(super) fn offset_fetch(
-    cx: &Context,
-    request: OffsetFetchRequest,
-    why: Failure,
-) -> OffsetFetchResponse {
-    let response = OffsetFetchResponse::default();
-    if cx.version >= 8 {
-        let groups = distinct(request.groups, |it| it.group_id.clone()).into_iter().map(|it| {
-            OffsetFetchResponseGroup::default().with_group_id(it.group_id).with_error_code(why.code)
-        });
-        return response.with_groups(groups.collect());
-    } else if cx.version >= 2 {
-        return response.with_error_code(why.code);
-    }
-    let partition = |index| {
-        OffsetFetchResponsePartition::default()
-            .with_partition_index(index)
-            .with_committed_offset(-1)
-            .with_error_code(why.code)
-    };
-    let topics = request.topics.into_iter().flatten().map(|topic| {
-        OffsetFetchResponseTopic::default()
-            .with_name(topic.name)
-            .with_partitions(topic.partition_indexes.into_iter().map(partition).collect())
-    });
-    response.with_topics(topics.collect())
 }
 
 pub(crate) fn offset_delete(

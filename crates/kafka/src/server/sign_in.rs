@@ -77,7 +77,7 @@ async fn authenticate(
         }
         // Clients give up when they are denied, but try again when the connection closes.
         if !is_current && matches!(outcome, Err(Denial::Credentials)) {
-            return Err(Fault::Behind);
+            return Err(Fault::Behind("the user"));
         }
         match (request, &outcome) {
             (Some(request), _) => {

@@ -205,7 +205,7 @@ macro_rules! refuses {
 
 #[test]
 fn one_node_coordinates_and_the_others_pass_changes_on_as_the_same_user() {
-    let cluster = Cluster::start();
+    let mut cluster = Cluster::start();
     let (_, broker, other) = cluster.roles();
     let reader = Grant { topics: Some("mine".into()), ..Grant::everything() };
     let token = cluster.runtime.block_on(broker.create_user("ann", vec![reader])).unwrap();
@@ -250,10 +250,6 @@ fn one_node_coordinates_and_the_others_pass_changes_on_as_the_same_user() {
     refuses!(cluster, clients, InitProducerIdRequest, |_| named, |it| it.error_code);
     refuses!(cluster, clients, OffsetCommitRequest, |_| commit, |it| it.topics[0].partitions[0]
         .error_code);
-    refuses!(cluster, clients, OffsetFetchRequest, |version| committed(version), |it| {
-        let of_partition = it.topics.first().map(|topic| topic.partitions[0].error_code);
-        it.groups.first().map(|group| group.error_code).or(of_partition).unwrap_or(it.error_code)
-    });
     for client in &mut clients {
         assert_eq!(client.call(4, &init.clone().with_transactional_id(None)).error_code, 0);
     }
@@ -262,12 +258,27 @@ fn one_node_coordinates_and_the_others_pass_changes_on_as_the_same_user() {
         let there = &mut clients[cluster.roles().0 as usize - 1];
         let is_served = there.call(4, &named).error_code == 0
             && there.call(8, &commit).topics[0].partitions[0].error_code == 0;
-        let offset = there.call(7, &committed(7)).topics.pop()?.partitions[0].committed_offset;
-        (is_served && offset == 7).then_some(())
+        is_served.then_some(())
     });
+    let offset_at = |node, version| {
+        let mut client = cluster.at(node);
+        client.send(version, &committed(version));
+        let reply = client.has_reply().then(|| client.receive::<OffsetFetchResponse>(version))?;
+        Some(match reply.groups.first() {
+            Some(group) => group.topics[0].partitions[0].committed_offset,
+            None => reply.topics[0].partitions[0].committed_offset,
+        })
+    };
+    for (node, version) in [(1, 1), (2, 7), (3, 9)] {
+        assert_eq!(eventually(|| offset_at(node, version)), 7);
+    }
     eventually(|| {
         let lists = clients.each_mut().map(|it| it.call(4, &ListGroupsRequest::default()));
         let count: usize = lists.iter().map(|it| it.groups.len()).sum();
         (count == 1 && lists.iter().all(|it| it.error_code == 0)).then_some(())
     });
+
+    [1, 2].into_iter().for_each(|node| cluster.stop(node));
+    clients[2].send(9, &committed(9));
+    assert!(!clients[2].has_reply());
 }

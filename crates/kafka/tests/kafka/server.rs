@@ -151,6 +151,11 @@ impl Client {
         self.call(version, request).responses.remove(0).partitions.remove(0)
     }
 
+    /// Waits for a reply, or for the server to hang up.
+    pub fn has_reply(&mut self) -> bool {
+        self.stream.peek(&mut [0]).unwrap() > 0
+    }
+
     pub fn is_closed(&mut self) -> bool {
         let read = self.stream.read(&mut [0]).map_err(|error| error.kind());
         matches!(read, Ok(0) | Err(std::io::ErrorKind::ConnectionReset))

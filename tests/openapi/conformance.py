@@ -1,4 +1,4 @@
-"""Runs schemathesis against a broker. `scripts/test-openapi` starts it.
+"""Runs schemathesis against a broker, and then a cluster. `scripts/test-openapi` starts it.
 
 Random names would only ever meet 404, so requests are steered to real data. The run fails
 unless every operation succeeded in each of its media types, so steering can hide nothing.
@@ -16,7 +16,18 @@ from typing import Any
 
 import schemathesis
 from schemathesis.cli import schemathesis as command_line
-from specimen import GROUP, KEY, TABLE, TOPIC, USER, Specimen, running
+from specimen import (
+    GROUP,
+    KEY,
+    REMOVED_NODE,
+    TABLE,
+    TOKEN,
+    TOPIC,
+    USER,
+    Specimen,
+    running,
+    running_cluster,
+)
 
 CHECKS = [
     "not_a_server_error",
@@ -106,6 +117,7 @@ class Steering:
             "key": KEY,
             "partition": 0,
             "name": USER,
+            "node": REMOVED_NODE,
             "file": CONSOLE_FILES[turn % len(CONSOLE_FILES)],
         }
         if case.path.startswith("/v1/bases/"):
@@ -164,10 +176,19 @@ def is_long_wait(wait: object) -> bool:
     return any(str(value).strip()[:1] in set("0123456789.+") for value in values)
 
 
+def passes(broker: Specimen, options: list[str]) -> bool:
+    target = ["--url", broker.url, "--header", f"Authorization: Bearer {TOKEN}"]
+    try:
+        command_line(["run", "openapi.json", *target, *OPTIONS, *options])
+    except SystemExit as end:
+        return not end.code
+    return True
+
+
 def main(binary: Path, options: list[str]) -> int:
     with (
         tempfile.TemporaryDirectory() as scratch,
-        running(binary, Path(scratch)) as broker,
+        running(binary, Path(scratch, "alone")) as broker,
     ):
         os.chdir(scratch)
         document = broker.call("GET", "/openapi.json")
@@ -177,17 +198,10 @@ def main(binary: Path, options: list[str]) -> int:
         for hook in (steering.before_call, steering.after_call):
             # Schemathesis sets attributes on a hook, which a bound method does not allow.
             schemathesis.hook(hook.__name__)(update_wrapper(partial(hook), hook))
-        target = [
-            "--url",
-            broker.url,
-            "--header",
-            f"Authorization: Bearer {broker.token}",
-        ]
-        has_failed = False
-        try:
-            command_line(["run", "openapi.json", *target, *OPTIONS, *options])
-        except SystemExit as end:
-            has_failed = bool(end.code)
+        has_failed = not passes(broker, options)
+        with running_cluster(binary, Path(scratch)) as steering.broker:
+            only = ["--include-path-regex", "^/v1/cluster"]
+            has_failed |= not passes(steering.broker, [*only, *options])
         misses = steering.misses()
         print(
             "\n".join(misses) or "Every operation succeeded in each of its media types."

@@ -1,9 +1,15 @@
 //! The brokers that clients are told of.
 
+use std::time::Duration;
+
 use lowwater_broker::{NodeId, NodeStatus, Role};
+use tokio::time::{Instant, sleep};
 
 use crate::Context;
 use crate::context::Node;
+
+const HEAR_WITHIN: Duration = Duration::from_secs(2);
+const LOOK_EVERY: Duration = Duration::from_millis(20);
 
 /// The nodes that serve Kafka, as this one sees them at one moment.
 pub(crate) struct Nodes {
@@ -14,6 +20,19 @@ pub(crate) struct Nodes {
 }
 
 impl Nodes {
+    /// For a reply that lists them. A node that has just started first waits to hear the others'
+    /// addresses, since clients drop their connections to the brokers that are left out.
+    pub(crate) async fn once_heard(cx: &Context) -> Self {
+        let is_awaited = |node: &NodeStatus| {
+            node.version.is_none() && (node.fault.is_none() || cx.broker.coordinator_id().is_none())
+        };
+        let began = Instant::now();
+        while cx.broker.nodes().iter().any(is_awaited) && began.elapsed() < HEAR_WITHIN {
+            sleep(LOOK_EVERY).await;
+        }
+        Self::of(cx)
+    }
+
     pub(crate) fn of(cx: &Context) -> Self {
         let own_id = cx.node.id;
         let serving = |status: NodeStatus| {

@@ -112,7 +112,7 @@ async fn look_up(
 }
 
 pub(crate) async fn metadata(cx: &Context, request: MetadataRequest) -> MetadataResponse {
-    let (nodes, mut topics) = (Nodes::of(cx), Vec::new());
+    let (nodes, mut topics) = (Nodes::once_heard(cx).await, Vec::new());
     // Version 0 has no null, and asks for all topics by naming none.
     match request.topics.filter(|topics| cx.version > 0 || !topics.is_empty()) {
         None => topics.extend(cx.broker.topics().iter().map(|topic| describe(cx, &nodes, topic))),

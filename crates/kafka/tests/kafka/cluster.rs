@@ -18,6 +18,8 @@ use crate::sign_in::{ADMIN_TOKEN, sign_in};
 struct Cluster {
     /// By id.
     nodes: BTreeMap<i32, (Broker, SocketAddr)>,
+    /// The ports of the nodes that were not started.
+    _silent: Vec<(u32, TcpListener)>,
     runtime: Runtime,
     _directory: TempDir,
 }
@@ -37,12 +39,20 @@ fn eventually<T>(mut attempt: impl FnMut() -> Option<T>) -> T {
 
 impl Cluster {
     fn start() -> Self {
+        let cluster = Self::open(3);
+        eventually(|| cluster.nodes.values().all(|(broker, _)| broker.is_ready()).then_some(()));
+        cluster
+    }
+
+    /// Starts `count` of the three.
+    fn open(count: usize) -> Self {
         let (runtime, directory) = (Runtime::new().unwrap(), TempDir::new().unwrap());
         let bind = || runtime.block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
-        let peers = [1, 2, 3].map(|id| (id, bind()));
+        let mut peers = Vec::from([1, 2, 3].map(|id| (id, bind())));
         let founders: BTreeMap<u32, _> =
             peers.iter().map(|(id, it)| (*id, it.local_addr().unwrap().to_string())).collect();
-        let nodes = peers.map(|(id, peer)| {
+        let _silent = peers.split_off(count);
+        let nodes = peers.into_iter().map(|(id, peer)| {
             let (kafka, trust) = (bind(), Trust::new("the-secret-of-this-cluster"));
             let address = kafka.local_addr().unwrap();
             let mut node = NodeOptions::new(id, vec![peer], founders[&id].clone(), trust);
@@ -61,8 +71,7 @@ impl Cluster {
             ));
             (id as i32, (broker, address))
         });
-        eventually(|| nodes.iter().all(|(_, (broker, _))| broker.is_ready()).then_some(()));
-        Self { nodes: nodes.into(), runtime, _directory: directory }
+        Self { nodes: nodes.collect(), _silent, runtime, _directory: directory }
     }
 
     fn as_user(&self, node: i32, user: &str, token: &str) -> Client {
@@ -187,6 +196,14 @@ fn clients_are_sent_to_the_leader_and_a_lone_node_claims_nothing() {
     let unsure = metadata(&mut client, "other").topics[0].error_code;
     assert_eq!(unsure, Kafka::LeaderNotAvailable.code());
     assert_eq!(client.produce("other", batch(b"lost")).0, Kafka::NotLeaderOrFollower.code());
+}
+
+#[test]
+fn a_node_that_has_heard_from_no_other_waits_before_it_leaves_them_out() {
+    let cluster = Cluster::open(1);
+    let (mut client, began) = (cluster.at(1), Instant::now());
+    assert_eq!(client.call(12, &MetadataRequest::default()).brokers.len(), 1);
+    assert!(began.elapsed() >= Duration::from_secs(2));
 }
 
 /// Asserts that every version of a call gives NOT_COORDINATOR in the place where clients look.

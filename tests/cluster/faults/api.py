@@ -72,8 +72,9 @@ class Api:
         body: object = None,
         headers: Mapping[str, str] | None = None,
         node: int = 0,
+        patience: int = 1,
     ) -> Reply:
-        """Sends the request once. A body that is not bytes goes as JSON."""
+        """Sends once, and waits `patience` timeouts. A body that is not bytes goes as JSON."""
         node = node or self.choose()
         if node not in self.connections:
             self.connections[node] = HTTPConnection(
@@ -84,6 +85,7 @@ class Api:
             body = json.dumps(body).encode()
         try:
             connection.request(method, path, body, headers or {})
+            connection.sock.settimeout(self.timeout * patience)
             response = connection.getresponse()
             status, content = response.status, response.read()
             error = problem(status, content) if status >= 300 else ""

@@ -43,7 +43,8 @@ def write(
     keyed = "Idempotency-Key" in (headers or {})
     while keyed and reply.outcome is Outcome.UNKNOWN and client.running:
         time.sleep(0.1)
-        reply = client.api.call(method, path, body, headers, node)
+        # On a slow machine a transaction may take longer than the timeout every time.
+        reply = client.api.call(method, path, body, headers, node, patience=4)
     if reply.ok:
         places = zip(reply.json()["offsets"], op.values, strict=True)
         op.records = tuple((at["partition"], at["offset"], it) for at, it in places)

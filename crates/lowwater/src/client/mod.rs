@@ -80,6 +80,11 @@ impl Client {
         Self { retry_for, ..self.clone() }
     }
 
+    /// A client of another node of the same cluster, at `host:port`.
+    pub fn at(&self, authority: &str) -> Result<Self> {
+        Ok(Self { url: self.url.with_authority(authority)?, ..self.clone() })
+    }
+
     pub fn url(&self) -> &BaseUrl {
         &self.url
     }

@@ -52,6 +52,15 @@ impl BaseUrl {
         })
     }
 
+    /// The same scheme, at another `host:port`.
+    pub fn with_authority(&self, authority: &str) -> Result<Self> {
+        Self::parse(&format!("{}://{authority}", self.scheme()))
+    }
+
+    fn scheme(&self) -> &'static str {
+        if self.is_tls { "https" } else { "http" }
+    }
+
     pub fn host(&self) -> &str {
         &self.host
     }
@@ -71,8 +80,7 @@ impl BaseUrl {
 
 impl fmt::Display for BaseUrl {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let scheme = if self.is_tls { "https" } else { "http" };
-        write!(f, "{scheme}://{}{}", self.authority(), self.prefix)
+        write!(f, "{}://{}{}", self.scheme(), self.authority(), self.prefix)
     }
 }
 

@@ -69,9 +69,29 @@ fn awaited(cluster: &Cluster, removed: Option<u32>) -> Option<String> {
     }
 }
 
+/// Clients of the other nodes. None unless `client` came by the address that its node gives out,
+/// since from behind a proxy or a tunnel such addresses may lead anywhere.
+fn others(cluster: &Cluster, client: &Client) -> Vec<Client> {
+    let (own, others): (Vec<_>, _) =
+        cluster.nodes.iter().partition(|it| Some(it.id) == cluster.node);
+    if !own.iter().any(|it| it.http == Some(client.url().authority())) {
+        return Vec::new();
+    }
+    let reachable = others.iter().filter(|it| it.reachable);
+    reachable.filter_map(|it| client.at(it.http.as_ref()?).ok()).collect()
+}
+
+/// The first other node of the same cluster that answers, and what it sees.
+fn ask_others(cluster: &Cluster, client: &Client) -> Option<(Client, Cluster)> {
+    others(cluster, client).into_iter().find_map(|other| {
+        let seen: Cluster = other.get("/v1/cluster").ok()?.parse().ok()?;
+        (seen.id == cluster.id).then_some((other, seen))
+    })
+}
+
 /// Returns when the change is done, with the cluster as it was last seen.
 fn watch(mut cluster: Cluster, removed: Option<u32>, client: &Client) -> Result<Cluster> {
-    let total = cluster.bytes_to_copy();
+    let (mut client, total) = (client.with_timeout(PATIENCE), cluster.bytes_to_copy());
     let bar = output::progress(Some(total), "{wide_bar} {msg}");
     let (mut seen_at, mut told_at) = (Instant::now(), None::<Instant>);
     while let Some(awaited) = awaited(&cluster, removed) {
@@ -82,7 +102,7 @@ fn watch(mut cluster: Cluster, removed: Option<u32>, client: &Client) -> Result<
         bar.set_position(total.saturating_sub(cluster.bytes_to_copy()));
         bar.set_message(awaited);
         sleep(LOOK_EVERY);
-        match client.with_timeout(PATIENCE).get("/v1/cluster") {
+        match client.get("/v1/cluster") {
             Ok(reply) => (cluster, seen_at) = (reply.parse()?, Instant::now()),
             Err(error @ (Error::NoBroker { .. } | Error::NoReply { .. })) => {
                 // The node that is asked may be the one that goes.
@@ -90,6 +110,8 @@ fn watch(mut cluster: Cluster, removed: Option<u32>, client: &Client) -> Result<
                     cluster.nodes.iter().any(|it| Some(it.id) == removed && it.replicas == 0);
                 if cluster.node == removed && is_drained {
                     break;
+                } else if let Some((other, seen)) = ask_others(&cluster, &client) {
+                    (client, cluster, seen_at) = (other, seen, Instant::now());
                 } else if seen_at.elapsed() >= PATIENCE {
                     return Err(failure!(
                         "the change goes on, but cannot be watched from here: {error}"

@@ -14,6 +14,7 @@ mod systemd;
 mod token;
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use futures_util::FutureExt;
 use lowwater_broker::{Broker, Environment, NodeOptions};
@@ -28,6 +29,9 @@ use crate::{allocator, process};
 pub use config::Args;
 use config::Config;
 use exposure::resolve;
+
+/// So that a `cluster remove` that can reach no other node sees the end.
+const LINGER_WHEN_REMOVED: Duration = Duration::from_secs(1);
 
 pub fn run(args: Args) -> Result<()> {
     let config = Config::load(args, |name| std::env::var_os(name))?;
@@ -147,6 +151,7 @@ async fn serve(config: Config) -> Result<()> {
             }
             () = broker.removed() => {
                 info!("this node has been removed from its cluster; its data directory can be deleted");
+                tokio::time::sleep(LINGER_WHEN_REMOVED).await;
             }
             error = broker.failed() => fault = Some(error),
         }

@@ -37,7 +37,8 @@ def from_debian(name: str) -> str:
         subprocess.run(["apt-get", "download", "-qq", name], cwd=INSTALLED, check=True)
         for package in INSTALLED.glob(f"{name}_*.deb"):
             subprocess.run(["dpkg-deb", "--extract", package, INSTALLED], check=True)
-        programs = list(INSTALLED.glob(f"usr/*bin/{name}"))
+        # A glob that ends in a plain name passes over a link that leads nowhere.
+        programs = [it for it in INSTALLED.glob("usr/*bin/*") if it.name == name]
         if programs[0].is_symlink():
             target = Path("/usr/bin", programs[0].readlink().name)
             programs[0].unlink()

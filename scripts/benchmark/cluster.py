@@ -1,8 +1,10 @@
 """Three nodes on one machine: beside one node and three of NATS, at rest, and when a leader dies."""
 
 import json
+import re
 import statistics
 import subprocess
+import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -27,8 +29,22 @@ def rates(binary: str, server: servers.Server, directory: Path, *more: str) -> R
     return {(it["work"], it["broker"]): it["value"] for it in report["medians"]}
 
 
+def syncing_nats(nats_binary: str) -> str:
+    """Its name and version. Exits if it is too old to sync every write."""
+    said = subprocess.check_output([nats_binary, "--version"], text=True)
+    version = re.findall(r"\d+", said)[:3]
+    name = f"NATS {'.'.join(version)}"
+    if [int(part) for part in version] < [2, 10]:
+        sys.exit(
+            f"{name} cannot sync every write: put nats-server 2.10 or later, "
+            "such as Debian 13's, on the PATH"
+        )
+    return name
+
+
 def writes(binary: str, nats_binary: str, directory: Path) -> Iterator[Row]:
     """The brokers take turns, and a ratio is the median of the rounds' own."""
+    nats_name = syncing_nats(nats_binary)
     with (
         servers.lowwater(binary, directory / "one") as one,
         servers.lowwater_cluster(binary, directory / "three") as three,
@@ -44,7 +60,7 @@ def writes(binary: str, nats_binary: str, directory: Path) -> Iterator[Row]:
     median = statistics.median
     for work, unit in WORK.items():
         theirs = median(it[work, "nats"] for it, _ in rounds)
-        yield f"{work}, NATS", f"{theirs:,.1f} {unit}", ""
+        yield f"{work}, {nats_name}", f"{theirs:,.1f} {unit}", ""
         for protocol, name in PROTOCOLS.items():
             key = work, protocol
             rate = median(it[key] for it, _ in rounds)

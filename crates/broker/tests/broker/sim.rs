@@ -152,7 +152,11 @@ impl Node {
             self.files(&dir).keys().any(|name| {
                 let bytes =
                     lowwater_disk::read_file(&self.disk, &Path::new(DATA).join(&dir).join(name));
-                bytes.unwrap().windows(needle.len()).any(|window| window == needle.as_bytes())
+                match bytes {
+                    // A node of a cluster runs on other threads, and may just have removed it.
+                    Err(error) if error.kind() == std::io::ErrorKind::NotFound => false,
+                    bytes => bytes.unwrap().windows(needle.len()).any(|it| it == needle.as_bytes()),
+                }
             })
         })
     }

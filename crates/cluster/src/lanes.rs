@@ -8,7 +8,8 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::pin::pin;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -46,7 +47,8 @@ struct Lane {
     queue: Mutex<VecDeque<Share>>,
     arrival: Notify,
     /// How many shares have been queued, and how many of those are done with.
-    counts: watch::Sender<(u64, u64)>,
+    queued: AtomicU64,
+    done: watch::Sender<u64>,
 }
 
 struct Lanes {
@@ -118,7 +120,7 @@ impl Proposer {
             let mut queue = lane.queue.lock();
             self.check_open()?;
             queue.push_back(Share { commands, bytes, reply, room: room.clone() });
-            lane.counts.send_modify(|(queued, _)| *queued += 1);
+            lane.queued.fetch_add(1, SeqCst);
             lane.arrival.notify_one();
             answers.push((shard, answer));
         }
@@ -135,12 +137,12 @@ impl Proposer {
 
     /// Resolves once all that was queued before this call has been applied.
     pub fn barrier(&self) -> impl Future<Output = Result<(), StoreError>> + Send + use<> {
-        let queued = Vec::from_iter(self.0.by_shard.iter().map(|lane| lane.counts.borrow().0));
+        let queued = Vec::from_iter(self.0.by_shard.iter().map(|lane| lane.queued.load(SeqCst)));
         let this = self.clone();
         async move {
             let done = async {
                 for (lane, queued) in this.0.by_shard.iter().zip(queued) {
-                    _ = lane.counts.subscribe().wait_for(|(_, done)| *done >= queued).await;
+                    _ = lane.done.subscribe().wait_for(|done| *done >= queued).await;
                 }
             };
             tokio::select! {
@@ -255,7 +257,7 @@ impl Lanes {
             if let Err(why) = self.send(shard, tag, shares).await {
                 return why;
             }
-            lane.counts.send_modify(|(_, done)| *done += count);
+            lane.done.send_modify(|done| *done += count);
         }
     }
 
@@ -294,7 +296,7 @@ impl Lanes {
                 let replies =
                     waiters.drain(..).map(|it| it.0).chain(queued.into_iter().map(|it| it.reply));
                 self.fail(replies, why)?;
-                self.lane(shard).counts.send_modify(|(_, done)| *done += count);
+                self.lane(shard).done.send_modify(|done| *done += count);
             }
         };
 

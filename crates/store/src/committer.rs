@@ -127,7 +127,7 @@ impl Committer {
     fn is_small(&self) -> bool {
         let add = |sum: u64, job: &Job| match job {
             Job::Commit(submission) => Some(sum + submission.bytes),
-            Job::Control(_) => None,
+            Job::Control { group_bytes, .. } => Some(sum + (*group_bytes)?),
         };
         self.jobs.iter().try_fold(0, add).is_some_and(|bytes| bytes <= IN_PLACE_BYTES)
     }
@@ -150,9 +150,9 @@ impl Committer {
         for job in jobs.drain(..) {
             match job {
                 Job::Commit(submission) => self.waiting.push(submission),
-                Job::Control(control) => {
+                Job::Control { step, .. } => {
                     self.commit();
-                    control(self);
+                    step(self);
                 }
             }
         }

@@ -64,7 +64,11 @@ pub(crate) struct Submission {
 pub(crate) enum Job {
     Commit(Submission),
     /// Runs on the committer, when everything queued before it has been applied.
-    Control(Box<dyn FnOnce(&mut Committer) + Send>),
+    Control {
+        step: Box<dyn FnOnce(&mut Committer) + Send>,
+        /// Set if all that it does is to write and sync a group of this size.
+        group_bytes: Option<u64>,
+    },
 }
 
 #[derive(Default)]

@@ -100,8 +100,18 @@ impl Shared {
         &self,
         step: impl FnOnce(&mut Committer) -> T + Send + 'static,
     ) -> Result<T, StoreError> {
+        self.control_sized(None, step).await
+    }
+
+    /// As [`Self::control`]. A step that only commits a small group may then run in place.
+    pub(crate) async fn control_sized<T: Send + 'static>(
+        &self,
+        group_bytes: Option<u64>,
+        step: impl FnOnce(&mut Committer) -> T + Send + 'static,
+    ) -> Result<T, StoreError> {
         let (reply, answer) = oneshot::channel();
-        self.queue.push(Job::Control(Box::new(|committer| _ = reply.send(step(committer)))));
+        let step = Box::new(|committer: &mut Committer| _ = reply.send(step(committer)));
+        self.queue.push(Job::Control { step, group_bytes });
         answer.await.map_err(|_| self.why_unanswered())
     }
 }

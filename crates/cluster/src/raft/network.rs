@@ -31,8 +31,8 @@ use crate::wire::{Answer, Request, answer};
 /// A node that answers pings and not this has a stuck disk. Until then it holds the log.
 const APPEND_WITHIN: Duration = Duration::from_secs(30);
 
-/// How long news of a commit waits for the next entry to carry it.
-const COMMIT_LINGER: Duration = Duration::from_millis(1);
+/// How long news of a commit waits for the next entry to carry it. Longer than a busy round.
+const COMMIT_LINGER: Duration = Duration::from_millis(4);
 
 #[derive(Serialize, Deserialize)]
 pub(crate) enum RaftRequest {

@@ -75,13 +75,14 @@ impl Shared {
 async fn write_durably(
     shared: &Arc<Shared>,
     writes: Arc<[Write]>,
+    bytes: u64,
     has_records: bool,
 ) -> Result<(), StoreError> {
     let mut is_failing = false;
     loop {
         let (this, writes) = (shared.clone(), writes.clone());
         let write = move |it: &mut Committer| this.journal_writes(it, &writes, has_records);
-        match shared.control(write).await? {
+        match shared.control_sized(Some(bytes), write).await? {
             Err(error @ (StoreError::DiskFull | StoreError::Io(_))) => {
                 if !std::mem::replace(&mut is_failing, true) {
                     tracing::error!(%error, "cannot write to the journal, and tries again");
@@ -113,7 +114,7 @@ pub(super) async fn keep_writing(shared: Arc<Shared>, due: Arc<Notify>) {
         shared.load.queued_bytes.fetch_add(bytes, Relaxed);
         let outcome = match writes.is_empty() {
             true => Ok(()),
-            false => write_durably(&shared, writes.into(), has_records).await,
+            false => write_durably(&shared, writes.into(), bytes, has_records).await,
         };
         shared.load.queued_bytes.fetch_sub(bytes, Relaxed);
         shared.load.relief.notify_waiters();

@@ -5,8 +5,10 @@ use std::path::{Path, PathBuf};
 
 use crate::Lsn;
 
-const RESTORE: &str = "nothing was changed; run `lowwater verify` on the data directory, then \
-                       restore it from a backup or run `lowwater repair`";
+/// What to do about a journal or a snapshot that cannot be used.
+pub const RESTORE: &str = "nothing was changed; run `lowwater verify` on the data directory; a \
+                           node of a cluster can copy all anew from the others; otherwise restore \
+                           it from a backup or run `lowwater repair`";
 
 /// Why an operation on a journal or a snapshot failed.
 #[derive(Debug, thiserror::Error)]

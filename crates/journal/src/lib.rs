@@ -23,7 +23,7 @@ pub mod snapshot;
 mod view;
 
 pub use entry::{Entry, EntryId, Group, Lsn};
-pub use error::{JournalError, OpenError};
+pub use error::{JournalError, OpenError, RESTORE};
 pub use journal::{Journal, Options};
 pub use piece::{BadPiece, Piece};
 pub use recovery::{Earlier, Recovery};

@@ -5,7 +5,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use lowwater_journal::JournalError;
+use lowwater_journal::{JournalError, RESTORE};
 use lowwater_segment::SegmentError;
 
 type Cause = Arc<dyn Error + Send + Sync>;
@@ -71,9 +71,7 @@ pub enum OpenError {
     #[error("cannot {action} {}: {source}; check the path and its permissions", path.display())]
     Io { action: &'static str, path: PathBuf, source: io::Error },
     #[error(
-        "{} is missing, but the directory holds data; nothing was changed; \
-         run `lowwater verify`, then restore it from a backup or run `lowwater repair`; \
-         or choose an empty data directory",
+        "{} is missing, but the directory holds data; {RESTORE}; or choose an empty data directory",
         .0.display()
     )]
     MissingSnapshot(PathBuf),

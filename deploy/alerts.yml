@@ -141,3 +141,11 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot replace a damaged segment"
           remedy: "Its log says why. It needs room, and another holder that can read those records."
+
+      - alert: LowwaterOptionsDiffer
+        expr: lowwater_cluster_options_differ > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} was started with other options than its cluster has"
+          remedy: "`lowwater cluster status` names them. Restart that node with the cluster's, or all others with its own."

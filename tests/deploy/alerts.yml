@@ -52,6 +52,8 @@ tests:
       - { series: 'lowwater_cluster_replica_copying{instance="growing",node="4",shard="1"}', values: 1x20 }
       - { series: 'lowwater_cluster_shards_moving{instance="growing"}', values: 9x20 }
       - { series: 'lowwater_cluster_damaged_partitions{instance="a"}', values: 1x20 }
+      - { series: 'lowwater_cluster_options_differ{instance="a"}', values: 1x20 }
+      - { series: 'lowwater_cluster_options_differ{instance="restarting"}', values: 0x12 1x7 }
     promql_expr_test:
       - expr: count by (alertname, instance, node) (ALERTS{alertstate="firing"})
         eval_time: 15m
@@ -59,5 +61,6 @@ tests:
           - { labels: '{alertname="LowwaterNodeOutOfReach",instance="a",node="2"}', value: 1 }
           - { labels: '{alertname="LowwaterShardWithoutLeader",instance="a"}', value: 1 }
           - { labels: '{alertname="LowwaterDamageNotMended",instance="a"}', value: 1 }
+          - { labels: '{alertname="LowwaterOptionsDiffer",instance="a"}', value: 1 }
           - { labels: '{alertname="LowwaterReplicaLagging",instance="a",node="2"}', value: 1 }
           - { labels: '{alertname="LowwaterReplicaLagging",instance="a",node="3"}', value: 1 }

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use lowwater_cluster::{Cluster, Limits};
+use lowwater_cluster::{Cluster, Limits, Terms};
 use lowwater_disk::layout;
 use lowwater_retention::TopicConfig;
 use lowwater_store::replica::{DetachError, Replica};
@@ -41,7 +41,7 @@ pub(crate) struct Inner {
     pub(crate) first_office: Arc<Office>,
     pub(crate) accounts: Accounts,
     pub(crate) settings: Settings,
-    /// The settings of a topic that overrides none.
+    /// Those of a draft for a topic that does not exist yet.
     pub(crate) topic_defaults: Arc<TopicConfig>,
     pub(crate) topics: Topics,
     pub(crate) tasks: Tasks,
@@ -90,7 +90,11 @@ impl Broker {
         let topic_defaults = settings.topic_defaults()?;
         let limits = Limits { journal_cap_bytes: settings.journal_cap_bytes };
         let options = Options { archive_cap_bytes: None, ..settings.store_options() };
-        let cluster = Cluster::open(environment, data_dir, options, limits, node).await?;
+        let terms = Terms {
+            topic_defaults: settings.topic_defaults.clone(),
+            requires_sign_in: settings.admin_secret.is_some(),
+        };
+        let cluster = Cluster::open(environment, data_dir, options, limits, terms, node).await?;
         let (store, member) = (cluster.replica().store().clone(), Some(Member::new(cluster)));
         let broker = Self::assemble(store, member, data_dir, settings, topic_defaults);
         broker.take_part().await;
@@ -180,6 +184,11 @@ impl Broker {
     /// Whether it takes new work. In a cluster, every shard must have a leader.
     pub fn is_ready(&self) -> bool {
         self.is_running() && self.cluster().is_none_or(Cluster::is_ready)
+    }
+
+    /// As [`Self::is_ready`], but what it says of a cluster is a moment old. For every request.
+    pub fn seems_ready(&self) -> bool {
+        self.is_running() && self.cluster().is_none_or(Cluster::was_ready)
     }
 
     pub(crate) fn is_running(&self) -> bool {

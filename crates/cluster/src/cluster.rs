@@ -10,7 +10,6 @@ use lowwater_store::replica::Replica;
 use lowwater_store::{Environment, Options, ShardId, StoreError};
 use parking_lot::{Mutex, RwLock};
 use tokio::runtime::Handle;
-
 use tokio::task::{JoinHandle, JoinSet};
 
 use crate::founding::{Identity, identify};
@@ -20,7 +19,7 @@ use crate::inbound::Door;
 use crate::node::Node;
 use crate::peers::Peers;
 use crate::report::Report;
-use crate::{Limits, NodeId, NodeOptions, Proposer, StartError};
+use crate::{Limits, NodeId, NodeOptions, Proposer, StartError, Terms};
 
 /// One running node of a cluster.
 pub struct Cluster {
@@ -38,6 +37,7 @@ impl Cluster {
         dir: &Path,
         store: Options,
         limits: Limits,
+        terms: Terms,
         options: NodeOptions,
     ) -> Result<Self, StartError> {
         let NodeOptions { id, listeners, address, trust, founders, join, endpoints, cluster_id } =
@@ -56,7 +56,14 @@ impl Cluster {
         let Identity { member: me, lineage } = identity;
         let epoch = lineage.epoch();
         let (version, served_at) = (env!("CARGO_PKG_VERSION").into(), replica.last_alive_at());
-        let report = Report { epoch, version, endpoints, served_at, ..Report::default() };
+        let report = Report {
+            epoch,
+            version,
+            endpoints,
+            served_at,
+            terms: terms.clone(),
+            ..Report::default()
+        };
         let node = Arc::new(Node {
             me,
             lineage,
@@ -66,6 +73,7 @@ impl Cluster {
             join,
             missed_by: Mutex::default(),
             limits,
+            terms,
             charter: charter.map(OnceLock::from).unwrap_or_default(),
             groups: OnceLock::new(),
             has_begun: Default::default(),
@@ -81,7 +89,6 @@ impl Cluster {
             mended_partitions: 0.into(),
             loans: Default::default(),
             full_shards: 0.into(),
-
             errands: RwLock::default(),
             streams: Mutex::default(),
             tasks: Mutex::new(Some(JoinSet::new())),
@@ -117,6 +124,11 @@ impl Cluster {
     /// Whether every shard has a leader, and this node has caught up with them.
     pub fn is_ready(&self) -> bool {
         self.node.is_ready()
+    }
+
+    /// As [`Self::is_ready`], a quarter of a second ago at most. Cheap enough for every request.
+    pub fn was_ready(&self) -> bool {
+        self.node.report.read().is_ready
     }
 
     /// For appends that depend on nothing else. All other commands are the coordinator's to give.

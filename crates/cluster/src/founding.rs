@@ -18,13 +18,13 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::time::{sleep, timeout};
 
-use crate::NodeId;
 use crate::ids::MemberId;
 use crate::lineage::Lineage;
 use crate::node::Node;
 use crate::placement::Placement;
 use crate::raft::Members;
 use crate::wire::{self, Request};
+use crate::{NodeId, Terms};
 
 const IDENTITY: &str = "identity";
 const CHARTER: &str = "charter";
@@ -48,6 +48,11 @@ pub enum StartError {
         "this node is in no cluster yet; name a node of one with --join, or the founders with --peers, this node among them"
     )]
     NoFounders,
+    #[error(
+        "--peers does not name node {0}, which is in no cluster yet; check --node-id, or to add it \
+         to a cluster that runs, give --join in place of --peers"
+    )]
+    NotAFounder(NodeId),
     #[error("the data directory's note {0:?} {1}")]
     Unreadable(&'static str, String),
     #[error(transparent)]
@@ -79,6 +84,7 @@ pub(crate) struct Welcome {
     address: String,
     founders: Vec<NodeId>,
     charter: Option<Charter>,
+    terms: Terms,
 }
 
 fn note<T: DeserializeOwned>(
@@ -99,6 +105,8 @@ pub(crate) async fn identify(
     joins: bool,
 ) -> Result<(Identity, Option<Charter>), StartError> {
     let (known, charter) = (note::<Identity>(replica, IDENTITY)?, note(replica, CHARTER)?);
+    // One that has never been in a cluster has promised nothing, and may take another number.
+    let known = known.filter(|it| charter.is_some() || it.member.node() == node);
     let member = MemberId::new(node, replica.store().random_id() as u32);
     let mut identity = known.unwrap_or(Identity { member, lineage: Lineage::default() });
     if identity.member.node() != node {
@@ -110,8 +118,10 @@ pub(crate) async fn identify(
         return Ok((identity, charter));
     }
     let is_alone = founders.len() == 1 && !joins;
-    if !founders.contains_key(&node) && !joins {
+    if founders.is_empty() && !joins {
         return Err(StartError::NoFounders);
+    } else if !founders.contains_key(&node) && !joins {
+        return Err(StartError::NotAFounder(node));
     } else if has_data(replica) && !is_alone {
         return Err(StartError::NotEmpty(dir));
     }
@@ -131,6 +141,7 @@ impl Node {
             address: self.peers.own_address().to_owned(),
             founders: self.founders.keys().copied().collect(),
             charter: self.charter.get().cloned(),
+            terms: self.terms.clone(),
         }
     }
 
@@ -194,10 +205,13 @@ impl Node {
                     Ok(it) if !it.founders.iter().eq(self.founders.keys()) => {
                         format!("it has the founders {:?}; give all the same --peers", it.founders)
                     }
-                    Ok(it) => {
-                        members.insert(it.member, it.address);
-                        continue;
-                    }
+                    Ok(it) => match it.terms.contrast(&self.terms, "this node") {
+                        Some(contrast) => format!("it has {contrast}; start all with the same"),
+                        None => {
+                            members.insert(it.member, it.address);
+                            continue;
+                        }
+                    },
                 };
                 faults.push((address.clone(), why, "waiting for a founder"));
             }
@@ -207,12 +221,9 @@ impl Node {
                 let id = cluster_id
                     .filter(|_| others.is_empty())
                     .unwrap_or_else(|| TopicId(origin).to_string());
-                return Ok(Charter {
-                    id,
-                    placement: Placement::founding(members),
-                    origin,
-                    is_founding: true,
-                });
+                let mut placement = Placement::founding(members);
+                placement.terms = Some(self.terms.clone());
+                return Ok(Charter { id, placement, origin, is_founding: true });
             }
             for address in doors {
                 match self.apply_at(&address).await? {

@@ -12,7 +12,7 @@ use tokio::time::timeout;
 
 use crate::catch_up::PATIENCE;
 use crate::node::Node;
-use crate::wire::{self, Answer, Greeting, Request, answer, answer_with};
+use crate::wire::{self, Answer, Greeting, Request, STARTING, answer, answer_with};
 
 pub(crate) struct Door(pub(crate) Arc<Node>);
 
@@ -75,10 +75,10 @@ impl Caller {
         let group = |shard| node.group(shard).map_err(cause);
         match request {
             Request::Hello => answer(node.welcome()),
-            Request::Join { member, address } => {
-                answer(node.consider(member, address, member == from).await.map_err(cause)?)
+            Request::Join { member, address, terms } => {
+                answer(node.consider(member, address, terms, member == from).await.map_err(cause)?)
             }
-            _ if !self.meet().await? || node.groups().is_empty() => Err("it is starting".into()),
+            _ if !self.meet().await? || node.groups().is_empty() => Err(STARTING.into()),
             Request::Report => answer((node.report_of(node.me), node.is_done_with(from))),
             Request::Raft(shard, request) => request.serve(node, group(shard)?, from, body).await,
             Request::Propose(shard) => answer(

@@ -12,7 +12,7 @@ use crate::ids::MemberId;
 use crate::node::Node;
 use crate::placement::Placement;
 use crate::wire::Request;
-use crate::{Cluster, unavailable};
+use crate::{Cluster, Terms, unavailable};
 
 /// The coordinator's last word. What may pass is an error instead.
 #[derive(Serialize, Deserialize)]
@@ -35,7 +35,8 @@ impl Node {
         &self,
         address: &str,
     ) -> Result<Result<Charter, String>, StoreError> {
-        let request = Request::Join { member: self.me, address: self.peers.own_address().into() };
+        let (own, terms) = (self.peers.own_address().into(), self.terms.clone());
+        let request = Request::Join { member: self.me, address: own, terms };
         match self.peers.ask_stranger(self, address, &request).await {
             Ok(Verdict::Admitted(charter)) => Ok(Ok(charter)),
             Ok(Verdict::Refused(why)) => Err(self.replica.fail(why)),
@@ -48,6 +49,7 @@ impl Node {
         &self,
         member: MemberId,
         address: String,
+        terms: Terms,
         may_forward: bool,
     ) -> Result<Verdict, StoreError> {
         if member == self.me {
@@ -61,7 +63,7 @@ impl Node {
                     "its cluster has no coordinator; a majority of every shard must be running",
                 )
             })?;
-            return self.ask(coordinator, &Request::Join { member, address }).await;
+            return self.ask(coordinator, &Request::Join { member, address, terms }).await;
         }
         if !self.greet(&address).await.is_ok_and(|it| it.member == member) {
             return Err(unavailable(format!(
@@ -78,6 +80,9 @@ impl Node {
             let why = format!(
                 "the cluster has a node {node}, which is running at {there}; choose another --node-id, and an empty data directory"
             );
+            return Ok(Verdict::Refused(why));
+        } else if let Some(contrast) = placement.contrast_with(&terms) {
+            let why = format!("this node has {contrast}; start it with what the cluster has");
             return Ok(Verdict::Refused(why));
         }
         let admit = |placement: &mut Placement| {

@@ -36,6 +36,7 @@ mod raft;
 mod report;
 mod status;
 mod tenure;
+mod terms;
 mod upkeep;
 mod voters;
 mod wire;
@@ -49,6 +50,7 @@ pub use lanes::Proposer;
 pub use lowwater_peer::{Stream, Trust};
 pub use options::{Endpoint, Endpoints, Limits, NodeOptions};
 pub use status::{Leadership, NodeStatus, ReplicaStatus, Role, ShardStatus, Status};
+pub use terms::Terms;
 
 use lowwater_store::StoreError;
 

@@ -22,7 +22,7 @@ use crate::peers::Peers;
 use crate::placement::Placement;
 use crate::report::Report;
 use crate::wire::{self, Request};
-use crate::{Limits, NodeId, Proposer, Stream, unavailable};
+use crate::{Limits, NodeId, Proposer, Stream, Terms, unavailable};
 
 pub(crate) struct Node {
     pub(crate) me: MemberId,
@@ -35,6 +35,8 @@ pub(crate) struct Node {
     /// The address of a node that has looked here for an earlier disk of this one.
     pub(crate) missed_by: Mutex<Option<String>>,
     pub(crate) limits: Limits,
+    /// Its own, which may not be those in force.
+    pub(crate) terms: Terms,
     pub(crate) replica: Arc<Replica>,
     pub(crate) peers: Peers,
     /// Set once it is in a cluster.
@@ -49,7 +51,6 @@ pub(crate) struct Node {
     pub(crate) has_caught_up: AtomicBool,
     /// It has caught up, and votes wherever a vote was lacking.
     pub(crate) has_arrived: AtomicBool,
-
     /// The last in which it coordinated.
     pub(crate) tenure: Mutex<Option<Proposer>>,
     /// Held to change the placement.

@@ -14,7 +14,7 @@ use crate::NodeId;
 use crate::ids::MemberId;
 use crate::node::Node;
 use crate::report::Report;
-use crate::wire::{self, Greeting, Request};
+use crate::wire::{self, Greeting, Request, STARTING};
 
 /// A node that has not answered for this long is taken to be out of reach.
 const SILENCE: Duration = Duration::from_millis(1500);
@@ -189,7 +189,8 @@ impl Peers {
                 heard.steady_since.get_or_insert(now);
             }
             Err(why) => {
-                if heard.fault.is_none() {
+                let is_fault = |why: &String| !why.ends_with(STARTING);
+                if is_fault(&why) && !heard.fault.as_ref().is_some_and(is_fault) {
                     tracing::warn!(node, ?why, "a node is out of reach");
                 }
                 (heard.fault, heard.steady_since) = (Some(why), None);

@@ -4,7 +4,7 @@ use lowwater_record::Timestamp;
 use lowwater_store::ShardId;
 use serde::{Deserialize, Serialize};
 
-use crate::Endpoints;
+use crate::{Endpoints, Terms};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Report {
@@ -23,6 +23,7 @@ pub(crate) struct Report {
     pub(crate) is_stopping: bool,
     pub(crate) damaged_partitions: u64,
     pub(crate) mended_partitions: u64,
+    pub(crate) terms: Terms,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]

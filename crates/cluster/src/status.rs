@@ -45,6 +45,8 @@ pub struct NodeStatus {
     /// Its partitions that are known to be damaged, and those that it has mended since its start.
     pub damaged_partitions: u64,
     pub mended_partitions: u64,
+    /// How the defaults for topics or the sign-in that it was started with differ from those in force.
+    pub differing_options: Option<String>,
 }
 
 /// One shard.
@@ -104,11 +106,12 @@ impl Node {
     fn describe_node(&self, member: MemberId) -> NodeStatus {
         let (report, heard) = (self.report_of(member), self.peers.heard(member));
         let is_reachable = self.is_up(member);
-        let known = report.clone().unwrap_or_default();
+        let (known, placement) = (report.clone().unwrap_or_default(), self.placement());
         NodeStatus {
             id: member.node(),
             address: self.peers.address(member.node()).unwrap_or_default(),
             endpoints: known.endpoints.clone(),
+            differing_options: report.as_ref().and_then(|it| placement.contrast_with(&it.terms)),
             version: report.map(|report| report.version.clone()),
             is_reachable,
             fault: heard.fault,
@@ -116,7 +119,7 @@ impl Node {
             is_ready: is_reachable && known.is_ready,
             is_disk_full: known.is_disk_full,
             log_bytes: known.log_bytes,
-            is_leaving: self.placement().leaving.contains(&member),
+            is_leaving: placement.leaving.contains(&member),
             damaged_partitions: known.damaged_partitions,
             mended_partitions: known.mended_partitions,
         }
@@ -146,6 +149,10 @@ impl Node {
             ReplicaStatus { node: member.node(), role, lag, copied_bytes }
         };
         let members = Vec::from_iter(placement.members.keys().copied().map(describe));
+        // A node that leaves keeps its records.
+        let has_yet_to_change = |it: &ReplicaStatus| {
+            it.role == Role::Learner && placement.staying().any(|member| member.node() == it.node)
+        };
         let partitions = self.replica.store().shards()[group.shard].partitions().count();
         ShardStatus {
             id: group.shard.0,
@@ -154,8 +161,7 @@ impl Node {
             partitions,
             bytes: self.bytes_of(group.shard),
             planned: holders.iter().map(|it| it.node()).collect(),
-            is_moving: !group.is_placed_by(&placement)
-                || members.iter().any(|it| it.role == Role::Learner),
+            is_moving: !group.is_placed_by(&placement) || members.iter().any(has_yet_to_change),
             members,
         }
     }

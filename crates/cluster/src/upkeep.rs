@@ -75,6 +75,9 @@ impl Node {
             sleep(ROUND).await;
         }
         self.has_caught_up.store(true, Relaxed);
+        if let Some(contrast) = self.placement().contrast_with(&self.terms) {
+            tracing::warn!("this node has {contrast}; start every node with the same");
+        }
         let is_missed = |group: &Group| {
             let (placement, mut voters) = (self.placement(), group.voters());
             let holders = placement.holders(group.shard);

@@ -14,6 +14,7 @@ use lowwater_store::ShardId;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::Terms;
 use crate::backup::PinRequest;
 use crate::ids::MemberId;
 use crate::lineage::Lineage;
@@ -41,6 +42,7 @@ pub(crate) enum Request {
     Join {
         member: MemberId,
         address: String,
+        terms: Terms,
     },
     /// The reply also says whether the cluster is done with the sender.
     Report,
@@ -102,6 +104,9 @@ pub(crate) fn unpack<T: DeserializeOwned>(mut message: Bytes) -> Result<(T, Byte
     let head = message.split_to(length.ok_or("a message is cut short")? as usize);
     Ok((from_bytes(&head).map_err(|fault| format!("a message {fault}"))?, message))
 }
+
+/// The refusal of a node whose shards do not run yet.
+pub(crate) const STARTING: &str = "it is starting";
 
 /// A reply, or why there is none.
 pub(crate) type Answer = Result<Vec<Bytes>, String>;

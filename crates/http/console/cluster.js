@@ -58,10 +58,11 @@ function silence({ id, silent_ms, fault }) {
 }
 
 /** @param {ClusterNode} node */
-function state({ reachable, ready, disk_full, leaving, damaged_partitions }) {
+function state({ reachable, ready, disk_full, leaving, damaged_partitions, differing_options }) {
   if (!reachable) return badge("out of reach", "bad");
   if (disk_full) return badge("disk full", "bad");
   if (damaged_partitions > 0) return badge("mending damage", "bad");
+  if (differing_options) return badge("other options", "warn");
   if (leaving) return badge("leaving", "warn");
   return ready ? "Ready" : badge("not ready", "warn");
 }

@@ -93,6 +93,7 @@ interface ClusterNode {
   disk_full: boolean;
   leaving: boolean;
   damaged_partitions: number;
+  differing_options: string | null;
   fault: string | null;
   silent_ms: number | null;
   leaders: number;

@@ -82,6 +82,7 @@ impl Broker {
                 tracing::info!("this node coordinates the cluster");
                 tokio::select! {
                     why = tenure.ended() => tracing::info!(%why, "this node has stopped coordinating"),
+                    () = broker.new_terms_due(&member.cluster) => {}
                     // The requests under way may still finish.
                     () = self.office().stop.raised() => return broker.office().stop.raise(),
                 }
@@ -96,11 +97,15 @@ impl Broker {
 
     async fn take_over(&self, member: &Member) -> bool {
         self.mirror().await;
-        match self.open_office().await {
+        let open = async {
+            self.adopt_terms_if_due(&member.cluster).await?;
+            self.open_office().await
+        };
+        match open.await {
             Ok(()) => return true,
             Err(OpenError::Unfinished(Error::Unavailable(_) | Error::Stopped(_))) => {}
             Err(OpenError::Unfinished(error)) => tracing::warn!(%error, "cannot take over yet"),
-            // Its own settings are at fault, and another node's may not be.
+            // This release cannot use the stored settings, and another node's may.
             Err(error) => drop(member.cluster.replica().fail(error)),
         }
         false

@@ -9,6 +9,7 @@ mod changes;
 mod coordinate;
 mod errands;
 mod mirror;
+mod terms;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

@@ -54,6 +54,11 @@ pub(super) fn register(broker: &Broker, registry: &mut Registry) {
         ("log_bytes", "Journal kept for nodes that may need it", own.map_or(0, |it| it.log_bytes)),
         ("shards_moving", "Shards that a node has yet to take or give up", moving as u64),
         (
+            "options_differ",
+            "1 while this node's defaults for topics or its sign-in are not the cluster's",
+            own.is_some_and(|it| it.differing_options.is_some()).into(),
+        ),
+        (
             "damaged_partitions",
             "Partitions with damage that this node has yet to replace",
             own.map_or(0, |it| it.damaged_partitions),

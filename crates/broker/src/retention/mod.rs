@@ -116,7 +116,7 @@ impl Broker {
         changes: &BTreeMap<String, Option<String>>,
     ) -> Result<Retention, Error> {
         let topic = self.topic_for(Right::Admin, topic)?;
-        let config = self.inner.topic_defaults.with(&topic.overrides_after(changes)?)?;
+        let config = self.config_with(&topic.overrides_after(changes)?)?;
         Ok(self.explain_under(&topic, Arc::new(config)))
     }
 

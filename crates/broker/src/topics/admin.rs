@@ -189,7 +189,7 @@ impl Broker {
         overrides: &Overrides,
         added: Range<u32>,
     ) -> Result<(), Error> {
-        let config = self.inner.topic_defaults.with(overrides)?;
+        let config = self.config_with(overrides)?;
         let count = added.end;
         let existing = self.store().shards().partition_count();
         check_partition_count(count)?;

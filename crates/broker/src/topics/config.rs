@@ -95,11 +95,11 @@ impl Topic {
 impl Broker {
     /// Every setting of a topic that has these overrides, those with no effect included.
     pub fn describe_settings(&self, overrides: &Overrides) -> Vec<Described> {
-        let built_in = TopicConfig::default();
+        let (defaults, built_in) = (self.topic_defaults(), TopicConfig::default());
         let describe = |setting: &'static Setting| {
             let layers = [
                 (Source::Topic, overrides.get(setting.name).cloned()),
-                (Source::Broker, self.inner.settings.topic_defaults.get(setting.name).cloned()),
+                (Source::Broker, defaults.get(setting.name).cloned()),
                 (Source::BuiltIn, built_in.get(setting.name)),
             ];
             let given = layers.into_iter().filter_map(|(source, value)| Some((source, value?)));

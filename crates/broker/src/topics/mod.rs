@@ -2,6 +2,7 @@
 
 mod admin;
 mod config;
+mod defaults;
 mod publish;
 mod settle;
 mod strict;

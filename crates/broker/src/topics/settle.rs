@@ -16,12 +16,9 @@ use crate::{Broker, Error, OpenError, Topic};
 
 impl Broker {
     pub(crate) async fn settle_all_topics(&self) -> Result<(), OpenError> {
-        let catalog = self.store().shards().catalog().clone();
-        for (topic, entry) in catalog.iter().filter(|(_, entry)| !entry.is_deleting) {
-            let config = self.inner.topic_defaults.with(&entry.overrides);
-            config.map_err(|source| OpenError::TopicSettings { topic: topic.clone(), source })?;
-        }
-        try_join_all(catalog.keys().map(|name| self.settle(name))).await?;
+        self.check_topics_under(&self.topic_defaults())?;
+        let names = Vec::from_iter(self.store().shards().catalog().keys().cloned());
+        try_join_all(names.iter().map(|name| self.settle(name))).await?;
         Ok(())
     }
 
@@ -54,7 +51,7 @@ impl Broker {
             // The checkpoint erases the files, and only then may the name be used again.
             self.store().checkpoint().await?;
             self.drop_table(entry.id).await?;
-            let config = self.inner.topic_defaults.with(&entry.overrides);
+            let config = self.config_with(&entry.overrides);
             if config.is_ok_and(|config| config.max_age.is_some()) {
                 // No later check would know of this topic's deadline.
                 self.store().erase_journal(Timestamp(i64::MAX)).await?;
@@ -64,7 +61,7 @@ impl Broker {
             return Ok(None);
         }
 
-        let config = Arc::new(self.inner.topic_defaults.with(&entry.overrides)?);
+        let config = Arc::new(self.config_with(&entry.overrides)?);
         let first = self.store().partitions().get(PartitionId { topic: entry.id, index: 0 });
         if first.is_some_and(|partition| partition.config().table) && !config.table {
             self.drop_table(entry.id).await?;

@@ -51,6 +51,10 @@ impl Class {
         }
     }
 
+    pub(super) fn is_coordinated(self) -> bool {
+        matches!(self, Self::Coordinated(_) | Self::Change(_))
+    }
+
     pub(super) fn sees(self, request: &Request) -> Sees {
         let has = |name| request.headers().contains_key(name);
         match self {

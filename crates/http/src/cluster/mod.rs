@@ -22,7 +22,7 @@ pub use pool::Pool;
 
 use crate::App;
 use crate::problem::{Problem, Result};
-use crate::server::auth::State;
+use crate::server::auth::{self, State};
 use relay::Unsent;
 
 /// The number under which nodes open streams for HTTP.
@@ -72,7 +72,9 @@ async fn try_steer(
                     broker.catch_up(scope).await?;
                     broker.check_signed_in()?;
                 }
-                request.extensions_mut().insert(State::acting_as(app, broker));
+                if class.is_coordinated() {
+                    request.extensions_mut().insert(State::acting_as(app, broker));
+                }
                 return Ok(ControlFlow::Continue(request));
             }
             (Coordinator::At(node), Part::Front(pool)) => (node, pool),
@@ -80,6 +82,7 @@ async fn try_steer(
                 return Err(unavailable(format!("node {node} has just come to coordinate")));
             }
         };
+        auth::vouch_for(&user, request.headers_mut());
         match relay::forward(&app.broker, pool, node, request).await {
             Ok(reply) => {
                 if let Class::Change(changed) = class
@@ -100,16 +103,16 @@ async fn try_steer(
 
 /// Where a request is served.
 async fn place(app: &App, class: Class, user: &Broker) -> Result<Coordinator> {
-    Ok(match class {
-        Class::Coordinated(_) | Class::Change(_) => user.coordinator().await?,
-        _ => stand_in(app).map_or_else(|| Coordinator::Here(user.clone()), Coordinator::At),
-    })
+    if class.is_coordinated() {
+        return Ok(user.coordinator().await?);
+    }
+    Ok(stand_in(app).map_or_else(|| Coordinator::Here(user.clone()), Coordinator::At))
 }
 
 /// The node that reads and appends for this one while it is not ready.
 fn stand_in(app: &App) -> Option<NodeId> {
     let broker = &app.broker;
-    if !matches!(app.part, Part::Front(_)) || broker.is_ready() || broker.is_stopping() {
+    if !matches!(app.part, Part::Front(_)) || broker.seems_ready() || broker.is_stopping() {
         return None;
     }
     broker.coordinator_id().filter(|node| Some(*node) != broker.node_id())

@@ -56,6 +56,9 @@ struct NodeDescription {
     leaving: bool,
     /// How many of its partitions have damage that it has yet to replace.
     damaged_partitions: u64,
+    /// How the defaults for topics or the sign-in that it was started with differ from the cluster's.
+    #[schema(required)]
+    differing_options: Option<String>,
     /// Why it is out of reach.
     #[schema(required)]
     fault: Option<String>,
@@ -133,6 +136,7 @@ impl NodeDescription {
             disk_full: node.is_disk_full,
             leaving: node.is_leaving,
             damaged_partitions: node.damaged_partitions,
+            differing_options: node.differing_options,
             fault: node.fault,
             silent_ms: node.silent_for.map(|time| time.as_millis()),
             log_bytes: node.log_bytes,

@@ -10,15 +10,18 @@ use axum::body::Body;
 use axum::extract::FromRequestParts;
 use axum::http::header::{AUTHORIZATION, CONTENT_TYPE};
 use axum::http::request::Parts;
-use axum::http::{HeaderMap, Request, StatusCode};
+use axum::http::{HeaderMap, HeaderValue, Request, StatusCode};
 use axum::response::Response;
 use futures_util::{StreamExt, stream};
 use lowwater_broker::{Broker, Error, Scope};
 
 use crate::App;
+use crate::cluster::Part;
 use crate::problem::{Problem, Result};
 
 const OPEN_PATHS: [&str; 5] = ["/healthz", "/readyz", "/openapi.json", "/", "/console"];
+/// Believed only from another node.
+const VOUCHED_USER: &str = "lowwater-user";
 
 /// The app, acting as the request's user. Handlers reach the broker only through this.
 #[derive(Clone)]
@@ -45,11 +48,11 @@ impl FromRequestParts<Arc<App>> for State {
         parts: &mut Parts,
         app: &Arc<App>,
     ) -> Result<Self, Self::Rejection> {
-        if !app.broker.requires_sign_in() && !app.is_in_cluster() {
-            return Ok(Self(app.clone()));
-        }
-        let signed_in = parts.extensions.get::<Self>().cloned();
-        Ok(signed_in.unwrap_or_else(|| Self::acting_as(app, app.broker.anonymous())))
+        Ok(match parts.extensions.get::<Self>() {
+            Some(state) => state.clone(),
+            None if app.broker.requires_sign_in() => Self::acting_as(app, app.broker.anonymous()),
+            None => Self(app.clone()),
+        })
     }
 }
 
@@ -62,12 +65,17 @@ pub async fn sign_in<B>(
     if !app.broker.requires_sign_in() || is_open(request.uri().path()) {
         return Ok(None);
     }
-    let token = bearer_token(request.headers())?;
-    let mut signed_in = app.broker.sign_in(token).ok();
+    let headers = request.headers();
+    let vouched = matches!(app.part, Part::Back).then(|| vouched_user(headers)).flatten();
+    let find = || match vouched {
+        Some((name, account_id)) => Ok::<_, Problem>(app.broker.act_as(name, account_id).ok()),
+        None => Ok(app.broker.sign_in(bearer_token(headers)?).ok()),
+    };
+    let mut signed_in = find()?;
     if signed_in.is_none() && app.is_in_cluster() {
         // Another node may just have made the user.
         app.broker.catch_up(Scope::Catalog).await?;
-        signed_in = app.broker.sign_in(token).ok();
+        signed_in = find()?;
     }
     let broker = signed_in.ok_or(Error::Unauthenticated).inspect_err(|_| {
         if let Some(count) = app.wrong_tokens.admit(Instant::now()) {
@@ -77,6 +85,22 @@ pub async fn sign_in<B>(
     let user = State::acting_as(app, broker);
     request.extensions_mut().insert(user.clone());
     Ok(Some(user))
+}
+
+/// Tells the node that a request is forwarded to who has signed in here. It could not always check
+/// the token itself, since the admin's changes a node at a time.
+pub fn vouch_for(user: &Broker, headers: &mut HeaderMap) {
+    headers.remove(VOUCHED_USER);
+    let vouched = user.user_name().map(|name| format!("{:x} {name}", user.account_id()));
+    if let Some(Ok(value)) = vouched.map(HeaderValue::try_from) {
+        headers.remove(AUTHORIZATION);
+        headers.insert(VOUCHED_USER, value);
+    }
+}
+
+fn vouched_user(headers: &HeaderMap) -> Option<(&str, u128)> {
+    let (account_id, name) = headers.get(VOUCHED_USER)?.to_str().ok()?.split_once(' ')?;
+    Some((name, u128::from_str_radix(account_id, 16).ok()?))
 }
 
 fn is_open(path: &str) -> bool {

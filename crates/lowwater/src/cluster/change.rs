@@ -51,7 +51,7 @@ fn awaited(cluster: &Cluster, removed: Option<u32>) -> Option<String> {
     // Shard 0 keeps its leader, since a new coordinator ends all leases.
     let lacks_leader = |shard: &&Shard| {
         let planned = shard.planned.first().filter(|it| shard.id != 0 && !is_down(it));
-        shard.leader.is_none() || planned.is_some_and(|it| shard.leader != Some(*it))
+        planned.is_some_and(|it| shard.leader != Some(*it))
     };
     let mut planned = cluster.shards.iter().filter(|it| it.moving).flat_map(|it| &it.planned);
     if let Some(moves) = describe_moves(cluster) {
@@ -63,6 +63,8 @@ fn awaited(cluster: &Cluster, removed: Option<u32>) -> Option<String> {
         Some(format!("waiting for node {} to stop", leaving.id))
     } else if cluster.shards.is_empty() {
         Some("waiting for the node to start".into())
+    } else if cluster.shards.iter().any(|shard| shard.leader.is_none()) {
+        Some("waiting for an election".into())
     } else {
         let leaders = cluster.shards.iter().filter(lacks_leader).count() as u64;
         (leaders > 0 && removed.is_none()).then(|| format!("{} to move", count(leaders, "leader")))

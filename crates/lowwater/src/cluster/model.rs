@@ -25,6 +25,7 @@ pub struct Node {
     pub disk_full: bool,
     pub leaving: bool,
     pub damaged_partitions: u64,
+    pub differing_options: Option<String>,
     pub fault: Option<String>,
     pub silent_ms: Option<u64>,
     pub leaders: u64,

@@ -34,6 +34,8 @@ fn list(items: impl Iterator<Item = impl ToString>, between: &str) -> String {
 
 fn show(cluster: &Cluster, verdict: Option<&String>) -> Result<()> {
     let mut last_lines = Vec::from_iter(cluster.nodes.iter().filter_map(why_out_of_reach));
+    last_lines.extend(cluster.nodes.iter().filter_map(how_damage_is_mended));
+    last_lines.extend(cluster.nodes.iter().filter_map(how_options_differ));
     let idle = cluster.nodes.iter().filter(|node| !node.leaving && cluster.shards.len() > 1);
     let idle = idle.filter(|node| !cluster.shards.iter().any(|it| it.planned.contains(&node.id)));
     last_lines.extend(
@@ -121,6 +123,7 @@ fn trouble(cluster: &Cluster, node: &Node) -> Option<&'static str> {
         (node.damaged_partitions > 0, "mending damage"),
         (is_copying && !node.ready, "copying segments"),
         (!node.ready, "not ready"),
+        (node.differing_options.is_some(), "on other options"),
     ];
     troubles.into_iter().find_map(|(is_so, words)| is_so.then_some(words))
 }
@@ -135,6 +138,22 @@ fn why_out_of_reach(node: &Node) -> Option<String> {
     };
     let why = node.fault.as_ref().map_or(String::new(), |fault| format!(": {fault}"));
     (!node.reachable).then(|| format!("node {} {silence}{why}", node.id))
+}
+
+fn how_damage_is_mended(node: &Node) -> Option<String> {
+    (node.reachable && node.damaged_partitions > 0).then(|| {
+        format!(
+            "node {} has damage in {}, which its log names; if no other node has a sound copy, \
+             give those records up with `lowwater topic trim`",
+            node.id,
+            count(node.damaged_partitions, "partition")
+        )
+    })
+}
+
+fn how_options_differ(node: &Node) -> Option<String> {
+    let contrast = node.differing_options.as_ref()?;
+    Some(format!("node {} has {contrast}; start every node with the same", node.id))
 }
 
 /// One line on a cluster that serves, or why it does not.

@@ -6,3 +6,4 @@ mod failures;
 mod features;
 mod harness;
 mod healing;
+mod terms;

@@ -24,6 +24,7 @@ fn options_that_cannot_make_a_node_are_refused() {
         ("NODE --peer-ca ca.pem", "--tls-cert"),
         ("NODE --archive a", "cannot be used in a cluster"),
         ("NODE", "--peers"),
+        ("NODE --peers 2=:1", "does not name node 1"),
         ("--join :1", "--node-id"),
         ("NODE --join :1 --peers 1=:2", "give only one"),
         ("NODE --join 0.0.0.0:1", "a real host"),
@@ -75,6 +76,42 @@ fn a_node_with_another_secret_is_not_let_in() {
     while !first.process.next_line().unwrap().contains("secret") {}
     first.run("health").fails_with(&["founders"]);
     first.as_admin("cluster status").fails_with(&["unavailable", "founders"]);
+}
+
+#[test]
+fn founders_with_other_defaults_wait_and_say_why() {
+    let founders = Founders::new(2);
+    let (first, _second) = (founders.start(1, ""), founders.start(2, "--set retention.ms=1s"));
+    let why = "it has --set retention.ms=1000, where this node has no --set retention.ms";
+    while !first.process.next_line().unwrap().contains(why) {}
+    first.run("health").fails_with(&["founders"]);
+}
+
+#[test]
+fn the_admin_token_changes_a_node_at_a_time() {
+    let founders = Founders::new(3);
+    let mut nodes = founders.start_all("");
+    nodes[2].stop(Signal::TERM);
+    let directory = std::mem::replace(&mut nodes[2].directory, TempDir::new().unwrap());
+    let mut serve = founders.again(&directory, 3, "--set retention.ms=1d");
+    serve.env("LOWWATER_ADMIN_TOKEN", "another-admin-token");
+    let changed = Broker::start_as(serve, directory);
+    nodes[0].await_verdict("degraded: node 3 is on other options;");
+    assert!(nodes[0].as_admin("cluster status").text().contains("--set retention.ms=86400000"));
+
+    let new = ("authorization", "Bearer another-admin-token");
+    let groups = |headers: &[_]| {
+        let mut status = 503;
+        eventually(|| {
+            status = changed.send("GET /v1/groups", headers, "").status;
+            status != 503
+        });
+        status
+    };
+    assert_eq!(groups(&[new]), 200);
+    assert_eq!(groups(&[]), 401);
+    // Only another node is believed.
+    assert_eq!(groups(&[("lowwater-user", "0 admin")]), 401);
 }
 
 #[test]

@@ -1,0 +1,69 @@
+//! Nodes that are started with other defaults, or with no admin token.
+
+use lowwater_broker::*;
+
+use super::harness::*;
+use crate::sim::*;
+
+fn retention_ms(node: &Node) -> String {
+    node.topic("t").unwrap().config().get("retention.ms").unwrap()
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_node_with_other_defaults_or_no_admin_token_cannot_join() {
+    let mut secured = settings(&[("retention.ms", "-1")]);
+    secured.set_admin_token("admin-token");
+    let mut nodes = Nodes::found_with(1, secured.clone()).await;
+    let mut forgetful = Settings::default();
+    forgetful.set_admin_token("admin-token");
+    for (settings, lack) in [
+        (forgetful, "no --set retention.ms, where the cluster has --set retention.ms=-1"),
+        (settings(&[("retention.ms", "-1")]), "no admin token, where the cluster has an"),
+    ] {
+        nodes.settings = settings;
+        nodes.start(&[2]).await;
+        let failure = failure_of(&nodes[2]).await;
+        assert!(failure.contains(lack), "{failure}");
+        _ = nodes.running.remove(&2).unwrap().close().await;
+    }
+
+    // A directory that was never let in is not bound to a number.
+    let disk = nodes.disks.remove(&2).unwrap();
+    nodes.disks.insert(3, disk);
+    nodes.settings = secured;
+    nodes.start(&[3]).await;
+    assert_eq!(nodes.in_place().await, [16; 2]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn defaults_change_only_when_every_node_has_the_new_ones() {
+    let mut nodes = Nodes::found(3, &[("retention.ms", "-1")]).await;
+    nodes.create("t", 1, &[]).await;
+    nodes.settings = settings(&[("retention.ms", "1s")]);
+    for id in [1, 2] {
+        nodes.stop(id).await;
+        nodes.start(&[id]).await;
+        nodes.settle().await;
+    }
+    let differences = |node: &Node| {
+        Vec::from_iter(node.nodes().into_iter().map(|it| it.differing_options.is_some()))
+    };
+    until("both are shown", || differences(&nodes[3]) == [true, true, false]).await;
+
+    // So a node with the new ones coordinates.
+    nodes.stop(3).await;
+    nodes.create("later", 1, &[]).await;
+    let coordinator = nodes.coordinator().await;
+    assert_eq!(retention_ms(&coordinator), "-1");
+    assert_eq!(
+        coordinator.topic("later").unwrap().config(),
+        coordinator.topic("t").unwrap().config()
+    );
+
+    nodes.start(&[3]).await;
+    nodes.settle().await;
+    let has_changed = |node: &Node| {
+        node.topic("t").is_ok() && retention_ms(node) == "1000" && differences(node) == [false; 3]
+    };
+    until("all have changed", || nodes.running.values().all(has_changed)).await;
+}

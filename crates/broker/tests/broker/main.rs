@@ -8,6 +8,7 @@ mod compaction;
 mod damage;
 mod durability;
 mod faults;
+mod fixture;
 mod groups;
 mod limits;
 mod membership;

@@ -9,9 +9,7 @@ use crate::files::*;
 use crate::sim::*;
 
 pub fn version_1() -> SimDisk {
-    let file = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/version-1.msgpack.zst");
-    let packed = zstd::decode_all(std::fs::File::open(file).unwrap());
-    plant(&rmp_serde::from_slice(&packed.unwrap()).unwrap())
+    plant(&read_fixture("version-1"))
 }
 
 pub async fn open(disk: SimDisk) -> Result<Node, lowwater_broker::OpenError> {
@@ -121,10 +119,7 @@ async fn a_directory_of_version_1_opens_with_all_that_it_held() {
 #[tokio::test(start_paused = true)]
 async fn a_directory_of_this_build_would_make_a_fixture() {
     let disk = story().await.disk.after_kill();
-    if let Some(path) = std::env::var_os("LOWWATER_WRITE_FIXTURE") {
-        let packed = rmp_serde::to_vec(&tree(&disk)).unwrap();
-        std::fs::write(path, zstd::encode_all(&packed[..], 19).unwrap()).unwrap();
-    }
+    write_fixture_if_asked(&tree(&disk));
     check(disk).await;
 }
 

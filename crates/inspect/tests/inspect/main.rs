@@ -2,6 +2,8 @@
 
 mod dump;
 mod files;
+#[path = "../../../broker/tests/broker/fixture.rs"]
+mod fixture;
 mod formats;
 mod repair;
 #[expect(dead_code, unused_imports, reason = "the broker's own tests use the rest")]

@@ -4,6 +4,7 @@ mod backup;
 mod changes;
 mod failures;
 mod features;
+mod formats;
 mod harness;
 mod healing;
 mod terms;

@@ -37,7 +37,7 @@ def syncing_nats(nats_binary: str) -> str:
     if [int(part) for part in version] < [2, 10]:
         sys.exit(
             f"{name} cannot sync every write: put nats-server 2.10 or later, "
-            "such as Debian 13's, on the PATH"
+            "such as Debian unstable's, on the PATH"
         )
     return name
 

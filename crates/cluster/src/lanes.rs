@@ -6,7 +6,7 @@
 //! - A node's own lanes fail what waits too long. A coordinator must know what became of every
 //!   command, so its lanes fail all at once and for good, and its successor finds out.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::pin::pin;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -16,18 +16,16 @@ use std::time::Duration;
 use lowwater_record::Timestamp;
 use lowwater_store::replica::{Parcel, Receipt, Sender, Tag};
 use lowwater_store::{Command, Outcome, Proposal, ShardId, Shards, StoreError};
-use parking_lot::Mutex;
 use tokio::sync::{Notify, OwnedSemaphorePermit, RwLock, Semaphore, oneshot, watch};
 use tokio::time::{Instant, sleep, timeout};
 
+use crate::backlog::Backlog;
 use crate::catch_up::PATIENCE;
 use crate::group::{Group, leaderless};
 use crate::node::Node;
 use crate::unavailable;
 use crate::wire::Request;
 
-/// More commands join a parcel until it is this large.
-const PARCEL_BYTES: usize = 8 << 20;
 /// How long records wait for memory, and a parcel for a leader that seems well.
 const LONGEST_WAIT: Duration = Duration::from_secs(20);
 const LOOK_EVERY: Duration = Duration::from_millis(250);
@@ -37,15 +35,13 @@ type Reply = oneshot::Sender<Result<Vec<Outcome>, StoreError>>;
 /// One submission's commands for one shard.
 struct Share {
     commands: Vec<(Timestamp, Command)>,
-    bytes: usize,
     reply: Reply,
     room: Option<Arc<OwnedSemaphorePermit>>,
 }
 
 #[derive(Default)]
 struct Lane {
-    queue: Mutex<VecDeque<Share>>,
-    arrival: Notify,
+    backlog: Backlog<Share>,
     /// How many shares have been queued, and how many of those are done with.
     queued: AtomicU64,
     done: watch::Sender<u64>,
@@ -117,11 +113,8 @@ impl Proposer {
         for (shard, commands) in shares {
             let (lane, (reply, answer)) = (lanes.lane(shard), oneshot::channel());
             let bytes = commands.iter().map(|(_, command)| command.size()).sum();
-            let mut queue = lane.queue.lock();
-            self.check_open()?;
-            queue.push_back(Share { commands, bytes, reply, room: room.clone() });
-            lane.queued.fetch_add(1, SeqCst);
-            lane.arrival.notify_one();
+            let admit = || self.check_open().map(|()| _ = lane.queued.fetch_add(1, SeqCst));
+            lane.backlog.push(Share { commands, reply, room: room.clone() }, bytes, admit)?;
             answers.push((shard, answer));
         }
         Ok(async move {
@@ -176,7 +169,7 @@ impl Proposer {
     pub fn end(&self, why: StoreError) {
         _ = self.0.end.set(why);
         self.0.ended.notify_waiters();
-        self.0.by_shard.iter().for_each(|lane| lane.queue.lock().clear());
+        self.0.by_shard.iter().for_each(|lane| drop(lane.backlog.clear()));
     }
 
     /// Resolves when it has ended, and says why.
@@ -227,29 +220,11 @@ impl Lanes {
         Ok(Some(Arc::new(room.ok_or(StoreError::Overloaded)?)))
     }
 
-    async fn take(&self, lane: &Lane) -> Vec<Share> {
-        loop {
-            {
-                let (mut queue, mut bytes) = (lane.queue.lock(), 0);
-                let fits = |share: &&Share| {
-                    let is_first = bytes == 0;
-                    bytes += share.bytes;
-                    is_first || bytes <= PARCEL_BYTES
-                };
-                let count = queue.iter().take_while(fits).count();
-                if count > 0 {
-                    return queue.drain(..count).collect();
-                }
-            }
-            lane.arrival.notified().await;
-        }
-    }
-
     /// Returns only to say why the lanes must end.
     async fn keep_sending(&self, shard: ShardId) -> StoreError {
         let (lane, mut number) = (self.lane(shard), 0);
         loop {
-            let shares = self.take(lane).await;
+            let shares = lane.backlog.take().await;
             let _sending = self.sending.read().await;
             number += 1;
             let tag = Tag { sender: self.sender, epoch: self.epoch, number };
@@ -291,7 +266,7 @@ impl Lanes {
                 } else {
                     StoreError::Overloaded
                 };
-                let queued = std::mem::take(&mut *self.lane(shard).queue.lock());
+                let queued = self.lane(shard).backlog.clear();
                 let count = queued.len() as u64;
                 let replies =
                     waiters.drain(..).map(|it| it.0).chain(queued.into_iter().map(|it| it.reply));

@@ -12,6 +12,7 @@
 //! - To change the cluster, the coordinator stores a `placement` (`changes`). Nodes then take and give
 //!   up records (`custody`), and leaders give and take votes (`voters`), until it is so.
 
+mod backlog;
 mod backup;
 mod catch_up;
 mod changes;

@@ -1,0 +1,163 @@
+//! What waits in one lane for its next parcel.
+//!
+//! Writers who each wait for a reply fall into two crowds: one is answered just as the other's parcel
+//! leaves, and so sits out a whole round. After a crowd is answered, the next parcel therefore waits
+//! a moment for it to come back. That halves the rounds. If it does not come, waiting is left off.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::time::timeout;
+
+/// More join a parcel until it is this large.
+const PARCEL_BYTES: usize = 8 << 20;
+/// A crowd is at least this many, with no more than this in all. Larger parcels gain by overlapping.
+const CROWD: usize = 8;
+const CROWD_BYTES: usize = 128 << 10;
+const CROWD_RETURNS_WITHIN: Duration = Duration::from_millis(3);
+/// How many parcels leave at once after a wait was in vain.
+const LEAVE_OFF_FOR: u32 = 16;
+
+pub(crate) struct Backlog<T> {
+    state: Mutex<State<T>>,
+    enough: Notify,
+}
+
+struct State<T> {
+    /// Each with its size.
+    items: VecDeque<(T, usize)>,
+    /// How many the taker waits for.
+    wanted: usize,
+    /// How many it last took, if they were a crowd.
+    crowd: Option<usize>,
+    left_off_for: u32,
+}
+
+impl<T> Default for Backlog<T> {
+    fn default() -> Self {
+        let state = State { items: VecDeque::new(), wanted: 1, crowd: None, left_off_for: 0 };
+        Self { state: Mutex::new(state), enough: Notify::new() }
+    }
+}
+
+impl<T> Backlog<T> {
+    /// Adds an item unless `admit` refuses. No [`Self::clear`] comes between the two.
+    pub(crate) fn push<E>(
+        &self,
+        item: T,
+        bytes: usize,
+        admit: impl FnOnce() -> Result<(), E>,
+    ) -> Result<(), E> {
+        let mut state = self.state.lock();
+        admit()?;
+        state.items.push_back((item, bytes));
+        if state.items.len() == state.wanted {
+            self.enough.notify_one();
+        }
+        Ok(())
+    }
+
+    pub(crate) fn clear(&self) -> Vec<T> {
+        self.state.lock().items.drain(..).map(|(item, _)| item).collect()
+    }
+
+    async fn has_at_least(&self, wanted: usize) {
+        loop {
+            {
+                let mut state = self.state.lock();
+                state.wanted = wanted;
+                if state.items.len() >= wanted {
+                    return;
+                }
+            }
+            self.enough.notified().await;
+        }
+    }
+
+    async fn await_crowd(&self) {
+        let wanted = {
+            let mut state = self.state.lock();
+            state.left_off_for = state.left_off_for.saturating_sub(1);
+            let crowd = state.crowd.filter(|_| state.left_off_for == 0);
+            // A few stragglers hold up no one.
+            crowd.map(|crowd| state.items.len() + crowd - crowd / CROWD)
+        };
+        if let Some(wanted) = wanted
+            && timeout(CROWD_RETURNS_WITHIN, self.has_at_least(wanted)).await.is_err()
+        {
+            self.state.lock().left_off_for = LEAVE_OFF_FOR;
+        }
+    }
+
+    /// The items of the next parcel, in order. For one task, which has just answered the last.
+    pub(crate) async fn take(&self) -> Vec<T> {
+        self.await_crowd().await;
+        loop {
+            self.has_at_least(1).await;
+            let (mut state, mut taken, mut bytes) = (self.state.lock(), Vec::new(), 0);
+            while let Some((item, size)) = state
+                .items
+                .pop_front_if(|(_, size)| taken.is_empty() || bytes + *size <= PARCEL_BYTES)
+            {
+                taken.push(item);
+                bytes += size;
+            }
+            state.crowd = Some(taken.len()).filter(|count| *count >= CROWD && bytes <= CROWD_BYTES);
+            if !taken.is_empty() {
+                return taken;
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::time::Instant;
+
+    use super::*;
+
+    fn push(backlog: &Backlog<usize>, count: usize, bytes: usize) {
+        (0..count).for_each(|item| backlog.push(item, bytes, || Ok::<_, ()>(())).unwrap());
+    }
+
+    /// How many the next parcel has, and how many milliseconds it waited for them.
+    async fn take(backlog: &Backlog<usize>) -> (usize, u128) {
+        let began = Instant::now();
+        (backlog.take().await.len(), began.elapsed().as_millis())
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_crowd_that_comes_back_shares_the_next_parcel() {
+        let backlog = Backlog::default();
+        push(&backlog, 32, 100);
+        assert_eq!(take(&backlog).await, (32, 0));
+        push(&backlog, 32, 100);
+        let (taken, ()) = tokio::join!(take(&backlog), async { push(&backlog, 30, 100) });
+        assert_eq!(taken, (62, 0));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_crowd_that_stays_away_is_waited_for_once() {
+        let backlog = Backlog::default();
+        for waited in [0, 3, 0, 0] {
+            push(&backlog, 32, 100);
+            assert_eq!(take(&backlog).await, (32, waited));
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn few_writers_and_large_ones_never_wait() {
+        for (count, bytes) in [(7, 100), (8, 128 << 10), (1, 2 * PARCEL_BYTES)] {
+            let backlog = Backlog::default();
+            for _ in 0..2 {
+                push(&backlog, count, bytes);
+                assert_eq!(take(&backlog).await, (count, 0));
+            }
+        }
+        let backlog = Backlog::default();
+        push(&backlog, 3, PARCEL_BYTES / 2);
+        assert_eq!([take(&backlog).await, take(&backlog).await], [(2, 0), (1, 0)]);
+    }
+}

@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use lowwater_cluster::{Cluster, Limits, Terms};
 use lowwater_disk::layout;
-use lowwater_retention::TopicConfig;
 use lowwater_store::replica::{DetachError, Replica};
 use lowwater_store::{Environment, Options, Store, StoreError};
 
@@ -41,8 +40,6 @@ pub(crate) struct Inner {
     pub(crate) first_office: Arc<Office>,
     pub(crate) accounts: Accounts,
     pub(crate) settings: Settings,
-    /// Those of a draft for a topic that does not exist yet.
-    pub(crate) topic_defaults: Arc<TopicConfig>,
     pub(crate) topics: Topics,
     pub(crate) tasks: Tasks,
     pub(crate) cleaner: Cleaner,
@@ -67,9 +64,9 @@ impl Broker {
         data_dir: &Path,
         settings: Settings,
     ) -> Result<Self, OpenError> {
-        let topic_defaults = settings.topic_defaults()?;
+        settings.check_topic_defaults()?;
         let store = Arc::new(Store::open(environment, data_dir, settings.store_options()).await?);
-        let broker = Self::assemble(store, None, data_dir, settings, topic_defaults);
+        let broker = Self::assemble(store, None, data_dir, settings);
         if let Err(error) = broker.open_office().await {
             // The first error is the one to report.
             _ = broker.close().await;
@@ -87,7 +84,7 @@ impl Broker {
         settings: Settings,
         node: NodeOptions,
     ) -> Result<Self, OpenError> {
-        let topic_defaults = settings.topic_defaults()?;
+        settings.check_topic_defaults()?;
         let limits = Limits { journal_cap_bytes: settings.journal_cap_bytes };
         let options = Options { archive_cap_bytes: None, ..settings.store_options() };
         let terms = Terms {
@@ -96,7 +93,7 @@ impl Broker {
         };
         let cluster = Cluster::open(environment, data_dir, options, limits, terms, node).await?;
         let (store, member) = (cluster.replica().store().clone(), Some(Member::new(cluster)));
-        let broker = Self::assemble(store, member, data_dir, settings, topic_defaults);
+        let broker = Self::assemble(store, member, data_dir, settings);
         broker.take_part().await;
         broker.start_background_tasks();
         Ok(broker)
@@ -112,7 +109,6 @@ impl Broker {
         member: Option<Member>,
         data_dir: &Path,
         settings: Settings,
-        topic_defaults: Arc<TopicConfig>,
     ) -> Self {
         let office = Office::new(if member.is_some() { Authority::None } else { Authority::Sole });
         let accounts = Accounts::new(settings.admin_secret.as_ref());
@@ -129,7 +125,6 @@ impl Broker {
             loans: Loans::default(),
             archive_meters: ArchiveMeters::default(),
             settings,
-            topic_defaults,
             topics: Topics::default(),
             tasks: Tasks::default(),
             cleaner: Cleaner::default(),

@@ -1,6 +1,5 @@
 //! Settings of the broker as a whole, and the defaults that it gives to topics.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use lowwater_retention::units::{parse_bytes, parse_duration};
@@ -215,8 +214,8 @@ const ROWS: &[Row] = &[
 ];
 
 impl Settings {
-    pub(crate) fn topic_defaults(&self) -> Result<Arc<TopicConfig>, OpenError> {
-        TopicConfig::default().with(&self.topic_defaults).map(Arc::new).map_err(OpenError::Defaults)
+    pub(crate) fn check_topic_defaults(&self) -> Result<(), OpenError> {
+        TopicConfig::default().with(&self.topic_defaults).map(drop).map_err(OpenError::Defaults)
     }
 
     pub(crate) fn store_options(&self) -> Options {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use lowwater_access::{Grant, ITERATIONS, Salt, ScramHash, ScramKeys, TokenHash};
+use lowwater_access::{ADMIN, Grant, ITERATIONS, Salt, ScramHash, ScramKeys, TokenHash};
 
 use super::Account;
 use crate::{Broker, Error};
@@ -62,6 +62,9 @@ impl Broker {
     /// A handle that acts as a user who has signed in at another node. Only for the admin.
     pub fn act_as(&self, name: &str, account_id: u128) -> Result<Broker, Error> {
         self.authorize_admin()?;
+        if name == ADMIN && !self.requires_sign_in() {
+            return Ok(self.unrestricted());
+        }
         self.acting_as(self.inner.accounts.named(name).filter(|it| it.key_mask == account_id))
     }
 

@@ -76,7 +76,8 @@ impl Broker {
             Ok(topic) => Ok(self.draft_for(&topic, turn.unwrap_or_else(|| topic.next_turn()))),
             Err(Error::TopicNotFound { topic }) if self.inner.settings.creates_topics => {
                 let router = Router::new(self.inner.settings.default_partitions, turn.unwrap_or(0));
-                Ok(Draft::new(topic, self.inner.topic_defaults.clone(), router, self.store().now()))
+                let config = Arc::new(self.config_with(&Default::default())?);
+                Ok(Draft::new(topic, config, router, self.store().now()))
             }
             Err(error) => Err(error),
         }

@@ -62,11 +62,12 @@ pub async fn sign_in<B>(
     request: &mut Request<B>,
     peer: Option<SocketAddr>,
 ) -> Result<Option<State>> {
-    if !app.broker.requires_sign_in() || is_open(request.uri().path()) {
+    let headers = request.headers();
+    // Another node's user keeps to its grants here, even if this node asks no one to sign in.
+    let vouched = matches!(app.part, Part::Back).then(|| vouched_user(headers)).flatten();
+    if vouched.is_none() && (!app.broker.requires_sign_in() || is_open(request.uri().path())) {
         return Ok(None);
     }
-    let headers = request.headers();
-    let vouched = matches!(app.part, Part::Back).then(|| vouched_user(headers)).flatten();
     let find = || match vouched {
         Some((name, account_id)) => Ok::<_, Problem>(app.broker.act_as(name, account_id).ok()),
         None => Ok(app.broker.sign_in(bearer_token(headers)?).ok()),

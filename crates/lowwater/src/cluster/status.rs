@@ -35,7 +35,7 @@ fn list(items: impl Iterator<Item = impl ToString>, between: &str) -> String {
 fn show(cluster: &Cluster, verdict: Option<&String>) -> Result<()> {
     let mut last_lines = Vec::from_iter(cluster.nodes.iter().filter_map(why_out_of_reach));
     last_lines.extend(cluster.nodes.iter().filter_map(how_damage_is_mended));
-    last_lines.extend(cluster.nodes.iter().filter_map(how_options_differ));
+    last_lines.extend(cluster.nodes.iter().filter_map(|node| how_options_differ(cluster, node)));
     let idle = cluster.nodes.iter().filter(|node| !node.leaving && cluster.shards.len() > 1);
     let idle = idle.filter(|node| !cluster.shards.iter().any(|it| it.planned.contains(&node.id)));
     last_lines.extend(
@@ -151,9 +151,14 @@ fn how_damage_is_mended(node: &Node) -> Option<String> {
     })
 }
 
-fn how_options_differ(node: &Node) -> Option<String> {
+fn how_options_differ(cluster: &Cluster, node: &Node) -> Option<String> {
     let contrast = node.differing_options.as_ref()?;
-    Some(format!("node {} has {contrast}; start every node with the same", node.id))
+    let remedy = match cluster.nodes.iter().all(|it| it.differing_options == node.differing_options)
+    {
+        true => "if that lasts, the coordinator's log names a topic that is in the way",
+        false => "start every node with the same",
+    };
+    Some(format!("node {} has {contrast}; {remedy}", node.id))
 }
 
 /// One line on a cluster that serves, or why it does not.
@@ -163,7 +168,7 @@ fn verdict(cluster: &Cluster) -> Result<String, String> {
     if cluster.node.is_none() {
         return Ok("healthy: this broker is one node, in no cluster".into());
     } else if cluster.id.is_none() {
-        return Err("this node has yet to meet the other founders, or to join; check --peers or --join and the secret, and see its log"
+        return Err("this node has yet to meet the other founders, or to join; check --peers or --join, the secret and the --set options, and see its log"
             .into());
     } else if cluster.shards.is_empty() {
         return Err("this node is starting; try again shortly".into());

@@ -39,7 +39,7 @@ async fn a_node_with_other_defaults_or_no_admin_token_cannot_join() {
 async fn defaults_change_only_when_every_node_has_the_new_ones() {
     let mut nodes = Nodes::found(3, &[("retention.ms", "-1")]).await;
     nodes.create("t", 1, &[]).await;
-    nodes.settings = settings(&[("retention.ms", "1s")]);
+    nodes.settings = settings(&[("retention.ms", "1s"), ("max.message.bytes", "100")]);
     for id in [1, 2] {
         nodes.stop(id).await;
         nodes.start(&[id]).await;
@@ -52,6 +52,7 @@ async fn defaults_change_only_when_every_node_has_the_new_ones() {
 
     // So a node with the new ones coordinates.
     nodes.stop(3).await;
+    nodes.coordinated(async |it| it.send("later", 0, &"x".repeat(200)).await).await.unwrap();
     nodes.create("later", 1, &[]).await;
     let coordinator = nodes.coordinator().await;
     assert_eq!(retention_ms(&coordinator), "-1");

@@ -115,6 +115,16 @@ impl Broker {
         send(&self.url, line, headers, body)
     }
 
+    /// Of a request with no body, once the cluster is available.
+    pub fn status_of(&self, line: &str, headers: &[(&str, &str)]) -> u16 {
+        let mut status = 0;
+        eventually(|| {
+            status = self.send(line, headers, "").status;
+            status != 503
+        });
+        status
+    }
+
     #[track_caller]
     pub fn ok(&self, line: &str, body: &str) -> Value {
         let reply = self.send(line, &[], body);

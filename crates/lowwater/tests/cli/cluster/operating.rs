@@ -100,18 +100,34 @@ fn the_admin_token_changes_a_node_at_a_time() {
     assert!(nodes[0].as_admin("cluster status").text().contains("--set retention.ms=86400000"));
 
     let new = ("authorization", "Bearer another-admin-token");
-    let groups = |headers: &[_]| {
-        let mut status = 503;
-        eventually(|| {
-            status = changed.send("GET /v1/groups", headers, "").status;
-            status != 503
-        });
-        status
-    };
+    let groups = |headers: &[_]| changed.status_of("GET /v1/groups", headers);
     assert_eq!(groups(&[new]), 200);
     assert_eq!(groups(&[]), 401);
     // Only another node is believed.
     assert_eq!(groups(&[("lowwater-user", "0 admin")]), 401);
+}
+
+#[test]
+fn a_coordinator_with_no_admin_token_keeps_the_users_of_other_nodes_to_their_grants() {
+    let founders = Founders::new(3);
+    let mut nodes = founders.start_all("");
+    nodes[0].ok("PUT /v1/topics/t", "");
+    let user = r#"{"name":"u","grants":[{"allow":["read"],"topics":"t"}]}"#;
+    let token = nodes[0].ok("POST /v1/users", user)["token"].as_str().unwrap().to_owned();
+    // Whichever of the first two coordinates once the third has handed over, it has no token.
+    for (node, broker) in (1..).zip(&mut nodes) {
+        broker.stop(Signal::TERM);
+        let directory = std::mem::replace(&mut broker.directory, TempDir::new().unwrap());
+        let mut serve = founders.again(&directory, node, "");
+        if node < 3 {
+            serve.env_remove("LOWWATER_ADMIN_TOKEN");
+        }
+        *broker = Broker::start_as(serve, directory);
+        broker.await_verdict("degraded: node 1 is on other options");
+    }
+    let bearer = format!("Bearer {token}");
+    assert_eq!(nodes[2].status_of("DELETE /v1/topics/t", &[("authorization", &bearer)]), 403);
+    assert_eq!(nodes[2].status_of("PUT /v1/topics/t", &[]), 200);
 }
 
 #[test]

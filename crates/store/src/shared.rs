@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use lowwater_partition::PartitionManager;
 use parking_lot::{Mutex, RwLock};
-use tokio::sync::{Notify, oneshot};
+use tokio::sync::{Notify, oneshot, watch};
 
 use crate::admission::{Load, Sizing};
 use crate::backup::Holds;
@@ -42,6 +42,7 @@ pub(crate) struct Shared {
     /// Why the store takes no more commands.
     pub(crate) end: OnceLock<StoreError>,
     pub(crate) ended: Notify,
+    pub(crate) has_committer_ended: watch::Sender<bool>,
     pub(crate) directory_lock: Mutex<Option<Box<dyn Any + Send + Sync>>>,
 }
 

@@ -45,6 +45,7 @@ impl Drop for StopOnDrop {
             std::io::Error::other("the task that commits has ended; start the broker again");
         self.0.stop(StoreError::Failed(Arc::new(cause)));
         self.0.queue.take(&mut Vec::new());
+        self.0.has_committer_ended.send_replace(true);
     }
 }
 
@@ -108,6 +109,7 @@ impl Store {
             checkpoint_turn: tokio::sync::Mutex::new(0),
             end: OnceLock::new(),
             ended: Notify::new(),
+            has_committer_ended: Default::default(),
             directory_lock: Mutex::new(Some(recovered.lock)),
         });
         // Offsets that were never synced may be given out again, so they get a new epoch.

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use fastrand::Rng;
+use futures_util::FutureExt;
 use lowwater_broker::*;
 use lowwater_disk::{Disk, Fault, OpenMode, OperationKind, SimDisk, create_dir_durably};
 use lowwater_store::offline::{Restore, RestoreError, Restored, Until};
@@ -312,6 +313,20 @@ async fn the_last_entries_are_shipped_after_a_close_or_else_after_the_next_start
     archive.pieces = late.pieces;
     archive.ship(&hold).await;
     assert_eq!(archive.restore(Until::End).await.contents("t", 0).await.unwrap().len(), 43);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_hold_can_be_read_at_every_step_of_a_shutdown() {
+    let node = start_archived(&[]).await;
+    let (_archive, hold) = Archive::begin(&node).await;
+    fill(&node, 3).await;
+    let mut close = std::pin::pin!(node.close());
+    let step = std::future::poll_fn(|context| {
+        let closed = close.as_mut().poll(context);
+        hold.read(1).now_or_never().transpose().unwrap();
+        closed
+    });
+    step.await.unwrap();
 }
 
 #[tokio::test(start_paused = true)]

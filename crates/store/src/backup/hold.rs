@@ -146,12 +146,14 @@ impl Shared {
             let view = committer.journal.view().map_err(|error| shared.note_error(error.into()))?;
             Ok((view, shared.load.journalled_bytes.load(Relaxed)))
         };
-        self.control(look).await.unwrap_or_else(|error| {
-            Ok((
-                self.holds.lock().closed.clone().ok_or(error)?,
-                self.load.journalled_bytes.load(Relaxed),
-            ))
-        })
+        let refusal = match self.control(look).await {
+            Ok(seen) => return seen,
+            Err(refusal) => refusal,
+        };
+        // The queue closes before the committer leaves its last view.
+        _ = self.has_committer_ended.subscribe().wait_for(|has_ended| *has_ended).await;
+        let view = self.holds.lock().closed.clone().ok_or(refusal)?;
+        Ok((view, self.load.journalled_bytes.load(Relaxed)))
     }
 
     pub(crate) async fn hold_journal(

@@ -26,7 +26,8 @@ cp "$root/Cargo.lock" packaged
 {
     printf '[workspace]\nresolver = "3"\nmembers = ["crates/*"]\n[patch.crates-io]\n'
     for crate in made/package/*.crate; do
-        tar -xzf "$crate" -C packaged/crates
+        # A package's files all have one old date, so cargo would keep what it built from the last.
+        tar -xzmf "$crate" -C packaged/crates
         directory="$(basename "$crate" .crate)"
         echo "${directory%-*}.path = \"crates/$directory\""
     done

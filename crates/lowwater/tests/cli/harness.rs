@@ -14,7 +14,7 @@ use ureq::Agent;
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_lowwater");
 /// Turns a hang into a failure. No test depends on being faster than this.
-const PATIENCE: Duration = Duration::from_secs(120);
+pub const PATIENCE: Duration = Duration::from_secs(120);
 
 /// The binary with these words as its arguments, in `directory` and an empty environment.
 pub fn lowwater(directory: &Path, words: &str) -> Command {

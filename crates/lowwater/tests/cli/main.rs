@@ -14,6 +14,7 @@ mod import;
 mod limits;
 mod metrics;
 mod produce;
+mod released;
 mod retention;
 mod serve;
 mod tls;

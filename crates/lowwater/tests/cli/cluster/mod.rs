@@ -2,5 +2,5 @@
 
 mod changes;
 mod http;
-mod nodes;
+pub mod nodes;
 mod operating;

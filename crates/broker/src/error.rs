@@ -24,7 +24,13 @@ pub enum Error {
     #[error("{0}")]
     InvalidPartitionCount(String),
     #[error(
-        "the cursor {fault}; pass the one from the last reply unchanged, or start from an offset"
+        "topic \"{topic}\" is compacted, and more partitions would move its keys, whose old values \
+         could then never be replaced or deleted; copy it to a larger topic, or force the change"
+    )]
+    KeysWouldMove { topic: Arc<str> },
+    #[error(
+        "the cursor or event id {fault}; pass the last one from this topic unchanged, or start \
+         afresh from an offset or a time"
     )]
     InvalidCursor { fault: &'static str },
     #[error("there is no topic \"{topic}\"; check the name, or create it")]
@@ -139,10 +145,10 @@ pub enum Error {
     WrongPartition { topic: Arc<str>, partition: u32, home: u32 },
     #[error(
         "the key {}; read it again, and retry",
-        current.map_or("has no value".to_owned(), |offset| format!("has its latest value at offset {offset}"))
+        current.map_or("has no value".to_owned(), |offset| format!("has another latest value than required, at offset {offset}"))
     )]
     PreconditionFailed { current: Option<Offset> },
-    #[error("the key was written during a transaction that is still open; try again shortly")]
+    #[error("the key was written by a transaction that is still open; try again shortly")]
     KeyInTransaction,
     /// Stored bytes fail their checks.
     #[error("{0}")]
@@ -217,6 +223,7 @@ impl Error {
             Self::InvalidSetting(_) => "invalid_setting",
             Self::InvalidRequest(_) => "invalid_request",
             Self::InvalidPartitionCount(_) => "invalid_partitions",
+            Self::KeysWouldMove { .. } => "keys_would_move",
             Self::InvalidCursor { .. } => "invalid_cursor",
             Self::TopicNotFound { .. } => "topic_not_found",
             Self::PartitionNotFound { .. } => "partition_not_found",

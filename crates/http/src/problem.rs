@@ -142,6 +142,7 @@ impl From<Error> for Problem {
             | Error::UnknownProducer
             | Error::InvalidTransactionState(_)
             | Error::TopicExists { .. }
+            | Error::KeysWouldMove { .. }
             | Error::GroupInUse { .. }
             | Error::TooManyGroups { .. }
             | Error::TooManyTransactionalIds { .. }

@@ -16,7 +16,7 @@ pub(crate) fn code(error: &Error) -> i16 {
         Error::InvalidName { kind: "transaction", .. } => Kafka::InvalidRequest,
         Error::InvalidName { .. } => Kafka::InvalidGroupId,
         Error::InvalidSetting(_) => Kafka::InvalidConfig,
-        Error::InvalidPartitionCount(_) => Kafka::InvalidPartitions,
+        Error::InvalidPartitionCount(_) | Error::KeysWouldMove { .. } => Kafka::InvalidPartitions,
         Error::TopicNotFound { .. } | Error::PartitionNotFound { .. } => {
             Kafka::UnknownTopicOrPartition
         }

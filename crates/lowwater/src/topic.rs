@@ -67,6 +67,9 @@ enum Command {
         /// Grow to this many partitions. Keys may then go to other partitions than before
         #[arg(short, long, value_name = "N")]
         partitions: Option<u32>,
+        /// Add partitions even to a compacted topic, where a key that moves leaves its old value
+        #[arg(long, requires = "partitions")]
+        force: bool,
     },
     /// Remove a partition's records below an offset
     #[command(after_help = EXAMPLES)]
@@ -106,10 +109,22 @@ pub fn run(args: Args, client: &Client, style: Style) -> Result<()> {
         }
         Command::List => show(client.get("/v1/topics")?, &print_list),
         Command::Describe { topic } => show(client.get(&topic_path(&topic))?, &print_description),
-        Command::Set { topic, set, reset, partitions } => {
+        Command::Set { topic, set, reset, partitions, force } => {
             let changes = changes(set, reset);
-            let body = request(partitions, &changes);
-            show(client.send_json(Method::PATCH, &topic_path(&topic), &body)?, &|reply| {
+            let mut body = request(partitions, &changes);
+            if force {
+                body["force"] = true.into();
+            }
+            let reply = match client.send_json(Method::PATCH, &topic_path(&topic), &body) {
+                Err(Error::Refused(problem)) if problem.code == "keys_would_move" => {
+                    return Err(failure!(
+                        "{}\nNothing was changed. To add them anyway, add --force.",
+                        problem.detail
+                    ));
+                }
+                reply => reply?,
+            };
+            show(reply, &|reply| {
                 let mut topic: Topic = reply.parse()?;
                 topic.config.retain(|name, _| changes.contains_key(name));
                 if partitions.is_some() {

@@ -28,6 +28,11 @@ impl Horizon {
         Self { until, isolation }
     }
 
+    /// All below `until` that has not been aborted, the records of open transactions included.
+    pub(crate) fn unaborted_below(until: Offset) -> Self {
+        Self { until, isolation: Isolation::ReadCommitted }
+    }
+
     /// Stored batches, and the aborted transactions among them that this reader must not see.
     pub(super) fn read(
         self,

@@ -7,6 +7,7 @@ mod fetch;
 mod horizon;
 mod lookup;
 mod partition;
+mod scan;
 mod start;
 mod topic;
 

@@ -10,6 +10,7 @@ use lowwater_store::{Environment, ShardId, TopicEntry};
 
 use super::MAX_PARTITIONS;
 use super::config::in_base_units;
+use super::key_homes::KeyCheck;
 use crate::{Broker, Coordinator, Error, Resource, Right, Topic, names};
 
 /// The most partitions that one broker holds.
@@ -117,26 +118,87 @@ impl Broker {
     ) -> Result<Arc<Topic>, Error> {
         let id = TopicId(self.store().random_id());
         let entry = TopicEntry { id, shards: Vec::new(), overrides, is_deleting: false };
+        self.check_shape(name, &entry.overrides, 0..count).await?;
         let topic = self.reshape(name, entry, count).await?;
         tracing::info!(topic = &**name, partitions = count, "created a topic");
         Ok(topic)
     }
 
     /// Adds partitions and changes settings. `None` puts a setting back to its default.
+    ///
+    /// It adds none to a compacted topic: a key that moved would leave its old value behind.
     pub async fn alter_topic(
         &self,
         name: &str,
         partitions: Option<u32>,
         changes: &BTreeMap<String, Option<String>>,
     ) -> Result<Arc<Topic>, Error> {
-        let changes = changes.clone();
+        self.alter(name, partitions, changes.clone(), false).await
+    }
+
+    /// As [`Self::alter_topic`], but a compacted topic may grow too, unless it is a table.
+    pub async fn alter_topic_by_force(
+        &self,
+        name: &str,
+        partitions: Option<u32>,
+        changes: &BTreeMap<String, Option<String>>,
+    ) -> Result<Arc<Topic>, Error> {
+        self.alter(name, partitions, changes.clone(), true).await
+    }
+
+    async fn alter(
+        &self,
+        name: &str,
+        partitions: Option<u32>,
+        changes: BTreeMap<String, Option<String>>,
+        is_forced: bool,
+    ) -> Result<Arc<Topic>, Error> {
         self.change_topic(name, async move |broker, name, topic| {
             let topic = found(topic, &name)?;
-            let entry =
-                TopicEntry { overrides: topic.overrides_after(&changes)?, ..topic.entry.clone() };
-            broker.reshape(&name, entry, partitions.unwrap_or(topic.partition_count())).await
+            let (overrides, had) = (topic.overrides_after(&changes)?, topic.partition_count());
+            let count = partitions.unwrap_or(had);
+            if count > had && !is_forced && broker.config_with(&overrides)?.cleanup.compact {
+                // What force would not get past is reported first.
+                broker.check_shape(&name, &overrides, had..count).await?;
+                return Err(Error::KeysWouldMove { topic: name });
+            }
+            broker.make_change(&topic, overrides, count).await
         })
         .await
+    }
+
+    /// Whether a topic may have these overrides and `count` partitions. If it would become a table,
+    /// gives the check of its keys so far.
+    pub(super) async fn check_change(
+        &self,
+        topic: &Topic,
+        overrides: &Overrides,
+        count: u32,
+    ) -> Result<Option<KeyCheck>, Error> {
+        self.check_shape(topic.name(), overrides, topic.partition_count()..count).await?;
+        let Some(mut keys) = self.key_check(&topic.entry, overrides)? else { return Ok(None) };
+        keys.run(self).await?;
+        Ok(Some(keys))
+    }
+
+    /// Gives a topic these overrides and `count` partitions, if it may have them.
+    pub(super) async fn make_change(
+        &self,
+        topic: &Topic,
+        overrides: Overrides,
+        count: u32,
+    ) -> Result<Arc<Topic>, Error> {
+        let keys = self.check_change(topic, &overrides, count).await?;
+        let entry = TopicEntry { overrides, ..topic.entry.clone() };
+        let changed = self.reshape(topic.name(), entry, count).await?;
+        // Producers went on during the check, and only from now on are stray keys refused.
+        if let Some(mut keys) = keys
+            && let Err(error) = keys.run(self).await
+        {
+            self.enact(topic.name(), topic.entry.clone()).await?;
+            return Err(error);
+        }
+        Ok(changed)
     }
 
     /// Deletes a topic, its files and every group's offsets on it.
@@ -160,15 +222,14 @@ impl Broker {
         .await
     }
 
-    /// Gives a topic this entry, grown to `count` partitions.
-    pub(super) async fn reshape(
+    /// Gives a topic this entry, grown to `count` partitions. The caller has checked that shape.
+    async fn reshape(
         &self,
         name: &Arc<str>,
         mut entry: TopicEntry,
         count: u32,
     ) -> Result<Arc<Topic>, Error> {
         let added = entry.shards.len() as u32..count;
-        self.check_shape(name, &entry.overrides, added.clone()).await?;
         // In a cluster the name decides, so that a topic's deletion and the making of the next of
         // that name, which share a directory, are in the same logs and so in order on every node.
         let first = match self.cluster() {

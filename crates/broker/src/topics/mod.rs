@@ -3,6 +3,7 @@
 mod admin;
 mod config;
 mod defaults;
+mod key_homes;
 mod publish;
 mod settle;
 mod strict;
@@ -39,6 +40,8 @@ pub struct Topic {
 pub struct PartitionInfo {
     pub partition: u32,
     pub low: Offset,
+    /// Where its oldest open transaction begins, or else `high`.
+    pub last_stable: Offset,
     pub high: Offset,
     pub bytes: u64,
     pub segments: usize,
@@ -73,10 +76,13 @@ impl Topic {
     /// What its partitions hold now.
     pub fn describe(&self) -> Vec<PartitionInfo> {
         let describe = |partition: &Arc<Partition>| {
+            // Read first, so that it is never above the high-water mark.
+            let last_stable = partition.last_stable_offset();
             let (bounds, segments) = (partition.bounds(), partition.segments());
             PartitionInfo {
                 partition: partition.id().index,
                 low: bounds.low,
+                last_stable,
                 high: bounds.high,
                 bytes: segments.iter().map(|segment| segment.bytes()).sum(),
                 segments: segments.len(),

@@ -18,6 +18,9 @@ impl Broker {
     pub(crate) async fn settle_all_topics(&self) -> Result<(), OpenError> {
         self.check_topics_under(&self.topic_defaults())?;
         let names = Vec::from_iter(self.store().shards().catalog().keys().cloned());
+        for name in &names {
+            self.exempt_if_unfit(name).await?;
+        }
         try_join_all(names.iter().map(|name| self.settle(name))).await?;
         Ok(())
     }
@@ -34,7 +37,11 @@ impl Broker {
         Ok(topic)
     }
 
-    async fn set_entry(&self, name: &Arc<str>, entry: Option<TopicEntry>) -> Result<(), Error> {
+    pub(super) async fn set_entry(
+        &self,
+        name: &Arc<str>,
+        entry: Option<TopicEntry>,
+    ) -> Result<(), Error> {
         let command = Command::SetTopic { name: name.clone(), entry };
         _ = self.propose(ShardId::METADATA, command).await?;
         Ok(())

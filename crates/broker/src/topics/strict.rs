@@ -5,7 +5,6 @@ use std::collections::BTreeMap;
 
 use lowwater_partition::TopicId;
 use lowwater_retention::Overrides;
-use lowwater_store::TopicEntry;
 
 use super::admin::found;
 use super::config::in_base_units;
@@ -54,7 +53,8 @@ impl Broker {
         .await
     }
 
-    /// Grows a topic to `count` partitions, which must be more than it has.
+    /// Grows a topic to `count` partitions, which must be more than it has. As in Kafka, a
+    /// compacted topic may grow too.
     pub async fn grow_topic(&self, name: &str, count: u32, mode: Mode) -> Result<(), Error> {
         self.revise(name, mode, move |topic| {
             if count == topic.partition_count() {
@@ -100,10 +100,9 @@ impl Broker {
             let topic = found(topic, &name)?;
             let (overrides, count) = plan(&topic)?;
             if mode == Mode::Validate {
-                return broker.check_shape(&name, &overrides, topic.partition_count()..count).await;
+                return broker.check_change(&topic, &overrides, count).await.map(drop);
             }
-            let entry = TopicEntry { overrides, ..topic.entry.clone() };
-            broker.reshape(&name, entry, count).await.map(drop)
+            broker.make_change(&topic, overrides, count).await.map(drop)
         })
         .await
     }

@@ -2,6 +2,7 @@
 
 use futures_util::future::join_all;
 use lowwater_broker::*;
+use lowwater_record::partition_for_key;
 use tokio::time::sleep;
 
 use crate::sim::*;
@@ -148,4 +149,62 @@ async fn a_deadline_removes_keys_from_the_index_too() {
     fill_until_saved(&node).await;
     sleep(61 * MINUTE).await;
     assert_eq!((list(&node, "", None, 9).await.as_str(), node.has_on_disk("secret")), ("", false));
+}
+
+/// A compacted topic with the key `k` in the partition where a table would look, or in the other.
+async fn with_key(node: &Node, topic: &str, is_at_home: bool) {
+    node.create(topic, 2, &[("cleanup.policy", "compact")]).await;
+    node.send(topic, partition_for_key(b"k", 2) ^ u32::from(!is_at_home), "k=v").await.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_topic_becomes_a_table_only_if_every_key_would_be_found() {
+    let node = Node::start(&[]).await;
+    with_key(&node, "stray", false).await;
+    let refusal = node.set("stray", TABLE).await.unwrap_err().to_string();
+    assert!(refusal.contains("offset 0") && refusal.contains("murmur2"), "{refusal}");
+    for mode in [Mode::Validate, Mode::Apply] {
+        let edit = [("table".to_owned(), Edit::Set("true".into()))];
+        assert_eq!(code(node.edit_settings("stray", edit.into(), mode).await), "invalid_setting");
+        let replaced = node.replace_settings("stray", &overrides(TABLE), mode).await;
+        assert_eq!(code(replaced), "invalid_setting");
+    }
+    assert!(!node.topic("stray").unwrap().config().table);
+
+    with_key(&node, "t", true).await;
+    let mut aborted = Producer::init(&node, "p").await.unwrap();
+    aborted.send(&node, "t", partition_for_key(b"k", 2) ^ 1, "k=aborted").await.unwrap();
+    assert_eq!(code(node.set("t", TABLE).await), "invalid_setting", "it may yet be committed");
+    aborted.end(&node, Marker::Abort).await.unwrap();
+    node.set("t", TABLE).await.unwrap();
+    assert_eq!(get(&node, "k").await, "v");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stray_key_that_races_with_the_change_to_a_table_is_never_hidden() {
+    for head_start in 0..20 {
+        let node = Node::start(&[]).await;
+        with_key(&node, "t", true).await;
+        let stray = async {
+            for _ in 0..head_start {
+                tokio::task::yield_now().await;
+            }
+            node.send("t", partition_for_key(b"k", 2) ^ 1, "k=stray").await
+        };
+        let (changed, sent) = tokio::join!(node.set("t", TABLE), stray);
+        assert!(changed.is_err() || sent.is_err(), "after {head_start} turns");
+        assert_eq!(node.topic("t").unwrap().config().table, changed.is_ok());
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn new_defaults_make_no_table_of_a_topic_with_stray_keys() {
+    let node = Node::start(&[]).await;
+    with_key(&node, "stray", false).await;
+    with_key(&node, "t", true).await;
+    node.close().await.unwrap();
+    let node = Node::open(node.disk.clone(), settings(TABLE), node.now(), 1).await.unwrap();
+    assert_eq!(get(&node, "k").await, "v");
+    assert_eq!(code(node.get("stray", b"k").await), "not_a_table");
+    assert_eq!(node.topic("stray").unwrap().overrides()["table"], "false");
 }

@@ -149,3 +149,23 @@ async fn topics_that_are_deleted_together_share_checkpoints_and_all_lose_their_f
         metrics.lines().find_map(|it| it.strip_prefix("lowwater_checkpoint_seconds_count "));
     assert!(count.unwrap().parse::<u32>().unwrap() < 5, "{count:?}");
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_compacted_topic_grows_only_by_force_or_as_kafkas_tools_ask() {
+    let (node, same) = (Node::start(&[]).await, changes(&[]));
+    node.create("t", 1, &[("cleanup.policy", "compact,delete")]).await;
+    assert_eq!(code(node.alter_topic("t", Some(2), &same).await), "keys_would_move");
+    assert_eq!(node.alter_topic("t", Some(1), &same).await.unwrap().partition_count(), 1);
+    node.alter_topic_by_force("t", Some(2), &same).await.unwrap();
+    node.grow_topic("t", 3, Mode::Apply).await.unwrap();
+    assert_eq!(node.topic("t").unwrap().partition_count(), 3);
+
+    node.create("plain", 1, &[]).await;
+    let compact = changes(&[("cleanup.policy", "compact")]);
+    assert_eq!(code(node.alter_topic("plain", Some(2), &compact).await), "keys_would_move");
+    node.create("table", 1, TABLE).await;
+    assert_eq!(
+        code(node.alter_topic_by_force("table", Some(2), &same).await),
+        "invalid_partitions"
+    );
+}

@@ -98,6 +98,8 @@ pub struct TopicChanges {
     #[schema(minimum = 1)]
     partitions: Option<u32>,
     config: Option<BTreeMap<String, Change>>,
+    /// Adds partitions to a compacted topic too, though keys that move leave their old values.
+    force: Option<bool>,
 }
 
 /// A record to append. Give exactly one of `value`, `value_text` and `value_base64`, and at most

@@ -12,13 +12,13 @@ use super::State;
 use crate::cluster::{Class, Sees};
 use crate::openapi::{Operation, requests};
 use crate::problem::{Problem, Quoted, Result};
-use crate::request::json::{self, Value};
+use crate::request::json::{self, Field, Value};
 use crate::request::{NoQuery, Payload, Segments};
 use crate::{reply, work};
 
 /// About what describing one topic's settings, or one of its partitions, comes to.
 const TOPIC_BYTES: usize = 1024;
-const PARTITION_BYTES: usize = 100;
+const PARTITION_BYTES: usize = 128;
 
 /// Settings by name. `None` goes back to the default.
 pub type Changes = BTreeMap<String, Option<String>>;
@@ -60,6 +60,8 @@ struct PartitionDescription {
     partition: u32,
     /// The first offset that can be read.
     low_water_mark: u64,
+    /// Where the oldest open transaction begins, or else the high-water mark.
+    last_stable_offset: u64,
     /// The offset that the next record will get.
     high_water_mark: u64,
     bytes: u64,
@@ -88,6 +90,7 @@ impl<'a> Description<'a> {
         let partitions = topic.describe().into_iter().map(|info| PartitionDescription {
             partition: info.partition,
             low_water_mark: info.low.0,
+            last_stable_offset: info.last_stable.0,
             high_water_mark: info.high.0,
             bytes: info.bytes,
             segments: info.segments,
@@ -125,6 +128,7 @@ pub fn operations() -> Vec<Operation> {
             spec.named("alterTopic", "Change a topic's settings, or add partitions")
                 .optional_body::<requests::TopicChanges>()
                 .json::<Description>(200, "The changed topic.")
+                .problems(&[409])
         }),
         Operation::delete(TOPIC, Class::Change(Sees::Catalog), delete, |spec| {
             spec.named("deleteTopic", "Delete a topic, and every group's offsets on it")
@@ -155,7 +159,9 @@ async fn create(
     _: NoQuery,
     payload: Payload,
 ) -> Result<Response> {
-    let ((partitions, changes), _charge) = payload.parse(read_shape).await?;
+    let parsed =
+        payload.parse(|body| read_shape(json::document(body)?.fields(["partitions", "config"])?));
+    let ((partitions, changes), _charge) = parsed.await?;
     let given = changes.into_iter().map(|(name, value)| match value {
         Some(value) => Ok((name, value)),
         None => Err(Problem::invalid(format!(
@@ -175,8 +181,16 @@ async fn alter(
     _: NoQuery,
     payload: Payload,
 ) -> Result<Response> {
-    let ((partitions, changes), _charge) = payload.parse(read_shape).await?;
-    let topic = app.broker.alter_topic(&name, partitions, &changes).await?;
+    let parsed = payload.parse(|body| {
+        let [force, shape @ ..] =
+            json::document(body)?.fields(["force", "partitions", "config"])?;
+        Ok((read_shape(shape)?, force.read(Value::boolean)?.unwrap_or(false)))
+    });
+    let (((partitions, changes), is_forced), _charge) = parsed.await?;
+    let topic = match is_forced {
+        true => app.broker.alter_topic_by_force(&name, partitions, &changes).await?,
+        false => app.broker.alter_topic(&name, partitions, &changes).await?,
+    };
     Ok(reply::json(&Description::of(&app.broker, &topic)))
 }
 
@@ -185,8 +199,7 @@ async fn delete(app: State, Segments(name): Segments<String>, _: NoQuery) -> Res
     Ok(StatusCode::NO_CONTENT)
 }
 
-fn read_shape(body: &[u8]) -> Result<(Option<u32>, Changes)> {
-    let [partitions, config] = json::document(body)?.fields(["partitions", "config"])?;
+fn read_shape([partitions, config]: [Field<'_>; 2]) -> Result<(Option<u32>, Changes)> {
     let partitions = partitions.read(|count| count.number()?.count())?;
     Ok((partitions, config.read(read_changes)?.unwrap_or_default()))
 }

@@ -78,3 +78,14 @@ fn wrong_routes_methods_and_parameters_are_problems_too() {
     reply.refused("405 method_not_allowed", "GET");
     assert_eq!(reply.header("allow"), "POST");
 }
+
+#[test]
+fn a_compacted_topic_gains_partitions_only_by_force() {
+    let server = Server::start();
+    server.ok("PUT /v1/topics/t", r#"{"config":{"cleanup.policy":"compact"}}"#);
+    server
+        .call("PATCH /v1/topics/t", r#"{"partitions":4}"#)
+        .refused("409 keys_would_move", "force");
+    let topic = server.ok("PATCH /v1/topics/t", r#"{"partitions":2,"force":true}"#);
+    assert_eq!(column(&topic["partitions"], "partition"), "0 1");
+}

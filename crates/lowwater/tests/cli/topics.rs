@@ -45,3 +45,11 @@ fn loopback_is_never_reached_through_a_proxy() {
     let variables = ["ALL_PROXY", "HTTP_PROXY", "http_proxy"].map(|name| (name, &proxy_url));
     assert_eq!(broker.command("health").envs(variables).output().unwrap().text(), "ready\n");
 }
+
+#[test]
+fn a_compacted_topic_gains_partitions_only_by_force() {
+    let broker = Broker::start();
+    broker.run("topic create t --set cleanup.policy=compact").text();
+    broker.run("topic set t --partitions 4").fails_with(&["compacted", "--force"]);
+    assert_eq!(rows(&broker.run("topic set t --partitions 2 --force").text())[1], "partitions 2");
+}

@@ -1,0 +1,51 @@
+//! Looking at every record in a range of offsets, without keeping any.
+
+use std::ops::ControlFlow;
+
+use lowwater_partition::{Partition, ReadError};
+use lowwater_record::{BatchHeader, Offset, Record, decode_shared};
+use lowwater_segment::{MAX_DECODED_BATCH_BYTES, ReadLimit};
+
+use super::horizon::{Horizon, unaborted};
+use super::start::Position;
+use crate::Error;
+
+const STEP: ReadLimit =
+    ReadLimit { until: Offset(u64::MAX), max_bytes: 1 << 20, max_offsets: u64::MAX };
+
+impl Horizon {
+    /// Visits the records from `from` up to this horizon, until `visit` breaks off with a value.
+    /// Only batches that are `wanted` are unpacked. Blocks on the disk.
+    pub(crate) fn scan<T>(
+        self,
+        partition: &Partition,
+        mut from: Offset,
+        wanted: impl Fn(&BatchHeader) -> bool,
+        mut visit: impl FnMut(Record<'_>) -> ControlFlow<T>,
+    ) -> Result<Option<T>, Error> {
+        let mut step = |at: Offset| {
+            if at >= self.until {
+                return Ok(ControlFlow::Continue(at));
+            }
+            let (run, aborted) = self.read(partition, at, STEP)?;
+            let batches = unaborted(run.bytes, &aborted);
+            for (header, batch) in batches.filter(|(it, _)| !it.is_control && wanted(it)) {
+                let records = decode_shared(batch, MAX_DECODED_BATCH_BYTES).map_err(|fault| {
+                    ReadError::Undecodable { offset: header.base_offset, fault }
+                })?;
+                let mut within = records.iter().filter(|it| (at..self.until).contains(&it.offset));
+                if let ControlFlow::Break(found) = within.try_for_each(&mut visit) {
+                    return Ok(ControlFlow::Break(found));
+                }
+            }
+            Ok(ControlFlow::Continue(run.next_offset))
+        };
+        while from < self.until {
+            match Position::AtLeast(from).read(partition, &mut step)? {
+                ControlFlow::Break(found) => return Ok(Some(found)),
+                ControlFlow::Continue(next) => from = next,
+            }
+        }
+        Ok(None)
+    }
+}

@@ -1,0 +1,85 @@
+//! Keeps a topic from becoming a table while it has keys that a table would not find.
+//!
+//! A table looks for each key in one partition, the one that murmur2 chooses. Records may be
+//! elsewhere if a client had another partitioner, as librdkafka has by default, or if the topic
+//! has gained partitions.
+
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use lowwater_partition::{Partition, PartitionId};
+use lowwater_record::{Offset, Record, partition_for_key};
+use lowwater_retention::{Overrides, SettingError};
+use lowwater_store::TopicEntry;
+
+use crate::read::Horizon;
+use crate::{Broker, Error};
+
+/// A look through the records of a topic that is about to become a table.
+pub(super) struct KeyCheck {
+    /// Each partition, and how far its keys are known to belong there.
+    checked: Vec<(Arc<Partition>, Offset)>,
+}
+
+impl KeyCheck {
+    /// Checks the records that it has not seen yet.
+    pub(super) async fn run(&mut self, broker: &Broker) -> Result<(), Error> {
+        let count = self.checked.len() as u32;
+        for (partition, checked) in &mut self.checked {
+            let (source, from, until) = (partition.clone(), *checked, partition.bounds().high);
+            let index = partition.id().index;
+            // A tombstone counts too: the table would go on showing the value that it deleted.
+            let find = move |it: Record<'_>| match it.key.map(|key| partition_for_key(key, count)) {
+                Some(home) if home != index => ControlFlow::Break((it.offset, home)),
+                _ => ControlFlow::Continue(()),
+            };
+            let scan = move || Horizon::unaborted_below(until).scan(&source, from, |_| true, find);
+            if let Some((offset, home)) = broker.store().environment().blocking(scan).await? {
+                let name = partition.topic_name();
+                return Err(Error::InvalidSetting(SettingError::Conflict(format!(
+                    "topic \"{name}\" cannot become a table: the key at offset {offset} of \
+                     partition {index} belongs to partition {home}, where a table would look for \
+                     it; copy the records to a new table with `lowwater produce --records \
+                     --repartition`, and give librdkafka partitioner=murmur2_random"
+                ))));
+            }
+            *checked = until;
+        }
+        Ok(())
+    }
+}
+
+impl Broker {
+    /// The check that a topic must pass to have these overrides, if they make a table of it.
+    pub(super) fn key_check(
+        &self,
+        entry: &TopicEntry,
+        overrides: &Overrides,
+    ) -> Result<Option<KeyCheck>, Error> {
+        let ids =
+            (0..entry.shards.len() as u32).map(|index| PartitionId { topic: entry.id, index });
+        let is_table = self.config_with(overrides)?.table;
+        let partitions = ids.filter(|_| is_table).map(|id| self.store().partitions().get(id));
+        // A topic that still lacks partitions is new, since a table cannot gain any.
+        let partitions: Vec<_> = partitions.collect::<Option<_>>().unwrap_or_default();
+        let is_due = partitions.len() > 1 && partitions.iter().any(|it| !it.config().table);
+        let checked = partitions.into_iter().map(|partition| (partition, Offset::ZERO));
+        Ok(is_due.then(|| KeyCheck { checked: checked.collect() }))
+    }
+
+    /// Sets `table=false` on a topic that new defaults would make a table of, and that fails the
+    /// check. To refuse the defaults would keep the broker from starting.
+    pub(super) async fn exempt_if_unfit(&self, name: &Arc<str>) -> Result<(), Error> {
+        let entry = self.store().shards().catalog().get(name).cloned();
+        let Some(mut entry) = entry.filter(|it| !it.is_deleting) else { return Ok(()) };
+        let Some(mut check) = self.key_check(&entry, &entry.overrides)? else { return Ok(()) };
+        match check.run(self).await {
+            Err(error @ (Error::InvalidSetting(_) | Error::Damaged(_))) => {
+                tracing::warn!(topic = &**name, "this topic is given table=false: {error}");
+                entry.overrides.insert("table".into(), "false".into());
+                self.set_entry(name, Some(entry)).await
+            }
+            outcome => outcome,
+        }
+    }
+}

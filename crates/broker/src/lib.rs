@@ -81,12 +81,12 @@ pub use metrics::RequestKind;
 pub use names::{check_group, check_topic};
 pub use produce::{CheckedBatch, Draft, NewRecord, Placed, StoredBatch};
 pub use read::{
-    BatchPage, Chunk, Cursor, FetchOptions, FetchPart, Fetched, Found, Isolation, Lookup,
+    BatchPage, Chunk, Cursor, FetchOptions, FetchPart, Fetched, Found, History, Isolation, Lookup,
     PartitionPage, ReadOptions, Start, TopicPage,
 };
 pub use retention::{CompactionStatus, LargestTopic, PartitionRetention, Retention};
 pub use settings::Settings;
-pub use tables::{Precondition, Value};
+pub use tables::{Precondition, Value, Version, Written};
 pub use topics::{
     Creation, Described, Edit, MAX_PARTITIONS, Mode, NewTopic, PartitionInfo, Source, Topic,
 };

@@ -7,7 +7,7 @@ use std::sync::{Arc, OnceLock};
 use futures_util::future::{join_all, try_join_all};
 use lowwater_partition::Partition;
 use lowwater_store::replica::Replica;
-use lowwater_store::{Environment, Options, ShardId, StoreError};
+use lowwater_store::{Environment, Options, ShardId, StoreError, Timeline};
 use parking_lot::{Mutex, RwLock};
 use tokio::runtime::Handle;
 use tokio::task::{JoinHandle, JoinSet};
@@ -114,6 +114,11 @@ impl Cluster {
     /// The cluster's id, once it is founded.
     pub fn id(&self) -> Option<&str> {
         self.node.charter.get().map(|charter| charter.id.as_str())
+    }
+
+    /// The history that all of its nodes share, once it is founded.
+    pub fn timeline(&self) -> Option<Timeline> {
+        self.node.charter.get().map(|charter| Timeline(charter.origin))
     }
 
     /// This node's number.

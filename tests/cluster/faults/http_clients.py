@@ -181,7 +181,8 @@ def get(client: Client, key: str, node: int = 0) -> Op:
     reply = client.api.call("GET", f"/v1/topics/{COUNTERS}/keys/{key}", node=node)
     if reply.ok:
         value = unpadded(reply.body.decode(errors="replace"))
-        op.records = ((key_partitions[key], int(reply.etag.strip('"')), value),)
+        offset = int(reply.etag.strip('"').partition("@")[0])
+        op.records = ((key_partitions[key], offset, value),)
     if reply.error == "404 key_not_found":
         reply = Reply(reply.node, 200)
     finish(client, op, reply)

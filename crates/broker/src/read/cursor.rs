@@ -1,7 +1,7 @@
 //! A reader's place in every partition of a topic, as text that it can keep.
 //!
 //! The text is URL-safe base64 of a version byte, the cursor in MessagePack, and a CRC-32 of both.
-//! The broker keeps nothing, so a cursor survives restarts.
+//! The broker keeps nothing, so a cursor survives restarts. It is good in one [`History`].
 
 use std::fmt;
 use std::str::FromStr;
@@ -11,6 +11,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use lowwater_record::Offset;
 use serde::{Deserialize, Serialize};
 
+use super::history::History;
 use super::start::Position;
 use crate::{Error, Topic};
 
@@ -19,8 +20,7 @@ const VERSION: u8 = 1;
 /// Where a reader stands in a topic.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Cursor {
-    /// Half of the topic's id is enough to tell it from another of the same name.
-    topic: u64,
+    history: History,
     /// The partition that is served first next time, so that a busy one starves no other.
     pub(super) turn: u32,
     /// A partition with no offset, or one added later, is read from its earliest record.
@@ -28,18 +28,21 @@ pub struct Cursor {
 }
 
 impl Cursor {
-    pub(super) fn earliest(topic: &Topic) -> Self {
-        Self { topic: topic.id().0 as u64, turn: 0, offsets: Vec::new() }
+    pub(super) fn earliest(history: History) -> Self {
+        Self { history, turn: 0, offsets: Vec::new() }
     }
 
-    pub(super) fn check_belongs_to(&self, topic: &Topic) -> Result<(), Error> {
-        if self.topic == Self::earliest(topic).topic && self.offsets.len() <= topic.partitions.len()
-        {
-            return Ok(());
+    /// Refuses unless it is a place in `topic`, whose history this is.
+    pub(super) fn enter(&mut self, topic: &Topic, history: History) -> Result<(), Error> {
+        // Readers store their cursors, and those from the first release name only the topic.
+        if self.history == History(topic.id().0 as u64) {
+            self.history = history;
         }
-        Err(Error::InvalidCursor {
-            fault: "belongs to another topic, or to a deleted one of this name",
-        })
+        history.admit(self.history)?;
+        if self.offsets.len() > topic.partitions.len() {
+            return Err(Error::InvalidCursor { fault: "has more partitions than the topic" });
+        }
+        Ok(())
     }
 
     pub(super) fn position(&self, partition: u32) -> Position {

@@ -4,12 +4,14 @@ mod allowance;
 mod chunk;
 mod cursor;
 mod fetch;
+mod history;
 mod horizon;
 mod lookup;
 mod partition;
 mod scan;
 mod start;
 mod topic;
+mod unstable;
 
 use std::time::Duration;
 
@@ -18,12 +20,14 @@ pub use chunk::Chunk;
 pub(crate) use chunk::Room;
 pub use cursor::Cursor;
 pub use fetch::{FetchOptions, FetchPart, Fetched};
+pub use history::History;
 pub(crate) use horizon::Horizon;
 pub use lookup::{Found, Lookup};
 pub use partition::{BatchPage, PartitionPage};
 pub use start::Start;
 pub(crate) use start::{Position, explain_read_error};
 pub use topic::TopicPage;
+pub(crate) use unstable::{Fate, Unstable};
 
 /// Which records of transactions a read sees.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]

@@ -58,7 +58,7 @@ impl Broker {
     /// A cursor at `start` in every partition of a topic.
     pub async fn cursor(&self, topic: &str, start: Start) -> Result<Cursor, Error> {
         let topic = self.topic_for(Right::Read, topic)?;
-        let mut cursor = Cursor::earliest(&topic);
+        let mut cursor = Cursor::earliest(self.history(&topic));
         if start != Start::Earliest {
             for (index, partition) in (0..).zip(&topic.partitions) {
                 cursor.advance(
@@ -80,7 +80,7 @@ impl Broker {
         let mut wait = self.wait(options.wait);
         loop {
             let topic = self.topic_for(Right::Read, name)?;
-            cursor.check_belongs_to(&topic)?;
+            cursor.enter(&topic, self.history(&topic))?;
             wait.watch(topic.partitions.iter().map(|partition| partition.watchers()));
             let horizons = self.horizons(&topic.partitions, options.isolation);
             if is_behind(&topic, &cursor, &horizons)? {

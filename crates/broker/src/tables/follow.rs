@@ -15,7 +15,8 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::sleep;
 
-use crate::read::{Horizon, Position, Room};
+use super::recent::{LastWrite, RecentKeys};
+use crate::read::{Horizon, Position, Room, Unstable};
 use crate::{Broker, Chunk, Error, Isolation, ReadOptions, Topic};
 
 const FOLLOW_EVERY: Duration = Duration::from_secs(1);
@@ -35,6 +36,8 @@ struct Follower {
     /// `None` until it is first needed. Locked only on threads that may block.
     /// With how often the partition's segments had been replaced when it was loaded.
     index: Mutex<Option<(u32, Index)>>,
+    /// Locked only on threads that may block.
+    recent: Mutex<RecentKeys>,
     /// Held while the snapshot is written or removed. True once it is removed for good.
     file_turn: tokio::sync::Mutex<bool>,
 }
@@ -56,6 +59,17 @@ impl Tables {
 
     pub(super) fn follows(&self, partition: &Partition) -> bool {
         self.followers.lock().contains_key(&partition.id())
+    }
+
+    /// Blocks on the disk. A node knows nothing of a partition that it does not hold.
+    pub(super) fn last_write(
+        &self,
+        partition: &Partition,
+        unstable: &Unstable,
+        key: &[u8],
+    ) -> Result<LastWrite, Error> {
+        let Ok(follower) = self.follower(partition) else { return Ok(LastWrite::Unknown) };
+        follower.recent.lock().last_write(partition, unstable, key)
     }
 
     fn follower(&self, partition: &Partition) -> Result<Arc<Follower>, Error> {
@@ -122,6 +136,10 @@ impl Broker {
             let (broker, source, follower, look) =
                 (self.clone(), partition.clone(), follower.clone(), look.clone());
             let step = move || {
+                // With no transaction open, the index is about to have every key.
+                if horizon.until == source.bounds().high {
+                    *follower.recent.lock() = RecentKeys::default();
+                }
                 let (mut loaded, replacements) = (follower.index.lock(), source.replacements());
                 loaded.take_if(|(seen, _)| *seen != replacements);
                 let (_, index) =

@@ -1,9 +1,11 @@
 //! Tables: compacted topics that are read by key.
 //!
 //! The index follows the log, so it does not matter which protocol wrote a record. Every read
-//! first brings it up to the last stable offset.
+//! first brings it up to the last stable offset, and looks in the log for what lies beyond.
 
 mod follow;
+mod recent;
+mod search;
 
 use std::sync::Arc;
 
@@ -11,68 +13,73 @@ use bytes::Bytes;
 use lowwater_partition::Partition;
 use lowwater_record::{Offset, partition_for_key};
 use lowwater_store::RequestKey;
-use lowwater_table::Index;
-use serde::{Deserialize, Serialize};
 
 pub(crate) use follow::Tables;
+pub(crate) use search::Search;
 
 use crate::read::{Position, Room};
 use crate::{
-    Broker, Chunk, Error, Isolation, NewRecord, Placed, ReadOptions, Resource, Right, Topic,
+    Broker, Chunk, Error, History, Isolation, NewRecord, Placed, ReadOptions, Resource, Right,
+    Topic,
 };
-
-/// The most keys that one listing returns.
-const MAX_LISTED: usize = 10_000;
 
 /// A key's latest value.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Value {
     pub offset: Offset,
+    /// The history in which the offset counts.
+    pub history: History,
     pub bytes: Bytes,
 }
 
-/// What a key must be like for a write to go ahead.
+impl Value {
+    /// Names this value, and no other that its key has had or will have.
+    pub fn version(&self) -> Version {
+        Version { offset: self.offset, history: Some(self.history) }
+    }
+}
+
+/// Names one of a key's values.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Version {
+    pub offset: Offset,
+    /// With `None`, whatever value is at the offset now.
+    pub history: Option<History>,
+}
+
+impl Version {
+    fn names(self, value: Self) -> bool {
+        self.offset == value.offset && self.history.is_none_or(|it| Some(it) == value.history)
+    }
+}
+
+/// What a write to a key did.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Written {
+    pub placed: Vec<Placed>,
+    /// That of the new value. `None` for a tombstone, and for a repeat whose record is gone.
+    pub version: Option<Version>,
+}
+
+/// What a key must be like for a request to go ahead.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Precondition {
     Absent,
     Present,
-    /// Its latest value is at one of these offsets.
-    At(Vec<Offset>),
+    /// Its latest value is one of these.
+    At(Vec<Version>),
 }
 
 impl Precondition {
-    fn check(&self, current: Option<Offset>) -> Result<(), Error> {
+    /// Refuses unless it holds for a key whose latest value is `current`.
+    pub fn check(&self, current: Option<Version>) -> Result<(), Error> {
         let holds = match self {
             Self::Absent => current.is_none(),
             Self::Present => current.is_some(),
-            Self::At(offsets) => current.is_some_and(|current| offsets.contains(&current)),
+            Self::At(any) => current.is_some_and(|current| any.iter().any(|it| it.names(current))),
         };
+        let current = current.map(|it| it.offset);
         if holds { Ok(()) } else { Err(Error::PreconditionFailed { current }) }
-    }
-}
-
-/// What is asked of one partition's index.
-#[derive(Clone, Serialize, Deserialize)]
-pub(crate) enum Search {
-    Key(Bytes),
-    Range { from: Bytes, prefix: Bytes, limit: usize },
-}
-
-impl Search {
-    fn run(&self, index: &Index, low: Offset) -> Vec<(Bytes, Offset)> {
-        match self {
-            Self::Key(key) => {
-                Vec::from_iter(index.get(key, low).map(|offset| (key.clone(), offset)))
-            }
-            Self::Range { from, prefix, limit } => {
-                let found =
-                    index.keys_from(from, low).take_while(|(key, _)| key.starts_with(prefix));
-                found
-                    .take(*limit)
-                    .map(|(key, offset)| (Bytes::copy_from_slice(key), offset))
-                    .collect()
-            }
-        }
     }
 }
 
@@ -90,57 +97,29 @@ impl Broker {
         }
     }
 
-    async fn offset_of(&self, topic: &Topic, key: &[u8]) -> Result<Option<Offset>, Error> {
-        let found =
-            self.search_index(topic, home_of(topic, key), Search::Key(Bytes::copy_from_slice(key)));
-        Ok(found.await?.first().map(|(_, offset)| *offset))
-    }
-
-    /// The keys that one partition's index has, with their offsets. An outline asks a holder.
-    pub(crate) async fn search_index(
+    /// The value at an offset that is known to be committed, if it is still there and is this key's.
+    async fn value_at(
         &self,
         topic: &Topic,
-        partition: &Arc<Partition>,
-        search: Search,
-    ) -> Result<Vec<(Bytes, Offset)>, Error> {
-        if !partition.is_outline() {
-            // The shard may just have come to this node, and may go at any moment.
-            if !self.inner.tables.follows(partition) {
-                self.mirror().await;
-            }
-            let here = search.clone();
-            let found =
-                self.with_index(topic, partition, move |index, low| here.run(index, low)).await;
-            if !partition.is_outline() {
-                return found;
-            }
-        }
-        self.ask_to_search(topic, partition.id(), search).await
-    }
-
-    async fn read_chunk(
-        &self,
-        partition: &Arc<Partition>,
-        from: Offset,
-        options: ReadOptions,
-    ) -> Result<Chunk, Error> {
-        let (partition, horizon) = (partition.clone(), self.horizon(partition, options.isolation));
-        let read = move || {
-            Chunk::read(&partition, Position::AtLeast(from), horizon, &mut Room::new(options))
-        };
-        self.store().environment().blocking(read).await
+        key: &[u8],
+        offset: Offset,
+    ) -> Result<Option<Value>, Error> {
+        let partition = home_of(topic, key).clone();
+        let horizon = self.horizon(&partition, Isolation::ReadUncommitted);
+        let mut room = Room::new(ReadOptions { max_records: 1, ..ReadOptions::default() });
+        let read = move || Chunk::read(&partition, Position::AtLeast(offset), horizon, &mut room);
+        let chunk = self.store().environment().blocking(read).await?;
+        let record = chunk.records().find(|it| it.offset == offset && it.key == Some(key));
+        let bytes = record.and_then(|it| it.value).map(Bytes::copy_from_slice);
+        Ok(bytes.map(|bytes| Value { offset, history: self.history(topic), bytes }))
     }
 
     /// A key's latest committed value.
     pub async fn get(&self, table: &str, key: &[u8]) -> Result<Option<Value>, Error> {
         let (topic, mut missed) = (self.table(Right::Read, table)?, None);
         while let Some(offset) = self.offset_of(&topic, key).await? {
-            let options = ReadOptions { max_records: 1, ..ReadOptions::default() };
-            let chunk = self.read_chunk(home_of(&topic, key), offset, options).await?;
-            if let Some(bytes) =
-                chunk.records().find(|it| it.offset == offset).and_then(|it| it.value)
-            {
-                return Ok(Some(Value { offset, bytes: Bytes::copy_from_slice(bytes) }));
+            if let Some(value) = self.value_at(&topic, key, offset).await? {
+                return Ok(Some(value));
             }
             // It was replaced and compacted away just now, so the index has a later offset by now.
             if missed.replace(offset) == Some(offset) {
@@ -161,7 +140,7 @@ impl Broker {
         after: Option<&[u8]>,
         limit: usize,
     ) -> Result<Vec<Vec<u8>>, Error> {
-        let (topic, limit) = (self.table(Right::Read, table)?, limit.min(MAX_LISTED));
+        let topic = self.table(Right::Read, table)?;
         let from =
             after.map(|after| [after, &[0]].concat()).unwrap_or_default().max(prefix.to_vec());
         let mut keys: Vec<Vec<u8>> = Vec::new();
@@ -183,7 +162,7 @@ impl Broker {
         value: Option<&[u8]>,
         precondition: Option<Precondition>,
         request_key: Option<RequestKey>,
-    ) -> Result<Vec<Placed>, Error> {
+    ) -> Result<Written, Error> {
         if precondition.is_some() {
             // Its outcome tells what the table holds.
             self.authorize(Right::Read, Resource::Topic, table)?;
@@ -193,14 +172,41 @@ impl Broker {
         request.push(table, NewRecord { key: Some(key), value, ..NewRecord::default() })?;
         // A table that was deleted meanwhile must not come back as a plain topic.
         request.forbid_creation();
-        if let (Some(topic), Some(precondition)) = (topic, precondition) {
+        if let (Some(topic), Some(precondition)) = (&topic, precondition) {
             // The slow part of catching up, and most refusals, need not hold up other writers.
-            self.check_key(&topic, key, &precondition).await?;
-            let shard = topic.shard_of(home_of(&topic, key).id().index);
+            self.check_key(topic, key, &precondition).await?;
+            let shard = topic.shard_of(home_of(topic, key).id().index);
             request.pass = Some(self.hold_still(shard).await?);
-            self.check_key(&topic, key, &precondition).await?;
+            self.check_key(topic, key, &precondition).await?;
         }
-        self.transact(request).await
+        let placed = self.transact(request).await?;
+        let version = match (placed.first().zip(value), topic) {
+            (None, _) => None,
+            (Some((it, _)), Some(topic)) => {
+                Some(Version { offset: it.offset, history: Some(self.history(&topic)) })
+            }
+            (Some((it, value)), None) => {
+                self.version_of_repeat(table, key, value, it.offset).await?
+            }
+        };
+        Ok(Written { placed, version })
+    }
+
+    /// The broker remembers only the offset of the first try. If the table has been made again
+    /// since, another value may be there, which the writer has never seen.
+    async fn version_of_repeat(
+        &self,
+        table: &str,
+        key: &[u8],
+        value: &[u8],
+        offset: Offset,
+    ) -> Result<Option<Version>, Error> {
+        let Ok(topic) = self.find_topic(table) else { return Ok(None) };
+        if offset >= home_of(&topic, key).bounds().high {
+            return Ok(None);
+        }
+        let stored = self.value_at(&topic, key, offset).await?;
+        Ok(stored.filter(|it| it.bytes == value).map(|it| it.version()))
     }
 
     async fn check_key(
@@ -209,18 +215,11 @@ impl Broker {
         key: &[u8],
         precondition: &Precondition,
     ) -> Result<(), Error> {
-        // What an open transaction hides from the index may yet become the key's latest value.
-        let partition = home_of(topic, key);
-        let (mut from, until) = (partition.last_stable_offset(), partition.bounds().high);
-        while from < until && !partition.open_transactions().is_empty() {
-            let options =
-                ReadOptions { isolation: Isolation::ReadUncommitted, ..ReadOptions::default() };
-            let chunk = self.read_chunk(partition, from, options).await?;
-            if chunk.records().any(|record| record.key == Some(key)) {
-                return Err(Error::KeyInTransaction);
-            }
-            from = chunk.next_offset;
+        if self.is_in_doubt(topic, key).await? {
+            return Err(Error::KeyInTransaction);
         }
-        precondition.check(self.offset_of(topic, key).await?)
+        let history = Some(self.history(topic));
+        let current = self.offset_of(topic, key).await?;
+        precondition.check(current.map(|offset| Version { offset, history }))
     }
 }

@@ -1,8 +1,10 @@
 //! Where reads start, where they stop, and how they wait.
 
 use lowwater_broker::*;
+use lowwater_store::offline::Until;
 use tokio::time::{Instant, sleep};
 
+use crate::backup::Archive;
 use crate::sim::*;
 
 #[tokio::test(start_paused = true)]
@@ -69,4 +71,32 @@ async fn a_long_poll_ends_with_its_time_its_topic_or_the_broker() {
     );
     assert!(tokio::join!(poll("kept"), async { node.stop_waiting() }).0.is_ok());
     assert_eq!(began.elapsed(), MINUTE);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_cursor_from_before_a_restore_is_refused() {
+    let node = Node::start(&[]).await;
+    node.send("t", 0, "kept").await.unwrap();
+    let archive = Archive::of(&node.pin_base().await.unwrap()).await;
+    node.send("t", 0, "lost").await.unwrap();
+    let cursor = node.cursor("t", Start::Latest).await.unwrap();
+    let node = archive.restore(Until::End).await;
+    node.send("t", 0, "would-be-skipped next").await.unwrap();
+    assert_eq!(code(node.read_topic("t", cursor, ReadOptions::default()).await), "invalid_cursor");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_cursor_that_names_only_its_topic_goes_on_and_gains_a_history() {
+    use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
+    let node = Node::start(&[]).await;
+    node.send("t", 0, "a b").await.unwrap();
+    let members = (node.topic("t").unwrap().id().0 as u64, 1, [Some(1)]);
+    let mut bytes = [vec![1], rmp_serde::to_vec(&members).unwrap()].concat();
+    bytes.extend(crc32fast::hash(&bytes).to_be_bytes());
+    let cursor = BASE64_URL_SAFE_NO_PAD.encode(bytes).parse().unwrap();
+    let page = node.read_topic("t", cursor, ReadOptions::default()).await.unwrap();
+    assert_eq!(words(&page.chunks), "b");
+    let afresh = node.cursor("t", Start::Earliest).await.unwrap();
+    let afresh = node.read_topic("t", afresh, ReadOptions::default()).await.unwrap();
+    assert_eq!(page.cursor, afresh.cursor);
 }

@@ -3,8 +3,10 @@
 use futures_util::future::join_all;
 use lowwater_broker::*;
 use lowwater_record::partition_for_key;
+use lowwater_store::offline::Until;
 use tokio::time::sleep;
 
+use crate::backup::Archive;
 use crate::sim::*;
 
 const SNAPSHOT_COVERS_THIS_MANY: usize = 2000;
@@ -17,7 +19,7 @@ async fn table(partitions: u32, config: Pairs<'_>) -> Node {
 
 async fn put(node: &Node, word: &str, precondition: Option<Precondition>) -> Result<u64, Error> {
     let NewRecord { key, value, .. } = record(word);
-    Ok(node.put("t", key.unwrap(), value, precondition, None).await?[0].offset.0)
+    Ok(node.put("t", key.unwrap(), value, precondition, None).await?.placed[0].offset.0)
 }
 
 async fn get(node: &Node, key: &str) -> String {
@@ -73,9 +75,9 @@ async fn compare_and_set_loses_no_update_and_is_not_starved_by_other_keys() {
     put(&node, "n=0", Some(Precondition::Absent)).await.unwrap();
     assert_eq!(code(put(&node, "n=0", Some(Precondition::Absent)).await), "precondition_failed");
     let increment = async || loop {
-        let Value { offset, bytes } = node.get("t", b"n").await.unwrap().unwrap();
-        let next = format!("n={}", text(Some(&bytes)).parse::<u32>().unwrap() + 1);
-        if put(&node, &next, Some(Precondition::At(vec![offset]))).await.is_ok() {
+        let value = node.get("t", b"n").await.unwrap().unwrap();
+        let next = format!("n={}", text(Some(&value.bytes)).parse::<u32>().unwrap() + 1);
+        if put(&node, &next, Some(Precondition::At(vec![value.version()]))).await.is_ok() {
             return;
         }
     };
@@ -149,6 +151,86 @@ async fn a_deadline_removes_keys_from_the_index_too() {
     fill_until_saved(&node).await;
     sleep(61 * MINUTE).await;
     assert_eq!((list(&node, "", None, 9).await.as_str(), node.has_on_disk("secret")), ("", false));
+}
+
+#[tokio::test(start_paused = true)]
+async fn what_is_committed_behind_an_open_transaction_shows_at_once() {
+    let node = table(1, &[]).await;
+    node.send("t", 0, "a=old b=old c=old d=old e=old").await.unwrap();
+    let mut open = Producer::init(&node, "open").await.unwrap();
+    open.send(&node, "t", 0, "a=open").await.unwrap();
+    put(&node, "b=put", None).await.unwrap();
+    node.send("t", 0, "c=- cc=new").await.unwrap();
+    let mut other = Producer::init(&node, "other").await.unwrap();
+    for (word, marker) in [("d=committed", Marker::Commit), ("e=aborted", Marker::Abort)] {
+        other.send(&node, "t", 0, word).await.unwrap();
+        other.end(&node, marker).await.unwrap();
+    }
+    other.send(&node, "t", 0, "f=open").await.unwrap();
+    let values = async || join_all(["a", "b", "c", "d", "e", "f"].map(|key| get(&node, key))).await;
+    assert_eq!(values().await, ["old", "put", "-", "committed", "old", "-"]);
+    assert_eq!(list(&node, "", None, 9).await, "a b cc d e");
+    assert_eq!(list(&node, "", Some("b"), 2).await, "cc d");
+
+    let read = node.get("t", b"b").await.unwrap().unwrap().version();
+    put(&node, "b=swapped", Some(Precondition::At(vec![read]))).await.unwrap();
+    let stale = put(&node, "b=stale", Some(Precondition::At(vec![read]))).await;
+    assert_eq!(code(stale), "precondition_failed");
+    open.end(&node, Marker::Commit).await.unwrap();
+    assert_eq!(values().await, ["open", "swapped", "-", "committed", "old", "-"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_log_behind_an_open_transaction_is_read_once_and_not_for_every_key() {
+    let node = table(1, &[]).await;
+    let mut open = Producer::init(&node, "open").await.unwrap();
+    open.send(&node, "t", 0, "a=open").await.unwrap();
+    for _ in 0..100 {
+        put(&node, &format!("filler={}", "x".repeat(1000)), None).await.unwrap();
+    }
+    for key in 0..20 {
+        put(&node, &format!("{key}=v"), Some(Precondition::Absent)).await.unwrap();
+        assert_eq!(get(&node, &key.to_string()).await, "v");
+    }
+    let metrics = node.metrics().await;
+    let line = metrics.lines().find(|it| it.starts_with("lowwater_topic_read_bytes")).unwrap();
+    let read: u64 = line.rsplit(' ').next().unwrap().parse().unwrap();
+    assert!(read < 2 * node.info("t").bytes, "{line}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_listing_is_whole_however_many_keys_changed_behind_an_open_transaction() {
+    let node = table(1, &[]).await;
+    node.send("t", 0, "00005=old 20500=old 20900=old z=old").await.unwrap();
+    let mut open = Producer::init(&node, "open").await.unwrap();
+    open.send(&node, "t", 0, "a=open").await.unwrap();
+    // More than one pass holds, of which all but a few are tombstones.
+    let word =
+        |key: u32| format!("{key:05}={}", if key.is_multiple_of(10_250) { "new" } else { "-" });
+    node.send("t", 0, &Vec::from_iter((0..21_000).rev().map(word)).join(" ")).await.unwrap();
+    assert_eq!(list(&node, "", None, 9).await, "00000 10250 20500 z");
+    assert_eq!(list(&node, "", None, 3).await, "00000 10250 20500");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_version_outlives_a_restart_but_not_its_table_or_a_restore() {
+    let node = table(1, &[]).await;
+    let archive = Archive::of(&node.pin_base().await.unwrap()).await;
+    let keyed = Some(RequestKey { id: 1, fingerprint: 1 });
+    let first_put = async |node: &Node| node.put("t", b"k", Some(b"1"), None, keyed).await.unwrap();
+    let version = first_put(&node).await.version.unwrap();
+    let swap = async |node: &Node| put(node, "k=3", Some(Precondition::At(vec![version]))).await;
+    let node = node.after_kill().await;
+    assert_eq!(first_put(&node).await.version, Some(version));
+    swap(&node).await.unwrap();
+
+    node.delete_topic("t").await.unwrap();
+    node.create("t", 1, TABLE).await;
+    for successor in [&node, &archive.restore(Until::End).await] {
+        assert_eq!(put(successor, "k=2", None).await.unwrap(), version.offset.0);
+        assert_eq!(code(swap(successor).await), "precondition_failed");
+    }
+    assert_eq!(first_put(&node).await.version, None, "its offset now holds another value");
 }
 
 /// A compacted topic with the key `k` in the partition where a table would look, or in the other.

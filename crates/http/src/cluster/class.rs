@@ -51,6 +51,11 @@ impl Class {
         }
     }
 
+    /// Whether the route is that of one key of a table.
+    pub fn is_about_a_key(self) -> bool {
+        matches!(self, Self::Read(Sees::Key) | Self::Coordinated(Sees::KeyIfConditional))
+    }
+
     pub(super) fn is_coordinated(self) -> bool {
         matches!(self, Self::Coordinated(_) | Self::Change(_))
     }

@@ -18,11 +18,13 @@ use std::time::Instant;
 use axum::Router;
 use axum::extract::{Request, State};
 use axum::handler::Handler;
+use axum::response::IntoResponse;
 use axum::routing::{MethodFilter, MethodRouter, on};
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
 use utoipa::openapi::{Components, HttpMethod, Info, OpenApi, Paths};
 
 use crate::cluster::{self, Class};
+use crate::request::refuse_conditions;
 use crate::{App, meter};
 
 pub use spec::Spec;
@@ -30,7 +32,8 @@ pub use spec::Spec;
 const SECURITY_SCHEME: &str = "token";
 const INTRODUCTION: &str = "A commit log whose retention knows its consumers. \
     `Content-Type` is ignored, and a body may have `Content-Encoding: gzip` or `zstd`. \
-    An unknown or repeated field or parameter is refused. A 4xx reply stored nothing. \
+    An unknown or repeated field or parameter is refused, and so is `If-Match` or \
+    `If-None-Match` where it cannot be kept. A 4xx reply stored nothing. \
     Tokens are needed only if the broker was started with an admin token.";
 
 /// A heading in the document, and the operations under it.
@@ -58,10 +61,15 @@ macro_rules! constructors {
         ) -> Self {
             let timed = move |State(app): State<Arc<App>>, request: Request| async move {
                 let started = Instant::now();
-                let steered = match app.is_in_cluster() {
+                let checked =
+                    if class.is_about_a_key() { Ok(()) } else { refuse_conditions(&request) };
+                let steered = match checked {
+                    Err(problem) => ControlFlow::Break(problem.into_response()),
                     // Boxed, so that one node's requests are no larger for it.
-                    true => Box::pin(cluster::steer(&app, class, request)).await,
-                    false => ControlFlow::Continue(request),
+                    Ok(()) if app.is_in_cluster() => {
+                        Box::pin(cluster::steer(&app, class, request)).await
+                    }
+                    Ok(()) => ControlFlow::Continue(request),
                 };
                 let reply = match steered {
                     ControlFlow::Continue(request) => handler.call(request, app.clone()).await,

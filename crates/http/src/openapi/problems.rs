@@ -15,7 +15,7 @@ const PROBLEMS: [(u16, &str, &str); 16] = [
     (408, "RequestTimeout", "The body came too slowly."),
     (409, "Conflict", "The request conflicts with the present state; `code` says how."),
     (410, "Gone", "The offset is below the low-water mark."),
-    (412, "PreconditionFailed", "The key is not as the write requires."),
+    (412, "PreconditionFailed", "The key is not as the request requires."),
     (413, "TooLarge", "The request or a record is over a limit."),
     (
         415,

@@ -83,7 +83,7 @@ impl<'a> Input<'a> {
             Some(count) => whole(count).map(Start::Back),
             None => whole(&self.text).map(|offset| Start::Offset(Offset(offset))),
         };
-        let expected = "earliest, latest, an offset, or -N for the last N records";
+        let expected = "earliest, latest, an offset, or -N for N offsets before the end";
         self.end().or_else(number).ok_or_else(|| self.refuse(expected))
     }
 

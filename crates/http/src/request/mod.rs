@@ -2,6 +2,7 @@
 
 mod body;
 pub mod charset;
+mod conditions;
 mod depth;
 mod encoding;
 mod input;
@@ -12,6 +13,7 @@ mod path;
 mod query;
 
 pub use body::{Payload, cut_short};
+pub use conditions::{Conditions, entity_tag, refuse_conditions};
 pub use depth::{MAX_DEPTH, is_too_deep};
 pub use input::Input;
 pub use key::IdempotencyKey;

@@ -89,19 +89,29 @@ fn a_table_gets_puts_deletes_and_lists_any_key() {
 }
 
 #[test]
-fn a_write_can_depend_on_the_keys_etag() {
+fn a_listing_says_that_it_was_cut() {
     let server = table();
-    let put = |name, tag: &str| server.send("PUT /v1/topics/t/keys/k", &[(name, tag)], "v");
-    put("if-match", "*").refused("412 precondition_failed", "no value");
-    assert_eq!(put("if-none-match", "*").header("etag"), "\"0\"");
-    put("if-none-match", "*").refused("412 precondition_failed", "offset 0");
-    assert_eq!(put("if-match", "\"7\", \"0\"").header("etag"), "\"1\"");
-    put("if-match", "\"0\"").refused("412 precondition_failed", "offset 1");
-    put("if-match", "latest").refused("400 invalid_request", "ETag");
-    assert_eq!(
-        server.send("GET /v1/topics/t/keys/k", &[("if-none-match", "\"1\"")], "").status,
-        304
-    );
+    let records = (0..12_000).map(|key| json!({"key": format!("{key:05}"), "value": 1}));
+    server.ok("POST /v1/topics/t/records", serde_json::Value::from_iter(records).to_string());
+    for (query, count, more) in [
+        ("limit=20000", 10_000, true),
+        ("limit=20000&after=09999", 2000, false),
+        ("after=10998", 1000, true),
+        ("after=10999", 1000, false),
+    ] {
+        let list = server.get(&format!("/v1/topics/t/keys?{query}"));
+        assert_eq!((list["keys"].as_array().unwrap().len(), &list["more"]), (count, &json!(more)));
+    }
+}
+
+#[test]
+fn no_two_keys_are_listed_alike() {
+    let server = table();
+    for key in ["%FF", "%25FF", "%2525FF", "5%25%20off"] {
+        server.ok(&format!("PUT /v1/topics/t/keys/{key}"), key);
+    }
+    let listed = json!(["%2525FF", "%25FF", "5% off", "%FF"]);
+    assert_eq!(server.get("/v1/topics/t/keys")["keys"], listed);
 }
 
 #[test]

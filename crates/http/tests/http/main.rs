@@ -2,6 +2,7 @@
 
 mod access;
 mod bases;
+mod conditions;
 mod connections;
 mod consume;
 mod cors;

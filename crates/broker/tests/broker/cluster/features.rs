@@ -5,6 +5,7 @@ use std::path::Path;
 use futures_util::future::join_all;
 use lowwater_broker::*;
 use lowwater_disk::Disk;
+use lowwater_record::partition_for_key;
 
 use super::harness::*;
 use crate::sim::*;
@@ -71,6 +72,7 @@ async fn tables_are_read_anywhere_and_compacted_everywhere(nodes: &Nodes) {
     for node in nodes.running.values() {
         let value = patiently(async || node.get("table", b"a").await).await.unwrap().unwrap();
         assert_eq!((value.offset, &value.bytes[..]), (Offset(2), &b"2"[..]));
+        assert_eq!(value.history, nodes[1].history(&nodes[1].topic("table").unwrap()));
         assert_eq!(
             patiently(async || node.keys("table", b"", None, 9).await).await.unwrap(),
             [b"a"]
@@ -84,6 +86,35 @@ async fn tables_are_read_anywhere_and_compacted_everywhere(nodes: &Nodes) {
     })
     .await;
     assert_eq!(nodes.words("table", 0).await, "a=2 b=-");
+}
+
+async fn a_table_shows_what_is_behind_an_open_transaction(nodes: &Nodes) {
+    nodes.create("behind", 1, TABLE).await;
+    nodes.send("behind", 0, "a=old b=old").await;
+    let begin =
+        async |it: &Node| Producer::init(it, "open").await?.send(it, "behind", 0, "a=open").await;
+    nodes.coordinated(begin).await.unwrap();
+    nodes.send("behind", 0, "b=new").await;
+    for node in nodes.running.values() {
+        patiently(async || node.catch_up(Scope::Topic("behind")).await).await.unwrap();
+        for (key, expected) in [(b"a", "old"), (b"b", "new")] {
+            let value = patiently(async || node.get("behind", key).await).await.unwrap();
+            assert_eq!(value.unwrap().bytes, expected);
+        }
+    }
+}
+
+/// The coordinator does not hold every partition that it must look through.
+async fn a_stray_key_in_any_partition_keeps_a_topic_from_becoming_a_table(nodes: &Nodes) {
+    let home = partition_for_key(b"k", 6);
+    for partition in 0..6 {
+        let topic = &format!("keys-{partition}");
+        nodes.create(topic, 6, &[("cleanup.policy", "compact")]).await;
+        nodes.send(topic, partition, "k=v").await;
+        let changed = nodes.coordinated(async |it| it.set(topic, TABLE).await).await;
+        let refusal = changed.err().map(|error| error.code());
+        assert_eq!(refusal, (partition != home).then_some("invalid_setting"));
+    }
 }
 
 /// Each conditional request must land exactly where it expected, while other nodes append.
@@ -136,6 +167,8 @@ async fn five_nodes_do_all_that_one_does() {
     records_are_read_anywhere_and_held_by_three(&nodes).await;
     a_group_holds_what_it_has_not_read(&nodes).await;
     tables_are_read_anywhere_and_compacted_everywhere(&nodes).await;
+    a_table_shows_what_is_behind_an_open_transaction(&nodes).await;
+    a_stray_key_in_any_partition_keeps_a_topic_from_becoming_a_table(&nodes).await;
     an_expectation_across_shards_holds_against_other_nodes(&nodes).await;
     a_user_is_known_and_then_revoked_everywhere(&nodes).await;
 }

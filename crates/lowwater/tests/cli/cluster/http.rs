@@ -88,8 +88,11 @@ fn tables(a: &Broker, b: &Broker) {
     // Larger than every buffer on the way.
     let (key, large) = ("/v1/topics/kv/keys/a%2Fb", "x".repeat(900_000));
     let put = a.send(&format!("PUT {key}"), &[("if-none-match", "*")], &large);
-    assert_eq!(put.headers["etag"], "\"0\"");
-    assert!(b.send(&format!("GET {key}"), &[], "").text == large);
+    for node in [a, b] {
+        let value = node.send(&format!("GET {key}"), &[], "");
+        assert!(value.text == large);
+        assert_eq!(value.headers["etag"], put.headers["etag"]);
+    }
     b.send(&format!("PUT {key}"), &[("if-match", "7")], "y").is(412, "precondition_failed");
     assert_eq!(b.ok("GET /v1/topics/kv/keys", "")["keys"], json!(["a/b"]));
     b.ok(&format!("DELETE {key}"), "");

@@ -1,0 +1,194 @@
+//! Finding the latest committed values of one partition's keys.
+//!
+//! The index stops at the oldest open transaction. What has been committed behind that one is read
+//! from the log and laid over the index, so a write that was acknowledged shows at once.
+
+use std::collections::BTreeMap;
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use lowwater_partition::Partition;
+use lowwater_record::{Offset, Record};
+use lowwater_table::Index;
+use serde::{Deserialize, Serialize};
+
+use super::home_of;
+use super::recent::LastWrite;
+use crate::read::Fate;
+use crate::{Broker, Error, Topic};
+
+/// The most keys that an overlay holds. A search that meets more goes on with another.
+const MAX_OVERLAID_KEYS: usize = 20_000;
+
+/// Keys in byte order, each with the offset of its latest value.
+type Found = Vec<(Bytes, Offset)>;
+
+/// What is asked of one partition.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) enum Search {
+    Key(Bytes),
+    Range { from: Bytes, prefix: Bytes, limit: usize },
+}
+
+/// The committed changes to a search's keys that the index cannot have yet.
+#[derive(Default)]
+struct Overlay {
+    /// `None` is a tombstone.
+    changes: BTreeMap<Bytes, Option<Offset>>,
+    /// The changes to this key and to all later ones are left out, for lack of room.
+    end: Option<Bytes>,
+}
+
+impl Overlay {
+    fn reaches(&self, key: &[u8]) -> bool {
+        self.end.as_ref().is_none_or(|end| key < &end[..])
+    }
+
+    fn note(&mut self, key: &[u8], value: Option<Offset>) {
+        if self.reaches(key) {
+            self.changes.insert(Bytes::copy_from_slice(key), value);
+        }
+        if self.changes.len() > MAX_OVERLAID_KEYS {
+            self.end = self.changes.pop_last().map(|(key, _)| key);
+        }
+    }
+}
+
+impl Search {
+    fn covers(&self, key: &[u8]) -> bool {
+        match self {
+            Self::Key(wanted) => key == &wanted[..],
+            Self::Range { from, prefix, .. } => key >= &from[..] && key.starts_with(prefix),
+        }
+    }
+
+    fn run(&self, index: &Index, low: Offset, overlay: &Overlay) -> Found {
+        match self {
+            Self::Key(key) => {
+                let latest = overlay.changes.get(key).copied();
+                let latest = latest.unwrap_or_else(|| index.get(key, low));
+                Vec::from_iter(latest.map(|offset| (key.clone(), offset)))
+            }
+            Self::Range { from, limit, .. } => {
+                let unchanged = index
+                    .keys_from(from, low)
+                    .take_while(|(key, _)| self.covers(key) && overlay.reaches(key))
+                    .filter(|(key, _)| !overlay.changes.contains_key(*key))
+                    .map(|(key, offset)| (Bytes::copy_from_slice(key), offset));
+                let changed = overlay.changes.iter();
+                let changed = changed.filter_map(|(key, value)| Some((key.clone(), (*value)?)));
+                let mut found = Vec::from_iter(unchanged.take(*limit).chain(changed.take(*limit)));
+                found.sort();
+                found.truncate(*limit);
+                found
+            }
+        }
+    }
+
+    /// What is left of it, when `count` keys were found below `end`.
+    fn rest(self, count: usize, end: Bytes) -> Option<Self> {
+        match self {
+            Self::Range { prefix, limit, .. } if count < limit => {
+                Some(Self::Range { from: end, prefix, limit: limit - count })
+            }
+            _ => None,
+        }
+    }
+}
+
+impl Broker {
+    pub(super) async fn offset_of(
+        &self,
+        topic: &Topic,
+        key: &[u8],
+    ) -> Result<Option<Offset>, Error> {
+        let found =
+            self.search_index(topic, home_of(topic, key), Search::Key(Bytes::copy_from_slice(key)));
+        Ok(found.await?.first().map(|(_, offset)| *offset))
+    }
+
+    /// The keys that one partition has, with their offsets. An outline asks a holder.
+    pub(crate) async fn search_index(
+        &self,
+        topic: &Topic,
+        partition: &Arc<Partition>,
+        search: Search,
+    ) -> Result<Found, Error> {
+        if !partition.is_outline() {
+            // The shard may just have come to this node, and may go at any moment.
+            if !self.inner.tables.follows(partition) {
+                self.mirror().await;
+            }
+            let found = self.search_here(topic, partition, search.clone()).await;
+            if !partition.is_outline() {
+                return found;
+            }
+        }
+        self.ask_to_search(topic, partition.id(), search).await
+    }
+
+    async fn search_here(
+        &self,
+        topic: &Topic,
+        partition: &Arc<Partition>,
+        search: Search,
+    ) -> Result<Found, Error> {
+        let (mut all, mut next) = (Vec::new(), Some(search));
+        while let Some(search) = next {
+            // The overlay comes first: a transaction that ends meanwhile only adds to the index.
+            let overlay = self.overlay(partition, search.clone()).await?;
+            let (end, asked) = (overlay.end.clone(), search.clone());
+            let look = move |index: &Index, low| asked.run(index, low, &overlay);
+            let found = self.with_index(topic, partition, look).await?;
+            next = end.and_then(|end| search.rest(found.len(), end));
+            all.extend(found);
+        }
+        Ok(all)
+    }
+
+    async fn overlay(&self, partition: &Arc<Partition>, search: Search) -> Result<Overlay, Error> {
+        let Some(unstable) = self.unstable(partition) else { return Ok(Overlay::default()) };
+        let (broker, partition) = (self.clone(), partition.clone());
+        let read = move || {
+            let mut overlay = Overlay::default();
+            if let Search::Key(key) = &search {
+                match broker.inner.tables.last_write(&partition, &unstable, key)? {
+                    LastWrite::None => return Ok(overlay),
+                    LastWrite::Committed(value) => {
+                        overlay.note(key, value);
+                        return Ok(overlay);
+                    }
+                    LastWrite::Unknown => {}
+                }
+            }
+            let note = |record: Record<'_>| {
+                if let Some(key) = record.key.filter(|key| search.covers(key)) {
+                    overlay.note(key, record.value.map(|_| record.offset));
+                }
+                ControlFlow::<()>::Continue(())
+            };
+            unstable.scan(&partition, Fate::Committed, note).map(|_| overlay)
+        };
+        self.store().environment().blocking(read).await
+    }
+
+    /// Whether an open transaction has written a key, and so may yet change its value.
+    pub(super) async fn is_in_doubt(&self, topic: &Topic, key: &[u8]) -> Result<bool, Error> {
+        let (partition, key) = (home_of(topic, key).clone(), key.to_vec());
+        let Some(unstable) = self.unstable(&partition) else { return Ok(false) };
+        let broker = self.clone();
+        let read = move || {
+            let find = |record: Record<'_>| match record.key == Some(&key) {
+                true => ControlFlow::Break(()),
+                false => ControlFlow::Continue(()),
+            };
+            Ok(match broker.inner.tables.last_write(&partition, &unstable, &key)? {
+                // A later write stands, however the transaction ends.
+                LastWrite::None | LastWrite::Committed(_) => false,
+                LastWrite::Unknown => unstable.scan(&partition, Fate::InDoubt, find)?.is_some(),
+            })
+        };
+        self.store().environment().blocking(read).await
+    }
+}

@@ -10,7 +10,7 @@ mod tls;
 
 pub use listen::{Connections, Stopping, accept_until};
 pub use pem::{CertificateError, read_certificates};
-pub use seats::Seats;
+pub use seats::{Refusal, Seats};
 pub use socket::Socket;
 pub use throttle::LogThrottle;
 pub use tls::{Tls, crypto_provider};

@@ -6,7 +6,6 @@
 use std::future::poll_fn;
 use std::io::{self, ErrorKind};
 use std::pin::pin;
-use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
@@ -15,7 +14,7 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use crate::{Seats, Tls};
+use crate::{Refusal, Seats, Tls};
 
 const FIRST_ACCEPT_PAUSE: Duration = Duration::from_millis(10);
 const LONGEST_ACCEPT_PAUSE: Duration = Duration::from_secs(1);
@@ -53,13 +52,13 @@ impl Connections {
 
 /// Runs `converse` in a task for each connection, until `shutdown` resolves.
 ///
-/// A connection that finds no seat is sent `refusal`, under `tls` if there is any, and closed.
+/// A connection that finds no seat is closed, after any `refusal`, which goes under `tls`.
 pub async fn accept_until<Conversation: Future<Output = ()> + Send + 'static>(
     protocol: &'static str,
     mut listeners: Vec<TcpListener>,
     seats: &Seats,
     tls: Option<&Tls>,
-    refusal: Arc<[u8]>,
+    refusal: Option<Refusal>,
     shutdown: impl Future<Output = ()>,
     converse: impl Fn(TcpStream, Stopping) -> Conversation,
 ) -> Connections {

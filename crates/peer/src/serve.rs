@@ -64,7 +64,7 @@ pub async fn serve(
         }
     };
     let no_limit = Seats::default();
-    let open = accept_until("peer", listeners, &no_limit, None, [].into(), shutdown, converse);
+    let open = accept_until("peer", listeners, &no_limit, None, None, shutdown, converse);
     open.await.finish(CLOSING_TIME).await;
 }
 

@@ -33,6 +33,11 @@ impl Horizon {
         Self { until, isolation: Isolation::ReadCommitted }
     }
 
+    /// The same view of the log, up to another end.
+    pub(super) fn ending_at(self, until: Offset) -> Self {
+        Self { until, ..self }
+    }
+
     /// Stored batches, and the aborted transactions among them that this reader must not see.
     pub(super) fn read(
         self,

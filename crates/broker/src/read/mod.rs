@@ -6,6 +6,7 @@ mod cursor;
 mod fetch;
 mod history;
 mod horizon;
+mod last;
 mod lookup;
 mod partition;
 mod scan;

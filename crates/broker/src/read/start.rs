@@ -18,6 +18,8 @@ pub enum Start {
     Offset(Offset),
     /// This many offsets before the high-water mark, or the low-water mark if that is later.
     Back(u64),
+    /// This many records before the end. Offsets that hold none for this reader do not count.
+    Last(u64),
     /// The first record with this timestamp or a later one, or else the end.
     Time(Timestamp),
 }
@@ -110,12 +112,18 @@ impl Broker {
         start: Start,
         isolation: Isolation,
     ) -> Result<Position, Error> {
-        let high = self.horizon(partition, isolation).until;
+        let horizon = self.horizon(partition, isolation);
+        let high = horizon.until;
         Ok(match start {
             Start::Earliest => Position::AtLeast(Offset::ZERO),
             Start::Latest => Position::AtLeast(high),
             Start::Offset(offset) => Position::Exactly(offset),
             Start::Back(count) => Position::AtLeast(Offset(high.0.saturating_sub(count))),
+            Start::Last(count) => {
+                let partition = partition.clone();
+                let find = move || horizon.start_of_last(&partition, count);
+                Position::AtLeast(self.store().environment().blocking(find).await?)
+            }
             Start::Time(time) => {
                 let found = self.search(partition, move |it| it.find_time(time)).await?;
                 Position::AtLeast(found.map_or(high, |found| found.offset))

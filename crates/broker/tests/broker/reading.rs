@@ -100,3 +100,24 @@ async fn a_cursor_that_names_only_its_topic_goes_on_and_gains_a_history() {
     let afresh = node.read_topic("t", afresh, ReadOptions::default()).await.unwrap();
     assert_eq!(page.cursor, afresh.cursor);
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_last_records_are_counted_past_markers_aborts_and_compaction() {
+    let node = Node::start(&[]).await;
+    node.create("t", 1, &[("cleanup.policy", "compact")]).await;
+    node.send("t", 0, "a=1 b=1 c=1 c=2 c=3 d=1").await.unwrap();
+    node.run_retention("t").await.unwrap();
+    let mut producer = Producer::init(&node, "p").await.unwrap();
+    for (word, marker) in [("e=1", Marker::Commit), ("f=1", Marker::Commit), ("x=1", Marker::Abort)]
+    {
+        producer.send(&node, "t", 0, word).await.unwrap();
+        producer.end(&node, marker).await.unwrap();
+    }
+    producer.send(&node, "t", 0, "open=1").await.unwrap();
+    let all = ["a=1", "b=1", "c=3", "d=1", "e=1", "f=1"];
+    for count in (0..15).chain([u64::MAX]) {
+        let page = node.read_partition("t", 0, Start::Last(count), ReadOptions::default()).await;
+        let expected = all[all.len().saturating_sub(count as usize)..].join(" ");
+        assert_eq!(words([&page.unwrap().chunk]), expected, "the last {count}");
+    }
+}

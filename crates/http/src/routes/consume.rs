@@ -6,10 +6,11 @@ use axum::extract::Request;
 use axum::http::request::Parts;
 use axum::http::{HeaderValue, StatusCode};
 use axum::response::Response;
-use lowwater_broker::{Cursor, Isolation, Offset, ReadOptions, Start};
+use lowwater_broker::{Cursor, Isolation, ReadOptions, Start};
 
 use super::State;
-use super::follow::{self, Place};
+use super::event_id::{EventId, LAST_EVENT_ID};
+use super::follow::{self, Origin, Place};
 use super::format::Format;
 use super::page::{self, render};
 use crate::cluster::{Class, Sees};
@@ -51,11 +52,14 @@ pub fn operations() -> Vec<Operation> {
                 let offset = text().pattern(Some("^(earliest|latest|-?[0-9]+)$")).examples(["-10"]);
                 let spec = spec
                     .named("readPartition", "Read or follow one partition")
-                    .parameters([query(
-                        "offset",
-                        offset,
-                        "Where to start; `-N` is the last N records.",
-                    )])
+                    .parameters([
+                        query(
+                            "offset",
+                            offset,
+                            "Where to start; `-N` is N offsets before the end.",
+                        ),
+                        query("last", whole(1), "Starts this many records before the end."),
+                    ])
                     .json::<replies::PartitionPage>(200, "A page, in the form that `Accept` asks.")
                     .media(
                         Format::Batches.media_type(),
@@ -85,7 +89,11 @@ fn reading(spec: Spec) -> Spec {
         header("Last-Event-ID", text(), "Resumes after this event, overriding any other start."),
     ])
     .media(Format::Lines.media_type(), "A `Record` a line.")
-    .media(Format::Events.media_type(), "A `Record` an event, until an `error` with a `Problem`.")
+    .media(
+        Format::Events.media_type(),
+        "A `Record` in each event that has no type. A `start` only has an id, a `gap` has a `Gap`, \
+         and an `error` has a `Problem` and ends the stream. It also stands in for a 503.",
+    )
     .problems(&[410, 416])
 }
 
@@ -96,21 +104,29 @@ async fn partition(
 ) -> Result<Response> {
     let (request, _) = request.into_parts();
     let partition = Input::new("partition", partition).partition()?;
-    let [offset, time, shared @ ..] = parameters(
+    let [offset, last, time, shared @ ..] = parameters(
         &request.uri,
-        ["offset", "time", "max_records", "max_bytes", "wait", "isolation", "values"],
+        ["offset", "last", "time", "max_records", "max_bytes", "wait", "isolation", "values"],
     )?;
     let (format, options, renderer) = manner(&request, shared)?;
     let start = one_start(offset.read(Input::end_or_offset)?, &time)?;
-    let start = match last_event_id(&request) {
-        Some(id) => Start::Offset(Offset(id.offset()?.0 + 1)),
-        None => start.unwrap_or(Start::Earliest),
+    let start = match (last.read(Input::count)?, start) {
+        (Some(_), Some(_)) => return Err(two_starts("\"last\" and \"offset\" or \"time\"")),
+        (Some(count), None) => Start::Last(count.into()),
+        (None, start) => start.unwrap_or(Start::Earliest),
     };
     let broker = &app.broker;
+    let (start, origin) = match last_event_id(&request) {
+        Some(id) => {
+            let history = broker.history(&*broker.topic(&topic)?);
+            (Start::Offset(EventId::resume(&id, history)?), Origin::LastEventId)
+        }
+        None => (start, Origin::of(start)),
+    };
     let (body, next, low, high) = match format {
         Format::Events => {
             let place = Place::Partition(partition, start);
-            return follow::follow(&app, topic, place, options, renderer).await;
+            return follow::follow(&app, topic, place, origin, options, renderer).await;
         }
         Format::Batches => {
             let page = broker.read_batches(&topic, partition, start, options).await?;
@@ -156,17 +172,20 @@ async fn topic(
         "earliest or latest here; for a number, read /v1/topics/NAME/partitions/N/records";
     let end = offset.read(|offset| offset.end().ok_or_else(|| offset.refuse(expected)))?;
     let read_cursor = |input: &Input<'_>| Ok(input.text().parse::<Cursor>()?);
-    let cursor = match (last_event_id(&request), cursor.read(read_cursor)?, one_start(end, &time)?)
-    {
-        (Some(id), _, _) => read_cursor(&id)?,
-        (None, Some(_), Some(_)) => {
-            return Err(two_starts("\"cursor\" and \"offset\" or \"time\""));
-        }
-        (None, Some(cursor), None) => cursor,
-        (None, None, start) => app.broker.cursor(&topic, start.unwrap_or(Start::Earliest)).await?,
-    };
+    let (cursor, origin) =
+        match (last_event_id(&request), cursor.read(read_cursor)?, one_start(end, &time)?) {
+            (Some(id), _, _) => (read_cursor(&id)?, Origin::LastEventId),
+            (None, Some(_), Some(_)) => {
+                return Err(two_starts("\"cursor\" and \"offset\" or \"time\""));
+            }
+            (None, Some(cursor), None) => (cursor, Origin::Fixed),
+            (None, None, start) => {
+                let start = start.unwrap_or(Start::Earliest);
+                (app.broker.cursor(&topic, start).await?, Origin::of(start))
+            }
+        };
     if format == Format::Events {
-        return follow::follow(&app, topic, Place::Topic(cursor), options, renderer).await;
+        return follow::follow(&app, topic, Place::Topic(cursor), origin, options, renderer).await;
     }
     let page = app.broker.read_topic(&topic, cursor, options).await?;
     let cursor = page.cursor.to_string();
@@ -203,7 +222,7 @@ fn two_starts(names: &str) -> Problem {
 }
 
 fn last_event_id(request: &Parts) -> Option<Input<'_>> {
-    let id = request.headers.get("last-event-id").filter(|id| !id.is_empty())?;
+    let id = request.headers.get(LAST_EVENT_ID).filter(|id| !id.is_empty())?;
     Some(Input::new("Last-Event-ID", String::from_utf8_lossy(id.as_bytes())))
 }
 

@@ -2,7 +2,8 @@
 //!
 //! - The next page is read only when the connection asks for it, so a slow client holds one page.
 //! - Followers at the same place share each page, which is read and encoded once.
-//! - An event's id is enough to resume after it: the record's offset, or a topic's cursor.
+//! - An event's id is enough to resume after it: an [`EventId`], or a topic's cursor.
+//! - Records that went before the follower read them are a `gap` event, and the stream goes on.
 //! - The first page is read before the reply begins, so that a bad start gets its own status.
 //!   A later failure is an `error` event, and the stream's last.
 
@@ -15,8 +16,12 @@ use axum::http::{HeaderValue, StatusCode};
 use axum::response::Response;
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
-use lowwater_broker::{Broker, Chunk, Cursor, Error, Offset, ReadOptions, Start, TopicId};
+use lowwater_broker::{
+    Broker, Charge, Chunk, Cursor, Error, History, Offset, ReadOptions, Start, TopicPage,
+};
+use serde::Serialize;
 
+use super::event_id::EventId;
 use super::format::Format;
 use crate::problem::{Problem, Result};
 use crate::records::Renderer;
@@ -35,10 +40,71 @@ pub enum Place {
     Topic(Cursor),
 }
 
+impl Place {
+    /// The id of an event after which the stream is here. `None` until the start has been found.
+    fn id(&self, history: History) -> Option<String> {
+        match self {
+            Self::Partition(_, Start::Offset(next)) => {
+                Some(EventId { next: *next, history }.to_string())
+            }
+            Self::Partition(..) => None,
+            Self::Topic(cursor) => Some(cursor.to_string()),
+        }
+    }
+
+    fn moved(&self, partition: u32, to: Offset) -> Self {
+        let mut place = self.clone();
+        match &mut place {
+            Self::Partition(_, start) => *start = Start::Offset(to),
+            Self::Topic(cursor) => cursor.advance(partition, to),
+        }
+        place
+    }
+}
+
+/// How a request says where its stream begins. That decides how a stream with no record yet opens.
+#[derive(Clone, Copy)]
+pub enum Origin {
+    /// The same URL would begin at the same place later.
+    Fixed,
+    /// It would begin further on, so the client needs an id before it loses the connection.
+    Moving,
+    LastEventId,
+}
+
+impl Origin {
+    pub fn of(start: Start) -> Self {
+        match start {
+            Start::Earliest | Start::Offset(_) => Self::Fixed,
+            Start::Latest | Start::Back(_) | Start::Last(_) | Start::Time(_) => Self::Moving,
+        }
+    }
+
+    fn opening(self, id: &str) -> Bytes {
+        match self {
+            Self::Fixed => Bytes::from_static(KEEP_ALIVE),
+            // Some clients ignore an event with no data. Its type keeps it from `onmessage`.
+            Self::Moving => format!("event: start\nid: {id}\ndata: {{}}\n\n").into(),
+            // By the standard, a blank line before any id makes the client forget its last.
+            Self::LastEventId => format!(": keep-alive\nid: {id}\n\n").into(),
+        }
+    }
+}
+
+/// The data of a `gap` event, which has the members of a poll's gap.
+#[derive(Serialize)]
+struct Gap<'a> {
+    topic: &'a str,
+    partition: u32,
+    from: u64,
+    to: u64,
+    reason: &'a str,
+}
+
 /// All that the next page depends on.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Standpoint {
-    topic_id: TopicId,
+    history: History,
     place: Arc<Place>,
     options: ReadOptions,
     renderer: Renderer,
@@ -59,6 +125,16 @@ impl Page for Events {
 
 pub type EventPages = SharedPages<Standpoint, Events>;
 
+/// A page that is not yet encoded.
+struct Records {
+    chunks: Vec<Chunk>,
+    charge: Charge,
+    /// The place before them, when a whole topic is followed.
+    cursor: Option<Cursor>,
+    id_bytes: usize,
+    next: Place,
+}
+
 struct Follower {
     broker: Broker,
     pages: Arc<EventPages>,
@@ -70,15 +146,19 @@ pub async fn follow(
     app: &App,
     topic: String,
     place: Place,
+    origin: Origin,
     options: ReadOptions,
     renderer: Renderer,
 ) -> Result<Response> {
     let (broker, pages) = (app.broker.clone(), app.event_pages.clone());
     let options = ReadOptions { wait: app.options.limits.keep_alive_interval, ..options };
-    let standpoint =
-        Standpoint { topic_id: broker.topic(&topic)?.id(), place: place.into(), options, renderer };
+    let history = broker.history(&*broker.topic(&topic)?);
+    let standpoint = Standpoint { history, place: place.into(), options, renderer };
     let mut follower = Follower { broker, pages, topic, standpoint };
-    let first = follower.read(Duration::ZERO).await?;
+    let mut first = follower.read(Duration::ZERO).await?;
+    if let Some(id) = first.next.id(history).filter(|_| first.bytes.is_empty()) {
+        first.bytes = origin.opening(&id);
+    }
     let first = follower.pass(first);
     let rest = stream::unfold(Some(follower), async |follower| {
         let mut follower = follower.filter(|follower| !follower.broker.is_stopping())?;
@@ -115,32 +195,57 @@ impl Follower {
 
     async fn read(&self, wait: Duration) -> Result<Events> {
         let Self { broker, topic, standpoint, .. } = self;
-        let mut options = ReadOptions { wait, ..standpoint.options };
-        let (chunks, charge, cursor, id_bytes, next) = match &*standpoint.place {
+        let Standpoint { history, renderer, .. } = *standpoint;
+        let records = self.read_records(ReadOptions { wait, ..standpoint.options }).await;
+        if broker.history(&*broker.topic(topic)?) != history {
+            let detail =
+                "the topic was deleted and made again; follow it afresh, with no Last-Event-ID";
+            return Err(Problem::new(StatusCode::NOT_FOUND, "topic_not_found", detail));
+        }
+        let Records { chunks, charge, cursor, id_bytes, next } = match records {
+            Err(Error::OffsetExpired { partition, offset, low, reason, .. }) => {
+                return Ok(self.gap(&Gap { topic, partition, from: offset.0, to: low.0, reason }));
+            }
+            records => records?,
+        };
+        let count: usize = chunks.iter().map(Chunk::len).sum();
+        let size = Renderer::estimate(&chunks) + count * id_bytes;
+        let encode = move || Ok(charge.hold(events(renderer, &chunks, history, cursor, size)));
+        Ok(Events { bytes: work::sized(size, encode).await?, next: next.into() })
+    }
+
+    async fn read_records(&self, mut options: ReadOptions) -> Result<Records, Error> {
+        let Self { broker, topic, standpoint, .. } = self;
+        Ok(match &*standpoint.place {
             Place::Partition(partition, start) => {
                 let page = broker.read_partition(topic, *partition, *start, options).await?;
                 let next = Place::Partition(*partition, Start::Offset(page.chunk.next_offset));
-                (vec![page.chunk], page.charge, None, 0, next.into())
+                let (chunks, id_bytes) = (vec![page.chunk], EventId::USUAL_BYTES);
+                Records { chunks, charge: page.charge, cursor: None, id_bytes, next }
             }
             Place::Topic(cursor) => {
                 let id_bytes = cursor.to_string().len();
                 let most = CURSOR_BYTES_A_PAGE.div_ceil(id_bytes.max(1));
                 options.max_records = options.max_records.min(most);
-                let page = broker.read_topic(topic, cursor.clone(), options).await?;
-                let next = Place::Topic(page.cursor).into();
-                (page.chunks, page.charge, Some(page.start), id_bytes, next)
+                let TopicPage { chunks, charge, start, cursor } =
+                    broker.read_topic(topic, cursor.clone(), options).await?;
+                Records {
+                    chunks,
+                    charge,
+                    cursor: Some(start),
+                    id_bytes,
+                    next: Place::Topic(cursor),
+                }
             }
-        };
-        if broker.topic(topic)?.id() != standpoint.topic_id {
-            let detail =
-                "the topic was deleted and made again; follow it afresh, with no Last-Event-ID";
-            return Err(Problem::new(StatusCode::NOT_FOUND, "topic_not_found", detail));
-        }
-        let count: usize = chunks.iter().map(Chunk::len).sum();
-        let (size, renderer) =
-            (Renderer::estimate(&chunks) + count * id_bytes, standpoint.renderer);
-        let encode = move || Ok(charge.hold(events(renderer, &chunks, cursor, size)));
-        Ok(Events { bytes: work::sized(size, encode).await?, next })
+        })
+    }
+
+    fn gap(&self, gap: &Gap<'_>) -> Events {
+        let next = self.standpoint.place.moved(gap.partition, Offset(gap.to));
+        let id = next.id(self.standpoint.history).unwrap_or_default();
+        let mut out = Vec::new();
+        out.text("event: gap\nid: ").text(&id).text("\ndata: ").json(gap).text("\n\n");
+        Events { bytes: out.into(), next: next.into() }
     }
 }
 
@@ -148,19 +253,21 @@ impl Follower {
 fn events(
     renderer: Renderer,
     chunks: &[Chunk],
+    history: History,
     mut cursor: Option<Cursor>,
     bytes: usize,
 ) -> Vec<u8> {
     let mut out = Vec::with_capacity(bytes);
     for chunk in chunks {
         for record in chunk.records() {
+            let next = record.offset + 1;
             out.text("id: ");
             match &mut cursor {
                 Some(cursor) => {
-                    cursor.advance(chunk.partition, Offset(record.offset.0 + 1));
+                    cursor.advance(chunk.partition, next);
                     out.display(cursor)
                 }
-                None => out.number(record.offset.0),
+                None => out.display(&EventId { next, history }),
             };
             renderer.record(out.text("\ndata: "), chunk, &record);
             out.text("\n\n");

@@ -1,8 +1,8 @@
 //! Chooses the form of a read's reply from `Accept`.
 
 use axum::body::Body;
-use axum::http::header::{ACCEPT, CACHE_CONTROL};
-use axum::http::{HeaderMap, HeaderValue};
+use axum::http::HeaderMap;
+use axum::http::header::ACCEPT;
 use axum::response::Response;
 
 use crate::reply;
@@ -23,11 +23,9 @@ impl Format {
         offers.fold((Self::Json, 0.0), |best, offer| if offer.1 > best.1 { offer } else { best }).0
     }
 
-    /// A 200 in this format. The same URL gives other records later, so nothing may cache it.
+    /// A 200 in this format.
     pub fn reply(self, body: impl Into<Body>) -> Response {
-        let mut response = reply::typed(self.media_type(), body);
-        response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
-        response
+        reply::typed(self.media_type(), body)
     }
 
     pub fn media_type(self) -> &'static str {

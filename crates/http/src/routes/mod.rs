@@ -2,9 +2,11 @@
 
 mod bases;
 mod cluster;
+mod comeback;
 mod console;
 mod consume;
 mod document;
+mod event_id;
 mod follow;
 mod format;
 mod groups;
@@ -30,6 +32,7 @@ use crate::openapi::{self, Section};
 use crate::problem::{Problem, Quoted};
 use crate::server::auth::State;
 
+pub use comeback::Comeback;
 pub use follow::EventPages;
 pub use produce::is_plain_produce;
 pub use workers::GapDescription;

@@ -131,8 +131,6 @@ async fn create(app: State, _: NoQuery, payload: Payload) -> Result<Response> {
     let token = app.broker.create_user(&name, grants).await?;
     let mut response = reply::json(&NewToken { name: &name, token: token.reveal() });
     *response.status_mut() = StatusCode::CREATED;
-    let no_store = axum::http::HeaderValue::from_static("no-store");
-    response.headers_mut().insert(axum::http::header::CACHE_CONTROL, no_store);
     Ok(response)
 }
 

@@ -4,15 +4,16 @@ pub mod auth;
 mod cors;
 mod guard;
 mod peers;
+mod turn_away;
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::pin::pin;
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
 use axum::Router;
-use axum::http::header::X_CONTENT_TYPE_OPTIONS;
-use axum::http::{HeaderValue, Request, StatusCode};
+use axum::http::header::{CACHE_CONTROL, X_CONTENT_TYPE_OPTIONS};
+use axum::http::{HeaderMap, HeaderValue, Request};
 use axum::response::{IntoResponse, Response};
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
@@ -26,7 +27,7 @@ use tokio::sync::watch;
 use tower::Service;
 
 use crate::cluster::{Part, Pool};
-use crate::problem::Problem;
+use crate::routes::Comeback;
 use crate::{App, Options, routes};
 
 /// Room for the cursor of a topic with thousands of partitions.
@@ -61,9 +62,9 @@ pub async fn serve(
     let (seats, tls) = (&app.options.seats, app.options.tls.as_ref());
     let (stop, stopping) = watch::channel(false);
     let clients = async {
+        let refusal = Some(turn_away::no_seat(app.options.clone()));
         let connections =
-            accept_until("HTTP", listeners, seats, tls, refusal(seats.limit()), shutdown, converse)
-                .await;
+            accept_until("HTTP", listeners, seats, tls, refusal, shutdown, converse).await;
         stop.send_replace(true);
         app.broker.stop_waiting();
         connections.finish(app.options.limits.shutdown_grace).await;
@@ -71,41 +72,12 @@ pub async fn serve(
     tokio::join!(clients, peers::serve(&app, stopping));
 }
 
-/// The whole reply to a connection that is one too many, whatever it asks.
-fn refusal(limit: usize) -> Arc<[u8]> {
-    let detail = format!(
-        "the broker has its limit of {limit} connections; try again, close idle ones, or raise \
-         max.connections"
-    );
-    last_reply(
-        StatusCode::SERVICE_UNAVAILABLE,
-        "too_many_connections",
-        detail,
-        "retry-after: 1\r\n",
-    )
-}
-
-/// The whole reply to plain HTTP on a port that speaks TLS.
-static NOT_TLS: LazyLock<Arc<[u8]>> = LazyLock::new(|| {
-    let detail = "this port speaks only TLS; use an https:// URL".to_owned();
-    last_reply(StatusCode::BAD_REQUEST, "tls_required", detail, "")
-});
-
-fn last_reply(status: StatusCode, code: &'static str, detail: String, headers: &str) -> Arc<[u8]> {
-    let body = Problem::new(status, code, detail).to_json();
-    let head = format!(
-        "HTTP/1.1 {status}\r\ncontent-type: application/problem+json\r\n\
-         content-length: {}\r\n{headers}connection: close\r\n\r\n",
-        body.len()
-    );
-    [head.as_bytes(), &body].concat().into()
-}
-
 /// Answers one connection's requests until either side ends it.
 async fn converse(stream: TcpStream, app: Arc<App>, router: Router, mut stopping: Stopping) {
     let peer = stream.peer_addr().ok();
     let limits = &app.options.limits;
-    let opening = Socket::open(stream, app.options.tls.as_ref(), &NOT_TLS, limits.stall_timeout);
+    let opening =
+        Socket::open(stream, app.options.tls.as_ref(), &turn_away::NOT_TLS, limits.stall_timeout);
     let opened = tokio::select! {
         biased;
         opened = opening => opened,
@@ -158,6 +130,7 @@ async fn answer(
     peer: Option<SocketAddr>,
 ) -> Result<Response, Infallible> {
     let origin = cors::listed_origin(&app.options, request.headers()).cloned();
+    let comeback = Comeback::for_stream(&request);
     let admitted =
         if matches!(app.part, Part::Back) { Ok(()) } else { guard::check(app, &request) };
     let mut response = match admitted {
@@ -169,7 +142,17 @@ async fn answer(
         },
         Err(problem) => problem.into_response(),
     };
-    cors::mark(&app.options, origin, response.headers_mut());
-    response.headers_mut().insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    if let Some(comeback) = comeback {
+        response = comeback.in_place_of_503(response);
+    }
+    mark(&app.options, origin, response.headers_mut());
     Ok(response)
+}
+
+/// Adds the headers that every reply has.
+fn mark(options: &Options, origin: Option<HeaderValue>, headers: &mut HeaderMap) {
+    cors::mark(options, origin, headers);
+    headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    // The same URL gives another answer later, and caches may keep even a 404 or a 410 unless told.
+    headers.entry(CACHE_CONTROL).or_insert(HeaderValue::from_static("no-store"));
 }

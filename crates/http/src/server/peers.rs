@@ -10,7 +10,7 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
-use super::{exchange, refusal};
+use super::{exchange, turn_away};
 use crate::cluster::{Part, SERVICE};
 use crate::{App, Options, routes};
 
@@ -32,9 +32,10 @@ pub async fn serve(front: &App, stopping: watch::Receiver<bool>) {
             Some(mut stream) = streams.recv() => if tasks.len() < limit {
                 tasks.spawn(converse(stream, app.clone(), router.clone(), stopping.clone()));
             } else if tasks.len() - limit < limit {
+                let refusal = turn_away::no_seat(app.options.clone())(&[]);
                 tasks.spawn(async move {
                     _ = timeout(LINGER, async {
-                        stream.write_all(&refusal(limit)).await?;
+                        stream.write_all(&refusal).await?;
                         stream.shutdown().await?;
                         copy(&mut stream, &mut sink()).await
                     })

@@ -77,3 +77,17 @@ fn a_route_that_cannot_keep_a_condition_refuses_it() {
     let read = |name| server.send("GET /v1/topics/t/records", &[(name, "\"9\"")], "").status;
     assert_eq!([read("if-match"), read("if-none-match")], [400, 200]);
 }
+
+#[test]
+fn no_value_or_error_may_be_cached() {
+    let server = table();
+    let missing = server.call(GET, "");
+    server.ok(PUT, "v");
+    let known = server.send(GET, &[("if-none-match", "*")], "");
+    let paths = ["/v1/topics/t/keys/k", "/v1/topics/t/keys", "/v1/topics/t/records", "/v1/none"];
+    let others = paths.map(|path| server.call(&format!("GET {path}"), ""));
+    for reply in [missing, known].into_iter().chain(others) {
+        assert_eq!(reply.header("cache-control"), "no-store", "{}", reply.status);
+    }
+    assert_eq!(server.call("GET /", "").header("cache-control"), "no-cache");
+}

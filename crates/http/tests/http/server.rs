@@ -221,8 +221,17 @@ impl Events {
 
     /// The next event's id and record.
     pub fn record(&mut self) -> (String, Value) {
+        self.starting_with("id: ")
+    }
+
+    /// The id and the data of the next event, which must have this type.
+    pub fn of_type(&mut self, name: &str) -> (String, Value) {
+        self.starting_with(&format!("event: {name}\nid: "))
+    }
+
+    fn starting_with(&mut self, start: &str) -> (String, Value) {
         let event = self.event().unwrap();
-        let (id, data) = event.strip_prefix("id: ").unwrap().split_once("\ndata: ").unwrap();
+        let (id, data) = event.strip_prefix(start).expect(&event).split_once("\ndata: ").unwrap();
         (id.to_owned(), serde_json::from_str(data).unwrap())
     }
 }

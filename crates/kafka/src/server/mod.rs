@@ -79,8 +79,7 @@ pub async fn serve(
     };
     // The protocol has no way to say why a connection is refused.
     let (seats, tls) = (&options.seats, options.tls.as_ref());
-    let connections =
-        accept_until("Kafka", listeners, seats, tls, Arc::default(), shutdown, converse).await;
+    let connections = accept_until("Kafka", listeners, seats, tls, None, shutdown, converse).await;
     broker.stop_waiting();
     connections.finish(options.limits.shutdown_grace).await;
 }

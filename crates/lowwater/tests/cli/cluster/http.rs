@@ -175,3 +175,17 @@ fn nobody_hangs_on_a_paused_coordinator_or_a_stopping_node() {
     assert!(status.success() && !log.contains("did not finish"), "{log}");
     assert_eq!(poll.join().unwrap().status, 503);
 }
+
+#[test]
+fn a_stream_is_told_to_come_back_while_there_is_no_majority() {
+    let founders = Founders::new(3);
+    let alone = founders.start(1, "");
+    let headers = [("accept", "text/event-stream"), ("last-event-id", "7")];
+    let reply = alone.send("GET /v1/topics/t/partitions/0/records", &headers, "");
+    assert_eq!(
+        (reply.status, &reply.headers["content-type"]),
+        (200, &headers[0].1.parse().unwrap())
+    );
+    let problem = reply.text.strip_prefix("retry: 1000\nid: 7\nevent: error\ndata: ").unwrap();
+    assert!(problem.contains(r#""code":"unavailable""#) && problem.ends_with("}\n\n"), "{problem}");
+}

@@ -96,10 +96,10 @@ fn reset_request(
         None => Ok(("reset", json!({ "topic": topic, "to": to }))),
         Some(_) => Err(failure!("with --partition, --to takes an offset or a count from the end")),
     };
-    let commit = |offset: &dyn Fn(u64, u64) -> u64| {
+    let commit = |offset: &dyn Fn(u32) -> Result<u64>| {
         let described = client.topic(topic)?;
         let it = described.one_partition(partition, "an offset")?;
-        let offset = offset(it.low_water_mark, it.high_water_mark);
+        let offset = offset(it.partition)?;
         let commit = json!({ "topic": topic, "partition": it.partition, "offset": offset });
         Ok(("offsets", json!({ "offsets": [commit] })))
     };
@@ -107,8 +107,8 @@ fn reset_request(
         Position::Earliest => reset("earliest".into()),
         Position::Latest => reset("latest".into()),
         Position::Time(millis) => reset(millis.into()),
-        Position::Offset(offset) => commit(&|_, _| offset),
-        Position::Back(count) => commit(&|low, high| high.saturating_sub(count).max(low)),
+        Position::Offset(offset) => commit(&|_| Ok(offset)),
+        Position::Back(_) => commit(&|partition| client.locate(topic, partition, to)),
     }
 }
 

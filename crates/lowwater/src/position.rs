@@ -22,7 +22,7 @@ impl Position {
             Self::Earliest => "offset=earliest".to_owned(),
             Self::Latest | Self::Back(0) => "offset=latest".to_owned(),
             Self::Offset(offset) => format!("offset={offset}"),
-            Self::Back(count) => format!("offset=-{count}"),
+            Self::Back(count) => format!("last={}", count.min(u32::MAX.into())),
             Self::Time(millis) => format!("time={millis}"),
         }
     }

@@ -16,8 +16,9 @@ use ureq::{Agent, Proxy, Timeout};
 
 use crate::error::{Error, Problem, Result, failure};
 use crate::output;
+use crate::position::Position;
 
-pub use model::{Group, Record, Topic};
+pub use model::{Group, Partition, Record, Topic};
 pub use url::{BaseUrl, DEFAULT_URL, encode, group_path, topic_path};
 
 const JSON: &str = "application/json";
@@ -118,6 +119,20 @@ impl Client {
 
     pub fn topic(&self, name: &str) -> Result<Topic> {
         self.get(&topic_path(name))?.parse()
+    }
+
+    /// The offset of the first record that a read of one partition from `start` gives, or else the
+    /// offset at which it would wait for one.
+    pub fn locate(&self, topic: &str, partition: u32, start: Position) -> Result<u64> {
+        #[derive(Deserialize)]
+        struct Placed {
+            offset: u64,
+        }
+        let (topic, start) = (topic_path(topic), start.parameter());
+        let page = self
+            .get_lines(&format!("{topic}/partitions/{partition}/records?{start}&max_records=1"))?;
+        let first = page.lines().next().map(parse::<Placed>).transpose()?;
+        first.map_or_else(|| page.next_offset(), |it| Ok(it.offset))
     }
 
     /// Returns when retention and compaction have been applied.
@@ -258,6 +273,11 @@ impl Reply {
     /// Where the next read of this partition starts.
     pub fn next_offset(&self) -> Result<u64> {
         self.header("lowwater-next-offset")?.parse().map_err(unexpected)
+    }
+
+    /// That of the partition that was read.
+    pub fn high_water_mark(&self) -> Result<u64> {
+        self.header("lowwater-high-water-mark")?.parse().map_err(unexpected)
     }
 
     /// Where the next read of this topic starts.

@@ -33,6 +33,7 @@ pub struct Damage {
 pub struct Partition {
     pub partition: u32,
     pub low_water_mark: u64,
+    pub last_stable_offset: u64,
     pub high_water_mark: u64,
     pub bytes: u64,
     pub segments: u64,

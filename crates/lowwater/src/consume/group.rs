@@ -1,10 +1,10 @@
-//! `consume --group`: poll, write, flush, and only then ack.
+//! `consume --group`: poll, write, wait until the reader has taken it all, and only then ack.
 //!
 //! A write may block for ever, so it has a thread of its own. The main thread extends the lease
 //! meanwhile, and gives it back however the command ends.
 
 use std::borrow::Cow;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -17,8 +17,8 @@ use tokio::time::{Instant, sleep};
 use ureq::http::Method;
 
 use super::lease::Lease;
-use super::{Args, PAGE_RECORDS, Printer};
-use crate::client::{self, Client, Group, group_path};
+use super::{Args, LOOK_EVERY, PAGE_RECORDS, Printer, pipe};
+use crate::client::{self, Client, Group, Partition, group_path};
 use crate::error::{Result, failure};
 use crate::output::{self, Lines, Style, count};
 use crate::position::Position;
@@ -103,22 +103,47 @@ struct Worker {
 /// The end of the log as the command began, in each partition where the group is not yet there.
 type Ends = BTreeMap<u32, u64>;
 
+/// Why a poll gets nothing from a partition in which the group has not reached the end.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Obstacle {
+    Transaction,
+    /// Its worker may have died, so the command sees the records committed, or takes them.
+    Lease,
+}
+
+impl Obstacle {
+    /// `partition` is as it was before the poll, so a transaction that has just ended is not
+    /// mistaken for a lease.
+    fn at(offset: u64, partition: &Partition) -> Self {
+        if offset >= partition.last_stable_offset { Self::Transaction } else { Self::Lease }
+    }
+
+    fn note(self, partitions: usize) {
+        let partitions = count(partitions as u64, "partition");
+        output::note(&match self {
+            Self::Transaction => format!("Waiting for an open transaction in {partitions}."),
+            Self::Lease => format!("Waiting for {partitions} leased to other workers."),
+        });
+    }
+}
+
 impl Worker {
     fn run(&self, style: Style) -> Result<()> {
         let Args { topic, follow, max_records, lease, .. } = &self.args;
         let wanted = max_records.unwrap_or(u64::MAX);
         let progress = ProgressBar::hidden();
         let mut printer = Printer { lines: Lines::new(), style, wanted, progress };
-        let partitions = self.client.topic(topic)?.partitions;
+        let mut partitions = self.client.topic(topic)?.partitions;
         let mut ends =
             Ends::from_iter(partitions.iter().map(|it| (it.partition, it.high_water_mark)));
         self.drop_reached(&mut ends)?;
-        let mut wait = if *follow { "25s" } else { "0s" };
+        let mut wait = Duration::from_secs(if *follow { 25 } else { 0 });
+        let mut told = BTreeSet::new();
         while printer.wanted > 0 && (*follow || !ends.is_empty()) && !self.lease.is_stopping() {
             let poll = json!({
                 "topics": [topic],
                 "max_records": printer.wanted.min(PAGE_RECORDS),
-                "wait": wait,
+                "wait": format!("{}ms", wait.as_millis()),
                 "lease": format!("{}ms", lease.as_millis()),
             });
             let reply =
@@ -128,23 +153,29 @@ impl Worker {
                 self.lease.hold(receipt.clone());
                 self.deliver(&delivery, &mut printer, &mut ends)?;
             } else if !follow {
-                // What is left is leased to others, who may have died: see it committed or take it.
-                self.drop_reached(&mut ends)?;
-                if !ends.is_empty() && std::mem::replace(&mut wait, "250ms") == "0s" {
-                    let partitions = count(ends.len() as u64, "partition");
-                    output::note(&format!("Waiting for {partitions} leased to other workers."));
+                let offsets = self.drop_reached(&mut ends)?;
+                let mut obstacles = BTreeMap::new();
+                for it in partitions.iter().filter(|it| ends.contains_key(&it.partition)) {
+                    let offset = offsets.get(&it.partition).copied().unwrap_or_default();
+                    let obstacle = Obstacle::at(offset.max(it.low_water_mark), it);
+                    *obstacles.entry(obstacle).or_default() += 1;
                 }
+                for (obstacle, partitions) in obstacles.into_iter().filter(|it| told.insert(it.0)) {
+                    obstacle.note(partitions);
+                }
+                (partitions, wait) = (self.client.topic(topic)?.partitions, LOOK_EVERY);
             }
         }
         Ok(())
     }
 
-    fn drop_reached(&self, ends: &mut Ends) -> Result<()> {
+    /// Gives the group's offset in each partition.
+    fn drop_reached(&self, ends: &mut Ends) -> Result<BTreeMap<u32, u64>> {
         let group: Group = self.client.get(&self.path)?.parse()?;
-        for it in group.offsets.iter().filter(|it| it.topic == self.args.topic) {
-            reach(ends, it.partition, it.offset);
-        }
-        Ok(())
+        let of_topic = group.offsets.iter().filter(|it| it.topic == self.args.topic);
+        let offsets = BTreeMap::from_iter(of_topic.map(|it| (it.partition, it.offset)));
+        offsets.iter().for_each(|(partition, offset)| reach(ends, *partition, *offset));
+        Ok(offsets)
     }
 
     fn deliver(&self, delivery: &Delivery, printer: &mut Printer, ends: &mut Ends) -> Result<()> {
@@ -165,6 +196,7 @@ impl Worker {
             lines.push(on_one_line(record.get(), place.value));
         }
         printer.print(lines.iter().map(|line| line.as_bytes()))?;
+        pipe::await_drained()?;
         if self.lease.ack()? {
             reached.into_iter().for_each(|(partition, offset)| reach(ends, partition, offset));
         } else {

@@ -2,6 +2,7 @@
 
 mod group;
 mod lease;
+mod pipe;
 
 use std::time::Duration;
 
@@ -9,7 +10,7 @@ use clap::builder::NonEmptyStringValueParser as Name;
 use indicatif::ProgressBar;
 use lowwater_broker::settings_table::units::parse_duration;
 
-use crate::client::{self, Client, Record, encode, topic_path};
+use crate::client::{self, Client, Partition, Record, Reply, encode, topic_path};
 use crate::error::Result;
 use crate::output::{self, Lines, Style};
 use crate::position::Position;
@@ -24,6 +25,8 @@ Examples:
 
 const PAGE_RECORDS: u64 = 10_000;
 const LONG_POLL: &str = "wait=25s";
+/// How often a command that waits for a transaction or for other workers looks whether it is done.
+const LOOK_EVERY: Duration = Duration::from_millis(250);
 /// How long a cluster may be without a leader.
 const RETRY_FOR: Duration = Duration::from_secs(60);
 
@@ -50,7 +53,7 @@ pub struct Args {
     /// Stop after this many records
     #[arg(short = 'n', long, value_name = "N")]
     max_records: Option<u64>,
-    /// Read as this group, and commit what has been written out. --from then says only where a
+    /// Read as this group, and commit what the reader has taken. --from then says only where a
     /// new subscription starts
     #[arg(short, long, value_parser = Name::new(), conflicts_with = "partition")]
     group: Option<String>,
@@ -98,32 +101,78 @@ pub fn run(mut args: Args, client: &Client, style: Style) -> Result<()> {
         return follow_topic(client, &path, args.from, &mut printer);
     }
     for partition in partitions {
-        // The end is fixed now, so that a busy producer cannot keep us reading for ever.
-        let end = (!args.follow).then_some(partition.high_water_mark);
-        let path = format!("{path}/partitions/{}", partition.partition);
-        read_partition(client, &path, args.from, end, &mut printer)?;
+        if args.follow {
+            follow_partition(client, &path, partition, args.from, &mut printer)?;
+        } else {
+            read_to_end(client, &args.topic, partition, args.from, &mut printer)?;
+        }
     }
     Ok(())
 }
 
-/// Reads until `end` is reached, or for ever if there is none.
-fn read_partition(
+/// Reads up to the high-water mark in `partition`, which was fixed as the command began, so that a
+/// busy producer cannot keep it reading for ever. Waits for the transactions below that mark.
+fn read_to_end(
     client: &Client,
-    path: &str,
+    topic: &str,
+    partition: &Partition,
     mut from: Position,
-    end: Option<u64>,
     printer: &mut Printer,
 ) -> Result<()> {
-    let wait = if end.is_none() { LONG_POLL } else { "wait=0" };
-    while printer.wanted > 0 {
-        let query = format!("{}&{wait}&{}", from.parameter(), printer.parameters());
-        let page = client.get_lines(&format!("{path}/records?{query}"))?;
-        printer.print(page.lines())?;
-        let next = page.next_offset()?;
-        if end.is_some_and(|end| next >= end || from == Position::Offset(next)) {
-            break;
+    let (number, end) = (partition.partition, partition.high_water_mark);
+    if printer.wanted == 0 || matches!(from, Position::Latest | Position::Back(0)) {
+        return Ok(());
+    }
+    let mut has_said_so = false;
+    let mut wait = || {
+        if !std::mem::replace(&mut has_said_so, true) {
+            output::note(&format!("Waiting for an open transaction in {topic}/{number}."));
         }
-        from = Position::Offset(next);
+        std::thread::sleep(LOOK_EVERY);
+    };
+    let records = format!("{}/partitions/{number}/records", topic_path(topic));
+    // The broker finds these places among the records that can be read, so all must be readable.
+    if matches!(from, Position::Back(_) | Position::Time(_)) && partition.last_stable_offset < end {
+        loop {
+            let page = client.get_lines(&format!("{records}?offset=latest&max_records=1"))?;
+            if has_reached(&page, end)? {
+                break;
+            }
+            wait();
+        }
+    }
+    while printer.wanted > 0 {
+        let query = format!("{}&{}", from.parameter(), printer.parameters());
+        let page = client.get_lines(&format!("{records}?{query}"))?;
+        printer.print(page.lines())?;
+        if has_reached(&page, end)? {
+            break;
+        } else if page.bytes().is_empty() {
+            wait();
+        }
+        from = Position::Offset(page.next_offset()?);
+    }
+    Ok(())
+}
+
+/// A log that was made again or restored meanwhile may now end before `end`.
+fn has_reached(page: &Reply, end: u64) -> Result<bool> {
+    Ok(page.next_offset()? >= end.min(page.high_water_mark()?))
+}
+
+fn follow_partition(
+    client: &Client,
+    path: &str,
+    partition: &Partition,
+    mut from: Position,
+    printer: &mut Printer,
+) -> Result<()> {
+    let records = format!("{path}/partitions/{}/records", partition.partition);
+    while printer.wanted > 0 {
+        let query = format!("{}&{LONG_POLL}&{}", from.parameter(), printer.parameters());
+        let page = client.get_lines(&format!("{records}?{query}"))?;
+        printer.print(page.lines())?;
+        from = Position::Offset(page.next_offset()?);
     }
     Ok(())
 }

@@ -19,6 +19,7 @@ mod retention;
 mod serve;
 mod tls;
 mod topics;
+mod transactions;
 mod users;
 mod volume;
 mod workers;

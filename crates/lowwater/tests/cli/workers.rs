@@ -81,6 +81,24 @@ fn what_was_not_written_is_released_and_not_committed() {
 }
 
 #[test]
+#[cfg(target_os = "linux")]
+fn what_is_left_in_a_pipe_is_not_committed() {
+    use std::io::Read;
+    let broker = Broker::start();
+    broker.feed("produce t", "job\n".repeat(1000)).text();
+    for (taken_bytes, left) in [(0, 1000), (3999, 1000), (4000, 0)] {
+        let mut command = broker.command("consume t --group g --lease 1d");
+        let mut child = command.stdout(Stdio::piped()).spawn().unwrap();
+        let mut pipe = child.stdout.take().unwrap();
+        eventually(|| rustix::io::ioctl_fionread(&pipe).unwrap() == 4000);
+        pipe.read_exact(&mut vec![0; taken_bytes]).unwrap();
+        drop(pipe);
+        assert!(child.wait().unwrap().success());
+        assert_eq!(lag(&broker, "g"), left, "after {taken_bytes} bytes");
+    }
+}
+
+#[test]
 fn a_slow_pipe_keeps_its_lease() {
     let broker = Broker::start();
     broker.feed("produce t", large_lines(20)).text();

@@ -96,6 +96,16 @@ story("records are browsed, and sought by offset and by time", async (page, brok
   await startsWith(page, "<90>");
 });
 
+story("the newest records are found past what compaction removed", async (page, broker) => {
+  await broker.call("PUT /v1/topics/t", { config: { "cleanup.policy": "compact" } });
+  const updates = Array.from({ length: 100 }, (_, at) => ({ key: "busy", value: `<${at}>` }));
+  await broker.produce("t", [{ key: "quiet", value: "once" }, ...updates]);
+  await broker.call("POST /v1/topics/t/retention/run");
+  await page.goto("/#/topics/t/records");
+  await startsWith(page, "<99>");
+  await sees(page.locator(".record").nth(1), "once");
+});
+
 story(
   "following shows each record once, rests while hidden, and ends with the topic",
   async (page, broker) => {
@@ -129,3 +139,24 @@ story(
     await page.getByRole("button", { name: "Follow", pressed: false }).waitFor();
   },
 );
+
+story("following says which records it missed, and goes on", async (page, broker) => {
+  await broker.produce("t", { value_text: "first" });
+  await page.goto("/#/topics/t/records");
+  await press(page, "Follow");
+  await sees(page, "Following");
+  await broker.produce("t", { value_text: "second" });
+  await startsWith(page, "second");
+  const closed = page.waitForEvent(
+    "requestfailed",
+    (request) => request.headers().accept === "text/event-stream",
+  );
+  await setHidden(page, true);
+  await closed;
+  await broker.produce("t", [{ value_text: "missed" }, { value_text: "kept" }]);
+  await broker.call("POST /v1/topics/t/partitions/0/trim", { before: 3 });
+  await setHidden(page, false);
+  await startsWith(page, "kept");
+  await sees(page.getByRole("alert"), "removed by trim");
+  assert.equal(await page.locator(".record").count(), 3);
+});

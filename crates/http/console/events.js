@@ -5,7 +5,7 @@ import { ApiError, parse, send } from "./api.js";
 /**
  * Yields the events of each chunk that arrives. An `error` event is thrown.
  * @param {string} url @param {import("./api.js").Options} options
- * @returns {AsyncGenerator<{id: string, data: any}[]>}
+ * @returns {AsyncGenerator<{type: string, id: string, data: any}[]>}
  */
 export async function* events(url, options) {
   const response = await send("GET", url, {
@@ -22,7 +22,7 @@ export async function* events(url, options) {
     const found = blocks.map(fieldsOf).filter((fields) => fields.data);
     yield found
       .filter((it) => it.event !== "error")
-      .map((it) => ({ id: it.id, data: parse(it.data) }));
+      .map((it) => ({ type: it.event ?? "message", id: it.id, data: parse(it.data) }));
     const failure = found.find((it) => it.event === "error");
     if (failure) {
       const { code, detail } = JSON.parse(failure.data);

@@ -7,6 +7,15 @@ export const PAGE_RECORDS = 50;
 /** The API counts back from the end in one partition at a time, so "newest" looks at no more than these. */
 export const MAX_TAILS = 24;
 const RETRY_MS = 2000;
+/** The errors after which a stream is opened again: no answer, and those with status 503. */
+const PASSING = [
+  "unreachable",
+  "stopped",
+  "not_ready",
+  "overloaded",
+  "unavailable",
+  "too_many_connections",
+];
 /** As text, a JSON value keeps its digits. */
 const FORM = { values: "text", max_bytes: "1MiB" };
 
@@ -50,7 +59,7 @@ async function readTail(topic, { partition, high_water_mark }, signal) {
   /** @type {LogRecord[]} */
   const tail = [];
   /** @type {Place} */
-  let place = { offset: `-${PAGE_RECORDS}` };
+  let place = { last: String(PAGE_RECORDS) };
   // Large records fill a page before it reaches the end.
   for (;;) {
     const { records, next } = await readPage(topic, String(partition), place, signal);
@@ -64,8 +73,9 @@ async function readTail(topic, { partition, high_water_mark }, signal) {
  * Streams from `place` until `signal` aborts. It rests while the tab is hidden, and resumes where it was.
  * @param {Topic} topic @param {string} partition @param {Place} place @param {AbortSignal} signal
  * @param {(records: LogRecord[]) => void} deliver @param {(error: Error) => void} onRetry
+ * @param {(gap: {partition: number, reason: string}) => void} onGap
  */
-export async function follow(topic, partition, place, signal, deliver, onRetry) {
+export async function follow(topic, partition, place, signal, deliver, onRetry, onGap) {
   /** @type {Record<string, string>} */
   const headers = {};
   while (!signal.aborted) {
@@ -76,14 +86,13 @@ export async function follow(topic, partition, place, signal, deliver, onRetry) 
       const options = { query: { ...FORM, ...place }, headers, signal: either };
       for await (const batch of document.hidden ? [] : events(urlOf(topic, partition), options)) {
         for (const { id } of batch) headers["Last-Event-ID"] = id;
-        deliver(batch.map((event) => event.data));
+        const dataOf = (/** @type {string} */ type) =>
+          batch.filter((event) => event.type === type).map((event) => event.data);
+        deliver(dataOf("message"));
+        dataOf("gap").forEach(onGap);
       }
     } catch (error) {
-      if (
-        error instanceof ApiError &&
-        !["unreachable", "stopped", "not_ready", "overloaded"].includes(error.code)
-      )
-        throw error;
+      if (error instanceof ApiError && !PASSING.includes(error.code)) throw error;
       if (!either.aborted) onRetry(new Error("The stream broke. Trying again."));
     }
     if (!either.aborted) await new Promise((resume) => setTimeout(resume, RETRY_MS));

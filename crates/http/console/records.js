@@ -122,13 +122,15 @@ export function recordsTab(context) {
     if (!isFollowing()) return;
     const placeOf = (/** @type {LogRecord} */ it) => `${it.partition}/${it.offset}`;
     const listed = new Set(records.map(placeOf));
+    /** Stays in view for as long as this following lasts. @type {Error | null} */
+    let gap = null;
     await follow(
       context.topic,
       partition.value,
       next,
       signal,
       (arrived) => {
-        failure.show(null);
+        failure.show(gap);
         rows.prepend(
           ...arrived
             .slice(-MAX_LIVE_ROWS)
@@ -140,6 +142,10 @@ export function recordsTab(context) {
         if (arrived.length > 0) patch(blank);
       },
       failure.show,
+      ({ partition, reason }) => {
+        gap = new Error(`Records of partition ${partition} went unseen, removed by ${reason}.`);
+        failure.show(gap);
+      },
     );
   }
 

@@ -7,7 +7,8 @@ use bytes::Bytes;
 use crate::member::{Member, Takeover};
 use crate::rebalance::Phase;
 use crate::{
-    Group, GroupError, Identity, Join, Joined, JoinedMember, Profile, Reply, Seat, Ticket,
+    CONSUMER_PROTOCOL_TYPE, Group, GroupError, Identity, Join, Joined, JoinedMember, Profile,
+    Reply, Seat, Ticket,
 };
 
 /// A new member sends no heartbeats, so only this ends the wait of one whose client has gone.
@@ -128,6 +129,9 @@ impl Group {
     fn take_over(&mut self, former_id: &str, id: String, join: Join, ticket: Ticket, now: Instant) {
         let former = self.remove(former_id, GroupError::FencedInstance);
         let Member { seat, owes_sync, .. } = former.expect("every instance names a member");
+        // Its old assignment was made for its old topics.
+        let has_other_topics = self.protocol_type == CONSUMER_PROTOCOL_TYPE
+            && seat.profile.topics(&self.protocol) != join.profile.topics(&self.protocol);
         let member = Member::new(Seat { profile: join.profile, ..seat }, now);
         self.insert(id.clone(), Member { joining: Some(ticket), owes_sync, ..member });
         let former_leader = self.leader.clone();
@@ -135,7 +139,8 @@ impl Group {
             self.leader = id.clone();
         }
         // In any other phase, the leader may be assigning to the former id.
-        if matches!(self.phase, Phase::Stable) && self.vote() == self.protocol {
+        if matches!(self.phase, Phase::Stable) && self.vote() == self.protocol && !has_other_topics
+        {
             let (save, can_skip_assignment) = (self.request_save(), join.can_skip_assignment);
             self.member(&id).takeover = Some(Takeover { save, former_leader, can_skip_assignment });
         } else {

@@ -13,8 +13,8 @@
 //!
 //! - Every join and sync is answered exactly once, under the ticket that it was given.
 //! - No member learns its assignment before the generation that holds it is saved.
-//! - Metadata and assignments are opaque, so eager and cooperative consumers, and Connect's
-//!   workers, are all the same here.
+//! - Metadata and assignments are opaque, but for the topics that a consumer subscribes to. So
+//!   eager and cooperative consumers, and Connect's workers, are all the same here.
 
 mod group;
 mod join;
@@ -22,6 +22,7 @@ mod member;
 mod messages;
 mod rebalance;
 mod roster;
+mod subscription;
 mod sync;
 
 pub use group::{Config, Group, State};
@@ -29,3 +30,4 @@ pub use messages::{
     Caller, GroupError, Identity, Join, Joined, JoinedMember, Reply, Sync, Synced, Ticket,
 };
 pub use roster::{Profile, Protocol, Roster, Save, SaveId, Seat};
+pub use subscription::{CONSUMER_PROTOCOL_TYPE, subscribed_topics};

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
+use bytes::{BufMut, Bytes};
 use lowwater_coordinator::*;
 
 #[derive(Clone, Default)]
@@ -23,6 +23,17 @@ impl Client {
         let identity = Identity { member_id: &self.id, instance_id: self.instance.as_deref() };
         Caller { identity, generation: self.generation }
     }
+}
+
+/// How a consumer's metadata begins, for topics that are given with commas between.
+fn subscription(topics: &str) -> Vec<u8> {
+    let mut bytes = vec![0, 1];
+    bytes.put_u32(topics.split(',').count() as u32);
+    for topic in topics.split(',') {
+        bytes.put_u16(topic.len() as u16);
+        bytes.put_slice(topic.as_bytes());
+    }
+    bytes
 }
 
 pub struct World {
@@ -126,10 +137,9 @@ impl World {
     fn join(&mut self, who: &str, options: &[&str]) {
         let (name, client) = self.client(who);
         let option = |key: &str| options.iter().find_map(|it| it.strip_prefix(key));
-        let protocol = |name: &str| Protocol {
-            name: name.into(),
-            metadata: Bytes::from(option("owns=").unwrap_or("").to_owned()),
-        };
+        let topics = option("reads=").map(subscription).unwrap_or_default();
+        let metadata = Bytes::from([&topics, option("owns=").unwrap_or("").as_bytes()].concat());
+        let protocol = |name: &str| Protocol { name: name.into(), metadata: metadata.clone() };
         let profile = Profile {
             instance_id: client.instance,
             client_id: name.clone(),

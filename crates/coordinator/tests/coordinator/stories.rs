@@ -169,6 +169,23 @@ fn a_static_member_returns_without_a_rebalance_and_fences_its_former_self() {
 }
 
 #[test]
+fn a_static_member_that_returns_with_other_topics_starts_a_rebalance() {
+    pair("@i", "@j").check(
+        "
+        join c@j reads=t,u
+        beat a   => RebalanceInProgress
+        join a   => a leads 2 in 3 by range, c follows a in 3 by range
+        sync a
+        save     => a gets a
+        join d@j reads=u,t owns=nothing
+        save     => d follows a in 3 by range
+        join e@j reads=t,u,v
+        beat a   => RebalanceInProgress
+    ",
+    );
+}
+
+#[test]
 fn a_static_leader_that_returns_does_not_assign_again() {
     pair("@i", "@j").check(
         "

@@ -1,0 +1,45 @@
+//! What a consumer subscribes to: the one part of a member's metadata that the broker reads.
+
+use std::collections::BTreeSet;
+
+use bytes::Buf;
+
+use crate::Profile;
+
+/// The protocol type of groups whose metadata is a subscription.
+pub const CONSUMER_PROTOCOL_TYPE: &str = "consumer";
+
+/// The topics in a consumer's subscription, or `None` if `metadata` is not one.
+///
+/// Every version of a subscription begins with the version and the topics.
+pub fn subscribed_topics(mut metadata: &[u8]) -> Option<Vec<&str>> {
+    let (_version, count) = (metadata.try_get_i16().ok()?, metadata.try_get_u32().ok()?);
+    let mut topics = Vec::new();
+    for _ in 0..count {
+        let length = metadata.try_get_u16().ok()?;
+        topics.push(str::from_utf8(metadata.split_off(..usize::from(length))?).ok()?);
+    }
+    Some(topics)
+}
+
+impl Profile {
+    /// Only the topics, and in no order: the rest of a subscription differs after every restart.
+    pub(crate) fn topics(&self, protocol: &str) -> Option<BTreeSet<&str>> {
+        subscribed_topics(self.metadata(protocol)?).map(BTreeSet::from_iter)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::subscribed_topics;
+
+    #[test]
+    fn a_subscription_is_read_no_further_than_it_goes() {
+        let subscription = b"\0\x03\0\0\0\x02\0\x01a\0\x02bc";
+        assert_eq!(subscribed_topics(subscription), Some(vec!["a", "bc"]));
+        for length in 0..subscription.len() {
+            assert_eq!(subscribed_topics(&subscription[..length]), None);
+        }
+        assert_eq!(subscribed_topics(b"\0\0\xff\xff\xff\xff"), None);
+    }
+}

@@ -30,8 +30,11 @@ use crate::proof::{Nonce, Role, Transcript, nonce};
 use crate::stream::tune;
 use crate::{Guest, Host, Stream, Trust};
 
-/// Nodes talk only to those of the same version.
-pub const PROTOCOL_VERSION: u16 = 1;
+/// Nodes talk only to those of the same version. It rises when messages change, and when nodes
+/// would apply the same entry differently, since they would then diverge.
+pub const PROTOCOL_VERSION: u16 = 2;
+/// That of release 2d0f4d6.
+const FIRST_VERSION: u16 = 1;
 
 const MAGIC: [u8; 8] = *b"LOWPEER\n";
 const TIME_LIMIT: Duration = Duration::from_secs(5);
@@ -55,6 +58,12 @@ pub(crate) enum Failure {
          run the same release on both"
     )]
     Version(u16),
+    #[error(
+        "it speaks version {FIRST_VERSION} of the peer protocol, and this node version \
+         {PROTOCOL_VERSION}, so it runs release 2d0f4d6; a cluster of 2d0f4d6 is stopped as a \
+         whole, once, and started again with the new binary"
+    )]
+    FirstVersion,
     #[error("{0} uses TLS between nodes, and {1} does not; turn it on for all nodes or for none")]
     TlsOnOneSide(&'static str, &'static str),
     #[error(
@@ -212,6 +221,7 @@ async fn read_opening(tcp: &mut TcpStream) -> Result<(u16, bool), Failure> {
 
 fn agree(trust: &Trust, (version, uses_tls): (u16, bool)) -> Result<(), Failure> {
     match (trust.tls.is_some(), uses_tls) {
+        _ if version == FIRST_VERSION => Err(Failure::FirstVersion),
         _ if version != PROTOCOL_VERSION => Err(Failure::Version(version)),
         (true, false) => Err(Failure::TlsOnOneSide("this node", "the other")),
         (false, true) => Err(Failure::TlsOnOneSide("it", "this node")),

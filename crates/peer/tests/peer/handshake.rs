@@ -71,18 +71,27 @@ async fn the_proof_covers_the_purpose_the_service_and_the_greeting() {
 
 #[tokio::test]
 async fn both_sides_name_both_versions() {
-    let (newer, both) =
-        (b"LOWPEER\n\0\x09\0", "version 9 of the peer protocol, and this node version 1");
+    let why = "version 9 of the peer protocol, and this node version 2";
+    check_refused_either_way(b"LOWPEER\n\0\x09\0", why).await;
+}
+
+#[tokio::test]
+async fn a_node_of_the_first_release_is_refused_with_the_way_to_upgrade() {
+    let why = "a cluster of 2d0f4d6 is stopped as a whole, once, and started again with the new";
+    check_refused_either_way(b"LOWPEER\n\0\x01\0", why).await;
+}
+
+async fn check_refused_either_way(opening: &[u8], why: &str) {
     let node = Node::start().await;
     let mut wire = Wire::connect(&node.address).await;
-    wire.send(newer).await;
+    wire.send(opening).await;
     assert_eq!(wire.rest().await, OPENING);
-    logged_once(both);
+    logged_once(why);
 
     let (listener, address) = listen().await;
     let link = link_to(&address);
-    let (outcome, _) = join!(say(&link, "a"), answer_with(&listener, newer));
-    fails(outcome, Refused, both);
+    let (outcome, _) = join!(say(&link, "a"), answer_with(&listener, opening));
+    fails(outcome, Refused, why);
 }
 
 async fn answer_with(listener: &tokio::net::TcpListener, bytes: &[u8]) {

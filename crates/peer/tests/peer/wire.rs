@@ -6,7 +6,7 @@ use tokio::net::{TcpListener, TcpStream};
 
 use crate::node::SECRET;
 
-pub const OPENING: &[u8] = b"LOWPEER\n\0\x01\0";
+pub const OPENING: &[u8] = b"LOWPEER\n\0\x02\0";
 pub const REQUEST: u8 = 1;
 pub const REPLY: u8 = 2;
 pub const PING: u8 = 4;

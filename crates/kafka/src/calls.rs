@@ -139,6 +139,8 @@ pub(crate) static CALLS: &[Call] = table! {
         Relayed(or!(admin::refusals::incremental_alter_configs));
     DescribeCluster, 0..=1, alone!(admin::describe_cluster), AnyNode;
     DescribeLogDirs, 1..=4, alone!(admin::describe_log_dirs), AnyNode;
+    AlterPartitionReassignments, 0..=0, alone!(admin::alter_reassignments), AnyNode;
+    ListPartitionReassignments, 0..=0, alone!(admin::list_reassignments), AnyNode;
 };
 
 pub(crate) fn find(key: i16, version: i16) -> Option<&'static Call> {

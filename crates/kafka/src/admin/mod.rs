@@ -5,6 +5,7 @@ mod cluster;
 mod create;
 mod delete;
 mod describe_configs;
+mod reassignments;
 pub(crate) mod refusals;
 
 use std::collections::{BTreeMap, HashMap};
@@ -19,6 +20,7 @@ pub(crate) use self::cluster::{describe_cluster, describe_log_dirs};
 pub(crate) use self::create::{create_partitions, create_topics};
 pub(crate) use self::delete::{delete_records, delete_topics};
 pub(crate) use self::describe_configs::describe_configs;
+pub(crate) use self::reassignments::{alter_reassignments, list_reassignments};
 use crate::error::Failure;
 
 /// The kinds of resource that have settings.

@@ -80,6 +80,8 @@ pub(super) fn of(key: ApiKey) -> Option<&'static [Field]> {
         IncrementalAlterConfigs => &[Each(&[I8, Str, Each(&[Str, I8, Str])]), BOOL],
         DescribeCluster => &[BOOL, Since(1, &[I8])],
         DescribeLogDirs => &[PARTITIONS],
+        AlterPartitionReassignments => &[I32, Each(&[Str, Each(&[I32, I32S])])],
+        ListPartitionReassignments => &[I32, PARTITIONS],
 
         AddPartitionsToTxn => &[
             Since(4, &[Each(&[PRODUCER, BOOL, PARTITIONS])]), Until(3, &[PRODUCER, PARTITIONS]),

@@ -131,7 +131,8 @@ fn every_schema_agrees_with_the_library_on_whole_cut_and_mutated_requests() {
         IncrementalAlterConfigsRequest, DescribeClusterRequest, DescribeLogDirsRequest,
         AddPartitionsToTxnRequest 5, AddOffsetsToTxnRequest 4, EndTxnRequest 4,
         TxnOffsetCommitRequest 4, DescribeProducersRequest 0, DescribeTransactionsRequest 0,
-        ListTransactionsRequest 1, SaslHandshakeRequest, SaslAuthenticateRequest
+        ListTransactionsRequest 1, SaslHandshakeRequest, SaslAuthenticateRequest,
+        AlterPartitionReassignmentsRequest, ListPartitionReassignmentsRequest
     );
     assert!(CALLS.iter().all(|call| tested.contains(&call.key)));
 }

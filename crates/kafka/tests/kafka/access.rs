@@ -234,6 +234,10 @@ fn admin(walk: &mut Walk) {
     }
     walk.check(all, |_| make!(DescribeLogDirsRequest, topics = None),
         |it, version| it.results.is_empty() && (version < 3 || it.error_code == CLUSTER.code()));
+    let topic = make!(alter_partition_reassignments_request::ReassignableTopic, name = name("t"), partitions = vec![Default::default()]);
+    walk.refuses(all, TOPIC, |_| make!(AlterPartitionReassignmentsRequest, topics = vec![topic.clone()]),
+        |it| it.responses[0].partitions[0].error_code);
+    walk.check(all, |_| make!(ListPartitionReassignmentsRequest, topics = None), |it, _| it.topics.is_empty());
     // It tells what Metadata tells everyone.
     walk.check(&[Reader], |_| make!(DescribeClusterRequest, include_cluster_authorized_operations = true),
         |it, _| (it.error_code, it.cluster_authorized_operations) == (0, 0));

@@ -199,3 +199,24 @@ fn deleted_records_are_out_of_range_and_log_dirs_give_sizes() {
     }
     assert_eq!(client.fetch(17, &server.fetch(2)).error_code, OffsetOutOfRange.code());
 }
+
+#[test]
+fn a_reassignment_is_refused_with_the_remedy_and_none_is_listed() {
+    use alter_partition_reassignments_request::{ReassignablePartition, ReassignableTopic};
+
+    let server = Server::start();
+    let mut client = server.connect();
+    let partitions = [Some(vec![BrokerId(1), BrokerId(2), BrokerId(3)]), None]
+        .map(|replicas| ReassignablePartition::default().with_replicas(replicas));
+    let topic =
+        ReassignableTopic::default().with_name(name("t")).with_partitions(partitions.into());
+    let response =
+        client.call(0, &AlterPartitionReassignmentsRequest::default().with_topics(vec![topic]));
+    let [moved, called_off] = &response.responses[0].partitions[..] else { panic!("{response:?}") };
+    assert_eq!(moved.error_code, InvalidReplicaAssignment.code());
+    assert!(moved.error_message.as_ref().unwrap().contains("set the replication factor to 1"));
+    assert_eq!(called_off.error_code, NoReassignmentInProgress.code());
+
+    let listed = client.call(0, &ListPartitionReassignmentsRequest::default().with_topics(None));
+    assert_eq!((listed.error_code, listed.topics.len()), (0, 0));
+}

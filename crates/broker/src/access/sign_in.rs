@@ -100,6 +100,11 @@ impl Broker {
         self.account.as_ref().map_or_else(|| vec![Grant::everything()], |it| it.grants.clone())
     }
 
+    /// Whether this handle's user has been deleted.
+    pub fn is_revoked(&self) -> bool {
+        self.account.as_ref().is_some_and(|account| account.revocation.is_raised())
+    }
+
     /// Resolves when this handle's user is deleted. Never, if it is unrestricted.
     pub fn revoked(&self) -> impl Future<Output = ()> + Send + use<> {
         let account = self.account.clone();

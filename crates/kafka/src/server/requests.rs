@@ -10,9 +10,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Buf, BufMut, Bytes};
+use futures_util::FutureExt;
 use futures_util::future::poll_immediate;
 use kafka_protocol::messages::ApiKey;
-use lowwater_broker::Charge;
+use lowwater_broker::{Broker, Charge};
 use lowwater_net::Stopping;
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, BufReader};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -50,6 +51,18 @@ struct Frame {
 
 async fn pay(cx: &Context, charge: &mut Charge, bytes: usize) -> Result<(), Fault> {
     Ok(cx.broker.budget().grow(charge, bytes, cx.options.limits.budget_wait).await?)
+}
+
+/// A deleted user's connection is closed with no further reply.
+///
+/// The connection's task looks for the deletion before it serves requests, but another thread may
+/// delete the user between the two. The request would then be answered with a refusal.
+fn unless_revoked(broker: &Broker, answer: Answer) -> Answer {
+    if broker.user_name().is_none() {
+        return answer;
+    }
+    let broker = broker.clone();
+    Box::pin(answer.map(move |reply| if broker.is_revoked() { Err(Fault::Revoked) } else { reply }))
 }
 
 /// Sets a timer only if the bytes are not there already.
@@ -120,6 +133,7 @@ impl<R: AsyncRead + Unpin> Requests<R> {
                 }
             }
         };
+        let answer = unless_revoked(&self.cx.broker, answer);
         let call = call.map_or("ApiVersions", |call| call.name);
         Ok(Started { correlation_id, answer, call, arrived_at, _room: (share, charge) })
     }
@@ -194,5 +208,39 @@ impl<R: AsyncRead + Unpin> Requests<R> {
         }
         self.trusted_bytes = self.trusted_bytes.max(2 * size).min(MAX_TRUSTED_BYTES);
         Ok(bytes.into())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use lowwater_broker::{Grant, Settings};
+
+    use super::*;
+    use crate::context::Node;
+
+    #[tokio::test]
+    async fn a_request_that_its_users_deletion_overtakes_gets_no_reply() {
+        let (directory, mut settings) = (tempfile::tempdir().unwrap(), Settings::default());
+        settings.set_admin_token("the-admin-token");
+        let broker = Broker::open(directory.path(), settings).await.unwrap();
+        let token = broker.create_user("ann", vec![Grant::everything()]).await.unwrap();
+        let ann = broker.sign_in(token.reveal()).unwrap();
+        let node = Node { id: 1, host: "localhost".into(), port: 1 };
+        let cx = Context::new(&ann, Arc::default(), ([127, 0, 0, 1], 1).into(), node);
+
+        // Metadata 0, with no client id and for all topics.
+        let input = b"\0\0\0\x0e\0\x03\0\0\0\0\0\x01\0\0\0\0\0\0".repeat(2);
+        let mut requests = Requests::new(&input[..], cx);
+        for is_overtaken in [false, true] {
+            let frame = requests.next_frame().await.unwrap().unwrap();
+            let started = requests.start(frame).await.unwrap();
+            if is_overtaken {
+                broker.delete_user("ann").await.unwrap();
+            }
+            let reply = started.answer.await;
+            assert_eq!(matches!(reply, Err(Fault::Revoked)), is_overtaken);
+            assert_eq!(reply.is_ok(), !is_overtaken);
+        }
+        broker.close().await.unwrap();
     }
 }

@@ -153,6 +153,21 @@ impl PartitionManager {
         Ok(self.add(partition))
     }
 
+    /// Seals each active segment that [`Self::recover`] found cut short. For a start, before the
+    /// journal is replayed.
+    ///
+    /// A read scans from an index entry, so it could not reach what was appended after the hole.
+    /// No command's outcome depends on where segments end, so the replay means what it meant.
+    pub fn seal_short_logs(&self) {
+        for partition in self.partitions.iter() {
+            let state = &mut *partition.state.write();
+            if state.active.is_damaged() {
+                partition.roll_locked(state);
+                self.note_change(&partition);
+            }
+        }
+    }
+
     /// Takes a partition away from its readers. Its files stay until a checkpoint erases them.
     pub fn delete(&self, partition: Arc<Partition>) {
         self.partitions.remove(&partition.id());

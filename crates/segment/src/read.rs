@@ -247,13 +247,19 @@ impl Segment {
         .inspect_err(|error| self.note_fault(error))
     }
 
-    /// Whether a read has found that its log is not as it was written.
+    /// Whether a read or a start has found that its log is not as it was written.
     pub fn is_damaged(&self) -> bool {
         self.is_damaged.load(Relaxed)
     }
 
     pub(crate) fn note_fault(&self, error: &SegmentError) {
-        if error.is_damage() && !self.is_damaged.swap(true, Relaxed) {
+        if error.is_damage() {
+            self.note_damage();
+        }
+    }
+
+    pub(crate) fn note_damage(&self) {
+        if !self.is_damaged.swap(true, Relaxed) {
             self.log.file.files.has_new_damage.store(true, Release);
         }
     }

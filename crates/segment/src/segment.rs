@@ -218,7 +218,8 @@ impl Segment {
         self.log.sync()
     }
 
-    /// Cuts off what was written after the snapshot that this segment was loaded from.
+    /// Cuts off what was written after the snapshot that this segment was loaded from. A log that has
+    /// less than the snapshot says is damaged from now on.
     pub fn cut_to_snapshot(&self) -> Result<(), SegmentError> {
         let [log_bytes, ..] = self.files().map(|file| match file.cut_to_len() {
             Err(SegmentError::Io { source, .. }) if source.kind() == ErrorKind::NotFound => Ok(0),
@@ -226,6 +227,7 @@ impl Segment {
         });
         let (found, expected) = (log_bytes?, self.info().bytes());
         if found < expected {
+            self.note_damage();
             let path = self.log.file.path();
             tracing::error!(
                 ?path,

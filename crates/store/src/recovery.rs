@@ -202,7 +202,8 @@ pub(crate) fn recover(
     let timeline = kept.unwrap_or_else(|| Timeline::draw(env, snapshot.timeline));
     let earlier = if options.archive_cap_bytes.is_some() { Earlier::Kept } else { Earlier::Reused };
     let (taken_at, mut snapshot) = (snapshot.taken_at, Some(snapshot));
-    let mut load_once = || snapshot.take().map(|it| load(it, &partitions).map_err(OpenError::from));
+    let load = |it| load(it, &partitions).inspect(|_| partitions.seal_short_logs());
+    let mut load_once = || snapshot.take().map(|it| load(it).map_err(OpenError::from));
     let mut shards = Ok(Shards(Vec::new()));
     let (journal, recovery) = Journal::recover_with(
         env.disk.clone(),

@@ -1,6 +1,7 @@
 //! Damaged segments, as readers and the scrub meet them.
 
 use lowwater_broker::{Error, Offset, ReadOptions, Start};
+use lowwater_disk::{Disk, OpenMode};
 use tokio::time::sleep;
 
 use crate::sim::*;
@@ -77,5 +78,34 @@ async fn the_scrub_keeps_to_its_rate_and_can_be_turned_off() {
         assert!(found(&node).is_empty());
         sleep(MINUTE).await;
         assert_eq!(found(&node), at_last);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn what_is_written_after_an_active_log_was_cut_short_can_be_read() {
+    let whole = BATCHES * BATCH_BYTES;
+    for left in [Some(whole - 1), Some(whole - 2 * BATCH_BYTES), Some(100), Some(0), None] {
+        let node = filled(&[]).await;
+        // This one is only in the journal when the log loses its end.
+        node.send("t", 0, "journalled").await.unwrap();
+        let disk = node.disk.after_kill();
+        match left {
+            Some(bytes) => disk.open(FILE.as_ref(), OpenMode::Write).unwrap().set_size(bytes),
+            None => disk.remove_file(FILE.as_ref()),
+        }
+        .unwrap();
+        let mut node = node.successor(disk, SECOND).await.unwrap();
+        for life in 1..4 {
+            assert_eq!(node.send("t", 0, "new").await.unwrap(), [BATCHES + life]);
+            for offset in BATCHES..=BATCHES + life {
+                assert_eq!(first_offset(&node, offset).await.unwrap(), Some(offset), "{left:?}");
+            }
+            let error = first_offset(&node, BATCHES - 1).await.unwrap_err();
+            assert!(error.to_string().contains(FILE), "{left:?}: {error}");
+            node = match life {
+                1 => node.after_power_cut(life).await,
+                _ => node.after_restart().await,
+            };
+        }
     }
 }

@@ -13,6 +13,7 @@ use crate::backup::Loans;
 use crate::cluster::Member;
 use crate::metrics::Requests;
 use crate::office::{Authority, Office};
+use crate::produce::Arrivals;
 use crate::retention::{Cleaner, Usage};
 use crate::scrub::Findings;
 use crate::tables::Tables;
@@ -41,6 +42,7 @@ pub(crate) struct Inner {
     pub(crate) accounts: Accounts,
     pub(crate) settings: Settings,
     pub(crate) topics: Topics,
+    pub(crate) arrivals: Arrivals,
     pub(crate) tasks: Tasks,
     pub(crate) cleaner: Cleaner,
     pub(crate) tables: Tables,
@@ -115,6 +117,7 @@ impl Broker {
         accounts.follow(store.shards().users(), None);
         let inner = Inner {
             accounts,
+            arrivals: Arrivals::new(member.is_some()),
             store,
             member,
             first_office: office.clone(),

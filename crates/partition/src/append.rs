@@ -48,7 +48,7 @@ fn must_roll(active: &SegmentInfo, batch: &BatchHeader, ledger: &Ledger, now: Ti
 
 impl Partition {
     /// Whether these batches may be appended now. A producer's batch comes alone.
-    pub fn check_append(&self, batches: &[Bytes]) -> Result<(), AppendError> {
+    pub fn check_append(&self, batches: &[Bytes], must_follow: bool) -> Result<(), AppendError> {
         let state = self.state.read();
         let mut bytes = state.counted_bytes();
         for batch in batches {
@@ -59,7 +59,7 @@ impl Partition {
             if state.ledger.producers.duplicate(&header).is_some() {
                 return Ok(());
             }
-            state.ledger.producers.check(&header)?;
+            state.ledger.producers.check(&header, must_follow)?;
             state.ledger.open.check(&header)?;
         }
         let config = &state.ledger.config;

@@ -66,15 +66,18 @@ impl Producers {
         producer.recent.iter().find(is_same).map(|sent| sent.appended)
     }
 
-    /// Whether a batch that is no duplicate comes next. As in Kafka, a stranger may start anywhere.
-    pub(crate) fn check(&self, batch: &BatchHeader) -> Result<(), AppendError> {
-        let Some(producer) = self.0.get(&batch.producer_id) else { return Ok(()) };
-        let expected = match batch.producer_epoch {
-            epoch if epoch < producer.epoch => return Err(AppendError::StaleEpoch),
-            epoch if epoch > producer.epoch => 0,
-            _ => sequence_after(producer.last_sequence(), 1),
-        };
+    /// Whether a batch that is no duplicate comes next. A stranger may have been forgotten, and so
+    /// may start anywhere, unless the batch `must_follow` an earlier one.
+    pub(crate) fn check(&self, batch: &BatchHeader, must_follow: bool) -> Result<(), AppendError> {
         let found = batch.base_sequence;
+        let expected = match self.0.get(&batch.producer_id) {
+            // Even at 0, which sequence numbers also reach when they wrap.
+            None if must_follow => return Err(AppendError::OutOfOrder { expected: 0, found }),
+            None => return Ok(()),
+            Some(it) if batch.producer_epoch < it.epoch => return Err(AppendError::StaleEpoch),
+            Some(it) if batch.producer_epoch > it.epoch => 0,
+            Some(it) => sequence_after(it.last_sequence(), 1),
+        };
         if found == expected { Ok(()) } else { Err(AppendError::OutOfOrder { expected, found }) }
     }
 

@@ -30,6 +30,9 @@ pub struct Work {
     /// Keeps other nodes' appends waiting while it is prepared, as an expectation does.
     #[serde(default)]
     pub is_exclusive: bool,
+    /// Its batch must follow an earlier one, so a producer that the partition does not know is refused.
+    #[serde(default)]
+    pub must_follow: bool,
 }
 
 /// Batches for one partition, not yet numbered.
@@ -72,7 +75,7 @@ impl Shard {
             }
         }
         for Append { partition, batches } in &work.appends {
-            let checked = self.partition(*partition)?.check_append(batches);
+            let checked = self.partition(*partition)?.check_append(batches, work.must_follow);
             checked.map_err(|error| Refusal::Append(*partition, error))?;
         }
         work.commits.iter().try_for_each(|commit| self.check_commit(commit))

@@ -7,8 +7,9 @@ use lowwater_record::{
     Batch, BatchError, BatchHeader, Offset, Timestamp, rewrite, set_max_timestamp,
 };
 use lowwater_segment::MAX_DECODED_BATCH_BYTES;
-use lowwater_store::{Append, Outcome, Proposal, Urgency};
+use lowwater_store::{Append, Outcome, Proposal, Refusal, StoreError, Urgency};
 
+use super::arrivals::Place;
 use crate::{Broker, Error, Right, Topic};
 
 /// How many of a batch's records an error points to. A small compressed batch can hold millions.
@@ -20,6 +21,10 @@ pub struct CheckedBatch {
     partition: u32,
     header: BatchHeader,
     bytes: BytesMut,
+    /// Set once it is queued, if its producer is idempotent.
+    place: Option<Place>,
+    /// Whether it was queued to be refused if the partition does not know its producer.
+    must_follow: bool,
 }
 
 /// Where a batch was stored, this time or by an earlier try.
@@ -101,19 +106,39 @@ impl CheckedBatch {
         if max_timestamp != header.max_timestamp {
             set_max_timestamp(&mut stored, max_timestamp);
         }
-        Ok(Self { topic, partition, header, bytes: stored })
+        Ok(Self { topic, partition, header, bytes: stored, place: None, must_follow: false })
     }
 
-    fn propose(&mut self) -> Proposal {
+    fn propose(&mut self, broker: &Broker) -> Proposal {
+        self.place = broker.place_in_sequence(self.topic.name(), self.partition, &self.header);
+        self.must_follow = self.place.is_some_and(|it| !broker.inner.arrivals.arrive(it));
         let partition = self.topic.partitions[self.partition as usize].id();
         let append = Append { partition, batches: vec![std::mem::take(&mut self.bytes).freeze()] };
         let urgency = Urgency::of_append(&self.topic.config, self.header.record_count.into());
-        super::plain(&self.topic, append, urgency)
+        super::plain(&self.topic, append, urgency, self.must_follow)
+    }
+
+    /// To be told that its earliest batch is out of order is fatal to librdkafka, so that one gets
+    /// an error that clients retry.
+    fn explain(&self, broker: &Broker, refusal: Refusal) -> Error {
+        match broker.explain_refusal(refusal, |_| self.topic.name().clone()) {
+            Error::OutOfOrderSequence { expected: 0, found }
+                if self.must_follow
+                    && self.place.is_some_and(|it| broker.inner.arrivals.ask_to_repeat(it)) =>
+            {
+                let why = format!(
+                    "the partition has no batch of this producer before sequence number {found}, \
+                     and one may still be on its way"
+                );
+                StoreError::Unavailable(why.into()).into()
+            }
+            error => error,
+        }
     }
 
     fn stored(&self, broker: &Broker, outcome: Outcome) -> Result<StoredBatch, Error> {
-        let applied =
-            outcome.map_err(|it| broker.explain_refusal(it, |_| self.topic.name().clone()))?;
+        let applied = outcome.map_err(|refusal| self.explain(broker, refusal))?;
+        self.place.inspect(|place| broker.inner.arrivals.stored(*place));
         let (appended, low) =
             (applied.appended[0].1, self.topic.partition(self.partition)?.bounds().low);
         Ok(StoredBatch {
@@ -125,6 +150,22 @@ impl CheckedBatch {
 }
 
 impl Broker {
+    fn place_in_sequence(&self, topic: &str, partition: u32, batch: &BatchHeader) -> Option<Place> {
+        self.inner.arrivals.place(self.account_id(), topic, partition, batch)
+    }
+
+    /// Notes a batch as it arrives, before anything can refuse it. If it does not get as far as
+    /// [`Self::append_batches`], its producer's later batches then cannot overtake it.
+    pub fn note_batch(&self, topic: &str, partition: u32, bytes: &[u8]) {
+        let arrivals = &self.inner.arrivals;
+        match BatchHeader::parse(bytes) {
+            Ok(header) => {
+                _ = self.place_in_sequence(topic, partition, &header).map(|it| arrivals.arrive(it))
+            }
+            Err(_) => arrivals.arrive_unread(),
+        }
+    }
+
     /// Queues batches, and returns what to await for the result of each.
     ///
     /// They are stored after all that was queued before, whether or not anyone waits. So a
@@ -135,7 +176,7 @@ impl Broker {
     ) -> impl Future<Output = Vec<Result<StoredBatch, Error>>> + Send + use<> {
         let refused = self.take_refused(Right::Write, &mut batches, |batch| batch.topic.name());
         let queued =
-            self.submit_appends(batches.iter_mut().map(CheckedBatch::propose).collect()).await;
+            self.submit_appends(batches.iter_mut().map(|it| it.propose(self)).collect()).await;
         let broker = self.clone();
         async move {
             refused.among(match async { queued?.await }.await {

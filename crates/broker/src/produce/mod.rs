@@ -1,5 +1,6 @@
 //! Producing. All that can be a client's fault is found before anything is stored or created.
 
+mod arrivals;
 mod batches;
 mod draft;
 mod router;
@@ -15,6 +16,7 @@ use lowwater_store::{Append, Command, Proposal, Urgency, Work};
 pub use batches::{CheckedBatch, StoredBatch};
 pub use draft::{Draft, NewRecord, Placed};
 
+pub(crate) use arrivals::Arrivals;
 pub(crate) use router::Router;
 
 use crate::{Broker, Error, Resource, Right, Topic};
@@ -56,11 +58,11 @@ pub(crate) fn check_totals(records: usize, bytes: usize) -> Result<(), Error> {
 }
 
 /// The command for an append that depends on nothing else.
-fn plain(topic: &Topic, append: Append, urgency: Urgency) -> Proposal {
+fn plain(topic: &Topic, append: Append, urgency: Urgency, must_follow: bool) -> Proposal {
     let shard = topic.shard_of(append.partition.index);
     Proposal {
         shard,
-        command: Command::Do(Work { appends: vec![append], ..Work::default() }),
+        command: Command::Do(Work { appends: vec![append], must_follow, ..Work::default() }),
         urgency,
     }
 }
@@ -122,8 +124,9 @@ impl Broker {
             return Ok(Vec::new());
         }
         let (mut draft, topic) = self.bind(draft).await?;
-        let proposals =
-            draft.take_appends(&topic).map(|(append, urgency)| plain(&topic, append, urgency));
+        let proposals = draft
+            .take_appends(&topic)
+            .map(|(append, urgency)| plain(&topic, append, urgency, false));
         let proposals = proposals.collect();
         let stored = async { self.submit_appends(proposals).await?.await };
         let outcomes = stored.await.map_err(|error| self.explain_full_disk(error))?;

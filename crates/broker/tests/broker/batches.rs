@@ -11,14 +11,14 @@ use tokio::time::{Instant, sleep};
 
 use crate::sim::*;
 
-fn batch(epoch: i16, sequence: i32, timestamps: &[i64]) -> BytesMut {
+pub fn batch(epoch: i16, sequence: i32, timestamps: &[i64]) -> BytesMut {
     let mut builder = BatchBuilder::with_capacity(0);
     builder.producer(7, epoch, sequence, false);
     timestamps.iter().for_each(|at| builder.push(Timestamp(*at), Some(b"k"), Some(b"v"), &[]));
     builder.finish(Compression::Lz4)
 }
 
-async fn append(node: &Node, batch: &[u8]) -> Result<u64, Error> {
+pub async fn append(node: &Node, batch: &[u8]) -> Result<u64, Error> {
     let checked = CheckedBatch::new(node.topic("t")?, 0, batch)?;
     Ok(node.append_batches(vec![checked]).await.await.remove(0)?.base_offset.0)
 }
@@ -48,6 +48,48 @@ async fn a_retry_is_a_duplicate_across_crashes_compaction_and_retention() {
     assert_eq!(code(append(&node, &batch(1, 3, &[0])).await), "out_of_order_sequence");
     assert_eq!(append(&node, &batch(1, 0, &[0])).await.unwrap(), 3);
     assert_eq!(code(append(&node, &batch(0, 3, &[0])).await), "producer_fenced");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_batch_that_a_cap_refused_is_not_overtaken_by_one_that_fits() {
+    // A producer is new to the partition at 0, and has been forgotten by it at 500.
+    for start in [0, 500] {
+        let node = Node::start(&[]).await;
+        let cap = [("retention.max.bytes", "1KiB"), ("retention.max.action", "reject")];
+        let topic = node.create("t", 1, &cap).await;
+        let times = Vec::from_iter((0..400).map(|nth| nth * 987_654_321));
+        let [large, small] = [batch(0, start, &times), batch(0, start + 400, &[0])];
+        for _try_and_retry in 0..2 {
+            let checked = |batch| vec![CheckedBatch::new(topic.clone(), 0, batch).unwrap()];
+            let first = node.append_batches(checked(&large)).await;
+            let second = node.append_batches(checked(&small)).await;
+            assert_eq!(code(first.await.remove(0)), "retention_full");
+            assert_eq!(code(second.await.remove(0)), "out_of_order_sequence");
+        }
+        sleep(HOUR).await;
+        assert_eq!(code(append(&node, &small).await), "out_of_order_sequence");
+
+        // The journal has the refused batches, and its replay must refuse them too.
+        let node = node.after_kill().await;
+        assert_eq!(node.info("t").high, Offset(0));
+        node.set("t", &[("retention.max.bytes", "1MiB")]).await.unwrap();
+        assert_eq!(append(&node, &large).await.unwrap(), 0);
+        assert_eq!(append(&node, &small).await.unwrap(), 400);
+        assert_eq!(node.after_kill().await.info("t").high, Offset(401));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_producer_that_its_partition_has_forgotten_goes_on_at_once() {
+    let node = Node::start(&[]).await;
+    node.create("t", 1, &[]).await;
+    append(&node, &batch(0, 0, &[0, 0])).await.unwrap();
+    node.delete_topic("t").await.unwrap();
+    let topic = node.create("t", 1, &[]).await;
+    let checked =
+        |sequence| CheckedBatch::new(topic.clone(), 0, &batch(0, sequence, &[0])).unwrap();
+    let stored = node.append_batches([2, 3].map(checked).into()).await.await;
+    assert_eq!(Vec::from_iter(stored.into_iter().map(|it| it.unwrap().base_offset.0)), [0, 1]);
 }
 
 #[tokio::test(start_paused = true)]

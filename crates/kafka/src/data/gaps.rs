@@ -12,8 +12,8 @@ use lowwater_broker::Error;
 
 const REMEMBERED: usize = 1024;
 
-/// The partition's number, the sequence that was next, and the one that came.
-type Gap = (i32, i32, i32);
+/// The topic, the partition's number, the sequence that was next, and the one that came.
+type Gap = (String, i32, i32, i32);
 
 /// The gaps that one connection has been told to retry.
 #[derive(Default)]
@@ -21,14 +21,27 @@ pub(crate) struct Gaps(Mutex<VecDeque<Gap>>);
 
 impl Gaps {
     /// Whether the error is a gap that this connection meets for the first time.
-    pub(super) fn is_new(&self, partition: i32, error: &Error) -> bool {
+    pub(super) fn is_new(&self, (topic, partition): (&str, i32), error: &Error) -> bool {
         let &Error::OutOfOrderSequence { expected, found } = error else { return false };
         let mut gaps = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        let is_new = found > expected && !gaps.contains(&(partition, expected, found));
+        let gap = (topic.to_owned(), partition, expected, found);
+        let is_new = found > expected && !gaps.contains(&gap);
         if is_new {
             gaps.truncate(REMEMBERED - 1);
-            gaps.push_front((partition, expected, found));
+            gaps.push_front(gap);
         }
         is_new
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_same_gap_is_new_once_in_each_topic() {
+        let (gaps, error) = (Gaps::default(), Error::OutOfOrderSequence { expected: 0, found: 1 });
+        let verdicts = ["a", "b", "a"].map(|topic| gaps.is_new((topic, 0), &error));
+        assert_eq!(verdicts, [true, true, false]);
     }
 }

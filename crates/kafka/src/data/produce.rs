@@ -102,7 +102,7 @@ fn record(slot: &mut PartitionProduceResponse, result: Result<StoredBatch, Failu
 }
 
 /// Why a queued batch was not acknowledged. The others may store what a node that stops had sent.
-fn unstored(error: Error, partition: i32, gaps: Option<&Gaps>) -> Failure {
+fn unstored(error: Error, partition: (&str, i32), gaps: Option<&Gaps>) -> Failure {
     let code = match (&error, gaps) {
         (Error::Stopped(_), Some(_)) => ResponseError::RequestTimedOut,
         (_, Some(gaps)) if gaps.is_new(partition, &error) => ResponseError::NotLeaderOrFollower,
@@ -129,6 +129,10 @@ fn split(cx: &Context, request: ProduceRequest) -> (Vec<Part>, ProduceResponse) 
             -1..=1 => topic_for(cx, Right::Write, &data.name),
             _ => Err(Failure::new(ResponseError::InvalidRequiredAcks, "acks must be 0, 1 or -1")),
         };
+        for PartitionProduceData { index, records, .. } in &data.partition_data {
+            let bytes = records.as_deref().unwrap_or_default();
+            cx.broker.note_batch(&data.name, index.cast_unsigned(), bytes);
+        }
         let mut slots = Vec::with_capacity(data.partition_data.len());
         for data in data.partition_data {
             let mut slot =
@@ -192,12 +196,10 @@ pub(crate) async fn produce(cx: Context, body: Bytes) -> Result<Answer, Fault> {
     Ok(Box::pin(async move {
         for (places, results) in queued {
             for (place, result) in places.into_iter().zip(results.await) {
-                let partition = response.responses[place.0].partition_responses[place.1].index;
-                note(
-                    &mut response,
-                    place,
-                    result.map_err(|it| unstored(it, partition, gaps.as_deref())),
-                );
+                let topic = &response.responses[place.0];
+                let partition = (topic.name.as_str(), topic.partition_responses[place.1].index);
+                let result = result.map_err(|it| unstored(it, partition, gaps.as_deref()));
+                note(&mut response, place, result);
             }
         }
         if wants_reply {

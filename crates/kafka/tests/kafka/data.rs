@@ -98,6 +98,39 @@ fn an_idempotent_retry_is_stored_once() {
 }
 
 #[test]
+fn a_batch_that_was_refused_before_it_was_queued_is_not_overtaken() {
+    let server = Server::start();
+    let mut client = server.connect();
+    let numbered = |sequence, value: &[u8]| {
+        let mut builder = builder(value);
+        builder.producer(7, 0, sequence, false);
+        builder.finish(Compression::None)
+    };
+    let create = |topic| server.runtime.block_on(server.broker.topic_on_demand(topic)).unwrap();
+    // At 0 the producer is new to each partition, and at 90 it has been forgotten.
+    for (start, [missing, large, damaged]) in [(0, ["a", "b", "c"]), (90, ["d", "e", "f"])] {
+        let (first, second) = (numbered(start, b"1"), numbered(start + 1, b"2"));
+        let mut flipped = first.clone();
+        *flipped.last_mut().unwrap() ^= 1;
+        _ = [large, damaged].map(create);
+        for (topic, batch, error) in [
+            (missing, first.clone(), UnknownTopicOrPartition),
+            (large, numbered(start, &vec![0; 2 << 20]), MessageTooLarge),
+            (damaged, flipped, CorruptMessage),
+        ] {
+            assert_eq!(client.produce(topic, batch), (error.code(), -1));
+            create(topic);
+            assert_eq!(
+                client.produce(topic, second.clone()),
+                (OutOfOrderSequenceNumber.code(), -1)
+            );
+            assert_eq!(client.produce(topic, first.clone()), (0, 0));
+            assert_eq!(client.produce(topic, second.clone()), (0, 1));
+        }
+    }
+}
+
+#[test]
 fn a_long_poll_ends_with_a_record_or_at_once_with_an_error() {
     let server = Server::start();
     let (mut consumer, waiting) = (server.connect(), server.fetch(0).with_max_wait_ms(i32::MAX));

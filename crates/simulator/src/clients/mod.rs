@@ -3,6 +3,7 @@
 mod churn;
 mod deadline;
 mod log;
+mod pipeline;
 mod rounds;
 mod table;
 
@@ -17,6 +18,7 @@ use tokio::time::{sleep, timeout};
 use self::churn::Churn;
 use self::deadline::Deadline;
 use self::log::Log;
+use self::pipeline::Pipeline;
 use self::rounds::Rounds;
 use self::table::Table;
 use crate::faults::Faults;
@@ -37,6 +39,7 @@ pub(crate) enum Ending {
 #[derive(Clone)]
 enum Client {
     Log(Log),
+    Pipeline(Pipeline),
     Rounds(Rounds),
     Table(Table),
     Churn(Churn),
@@ -48,6 +51,7 @@ impl Client {
     async fn step(&mut self, node: &Node, faults: &Faults, rng: &mut Rng) -> Verdict {
         match self {
             Self::Log(it) => it.step(node, faults, rng).await,
+            Self::Pipeline(it) => it.step(node, rng).await,
             Self::Rounds(it) => it.step(node, rng).await,
             Self::Table(it) => it.step(node, rng).await,
             Self::Churn(it) => it.step(node, rng).await,
@@ -59,6 +63,7 @@ impl Client {
     async fn observe(&mut self, node: &Node, ending: Ending) -> Verdict {
         match self {
             Self::Log(it) => it.observe(node, ending).await,
+            Self::Pipeline(it) => it.observe(node).await,
             Self::Rounds(it) => it.observe(node).await,
             Self::Table(it) => it.observe(node).await,
             Self::Churn(it) => it.observe(node).await,
@@ -75,6 +80,7 @@ impl Default for Clients {
         let logs = ["fsync", "interval", "os"].map(|durability| Client::Log(Log::new(durability)));
         let rounds = [Rounds::keyed(), Rounds::held()].map(Client::Rounds);
         let others = [
+            Client::Pipeline(Pipeline::default()),
             Client::Table(Table::default()),
             Client::Churn(Churn::default()),
             Client::Deadline(Deadline::default()),
@@ -105,7 +111,7 @@ impl Clients {
             Client::Table(_) => Table::check_disk(disk),
             Client::Churn(it) => it.check_disk(disk),
             Client::Deadline(it) => it.check_disk(disk),
-            Client::Log(_) | Client::Rounds(_) => Ok(()),
+            Client::Log(_) | Client::Pipeline(_) | Client::Rounds(_) => Ok(()),
         })
     }
 

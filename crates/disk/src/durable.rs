@@ -82,11 +82,11 @@ pub fn remove_if_present(disk: &dyn Disk, path: &Path) -> io::Result<()> {
 
 /// Removes a directory and all that is in it. A link is removed, not followed. Nothing is synced.
 pub fn remove_tree(disk: &dyn Disk, dir: &Path) -> io::Result<()> {
-    clear_dir(disk, dir).and_then(|()| disk.remove_dir(dir))
+    clear_dir(disk, dir, None).and_then(|()| disk.remove_dir(dir))
 }
 
-pub(crate) fn clear_dir(disk: &dyn Disk, dir: &Path) -> io::Result<()> {
-    for entry in disk.list(dir)? {
+pub(crate) fn clear_dir(disk: &dyn Disk, dir: &Path, kept: Option<&str>) -> io::Result<()> {
+    for entry in disk.list(dir)?.into_iter().filter(|it| kept != Some(&it.name)) {
         let path = dir.join(entry.name);
         match disk.remove_file(&path) {
             Err(_) if entry.is_dir => remove_tree(disk, &path)?,

@@ -14,3 +14,5 @@ pub const PINS: &str = "pins";
 pub const BALLAST: &str = "ballast";
 /// The file with the id that Kafka clients see.
 pub const CLUSTER_ID: &str = "cluster-id";
+/// The empty file whose lock keeps out processes on other hosts.
+pub const LOCK: &str = "lock";

@@ -5,8 +5,10 @@
 //!   directory. Syncing a file does not sync its name.
 //! - A sync that failed must not be retried: the next one may succeed with the data gone.
 
+mod case;
 mod durable;
 pub mod layout;
+mod lock;
 mod real;
 mod sim;
 mod staging;
@@ -20,6 +22,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+pub use case::ignores_case;
 pub use durable::{
     create_dir_durably, read_file, remove_if_present, remove_tree, replace_file, replace_file_with,
 };
@@ -87,8 +90,13 @@ pub trait Disk: Send + Sync + Debug {
     fn space(&self, dir: &Path) -> io::Result<Space>;
 
     /// Locks a directory until the guard is dropped or the process ends. Fails with `WouldBlock`
-    /// if it is locked already, even by this process.
+    /// if it is locked already, even by this process. It may leave the file [`layout::LOCK`] there.
     fn lock(&self, dir: &Path) -> io::Result<Box<dyn Any + Send + Sync>>;
+
+    /// As [`Self::lock`], for a caller that only reads. It leaves nothing behind.
+    fn lock_to_read(&self, dir: &Path) -> io::Result<Box<dyn Any + Send + Sync>> {
+        self.lock(dir)
+    }
 }
 
 /// An open file. It has no cursor, so threads can share it.

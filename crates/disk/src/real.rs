@@ -11,9 +11,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use rustix::fs::FlockOperation;
 use rustix::io::retry_on_intr;
 
+use crate::lock::DirLock;
 use crate::{DirEntry, Disk, DiskFile, OpenMode, Space};
 
 /// The most buffers that one `pwritev` takes, on both systems.
@@ -76,9 +76,11 @@ impl Disk for RealDisk {
     }
 
     fn lock(&self, dir: &Path) -> io::Result<Box<dyn Any + Send + Sync>> {
-        let handle = File::open(dir)?;
-        rustix::fs::flock(&handle, FlockOperation::NonBlockingLockExclusive)?;
-        Ok(Box::new(handle))
+        Ok(Box::new(DirLock::to_write(dir)?))
+    }
+
+    fn lock_to_read(&self, dir: &Path) -> io::Result<Box<dyn Any + Send + Sync>> {
+        Ok(Box::new(DirLock::to_read(dir)?))
     }
 }
 

@@ -6,14 +6,15 @@
 //! - It is removed after a failure, or by the next run if this one is killed.
 
 use std::any::Any;
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::durable::{clear_dir, parent_of};
-use crate::layout::{CLUSTER_ID, JOURNAL, TOPICS};
-use crate::{Disk, create_dir_durably, remove_tree};
+use crate::layout::{CLUSTER_ID, JOURNAL, LOCK, TOPICS};
+use crate::{Disk, OpenMode, create_dir_durably, ignores_case, remove_tree};
 
 const SUFFIX: &str = ".unfinished";
 
@@ -24,6 +25,11 @@ pub enum StagingError {
     NotEmpty(PathBuf),
     #[error("another process is using {0:?}; stop it, or give --data-dir another place")]
     InUse(PathBuf),
+    #[error(
+        "the volume ignores case, so {0:?} and {1:?} would share their files; nothing was changed; \
+         give --data-dir a place on a volume that tells case apart"
+    )]
+    IgnoresCase(String, String),
     #[error("cannot {action} {path:?}: {source}; check the path, its permissions and the volume")]
     Io { action: &'static str, path: PathBuf, source: io::Error },
 }
@@ -34,12 +40,36 @@ fn failed(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Stagin
     move |source| StagingError::Io { action, path: path.into(), source }
 }
 
+/// A directory's lock, which takes the lock's file away again if it brought it.
+struct Lock {
+    disk: Arc<dyn Disk>,
+    new_file: Option<PathBuf>,
+    _guard: Box<dyn Any + Send + Sync>,
+}
+
+impl Lock {
+    fn take(disk: &Arc<dyn Disk>, dir: &Path) -> io::Result<Self> {
+        let file = dir.join(LOCK);
+        let found = disk.open(&file, OpenMode::Read).map(drop);
+        let _guard = disk.lock(dir)?;
+        let is_new = found.is_err_and(|error| error.kind() == ErrorKind::NotFound)
+            && disk.open(&file, OpenMode::Read).is_ok();
+        Ok(Self { disk: disk.clone(), new_file: is_new.then_some(file), _guard })
+    }
+}
+
+impl Drop for Lock {
+    fn drop(&mut self) {
+        self.new_file.iter().for_each(|file| _ = self.disk.remove_file(file));
+    }
+}
+
 /// The place where a data directory is built. Dropping it removes what was not published.
 pub struct Staging {
     disk: Arc<dyn Disk>,
     path: PathBuf,
     data_dir: PathBuf,
-    _lock: Box<dyn Any + Send + Sync>,
+    _lock: Lock,
 }
 
 impl Staging {
@@ -47,7 +77,7 @@ impl Staging {
     pub fn begin(disk: Arc<dyn Disk>, data_dir: &Path) -> Result<Self> {
         let make = |dir: &Path| create_dir_durably(&*disk, dir).map_err(failed("create", dir));
         let lock = |dir: &Path| {
-            disk.lock(dir).map_err(|error| match error.kind() {
+            Lock::take(&disk, dir).map_err(|error| match error.kind() {
                 ErrorKind::WouldBlock => StagingError::InUse(data_dir.into()),
                 _ => failed("lock", dir)(error),
             })
@@ -73,7 +103,7 @@ impl Staging {
             }
         };
         let staging = Self { disk: disk.clone(), path, data_dir: data_dir.into(), _lock };
-        clear_dir(&*disk, &staging.path).map_err(failed("empty", &staging.path))?;
+        clear_dir(&*disk, &staging.path, Some(LOCK)).map_err(failed("empty", &staging.path))?;
         make(&staging.topics())?;
         make(&staging.journal())?;
         Ok(staging)
@@ -92,6 +122,16 @@ impl Staging {
     /// Its journal's directory.
     pub fn journal(&self) -> PathBuf {
         self.path.join(JOURNAL)
+    }
+
+    /// Refuses unless each of these names gets a directory of its own in [`Self::topics`].
+    pub fn check_distinct<'a>(&self, names: impl IntoIterator<Item = &'a str>) -> Result<()> {
+        let mut seen = BTreeMap::new();
+        let pair = names.into_iter().find_map(|name| {
+            let other = seen.insert(name.to_ascii_lowercase(), name)?;
+            (other != name).then(|| StagingError::IgnoresCase(other.into(), name.into()))
+        });
+        pair.filter(|_| ignores_case(&*self.disk, &self.topics())).map_or(Ok(()), Err)
     }
 
     /// Makes it the data directory. All that it holds must be durable by now.
@@ -127,13 +167,14 @@ fn take_back(disk: &dyn Disk, data_dir: &Path, staging: &Path) -> Result<()> {
     ours.try_for_each(|name| move_durably(disk, &data_dir.join(name), &staging.join(name)))
 }
 
-/// What is in a directory, apart from what a file system puts there.
+/// What is in a directory, apart from what a file system or a lock puts there.
 fn names(disk: &dyn Disk, dir: &Path) -> Result<Vec<String>> {
     let entries = match disk.list(dir) {
         Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
         listed => listed.map_err(failed("list", dir))?,
     };
-    Ok(entries.into_iter().map(|entry| entry.name).filter(|name| name != "lost+found").collect())
+    let names = entries.into_iter().map(|entry| entry.name);
+    Ok(names.filter(|name| name != "lost+found" && name != LOCK).collect())
 }
 
 fn move_durably(disk: &dyn Disk, from: &Path, to: &Path) -> Result<()> {

@@ -6,7 +6,7 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use lowwater_disk::{Disk, layout, read_file};
+use lowwater_disk::{DirEntry, Disk, layout, read_file};
 use lowwater_partition::TopicId;
 use lowwater_store::offline::Image;
 use lowwater_store::{Environment, TopicEntry};
@@ -55,19 +55,21 @@ impl Survey {
         is_for_repair: bool,
         progress: Progress,
     ) -> Result<Self> {
-        let tolerant = Arc::new(Tolerant::new(env.disk.clone()));
-        let env = &Environment { disk: tolerant.clone(), ..env.clone() };
-        let disk = &*env.disk;
-        let lock = disk.lock(dir).map_err(|error| match error.kind() {
+        let is_data =
+            |it: &DirEntry| it.is_dir && [layout::JOURNAL, layout::TOPICS].contains(&&*it.name);
+        // The lock of a repair may make a file, which has no place in some other directory.
+        let will_write = is_for_repair && env.disk.list(dir).is_ok_and(|it| it.iter().any(is_data));
+        let lock = if will_write { env.disk.lock(dir) } else { env.disk.lock_to_read(dir) };
+        let lock = lock.map_err(|error| match error.kind() {
             ErrorKind::WouldBlock => Error::InUse(dir.into()),
             _ => Error::io("open", dir)(error),
         })?;
+        let tolerant = Arc::new(Tolerant::new(env.disk.clone()));
+        let env = &Environment { disk: tolerant.clone(), ..env.clone() };
+        let disk = &*env.disk;
         let (entries, mut report, mut plan) =
             (list(disk, dir)?, Report::default(), Plan::default());
-        if !entries
-            .iter()
-            .any(|it| it.is_dir && [layout::JOURNAL, layout::TOPICS].contains(&&*it.name))
-        {
+        if !entries.iter().any(is_data) {
             return Err(Error::NotADataDirectory(dir.into()));
         }
         let mut metadata = Metadata::read(env, dir, is_for_repair, &mut report)?;
@@ -117,6 +119,7 @@ impl Survey {
             layout::TABLES,
             layout::BALLAST,
             layout::PINS,
+            layout::LOCK,
             "quarantine",
             "lost+found",
             layout::CLUSTER_ID,

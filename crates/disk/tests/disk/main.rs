@@ -1,4 +1,5 @@
 //! Both disks, in one test binary.
 
 mod conformance;
+mod locks;
 mod simulation;

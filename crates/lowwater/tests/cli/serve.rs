@@ -42,6 +42,22 @@ fn a_second_broker_is_refused_and_the_first_goes_on() {
     assert_eq!(broker.run("health").text(), "ready\n");
 }
 
+/// A network file system passes on only the lock of a regular file, so that stands for a host.
+#[test]
+fn a_directory_that_another_host_uses_is_refused_by_the_broker_and_the_tools() {
+    let mut broker = Broker::start();
+    let file = std::fs::File::open(broker.directory.path().join("lowwater-data/lock")).unwrap();
+    assert!(file.try_lock().is_err());
+    broker.stop(Signal::TERM);
+    file.try_lock().unwrap();
+    for words in ["serve --http :0 --kafka off", "verify lowwater-data", "repair lowwater-data"] {
+        Process::spawn(&mut broker.command(words)).fails_with(&["is using", "lowwater-data"]);
+    }
+    // Not by closing it: a process that another test is starting may have a copy of the handle.
+    file.unlock().unwrap();
+    assert!(!broker.run("verify lowwater-data").text().contains("lock"));
+}
+
 #[test]
 fn with_no_broker_a_command_says_how_to_start_one() {
     // A port that is bound and not listening is ours, and refuses connections.

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
-use lowwater_disk::{Disk, DiskFile, OpenMode, RealDisk, Staging};
+use lowwater_disk::{Disk, DiskFile, OpenMode, RealDisk, Staging, layout};
 use lowwater_store::Environment;
 use lowwater_store::offline::Restore;
 use tokio::sync::Semaphore;
@@ -76,6 +76,11 @@ impl Job<'_> {
 
     /// The replay syncs the files when it finishes, by when most of them are written back.
     async fn copy_base(&self) -> Result<(), Error> {
+        let paths = self.plan.manifest.files.iter().map(|file| Path::new(&file.path));
+        let partitions =
+            paths.filter_map(|it| it.strip_prefix(layout::TOPICS).ok()?.parent()?.to_str());
+        let partitions = BTreeSet::from_iter(partitions.map(str::to_owned));
+        self.on_disk(move |it| it.check_distinct(partitions.iter().map(String::as_str))).await?;
         self.for_folders("create", |path| std::fs::create_dir_all(path)).await?;
         let files = stream::iter(&self.plan.manifest.files).map(Ok);
         files.try_for_each_concurrent(FILES, |file| self.copy_file(file)).await

@@ -62,6 +62,7 @@ impl Cluster {
             endpoints,
             served_at,
             terms: terms.clone(),
+            ignores_case: replica.store().partitions().ignores_case(),
             ..Report::default()
         };
         let node = Arc::new(Node {

@@ -24,6 +24,7 @@ pub(crate) struct Report {
     pub(crate) damaged_partitions: u64,
     pub(crate) mended_partitions: u64,
     pub(crate) terms: Terms,
+    pub(crate) ignores_case: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]

@@ -38,6 +38,8 @@ pub struct NodeStatus {
     pub silent_for: Option<Duration>,
     pub is_ready: bool,
     pub is_disk_full: bool,
+    /// Its disk cannot keep apart two topics whose names differ only in case.
+    pub ignores_case: bool,
     /// How much of its journal it keeps for entries that some node may still need.
     pub log_bytes: u64,
     /// It is being removed.
@@ -118,6 +120,7 @@ impl Node {
             silent_for: heard.at.filter(|_| !is_reachable).map(|at| at.elapsed()),
             is_ready: is_reachable && known.is_ready,
             is_disk_full: known.is_disk_full,
+            ignores_case: known.ignores_case,
             log_bytes: known.log_bytes,
             is_leaving: placement.leaving.contains(&member),
             damaged_partitions: known.damaged_partitions,

@@ -108,6 +108,7 @@ pub fn import(env: &Environment, request: &Request, progress: &Progress) -> Resu
     let committing = transactions::committing(context, &source, &mut notes)?;
     let commits = groups::read(context, &source, &committing, &mut notes)?;
     let mut plan = Plan::make(env, request, source, &metadata, &mut notes)?;
+    staging.check_distinct(plan.image.catalog().keys().map(|name| &**name))?;
     check_room(context.disk, staging.path(), plan.bytes())?;
     progress.total_bytes.store(progress.bytes().0 + plan.bytes(), Relaxed);
 

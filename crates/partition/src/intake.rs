@@ -113,12 +113,13 @@ impl PartitionManager {
         let partition = self.get(id).unwrap_or_else(new);
         if !theirs.is_outline() {
             let deleted = self.deleted.lock();
-            let mut owners = self.owners.lock();
+            let (directory, mut owners) = (partition.directory_key(), self.owners.lock());
             if deleted.contains_key(&directory_name(name, id.index))
-                || *owners.entry(partition.directory_key()).or_insert(id.topic) != id.topic
+                || owners.is_taken(&directory, id.topic)
             {
                 return None;
             }
+            owners.insert(&directory, id.topic);
         }
         let state = partition.state.read();
         let latest = state.segments().chain(&state.garbage).map(|it| it.info().generation).max();

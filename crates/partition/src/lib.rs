@@ -15,6 +15,7 @@ mod intake;
 mod manager;
 mod marks;
 mod outline;
+mod owners;
 mod partition;
 mod producers;
 mod read;

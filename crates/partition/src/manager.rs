@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering;
 use std::sync::{Arc, OnceLock};
 
 use dashmap::DashMap;
+use lowwater_disk::ignores_case;
 use lowwater_record::{Offset, Timestamp};
 use lowwater_retention::TopicConfig;
 use lowwater_segment::{OpenFiles, SegmentError, SegmentInfo};
@@ -13,8 +14,9 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use crate::directory::{holds_segments, remove_directory};
+use crate::owners::Owners;
 use crate::partition::{Custody, Ledger};
-use crate::{Holders, Partition, PartitionId, PartitionSnapshot, TopicId};
+use crate::{Holders, Partition, PartitionId, PartitionSnapshot};
 
 pub(crate) fn directory_name(topic_name: &str, index: u32) -> String {
     format!("{topic_name}-{index}")
@@ -26,8 +28,9 @@ pub struct PartitionManager {
     root: PathBuf,
     holders: Arc<OnceLock<Box<dyn Holders>>>,
     pub(crate) partitions: DashMap<PartitionId, Arc<Partition>>,
-    /// Whose files each directory has, until they are erased. By topic name and partition.
-    pub(crate) owners: Mutex<BTreeMap<(Arc<str>, u32), TopicId>>,
+    pub(crate) owners: Mutex<Owners>,
+    /// The first two topics that were given one directory.
+    sharers: OnceLock<[Arc<str>; 2]>,
     awaiting_write_out: Mutex<Vec<Arc<Partition>>>,
     /// Deleted partitions whose directories wait for a checkpoint, by directory name.
     pub(crate) deleted: Mutex<BTreeMap<String, Arc<Partition>>>,
@@ -39,12 +42,14 @@ impl PartitionManager {
     /// Manages partitions under `root`, which exists.
     pub fn new(files: Arc<OpenFiles>, root: PathBuf) -> Self {
         let (awaiting_write_out, deleted, over_cap, cap_passed) = Default::default();
+        let owners = Mutex::new(Owners::new(ignores_case(files.disk(), &root)));
         Self {
             files,
             root,
             partitions: DashMap::new(),
             holders: Arc::default(),
-            owners: Mutex::default(),
+            owners,
+            sharers: OnceLock::new(),
             awaiting_write_out,
             deleted,
             over_cap,
@@ -92,7 +97,15 @@ impl PartitionManager {
 
     fn add(&self, partition: Arc<Partition>) -> Arc<Partition> {
         if !partition.is_outline() {
-            self.owners.lock().insert(partition.directory_key(), partition.id().topic);
+            let (directory, mut owners) = (partition.directory_key(), self.owners.lock());
+            owners.insert(&directory, partition.id().topic);
+            // Only data from another disk or an earlier release can have such a pair.
+            if let Some(other) = owners.namesake(&directory)
+                && self.sharers.set([other, directory.0]).is_ok()
+                && let Err(error) = self.check_nothing_is_shared()
+            {
+                tracing::error!("{error}");
+            }
         }
         self.partitions.insert(partition.id(), partition.clone());
         partition
@@ -100,12 +113,22 @@ impl PartitionManager {
 
     /// Whether the directory of a partition of this name still has the files of another topic.
     pub fn is_directory_taken(&self, topic_name: &Arc<str>, id: PartitionId) -> bool {
-        let owners = self.owners.lock();
-        owners.get(&(topic_name.clone(), id.index)).is_some_and(|owner| *owner != id.topic)
+        self.owners.lock().is_taken(&(topic_name.clone(), id.index), id.topic)
+    }
+
+    /// Whether topics whose names differ only in case would share their directories.
+    pub fn ignores_case(&self) -> bool {
+        self.owners.lock().ignores_case()
+    }
+
+    /// Refuses if two topics have been given one directory.
+    pub fn check_nothing_is_shared(&self) -> Result<(), SegmentError> {
+        let Some([one, other]) = self.sharers.get() else { return Ok(()) };
+        Err(SegmentError::SharedDirectory(one.to_string(), other.to_string()))
     }
 
     pub(crate) fn owns_directory(&self, partition: &Partition) -> bool {
-        self.owners.lock().get(&partition.directory_key()) == Some(&partition.id().topic)
+        self.owners.lock().get(&partition.directory_key()) == Some(partition.id().topic)
     }
 
     pub(crate) fn give_up_directory(&self, partition: &Partition) {
@@ -263,7 +286,7 @@ impl PartitionManager {
     /// Removes what a copy that was cut short has left under the name of an outline. For a start.
     pub fn clear_outlines(&self) -> Result<(), SegmentError> {
         let outlines = self.partitions.iter().filter(|it| it.is_outline());
-        let unowned = outlines.filter(|it| !self.owners.lock().contains_key(&it.directory_key()));
+        let unowned = outlines.filter(|it| self.owners.lock().get(&it.directory_key()).is_none());
         let names =
             BTreeSet::from_iter(unowned.map(|it| directory_name(it.topic_name(), it.id().index)));
         if names.is_empty() {

@@ -22,6 +22,12 @@ pub enum SegmentError {
     /// A sync failed, so what is on disk is unknown. It must not be tried again.
     #[error("cannot sync {}: {source}; check the disk, then start the broker again", path.display())]
     Sync { path: PathBuf, source: io::Error },
+    /// Two topics have one directory.
+    #[error(
+        "the volume ignores case, so the topics {0:?} and {1:?} share their files; \
+         use a volume that tells case apart"
+    )]
+    SharedDirectory(String, String),
     /// The segment was removed or replaced after the caller picked it: pick again.
     #[error("the segment was removed while it was in use; try again")]
     Retired,

@@ -54,7 +54,8 @@ impl Broker {
         names::check_topic(name)?;
         let (broker, name) = (self.unrestricted(), Arc::<str>::from(name));
         Environment::uninterrupted(async move {
-            let _turn = broker.office().topic_turns.alone(&name).await;
+            // Names that differ only in case share a turn, so that each sees the other.
+            let _turn = broker.office().topic_turns.alone(&name.to_ascii_lowercase()).await;
             let topic = broker.settle(&name).await?;
             change(broker.clone(), name.clone(), topic).await
         })
@@ -104,7 +105,9 @@ impl Broker {
                 Ok(broker.create_topic(name, None, &Overrides::new()).await?.topic)
             }
             Coordinator::At(node) => {
-                self.ask_to_create(node, name).await?;
+                let asked = self.ask_to_create(node, name).await;
+                // Its refusal comes back as an error that would be retried for ever.
+                asked.or_else(|error| self.check_spelling(name).and(Err(error)))?;
                 self.find_topic(name)
             }
         }
@@ -233,7 +236,9 @@ impl Broker {
         // In a cluster the name decides, so that a topic's deletion and the making of the next of
         // that name, which share a directory, are in the same logs and so in order on every node.
         let first = match self.cluster() {
-            Some(_) => crc32fast::hash(name.as_bytes()) as usize + entry.shards.len(),
+            Some(_) => {
+                crc32fast::hash(self.name_on_disk(name).as_bytes()) as usize + entry.shards.len()
+            }
             None => self.store().shards().partition_count(),
         };
         entry.shards.extend((first..).take(added.len()).map(ShardId::data));
@@ -271,6 +276,9 @@ impl Broker {
             let fault =
                 format!("a broker holds at most {MAX_TOTAL_PARTITIONS} partitions; delete a topic");
             return Err(Error::InvalidPartitionCount(fault));
+        }
+        if added.start == 0 {
+            self.check_spelling(name)?;
         }
         // What lies there on a node of a cluster is its own, from before a crash or a deletion.
         match self.cluster() {

@@ -6,6 +6,7 @@ mod defaults;
 mod key_homes;
 mod publish;
 mod settle;
+mod spelling;
 mod strict;
 
 use std::sync::Arc;

@@ -56,7 +56,10 @@ impl Archive {
 
     /// Lays out the base, with its directories durable and its files not.
     fn unpack(&self) -> SimDisk {
-        let disk = SimDisk::new();
+        self.unpack_on(SimDisk::new())
+    }
+
+    fn unpack_on(&self, disk: SimDisk) -> SimDisk {
         for (file, bytes) in self.manifest.files.iter().zip(&self.files) {
             let path = Path::new(DATA).join(&file.path);
             create_dir_durably(&disk, path.parent().unwrap()).unwrap();
@@ -415,4 +418,16 @@ async fn a_base_that_cannot_be_pinned_leaves_nothing_and_stops_nothing() {
     assert!(node.pin_base().await.err().unwrap().to_string().contains("hard link"));
     assert!(node.files("pins").is_empty());
     fill(&node, 1).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_journal_that_makes_two_spellings_is_not_restored_on_a_disk_that_ignores_case() {
+    let node = start_archived(&[]).await;
+    let (mut archive, hold) = Archive::begin(&node).await;
+    node.send("T", 0, "a").await.unwrap();
+    archive.ship(&hold).await;
+    let until = Until::Lsn(archive.end());
+    archive.replay(&archive.unpack(), until).unwrap();
+    let error = archive.replay(&archive.unpack_on(SimDisk::ignoring_case()), until).unwrap_err();
+    assert!(error.to_string().contains(r#""t" and "T" share their files"#), "{error}");
 }

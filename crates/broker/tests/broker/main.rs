@@ -20,6 +20,7 @@ mod reading;
 mod requests;
 mod retention;
 mod sim;
+mod spelling;
 mod tables;
 mod topics;
 mod transactions;

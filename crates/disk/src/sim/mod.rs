@@ -105,6 +105,13 @@ impl SimDisk {
         SimDisk::default()
     }
 
+    /// An empty disk on which names that differ only in case are the same, as on macOS.
+    pub fn ignoring_case() -> SimDisk {
+        let disk = SimDisk::new();
+        disk.volume().tree.ignores_case = true;
+        disk
+    }
+
     /// One state that a power cut now could leave behind, as a separate disk with the same
     /// capacity, no faults and no operations counted.
     ///

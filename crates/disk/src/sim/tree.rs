@@ -4,6 +4,7 @@
 //! - Unsynced changes survive independently, except that those to one name keep their order.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::OsStr;
 use std::io::{self, ErrorKind};
 use std::path::{Component, Path};
 
@@ -31,6 +32,7 @@ pub(super) struct Tree {
     cached: BTreeMap<Name, Node>,
     durable: BTreeMap<Name, Node>,
     unsynced: Vec<Change>,
+    pub ignores_case: bool,
 }
 
 impl Tree {
@@ -40,7 +42,7 @@ impl Tree {
             (Node::File(_), _) => Err(ErrorKind::NotADirectory.into()),
             (_, Component::RootDir | Component::CurDir) => Ok(node),
             (Node::Dir(dir), Component::Normal(name)) => {
-                self.get(&(dir, name.to_string_lossy().into())).ok_or(ErrorKind::NotFound.into())
+                self.get(&self.spelling(dir, name)).ok_or(ErrorKind::NotFound.into())
             }
             _ => Err(ErrorKind::InvalidInput.into()),
         })
@@ -63,7 +65,15 @@ impl Tree {
     /// Where a path's last component is, or would be.
     pub fn name(&self, path: &Path) -> io::Result<Name> {
         let (parent, name) = path.parent().zip(path.file_name()).ok_or(ErrorKind::InvalidInput)?;
-        Ok((self.find_dir(parent)?, name.to_string_lossy().into()))
+        Ok(self.spelling(self.find_dir(parent)?, name))
+    }
+
+    /// A name as the directory has it already, or else as it is given.
+    fn spelling(&self, dir: Inode, name: &OsStr) -> Name {
+        let name = name.to_string_lossy();
+        let find = || self.list(dir).find(|it| it.name.eq_ignore_ascii_case(&name));
+        let known = if self.ignores_case { find() } else { None };
+        (dir, known.map_or_else(|| name.into(), |it| it.name))
     }
 
     pub fn get(&self, name: &Name) -> Option<Node> {
@@ -111,7 +121,7 @@ impl Tree {
                 }
             }
         }
-        (Tree { cached: names.clone(), durable: names, unsynced: Vec::new() }, files)
+        (Tree { cached: names.clone(), durable: names, unsynced: Vec::new(), ..*self }, files)
     }
 
     /// Makes the chosen changes durable, with the earlier changes to the same names.

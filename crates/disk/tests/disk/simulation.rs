@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 use lowwater_disk::{
-    Disk, DiskFile, Fault, OpenMode, OperationKind, SimDisk, create_dir_durably, read_file,
-    replace_file,
+    Disk, DiskFile, Fault, OpenMode, OperationKind, SimDisk, Staging, create_dir_durably,
+    ignores_case, read_file, replace_file,
 };
 
 fn path(text: &str) -> &Path {
@@ -145,4 +145,18 @@ fn a_flipped_bit_stays_flipped() {
     disk.flip_bit("/f", 1);
     assert_eq!(contents(&disk), [0, 1]);
     assert_eq!(outcomes(&disk, contents), [[0, 1]]);
+}
+
+#[test]
+fn a_disk_that_ignores_case_is_found_out_and_takes_no_pair_of_names() {
+    for (disk, ignores) in [(SimDisk::new(), false), (SimDisk::ignoring_case(), true)] {
+        let staging = Staging::begin(Arc::new(disk.clone()), path("/data")).unwrap();
+        assert_eq!(ignores_case(&disk, &staging.topics()), ignores);
+        assert!(staging.check_distinct(["a-0", "a-0", "A-1"]).is_ok());
+        assert_eq!(staging.check_distinct(["a-0", "b-0", "A-0"]).is_err(), ignores);
+
+        let made = ["a-0", "A-0"].map(|name| disk.create_dir(&staging.topics().join(name)).is_ok());
+        assert_eq!(made, [true, !ignores]);
+        assert_eq!(ignores_case(&disk, &staging.topics()), ignores);
+    }
 }

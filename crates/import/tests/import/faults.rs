@@ -173,3 +173,11 @@ async fn an_error_at_any_step_leaves_all_or_nothing() {
     })
     .await;
 }
+
+#[test]
+fn topics_that_differ_only_in_case_are_refused_on_a_volume_that_ignores_it() {
+    let kafka = Kafka { disk: lowwater_disk::SimDisk::ignoring_case() };
+    // They have no partition's number in common, so that the source itself can be on this disk.
+    kafka.log("orders-0", three_batches()).log("Orders-1", three_batches());
+    assert_has(&kafka.refusal(), "the volume ignores case");
+}

@@ -139,6 +139,7 @@ impl Restore {
         for group in &piece.groups {
             wants_more = wants_more && self.apply_group(group, until)?;
         }
+        self.manager.check_nothing_is_shared()?;
         self.manager.write_out()?;
         // What retention has removed must not pile up over a long journal.
         let mut shrunk = self.partitions().filter(|partition| partition.garbage_bytes() > 0);

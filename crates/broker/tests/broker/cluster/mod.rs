@@ -8,3 +8,4 @@ mod formats;
 mod harness;
 mod healing;
 mod terms;
+mod unlike;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use lowwater_disk::SimDisk;
 use lowwater_partition::{PartitionId, TopicId};
 use lowwater_record::{Compression, Offset, Timestamp};
-use lowwater_retention::{Cut, Reason, TopicConfig};
+use lowwater_retention::{Cut, Missed, Reason, TopicConfig};
 use lowwater_store::*;
 
 use crate::sample_batch;
@@ -53,6 +53,8 @@ pub fn history() -> Vec<Command> {
         owner: None,
     });
     let wanted = Some(Cut { offset: Offset(2), by: Reason::Age });
+    let mut removed = Missed::default();
+    removed.insert(Offset(5), Reason::MaxCompactionLag);
     vec![
         Command::SetTopic { name: name.clone(), entry: Some(entry) },
         Command::Configure { topic, name: name.clone(), partitions: vec![0], config },
@@ -70,7 +72,9 @@ pub fn history() -> Vec<Command> {
         Command::Prepare { id: WorkId(2), home, work: enlist() },
         Command::SetTransactor { name, transactor, decides: Some(WorkId(2)) },
         Command::Decide { id: WorkId(3) },
-        Command::Resume { downtime: Duration::from_secs(1) },
+        Command::Hold { group: "h".into(), topics: vec![topic] },
+        Command::Compacting { partition, removed },
+        Command::Rewind,
     ]
 }
 
@@ -96,7 +100,7 @@ fn run(disk: &SimDisk, commands: Vec<Command>) -> bool {
         }
         if let Some(partition) = store.partitions().get(PARTITION) {
             _ = partition.find_time(Timestamp(0));
-            _ = store.shards()[SHARD].survey(&partition, NOW);
+            _ = store.shards()[SHARD].survey(&partition, store.now());
         }
         _ = store.close().await;
         true

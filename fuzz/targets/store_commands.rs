@@ -10,7 +10,8 @@ use bytes::Bytes;
 use lowwater_fuzz::store::{JOURNAL, NOW, SHARD, SNAPSHOT, TOPIC, directory, history, starts};
 use lowwater_fuzz::{SEPARATOR, parts};
 use lowwater_journal::{EntryId, Group, Journal, Options, snapshot};
-use lowwater_store::{Command, WorkId};
+use lowwater_record::Uptime;
+use lowwater_store::{Command, Stamp, WorkId};
 
 libfuzzer_sys::fuzz_target!(init: lowwater_fuzz::write_seeds(seeds), |input: &[u8]| {
     replays(input);
@@ -41,8 +42,9 @@ fn seeds() -> Vec<Vec<u8>> {
         Command::DropGroup { group: "g".into(), topic: None },
         Command::DropTopic { topic: TOPIC },
     ];
-    let encode = |command| rmp_serde::to_vec(&(NOW, command)).unwrap();
-    let mut seeds = Vec::from_iter(history().into_iter().chain(endings).map(encode));
+    let stamps = [Stamp::V1(NOW), Stamp::V2 { at: NOW, uptime: Some(Uptime(1)), step_ms: 0 }];
+    let encode = |command| stamps.map(|stamp| rmp_serde::to_vec(&(stamp, &command)).unwrap());
+    let mut seeds = Vec::from_iter(history().into_iter().chain(endings).flat_map(encode));
     seeds.push(seeds.join(SEPARATOR));
     assert!(seeds.iter().all(|seed| replays(seed)), "the seeds are good commands");
     seeds

@@ -21,6 +21,6 @@ fn starts_with_body(body: &[u8]) -> bool {
 
 fn seeds() -> Vec<Vec<u8>> {
     let (_, body) = snapshot::read(&directory(), Path::new(SNAPSHOT)).unwrap().unwrap();
-    assert!(starts_with_body(&body), "the seed is a good snapshot");
-    vec![body]
+    assert!(starts_with_body(&body.bytes), "the seed is a good snapshot");
+    vec![body.bytes]
 }

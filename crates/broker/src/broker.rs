@@ -19,7 +19,7 @@ use crate::scrub::Findings;
 use crate::tables::Tables;
 use crate::tasks::Tasks;
 use crate::topics::Topics;
-use crate::{ArchiveMeters, Budget, Error, NodeOptions, OpenError, Settings};
+use crate::{ArchiveMeters, Budget, Error, NodeOptions, OpenError, Settings, Timestamp};
 
 /// A running broker. Clones share it. No method blocks its caller's thread on the disk.
 ///
@@ -145,6 +145,11 @@ impl Broker {
 
     pub(crate) fn store(&self) -> &Store {
         &self.inner.store
+    }
+
+    /// The time by which ages count. A step of the clock shows only once it has stood for an hour.
+    pub fn now(&self) -> Timestamp {
+        self.store().now().at
     }
 
     /// The settings that it was started with.

@@ -81,6 +81,11 @@ pub enum Error {
     )]
     HeldByGroup { topic: Arc<str>, partition: u32, group: Arc<str>, offset: Offset },
     #[error(
+        "topic \"{topic}\" is only compacted, so its oldest records may be the live values of their \
+         keys; write tombstones to delete keys, or force the trim"
+    )]
+    LiveKeys { topic: Arc<str> },
+    #[error(
         "the lease has ended: it ran out, was released, or a restart, a reset or a commit came \
          between; poll again without this receipt, and expect its records again"
     )]
@@ -235,6 +240,7 @@ impl Error {
             Self::RequestTooLarge { .. } => "request_too_large",
             Self::KeyRequired { .. } => "key_required",
             Self::HeldByGroup { .. } => "held_by_group",
+            Self::LiveKeys { .. } => "live_keys",
             Self::LeaseLost => "lease_lost",
             Self::GroupInUse { .. } => "group_in_use",
             Self::RetentionFull { .. } => "retention_full",

@@ -74,10 +74,11 @@ impl Broker {
 
     /// Completes what the last start or the last coordinator left, and takes up its groups.
     pub(crate) async fn open_office(&self) -> Result<(), OpenError> {
+        self.keep_time().await?;
         self.finish_interrupted_work().await?;
         self.settle_all_topics().await?;
         self.settle_pause().await?;
-        self.restore_groups().await;
+        self.restore_groups().await?;
         self.spawn(self.clone().keep_timing_out_transactions());
         Ok(())
     }

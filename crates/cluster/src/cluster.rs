@@ -55,12 +55,10 @@ impl Cluster {
 
         let Identity { member: me, lineage } = identity;
         let epoch = lineage.epoch();
-        let (version, served_at) = (env!("CARGO_PKG_VERSION").into(), replica.last_alive_at());
         let report = Report {
             epoch,
-            version,
+            version: env!("CARGO_PKG_VERSION").into(),
             endpoints,
-            served_at,
             terms: terms.clone(),
             ignores_case: replica.store().partitions().ignores_case(),
             ..Report::default()

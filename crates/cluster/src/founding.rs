@@ -112,7 +112,7 @@ pub(crate) async fn identify(
     if identity.member.node() != node {
         return Err(StartError::OtherNode { dir, found: identity.member.node(), given: node });
     }
-    identity.lineage.extend(replica.store().now().0.max(0) as u64);
+    identity.lineage.extend(replica.store().now().time_of_day.0.max(0) as u64);
     if charter.is_some() {
         replica.set_note(IDENTITY, wire::to_bytes(&identity)).await?;
         return Ok((identity, charter));

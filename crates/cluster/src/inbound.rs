@@ -79,7 +79,9 @@ impl Caller {
                 answer(node.consider(member, address, terms, member == from).await.map_err(cause)?)
             }
             _ if !self.meet().await? || node.groups().is_empty() => Err(STARTING.into()),
-            Request::Report => answer((node.report_of(node.me), node.is_done_with(from))),
+            Request::Report => {
+                answer((node.report_of(node.me), node.is_done_with(from), node.coordinators_time()))
+            }
             Request::Raft(shard, request) => request.serve(node, group(shard)?, from, body).await,
             Request::Propose(shard) => answer(
                 group(shard)?.asked_by(from).propose_here(body.try_into()?).await.map_err(cause)?,

@@ -13,9 +13,8 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use lowwater_record::Timestamp;
 use lowwater_store::replica::{Parcel, Receipt, Sender, Tag};
-use lowwater_store::{Command, Outcome, Proposal, ShardId, Shards, StoreError};
+use lowwater_store::{Command, Outcome, Proposal, ShardId, Shards, Stamp, StoreError};
 use tokio::sync::{Notify, OwnedSemaphorePermit, RwLock, Semaphore, oneshot, watch};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -34,7 +33,7 @@ type Reply = oneshot::Sender<Result<Vec<Outcome>, StoreError>>;
 
 /// One submission's commands for one shard.
 struct Share {
-    commands: Vec<(Timestamp, Command)>,
+    commands: Vec<(Stamp, Command)>,
     reply: Reply,
     room: Option<Arc<OwnedSemaphorePermit>>,
 }
@@ -102,12 +101,15 @@ impl Proposer {
     {
         let lanes = self.0.clone();
         let room = lanes.admit(&proposals).await?;
-        let (at, order) = (lanes.node.replica.store().now(), proposals.iter().map(|it| it.shard));
-        let order = Vec::from_iter(order);
+        let mut now = lanes.node.replica.store().now();
+        // The coordinator's uptime is the cluster's, even while it stands still.
+        now.is_current |= lanes.is_coordinator();
+        let (stamp, order) =
+            (Stamp::from(now), Vec::from_iter(proposals.iter().map(|it| it.shard)));
         let mut shares = BTreeMap::<ShardId, Vec<_>>::new();
         proposals
             .into_iter()
-            .for_each(|it| shares.entry(it.shard).or_default().push((at, it.command)));
+            .for_each(|it| shares.entry(it.shard).or_default().push((stamp, it.command)));
 
         let mut answers = Vec::with_capacity(shares.len());
         for (shard, commands) in shares {

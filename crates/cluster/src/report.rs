@@ -1,6 +1,5 @@
 //! What each node tells every other, a few times a second. No safety rests on a report.
 
-use lowwater_record::Timestamp;
 use lowwater_store::ShardId;
 use serde::{Deserialize, Serialize};
 
@@ -15,8 +14,6 @@ pub(crate) struct Report {
     pub(crate) is_ready: bool,
     pub(crate) is_disk_full: bool,
     pub(crate) is_coordinating: bool,
-    /// When it last knew the cluster to have a coordinator.
-    pub(crate) served_at: Timestamp,
     pub(crate) log_bytes: u64,
     pub(crate) shards: Vec<ShardReport>,
     /// It is to be handed no shard to lead.

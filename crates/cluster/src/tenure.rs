@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use lowwater_record::{Timestamp, Uptime};
 use lowwater_store::replica::Sender;
 use lowwater_store::{Command, Proposal, ShardId, StoreError};
 use tokio::time::{sleep, timeout};
@@ -59,12 +60,10 @@ impl Node {
         (if leader == self.me { group.is_leading() } else { self.is_up(leader) }).then_some(leader)
     }
 
-    /// How long the cluster has had no coordinator, as far as any node can tell.
-    fn downtime(&self) -> Duration {
-        let placement = self.placement();
-        let reports = placement.members.keys().filter_map(|member| self.report_of(*member));
-        let now = self.replica.store().now();
-        now.since(reports.map(|report| report.served_at).max().unwrap_or(now))
+    /// The time for the other nodes to take, if this one coordinates.
+    pub(crate) fn coordinators_time(&self) -> Option<(Timestamp, Uptime)> {
+        let now = self.tenure().ok().map(|_| self.replica.store().now())?;
+        Some((now.at, now.uptime))
     }
 }
 
@@ -75,7 +74,8 @@ impl Cluster {
     /// The proposer ends when the node no longer coordinates, or no longer knows what became of a
     /// command. Ending it gives the work up.
     pub async fn coordinate(&self) -> Result<Proposer, StoreError> {
-        let node = &self.node;
+        let (node, store) = (&self.node, self.node.replica.store());
+        store.timekeeper().resign();
         node.begun().await;
         loop {
             let term = node.leading(node.group(ShardId::METADATA)?).await;
@@ -83,17 +83,19 @@ impl Cluster {
             let tenure = Proposer::start(node, Sender::COORDINATOR, term << TENURE_BITS | count);
             node.spawn(node.clone().watch_over(tenure.clone(), term));
 
-            let downtime = node.downtime();
-            let resume = |shard| Proposal::new(shard, Command::Resume { downtime });
-            let fenced = async { tenure.submit(ShardId::all().map(resume).collect()).await?.await };
+            let last_ran_at = node.replica.last_alive_at();
+            let start = |shard| Proposal::new(shard, Command::Start { last_ran_at });
+            let fenced = async { tenure.submit(ShardId::all().map(start).collect()).await?.await };
             match fenced.await {
                 Ok(_) => {
+                    let recorded = store.shards().uptime();
+                    store.timekeeper().lead(recorded);
                     *node.tenure.lock() = Some(tenure.clone());
                     return Ok(tenure);
                 }
                 Err(error) => tenure.end(error),
             }
-            node.replica.store().check_running()?;
+            store.check_running()?;
             sleep(LOOK_EVERY).await;
         }
     }

@@ -9,7 +9,7 @@ use lowwater_store::ShardId;
 use openraft::async_runtime::WatchReceiver;
 use openraft::errors::Fatal;
 use tokio::task::{AbortHandle, JoinSet};
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use crate::group::Group;
 use crate::ids::MemberId;
@@ -23,6 +23,8 @@ use crate::wire::Request;
 pub(crate) const ROUND: Duration = Duration::from_millis(250);
 /// How long a state must have lasted before a lead or a shard's records are given up for it.
 pub(crate) const SETTLE_FOR: Duration = Duration::from_secs(3);
+/// The coordinator's time is taken only from an answer that came this quickly.
+const TIME_IS_FRESH_FOR: Duration = Duration::from_millis(500);
 
 impl Node {
     pub(crate) async fn keep_up(self: Arc<Self>) {
@@ -45,7 +47,7 @@ impl Node {
                     .entry(member)
                     .or_insert_with(|| listeners.spawn(self.clone().listen_to(member)));
             }
-            self.renew_report(&placement).await;
+            self.renew_report().await;
             for (group, memory) in self.groups().iter().zip(&mut memories) {
                 if let Err(error) = self.tend(group, &placement, memory).await {
                     self.replica.fail(format!("shard {} has stopped: {error}", group.shard.0));
@@ -57,12 +59,18 @@ impl Node {
 
     async fn listen_to(self: Arc<Self>, member: MemberId) {
         loop {
+            let asked_at = Instant::now();
             let answer = self.peers.ask(&self, member, &Request::Report, Vec::new());
             let answer = answer.await.map(|(answer, _)| answer);
-            if let Ok((_, true)) = answer {
+            if let Ok((_, true, _)) = answer {
                 self.dismiss();
             }
-            self.peers.note(member, answer.map(|(report, _)| report));
+            if let Ok((_, _, Some((at, uptime)))) = answer
+                && asked_at.elapsed() < TIME_IS_FRESH_FOR
+            {
+                self.replica.store().timekeeper().follow(at, uptime);
+            }
+            self.peers.note(member, answer.map(|(report, ..)| report));
             sleep(ROUND).await;
         }
     }
@@ -98,7 +106,7 @@ impl Node {
         self.has_arrived.load(Relaxed) && self.groups().iter().all(is_well)
     }
 
-    async fn renew_report(&self, placement: &Placement) {
+    async fn renew_report(&self) {
         let (store, replica) = (self.replica.store(), self.replica.clone());
         let is_disk_full = !store.environment().blocking(move || replica.has_space()).await;
         let describe = |group: &Group| ShardReport {
@@ -110,7 +118,6 @@ impl Node {
             is_far_behind: group.applier.copier.is_far_behind(),
         };
         let is = |member, is_so: fn(&Report) -> bool| self.live(member, is_so) == Some(true);
-        let is_served = placement.members.keys().any(|member| is(*member, |it| it.is_coordinating));
         let last = self.report.read().clone();
         let report = Report {
             is_ready: self.is_ready(),
@@ -119,7 +126,6 @@ impl Node {
             is_stopping: self.is_stopping.load(Relaxed),
             damaged_partitions: self.damaged_partitions.load(Relaxed),
             mended_partitions: self.mended_partitions.load(Relaxed),
-            served_at: if is_served { store.now() } else { last.served_at },
             log_bytes: self.replica.log_bytes(),
             shards: self.groups().iter().map(describe).collect(),
             ..Report::clone(&last)

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use bytes::Buf;
 
-use crate::Profile;
+use crate::{Join, Profile, Roster};
 
 /// The protocol type of groups whose metadata is a subscription.
 pub const CONSUMER_PROTOCOL_TYPE: &str = "consumer";
@@ -26,6 +26,32 @@ impl Profile {
     /// Only the topics, and in no order: the rest of a subscription differs after every restart.
     pub(crate) fn topics(&self, protocol: &str) -> Option<BTreeSet<&str>> {
         subscribed_topics(self.metadata(protocol)?).map(BTreeSet::from_iter)
+    }
+}
+
+fn all_topics<'a>(
+    protocol_type: &str,
+    profiles: impl Iterator<Item = &'a Profile>,
+) -> Option<BTreeSet<&'a str>> {
+    let mut topics = BTreeSet::new();
+    for protocol in profiles.flat_map(|profile| &profile.protocols) {
+        let is_consumer = protocol_type == CONSUMER_PROTOCOL_TYPE;
+        topics.extend(subscribed_topics(&protocol.metadata).filter(|_| is_consumer)?);
+    }
+    Some(topics)
+}
+
+impl Join {
+    /// The topics that it subscribes to, or `None` if it is no consumer.
+    pub fn topics(&self) -> Option<BTreeSet<&str>> {
+        all_topics(&self.protocol_type, [&self.profile].into_iter())
+    }
+}
+
+impl Roster {
+    /// The topics that its members subscribe to, or `None` if any is no consumer.
+    pub fn topics(&self) -> Option<BTreeSet<&str>> {
+        all_topics(&self.protocol_type, self.members.values().map(|seat| &seat.profile))
     }
 }
 

@@ -144,6 +144,7 @@ impl From<Error> for Problem {
             | Error::TopicExists { .. }
             | Error::KeysWouldMove { .. }
             | Error::GroupInUse { .. }
+            | Error::LiveKeys { .. }
             | Error::TooManyGroups { .. }
             | Error::TooManyTransactionalIds { .. }
             | Error::AuthenticationOff

@@ -16,7 +16,7 @@ pub(crate) fn of(entry: &Entry) -> Result<Vec<(Option<Timestamp>, Value)>, Strin
         Logged::Alone(at, command) => return timed(at, &command).map(|it| vec![it]),
         Logged::Raft(Content::Parcel(parcel)) => match parcel.commands()? {
             none if none.is_empty() => json!({ "Empty": { "epoch": parcel.tag().epoch } }),
-            all => return all.iter().map(|(at, command)| timed(*at, command)).collect(),
+            all => return all.iter().map(|(stamp, command)| timed(stamp.at(), command)).collect(),
         },
         Logged::Raft(Content::Blank) => json!("Blank"),
         Logged::Raft(Content::Members(members)) => json!({ "Members": packed::to_json(&members)? }),

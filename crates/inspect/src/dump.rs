@@ -189,7 +189,7 @@ fn state<E: From<Error>>(
     let (lsn, body) = found.ok_or_else(|| Error::io("open", path)(ErrorKind::NotFound.into()))?;
     let unreadable = |cause| Error::later_release(path, "its contents", cause);
     let image = Image::decode(&body).map_err(unreadable)?;
-    let all = packed::to_json(&body).map_err(unreadable)?;
+    let all = packed::to_json(&body.bytes).map_err(unreadable)?;
     emit(
         row!("snapshot", lsn: lsn, timestamp: all["taken_at"], deleted_directories: image.deleted_directories()),
     )?;

@@ -13,8 +13,17 @@ use lowwater_disk::{Disk, OpenMode, read_file};
 use crate::{JournalError, Lsn, OpenError};
 
 const MAGIC: &[u8; 8] = b"LOWWSNAP";
-const VERSION: u32 = 1;
+/// The version that is written. Every earlier one can be read.
+pub const VERSION: u32 = 2;
 const HEADER_BYTES: usize = 20;
+
+/// What a snapshot holds.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Body {
+    /// The format of the bytes, from 1 to [`VERSION`].
+    pub version: u32,
+    pub bytes: Vec<u8>,
+}
 
 /// Replaces the snapshot durably, by way of `<path>.tmp`. A crash leaves the old or the new.
 pub fn write(disk: &dyn Disk, path: &Path, lsn: Lsn, body: &[u8]) -> Result<(), JournalError> {
@@ -32,7 +41,7 @@ pub fn write(disk: &dyn Disk, path: &Path, lsn: Lsn, body: &[u8]) -> Result<(), 
 }
 
 /// The snapshot's LSN and body, or `None` if there is no such file.
-pub fn read(disk: &dyn Disk, path: &Path) -> Result<Option<(Lsn, Vec<u8>)>, OpenError> {
+pub fn read(disk: &dyn Disk, path: &Path) -> Result<Option<(Lsn, Body)>, OpenError> {
     let mut bytes = match read_file(disk, path) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
         result => result.map_err(JournalError::io("read", path))?,
@@ -44,12 +53,12 @@ pub fn read(disk: &dyn Disk, path: &Path) -> Result<Option<(Lsn, Vec<u8>)>, Open
         .and_then(|(content, _)| content.strip_prefix(MAGIC))
         .ok_or_else(|| JournalError::damaged(path, 0))?;
     let (version, lsn) = (rest.get_u32_le(), Lsn(rest.get_u64_le()));
-    if version != VERSION {
+    if !(1..=VERSION).contains(&version) {
         return Err(OpenError::UnknownVersion { path: path.into(), version });
     }
     bytes.truncate(HEADER_BYTES + rest.len());
     bytes.drain(..HEADER_BYTES);
-    Ok(Some((lsn, bytes)))
+    Ok(Some((lsn, Body { version, bytes })))
 }
 
 fn stage(disk: &dyn Disk, path: &Path, lsn: Lsn, body: &[u8]) -> Result<(), JournalError> {

@@ -40,6 +40,7 @@ pub(crate) fn code(error: &Error) -> i16 {
         Error::ConcurrentTransactions => Kafka::ConcurrentTransactions,
         Error::HeldByGroup { .. }
         | Error::HeldByTransaction { .. }
+        | Error::LiveKeys { .. }
         | Error::TooManyGroups { .. }
         | Error::TooManyTransactionalIds { .. } => Kafka::PolicyViolation,
         Error::Damaged(_) => Kafka::CorruptMessage,

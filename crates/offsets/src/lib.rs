@@ -11,48 +11,26 @@ use std::sync::Arc;
 
 use lowwater_partition::{PartitionId, TopicId};
 use lowwater_record::Offset;
-use serde::{Deserialize, Serialize};
 
-pub use position::{Moment, Position};
+pub use position::{Commit, Position, Stalled};
 
 type Positions = BTreeMap<PartitionId, BTreeMap<Arc<str>, Position>>;
 type Subscriptions = BTreeMap<TopicId, BTreeSet<Arc<str>>>;
 
 /// The positions of all groups, to be found by partition or by group.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(from = "Stored")]
+#[derive(Clone, Debug, Default)]
 pub struct OffsetStore {
     positions: Positions,
     /// The groups that are to get a position in any partition that a topic gains.
     subscriptions: Subscriptions,
-    #[serde(skip)]
     partitions_by_group: BTreeMap<Arc<str>, BTreeSet<PartitionId>>,
     /// Where some group may have read everything, so that the next append starts its stall.
-    #[serde(skip)]
     caught_up: BTreeSet<PartitionId>,
-}
-
-#[derive(Deserialize)]
-struct Stored {
-    positions: Positions,
-    subscriptions: Subscriptions,
-}
-
-impl From<Stored> for OffsetStore {
-    fn from(Stored { positions, subscriptions }: Stored) -> Self {
-        let mut store = Self { subscriptions, ..Self::default() };
-        for (partition, groups) in positions {
-            groups
-                .into_iter()
-                .for_each(|(group, position)| store.commit(group, partition, position));
-        }
-        store
-    }
 }
 
 impl OffsetStore {
     /// Sets a group's position.
-    pub fn commit(&mut self, group: Arc<str>, partition: PartitionId, position: Position) {
+    pub fn set(&mut self, group: Arc<str>, partition: PartitionId, position: Position) {
         if position.stalled_since.is_none() {
             self.caught_up.insert(partition);
         }
@@ -61,19 +39,45 @@ impl OffsetStore {
         }
     }
 
-    /// The partition now ends at `high`, so every group below that has unread records.
-    pub fn note_append(&mut self, partition: PartitionId, high: Offset, now: Moment) {
-        if self.caught_up.remove(&partition) {
-            let positions =
-                self.positions.get_mut(&partition).into_iter().flat_map(BTreeMap::values_mut);
-            for position in positions {
-                if position.offset < high {
+    /// Starts the stall of each group in a partition that was caught up, and now has unread records.
+    pub fn note_append(
+        &mut self,
+        partition: PartitionId,
+        has_unread: impl Fn(Offset) -> bool,
+        now: Stalled,
+    ) {
+        if self.caught_up.contains(&partition) {
+            self.change_in(partition, |_, position| {
+                if has_unread(position.offset) {
                     position.stalled_since.get_or_insert(now);
-                } else {
-                    self.caught_up.insert(partition);
                 }
+            });
+        }
+    }
+
+    /// Changes every group's position in a partition.
+    pub fn change_in(
+        &mut self,
+        partition: PartitionId,
+        mut change: impl FnMut(&Arc<str>, &mut Position),
+    ) {
+        self.caught_up.remove(&partition);
+        for (group, position) in self.positions.get_mut(&partition).into_iter().flatten() {
+            change(group, position);
+            if position.stalled_since.is_none() {
+                self.caught_up.insert(partition);
             }
         }
+    }
+
+    /// Every position, by partition and group.
+    pub fn positions(&self) -> &Positions {
+        &self.positions
+    }
+
+    /// The groups that subscribe to each topic.
+    pub fn subscriptions(&self) -> &Subscriptions {
+        &self.subscriptions
     }
 
     /// Notes that a group wants the partitions that a topic gains.
@@ -101,7 +105,7 @@ impl OffsetStore {
         self.subscriptions.get(&topic).is_some_and(|groups| groups.contains(group))
     }
 
-    /// A group's position, if it has committed one.
+    /// A group's position, if it has one.
     pub fn get(&self, group: &str, partition: PartitionId) -> Option<&Position> {
         self.positions.get(&partition)?.get(group)
     }
@@ -176,11 +180,7 @@ mod tests {
         let mut store = OffsetStore::default();
         for (group, topic, offset) in commits {
             let position = Position { offset: Offset(*offset), ..Position::default() };
-            store.commit(
-                (*group).into(),
-                PartitionId { topic: TopicId(*topic), index: 0 },
-                position,
-            );
+            store.set((*group).into(), PartitionId { topic: TopicId(*topic), index: 0 }, position);
         }
         store
     }

@@ -1,39 +1,47 @@
 //! Where one group stands in one partition.
 
-use std::time::Duration;
+use lowwater_record::{Offset, Timestamp, Uptime};
+use lowwater_retention::Missed;
 
-use lowwater_record::{Offset, Timestamp};
-use serde::{Deserialize, Serialize};
-
-/// A time on a clock that stands still while the broker is down.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Moment {
-    pub at: Timestamp,
-    /// All the downtime before it.
-    pub downtime: Duration,
-}
-
-impl Moment {
-    /// How long the broker has run since `earlier`.
-    pub fn since(self, earlier: Self) -> Duration {
-        self.at.since(earlier.at).saturating_sub(self.downtime.saturating_sub(earlier.downtime))
-    }
-}
-
-/// A group's position: the next offset that it will read.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+/// A group's hold on a partition, and its commit there.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Position {
+    /// The first offset that the group is not known to have read. Its hold begins here.
     pub offset: Offset,
-    /// The client's own note, handed back unread.
-    pub metadata: Option<String>,
-    pub committed_at: Timestamp,
+    /// `None` where the group has only subscribed.
+    pub commit: Option<Commit>,
+    /// When it was last set.
+    pub changed_at: Timestamp,
     /// Differs after every commit, so that a lease can tell that it was overtaken.
     pub revision: u64,
-    /// The lease whose ack this commit was.
+    /// The lease whose ack the commit was.
     pub receipt: Option<u128>,
     /// Since when the group has had unread records here without moving.
-    pub stalled_since: Option<Moment>,
-    /// Of the last record that was read, if the client gave it.
-    #[serde(default)]
+    pub stalled_since: Option<Stalled>,
+    pub missed: Missed,
+}
+
+/// What a client committed, to be handed back as it was given.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Commit {
+    /// That of the position, unless it was past the end of the log.
+    pub offset: Offset,
+    pub metadata: Option<String>,
+    /// Of the last record that was read.
     pub leader_epoch: Option<i32>,
+}
+
+/// When a stall began.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Stalled {
+    pub at: Timestamp,
+    /// `None` until the next tick, if it began on a node that had not heard from its coordinator.
+    pub uptime: Option<Uptime>,
+}
+
+impl Position {
+    /// Whether its commit shows that the group has read up to its offset.
+    pub fn is_proven(&self) -> bool {
+        self.commit.as_ref().is_some_and(|commit| commit.offset == self.offset)
+    }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
 use lowwater_record::{BatchHeader, Offset, Timestamp, place, stamp_append_time};
-use lowwater_retention::{MaxAction, SegmentLimits};
+use lowwater_retention::{Landmark, MaxAction, SegmentLimits};
 use lowwater_segment::{Segment, SegmentInfo};
 use serde::{Deserialize, Serialize};
 
@@ -17,6 +17,18 @@ pub struct Appended {
     pub base_offset: Offset,
     /// The records' new timestamp, if the topic uses `LogAppendTime`.
     pub append_time: Option<Timestamp>,
+}
+
+/// What an append takes from the entry that brings it.
+#[derive(Clone, Copy, Debug)]
+pub struct Occasion {
+    pub leader_epoch: i32,
+    /// The time from which the records' age counts.
+    pub now: Timestamp,
+    /// What `LogAppendTime` gives them. It differs from `now` after the clock has stepped.
+    pub time_of_day: Timestamp,
+    /// Entries of format version 1 count every offset as a record, and leave no landmarks.
+    pub is_version_1: bool,
 }
 
 /// Why a partition refuses an append.
@@ -71,8 +83,8 @@ impl Partition {
     }
 
     /// Numbers and appends batches that [`Self::check_append`] has passed. A retry adds nothing.
-    pub fn append(&self, batches: Vec<Bytes>, leader_epoch: i32, now: Timestamp) -> Appended {
-        let appended = self.append_locked(&mut self.state.write(), batches, leader_epoch, now);
+    pub fn append(&self, batches: Vec<Bytes>, occasion: Occasion) -> Appended {
+        let appended = self.append_locked(&mut self.state.write(), batches, occasion);
         self.watchers().wake();
         appended
     }
@@ -81,11 +93,10 @@ impl Partition {
         &self,
         state: &mut State,
         batches: Vec<Bytes>,
-        leader_epoch: i32,
-        now: Timestamp,
+        Occasion { leader_epoch, now, time_of_day, is_version_1 }: Occasion,
     ) -> Appended {
         let base_offset = state.bounds().high;
-        let append_time = state.ledger.config.log_append_time.then_some(now);
+        let append_time = state.ledger.config.log_append_time.then_some(time_of_day);
         let appended = Appended { base_offset, append_time };
         for batch in batches {
             let mut batch = BytesMut::from(batch);
@@ -98,6 +109,12 @@ impl Partition {
             }
             state.ledger.producers.record(&header, appended, now);
             state.ledger.open.note_append(&header);
+            if !is_version_1 {
+                state.ledger.track_hidden(&header);
+                let (offset, bytes_before) = (header.base_offset, state.ledger.appended_bytes);
+                let landmark = Landmark { offset, bytes_before, appended_at: now };
+                state.ledger.landmarks.note_append(landmark);
+            }
             state.ledger.epochs.note_append(leader_epoch, base_offset);
             if must_roll(&active, &header, &state.ledger, now) {
                 self.roll_locked(state);

@@ -21,13 +21,14 @@ mod producers;
 mod read;
 mod rebuild;
 mod retain;
+pub mod stored;
 #[cfg(test)]
 mod tests;
 mod transactions;
 mod watchers;
 
-pub use append::{AppendError, Appended};
-pub use compact::Compaction;
+pub use append::{AppendError, Appended, Occasion};
+pub use compact::{Compaction, Step};
 pub use directory::Capture;
 pub use id::{PartitionId, TopicId};
 pub use intake::{Intake, IntakeError, Want};

@@ -85,7 +85,8 @@ impl Partition {
         let state = &mut *self.state.write();
         let (end, low) = (holder.active.base_offset(), state.bounds().low);
         let covered = state.segments().position(|segment| segment.info().base_offset() == end);
-        let is_news = holder.progress.clean_until >= state.progress.clean_until;
+        let is_news = holder.progress.clean_until >= state.progress.clean_until
+            && holder.progress.erased_until >= state.progress.erased_until;
         let Some(covered) = covered.filter(|_| state.custody.is_outline && is_news) else { return };
 
         state.sealed.drain(..covered);

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 
 use lowwater_record::Offset;
-use lowwater_retention::{Cleanings, Progress, TopicConfig};
+use lowwater_retention::{Cleanings, Landmarks, OffsetSet, Progress, TopicConfig};
 use lowwater_segment::{OpenFiles, Segment, SegmentInfo};
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
@@ -15,7 +15,7 @@ use crate::epochs::Epochs;
 use crate::marks::Marks;
 use crate::producers::Producers;
 use crate::transactions::{AbortedTransactions, OpenTransactions};
-use crate::{Holders, PartitionId, Watchers};
+use crate::{Holders, PartitionId, Watchers, stored};
 
 /// The offsets that a partition holds: from `low` up to, but not including, `high`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,7 +25,8 @@ pub struct Bounds {
 }
 
 /// A partition as a checkpoint saw it.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(from = "stored::v2::Partition", into = "stored::v2::Partition")]
 pub struct PartitionSnapshot {
     pub id: PartitionId,
     pub topic_name: Arc<str>,
@@ -34,12 +35,11 @@ pub struct PartitionSnapshot {
     pub(crate) ledger: Ledger,
     pub(crate) progress: Progress,
     pub(crate) aborted: AbortedTransactions,
-    #[serde(default)]
     pub(crate) custody: Custody,
 }
 
 /// What a node of a cluster has of a partition. No command decides this.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Custody {
     /// It knows the segments, and other nodes hold their records.
     pub(crate) is_outline: bool,
@@ -67,7 +67,7 @@ impl PartitionSnapshot {
 }
 
 /// What commands have decided about a partition, apart from its records.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Ledger {
     pub(crate) config: Arc<TopicConfig>,
     pub(crate) marks: Marks,
@@ -79,6 +79,9 @@ pub(crate) struct Ledger {
     pub(crate) epochs: Epochs,
     pub(crate) producers: Producers,
     pub(crate) open: OpenTransactions,
+    /// Transactions' markers and aborted records, which are never unread and never lost.
+    pub(crate) hidden: OffsetSet,
+    pub(crate) landmarks: Landmarks,
 }
 
 pub(crate) struct State {
@@ -114,7 +117,7 @@ impl State {
 pub struct Tallies {
     /// Stored bytes that were read for clients.
     pub read_bytes: AtomicU64,
-    /// Offsets that a hard cap took from under a group's hold.
+    /// Records that a hard cap took from under a group's hold.
     pub lost_to_caps: AtomicU64,
     /// Reads that failed here, and that another node served.
     pub reads_past_damage: AtomicU64,

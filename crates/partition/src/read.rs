@@ -40,7 +40,9 @@ impl State {
         let bounds = self.bounds();
         if self.is_deleted {
             Err(ReadError::Deleted)
-        } else if let Some(removal) = self.ledger.marks.since(offset).next() {
+        } else if let Some(removal) =
+            self.ledger.marks.since(self.ledger.hidden.skip(offset)).next()
+        {
             Err(ReadError::Expired { low: bounds.low, reason: removal.by.name() })
         } else if offset > bounds.high {
             Err(ReadError::OutOfRange { high: bounds.high })
@@ -58,7 +60,8 @@ impl State {
 }
 
 impl Partition {
-    /// Whether a read may start at `offset`. Does no I/O.
+    /// Whether a read may start at `offset`, as it may below the mark if it has missed no record.
+    /// Does no I/O.
     pub fn check_readable(&self, offset: Offset) -> Result<(), ReadError> {
         self.state.read().check_readable(offset)
     }
@@ -66,11 +69,12 @@ impl Partition {
     /// Batches from the one that holds `from`, or the first after it, all from one segment.
     ///
     /// With no batch below `limit.until`, the run is empty and ends there.
-    pub fn read(&self, from: Offset, limit: ReadLimit) -> Result<Run, ReadError> {
+    pub fn read(&self, mut from: Offset, limit: ReadLimit) -> Result<Run, ReadError> {
         loop {
             let (segment, end) = {
                 let state = self.state.read();
                 state.check_readable(from)?;
+                from = from.max(state.bounds().low);
                 if state.custody.is_outline {
                     drop(state);
                     return Ok(self.read_elsewhere(from, limit)?.0);

@@ -34,26 +34,28 @@ impl PartitionSnapshot {
         let append_time = batch.is_log_append_time.then_some(batch.max_timestamp);
         ledger.producers.record(batch, Appended { base_offset, append_time }, now);
         ledger.epochs.note_append(batch.leader_epoch, base_offset);
-        ledger.appended_bytes += batch.size as u64;
         if let Some(marker) = marker {
-            let first = ledger.open.0.remove(&batch.producer_id).and_then(|it| it.first_offset);
-            if let (Marker::Abort, Some(first)) = (marker, first) {
-                let ranges = self.aborted.by_producer.entry(batch.producer_id).or_default();
-                ranges.push_back((first, base_offset));
-            }
+            ledger.end_transaction(&mut self.aborted, batch.producer_id, marker, base_offset);
         } else if batch.is_transactional && !batch.is_control {
-            let (transaction, epoch) = (Self::LOST_TRANSACTION, batch.producer_epoch);
-            let open = Open { transaction, epoch, first_offset: None };
+            let open = Open::new(Self::LOST_TRANSACTION, batch.producer_epoch);
             ledger.open.0.entry(batch.producer_id).or_insert(open);
             ledger.open.note_append(batch);
         }
+        ledger.track_hidden(batch);
+        ledger.appended_bytes += batch.size as u64;
     }
 
     /// Learns that another broker has compacted all below `until`. Its tombstones' time starts now.
     pub fn note_compacted(&mut self, until: Offset, config: &TopicConfig, now: Timestamp) {
         // Nobody has looked for the first tombstone, so it may be anywhere.
-        self.progress = Progress { clean_until: until, first_tombstone: Some(Offset::ZERO) };
+        let first_tombstone = Some(Offset::ZERO);
+        self.progress = Progress { clean_until: until, first_tombstone, ..self.progress };
         self.ledger.cleanings.record(until, now, config);
+    }
+
+    /// As [`Partition::has_records_from`](crate::Partition::has_records_from).
+    pub fn has_records_from(&self, offset: Offset) -> bool {
+        self.ledger.hidden.skip(offset) < self.active.next_offset()
     }
 
     /// The producer, its epoch and the transaction, for each that is open here.

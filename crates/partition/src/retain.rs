@@ -1,15 +1,17 @@
 //! A partition's side of retention: what the rules need to know, and carrying out their cuts.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use lowwater_record::{Offset, Timestamp};
 use lowwater_retention::{
-    CompactionPlan, Cut, Hold, Holder, Holds, Log, MaxAction, Progress, Reader, Span, TopicConfig,
-    plan_compaction,
+    Backlog, CompactionPlan, Cut, Hold, Holder, Holds, Landmark, Landmarks, Log, Missed, Progress,
+    Reader, Span, TopicConfig, plan_compaction,
 };
+use lowwater_segment::SegmentInfo;
 
 use crate::partition::State;
-use crate::{Partition, Removal};
+use crate::{Bounds, Partition, Removal};
 
 /// A partition at one moment, as retention sees it.
 pub struct Survey {
@@ -43,6 +45,22 @@ impl State {
         Holds { readers, pins: self.ledger.open.begun().min().map(hold).into_iter().collect() }
     }
 
+    fn span(&self, info: SegmentInfo) -> Span {
+        let erased_until = self.progress.erased_until;
+        let is_shortened = erased_until > info.base_offset();
+        let later = is_shortened.then(|| self.ledger.landmarks.appended_from(erased_until));
+        Span {
+            base_offset: info.base_offset().max(erased_until),
+            next_offset: info.next_offset(),
+            bytes: info.bytes(),
+            first_appended_at: later.flatten().map_or(info.first_appended_at, |later| {
+                later.max(info.first_appended_at).min(info.last_appended_at)
+            }),
+            last_appended_at: info.last_appended_at,
+            is_shortened,
+        }
+    }
+
     pub(crate) fn bytes(&self) -> u64 {
         self.sealed_bytes + self.active.info().bytes()
     }
@@ -59,24 +77,43 @@ impl Partition {
         let state = self.state.read();
         let holds = state.holds(readers);
         let infos = state.segments().map(|segment| segment.info()).filter(|info| info.bytes() > 0);
-        let segments = (infos.map(|info| Span {
-            base_offset: info.base_offset(),
-            next_offset: info.next_offset(),
-            bytes: info.bytes(),
-            first_appended_at: info.first_appended_at,
-            last_appended_at: info.last_appended_at,
-        }))
-        .collect();
-        let bounds = state.bounds();
+        let segments = infos.map(|info| state.span(info)).collect();
+        let (Bounds { low, high }, bytes_before) = (state.bounds(), state.ledger.appended_bytes);
+        let end = Landmark { offset: high, bytes_before, appended_at: now };
+        let landmarks = state.ledger.landmarks.ending_at(end);
         Survey {
             config: state.ledger.config.clone(),
             config_version: state.ledger.config_version,
-            log: Log { now, low: bounds.low, high: bounds.high, segments, holds },
+            log: Log { now, low, high, segments, landmarks, holds },
             sealed_until: state.active.info().base_offset(),
             progress: state.progress,
             cleanings: state.ledger.cleanings.clone(),
             replacements: state.replacements,
         }
+    }
+
+    /// The first offset from `offset` on that is no marker and no aborted record.
+    pub fn next_record(&self, offset: Offset) -> Offset {
+        self.state.read().ledger.hidden.skip(offset)
+    }
+
+    /// Whether a group at `offset` has a record to read, or has lost one.
+    pub fn has_records_from(&self, offset: Offset) -> bool {
+        let state = self.state.read();
+        state.ledger.hidden.skip(offset) < state.bounds().high
+    }
+
+    /// How many of these offsets are neither markers nor aborted records.
+    pub fn count_records(&self, offsets: Range<Offset>) -> u64 {
+        let all = offsets.end.distance_from(offsets.start);
+        all.saturating_sub(self.state.read().ledger.hidden.count(offsets))
+    }
+
+    /// What a group at `offset` has yet to read, and what it has lost.
+    pub fn backlog(&self, offset: Offset, missed: &Missed) -> Backlog {
+        let state = self.state.read();
+        let Bounds { low, high } = state.bounds();
+        Backlog::new(offset, low..high, &state.ledger.hidden, missed)
     }
 
     /// All that holds its data, given its groups.
@@ -109,6 +146,12 @@ impl Partition {
             state.garbage.extend(Some(segment).filter(|_| !state.custody.is_outline));
         }
         state.ledger.epochs.forget_below(low);
+        // A reader may stand at a marker just below the mark, and has then lost nothing.
+        let last_removed = Offset(low.0.saturating_sub(1));
+        state.ledger.hidden.forget_below(readers.iter().copied().fold(last_removed, Offset::min));
+        if low == state.bounds().high {
+            state.ledger.landmarks = Landmarks::default();
+        }
         state.aborted.forget_below(low);
     }
 
@@ -127,9 +170,27 @@ impl Partition {
         ledger.cleanings.record(until, now, &ledger.config);
     }
 
-    /// What was removed from `offset` on.
-    pub fn removed_since(&self, offset: Offset) -> Vec<Removal> {
-        self.state.read().ledger.marks.since(offset).collect()
+    /// Dates nothing later than `now`, after the clock was found to have been ahead.
+    pub fn rewind(&self, now: Timestamp) {
+        let state = &mut *self.state.write();
+        state.segments().for_each(|segment| segment.rewind(now));
+        state.ledger.landmarks.rewind(now);
+        state.ledger.cleanings.rewind(now);
+    }
+
+    /// The records among these offsets that a group has lost, in order: those below the mark, and
+    /// those that it has `missed`.
+    pub fn losses(&self, offsets: Range<Offset>, missed: &Missed) -> Vec<Removal> {
+        let state = self.state.read();
+        let passed = state.ledger.marks.since(offsets.start).map(|it| (it.offsets, it.by));
+        let compacted = missed.within(offsets.start.max(state.bounds().low)..offsets.end);
+        let records = |(removed, by): (Range<Offset>, _)| {
+            let parts = state.ledger.hidden.outside(removed.start..removed.end.min(offsets.end));
+            parts.into_iter().map(move |offsets| Removal { offsets, by })
+        };
+        let mut losses = Vec::from_iter(passed.chain(compacted).flat_map(records));
+        losses.sort_by_key(|it| it.offsets.start);
+        losses
     }
 
     /// The bytes of segments that have left the log, and wait for a checkpoint to unlink them.
@@ -152,8 +213,6 @@ impl Partition {
     /// Whether `retention.max.bytes` wants data dropped.
     pub fn is_over_cap(&self) -> bool {
         let state = self.state.read();
-        let config = &state.ledger.config;
-        config.max_action == MaxAction::Drop
-            && config.max_bytes.is_some_and(|cap| state.bytes() > cap)
+        state.ledger.config.dropping_cap().is_some_and(|cap| state.bytes() > cap)
     }
 }

@@ -28,7 +28,9 @@ fn partition(manager: &PartitionManager, settings: &[(&str, &str)]) -> Arc<Parti
 fn append(partition: &Partition, value_bytes: usize, timestamp: i64, now: i64) {
     let mut builder = BatchBuilder::with_capacity(0);
     builder.push(Timestamp(timestamp), None, Some(&vec![1; value_bytes]), &[]);
-    partition.append(vec![builder.finish(Compression::None).freeze()], 0, Timestamp(now));
+    let now = Timestamp(now);
+    let occasion = Occasion { leader_epoch: 0, now, time_of_day: now, is_version_1: false };
+    partition.append(vec![builder.finish(Compression::None).freeze()], occasion);
 }
 
 fn bases(partition: &Partition) -> Vec<u64> {

@@ -7,22 +7,31 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use bytes::Bytes;
-use lowwater_record::{BatchHeader, Marker, Offset, Timestamp, marker_batch};
+use lowwater_record::{BatchHeader, Marker, Offset, marker_batch};
+use lowwater_retention::OffsetSet;
 use lowwater_segment::{ReadLimit, Run};
 use serde::{Deserialize, Serialize};
 
-use crate::partition::State;
-use crate::{AppendError, Partition, Producer, ReadError, split_batches};
+use crate::partition::{Ledger, State};
+use crate::{AppendError, Occasion, Partition, Producer, ReadError, split_batches};
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) struct Open {
     pub(crate) transaction: u128,
     pub(crate) epoch: i16,
     pub(crate) first_offset: Option<Offset>,
+    /// Its records, which an abort hides.
+    pub(crate) offsets: OffsetSet,
+}
+
+impl Open {
+    pub(crate) fn new(transaction: u128, epoch: i16) -> Self {
+        Self { transaction, epoch, first_offset: None, offsets: OffsetSet::default() }
+    }
 }
 
 /// The open transactions, by producer id.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct OpenTransactions(pub(crate) BTreeMap<i64, Open>);
 
 impl OpenTransactions {
@@ -67,12 +76,11 @@ impl Aborted {
 }
 
 /// The aborted transactions of each producer, oldest first.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct AbortedTransactions {
     pub(crate) by_producer: BTreeMap<i64, VecDeque<(Offset, Offset)>>,
     /// Changes when any are forgotten, so that a read under way knows to start again.
-    #[serde(skip)]
-    version: u64,
+    pub(crate) version: u64,
 }
 
 impl AbortedTransactions {
@@ -91,6 +99,34 @@ impl AbortedTransactions {
             self.version += ranges.drain(..ended).len() as u64;
             !ranges.is_empty()
         });
+    }
+}
+
+impl Ledger {
+    /// Hides a marker at once, and notes a transaction's records in case it is aborted.
+    pub(crate) fn track_hidden(&mut self, batch: &BatchHeader) {
+        let offsets = batch.base_offset..batch.next_offset();
+        if batch.is_control {
+            self.hidden.insert(offsets);
+        } else if let Some(open) = self.open.0.get_mut(&batch.producer_id) {
+            open.offsets.insert(offsets);
+        }
+    }
+
+    /// Ends a producer's transaction by a marker at `offset`, and gives its epoch.
+    pub(crate) fn end_transaction(
+        &mut self,
+        aborted: &mut AbortedTransactions,
+        producer_id: i64,
+        marker: Marker,
+        offset: Offset,
+    ) -> Option<i16> {
+        let open = self.open.0.remove(&producer_id)?;
+        if let (Marker::Abort, Some(first_offset)) = (marker, open.first_offset) {
+            aborted.by_producer.entry(producer_id).or_default().push_back((first_offset, offset));
+            self.hidden.extend_from(&open.offsets, first_offset);
+        }
+        Some(open.epoch)
     }
 }
 
@@ -129,26 +165,20 @@ impl Partition {
 
     /// Lets a producer append transactional batches until [`Self::end_transaction`].
     pub fn enlist(&self, producer_id: i64, epoch: i16, transaction: u128) {
-        let open = Open { transaction, epoch, first_offset: None };
+        let open = Open::new(transaction, epoch);
         self.state.write().ledger.open.0.entry(producer_id).or_insert(open);
     }
 
     /// Appends the marker that ends a producer's transaction.
-    pub fn end_transaction(
-        &self,
-        producer_id: i64,
-        marker: Marker,
-        leader_epoch: i32,
-        now: Timestamp,
-    ) {
+    pub fn end_transaction(&self, producer_id: i64, marker: Marker, occasion: Occasion) {
         let mut state = self.state.write();
-        let Some(open) = state.ledger.open.0.remove(&producer_id) else { return };
-        if let (Marker::Abort, Some(first_offset)) = (marker, open.first_offset) {
-            let range = (first_offset, state.bounds().high);
-            state.aborted.by_producer.entry(producer_id).or_default().push_back(range);
-        }
-        let batch = marker_batch(producer_id, open.epoch, marker, leader_epoch, now);
-        self.append_locked(&mut state, vec![batch.freeze()], leader_epoch, now);
+        let (high, State { ledger, aborted, .. }) = (state.bounds().high, &mut *state);
+        let Some(epoch) = ledger.end_transaction(aborted, producer_id, marker, high) else {
+            return;
+        };
+        let Occasion { leader_epoch, time_of_day, .. } = occasion;
+        let batch = marker_batch(producer_id, epoch, marker, leader_epoch, time_of_day);
+        self.append_locked(&mut state, vec![batch.freeze()], occasion);
         drop(state);
         self.watchers().wake();
     }

@@ -26,4 +26,4 @@ pub use marker::{Marker, marker_batch};
 pub use partitioner::partition_for_key;
 pub use record::{Header, Headers, Record};
 pub use records::{RecordIter, Records, decode_shared};
-pub use units::{Offset, Timestamp};
+pub use units::{Offset, Timestamp, Uptime};

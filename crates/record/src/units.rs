@@ -55,6 +55,35 @@ impl Timestamp {
     }
 }
 
+/// How long a broker or a cluster has run, in milliseconds from an arbitrary start. It is counted by
+/// a monotonic clock, and stands still while nothing runs.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Uptime(pub i64);
+
+impl Uptime {
+    /// The time from `earlier` to this one; zero if `earlier` is the later one.
+    pub fn since(self, earlier: Self) -> Duration {
+        Timestamp(self.0).since(Timestamp(earlier.0))
+    }
+}
+
+impl Add<Duration> for Uptime {
+    type Output = Self;
+
+    fn add(self, duration: Duration) -> Self {
+        Self((Timestamp(self.0) + duration).0)
+    }
+}
+
+impl Sub<Duration> for Uptime {
+    type Output = Self;
+
+    fn sub(self, duration: Duration) -> Self {
+        Self((Timestamp(self.0) - duration).0)
+    }
+}
+
 fn millis(duration: Duration) -> u64 {
     u64::try_from(duration.as_millis()).unwrap_or(u64::MAX)
 }

@@ -35,6 +35,11 @@ impl Cleanings {
         }
     }
 
+    /// Dates none later than `now`.
+    pub fn rewind(&mut self, now: Timestamp) {
+        self.0.iter_mut().for_each(|(_, at)| *at = now.min(*at));
+    }
+
     fn expired(&self, now: Timestamp, age: Option<Duration>) -> impl Iterator<Item = Offset> {
         let is_expired = move |at: Timestamp| age.is_some_and(|age| now.since(at) >= age);
         self.0.iter().take_while(move |(_, at)| is_expired(*at)).map(|(end, _)| *end)
@@ -42,12 +47,14 @@ impl Cleanings {
 }
 
 /// How far this copy of a partition has been compacted.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Progress {
     /// No key has two records below this offset.
     pub clean_until: Offset,
     /// The lowest tombstone there.
     pub first_tombstone: Option<Offset>,
+    /// No segment has a record below this offset.
+    pub erased_until: Offset,
 }
 
 /// What one compaction may remove.
@@ -57,6 +64,15 @@ pub struct Reach {
     pub until: Offset,
     /// Tombstones below this have served their time, and every holding group has read them.
     pub tombstones_until: Offset,
+    /// The lowest hold. Only `max.compaction.lag.ms` reaches past it.
+    pub floor: Offset,
+}
+
+impl Reach {
+    /// For a pass that removes only what lies below the mark.
+    pub fn below_mark(low: Offset) -> Self {
+        Self { until: low, tombstones_until: Offset::ZERO, floor: low }
+    }
 }
 
 /// A compaction that has something to do.
@@ -97,7 +113,7 @@ pub fn plan_compaction(
     let is_due = has_dead_tombstone
         || dirty_from < overdue.min(until)
         || dirty_ratio(log, dirty_from, until) >= config.min_dirty_ratio;
-    let reach = Reach { until: until.max(dirty_from), tombstones_until };
+    let reach = Reach { until: until.max(dirty_from), tombstones_until, floor };
     (config.cleanup.compact && (is_dirty || has_dead_tombstone))
         .then_some(CompactionPlan { reach, is_due })
 }

@@ -15,6 +15,23 @@ use crate::{Patterns, SettingError, setting, settings};
 /// The settings that differ from some base: canonical names, and values in base units.
 pub type Overrides = BTreeMap<String, String>;
 
+/// Those of the broker's defaults that apply to a topic with these overrides.
+///
+/// A compact-only topic is a table, whose live keys go only by a setting of its own. So it takes no
+/// default that would remove them.
+pub fn inherited(defaults: &Overrides, overrides: &Overrides) -> Overrides {
+    let resolved = TopicConfig::default().overlaid(defaults).and_then(|it| it.overlaid(overrides));
+    let mut defaults = defaults.clone();
+    if let Some(config) = resolved.ok().filter(|config| !config.cleanup.delete) {
+        defaults.retain(|name, _| match name.as_str() {
+            "retention.consumers" => config.consumers != Consumers::Drain,
+            "retention.max.bytes" => config.max_action != MaxAction::Drop,
+            name => name != "retention.max.ms",
+        });
+    }
+    defaults
+}
+
 /// How safe a record is when its producer gets the reply.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Durability {
@@ -144,6 +161,11 @@ impl Default for TopicConfig {
 }
 
 impl TopicConfig {
+    /// `retention.max.bytes`, if data is dropped to keep to it.
+    pub fn dropping_cap(&self) -> Option<u64> {
+        self.max_bytes.filter(|_| self.max_action == MaxAction::Drop)
+    }
+
     /// Changes one setting. Rules across settings are left to [`TopicConfig::with`].
     pub fn set(&mut self, name: &str, value: &str) -> Result<(), SettingError> {
         setting(name)?.write(self, value)

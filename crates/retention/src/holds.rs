@@ -1,17 +1,21 @@
 //! Who still needs a partition's data.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use lowwater_record::{Offset, Timestamp};
+use serde::{Deserialize, Serialize};
 
-use crate::{Consumers, TopicConfig};
+use crate::{Consumers, OffsetSet, Reason, TopicConfig};
 
-/// A group that has a committed offset in the partition.
+/// A group that subscribes to the partition, or has committed there.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Reader {
     pub group: Arc<str>,
+    /// The first offset that it still needs.
     pub offset: Offset,
+    pub backlog: Backlog,
     /// `None` if it has read everything.
     pub stall: Option<Stall>,
 }
@@ -68,19 +72,77 @@ impl Reader {
     }
 }
 
-/// What lies between a group's offset and the end of a partition.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// The records between a group's offset and the end of a partition. Transactions' markers and
+/// aborted records are not counted.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Backlog {
-    /// Offsets that it has yet to read.
+    /// Those that it has yet to read.
     pub lag: u64,
-    /// Offsets that were removed before it read them.
+    /// Those that were removed before it read them.
     pub lost: u64,
 }
 
 impl Backlog {
-    /// For a group at `offset`, in a partition with these marks.
-    pub fn new(offset: Offset, low: Offset, high: Offset) -> Self {
-        Self { lag: high.distance_from(offset.max(low)), lost: low.distance_from(offset) }
+    /// For a group at `offset`, in a partition that has `kept`. `hidden` has no records.
+    pub fn new(offset: Offset, kept: Range<Offset>, hidden: &OffsetSet, missed: &Missed) -> Self {
+        let records = |range: Range<Offset>| {
+            range.end.distance_from(range.start).saturating_sub(hidden.count(range))
+        };
+        let unread = offset.max(kept.start)..kept.end;
+        let compacted = missed.count(unread.clone());
+        Self {
+            lag: records(unread).saturating_sub(compacted),
+            lost: records(offset..kept.start).saturating_add(compacted),
+        }
+    }
+}
+
+/// Records that compaction removed before a group read them, by the setting that let it.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Missed(Vec<(Reason, OffsetSet)>);
+
+impl Missed {
+    /// Whether there are none.
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    fn of(&mut self, reason: Reason) -> &mut OffsetSet {
+        let found = self.0.iter().position(|(by, _)| *by == reason);
+        let at = found.unwrap_or_else(|| {
+            self.0.push((reason, OffsetSet::default()));
+            self.0.len() - 1
+        });
+        &mut self.0[at].1
+    }
+
+    /// Adds one record.
+    pub fn insert(&mut self, offset: Offset, reason: Reason) {
+        self.of(reason).insert(offset..offset + 1);
+    }
+
+    /// Adds those of `other` from `from` on. Each replica of a partition may report the same ones.
+    pub fn extend_from(&mut self, other: &Self, from: Offset) {
+        other.0.iter().for_each(|(reason, set)| self.of(*reason).extend_from(set, from));
+        self.forget_below(from);
+    }
+
+    /// Forgets those that a group at `offset` has passed.
+    pub fn forget_below(&mut self, offset: Offset) {
+        self.0.retain_mut(|(_, set)| {
+            set.forget_below(offset);
+            !set.is_empty()
+        });
+    }
+
+    /// How many lie in a range.
+    pub fn count(&self, range: Range<Offset>) -> u64 {
+        self.0.iter().fold(0, |sum, (_, set)| set.count(range.clone()).saturating_add(sum))
+    }
+
+    /// The parts of a range that have any, reason by reason.
+    pub fn within(&self, range: Range<Offset>) -> impl Iterator<Item = (Range<Offset>, Reason)> {
+        (self.0.iter()).flat_map(move |(by, set)| set.within(range.clone()).map(|it| (it, *by)))
     }
 }
 

@@ -6,7 +6,9 @@ mod config;
 mod error;
 mod holds;
 mod inert;
+mod landmarks;
 mod mark;
+mod offset_set;
 mod patterns;
 mod roll;
 mod settings;
@@ -16,11 +18,13 @@ mod value;
 pub use compaction::{
     Cleanings, CompactionPlan, Progress, Reach, must_roll_to_compact, plan_compaction,
 };
-pub use config::{Cleanup, Consumers, Durability, MaxAction, Overrides, TopicConfig};
+pub use config::{Cleanup, Consumers, Durability, MaxAction, Overrides, TopicConfig, inherited};
 pub use error::{Quoted, SHOWN_CHARS, SettingError};
-pub use holds::{Backlog, Hold, Holder, Holds, Reader, Stall, Standing};
+pub use holds::{Backlog, Hold, Holder, Holds, Missed, Reader, Stall, Standing};
 pub use inert::inert_settings;
-pub use mark::{Cut, Log, Plan, Reason, Span, plan};
+pub use landmarks::{Landmark, Landmarks};
+pub use mark::{Cut, Log, Plan, Reason, Span, must_erase_below_mark, plan};
+pub use offset_set::OffsetSet;
 pub use patterns::Patterns;
 pub use roll::SegmentLimits;
 pub use settings::{Kind, Setting, canonical, check_name, setting, setting_names, settings};

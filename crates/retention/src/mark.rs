@@ -2,18 +2,22 @@
 //!
 //! ```text
 //! wanted = the furthest of: the age cut and the size cut (if the policy includes delete),
-//!          and with drain the lowest offset of all groups, less retention.min.ms
+//!          and with drain the lowest offset of all groups; with drain, less retention.min.ms
 //! floor  = the lowest hold
 //! forced = the furthest of the hard caps' cuts
 //! mark   = max(the old mark, min(wanted, floor), forced)
 //! ```
+//!
+//! Cuts fall between segments, which are rolled to suit the limits. A hard cap cuts inside a segment
+//! that was written under looser ones, so that it takes only its excess.
 
 use std::time::Duration;
 
 use lowwater_record::{Offset, Timestamp};
 use serde::{Deserialize, Serialize};
 
-use crate::{Consumers, Hold, Holds, MaxAction, Standing, TopicConfig};
+use crate::roll::{quarter_age, quarter_size};
+use crate::{Consumers, Hold, Holds, Landmarks, Standing, TopicConfig};
 
 /// Why data goes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -24,6 +28,12 @@ pub enum Reason {
     MaxAge,
     MaxSize,
     Trim,
+    /// Compaction removed a replaced value that no holding group needed.
+    Compaction,
+    /// It removed one whoever needed it.
+    MaxCompactionLag,
+    /// It removed a tombstone.
+    TombstoneAge,
 }
 
 impl Reason {
@@ -36,6 +46,9 @@ impl Reason {
             Self::MaxAge => "retention.max.ms",
             Self::MaxSize => "retention.max.bytes",
             Self::Trim => "trim",
+            Self::Compaction => "cleanup.policy",
+            Self::MaxCompactionLag => "max.compaction.lag.ms",
+            Self::TombstoneAge => "delete.retention.ms",
         }
     }
 }
@@ -50,11 +63,14 @@ pub struct Cut {
 /// What retention needs to know of a segment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Span {
+    /// Where its records begin.
     pub base_offset: Offset,
     pub next_offset: Offset,
     pub bytes: u64,
     pub first_appended_at: Timestamp,
     pub last_appended_at: Timestamp,
+    /// Whether it has been rewritten without its oldest records.
+    pub is_shortened: bool,
 }
 
 /// A partition at one moment.
@@ -65,6 +81,7 @@ pub struct Log {
     pub high: Offset,
     /// The segments that hold anything, oldest first.
     pub segments: Vec<Span>,
+    pub landmarks: Landmarks,
     pub holds: Holds,
 }
 
@@ -98,7 +115,24 @@ impl Log {
 
     /// Every record that was appended at least `age` ago is below this offset.
     pub(crate) fn overdue(&self, age: Duration) -> Offset {
-        self.end_of(|span| self.now.since(span.first_appended_at) >= age)
+        let is_overdue = |span: &&Span| self.now.since(span.first_appended_at) >= age;
+        let Some(last) = self.segments.iter().take_while(is_overdue).last() else {
+            return Offset::ZERO;
+        };
+        let is_long = last.last_appended_at.since(last.first_appended_at) > quarter_age(age);
+        let inside = self.landmarks.first_after(self.now - age).filter(|_| is_long);
+        inside.map_or(last.next_offset, |offset| offset.min(last.next_offset))
+    }
+
+    /// No more than `cap` bytes lie from this offset on.
+    fn over_cap(&self, cap: u64) -> Offset {
+        let end = self.shrink(|bytes, _| bytes > cap);
+        let last = self.segments.iter().find(|span| span.next_offset == end);
+        let Some(last) = last.filter(|span| span.bytes > quarter_size(cap)) else { return end };
+        // Each cut has the segment rewritten, so from the second on it leaves room to grow.
+        let goal = cap - cap / if last.is_shortened { 4 } else { 64 };
+        let excess = self.bytes_from(last.base_offset).saturating_sub(goal);
+        (self.landmarks.divide([last.base_offset, end], excess, last.bytes) + 1).min(end)
     }
 
     /// Drops leading segments while `goes(bytes with it, bytes without it)`.
@@ -113,8 +147,7 @@ impl Log {
     fn drained(&self, config: &TopicConfig) -> Option<Offset> {
         let counted =
             self.holds.readers.iter().filter(|it| it.standing(config) != Standing::Excluded);
-        let read_by_all = counted.map(|reader| reader.offset).min()?;
-        Some(read_by_all.min(self.older_than(config.min_age?)))
+        counted.map(|reader| reader.offset).min()
     }
 
     /// The cut that removes the most, if any removes anything. The earlier rule wins a tie.
@@ -144,22 +177,23 @@ pub struct Plan {
 /// Decides where the low-water mark goes.
 pub fn plan(config: &TopicConfig, log: &Log) -> Plan {
     let deletes = config.cleanup.delete;
-    let wanted = log.furthest([
+    let drains = config.consumers == Consumers::Drain;
+    let kept_for_replay = match config.min_age {
+        _ if !drains => log.high,
+        Some(age) => log.older_than(age),
+        None => Offset::ZERO,
+    };
+    // Size is judged by what would remain, so that no less is kept than was asked for.
+    let by_size = |keep| log.shrink(|_, left| left >= keep);
+    let cuts = [
         (Reason::Age, config.retention_age.filter(|_| deletes).map(|age| log.older_than(age))),
-        // Judged by what would remain, so that no less is kept than was asked for.
-        (
-            Reason::Size,
-            config
-                .retention_bytes
-                .filter(|_| deletes)
-                .map(|keep| log.shrink(|_, left| left >= keep)),
-        ),
-        (Reason::Drain, log.drained(config).filter(|_| config.consumers == Consumers::Drain)),
-    ]);
-    let size_cap = config.max_bytes.filter(|_| config.max_action == MaxAction::Drop);
+        (Reason::Size, config.retention_bytes.filter(|_| deletes).map(by_size)),
+        (Reason::Drain, log.drained(config).filter(|_| drains)),
+    ];
+    let wanted = log.furthest(cuts.map(|(by, cut)| (by, cut.map(|it| it.min(kept_for_replay)))));
     let forced = log.furthest([
         (Reason::MaxAge, config.max_age.map(|age| log.overdue(age))),
-        (Reason::MaxSize, size_cap.map(|cap| log.shrink(|bytes, _| bytes > cap))),
+        (Reason::MaxSize, config.dropping_cap().map(|cap| log.over_cap(cap))),
     ]);
 
     let floor = log.holds.floor(config);
@@ -175,4 +209,16 @@ pub fn plan(config: &TopicConfig, log: &Log) -> Plan {
         reclaimable_bytes,
         held_bytes: log.bytes_below(mark.max(offset_of(wanted))) - reclaimable_bytes,
     }
+}
+
+/// Whether a hard cap cannot wait for the rest of the first segment, so that the segment must be
+/// rewritten without its records below the mark.
+pub fn must_erase_below_mark(config: &TopicConfig, log: &Log) -> bool {
+    log.segments.first().is_some_and(|first| {
+        let is_overdue = |age| log.now.since(first.first_appended_at) >= age;
+        let is_passed = |cap| log.bytes() > cap;
+        first.base_offset < log.low
+            && (config.max_age.is_some_and(is_overdue)
+                || config.dropping_cap().is_some_and(is_passed))
+    })
 }

@@ -7,10 +7,18 @@ use std::time::Duration;
 use crate::{Consumers, TopicConfig};
 
 /// Tiny limits must not make a file of every record.
-const MIN_BYTES: u64 = 1 << 10;
-const MIN_AGE: Duration = Duration::from_millis(250);
+pub(crate) const MIN_BYTES: u64 = 1 << 10;
+pub(crate) const MIN_AGE: Duration = Duration::from_millis(250);
 /// While a group holds the mark still, limits that give way to it double this often.
 const ROLLS_PER_DOUBLING: u32 = 1024;
+
+pub(crate) fn quarter_size(limit: u64) -> u64 {
+    (limit / 4).max(MIN_BYTES)
+}
+
+pub(crate) fn quarter_age(limit: Duration) -> Duration {
+    (limit / 4).max(MIN_AGE)
+}
 
 /// The bounds that retention puts on one segment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,9 +33,6 @@ impl SegmentLimits {
     pub fn new(config: &TopicConfig, rolls_since_mark_moved: u32) -> Self {
         let slack = 1u32 << (rolls_since_mark_moved / ROLLS_PER_DOUBLING).min(31);
         let (deletes, compacts) = (config.cleanup.delete, config.cleanup.compact);
-        let quarter_size = |limit: u64| (limit / 4).max(MIN_BYTES);
-        let quarter_age = |limit: Duration| (limit / 4).max(MIN_AGE);
-
         let soft_size = config.retention_bytes.filter(|_| deletes).map(quarter_size);
         let sizes = [
             soft_size.map(|it| it.saturating_mul(slack.into())),

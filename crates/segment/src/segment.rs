@@ -168,6 +168,13 @@ impl Segment {
         info.is_compacted = true;
     }
 
+    /// Dates none of its records later than `now`.
+    pub fn rewind(&self, now: Timestamp) {
+        let mut info = self.info.lock();
+        info.first_appended_at = info.first_appended_at.min(now);
+        info.last_appended_at = info.last_appended_at.min(now);
+    }
+
     /// Makes a copy that has all the batches of `original` like it in all but its generation.
     /// False, with nothing changed, if it has other batches.
     pub fn take_after(&self, original: &SegmentInfo) -> bool {

@@ -8,11 +8,13 @@ mod clients;
 mod damage;
 mod faults;
 mod history;
+mod member;
 mod node;
 mod rolls;
 mod verdict;
 
 pub use faults::Site;
 pub use history::{Report, run};
+pub use member::{OUTSIDER, caller, consumer};
 pub use node::{DATA, Node, simulate};
 pub use verdict::Broken;

@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 use std::ops::Deref;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::AtomicI64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use lowwater_broker::*;
 use lowwater_disk::{Disk, SimDisk};
@@ -16,11 +18,23 @@ pub const DATA: &str = "/data";
 struct SimClock {
     started: Instant,
     then: Timestamp,
+    /// How far ahead it is.
+    error_ms: AtomicI64,
+}
+
+impl SimClock {
+    fn new(then: Timestamp, error_ms: i64) -> Arc<Self> {
+        Arc::new(Self { started: Instant::now(), then, error_ms: error_ms.into() })
+    }
+
+    fn true_time(&self) -> Timestamp {
+        self.then + self.started.elapsed()
+    }
 }
 
 impl Clock for SimClock {
     fn now(&self) -> Timestamp {
-        self.then + self.started.elapsed()
+        Timestamp(self.true_time().0 + self.error_ms.load(Relaxed))
     }
 }
 
@@ -54,7 +68,18 @@ impl Node {
         now: Timestamp,
         seed: u64,
     ) -> Result<Self, OpenError> {
-        let clock = Arc::new(SimClock { started: Instant::now(), then: now });
+        Self::open_with_wrong_clock(disk, settings, now, 0, seed).await
+    }
+
+    /// Starts a broker at `now`, whose clock is ahead by `error_ms`.
+    pub async fn open_with_wrong_clock(
+        disk: SimDisk,
+        settings: Settings,
+        now: Timestamp,
+        error_ms: i64,
+        seed: u64,
+    ) -> Result<Self, OpenError> {
+        let clock = SimClock::new(now, error_ms);
         let environment = Environment {
             disk: Arc::new(disk.clone()),
             clock: clock.clone(),
@@ -70,12 +95,17 @@ impl Node {
 
     /// A broker that was started on this disk in some other way.
     pub fn around(disk: SimDisk, broker: Broker, now: Timestamp) -> Self {
-        Self { disk, broker, clock: Arc::new(SimClock { started: Instant::now(), then: now }) }
+        Self { disk, broker, clock: SimClock::new(now, 0) }
     }
 
-    /// The time on its clock.
+    /// The true time.
     pub fn now(&self) -> Timestamp {
-        self.clock.now()
+        self.clock.true_time()
+    }
+
+    /// Steps its clock, to be this far ahead of the true time. Zero makes it right.
+    pub fn set_clock_error(&self, error_ms: i64) {
+        self.clock.error_ms.store(error_ms, Relaxed);
     }
 
     pub(crate) async fn create(

@@ -15,33 +15,32 @@ use lowwater_disk::Disk;
 use lowwater_journal::Lsn;
 use lowwater_partition::{Capture, PartitionSnapshot};
 use lowwater_record::Timestamp;
-use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::committer::Committer;
 use crate::recovery::Layout;
 use crate::replica::Notes;
 use crate::shared::Shared;
-use crate::{Environment, Shard, ShardId, StoreError, Timeline};
+use crate::time::{CLOCKS_AGREE, Saved};
+use crate::{Environment, Shard, ShardId, StoreError, Timeline, stored};
 
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 
-/// The body of the snapshot file: MessagePack with named fields.
-#[derive(Serialize, Deserialize)]
+/// What the snapshot file holds.
+#[derive(Clone)]
 pub(crate) struct Snapshot {
     pub(crate) taken_at: Timestamp,
+    pub(crate) time: Saved,
     pub(crate) shards: Vec<ShardSnapshot>,
     /// The only directories that recovery may erase.
     pub(crate) deleted_directories: Vec<String>,
     /// `None` asks the next start for a new one.
-    #[serde(default)]
     pub(crate) timeline: Option<Timeline>,
     /// `Some` on a node of a cluster, whose journal holds the shards' Raft logs.
-    #[serde(default)]
     pub(crate) notes: Option<Notes>,
 }
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default)]
 pub(crate) struct ShardSnapshot {
     pub(crate) state: Shard,
     pub(crate) partitions: Vec<PartitionSnapshot>,
@@ -58,7 +57,8 @@ impl ShardSnapshot {
 impl Snapshot {
     pub(crate) fn empty(taken_at: Timestamp) -> Self {
         let shards = ShardId::all().map(|_| ShardSnapshot::default()).collect();
-        Self { taken_at, shards, deleted_directories: Vec::new(), timeline: None, notes: None }
+        let (time, deleted_directories) = (Saved::at(taken_at), Vec::new());
+        Self { taken_at, time, shards, deleted_directories, timeline: None, notes: None }
     }
 
     pub(crate) fn write(
@@ -67,8 +67,7 @@ impl Snapshot {
         layout: &Layout,
         lsn: Lsn,
     ) -> Result<(), StoreError> {
-        let body =
-            rmp_serde::to_vec_named(self).expect("every snapshot can be encoded into memory");
+        let body = stored::encode_snapshot(self.clone());
         Ok(lowwater_journal::snapshot::write(disk, &layout.snapshot, lsn, &body)?)
     }
 }
@@ -94,7 +93,8 @@ impl Shared {
         let shards = self.shards.read();
         let (notes, logs_begin) = self.logs.lock().capture();
         let snapshot = Snapshot {
-            taken_at: self.environment.clock.now(),
+            taken_at: self.now().at,
+            time: self.time.save(),
             shards: shards.iter().map(|(_, shard)| capture_shard(shard)).collect(),
             deleted_directories: self.partitions.deleted_directories(),
             timeline: Some(self.timeline),
@@ -168,8 +168,11 @@ impl Shared {
         self: &Arc<Self>,
         before: Timestamp,
     ) -> Result<(), StoreError> {
+        let now = self.now().at;
         let begin = move |committer: &mut Committer| {
-            let oldest = committer.oldest_record_at.take_if(|oldest| *oldest <= before)?;
+            // A record from the future was dated by a clock that was ahead.
+            let is_due = |oldest: &mut Timestamp| *oldest <= before || *oldest > now + CLOCKS_AGREE;
+            let oldest = committer.oldest_record_at.take_if(is_due)?;
             Some((oldest, committer.journal.next_lsn(), committer.journal.start_fresh_file()))
         };
         let Some((oldest, end, begun)) = self.control(begin).await? else { return Ok(()) };
@@ -194,10 +197,11 @@ impl Shared {
         self.load.uncheckpointed_bytes.load(Relaxed) >= self.sizing.checkpoint_bytes
     }
 
-    /// Returns when the journal has grown large, or has held something for `interval`.
+    /// Returns when the journal has grown large or has held something for `interval`, and when the
+    /// clock has stepped, so that a start does not take the step for downtime.
     async fn checkpoint_is_due(&self, interval: Duration) -> Result<(), StoreError> {
         let mut deadline = None;
-        while !self.is_journal_large() {
+        while !self.is_journal_large() && !self.time.has_unsaved_step() {
             self.check_running()?;
             let is_empty = self.load.uncheckpointed_bytes.load(Relaxed) == 0;
             deadline =

@@ -2,16 +2,20 @@
 //!
 //! In the journal a command is MessagePack: variants by name, fields by position. So a variant
 //! keeps its name for ever, and a new field goes last, with a default.
+//!
+//! A stored command also keeps its meaning, so that a journal replays to the state that its writer
+//! had. A new rule is a new command, or applies only under a later [`Stamp`](crate::Stamp).
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use lowwater_access::StoredUser;
 use lowwater_coordinator::Roster;
-use lowwater_partition::{AppendError, Appended, PartitionId, TopicId};
-use lowwater_record::Offset;
-use lowwater_retention::{Cut, Reader, TopicConfig};
+use lowwater_partition::{AppendError, Appended, PartitionId, Removal, TopicId};
+use lowwater_record::{Offset, Timestamp};
+use lowwater_retention::{Cut, Missed, Reader, TopicConfig};
 use serde::{Deserialize, Serialize};
 
 use crate::{ShardId, TopicEntry, Transactor, Work, WorkId};
@@ -19,7 +23,7 @@ use crate::{ShardId, TopicEntry, Transactor, Work, WorkId};
 /// One change to one shard.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Command {
-    /// The node has started, after being down for this long.
+    /// Only in format version 1: the node has started, after being down for this long.
     Resume { downtime: Duration },
     /// Adds, changes or forgets a topic in the catalog.
     SetTopic { name: Arc<str>, entry: Option<TopicEntry> },
@@ -29,11 +33,12 @@ pub enum Command {
     DropTopic { topic: TopicId },
     /// Forgets a group's positions on one topic, or all its positions and its roster.
     DropGroup { group: Arc<str>, topic: Option<TopicId> },
-    /// Forgets a group's positions in these partitions, and its subscriptions to their topics.
+    /// Forgets a group's positions in these partitions, and its subscriptions to their topics with
+    /// the holds that those gave it.
     DropOffsets { group: Arc<str>, partitions: Vec<PartitionId> },
     /// In a group's home shard: keeps its latest settled generation, or forgets it.
     SetRoster { group: Arc<str>, roster: Option<Arc<Roster>> },
-    /// Gives a group a position in each of a topic's partitions where it has none, now and later.
+    /// Subscribes a group to a topic, and commits its start in each partition where it has no position.
     Subscribe { group: Arc<str>, topic: TopicId, starts: Vec<(u32, Offset)> },
     /// Raises the mark to `wanted` as far as the holds allow, and then to `forced`. Does nothing
     /// if the settings have changed since.
@@ -69,6 +74,21 @@ pub enum Command {
     PauseRetention { is_paused: bool },
     /// In the metadata shard of a cluster: says which nodes there are, and what each is to hold.
     SetPlacement { encoded: Bytes },
+    /// A broker has started, or a coordinator has taken over. It last ran at this time.
+    Start { last_ran_at: Timestamp },
+    /// Only brings the time.
+    Tick,
+    /// The clock was ahead, so nothing may be dated later than this command.
+    Rewind,
+    /// Subscribes a group to topics. Where it has no position, it holds from the low-water mark.
+    Hold { group: Arc<str>, topics: Vec<TopicId> },
+    /// Takes a group's commit away. If it subscribes, it holds from the low-water mark.
+    Uncommit { group: Arc<str>, partition: PartitionId },
+    /// In a group's home shard: a member subscribes to these topics, and may read them. They are
+    /// kept for as long as any member of the group's roster subscribes.
+    AddMemberTopics { group: Arc<str>, topics: BTreeSet<Arc<str>> },
+    /// Compaction is about to remove these records. Refused if a group has come to hold them.
+    Compacting { partition: PartitionId, removed: Missed },
 }
 
 impl Command {
@@ -95,8 +115,8 @@ pub type Outcome = Result<Applied, Refusal>;
 pub struct Applied {
     /// Where each of its appends landed.
     pub appended: Vec<(PartitionId, Appended)>,
-    /// The groups that had lost nothing until it moved the mark past them.
-    pub overtaken: Vec<Reader>,
+    /// The groups that had lost nothing until now, each with its first loss.
+    pub overtaken: Vec<(Reader, Removal)>,
 }
 
 /// Why a shard left a command undone.
@@ -110,7 +130,7 @@ pub enum Refusal {
         offset: Offset,
         high: Offset,
     },
-    /// A trim would take records that this group, at this offset, has not read.
+    /// A trim or a compaction would take records that this group, at this offset, has not read.
     HeldByGroup {
         partition: PartitionId,
         group: Arc<str>,

@@ -259,7 +259,7 @@ impl Committer {
             return Ok(());
         }
         let records = self.waiting.iter().find(|submission| submission.brings_records);
-        self.oldest_record_at = self.oldest_record_at.or(records.map(|submission| submission.at));
+        self.oldest_record_at = self.oldest_record_at.or(records.map(|it| it.stamp.at()));
         if let Err(error) = self.append_group() {
             self.group_ids
                 .iter()
@@ -292,9 +292,9 @@ impl Committer {
         let mut ids = self.group_ids.iter();
         let mut shards = self.shared.shards.write();
         let mut replies = Vec::with_capacity(self.waiting.len());
-        for Submission { at, proposals, reply, .. } in self.waiting.drain(..) {
+        for Submission { stamp, proposals, reply, .. } in self.waiting.drain(..) {
             let outcomes = proposals.into_iter().zip(&mut ids).map(|((proposal, _), id)| {
-                shards.apply(*id, at, proposal.command, &self.shared.partitions)
+                shards.apply(*id, stamp, proposal.command, &self.shared.partitions)
             });
             replies.push((reply, outcomes.collect()));
         }

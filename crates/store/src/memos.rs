@@ -11,8 +11,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
-use lowwater_offsets::Moment;
-use lowwater_record::Offset;
+use lowwater_record::{Offset, Uptime};
 use serde::{Deserialize, Serialize};
 
 use crate::ShardId;
@@ -82,12 +81,12 @@ impl Memo {
     }
 }
 
-#[derive(Clone, Default, Serialize, Deserialize)]
-struct Page<B> {
-    bytes: B,
-    count: usize,
-    first_at: Moment,
-    last_at: Moment,
+#[derive(Clone, Default)]
+pub(crate) struct Page<B> {
+    pub(crate) bytes: B,
+    pub(crate) count: usize,
+    pub(crate) first_at: Uptime,
+    pub(crate) last_at: Uptime,
 }
 
 /// Each memo's key, and its position in the page.
@@ -99,16 +98,14 @@ fn entries(page: &[u8]) -> impl Iterator<Item = (u128, u32)> {
     })
 }
 
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Default)]
 pub(crate) struct Memos {
-    sealed: VecDeque<Page<Bytes>>,
-    open: Page<BytesMut>,
+    pub(crate) sealed: VecDeque<Page<Bytes>>,
+    pub(crate) open: Page<BytesMut>,
     /// The number of the first sealed page.
-    first_page: u32,
-    #[serde(skip)]
+    pub(crate) first_page: u32,
     pub(crate) index: Arc<KnownKeys>,
-    #[serde(skip)]
-    shard: u16,
+    pub(crate) shard: u16,
 }
 
 impl Memos {
@@ -140,7 +137,7 @@ impl Memos {
         )
     }
 
-    pub(crate) fn insert(&mut self, memo: &Memo, now: Moment) {
+    pub(crate) fn insert(&mut self, memo: &Memo, now: Uptime) {
         if self.open.count == 0 {
             self.open.first_at = now;
         }
@@ -152,7 +149,7 @@ impl Memos {
     }
 
     /// Seals the open page if it is large or old, and drops the pages whose time is up.
-    pub(crate) fn expire(&mut self, now: Moment) {
+    pub(crate) fn expire(&mut self, now: Uptime) {
         if self.open.bytes.len() >= PAGE_BYTES
             || (self.open.count > 0 && now.since(self.open.first_at) >= PAGE_SPAN)
         {
@@ -172,7 +169,7 @@ impl Memos {
     }
 
     /// How many memos would be left if a command came now.
-    pub(crate) fn len_at(&self, now: Moment) -> usize {
+    pub(crate) fn len_at(&self, now: Uptime) -> usize {
         let pages = self
             .sealed
             .iter()

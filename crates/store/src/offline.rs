@@ -7,8 +7,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use lowwater_disk::Disk;
+use lowwater_journal::snapshot::Body;
 use lowwater_journal::{Entry, Lsn};
-use lowwater_offsets::Position;
+use lowwater_offsets::{Commit, Position};
 use lowwater_partition::{PartitionId, PartitionManager, PartitionSnapshot, TopicId};
 use lowwater_record::{Offset, Timestamp};
 use lowwater_segment::OpenFiles;
@@ -17,15 +18,17 @@ pub use crate::backup::restore::{Restore, RestoreError, Restored, Until};
 use crate::checkpoint::{ShardSnapshot, Snapshot};
 use crate::recovery::{self, Layout};
 use crate::replica::{Content, Logs, NOTES_SHARD};
+use crate::time::Saved;
 use crate::work::Prepared;
 use crate::{
     Catalog, Command, OffsetCommit, ProducerEpoch, Shard, ShardId, Shards, StoreError, Timeline,
-    TopicEntry, Work, WorkId, payload, plausible,
+    TopicEntry, Work, WorkId, payload, stored,
 };
 
 /// The time and the command in a journal entry.
 pub fn decode(entry: &Entry) -> Result<(Timestamp, Command), String> {
-    payload::decode(&entry.payload).map_err(|error| error.to_string())
+    let (stamp, command) = payload::decode(&entry.payload).map_err(|error| error.to_string())?;
+    Ok((stamp.at(), command))
 }
 
 /// What a journal entry holds. A node that once ran alone may have both kinds in one journal.
@@ -67,10 +70,8 @@ impl Image {
     }
 
     /// Reads the body of a snapshot file.
-    pub fn decode(body: &[u8]) -> Result<Self, String> {
-        let snapshot: Snapshot = rmp_serde::from_slice(body).map_err(|error| error.to_string())?;
-        plausible::check_snapshot(&snapshot)?;
-        Ok(Self(snapshot))
+    pub fn decode(body: &Body) -> Result<Self, String> {
+        stored::decode_snapshot(body).map(Self)
     }
 
     /// All topics.
@@ -112,6 +113,7 @@ impl Image {
         let (taken_at, deleted) = (self.0.taken_at, self.0.deleted_directories.clone());
         let (timeline, manager) = (self.0.timeline, manager(scratch, dir));
         Ok(Replay {
+            time: self.0.time,
             logs: Logs::new(self.0.notes.clone()),
             shards: recovery::load(self.0, &manager)?,
             manager,
@@ -139,18 +141,16 @@ impl Image {
         let OffsetCommit { group, partition, offset, metadata, .. } = commit;
         for ShardSnapshot { state, partitions } in &mut self.0.shards {
             let found = partitions.iter().find(|it| it.id == partition);
-            if let Some(high) = found.map(|it| it.active.next_offset()).filter(|it| offset <= *it) {
-                state.clock = state.clock.max(self.0.taken_at);
-                let (committed_at, stalled_since) =
-                    (state.clock, (offset < high).then(|| state.stall_clock(state.clock)));
+            if let Some(found) = found.filter(|it| offset <= it.active.next_offset()) {
+                state.time.catch_up(self.0.taken_at, self.0.time.uptime);
                 let position = Position {
                     offset,
-                    metadata,
-                    committed_at,
-                    stalled_since,
+                    commit: Some(Commit { offset, metadata, leader_epoch: None }),
+                    changed_at: state.time.clock,
+                    stalled_since: found.has_records_from(offset).then(|| state.stall_from_now()),
                     ..Position::default()
                 };
-                state.offsets.commit(group, partition, position);
+                state.offsets.set(group, partition, position);
                 return true;
             }
         }
@@ -161,6 +161,7 @@ impl Image {
     pub fn abandon_transactions(&mut self) {
         for ShardSnapshot { state, partitions } in &mut self.0.shards {
             state.transactors.retain(|_, transactor| transactor.open().is_none());
+            state.transactor_times.retain(|name, _| state.transactors.contains_key(name));
             state.prepared.values_mut().for_each(|prepared| prepared.work.enlists.clear());
             for partition in partitions {
                 for (id, epoch, transaction) in partition.enlisted() {
@@ -201,6 +202,7 @@ pub struct Replay {
     logs: Logs,
     manager: PartitionManager,
     taken_at: Timestamp,
+    time: Saved,
     deleted: Vec<String>,
     timeline: Option<Timeline>,
 }
@@ -218,11 +220,13 @@ impl Replay {
             let partitions = state.partitions.values().map(|it| it.capture().0).collect();
             ShardSnapshot { state, partitions }
         };
-        let taken_at = self.shards.0.iter().map(|it| it.clock).fold(self.taken_at, Timestamp::max);
+        let taken_at =
+            self.shards.0.iter().map(|it| it.time.clock).fold(self.taken_at, Timestamp::max);
         let shards = self.shards.0.into_iter().map(capture).collect();
         let (deleted_directories, timeline) = (Vec::new(), self.timeline);
         let mut image = Image(Snapshot {
             taken_at,
+            time: self.time,
             shards,
             deleted_directories,
             timeline,
@@ -271,6 +275,9 @@ impl Clues {
             Ok(Command::DropGroup { group, topic }) => self.commits.retain(|(name, id), _| {
                 *name != group || topic.is_some_and(|topic| topic != id.topic)
             }),
+            Ok(Command::Uncommit { group, partition }) => {
+                self.commits.remove(&(group, partition));
+            }
             Ok(Command::DropOffsets { group, partitions }) => {
                 self.commits.retain(|(name, id), _| *name != group || !partitions.contains(id))
             }

@@ -3,21 +3,19 @@
 
 use std::time::Duration;
 
-use lowwater_offsets::Moment;
-use lowwater_record::Timestamp;
-use serde::{Deserialize, Serialize};
+use lowwater_record::Uptime;
 
 use crate::Shard;
 
-#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default)]
 pub(crate) struct Pause {
-    since: Option<Moment>,
+    pub(crate) since: Option<Uptime>,
     /// How long the shard has run in the pauses that have ended.
-    earlier: Duration,
+    pub(crate) earlier: Duration,
 }
 
 impl Pause {
-    fn total(self, now: Moment) -> Duration {
+    fn total(self, now: Uptime) -> Duration {
         self.earlier.saturating_add(self.since.map_or(Duration::ZERO, |since| now.since(since)))
     }
 }
@@ -29,13 +27,12 @@ impl Shard {
     }
 
     pub(crate) fn pause_retention(&mut self, is_paused: bool) {
-        let now = self.now();
+        let now = self.time.uptime;
         self.pause = Pause { since: is_paused.then_some(now), earlier: self.pause.total(now) };
     }
 
-    /// The time `at`, on the clock that measures a group's stall. Pauses count as downtime.
-    pub(crate) fn stall_clock(&self, at: Timestamp) -> Moment {
-        let now = Moment { at, ..self.now() };
-        Moment { at, downtime: now.downtime.saturating_add(self.pause.total(now)) }
+    /// The shard's uptime `now`, on the clock that measures a group's stall.
+    pub(crate) fn stall_clock(&self, now: Uptime) -> Uptime {
+        now - self.pause.total(now)
     }
 }

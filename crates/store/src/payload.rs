@@ -1,4 +1,4 @@
-//! A command as the journal stores it: MessagePack of its time and itself.
+//! A command as the journal stores it: MessagePack of its stamp and itself.
 
 use std::io::{self, Write};
 use std::iter::Peekable;
@@ -7,7 +7,7 @@ use bytes::Bytes;
 use lowwater_journal::{EntryId, Group};
 use lowwater_record::Timestamp;
 
-use crate::Command;
+use crate::{Command, Stamp};
 
 /// Smaller batches cost less to copy than to share.
 const SHARE_FROM_BYTES: usize = 4096;
@@ -43,14 +43,14 @@ impl<'a, I: Iterator<Item = &'a Bytes>> Write for Encoder<'a, I> {
 }
 
 impl Payload {
-    pub(crate) fn encode(at: Timestamp, command: &Command) -> Self {
+    pub(crate) fn encode(stamp: Stamp, command: &Command) -> Self {
         let is_large = |batch: &&Bytes| batch.len() >= SHARE_FROM_BYTES;
         let copied: usize = command.batches().filter(|it| !is_large(it)).map(Bytes::len).sum();
         let payload =
             Self { pieces: Vec::new(), tail: Vec::with_capacity(copied + ENVELOPE_BYTES) };
         let large_batches = command.batches().filter(is_large).peekable();
         let mut encoder = Encoder { payload, large_batches };
-        rmp_serde::encode::write(&mut encoder, &(at, command))
+        rmp_serde::encode::write(&mut encoder, &(stamp, command))
             .expect("every command can be encoded into memory");
         encoder.payload
     }
@@ -64,13 +64,13 @@ impl Payload {
     }
 }
 
-pub(crate) fn decode(payload: &[u8]) -> Result<(Timestamp, Command), rmp_serde::decode::Error> {
+pub(crate) fn decode(payload: &[u8]) -> Result<(Stamp, Command), rmp_serde::decode::Error> {
     rmp_serde::from_slice(payload)
 }
 
 /// The time alone, without copying the command's batches.
 pub(crate) fn time(payload: &[u8]) -> Result<Timestamp, rmp_serde::decode::Error> {
-    rmp_serde::from_slice(payload).map(|(at, serde::de::IgnoredAny)| at)
+    rmp_serde::from_slice(payload).map(|(stamp, _): (Stamp, serde::de::IgnoredAny)| stamp.at())
 }
 
 #[cfg(test)]
@@ -85,10 +85,11 @@ mod tests {
         let batches = [10, 5000, 20, 70_000].map(|len| Bytes::from(vec![7; len])).to_vec();
         let append = Append { partition: PartitionId { topic: TopicId(1), index: 0 }, batches };
         let command = Command::Do(Work { appends: vec![append], ..Work::default() });
-        let Payload { pieces, tail } = Payload::encode(Timestamp(5), &command);
+        let stamp = Stamp::V1(Timestamp(5));
+        let Payload { pieces, tail } = Payload::encode(stamp, &command);
         let is_shared = |batch: &&Bytes| pieces.iter().any(|it| it.as_ptr() == batch.as_ptr());
         assert_eq!(command.batches().filter(is_shared).count(), 2);
-        let plain = rmp_serde::to_vec(&(Timestamp(5), &command)).unwrap();
+        let plain = rmp_serde::to_vec(&(stamp, &command)).unwrap();
         assert!([pieces.concat(), tail].concat() == plain);
     }
 }

@@ -67,12 +67,13 @@ mod tests {
     use std::time::Duration;
 
     use lowwater_disk::SimDisk;
+    use lowwater_journal::snapshot::{Body, VERSION};
     use lowwater_partition::{PartitionId, PartitionManager, TopicId};
     use lowwater_record::Timestamp;
     use lowwater_segment::OpenFiles;
 
     use super::*;
-    use crate::{MAX_OPEN_FILES, Shard, Shards};
+    use crate::{MAX_OPEN_FILES, Shard, Shards, Stamp, stored};
 
     const ID: EntryId = EntryId { shard: 0, term: 1, index: 1 };
 
@@ -116,14 +117,16 @@ mod tests {
 
     #[test]
     fn a_snapshot_with_an_impossible_number_is_refused() {
-        let good = rmp_serde::to_vec_named(&snapshot_of("t")).unwrap();
+        let good = stored::encode_snapshot(snapshot_of("t"));
+        let decode = |bytes| stored::decode_snapshot(&Body { version: VERSION, bytes });
+        assert!(decode(good.clone()).is_ok());
         let fields =
             ["term", "applied_index", "appended_bytes", "base_offset", "next_offset", "log_bytes"];
         for field in fields {
             let zero = [field.as_bytes(), &[0]].concat();
             let at = good.windows(zero.len()).position(|it| it == zero).unwrap() + field.len();
             let body = [&good[..at], &rmp_serde::to_vec(&u64::MAX).unwrap(), &good[at + 1..]];
-            assert!(check_snapshot(&rmp_serde::from_slice(&body.concat()).unwrap()).is_err());
+            assert!(decode(body.concat()).is_err());
         }
         let mut sealed = snapshot_of("t");
         sealed.shards[1].partitions[0].active.is_sealed = true;
@@ -134,8 +137,9 @@ mod tests {
     fn downtime_stops_at_its_greatest_value() {
         let mut shards = Shards(vec![Shard::default()]);
         for downtime in [Duration::MAX; 2] {
-            shards.apply(ID, Timestamp(0), Command::Resume { downtime }, &manager()).unwrap();
+            let resume = Command::Resume { downtime };
+            shards.apply(ID, Stamp::V1(Timestamp(0)), resume, &manager()).unwrap();
         }
-        assert_eq!(shards[ShardId(0)].now().downtime, Duration::MAX);
+        assert_eq!(shards[ShardId(0)].time.uptime.0, i64::MIN);
     }
 }

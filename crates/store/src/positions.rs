@@ -1,9 +1,14 @@
 //! Applying offset commits and subscriptions.
+//!
+//! A group that subscribes to a topic has a position in each of its partitions, with or without a
+//! commit. One that only commits has a position where it has committed.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use lowwater_offsets::Position;
-use lowwater_partition::{PartitionId, TopicId};
+use lowwater_coordinator::Roster;
+use lowwater_offsets::{Commit, Position, Stalled};
+use lowwater_partition::{Partition, PartitionId, TopicId};
 use lowwater_record::Offset;
 use serde::{Deserialize, Serialize};
 
@@ -59,34 +64,84 @@ impl Shard {
             return;
         }
         let OffsetCommit { group, partition, offset, metadata, fence, leader_epoch, .. } = commit;
-        let has_unread = self.partition(partition).is_ok_and(|it| offset < it.bounds().high);
-        // Committing the same offset again is a heartbeat, not progress.
-        let unmoved = self.offsets.get(&group, partition).filter(|old| old.offset == offset);
-        let position = Position {
-            offset,
-            metadata,
-            leader_epoch,
-            committed_at: self.clock,
-            revision: self.applied_index,
-            receipt: fence.and_then(|fence| fence.receipt),
-            stalled_since: has_unread.then(|| {
-                unmoved.and_then(|old| old.stalled_since).unwrap_or(self.stall_clock(self.clock))
-            }),
+        let Ok(high) = self.partition(partition).map(|it| it.bounds().high) else { return };
+        let old = self.offsets.get(&group, partition);
+        // A commit past the end proves nothing read, so it never releases what was not proven before.
+        let held = match offset > high && !self.time.is_version_1() {
+            true => old.filter(|old| !old.is_proven()).map_or(high, |old| old.offset),
+            false => offset,
         };
-        self.offsets.commit(group, partition, position);
+        let commit = Some(Commit { offset, metadata, leader_epoch });
+        self.place(group, partition, held, commit, fence.and_then(|fence| fence.receipt));
+    }
+
+    fn place(
+        &mut self,
+        group: Arc<str>,
+        id: PartitionId,
+        offset: Offset,
+        commit: Option<Commit>,
+        receipt: Option<u128>,
+    ) {
+        let Some(partition) = self.partitions.get(&id) else { return };
+        let old = self.offsets.get(&group, id);
+        // Committing the same offset again is a heartbeat, not progress.
+        let unmoved = old.filter(|old| old.offset == offset).and_then(|old| old.stalled_since);
+        let stalled_since =
+            partition.has_records_from(offset).then(|| unmoved.unwrap_or(self.stall_from_now()));
+        let mut missed = old.map(|old| old.missed.clone()).unwrap_or_default();
+        missed.forget_below(offset);
+        let (changed_at, revision) = (self.time.clock, self.applied_index);
+        let position =
+            Position { offset, commit, changed_at, revision, receipt, stalled_since, missed };
+        self.offsets.set(group, id, position);
+    }
+
+    pub(crate) fn stall_from_now(&self) -> Stalled {
+        let uptime = self.time.is_current().then(|| self.stall_clock(self.time.uptime));
+        Stalled { at: self.time.clock, uptime }
+    }
+
+    /// After an abort, a group that waited for the transaction may have nothing left to read.
+    pub(crate) fn end_stalls_on_hidden_records(&mut self, partition: &Partition) {
+        self.offsets.change_in(partition.id(), |_, position| {
+            position.stalled_since.take_if(|_| !partition.has_records_from(position.offset));
+        });
     }
 
     pub(crate) fn drop_group(&mut self, group: &str, topic: Option<TopicId>) {
         self.offsets.remove_group(group, topic);
         if topic.is_none() {
-            self.rosters.remove(group);
+            self.drop_roster(group);
         }
     }
 
+    pub(crate) fn set_roster(&mut self, group: Arc<str>, roster: Arc<Roster>) {
+        if let Some((kept, subscribed)) = self.member_topics.get_mut(&group).zip(roster.topics()) {
+            kept.retain(|topic| subscribed.contains(&**topic));
+        }
+        self.rosters.insert(group, roster);
+    }
+
+    pub(crate) fn drop_roster(&mut self, group: &str) {
+        self.rosters.remove(group);
+        self.member_topics.remove(group);
+    }
+
     pub(crate) fn drop_offsets(&mut self, group: &str, partitions: &[PartitionId]) {
-        for partition in partitions {
-            self.offsets.remove(group, *partition);
-            self.offsets.unsubscribe(group, partition.topic);
+        let topics = BTreeSet::from_iter(partitions.iter().map(|partition| partition.topic));
+        let uncommitted = self.offsets.of_group(group).filter(|(_, it)| it.commit.is_none());
+        let held =
+            Vec::from_iter(uncommitted.map(|it| it.0).filter(|it| topics.contains(&it.topic)));
+        partitions.iter().chain(&held).for_each(|it| self.offsets.remove(group, *it));
+        topics.into_iter().for_each(|topic| self.offsets.unsubscribe(group, topic));
+    }
+
+    pub(crate) fn uncommit(&mut self, group: Arc<str>, partition: PartitionId) {
+        if !self.offsets.is_subscribed(&group, partition.topic) {
+            self.offsets.remove(&group, partition);
+        } else if self.offsets.get(&group, partition).is_some_and(|it| it.commit.is_some()) {
+            self.hold_from_mark(group, partition);
         }
     }
 
@@ -96,21 +151,35 @@ impl Shard {
             if self.offsets.get(group, *id).is_none() {
                 let start = starts.binary_search_by_key(&id.index, |(index, _)| *index);
                 let start = start.map_or(Offset::ZERO, |found| starts[found].1);
-                commits.push(OffsetCommit::new(
-                    group.clone(),
-                    *id,
-                    start.max(partition.bounds().low),
-                ));
+                let start = start.max(partition.bounds().low);
+                commits.push(OffsetCommit::new(group.clone(), *id, start));
             }
         }
         commits.into_iter().for_each(|commit| self.commit(commit));
         self.offsets.subscribe(group.clone(), topic);
     }
 
+    pub(crate) fn hold(&mut self, group: &Arc<str>, topic: TopicId) {
+        let partitions = self.partitions.range(topic.partitions()).map(|(id, _)| *id);
+        for id in Vec::from_iter(partitions.filter(|id| self.offsets.get(group, *id).is_none())) {
+            self.hold_from_mark(group.clone(), id);
+        }
+        self.offsets.subscribe(group.clone(), topic);
+    }
+
+    fn hold_from_mark(&mut self, group: Arc<str>, partition: PartitionId) {
+        if let Ok(low) = self.partition(partition).map(|it| it.bounds().low) {
+            self.place(group, partition, low, None, None);
+        }
+    }
+
     /// Gives a new partition's subscribers their position in it, before it has any record to miss.
     pub(crate) fn enrol_subscribers(&mut self, partition: PartitionId) {
         for group in Vec::from_iter(self.offsets.subscribers(partition.topic).cloned()) {
-            self.commit(OffsetCommit::new(group, partition, Offset::ZERO));
+            match self.time.is_version_1() {
+                true => self.commit(OffsetCommit::new(group, partition, Offset::ZERO)),
+                false => self.hold_from_mark(group, partition),
+            }
         }
     }
 }

@@ -2,14 +2,13 @@
 
 use std::time::Duration;
 
-use lowwater_record::Timestamp;
 use lowwater_retention::{Durability, TopicConfig};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 
 use crate::committer::Committer;
 use crate::payload::Payload;
-use crate::{Command, Outcome, ShardId, StoreError};
+use crate::{Command, Outcome, ShardId, Stamp, StoreError};
 
 /// How durable a command must be before it is applied.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,7 +53,7 @@ impl Proposal {
 
 /// Proposals that are journalled in one group and applied with nothing between them.
 pub(crate) struct Submission {
-    pub(crate) at: Timestamp,
+    pub(crate) stamp: Stamp,
     pub(crate) proposals: Vec<(Proposal, Payload)>,
     pub(crate) bytes: u64,
     pub(crate) brings_records: bool,

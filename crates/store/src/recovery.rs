@@ -19,9 +19,10 @@ use crate::admission::Sizing;
 use crate::backup::clear_pins;
 use crate::checkpoint::{ShardSnapshot, Snapshot};
 use crate::replica::Logs;
+use crate::time::Saved;
 use crate::{
     Environment, OpenError, Options, Shard, ShardId, Shards, StoreError, Timeline, payload,
-    plausible,
+    plausible, stored,
 };
 
 /// How many segment files stay open. Leaves most of the common limit of 1,024 to connections.
@@ -62,6 +63,7 @@ pub(crate) struct Recovered {
     pub(crate) was_clean: bool,
     /// The last moment at which the node is known to have been running.
     pub(crate) last_alive_at: Timestamp,
+    pub(crate) time: Saved,
 }
 
 impl Layout {
@@ -94,10 +96,7 @@ impl Layout {
             what: "its contents".into(),
             cause,
         };
-        let snapshot: Snapshot =
-            rmp_serde::from_slice(&body).map_err(|error| unreadable(error.to_string()))?;
-        plausible::check_snapshot(&snapshot).map_err(unreadable)?;
-        Ok(Some((lsn, snapshot)))
+        Ok(Some((lsn, stored::decode_snapshot(&body).map_err(unreadable)?)))
     }
 }
 
@@ -142,10 +141,10 @@ pub(crate) fn replay_command(
     if expected != Some(entry.id.index) {
         return Err(format!("{:?} does not follow the snapshot", entry.id));
     }
-    let (at, command) = payload::decode(&entry.payload).map_err(|error| error.to_string())?;
+    let (stamp, command) = payload::decode(&entry.payload).map_err(|error| error.to_string())?;
     plausible::check_entry(entry.id, &command)?;
     // A refusal was the answer the first time too.
-    _ = shards.apply(entry.id, at, command, manager);
+    _ = shards.apply(entry.id, stamp, command, manager);
     Ok(())
 }
 
@@ -201,7 +200,7 @@ pub(crate) fn recover(
     let kept = snapshot.timeline.filter(|_| purpose != Purpose::Detach);
     let timeline = kept.unwrap_or_else(|| Timeline::draw(env, snapshot.timeline));
     let earlier = if options.archive_cap_bytes.is_some() { Earlier::Kept } else { Earlier::Reused };
-    let (taken_at, mut snapshot) = (snapshot.taken_at, Some(snapshot));
+    let (taken_at, time, mut snapshot) = (snapshot.taken_at, snapshot.time, Some(snapshot));
     let load = |it| load(it, &partitions).inspect(|_| partitions.seal_short_logs());
     let mut load_once = || snapshot.take().map(|it| load(it).map_err(OpenError::from));
     let mut shards = Ok(Shards(Vec::new()));
@@ -236,7 +235,8 @@ pub(crate) fn recover(
             "replayed the journal after an unclean stop"
         );
     }
-    let last_alive_at = shards.0.iter().map(|shard| shard.clock).fold(taken_at, Timestamp::max);
+    let last_alive_at = shards.0.iter().map(|it| it.time.clock).fold(taken_at, Timestamp::max);
+    let time = Saved { uptime: time.uptime.max(shards.uptime()), ..time };
     Ok(Recovered {
         lock,
         layout,
@@ -250,5 +250,6 @@ pub(crate) fn recover(
         replayed_bytes: recovery.bytes,
         was_clean: recovery.was_clean,
         last_alive_at,
+        time,
     })
 }

@@ -2,30 +2,36 @@
 
 use std::sync::Arc;
 
-use lowwater_offsets::Position;
+use lowwater_offsets::{Position, Stalled};
 use lowwater_partition::{Partition, PartitionId, PartitionManager, Survey};
-use lowwater_record::{Offset, Timestamp};
-use lowwater_retention::{Cut, Holds, Reader, Reason, Stall};
+use lowwater_record::{Offset, Uptime};
+use lowwater_retention::{Cut, Holds, Missed, Reader, Reason, Stall, Standing};
 
-use crate::{Applied, Outcome, Refusal, Shard};
+use crate::{Applied, Now, Outcome, Refusal, Shard};
 
 impl Shard {
-    fn readers(&self, partition: PartitionId, now: Timestamp) -> Vec<Reader> {
-        let now = self.stall_clock(now);
+    fn readers(&self, partition: &Partition, uptime: Uptime) -> Vec<Reader> {
+        let now = self.stall_clock(uptime);
+        let stall = |Stalled { at, uptime }| Stall {
+            since: at,
+            duration: now.since(uptime.unwrap_or(now)),
+        };
         let reader = |(group, position): (&Arc<str>, &Position)| Reader {
             group: group.clone(),
-            offset: position.offset,
-            stall: position
-                .stalled_since
-                .map(|since| Stall { since: since.at, duration: now.since(since) }),
+            offset: partition.next_record(position.offset),
+            backlog: partition.backlog(position.offset, &position.missed),
+            stall: position.stalled_since.map(stall),
         };
-        self.offsets.in_partition(partition).map(reader).collect()
+        self.offsets.in_partition(partition.id()).map(reader).collect()
+    }
+
+    fn holds(&self, partition: &Partition) -> Holds {
+        partition.holds(self.readers(partition, self.time.uptime))
     }
 
     /// One of this shard's partitions, as retention sees it.
-    pub fn survey(&self, partition: &Partition, now: Timestamp) -> Survey {
-        let now = now.max(self.clock);
-        partition.survey(self.readers(partition.id(), now), now)
+    pub fn survey(&self, partition: &Partition, now: Now) -> Survey {
+        partition.survey(self.readers(partition, self.time.uptime_at(now)), now.at)
     }
 
     pub(crate) fn move_mark(
@@ -39,10 +45,10 @@ impl Shard {
         if partition.config_version() != config_version || self.is_retention_paused() {
             return Ok(Applied::default());
         }
-        let holds = partition.holds(self.readers(id, self.clock));
+        let holds = self.holds(partition);
         let floor = holds.floor(&partition.config()).map_or(Offset(u64::MAX), |hold| hold.offset);
         let allowed = wanted.map(|cut| Cut { offset: cut.offset.min(floor), ..cut });
-        Ok(cut(partition, allowed.into_iter().chain(forced), holds, manager))
+        Ok(self.cut(partition, allowed.into_iter().chain(forced), holds, manager))
     }
 
     pub(crate) fn trim(
@@ -53,7 +59,7 @@ impl Shard {
         manager: &PartitionManager,
     ) -> Outcome {
         let partition = self.partition(id)?;
-        let (bounds, holds) = (partition.bounds(), partition.holds(self.readers(id, self.clock)));
+        let (bounds, holds) = (partition.bounds(), self.holds(partition));
         if before > bounds.high {
             return Err(Refusal::PastEnd { partition: id, offset: before, high: bounds.high });
         }
@@ -71,20 +77,50 @@ impl Shard {
         if stable < before {
             return Err(Refusal::HeldByTransaction { partition: id, offset: stable });
         }
-        Ok(cut(partition, [Cut { offset: before, by: Reason::Trim }], holds, manager))
+        Ok(self.cut(partition, [Cut { offset: before, by: Reason::Trim }], holds, manager))
     }
-}
 
-fn cut(
-    partition: &Arc<Partition>,
-    cuts: impl IntoIterator<Item = Cut>,
-    Holds { mut readers, .. }: Holds,
-    manager: &PartitionManager,
-) -> Applied {
-    let old_mark = partition.bounds().low;
-    partition.raise_mark(cuts, &Vec::from_iter(readers.iter().map(|reader| reader.offset)));
-    manager.note_change(partition);
-    let removed = old_mark..partition.bounds().low;
-    readers.retain(|reader| removed.contains(&reader.offset));
-    Applied { overtaken: readers, ..Applied::default() }
+    fn cut(
+        &self,
+        partition: &Arc<Partition>,
+        cuts: impl IntoIterator<Item = Cut>,
+        Holds { readers, .. }: Holds,
+        manager: &PartitionManager,
+    ) -> Applied {
+        let positions = self.offsets.in_partition(partition.id()).map(|(_, it)| it.offset);
+        partition.raise_mark(cuts, &Vec::from_iter(positions));
+        manager.note_change(partition);
+        self.first_losses(partition, readers)
+    }
+
+    /// Tells the groups that have not read them of the records that compaction removes.
+    pub(crate) fn note_compaction(&mut self, id: PartitionId, removed: &Missed) -> Outcome {
+        let partition = self.partition(id)?.clone();
+        let (config, Holds { readers, .. }) = (partition.config(), self.holds(&partition));
+        let is_wronged = |reader: &&Reader| {
+            let mut unread = removed.within(reader.offset..Offset(u64::MAX));
+            reader.standing(&config) == Standing::Holding
+                && unread.any(|(_, by)| by != Reason::MaxCompactionLag)
+        };
+        if let Some(Reader { group, offset, .. }) = readers.iter().find(is_wronged) {
+            return Err(Refusal::HeldByGroup {
+                partition: id,
+                group: group.clone(),
+                offset: *offset,
+            });
+        }
+        self.offsets.change_in(id, |_, it| it.missed.extend_from(removed, it.offset));
+        Ok(self.first_losses(&partition, readers))
+    }
+
+    /// Those of the groups that had lost nothing `before`, and have now.
+    fn first_losses(&self, partition: &Partition, before: Vec<Reader>) -> Applied {
+        let first_loss = |reader: Reader| {
+            let position = self.offsets.get(&reader.group, partition.id())?;
+            let losses = partition.losses(position.offset..Offset(u64::MAX), &position.missed);
+            Some((reader, losses.into_iter().next()?))
+        };
+        let overtaken = before.into_iter().filter(|it| it.backlog.lost == 0).filter_map(first_loss);
+        Applied { overtaken: overtaken.collect(), ..Applied::default() }
+    }
 }

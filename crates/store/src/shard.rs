@@ -5,22 +5,22 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::{Index, IndexMut};
 use std::sync::Arc;
-use std::time::Duration;
 
 use lowwater_access::StoredUser;
 use lowwater_coordinator::Roster;
 use lowwater_journal::EntryId;
-use lowwater_offsets::{Moment, OffsetStore};
+use lowwater_offsets::OffsetStore;
 use lowwater_partition::{Partition, PartitionId, PartitionManager, TopicId};
-use lowwater_record::Timestamp;
+use lowwater_record::Uptime;
 use lowwater_retention::TopicConfig;
 use serde::{Deserialize, Serialize};
 
 use crate::memos::Memos;
 use crate::pause::Pause;
 use crate::replica::Replication;
+use crate::time::ShardTime;
 use crate::work::Prepared;
-use crate::{Applied, Catalog, Command, KnownKeys, Memo, Outcome, Transactor, WorkId};
+use crate::{Applied, Catalog, Command, KnownKeys, Memo, Now, Outcome, Stamp, Transactor, WorkId};
 
 /// A shard's number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -49,34 +49,28 @@ impl ShardId {
 }
 
 /// The state of one shard.
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Default)]
 pub struct Shard {
     pub(crate) term: u64,
     pub(crate) applied_index: u64,
-    /// The latest time that any command carried, so it never runs back.
-    pub(crate) clock: Timestamp,
-    /// How long the shard has been out of service, in all.
-    downtime: Duration,
+    pub(crate) time: ShardTime,
     pub(crate) catalog: Catalog,
-    #[serde(default)]
     pub(crate) users: BTreeMap<Arc<str>, StoredUser>,
     pub(crate) offsets: OffsetStore,
     pub(crate) prepared: BTreeMap<WorkId, Prepared>,
-    decided: BTreeSet<WorkId>,
+    pub(crate) decided: BTreeSet<WorkId>,
     /// Of the groups whose home this is.
-    #[serde(default)]
     pub(crate) rosters: BTreeMap<Arc<str>, Arc<Roster>>,
+    pub(crate) member_topics: BTreeMap<Arc<str>, BTreeSet<Arc<str>>>,
     pub(crate) transactors: BTreeMap<Arc<str>, Transactor>,
+    /// For each of those: when its open transaction began, or else when it last changed.
+    pub(crate) transactor_times: BTreeMap<Arc<str>, Uptime>,
     pub(crate) memos: Memos,
-    #[serde(default)]
     pub(crate) pause: Pause,
-    #[serde(default)]
     pub(crate) replication: Replication,
     /// Whether other nodes hold its records. No command decides this.
-    #[serde(default)]
     pub(crate) is_outline: bool,
     /// A snapshot stores these beside the shard, as it must sync their files first.
-    #[serde(skip)]
     pub(crate) partitions: BTreeMap<PartitionId, Arc<Partition>>,
 }
 
@@ -94,6 +88,11 @@ impl Shard {
     /// The latest settled generation of each group whose home this is.
     pub fn rosters(&self) -> &BTreeMap<Arc<str>, Arc<Roster>> {
         &self.rosters
+    }
+
+    /// The topics that a group's members subscribed to with a grant to read them.
+    pub fn member_topics(&self, group: &str) -> Option<&BTreeSet<Arc<str>>> {
+        self.member_topics.get(group)
     }
 
     /// The epoch that batches appended now are stamped with.
@@ -127,36 +126,32 @@ impl Shard {
     }
 
     /// How many requests it must still remember.
-    pub fn memo_count(&self, now: Timestamp) -> usize {
-        self.memos.len_at(Moment { at: now, ..self.now() })
+    pub fn memo_count(&self, now: Now) -> usize {
+        self.memos.len_at(self.time.uptime_at(now))
     }
 
-    pub(crate) fn now(&self) -> Moment {
-        Moment { at: self.clock, downtime: self.downtime }
-    }
-
-    /// Applies the next command, which came under `term` at the time `at`.
+    /// Applies the next command, which came under `term`.
     pub(crate) fn apply_next(
         &mut self,
         term: u64,
-        at: Timestamp,
+        stamp: Stamp,
         command: Command,
         manager: &PartitionManager,
     ) -> Outcome {
         (self.term, self.applied_index) = (term, self.applied_index + 1);
-        self.clock = self.clock.max(at);
-        // Until `Resume` has been applied, downtime would count as time that has run. In a cluster
-        // a plain append may come before it.
-        let is_plain = matches!(&command, Command::Do(work) if work.memo.is_none());
-        if !(matches!(command, Command::Resume { .. }) || is_plain && self.is_replicated()) {
-            self.memos.expire(self.now());
-        }
+        self.pass_time(stamp, &command);
         self.apply(command, manager)
     }
 
     fn apply(&mut self, command: Command, manager: &PartitionManager) -> Outcome {
         match command {
-            Command::Resume { downtime } => self.downtime = self.downtime.saturating_add(downtime),
+            Command::Resume { downtime } => self.time.discount(downtime),
+            // A member that joined a group with no roster yet will have to join again.
+            Command::Start { .. } => {
+                self.member_topics.retain(|it, _| self.rosters.contains_key(it))
+            }
+            Command::Tick => self.time_stalls(),
+            Command::Rewind => self.rewind(),
             Command::SetTopic { name, entry: Some(entry) } => _ = self.catalog.insert(name, entry),
             Command::SetTopic { name, entry: None } => _ = self.catalog.remove(&name),
             Command::Configure { topic, name, partitions, config } => {
@@ -167,8 +162,16 @@ impl Shard {
             Command::DropTopic { topic } => self.drop_topic(topic, manager),
             Command::DropGroup { group, topic } => self.drop_group(&group, topic),
             Command::DropOffsets { group, partitions } => self.drop_offsets(&group, &partitions),
-            Command::SetRoster { group, roster: Some(it) } => _ = self.rosters.insert(group, it),
-            Command::SetRoster { group, roster: None } => _ = self.rosters.remove(&group),
+            Command::SetRoster { group, roster: Some(roster) } => self.set_roster(group, roster),
+            Command::SetRoster { group, roster: None } => self.drop_roster(&group),
+            Command::AddMemberTopics { group, topics } => {
+                self.member_topics.entry(group).or_default().extend(topics);
+            }
+            Command::Hold { group, topics } => topics.iter().for_each(|it| self.hold(&group, *it)),
+            Command::Uncommit { group, partition } => self.uncommit(group, partition),
+            Command::Compacting { partition, removed } => {
+                return self.note_compaction(partition, &removed);
+            }
             Command::Subscribe { group, topic, starts } => self.subscribe(&group, topic, &starts),
             Command::MoveMark { partition, config_version, wanted, forced } => {
                 return self.move_mark(partition, config_version, [wanted, forced], manager);
@@ -182,7 +185,7 @@ impl Shard {
                 manager.note_change(partition);
             }
             Command::Cleaned { partition, until } => {
-                self.partition(partition)?.record_cleaning(until, self.clock)
+                self.partition(partition)?.record_cleaning(until, self.time.clock)
             }
             Command::Freed { partition, bytes } => {
                 self.partition(partition)?.set_freed_bytes(bytes)
@@ -195,10 +198,7 @@ impl Shard {
             Command::Decide { id } => _ = self.decided.insert(id),
             Command::SetTransactor { name, transactor, decides } => {
                 self.decided.extend(decides);
-                match transactor {
-                    Some(transactor) => self.transactors.insert(name, transactor),
-                    None => self.transactors.remove(&name),
-                };
+                self.set_transactor(name, transactor);
             }
             Command::Finish { id, is_decided } => return Ok(self.finish(id, is_decided, manager)),
             Command::Forget { id } => _ = self.decided.remove(&id),
@@ -263,6 +263,11 @@ impl Shards {
         self.iter().find(|(_, shard)| shard.partitions.contains_key(&partition)).map(|(id, _)| id)
     }
 
+    /// The latest uptime that any command has carried.
+    pub fn uptime(&self) -> Uptime {
+        self.0.iter().filter_map(|shard| shard.time.source).max().unwrap_or_default()
+    }
+
     /// How many partitions the node has.
     pub fn partition_count(&self) -> usize {
         self.0.iter().map(|shard| shard.partitions.len()).sum()
@@ -271,11 +276,11 @@ impl Shards {
     pub(crate) fn apply(
         &mut self,
         id: EntryId,
-        at: Timestamp,
+        stamp: Stamp,
         command: Command,
         manager: &PartitionManager,
     ) -> Outcome {
-        self.0[usize::from(id.shard)].apply_next(id.term, at, command, manager)
+        self.0[usize::from(id.shard)].apply_next(id.term, stamp, command, manager)
     }
 }
 

@@ -15,10 +15,11 @@ use crate::committer::Committer;
 use crate::queue::{Job, Queue};
 use crate::recovery::Layout;
 use crate::replica::Logs;
-use crate::{Environment, Meters, Shards, StoreError, Timeline};
+use crate::{Environment, Meters, Now, Shards, StoreError, Timekeeper, Timeline};
 
 pub(crate) struct Shared {
     pub(crate) environment: Environment,
+    pub(crate) time: Timekeeper,
     pub(crate) layout: Layout,
     pub(crate) sizing: Sizing,
     pub(crate) timeline: Timeline,
@@ -47,6 +48,14 @@ pub(crate) struct Shared {
 }
 
 impl Shared {
+    pub(crate) fn now(&self) -> Now {
+        let now = self.time.now();
+        if self.time.has_unsaved_step() {
+            self.checkpoint_due.notify_one();
+        }
+        now
+    }
+
     pub(crate) fn check_running(&self) -> Result<(), StoreError> {
         self.end.get().cloned().map_or(Ok(()), Err)
     }

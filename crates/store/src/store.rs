@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use lowwater_disk::Space;
 use lowwater_partition::PartitionManager;
-use lowwater_record::Timestamp;
+use lowwater_record::{Timestamp, Uptime};
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use tokio::sync::{Notify, oneshot};
 use tokio::task::JoinHandle;
@@ -20,8 +20,8 @@ use crate::queue::{Job, Queue, Submission};
 use crate::recovery::{Purpose, recover};
 use crate::shared::Shared;
 use crate::{
-    BackupError, Base, Command, Environment, JournalHold, KnownKeys, Meters, OpenError, Outcome,
-    Proposal, ShardId, Shards, StoreError, Timeline,
+    BackupError, Base, Command, Environment, JournalHold, KnownKeys, Meters, Now, OpenError,
+    Outcome, Proposal, ShardId, Shards, Stamp, StoreError, Timekeeper, Timeline,
 };
 
 /// How much may be outstanding.
@@ -69,10 +69,10 @@ impl Store {
         dir: &Path,
         options: Options,
     ) -> Result<Self, OpenError> {
-        let (store, last_alive_at) = Self::start(environment, dir, options, Purpose::Alone).await?;
-        let downtime = store.now().since(last_alive_at);
-        let resume = |shard| Proposal::new(shard, Command::Resume { downtime });
-        store.submit(ShardId::all().map(resume).collect()).await?.await?;
+        let (store, last_ran_at) = Self::start(environment, dir, options, Purpose::Alone).await?;
+        store.timekeeper().lead(Uptime::default());
+        let start = |shard| Proposal::new(shard, Command::Start { last_ran_at });
+        store.submit(ShardId::all().map(start).collect()).await?.await?;
         Ok(store)
     }
 
@@ -89,6 +89,7 @@ impl Store {
         let random = Mutex::new(fastrand::Rng::with_seed(environment.seed).fork());
         let known_keys = recovered.shards.known_keys();
         let shared = Arc::new(Shared {
+            time: Timekeeper::new(environment.clock.clone(), recovered.time),
             environment,
             layout: recovered.layout,
             sizing: recovered.sizing,
@@ -140,8 +141,13 @@ impl Store {
     }
 
     /// The time now.
-    pub fn now(&self) -> Timestamp {
-        self.shared.environment.clock.now()
+    pub fn now(&self) -> Now {
+        self.shared.now()
+    }
+
+    /// Where the time comes from.
+    pub fn timekeeper(&self) -> &Timekeeper {
+        &self.shared.time
     }
 
     /// A new random id.
@@ -172,19 +178,26 @@ impl Store {
         proposals: Vec<Proposal>,
     ) -> Result<impl Future<Output = Result<Vec<Outcome>, StoreError>> + Send + use<>, StoreError>
     {
-        let (at, shared) = (self.now(), self.shared.clone());
+        let shared = self.shared.clone();
         let brings_records = proposals.iter().any(|proposal| proposal.command.brings_records());
         shared.wait_for_room(brings_records).await?;
+        let stamp = Stamp::from(self.now());
         // Encoding on the proposer's thread leaves the committer less to do.
         let with_payload = |it: Proposal| {
-            let payload = Payload::encode(at, &it.command);
+            let payload = Payload::encode(stamp, &it.command);
             (it, payload)
         };
         let proposals = Vec::from_iter(proposals.into_iter().map(with_payload));
         let bytes = proposals.iter().map(|(_, payload)| payload.len() as u64).sum();
         shared.load.queued_bytes.fetch_add(bytes, Relaxed);
         let (reply, answer) = oneshot::channel();
-        shared.queue.push(Job::Commit(Submission { at, proposals, bytes, brings_records, reply }));
+        shared.queue.push(Job::Commit(Submission {
+            stamp,
+            proposals,
+            bytes,
+            brings_records,
+            reply,
+        }));
         Ok(async move { answer.await.unwrap_or_else(|_| Err(shared.why_unanswered())) })
     }
 

@@ -8,7 +8,7 @@ use lowwater_partition::PartitionId;
 use lowwater_record::{Marker, Timestamp};
 use serde::{Deserialize, Serialize};
 
-use crate::WorkId;
+use crate::{Now, Shard, WorkId};
 
 /// One incarnation of a producer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -53,5 +53,27 @@ impl Transactor {
     /// Its transaction, if one is under way.
     pub fn open(&self) -> Option<&OpenTransaction> {
         if let TransactionState::Open(open) = &self.state { Some(open) } else { None }
+    }
+}
+
+impl Shard {
+    pub(crate) fn set_transactor(&mut self, name: Arc<str>, transactor: Option<Transactor>) {
+        let Some(transactor) = transactor else {
+            self.transactor_times.remove(&name);
+            self.transactors.remove(&name);
+            return;
+        };
+        let work = |it: &Transactor| it.open().map(|open| open.work);
+        let open = work(&transactor);
+        if open.is_none() || open != self.transactors.get(&name).and_then(work) {
+            self.transactor_times.insert(name.clone(), self.time.uptime);
+        }
+        self.transactors.insert(name, transactor);
+    }
+
+    /// How long an id's transaction has been open, or else how long the id has been unused.
+    pub fn transactor_age(&self, name: &str, now: Now) -> Duration {
+        let since = self.transactor_times.get(name);
+        since.map_or(Duration::ZERO, |since| self.time.uptime_at(now).since(*since))
     }
 }

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use lowwater_partition::{Partition, PartitionId, PartitionManager};
+use lowwater_partition::{Occasion, Partition, PartitionId, PartitionManager};
 use lowwater_record::{Marker, Offset};
 use serde::{Deserialize, Serialize};
 
@@ -110,8 +110,11 @@ impl Shard {
         let marker = if is_decided { Marker::Commit } else { Marker::Abort };
         for (id, producer) in &work.enlists {
             if let Some(partition) = self.partitions.get(id).cloned() {
-                partition.end_transaction(producer.id, marker, self.leader_epoch(), self.clock);
+                partition.end_transaction(producer.id, marker, self.occasion());
                 self.note_append(&partition, manager);
+                if !is_decided {
+                    self.end_stalls_on_hidden_records(&partition);
+                }
             }
         }
         if is_decided { self.perform(work, manager) } else { Applied::default() }
@@ -122,7 +125,7 @@ impl Shard {
         let mut applied = Applied::default();
         for (nth, Append { partition: id, batches }) in work.appends.into_iter().enumerate() {
             let Some(partition) = self.partitions.get(&id).cloned() else { continue };
-            let appended = partition.append(batches, self.leader_epoch(), self.clock);
+            let appended = partition.append(batches, self.occasion());
             self.note_append(&partition, manager);
             applied.appended.push((id, appended));
             if let Some(landing) = work.memo.as_mut().and_then(|memo| memo.landings.get_mut(nth)) {
@@ -130,17 +133,23 @@ impl Shard {
             }
         }
         work.commits.into_iter().for_each(|commit| self.commit(commit));
-        work.memo.inspect(|memo| self.memos.insert(memo, self.now()));
+        work.memo.inspect(|memo| self.memos.insert(memo, self.time.uptime));
         applied
     }
 
     fn note_append(&mut self, partition: &Arc<Partition>, manager: &PartitionManager) {
         manager.note_append(partition);
-        self.offsets.note_append(
-            partition.id(),
-            partition.bounds().high,
-            self.stall_clock(self.clock),
-        );
+        let has_unread = |offset| partition.has_records_from(offset);
+        self.offsets.note_append(partition.id(), has_unread, self.stall_from_now());
+    }
+
+    fn occasion(&self) -> Occasion {
+        Occasion {
+            leader_epoch: self.leader_epoch(),
+            now: self.time.clock,
+            time_of_day: self.time.time_of_day(),
+            is_version_1: self.time.is_version_1(),
+        }
     }
 
     /// Whether prepared work counts on the high-water marks staying where they are.

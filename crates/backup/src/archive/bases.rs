@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use lowwater_broker::settings_table::units::format_bytes;
-use lowwater_broker::{Base, Broker, Environment, Timestamp};
+use lowwater_broker::{Base, Broker};
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 use tracing::info;
@@ -29,10 +29,6 @@ pub struct Bases {
     retry_at: Option<Instant>,
     pruned_at: Option<Instant>,
     seen_at: Instant,
-}
-
-fn now() -> Timestamp {
-    Environment::real().clock.now()
 }
 
 fn name_of(base: &Base) -> BaseName {
@@ -115,7 +111,8 @@ impl Bases {
         }
         let (broker, vault, every) =
             (self.broker.clone(), self.vault.clone(), self.options.base_interval);
-        let is_stale = |base: BaseName| base.lsn < lsn && base.taken_at + every <= now();
+        let now = broker.now();
+        let is_stale = |base: BaseName| base.lsn < lsn && base.taken_at + every <= now;
         // A prune that failed gives way to a base, which may be what it lacks.
         let is_prune_due = self.pruned_at.is_none_or(|at| at.elapsed() >= every);
         let wants_base = self.newest.is_some_and(is_stale) && !broker.is_stopping();
@@ -125,7 +122,7 @@ impl Bases {
             self.chore.spawn(async move { store(&vault, &anchor).await });
         } else if let Some(window) = window {
             self.chore.spawn(async move {
-                let pruned = prune(&vault, Some(broker.timeline()), now() - window).await?;
+                let pruned = prune(&vault, Some(broker.timeline()), now - window).await?;
                 if pruned.objects > 0 {
                     info!(pruned.bases, "pruned {} from the archive", format_bytes(pruned.bytes));
                 }

@@ -8,6 +8,7 @@ use futures_util::future::join_all;
 use lowwater_cluster::{Cluster, Recipient};
 use lowwater_partition::{PartitionId, TopicId};
 use lowwater_record::Offset;
+use lowwater_retention::Missed;
 use lowwater_store::StoreError;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -16,7 +17,7 @@ use tokio::time::timeout;
 use crate::office::not_coordinating;
 use crate::retention::Eagerness;
 use crate::tables::Search;
-use crate::{Broker, Coordinator, Error, NodeId, Overrides, Topic};
+use crate::{Broker, Coordinator, Error, NodeId, Overrides, Scope, Topic};
 
 /// A node that takes longer to hear of a change is behind, and its reads catch up by themselves.
 const ANNOUNCE_WITHIN: Duration = Duration::from_secs(1);
@@ -26,6 +27,7 @@ enum Errand {
     Mirror,
     /// For the coordinator.
     CreateTopic(String),
+    ReportCompaction(PartitionId, Missed),
     /// For a holder.
     Search(PartitionId, Search),
     Compact(TopicId),
@@ -64,6 +66,17 @@ impl Broker {
         self.send::<()>(Recipient::Node(coordinator), &Errand::CreateTopic(name.into())).await?;
         self.mirror().await;
         Ok(())
+    }
+
+    /// As [`Self::report_compaction`], on whichever node coordinates.
+    pub(crate) async fn ask_to_report_compaction(
+        &self,
+        partition: PartitionId,
+        removed: Missed,
+    ) -> Result<bool, Error> {
+        let other = self.coordinator_id().filter(|node| Some(*node) != self.node_id());
+        let coordinator = Recipient::Node(other.ok_or_else(not_coordinating)?);
+        self.send(coordinator, &Errand::ReportCompaction(partition, removed)).await
     }
 
     pub(crate) async fn ask_to_search(
@@ -110,6 +123,13 @@ impl Broker {
                 }
                 Coordinator::At(_) => return Err(not_coordinating().into()),
             },
+            Errand::ReportCompaction(id, removed) => {
+                let (broker, topic) =
+                    (self.coordinating().ok_or_else(not_coordinating)?, topic(id.topic)?);
+                let reported =
+                    broker.report_compaction(&topic, topic.partition(id.index)?, removed);
+                return Ok(encode(&reported.await?));
+            }
             Errand::Search(id, search) => {
                 let topic = topic(id.topic)?;
                 if !self.holds(&topic, id.index) {
@@ -119,7 +139,12 @@ impl Broker {
                     &self.search_index(&topic, topic.partition(id.index)?, search).await?,
                 ));
             }
-            Errand::Compact(id) => self.compact(&*topic(id)?, Eagerness::Now).await?,
+            Errand::Compact(id) => {
+                let topic = topic(id)?;
+                // The mark that the coordinator has just moved says what there is to erase.
+                self.catch_up(Scope::Topic(topic.name())).await?;
+                self.compact(&topic, Eagerness::Now).await?;
+            }
         }
         Ok(encode(&()))
     }

@@ -2,6 +2,9 @@
 //!
 //! Leases live in memory, so a restart ends them. Each names the revisions of the positions that it
 //! read from, so any other commit ends it too.
+//!
+//! A lease that runs out frees its partitions, and ends only when one of them is leased again. Until
+//! then nobody else has had its records, so a late ack or extension still counts.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::fmt;
@@ -10,7 +13,7 @@ use std::time::Duration;
 
 use lowwater_partition::PartitionId;
 use lowwater_record::Offset;
-use lowwater_store::ShardId;
+use lowwater_store::{ShardId, Shards};
 use tokio::time::Instant;
 
 use crate::Error;
@@ -48,12 +51,28 @@ pub(crate) struct Part {
     pub(super) next_offset: Offset,
 }
 
+impl Part {
+    /// Whether the group stands where it stood when this was read.
+    pub(super) fn is_current(&self, shards: &Shards, group: &str) -> bool {
+        let position = shards[self.shard].offsets().get(group, self.partition);
+        position.is_some_and(|position| position.revision == self.revision)
+    }
+}
+
 pub(super) struct Lease {
     pub(super) parts: Vec<Part>,
     pub(super) duration: Duration,
     pub(super) expires_at: Instant,
+    pub(super) is_released: bool,
     /// Acks that are on their way to the disk. The lease cannot end under them.
     pub(super) acks_under_way: u32,
+}
+
+impl Lease {
+    /// Whether it keeps other workers from its partitions.
+    fn is_in_force(&self, now: Instant) -> bool {
+        self.acks_under_way > 0 || now < self.expires_at
+    }
 }
 
 /// The last time that a partition was handed out.
@@ -73,18 +92,27 @@ pub(super) struct Leases {
 }
 
 impl Leases {
-    /// Ends the leases that have run out or been overtaken, and says whether there were any.
-    pub(super) fn sweep(&mut self, now: Instant, is_current: impl Fn(&Part) -> bool) -> bool {
+    /// Ends the leases that were released or overtaken, and says whether there were any.
+    pub(super) fn sweep(&mut self, is_current: impl Fn(&Part) -> bool) -> bool {
         let before = self.live.len();
         self.live.retain(|_, lease| {
-            lease.acks_under_way > 0
-                || (now < lease.expires_at && lease.parts.iter().all(&is_current))
+            lease.acks_under_way > 0 || (!lease.is_released && lease.parts.iter().all(&is_current))
         });
         self.live.len() < before
     }
 
-    pub(super) fn is_leased(&self, partition: PartitionId) -> bool {
-        self.deliveries.get(&partition).is_some_and(|it| self.live.contains_key(&it.receipt))
+    pub(super) fn is_leased(&self, partition: PartitionId, now: Instant) -> bool {
+        let lease = self.deliveries.get(&partition).and_then(|it| self.live.get(&it.receipt));
+        lease.is_some_and(|lease| lease.is_in_force(now))
+    }
+
+    /// Ends every lease, unless any is in force. Says whether it did.
+    pub(super) fn end_if_all_ran_out(&mut self, now: Instant) -> bool {
+        let is_any_in_force = self.live.values().any(|lease| lease.is_in_force(now));
+        if !is_any_in_force {
+            self.live.clear();
+        }
+        !is_any_in_force
     }
 
     /// Which delivery of the records at this position the next one would be.
@@ -102,13 +130,14 @@ impl Leases {
     ) {
         for &Part { partition, revision, .. } in &parts {
             let attempts = self.next_attempt(partition, revision);
-            self.deliveries.insert(partition, Delivery { receipt, revision, attempts });
+            let earlier =
+                self.deliveries.insert(partition, Delivery { receipt, revision, attempts });
+            earlier.and_then(|earlier| self.live.remove(&earlier.receipt));
             self.last_served = Some(partition);
         }
-        self.live.insert(
-            receipt,
-            Lease { parts, duration, expires_at: now + duration, acks_under_way: 0 },
-        );
+        let expires_at = now + duration;
+        let lease = Lease { parts, duration, expires_at, is_released: false, acks_under_way: 0 };
+        self.live.insert(receipt, lease);
     }
 
     pub(super) fn note_ack(&mut self, receipt: Receipt) {
@@ -125,7 +154,7 @@ impl Leases {
     }
 
     /// When the next lease runs out.
-    pub(super) fn next_expiry(&self) -> Option<Instant> {
-        self.live.values().filter(|it| it.acks_under_way == 0).map(|it| it.expires_at).min()
+    pub(super) fn next_expiry(&self, now: Instant) -> Option<Instant> {
+        self.live.values().map(|lease| lease.expires_at).filter(|at| now < *at).min()
     }
 }

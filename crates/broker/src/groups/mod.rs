@@ -46,13 +46,17 @@ pub struct Group {
 pub struct GroupOffset {
     pub topic: Arc<str>,
     pub partition: u32,
+    /// Its commit, or else where its hold begins.
     pub offset: Offset,
-    /// How many offsets it has yet to read.
+    /// False where it subscribes and has not committed.
+    pub is_committed: bool,
+    /// How many records it has yet to read.
     pub lag: u64,
     /// How many were removed before it read them.
     pub lost: u64,
     pub metadata: Option<String>,
     pub leader_epoch: Option<i32>,
+    /// When it committed, or else when its hold began.
     pub committed_at: Timestamp,
 }
 
@@ -67,18 +71,31 @@ impl Broker {
         names::check_group(group)
     }
 
-    /// Commits a group's offsets, all or none. Refused while it has members.
+    /// Commits a group's offsets, all or none. Refused on a topic that its members subscribe to.
     pub async fn commit(&self, group: &str, commits: Vec<Commit>) -> Result<(), Error> {
+        self.commit_and_hold(group, commits, &BTreeSet::new()).await
+    }
+
+    /// Also subscribes the group to the topics of `held`.
+    async fn commit_and_hold(
+        &self,
+        group: &str,
+        commits: Vec<Commit>,
+        held: &BTreeSet<Arc<str>>,
+    ) -> Result<(), Error> {
         self.authorize_group(Right::Read, group)?;
-        let (mut shares, mut names) = Default::default();
+        let (mut shares, mut names) = (Shares::new(), BTreeMap::new());
         commits
             .into_iter()
             .try_for_each(|it| self.add_commit(&mut shares, &mut names, group, it))?;
         self.check_room_for_groups([group])?;
-        let _without_members = self.without_members(group).await?;
+        let topics = Vec::from_iter(names.values().map(|name: &Arc<str>| &**name));
+        let _without_members = self.without_readers_of(group, &topics).await?;
         let outcome = self.all_or_none(shares).await?;
         self.wake_workers(group);
-        outcome.map(drop).map_err(|it| self.explain_refusal(it, |id| names[&id.topic].clone()))
+        outcome.map_err(|it| self.explain_refusal(it, |id| names[&id.topic].clone()))?;
+        self.propose_all(self.holds_on(group, held)).await?;
+        Ok(())
     }
 
     /// Checks a commit and adds it to its shard's share. `names` learns the name of its topic.
@@ -103,8 +120,8 @@ impl Broker {
         Ok(())
     }
 
-    /// Commits `start` in each partition of these topics where the group has no offset, and 0 in
-    /// any that they gain later. From then on the group holds what it has not read.
+    /// Commits `start` in each partition of these topics where the group has no offset. From then
+    /// on the group holds what it has not read, in partitions that they gain later too.
     pub async fn subscribe(
         &self,
         group: &str,
@@ -157,17 +174,18 @@ impl Broker {
         let positions = shards.iter().flat_map(|(_, shard)| shard.offsets().of_group(name));
         let mut offsets: Vec<_> = (positions.filter_map(|(id, position)| {
             let partition = self.store().partitions().get(id)?;
-            let bounds = partition.bounds();
-            let Backlog { lag, lost } = Backlog::new(position.offset, bounds.low, bounds.high);
+            let Backlog { lag, lost } = partition.backlog(position.offset, &position.missed);
+            let commit = position.commit.as_ref();
             Some(GroupOffset {
                 topic: partition.topic_name().clone(),
                 partition: id.index,
-                offset: position.offset,
+                offset: commit.map_or(position.offset, |commit| commit.offset),
+                is_committed: commit.is_some(),
                 lag,
                 lost,
-                metadata: position.metadata.clone(),
-                leader_epoch: position.leader_epoch,
-                committed_at: position.committed_at,
+                metadata: commit.and_then(|commit| commit.metadata.clone()),
+                leader_epoch: commit.and_then(|commit| commit.leader_epoch),
+                committed_at: position.changed_at,
             })
         }))
         .collect();
@@ -186,7 +204,7 @@ impl Broker {
         self.group_names().iter().filter_map(|name| self.group(name).ok()).collect()
     }
 
-    /// Moves a group to `to` in every partition of a topic.
+    /// Moves a group to `to` in every partition of a topic, and subscribes it to the topic.
     pub async fn reset_group(&self, group: &str, topic: &str, to: Start) -> Result<(), Error> {
         self.authorize_group(Right::Read, group)?;
         let mut commits = Vec::new();
@@ -200,16 +218,16 @@ impl Broker {
                 metadata: None,
             });
         }
-        self.commit(group, commits).await
+        self.commit_and_hold(group, commits, &BTreeSet::from([topic.into()])).await
     }
 
-    /// Forgets a group, or only its offsets on one topic. Refused while it has members.
+    /// Forgets a group that has no members, or its offsets on a topic that none subscribes to.
     pub async fn delete_group(&self, group: &str, topic: Option<&str>) -> Result<(), Error> {
         self.authorize_group(Right::Admin, group)?;
         let Group { name: group, offsets, .. } = self.group(group)?;
         let Some(topic) = topic else { return self.forget_group(&group).await };
         let topic = self.topic(topic)?;
-        let _without_members = self.without_members(&group).await?;
+        let _without_members = self.without_readers_of(&group, &[topic.name()]).await?;
         if !offsets.iter().any(|offset| offset.topic == *topic.name()) {
             return Err(Error::GroupNotFound { group, topic: Some(topic.name().clone()) });
         }

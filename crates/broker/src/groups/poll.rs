@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use lowwater_partition::{Partition, Removal};
 use lowwater_record::Offset;
-use lowwater_retention::Reason;
+use lowwater_retention::{Missed, Reason};
 use tokio::time::Instant;
 
 use super::leases::{Part, Receipt};
@@ -36,7 +36,7 @@ impl Default for Poll {
     }
 }
 
-/// Offsets that were removed before the group read them.
+/// Records that were removed before the group read them.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Gap {
     pub topic: Arc<str>,
@@ -74,12 +74,15 @@ struct Harvest {
     leased: Vec<Part>,
     /// Moved over offsets that hold no record.
     skipped: Vec<Part>,
+    /// The group moved, or a late ack began, while the records were read. They were not leased.
+    is_stale: bool,
 }
 
 impl Harvest {
     /// Takes from each source in turn, while there is room. Blocks on the disk.
     fn read(
         sources: Vec<Source>,
+        missed: impl Fn(&Part) -> Missed,
         max_partitions: usize,
         options: ReadOptions,
     ) -> Result<Self, Error> {
@@ -96,7 +99,8 @@ impl Harvest {
                 Err(_) if !harvest.leased.is_empty() => break,
                 chunk => chunk?,
             };
-            let gaps = gaps(&partition, part.next_offset, chunk.start_offset);
+            // Compaction records a loss before it causes it, so this is asked after the read.
+            let gaps = gaps(&partition, part.next_offset, &chunk, &missed(&part));
             let moved = Part { next_offset: chunk.next_offset, ..part };
             if !chunk.is_empty() || !gaps.is_empty() {
                 harvest.leased.push(moved);
@@ -113,15 +117,25 @@ impl Harvest {
     }
 }
 
-fn gaps(partition: &Partition, from: Offset, to: Offset) -> Vec<Gap> {
-    let gap = |Removal { offsets, by }| Gap {
-        topic: partition.topic_name().clone(),
-        partition: partition.id().index,
-        from: offsets.start,
-        to: offsets.end.min(to),
-        reason: by,
-    };
-    partition.removed_since(from).into_iter().map(gap).filter(|gap| gap.from < gap.to).collect()
+/// What a group at `from` has lost, up to the end of the chunk that it is given.
+fn gaps(partition: &Partition, from: Offset, chunk: &Chunk, missed: &Missed) -> Vec<Gap> {
+    let mut delivered = chunk.records().map(|record| record.offset).peekable();
+    let mut gaps: Vec<Gap> = Vec::new();
+    for Removal { offsets, by: reason } in partition.losses(from..chunk.next_offset, missed) {
+        let mut add = |from: Offset, to| {
+            let from = gaps.last().map_or(from, |last| last.to.max(from));
+            let (topic, partition) = (chunk.topic.clone(), chunk.partition);
+            gaps.extend((from < to).then_some(Gap { topic, partition, from, to, reason }));
+        };
+        // A range may span records that are still there, or that went after they were read.
+        let mut from = offsets.start;
+        while let Some(offset) = delivered.next_if(|offset| *offset < offsets.end) {
+            add(from, offset);
+            from = from.max(offset + 1);
+        }
+        add(from, offsets.end);
+    }
+    gaps
 }
 
 /// Counts a poll for as long as it lasts, however it ends.
@@ -156,14 +170,18 @@ impl Broker {
         loop {
             let turn = workers.turn.lock().await;
             wait.watch([&workers.watchers]);
-            let sources = self.sources(group, &topics)?;
-            let (free, next_expiry) = {
-                let leases = self.leases(&workers);
-                let free = sources.into_iter().filter(|it| !leases.is_leased(it.part.partition));
-                (Vec::from_iter(free), leases.next_expiry())
+            let mut free = self.sources(group, &topics)?;
+            let next_expiry = {
+                let (leases, now) = (self.leases(&workers), Instant::now());
+                free.retain(|source| !leases.is_leased(source.part.partition, now));
+                leases.next_expiry(now)
             };
             wait.watch_too(free.iter().map(|source| source.partition.watchers()));
-            let Harvest { delivery, skipped, .. } = self.serve(&workers, free, &poll).await?;
+            let Harvest { delivery, skipped, is_stale, .. } =
+                self.serve(&workers, free, &poll).await?;
+            if is_stale {
+                continue;
+            }
             let has_skipped = !skipped.is_empty();
             if has_skipped {
                 // A refusal means that someone else has moved the group. After a failure the
@@ -233,14 +251,29 @@ impl Broker {
         let (charge, options) =
             self.allow_page(poll.options, || free.iter().map(likely).sum()).await?;
         let first = free[0].part.partition;
-        let harvest =
-            self.store().environment().blocking(move || Harvest::read(free, share, options)).await;
+        let (broker, group) = (self.clone(), workers.group.clone());
+        let missed = move |part: &Part| {
+            let shards = broker.store().shards();
+            let position = shards[part.shard].offsets().get(&group, part.partition);
+            position.map(|position| position.missed.clone()).unwrap_or_default()
+        };
+        let read = move || Harvest::read(free, missed, share, options);
+        let harvest = self.store().environment().blocking(read).await;
         let mut leases = self.leases(workers);
         // A partition that cannot be read must not hold up the others.
         let mut harvest = harvest.inspect_err(|_| leases.last_served = Some(first))?;
+        // Only under this lock is it certain that no other worker has, or has had, these records.
+        let now = Instant::now();
+        let is_free = |part: &Part| {
+            !leases.is_leased(part.partition, now)
+                && part.is_current(&self.store().shards(), &workers.group)
+        };
+        if !harvest.leased.iter().all(is_free) {
+            return Ok(Harvest { is_stale: true, ..Harvest::default() });
+        }
         if !harvest.leased.is_empty() {
             let receipt = Receipt(self.store().random_id());
-            leases.grant(receipt, std::mem::take(&mut harvest.leased), poll.lease, Instant::now());
+            leases.grant(receipt, std::mem::take(&mut harvest.leased), poll.lease, now);
             (harvest.delivery.receipt, harvest.delivery.attempts) = (Some(receipt), attempts);
             harvest.delivery.charge = charge;
         }

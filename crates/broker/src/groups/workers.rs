@@ -92,11 +92,13 @@ impl Broker {
         self.office().workers.get(group).inspect(|workers| workers.watchers.wake());
     }
 
-    /// Whether a poll is under way or a lease is live. A lease is only granted during a poll.
-    pub(crate) fn has_workers(&self, group: &str) -> bool {
+    /// Makes way for members, unless a poll is under way or a lease is in force. Says whether it did.
+    pub(crate) fn dismiss_idle_workers(&self, group: &str) -> bool {
         let workers = self.office().workers.get(group).map(|it| it.clone());
-        workers.is_some_and(|it| {
-            it.polls_under_way.load(SeqCst) > 0 || !self.leases(&it).live.is_empty()
+        // A lease is only granted during a poll.
+        workers.is_none_or(|it| {
+            it.polls_under_way.load(SeqCst) == 0
+                && self.leases(&it).end_if_all_ran_out(Instant::now())
         })
     }
 
@@ -118,11 +120,7 @@ impl Broker {
     /// The group's leases, without those that have ended.
     pub(super) fn leases<'a>(&self, workers: &'a Workers) -> MutexGuard<'a, Leases> {
         let (mut leases, shards) = (workers.leases.lock(), self.store().shards());
-        let is_current = |part: &Part| {
-            let position = shards[part.shard].offsets().get(&workers.group, part.partition);
-            position.is_some_and(|position| position.revision == part.revision)
-        };
-        if leases.sweep(Instant::now(), is_current) {
+        if leases.sweep(|part| part.is_current(&shards, &workers.group)) {
             workers.watchers.wake();
         }
         leases
@@ -191,7 +189,7 @@ impl Broker {
 
     /// Gives the records of a poll back, to be delivered again at once.
     pub fn release(&self, group: &str, receipt: Receipt) -> Result<(), Error> {
-        self.expire_lease_after(group, receipt, Some(Duration::ZERO)).map(drop)
+        self.change_lease(group, receipt, |lease| lease.is_released = true)
     }
 
     /// Renews a lease from now, by default for as long as it was first given. Returns that time.
@@ -202,22 +200,25 @@ impl Broker {
         lease: Option<Duration>,
     ) -> Result<Duration, Error> {
         lease.map_or(Ok(()), check_lease_duration)?;
-        self.expire_lease_after(group, receipt, lease)
+        self.change_lease(group, receipt, |held| {
+            let time = lease.unwrap_or(held.duration);
+            held.expires_at = Instant::now() + time;
+            time
+        })
     }
 
-    fn expire_lease_after(
+    fn change_lease<T>(
         &self,
         group: &str,
         receipt: Receipt,
-        time: Option<Duration>,
-    ) -> Result<Duration, Error> {
+        change: impl FnOnce(&mut Lease) -> T,
+    ) -> Result<T, Error> {
         let workers = self.workers_with_leases(group)?;
         let mut leases = self.leases(&workers);
         let lease = leases.live.get_mut(&receipt).ok_or(Error::LeaseLost)?;
         self.authorize_lease(lease)?;
-        let time = time.unwrap_or(lease.duration);
-        lease.expires_at = Instant::now() + time;
+        let changed = change(lease);
         workers.watchers.wake();
-        Ok(time)
+        Ok(changed)
     }
 }

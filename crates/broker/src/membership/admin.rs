@@ -3,14 +3,11 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use lowwater_coordinator::{Roster, State};
+use lowwater_coordinator::{CONSUMER_PROTOCOL_TYPE, Roster, State};
 use lowwater_store::{Command, StoreError};
 
 use super::{MembershipError, Turn, UNAVAILABLE};
 use crate::{Broker, Error, Resource, Right};
-
-/// The protocol type whose metadata is a subscription to topics.
-const CONSUMER: &str = "consumer";
 
 /// Who is in a group.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -103,22 +100,18 @@ impl Broker {
     }
 
     /// Forgets a group's offsets in these partitions, but not on topics that its members read.
-    ///
-    /// `topics_in` finds the topics in a consumer's metadata. If it cannot, all count as read.
+    /// If a member's subscription cannot be made out, all topics count as read.
     pub async fn delete_offsets(
         &self,
         group: &str,
         partitions: &[(&str, u32)],
-        topics_in: fn(&[u8]) -> Option<Vec<&str>>,
     ) -> Result<Vec<Result<(), MembershipError>>, MembershipError> {
         let _turn = self.turn_to_change(Right::Admin, group).await?;
         let roster = self.membership(group).ok_or(MembershipError::NotFound)?.roster;
-        if !roster.members.is_empty() && roster.protocol_type != CONSUMER {
+        if !roster.members.is_empty() && roster.protocol_type != CONSUMER_PROTOCOL_TYPE {
             return Err(MembershipError::NotEmpty);
         }
-        let protocols = roster.members.values().flat_map(|seat| &seat.profile.protocols);
-        let read: Option<Vec<_>> = protocols.map(|it| topics_in(&it.metadata)).collect();
-        let read = read.map(|lists| BTreeSet::from_iter(lists.into_iter().flatten()));
+        let read = roster.topics();
         let mut doomed = BTreeSet::new();
         let outcomes = Vec::from_iter(partitions.iter().map(|&(topic, partition)| {
             let (_, id) = self.place(topic, partition)?;

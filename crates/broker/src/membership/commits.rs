@@ -19,7 +19,7 @@ use crate::{Broker, Error, ProducerEpoch, Resource, Right};
 pub struct MemberCommit<'a> {
     pub topic: &'a str,
     pub partition: u32,
-    /// May be past the high-water mark. `None` takes the position away.
+    /// May be past the high-water mark. `None` takes the commit away.
     pub offset: Option<Offset>,
     /// Of the last record that was read.
     pub leader_epoch: Option<i32>,
@@ -66,8 +66,7 @@ impl Broker {
             .map(|((shard, _), it)| (Proposal::new(shard, Command::Do(it.work)), it.places))
             .unzip();
         proposals.extend(drops.into_iter().map(|(shard, partition)| {
-            let (group, partitions) = (group.clone(), vec![partition]);
-            Proposal::new(shard, Command::DropOffsets { group, partitions })
+            Proposal::new(shard, Command::Uncommit { group: group.clone(), partition })
         }));
         let applied = async {
             let turn = self.admit_commit(&group, caller).await?;

@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::try_join_all;
 use lowwater_coordinator::{Group, Reply, Roster, Save, Ticket};
 use lowwater_store::{Command, Proposal, ShardId};
 use parking_lot::Mutex;
@@ -13,7 +14,7 @@ use tokio::sync::{Notify, oneshot};
 use tokio::time::{Instant, sleep_until};
 
 use super::Turn;
-use crate::Broker;
+use crate::{Broker, Error};
 
 /// How long a group with neither members nor offsets can still be seen, as in Kafka.
 const LINGER: Duration = Duration::from_secs(10 * 60);
@@ -103,9 +104,14 @@ impl Broker {
     }
 
     /// Brings back the groups that had members, with fresh sessions.
-    pub(crate) async fn restore_groups(&self) {
-        self.enliven_all(self.saved_groups(|roster| !roster.members.is_empty())).await;
+    pub(crate) async fn restore_groups(&self) -> Result<(), Error> {
+        let groups = self.saved_groups(|roster| !roster.members.is_empty());
+        let rosters =
+            Vec::from_iter(groups.iter().filter_map(|it| Some((it, self.saved_roster(it)?))));
+        try_join_all(rosters.iter().map(|(group, roster)| self.resubscribe(group, roster))).await?;
+        self.enliven_all(groups).await;
         self.let_spent_groups_lapse();
+        Ok(())
     }
 
     /// Starts the time of the groups that have lost their last offsets, and are only a roster.

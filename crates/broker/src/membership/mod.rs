@@ -5,17 +5,19 @@
 //! - Whatever changes who is in a group holds the group's turn alone. A commit shares the turn from
 //!   its check until it is queued. So it is applied before any later generation is saved, and the
 //!   member that takes over a partition reads it.
-//! - A group has either members or polling workers, never both.
+//! - A group has either members or polling workers, never both. From outside, it can be moved only
+//!   on topics to which no member subscribes.
 
 mod admin;
 mod commits;
 mod live;
+mod subscriptions;
 
 use std::sync::Arc;
 
 use dashmap::DashMap;
 use lowwater_coordinator::{
-    Caller, GroupError, Identity, Join, Joined, Reply, Roster, Sync, Synced,
+    Caller, Group, GroupError, Identity, Join, Joined, Reply, Roster, Sync, Synced,
 };
 use tokio::sync::oneshot;
 
@@ -70,18 +72,23 @@ fn check_assignments(roster: &Roster, sync: &Sync, max_bytes: usize) -> Result<(
 }
 
 impl Broker {
-    /// Joins a group, and returns when its next generation has formed.
+    /// Joins a group, and returns when its next generation has formed. By then the group holds the
+    /// topics that the member subscribes to.
     pub async fn join_group(&self, group: &str, join: Join) -> Result<Joined, MembershipError> {
         let turn = self.turn_to_change(Right::Read, group).await?;
-        if self.has_workers(group) {
+        if !self.dismiss_idle_workers(group) {
             return Err(MembershipError::LeasedToWorkers);
         }
         self.check_room_for_group(group)?;
         let random = self.store().random_id();
+        let topics = join.topics().into_iter().flatten().map(Arc::from).collect();
         let reply = self.enliven(group, &turn).ask(|group| group.join(join, random, now()));
         drop(turn);
         match self.await_reply(reply).await {
-            Reply::Joined(joined) => Ok(joined),
+            Reply::Joined(joined) => {
+                self.subscribe_member(group, topics).await.map_err(|_| UNAVAILABLE)?;
+                Ok(joined)
+            }
             Reply::Refused(error) => Err(error.into()),
             Reply::Synced(_) => unreachable!("a join was answered as a sync"),
         }
@@ -126,11 +133,32 @@ impl Broker {
 
     /// Refuses if the group has members. None can join until the turn is dropped.
     pub(crate) async fn without_members(&self, group: &str) -> Result<Turn, Error> {
+        self.turn_unless(group, Group::has_members).await
+    }
+
+    /// As [`Self::without_members`], but for members that subscribe only to other topics.
+    pub(crate) async fn without_readers_of(
+        &self,
+        group: &str,
+        topics: &[&str],
+    ) -> Result<Turn, Error> {
+        let is_read = |group: &Group| {
+            let roster = group.roster();
+            roster.topics().is_none_or(|read| topics.iter().any(|topic| read.contains(topic)))
+        };
+        self.turn_unless(group, is_read).await
+    }
+
+    async fn turn_unless(
+        &self,
+        group: &str,
+        is_in_use: impl FnOnce(&Group) -> bool,
+    ) -> Result<Turn, Error> {
         if !self.has_authority() {
             return Err(not_coordinating().into());
         }
         let turn = self.office().memberships.turns.shared(group).await;
-        if self.has_members(group) {
+        if self.live(group).is_some_and(|live| live.with(|group| is_in_use(group))) {
             return Err(Error::GroupInUse { group: group.into() });
         }
         Ok(turn)

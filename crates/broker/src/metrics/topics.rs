@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use lowwater_partition::{Partition, Tallies};
-use lowwater_retention::{Backlog, MaxAction, Reader, Standing};
+use lowwater_retention::{MaxAction, Reader, Standing};
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
@@ -41,7 +41,7 @@ const TOPIC_COUNTERS: [Metric<OfPartition>; 4] = [
     ("topic_appended_records", "Offsets used", |it| it.bounds().high.0),
     ("topic_appended_bytes", "Bytes stored", Partition::appended_bytes),
     ("topic_read_bytes", "Stored bytes read for clients", |it| tally(it, |it| &it.read_bytes)),
-    ("topic_records_lost_to_caps", "Offsets that a hard cap took while a group held them", |it| {
+    ("topic_records_lost_to_caps", "Records that a hard cap took while a group held them", |it| {
         tally(it, |it| &it.lost_to_caps)
     }),
 ];
@@ -81,7 +81,6 @@ struct Place<'a> {
     partition: &'a PartitionRetention,
     reader: &'a Reader,
     standing: Standing,
-    backlog: Backlog,
 }
 
 impl Place<'_> {
@@ -95,11 +94,11 @@ impl Place<'_> {
 }
 
 const GROUP_GAUGES: [Metric<OfGroup>; 5] = [
-    ("group_lag_records", "Offsets yet to be read", |all| {
-        all.iter().map(|it| it.backlog.lag).sum()
+    ("group_lag_records", "Records yet to be read", |all| {
+        all.iter().map(|it| it.reader.backlog.lag).sum()
     }),
-    ("group_lost_records", "Offsets removed before they were read, and not yet passed", |all| {
-        all.iter().map(|it| it.backlog.lost).sum()
+    ("group_lost_records", "Records removed before they were read, and not yet passed", |all| {
+        all.iter().map(|it| it.reader.backlog.lost).sum()
     }),
     ("group_held_bytes", "What retention wants to free and this group keeps", |all| {
         all.iter().map(Place::held_bytes).sum()
@@ -145,9 +144,8 @@ fn places_by_group(retention: &Retention) -> BTreeMap<&str, Vec<Place<'_>>> {
     for partition in &retention.partitions {
         let readers = partition.log.holds.readers.iter();
         for reader in readers.filter(|reader| &*reader.group != HIDDEN_GROUP) {
-            let backlog = Backlog::new(reader.offset, partition.log.low, partition.log.high);
             let standing = reader.standing(&retention.config);
-            let place = Place { partition, reader, standing, backlog };
+            let place = Place { partition, reader, standing };
             groups.entry(&*reader.group).or_default().push(place);
         }
     }

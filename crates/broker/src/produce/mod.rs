@@ -79,7 +79,7 @@ impl Broker {
             Err(Error::TopicNotFound { topic }) if self.inner.settings.creates_topics => {
                 let router = Router::new(self.inner.settings.default_partitions, turn.unwrap_or(0));
                 let config = Arc::new(self.config_with(&Default::default())?);
-                Ok(Draft::new(topic, config, router, self.store().now()))
+                Ok(Draft::new(topic, config, router, self.store().now().time_of_day))
             }
             Err(error) => Err(error),
         }
@@ -87,7 +87,12 @@ impl Broker {
 
     fn draft_for(&self, topic: &Topic, turn: u32) -> Draft {
         let router = Router::new(topic.partition_count(), turn);
-        Draft::new(topic.name().clone(), topic.config.clone(), router, self.store().now())
+        Draft::new(
+            topic.name().clone(),
+            topic.config.clone(),
+            router,
+            self.store().now().time_of_day,
+        )
     }
 
     /// Seals a draft, and gives its topic if that is unchanged and one partition takes all records.

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use lowwater_partition::{Partition, PartitionId};
 use parking_lot::Mutex;
+use tokio::sync::Notify;
 use tokio::time::{Instant, sleep};
 
 use super::compact::Eagerness;
@@ -22,6 +23,8 @@ const RETRY_COMPACTION_AFTER: Duration = Duration::from_secs(60);
 pub(crate) struct Cleaner {
     /// One compaction at a time, so that its memory cap is the broker's.
     pub(super) compaction_turn: tokio::sync::Mutex<()>,
+    /// A hard cap has cut inside a segment, and waits for it to be rewritten.
+    pub(super) erasure_due: Notify,
     faults: Mutex<BTreeMap<PartitionId, (Instant, Arc<str>)>>,
 }
 
@@ -81,7 +84,9 @@ impl Broker {
             }
             let is_chosen =
                 |id| over_cap.as_ref().is_none_or(|partitions| partitions.contains(&id));
-            match self.with_any_authority().enforce(&self.topics(), is_chosen).await {
+            let (broker, topics) = (self.with_any_authority(), self.topics());
+            let timed = if over_cap.is_none() { broker.keep_time().await } else { Ok(()) };
+            match broker.enforce(&topics, is_chosen).await.and(timed) {
                 Ok(()) => is_failing = false,
                 Err(Error::Stopped(_)) => return,
                 Err(Error::Unavailable(_)) => {}
@@ -98,12 +103,15 @@ impl Broker {
     }
 
     pub(crate) async fn keep_compacting(self) {
+        let interval = self.inner.settings.retention_check_interval;
+        let mut next_check = std::pin::pin!(sleep(interval));
         while self.store().check_running().is_ok() {
-            tokio::select! {
+            let eagerness = tokio::select! {
                 biased;
                 () = self.office().stop.raised() => return,
-                () = sleep(self.inner.settings.retention_check_interval) => {}
-            }
+                () = &mut next_check => Eagerness::WhenDue,
+                () = self.inner.cleaner.erasure_due.notified() => Eagerness::ForCaps,
+            };
             self.inner
                 .cleaner
                 .faults
@@ -111,7 +119,10 @@ impl Broker {
                 .retain(|id, _| self.store().partitions().get(*id).is_some());
             for topic in self.topics() {
                 // A failure has been logged, and shows in the partition's explanation.
-                _ = self.with_any_authority().compact(&topic, Eagerness::WhenDue).await;
+                _ = self.with_any_authority().compact(&topic, eagerness).await;
+            }
+            if eagerness == Eagerness::WhenDue {
+                next_check.set(sleep(interval));
             }
         }
     }

@@ -1,13 +1,16 @@
 //! Drives compaction: one partition at a time, in steps, at a pace that gives way to producers.
+//!
+//! The same pass rewrites a segment inside which a hard cap has cut, under any `cleanup.policy`.
 
 use std::sync::Arc;
 
-use lowwater_partition::{Compaction, Partition, ReadError};
+use lowwater_partition::{Compaction, Partition, ReadError, Step};
 use lowwater_record::Offset;
-use lowwater_retention::must_roll_to_compact;
+use lowwater_retention::{Missed, Reach, must_erase_below_mark, must_roll_to_compact};
 use lowwater_store::{Command, Proposal, StoreError};
 use tokio::time::{Instant, sleep};
 
+use super::enforce::log_losses;
 use crate::read::explain_read_error;
 use crate::{Broker, Error, Topic};
 
@@ -16,6 +19,8 @@ const MAX_GARBAGE_BYTES: u64 = 256 << 20;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Eagerness {
+    /// Only where a hard cap waits for a segment to be rewritten.
+    ForCaps,
     /// As the settings ask.
     WhenDue,
     /// The active segment too, and whatever the dirty ratio.
@@ -25,17 +30,21 @@ pub(crate) enum Eagerness {
 impl Broker {
     /// Compacts a topic. A partition that fails holds up no other; the first failure is returned.
     pub(crate) async fn compact(&self, topic: &Topic, eagerness: Eagerness) -> Result<(), Error> {
-        if !topic.config.cleanup.compact || self.is_retention_paused() {
+        let compacts = topic.config.cleanup.compact && eagerness != Eagerness::ForCaps;
+        let partitions = Vec::from_iter(
+            topic.partitions.iter().filter(|it| compacts || self.must_erase(topic, it)),
+        );
+        if partitions.is_empty() || self.is_retention_paused() {
             return Ok(());
         }
-        if self.has_authority() {
+        if self.has_authority() && compacts {
             self.roll_for_compaction(topic, eagerness).await?;
-            if eagerness == Eagerness::Now {
-                self.ask_to_compact(topic).await?;
-            }
+        }
+        if self.has_authority() && eagerness == Eagerness::Now {
+            self.ask_to_compact(topic).await?;
         }
         let mut outcome = Ok(());
-        for partition in &topic.partitions {
+        for partition in partitions {
             if eagerness == Eagerness::Now || !self.inner.cleaner.has_just_failed(partition.id()) {
                 let compacted = self.compact_partition(topic, partition, eagerness).await;
                 self.inner.cleaner.note_outcome(partition, &compacted);
@@ -51,10 +60,31 @@ impl Broker {
                 .has_unrecorded_cleaning()
                 .then(|| Proposal::new(topic.shard_of(partition.index), command))
         };
-        if self.has_authority() {
+        if self.has_authority() && compacts {
             self.propose_all(topic.partitions.iter().filter_map(cleaned).collect()).await?;
         }
         outcome
+    }
+
+    pub(super) fn must_erase(&self, topic: &Topic, partition: &Partition) -> bool {
+        let has_cap = topic.config.max_age.is_some() || topic.config.dropping_cap().is_some();
+        has_cap && must_erase_below_mark(&topic.config, &self.survey(topic, partition).log)
+    }
+
+    /// Records that compaction is about to remove records that groups have not read, and says
+    /// whether it may. It may not if one of them has come to hold those since the pass began.
+    pub(crate) async fn report_compaction(
+        &self,
+        topic: &Topic,
+        partition: &Partition,
+        removed: Missed,
+    ) -> Result<bool, Error> {
+        if !self.has_authority() {
+            return self.ask_to_report_compaction(partition.id(), removed).await;
+        }
+        let command = Command::Compacting { partition: partition.id(), removed };
+        let outcome = self.propose(topic.shard_of(partition.id().index), command).await?;
+        Ok(outcome.inspect(|applied| log_losses(partition, applied)).is_ok())
     }
 
     async fn roll_for_compaction(&self, topic: &Topic, eagerness: Eagerness) -> Result<(), Error> {
@@ -90,48 +120,49 @@ impl Broker {
                 Some(goal) => survey.progress.clean_until < goal,
                 None => is_due || eagerness == Eagerness::Now,
             };
-            let Some(plan) = survey.compaction(&survey.config).filter(|it| is_wanted(it.is_due))
-            else {
-                return Ok(());
+            let reach = match survey.compaction(&survey.config).filter(|it| is_wanted(it.is_due)) {
+                Some(plan) => plan.reach,
+                None if must_erase_below_mark(&survey.config, &survey.log) => {
+                    Reach::below_mark(survey.log.low)
+                }
+                None => return Ok(()),
             };
-            if survey
-                .progress
-                .first_tombstone
-                .is_some_and(|first| first < plan.reach.tombstones_until)
-            {
-                self.save_index_through(topic, partition, plan.reach.tombstones_until).await?;
+            if survey.progress.first_tombstone.is_some_and(|first| first < reach.tombstones_until) {
+                self.save_index_through(topic, partition, reach.tombstones_until).await?;
             }
-            goal.get_or_insert(plan.reach.until);
+            goal.get_or_insert(reach.until);
             let memory_bytes = self.inner.settings.compaction_memory_bytes;
-            self.run_pass(
-                partition,
-                Compaction::new(partition.clone(), &survey, plan.reach, memory_bytes),
-            )
-            .await?;
+            let pass = Compaction::new(partition.clone(), &survey, reach, memory_bytes);
+            if !self.run_pass(topic, partition, pass).await? {
+                break;
+            }
         }
         Ok(())
     }
 
+    /// False if it had to give way to a group.
     async fn run_pass(
         &self,
+        topic: &Topic,
         partition: &Arc<Partition>,
         mut pass: Compaction,
-    ) -> Result<(), Error> {
+    ) -> Result<bool, Error> {
         let store = self.store();
-        loop {
+        let ended = loop {
             let (began, journalled) = (Instant::now(), store.journal_bytes());
             let (broker, partition_now) = (self.clone(), partition.clone());
-            let step = move || match broker.step(&partition_now, &mut pass) {
-                Ok(true) => Ok(Some(pass)),
-                Ok(false) => Ok(pass.clean_up().map(|()| None)?),
-                Err(error) => {
-                    _ = pass.clean_up();
-                    Err(error)
+            let step;
+            let take_step = move || (broker.step(&partition_now, &mut pass), pass);
+            (step, pass) = store.environment().blocking(take_step).await;
+            match step {
+                Ok(Step::Unfinished) => {}
+                Ok(Step::Removing(removed)) => {
+                    match self.report_compaction(topic, partition, removed).await {
+                        Ok(true) => continue,
+                        refused => break refused,
+                    }
                 }
-            };
-            match store.environment().blocking(step).await? {
-                Some(unfinished) => pass = unfinished,
-                None => return Ok(()),
+                ended => break ended.map(|_| true),
             }
             if store.journal_bytes() > journalled {
                 // Someone is writing, so take at most half of a core and of the disk's time.
@@ -141,15 +172,17 @@ impl Broker {
                 // The pass is no less correct for a checkpoint that failed.
                 _ = store.checkpoint().await;
             }
-        }
+        };
+        let cleaned_up = store.environment().blocking(move || pass.clean_up()).await;
+        ended.and_then(|ended| Ok(cleaned_up.map(|()| ended)?))
     }
 
-    fn step(&self, partition: &Partition, pass: &mut Compaction) -> Result<bool, Error> {
+    fn step(&self, partition: &Partition, pass: &mut Compaction) -> Result<Step, Error> {
         if self.is_stopping() {
             return Err(StoreError::Closed.into());
         }
         if self.is_retention_paused() {
-            return Ok(false);
+            return Ok(Step::Finished);
         }
         self.store().check_space_to_stage()?;
         pass.step().map_err(|error| match partition.is_deleted() {

@@ -10,19 +10,16 @@ use lowwater_store::{Applied, Command, Proposal};
 
 use crate::{Broker, Error, Topic};
 
-/// Says once that a group has lost records: when the mark first passes it.
+/// Says once that a group has lost records: at the first that it has not been past.
 pub(super) fn log_losses(partition: &Partition, applied: &Applied) {
-    for reader in &applied.overtaken {
-        let removed = partition.removed_since(reader.offset);
-        if let Some(first) = removed.first()
-            && reader.standing(&partition.config()) != Standing::Excluded
-        {
+    for (reader, first) in &applied.overtaken {
+        if reader.standing(&partition.config()) != Standing::Excluded {
             tracing::warn!(
                 group = &*reader.group,
                 topic = &**partition.topic_name(),
                 partition = partition.id().index,
-                from = reader.offset.0,
-                to = partition.bounds().low.0,
+                from = first.offsets.start.0,
+                to = partition.bounds().low.max(first.offsets.end).0,
                 reason = first.by.name(),
                 "records were removed before a group read them",
             );
@@ -55,12 +52,16 @@ impl Broker {
         {
             // A refusal means that the topic has been deleted.
             outcome.iter().for_each(|applied| log_losses(partition, applied));
-            let lost = held_from.map_or(0, |offset| partition.bounds().low.distance_from(offset));
+            let lost = held_from
+                .map_or(0, |offset| partition.count_records(offset..partition.bounds().low));
             partition.tallies.lost_to_caps.fetch_add(lost, Relaxed);
+        }
+        if chosen.iter().any(|(topic, partition)| self.must_erase(topic, partition)) {
+            self.inner.cleaner.erasure_due.notify_one();
         }
         // A segment goes when its oldest record is due, and its newest is then past half the limit.
         let erased = match topics.iter().filter_map(|topic| topic.config.max_age).min() {
-            Some(deadline) => self.store().erase_journal(self.store().now() - deadline / 2).await,
+            Some(deadline) => self.store().erase_journal(self.now() - deadline / 2).await,
             None => Ok(()),
         };
         // Erasing needs a new journal file, which a full disk may refuse until this has been done.

@@ -14,7 +14,7 @@ use std::sync::Arc;
 use lowwater_partition::{Partition, Survey};
 use lowwater_record::Offset;
 use lowwater_retention::{Cut, Hold, Holder, Log, Plan, Standing, TopicConfig, plan};
-use lowwater_store::{Command, Environment, ShardId};
+use lowwater_store::{Command, Environment, Proposal, ShardId};
 
 pub(crate) use background::Cleaner;
 pub(crate) use compact::Eagerness;
@@ -62,10 +62,20 @@ pub struct CompactionStatus {
     pub fault: Option<Arc<str>>,
 }
 
+impl Topic {
+    fn check_deletes(&self) -> Result<(), Error> {
+        match self.config.cleanup.delete {
+            true => Ok(()),
+            false => Err(Error::LiveKeys { topic: self.name().clone() }),
+        }
+    }
+}
+
 impl Broker {
     fn survey(&self, topic: &Topic, partition: &Partition) -> Survey {
         let shard = topic.shard_of(partition.id().index);
-        self.store().shards()[shard].survey(partition, self.store().now())
+        let now = self.store().now();
+        self.store().shards()[shard].survey(partition, now)
     }
 
     fn explain_under(&self, topic: &Topic, config: Arc<TopicConfig>) -> Retention {
@@ -129,8 +139,15 @@ impl Broker {
         }
         Environment::uninterrupted(async move {
             let topics = [topic];
+            broker.keep_time().await?;
             broker.enforce(&topics, |_| true).await?;
-            broker.compact(&topics[0], Eagerness::Now).await
+            broker.compact(&topics[0], Eagerness::Now).await?;
+            // A cut inside a segment is an estimate, which the rewrite may show to have been short.
+            if topics[0].partitions.iter().any(|partition| partition.is_over_cap()) {
+                broker.enforce(&topics, |_| true).await?;
+                broker.compact(&topics[0], Eagerness::Now).await?;
+            }
+            Ok::<_, Error>(())
         })
         .await?;
         self.explain_retention(name)
@@ -164,9 +181,37 @@ impl Broker {
         Ok(())
     }
 
+    /// Gives the shards whose time needs it a command. Reading the clock also notices a step.
+    pub(crate) async fn keep_time(&self) -> Result<(), Error> {
+        let now = self.store().now();
+        if self.has_authority() {
+            let proposals = {
+                let shards = self.store().shards();
+                let recorded = shards.uptime();
+                let due = shards.iter().map(|(id, shard)| (id, shard.time_command(now, recorded)));
+                due.filter_map(|(id, command)| Some(Proposal::new(id, command?))).collect()
+            };
+            self.propose_all(proposals).await?;
+        }
+        Ok(())
+    }
+
+    /// Kafka's trim. The call cannot ask "are you sure?", so it passes groups' holds. As in Kafka,
+    /// it is refused on a topic that is only compacted.
+    pub async fn delete_records(
+        &self,
+        topic: &str,
+        partition: u32,
+        before: Offset,
+    ) -> Result<Offset, Error> {
+        self.topic_for(Right::Admin, topic)?.check_deletes()?;
+        self.trim(topic, partition, before, true).await
+    }
+
     /// Raises a partition's mark to `before`, and returns the mark.
     ///
-    /// Unless forced, it is refused if a group that holds data would lose records.
+    /// Unless forced, it is refused if a group that holds data would lose records, and on a topic
+    /// that is only compacted.
     pub async fn trim(
         &self,
         topic: &str,
@@ -175,6 +220,9 @@ impl Broker {
         is_forced: bool,
     ) -> Result<Offset, Error> {
         let (broker, topic) = (self.clone(), self.topic_for(Right::Admin, topic)?);
+        if !is_forced {
+            topic.check_deletes()?;
+        }
         // A loss is logged even if the caller hangs up.
         Environment::uninterrupted(async move {
             let partition = topic.partition(partition)?;

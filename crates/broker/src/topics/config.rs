@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use lowwater_retention::{
     Kind, Overrides, Setting, SettingError, TopicConfig, canonical, check_name, inert_settings,
-    setting, settings,
+    inherited, setting, settings,
 };
 
 use crate::{Broker, Error, Topic};
@@ -95,7 +95,8 @@ impl Topic {
 impl Broker {
     /// Every setting of a topic that has these overrides, those with no effect included.
     pub fn describe_settings(&self, overrides: &Overrides) -> Vec<Described> {
-        let (defaults, built_in) = (self.topic_defaults(), TopicConfig::default());
+        let (defaults, built_in) =
+            (inherited(&self.topic_defaults(), overrides), TopicConfig::default());
         let describe = |setting: &'static Setting| {
             let layers = [
                 (Source::Topic, overrides.get(setting.name).cloned()),

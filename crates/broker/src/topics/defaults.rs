@@ -1,6 +1,6 @@
 //! The settings that a topic has unless it overrides them. In a cluster they are the cluster's.
 
-use lowwater_retention::{Overrides, SettingError, TopicConfig};
+use lowwater_retention::{Overrides, SettingError, TopicConfig, inherited};
 
 use crate::{Broker, OpenError};
 
@@ -14,7 +14,7 @@ impl Broker {
 
     /// The settings of a topic that has these overrides.
     pub(crate) fn config_with(&self, overrides: &Overrides) -> Result<TopicConfig, SettingError> {
-        TopicConfig::default().with(&self.topic_defaults())?.with(overrides)
+        TopicConfig::default().with(&inherited(&self.topic_defaults(), overrides))?.with(overrides)
     }
 
     /// Refuses defaults that do not go with some topic's own settings.

@@ -32,6 +32,7 @@ impl Broker {
         entry: TopicEntry,
     ) -> Result<Option<Arc<Topic>>, Error> {
         self.set_entry(name, Some(entry)).await?;
+        self.hold_for_members(name).await?;
         let topic = self.settle(name).await?;
         self.announce().await;
         Ok(topic)

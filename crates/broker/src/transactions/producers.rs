@@ -86,7 +86,7 @@ impl Broker {
         transactor: Option<Transactor>,
         decides: Option<WorkId>,
     ) -> Proposal {
-        let transactor = transactor.map(|it| Transactor { updated_at: self.store().now(), ..it });
+        let transactor = transactor.map(|it| Transactor { updated_at: self.now(), ..it });
         Proposal::new(
             ShardId::home_of(name),
             Command::SetTransactor { name: name.clone(), transactor, decides },
@@ -175,7 +175,7 @@ impl Broker {
             let transactor = check_producer(transactor, producer)?;
             let mut open = transactor.open().cloned().unwrap_or_else(|| OpenTransaction {
                 work: WorkId(broker.store().random_id()),
-                started_at: broker.store().now(),
+                started_at: broker.now(),
                 partitions: BTreeSet::new(),
                 groups: BTreeSet::new(),
             });
@@ -287,13 +287,15 @@ impl Broker {
 
     /// The transactional ids that the user may see, by name.
     pub fn transactions(&self) -> Vec<TransactionInfo> {
+        let (now, shards) = (self.store().now(), self.store().shards());
         let describe = |(name, transactor): (&Arc<str>, &Transactor)| {
             let ids = transactor.open().into_iter().flat_map(|open| &open.partitions);
             let partitions = ids
                 .map(|id| (self.name_of(*id), id.index))
                 .filter(|(topic, _)| self.may(None, Resource::Topic, topic))
                 .collect();
-            let open_for = transactor.open().map(|open| self.store().now().since(open.started_at));
+            let open_for =
+                transactor.open().map(|_| shards[ShardId::home_of(name)].transactor_age(name, now));
             TransactionInfo {
                 open_for,
                 name: name.clone(),
@@ -301,9 +303,9 @@ impl Broker {
                 partitions,
             }
         };
-        let mut all = Vec::from_iter(
-            self.store().shards().iter().flat_map(|(_, it)| it.transactors()).map(describe),
-        );
+        let mut all =
+            Vec::from_iter(shards.iter().flat_map(|(_, it)| it.transactors()).map(describe));
+        drop(shards);
         all.retain(|it| {
             self.may(None, Resource::TransactionalId, &it.name)
                 || self.authorize_transactor(&it.name, Some(&it.transactor)).is_ok()

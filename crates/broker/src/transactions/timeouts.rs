@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use lowwater_partition::Partition;
-use lowwater_record::{Marker, Offset, Timestamp};
-use lowwater_store::{TransactionState, Transactor};
+use lowwater_record::{Marker, Offset};
+use lowwater_store::{Now, Shard, ShardId, TransactionState, Transactor};
 use tokio::time::sleep;
 
 use crate::{Broker, Error};
@@ -14,11 +14,11 @@ const CHECK_EVERY: Duration = Duration::from_secs(1);
 /// As Kafka's `transactional.id.expiration.ms`.
 const FORGET_AFTER: Duration = Duration::from_secs(7 * 24 * 60 * 60);
 
-fn is_overdue(transactor: &Transactor, now: Timestamp) -> bool {
-    match transactor.open() {
-        Some(open) => now.since(open.started_at) >= transactor.timeout,
-        None => now.since(transactor.updated_at) >= FORGET_AFTER,
-    }
+fn is_overdue(home: &Shard, name: &str, now: Now) -> bool {
+    home.transactors().get(name).is_some_and(|transactor| {
+        let limit = if transactor.open().is_some() { transactor.timeout } else { FORGET_AFTER };
+        home.transactor_age(name, now) >= limit
+    })
 }
 
 impl Broker {
@@ -64,16 +64,19 @@ impl Broker {
     pub(crate) async fn keep_timing_out_transactions(self) {
         while self.check_coordinating().is_ok() {
             let (mut overdue, mut is_any_open, now) = (Vec::new(), false, self.store().now());
-            for (name, transactor) in
-                self.store().shards().iter().flat_map(|(_, it)| it.transactors())
-            {
-                is_any_open |= transactor.open().is_some();
-                overdue.extend(is_overdue(transactor, now).then(|| name.clone()));
+            for (_, home) in self.store().shards().iter() {
+                for (name, transactor) in home.transactors() {
+                    is_any_open |= transactor.open().is_some();
+                    overdue.extend(is_overdue(home, name, now).then(|| name.clone()));
+                }
             }
             for name in overdue {
                 // After a failure it is still overdue at the next check.
                 _ = (self.change_transactor(&name, async move |broker, name, transactor| {
-                    match transactor.filter(|it| is_overdue(it, now)) {
+                    let home = ShardId::home_of(&name);
+                    match transactor
+                        .filter(|_| is_overdue(&broker.store().shards()[home], &name, now))
+                    {
                         Some(it) if it.open().is_some() => {
                             broker.abort(&name, it, "it timed out").await
                         }

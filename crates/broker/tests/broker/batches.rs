@@ -41,7 +41,7 @@ async fn a_retry_is_a_duplicate_across_crashes_compaction_and_retention() {
     assert_eq!(append(&node, &batch(0, 2, &[0])).await.unwrap(), 2);
     let node = node.after_power_cut(1).await;
     node.run_retention("t").await.unwrap();
-    node.trim("t", 0, Offset(3), false).await.unwrap();
+    node.trim("t", 0, Offset(3), true).await.unwrap();
     let node = node.after_restart().await;
     assert_eq!(append(&node, &batch(0, 0, &[0, 0])).await.unwrap(), 0);
     assert_eq!(code(append(&node, &batch(0, 4, &[0])).await), "out_of_order_sequence");

@@ -3,6 +3,8 @@
 mod access;
 mod backup;
 mod batches;
+mod caps;
+mod clock;
 mod cluster;
 mod compaction;
 mod damage;
@@ -10,6 +12,7 @@ mod durability;
 mod faults;
 mod fixture;
 mod groups;
+mod holds;
 mod limits;
 mod membership;
 mod model;

@@ -8,31 +8,8 @@ use tokio::time::{sleep, timeout};
 
 use crate::sim::*;
 
-const OUTSIDER: Caller =
-    Caller { identity: Identity { member_id: "", instance_id: None }, generation: -1 };
-
 fn join(member_id: &str) -> Join {
-    let profile = Profile {
-        instance_id: None,
-        client_id: "client".into(),
-        client_host: "host".into(),
-        session_timeout: 10 * SECOND,
-        rebalance_timeout: MINUTE,
-        protocols: vec![Protocol { name: "range".into(), metadata: "t".into() }],
-    };
-    let (member_id, protocol_type) = (member_id.into(), "consumer".into());
-    Join {
-        member_id,
-        protocol_type,
-        profile,
-        can_rejoin_with_id: false,
-        can_skip_assignment: false,
-    }
-}
-
-fn caller(joined: &Joined) -> Caller<'_> {
-    let identity = Identity { member_id: &joined.member_id, instance_id: None };
-    Caller { identity, generation: joined.generation }
+    Join { member_id: member_id.into(), ..consumer(&["t"]) }
 }
 
 async fn sync(node: &Node, joined: &Joined) -> Synced {
@@ -88,25 +65,21 @@ async fn each_partition_is_committed_on_its_own_and_a_replaced_member_is_fenced(
     assert_eq!(prepared.unwrap(), [Err(unknown)]);
     let offsets = node.after_kill().await.group("g").unwrap().offsets;
     let kept = Vec::from_iter(offsets.iter().map(|it| (it.offset.0, it.leader_epoch)));
-    assert_eq!(kept, [(2, Some(7))]);
+    assert_eq!(kept, [(2, Some(7)), (0, None)]);
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_position_past_the_end_stalls_and_holds_only_once_the_log_passes_it() {
+async fn a_commit_past_the_end_reads_back_and_holds_from_the_end_as_it_stood() {
     let node = node().await;
-    let config = [("retention.consumers", "drain"), ("retention.min.ms", "0")];
-    node.set("t", &config).await.unwrap();
-    node.set("t", &[("retention.consumer.idle.ms", "1h")]).await.unwrap();
-    assert_eq!(node.commit_as("g", OUTSIDER, &[at(0, 5)]).await, [Ok(())]);
-    node.send("t", 0, "d").await.unwrap();
-    sleep(2 * HOUR).await;
-    assert_eq!(node.words("t", 0).await, "");
-    node.send("t", 0, "e f").await.unwrap();
-    node.set("t", &[("retention.ms", "1s")]).await.unwrap();
-    sleep(HOUR / 2).await;
-    assert_eq!(node.words("t", 0).await, "f");
+    node.set("t", &[("retention.consumers", "drain")]).await.unwrap();
+    for word in ["d", "e"] {
+        assert_eq!(node.commit_as("g", OUTSIDER, &[at(0, 50)]).await, [Ok(())]);
+        node.send("t", 0, word).await.unwrap();
+    }
+    let node = node.after_kill().await;
     sleep(HOUR).await;
-    assert_eq!(node.words("t", 0).await, "");
+    assert_eq!(node.words("t", 0).await, "d e");
+    assert_eq!(crate::holds::standing(&node, "g"), [(Some(50), 2, 0)]);
 }
 
 #[tokio::test(start_paused = true)]
@@ -132,7 +105,7 @@ async fn a_group_moves_between_members_and_workers_but_never_has_both() {
     });
     assert_eq!(joined, Err(MembershipError::LeasedToWorkers));
     assert!(only_member(&node).await.generation > member.generation);
-    assert_eq!(node.positions("g"), [3]);
+    assert_eq!(node.positions("g"), [3, 0]);
 }
 
 #[tokio::test(start_paused = true)]
@@ -147,8 +120,8 @@ async fn a_waiting_join_ends_at_shutdown() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_group_whose_callers_went_away_empties_and_then_lapses() {
-    let node = node().await;
+async fn a_group_that_holds_nothing_and_whose_callers_went_away_empties_and_then_lapses() {
+    let node = Node::start(&[]).await;
     only_member(&node).await;
     assert!(timeout(Duration::from_millis(1), node.join_group("g", join(""))).await.is_err());
     sleep(MINUTE).await;
@@ -166,11 +139,9 @@ async fn offsets_are_deleted_only_where_no_member_reads() {
     let member = only_member(&node).await;
     node.commit_as("g", caller(&member), &[at(0, 1), MemberCommit { topic: "u", ..at(0, 0) }])
         .await;
-    let deleted = node.delete_offsets("g", &[("t", 0), ("u", 0)], |metadata| {
-        Some(vec![str::from_utf8(metadata).ok()?])
-    });
+    let deleted = node.delete_offsets("g", &[("t", 0), ("u", 0)]);
     assert_eq!(deleted.await, Ok(vec![Err(MembershipError::Subscribed), Ok(())]));
-    assert_eq!(node.positions("g"), [1]);
+    assert_eq!(node.positions("g"), [1, 0]);
     assert_eq!(node.delete_empty_group("g").await, Err(MembershipError::NotEmpty));
     node.leave_group("g", &[caller(&member).identity]).await.unwrap();
     assert_eq!(node.delete_empty_group("g").await, Ok(()));

@@ -44,8 +44,8 @@ async fn records_come_again_when_a_lease_runs_out_and_fresh_ones_do_not_share_th
     sleep(20 * SECOND).await;
     let other = expect(&node, up_to(1), "x", 1).await;
     sleep(11 * SECOND).await;
-    assert_eq!(code(node.poll("g", Poll { ack: Some(stale), ..up_to(9) }).await), "lease_lost");
     let again = expect(&node, Poll { ack: Some(other), ..up_to(9) }, "a b c", 2).await;
+    assert_eq!(code(node.poll("g", Poll { ack: Some(stale), ..up_to(9) }).await), "lease_lost");
     node.release("g", again).unwrap();
     assert_eq!(code(node.extend("g", again, None)), "lease_lost");
     expect(&node, up_to(9), "y", 1).await;
@@ -153,4 +153,50 @@ async fn a_waiting_poll_hears_of_a_new_partition_while_all_others_are_leased() {
     };
     let patient = Poll { options: waiting(MINUTE), ..Poll::default() };
     tokio::join!(expect(&node, patient, "new", 1), grow);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_late_ack_or_extension_counts_if_nobody_has_had_the_records_since() {
+    let node = subscribed().await;
+    let slow = expect(&node, up_to(2), "a b", 1).await;
+    sleep(HOUR).await;
+    let next = expect(&node, Poll { ack: Some(slow), ..up_to(2) }, "x y", 1).await;
+    sleep(HOUR).await;
+    node.extend("g", next, None).unwrap();
+    let last = expect(&node, up_to(9), "c", 1).await;
+    sleep(HOUR).await;
+    node.join_group("g", consumer(&["t"])).await.unwrap();
+    assert_eq!(code(node.ack("g", last).await), "lease_lost");
+}
+
+/// On real threads, since the race is between a poll's reading and another worker's ack.
+#[tokio::test(flavor = "multi_thread", worker_threads = 4)]
+async fn with_long_leases_each_record_is_handled_once_however_workers_interleave() {
+    let disk = lowwater_disk::SimDisk::new();
+    let environment =
+        Environment { disk: std::sync::Arc::new(disk.clone()), ..Environment::real() };
+    let broker = Broker::open_in(environment, DATA.as_ref(), settings(&[])).await.unwrap();
+    let node = Node::around(disk, broker);
+    node.create("t", 24, &[]).await;
+    for partition in 0..24 {
+        node.send("t", partition, &["job"; 60].join(" ")).await.unwrap();
+    }
+    node.subscribe("g", &["t".into()], Start::Earliest).await.unwrap();
+    let work = async |node: Node, seed| {
+        let (mut rng, mut handled) = (fastrand::Rng::with_seed(seed), Vec::new());
+        loop {
+            let delivery = node.poll("g", Poll { lease: HOUR, ..up_to(1) }).await.unwrap();
+            let Some(receipt) = delivery.receipt else { return handled };
+            if rng.u8(..4) == 0 {
+                node.release("g", receipt).unwrap();
+            } else {
+                node.ack("g", receipt).await.unwrap();
+                handled.push((delivery.chunks[0].partition, delivery.chunks[0].start_offset.0));
+            }
+        }
+    };
+    let workers = tokio::task::JoinSet::from_iter((0..24).map(|seed| work(node.clone(), seed)));
+    let mut handled = workers.join_all().await.concat();
+    handled.sort_unstable();
+    assert!(handled.into_iter().eq((0..24).flat_map(|it| (0..60).map(move |offset| (it, offset)))));
 }

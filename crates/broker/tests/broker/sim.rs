@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use lowwater_broker::*;
 use lowwater_disk::{Disk, OpenMode, SimDisk};
-pub use lowwater_simulator::{DATA, simulate};
+pub use lowwater_simulator::{DATA, OUTSIDER, caller, consumer, simulate};
 
 pub const START: Timestamp = Timestamp(1_800_000_000_000);
 pub const SECOND: Duration = Duration::from_secs(1);
@@ -78,8 +78,20 @@ impl Node {
 
     /// Another broker with the same settings, on `disk`, after `downtime`.
     pub async fn successor(&self, disk: SimDisk, downtime: Duration) -> Result<Self, OpenError> {
+        self.successor_with_wrong_clock(disk, downtime, 0).await
+    }
+
+    pub async fn successor_with_wrong_clock(
+        &self,
+        disk: SimDisk,
+        downtime: Duration,
+        error_ms: i64,
+    ) -> Result<Self, OpenError> {
         let seed = self.starts.fetch_add(1 << 32, Ordering::Relaxed) * 31 % (1 << 48) + 1;
-        Self::open(disk, self.settings().clone(), self.now() + downtime, seed).await
+        let (settings, now) = (self.settings().clone(), self.now() + downtime);
+        let node =
+            lowwater_simulator::Node::open_with_wrong_clock(disk, settings, now, error_ms, seed);
+        Ok(Self { node: node.await?, starts: Arc::new(AtomicU64::new(seed)) })
     }
 
     /// The broker that starts after a power cut now.

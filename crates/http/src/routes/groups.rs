@@ -56,13 +56,17 @@ struct MemberDescription<'a> {
 struct OffsetDescription<'a> {
     topic: &'a str,
     partition: u32,
+    /// The group's commit, or else where its hold begins.
     offset: u64,
-    /// How many offsets are left to read.
+    /// False where the group subscribes and has not committed.
+    committed: bool,
+    /// How many records are left to read.
     lag: u64,
     /// How many went before they were read.
     lost: u64,
     #[schema(required)]
     metadata: Option<&'a str>,
+    /// When it committed, or else when its hold began.
     committed_at: i64,
 }
 
@@ -72,6 +76,7 @@ impl<'a> Description<'a> {
             topic: &entry.topic,
             partition: entry.partition,
             offset: entry.offset.0,
+            committed: entry.is_committed,
             lag: entry.lag,
             lost: entry.lost,
             metadata: entry.metadata.as_deref(),

@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 
 use axum::response::Response;
-use lowwater_broker::settings_table::Log;
 use lowwater_broker::{Backlog, Hold, Holder, PartitionRetention, Reader, Retention, TopicConfig};
 use serde::Serialize;
 use utoipa::ToSchema;
@@ -123,7 +122,7 @@ impl<'a> PartitionExplanation<'a> {
     fn of(retention: &'a PartitionRetention, config: &TopicConfig) -> Self {
         let PartitionRetention { partition, log, plan, compaction } = retention;
         let oldest = log.segments.iter().find(|span| span.next_offset > log.low);
-        let groups = log.holds.readers.iter().map(|it| GroupExplanation::of(it, log, config));
+        let groups = log.holds.readers.iter().map(|it| GroupExplanation::of(it, config));
         Self {
             partition: *partition,
             low_water_mark: log.low.0,
@@ -162,8 +161,8 @@ impl<'a> HeldBy<'a> {
 }
 
 impl<'a> GroupExplanation<'a> {
-    fn of(reader: &'a Reader, log: &Log, config: &TopicConfig) -> Self {
-        let Backlog { lag, lost } = Backlog::new(reader.offset, log.low, log.high);
+    fn of(reader: &'a Reader, config: &TopicConfig) -> Self {
+        let Backlog { lag, lost } = reader.backlog;
         Self {
             group: &reader.group,
             offset: reader.offset.0,

@@ -142,7 +142,7 @@ async fn a_later_version_is_refused_with_every_byte_and_name_untouched() {
             files.retain(|file, _| has_topics || !file.starts_with(path("topics")));
             let disk = plant(&files);
             edit(&disk, name, |bytes| {
-                bytes[8] = 2;
+                bytes[8] = 9;
                 let end = checked.unwrap_or(bytes.len() - 4);
                 let checksum = crc32fast::hash(&bytes[..end]).to_le_bytes();
                 bytes[end..end + 4].copy_from_slice(&checksum);
@@ -154,7 +154,7 @@ async fn a_later_version_is_refused_with_every_byte_and_name_untouched() {
                 crate::dump::rows(&disk, name, false).1.unwrap(),
                 open(disk.clone()).await.err().unwrap().to_string(),
             ] {
-                assert!(error.contains("format version 2"), "{error}");
+                assert!(error.contains("format version 9"), "{error}");
             }
             assert!(tree(&disk) == before, "{name}");
         }

@@ -25,7 +25,7 @@ fn a_snapshot_and_the_journal_after_it_give_everything_back() {
     let mut found = Vec::new();
     let replay = |entry: lowwater_journal::Entry| found.push(entry.payload[999]);
     let (_, recovery) = Journal::recover(Arc::new(RealDisk), dir, OPTIONS, from, replay).unwrap();
-    assert_eq!((&body[..], recovery.was_clean), (&b"state"[..], true));
+    assert_eq!((&body.bytes[..], recovery.was_clean), (&b"state"[..], true));
     assert_eq!(found, Vec::from_iter(9..20));
 }
 

@@ -21,7 +21,8 @@ fn a_snapshot_is_old_or_new_wherever_power_fails() {
         let is_written = snapshot::write(&disk, path(), Lsn(2), &[2; 2000]).is_ok();
         assert_eq!(is_written, step == 5);
         for disk in power_cuts(&disk, 50) {
-            let found = snapshot::read(&disk, path()).unwrap().unwrap();
+            let (lsn, body) = snapshot::read(&disk, path()).unwrap().unwrap();
+            let found = (lsn, body.bytes);
             assert!(found == (Lsn(2), vec![2; 2000]) || (!is_written && found == (Lsn(1), vec![])));
         }
     }
@@ -43,10 +44,10 @@ fn a_damaged_or_newer_snapshot_is_refused() {
             assert!(refusal(bytes).to_string().starts_with("/snapshot is damaged"));
         }
     }
-    whole[8] = 2;
+    whole[8] = 3;
     let crc = crc32fast::hash(&whole[..24]);
     whole[24..].copy_from_slice(&crc.to_le_bytes());
-    assert!(matches!(refusal(&whole), OpenError::UnknownVersion { version: 2, .. }));
+    assert!(matches!(refusal(&whole), OpenError::UnknownVersion { version: 3, .. }));
 }
 
 #[test]

@@ -60,7 +60,6 @@ pub(crate) async fn delete_topics(
     DeleteTopicsResponse::default().with_responses(responses)
 }
 
-/// The call has no way to ask "are you sure?", so it passes groups' holds, as it does in Kafka.
 async fn trim(
     cx: &Context,
     name: &str,
@@ -71,7 +70,7 @@ async fn trim(
         -1 => topic.high_water_mark(index)?,
         offset => Offset(offset.try_into().map_err(|_| ResponseError::OffsetOutOfRange)?),
     };
-    Ok(cx.broker.trim(name, index, before, true).await?)
+    Ok(cx.broker.delete_records(name, index, before).await?)
 }
 
 pub(crate) async fn delete_records(

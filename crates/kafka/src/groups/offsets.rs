@@ -1,6 +1,5 @@
 //! OffsetCommit, OffsetFetch and OffsetDelete.
 
-use bytes::Buf;
 use kafka_protocol::ResponseError;
 use kafka_protocol::messages::offset_commit_response::{
     OffsetCommitResponsePartition, OffsetCommitResponseTopic,
@@ -145,7 +144,8 @@ fn committed(
     // Asked first, so that a commit that ends in between is seen in one or the other.
     let pending =
         if require_stable { cx.broker.pending_commits(group) } else { Default::default() };
-    let offsets = cx.broker.group(group).map(|group| group.offsets).unwrap_or_default();
+    let mut offsets = cx.broker.group(group).map(|group| group.offsets).unwrap_or_default();
+    offsets.retain(|offset| offset.is_committed);
     let wanted = wanted.unwrap_or_else(|| {
         let topics = offsets.chunk_by(|a, b| a.topic == b.topic).map(|topic| {
             let partitions = topic.iter().map(|it| it.partition.cast_signed());
@@ -191,7 +191,7 @@ pub(crate) async fn offset_delete(
     let partitions = Vec::from_iter(request.topics.iter().flat_map(|topic| {
         topic.partitions.iter().map(|it| (topic.name.as_str(), index(it.partition_index)))
     }));
-    let deleted = cx.broker.delete_offsets(&request.group_id, &partitions, subscribed_topics).await;
+    let deleted = cx.broker.delete_offsets(&request.group_id, &partitions).await;
     let mut outcomes = match deleted {
         Ok(outcomes) => outcomes.into_iter(),
         Err(error) => return OffsetDeleteResponse::default().with_error_code(code(&error)),
@@ -207,30 +207,4 @@ pub(crate) async fn offset_delete(
             .with_name(topic.name)
     });
     OffsetDeleteResponse::default().with_topics(topics.collect())
-}
-
-/// Every version of a consumer's subscription begins with the version and the topics.
-fn subscribed_topics(mut metadata: &[u8]) -> Option<Vec<&str>> {
-    let (_version, count) = (metadata.try_get_i16().ok()?, metadata.try_get_u32().ok()?);
-    let mut topics = Vec::new();
-    for _ in 0..count {
-        let length = metadata.try_get_u16().ok()?;
-        topics.push(str::from_utf8(metadata.split_off(..usize::from(length))?).ok()?);
-    }
-    Some(topics)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::subscribed_topics;
-
-    #[test]
-    fn a_subscription_is_read_no_further_than_it_goes() {
-        let subscription = b"\0\x03\0\0\0\x02\0\x01a\0\x02bc";
-        assert_eq!(subscribed_topics(subscription), Some(vec!["a", "bc"]));
-        for length in 0..subscription.len() {
-            assert_eq!(subscribed_topics(&subscription[..length]), None);
-        }
-        assert_eq!(subscribed_topics(b"\0\0\xff\xff\xff\xff"), None);
-    }
 }

@@ -4,7 +4,8 @@
 //! sealed segments up to there, oldest first. So older values always go before newer ones, and a
 //! pass that is cut short leaves a log that is only less compact.
 //!
-//! A pass moves in short steps, and its caller sets the pace.
+//! A pass moves in short steps, and its caller sets the pace. Before a record goes that some group
+//! has not read, the caller is handed the loss to record.
 
 mod keys;
 mod output;
@@ -14,7 +15,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use lowwater_record::{BatchHeader, Offset, Record, Records, decode_shared, rewrite};
-use lowwater_retention::{Progress, Reach, SegmentLimits};
+use lowwater_retention::{Missed, Progress, Reach, Reason, SegmentLimits};
 use lowwater_segment::{MAX_DECODED_BATCH_BYTES, ReadLimit, Segment, SegmentError};
 
 use self::keys::KeyMap;
@@ -28,6 +29,15 @@ enum Phase {
     Mapping,
     /// With the segment that is being read, if any.
     Rewriting(Option<Arc<Segment>>),
+}
+
+/// How a pass stands after a step.
+#[derive(Debug)]
+pub enum Step {
+    Unfinished,
+    /// The next step removes these records, which some group had not read as the pass began.
+    Removing(Missed),
+    Finished,
 }
 
 /// One pass over one partition. A partition may have only one at a time.
@@ -44,6 +54,10 @@ pub struct Compaction {
     /// Where the inputs of `output` begin.
     swapped_until: Offset,
     first_tombstone: Option<Offset>,
+    /// The lowest offset of any group, whether or not it holds.
+    unread_from: Offset,
+    /// What `output` lacks from there on, unless the caller has been told.
+    missed: Missed,
     /// Producers with records that are kept, and whose marker is still to come.
     unmarked: BTreeSet<i64>,
 }
@@ -61,6 +75,7 @@ impl Compaction {
         reach: Reach,
         memory_bytes: usize,
     ) -> Self {
+        let readers = survey.log.holds.readers.iter();
         Self {
             partition,
             config_version: survey.config_version,
@@ -73,24 +88,30 @@ impl Compaction {
             output: None,
             swapped_until: Offset::ZERO,
             first_tombstone: None,
+            unread_from: readers.map(|it| it.offset).fold(survey.log.high, Offset::min),
+            missed: Missed::default(),
             unmarked: BTreeSet::new(),
         }
     }
 
-    /// Reads about a mebibyte, and says whether there is more to do. Blocks on the disk.
+    /// Reads about a mebibyte. Blocks on the disk.
     ///
     /// The pass ends early if the topic's settings change, or its segments are replaced.
-    pub fn step(&mut self) -> Result<bool, ReadError> {
+    pub fn step(&mut self) -> Result<Step, ReadError> {
         if self.partition.config_version() != self.config_version
             || self.partition.replacements() != self.replacements
         {
-            return Ok(false);
+            return Ok(Step::Finished);
         }
         match &self.phase {
-            Phase::Mapping => self.map_some().map(|()| true),
-            Phase::Rewriting(None) => self.take_next_input(),
-            Phase::Rewriting(Some(input)) => self.rewrite_some(&input.clone()).map(|()| true),
+            Phase::Mapping => self.map_some()?,
+            Phase::Rewriting(None) if !self.missed.is_empty() => {
+                return Ok(Step::Removing(std::mem::take(&mut self.missed)));
+            }
+            Phase::Rewriting(None) => return self.take_next_input(),
+            Phase::Rewriting(Some(input)) => self.rewrite_some(&input.clone())?,
         }
+        Ok(Step::Unfinished)
     }
 
     /// Removes the staged files of a pass that did not reach its end.
@@ -127,7 +148,7 @@ impl Compaction {
         Ok(())
     }
 
-    fn take_next_input(&mut self) -> Result<bool, ReadError> {
+    fn take_next_input(&mut self) -> Result<Step, ReadError> {
         let input = self.partition.state.read().segments_from(self.next_offset).next().cloned();
         let input =
             input.filter(|it| it.info().is_sealed && it.info().base_offset() < self.reach.until);
@@ -147,16 +168,25 @@ impl Compaction {
                 None => self.next_offset = self.swapped_until,
             },
             (None, None) => {
-                let (clean_until, first_tombstone) = (self.reach.until, self.first_tombstone);
-                let mut state = self.partition.state.write();
-                if state.replacements == self.replacements {
-                    state.progress = Progress { clean_until, first_tombstone };
-                    state.aborted.forget_below(clean_until);
-                }
-                return Ok(false);
+                self.note_progress();
+                return Ok(Step::Finished);
             }
         }
-        Ok(true)
+        Ok(Step::Unfinished)
+    }
+
+    fn note_progress(&self) {
+        let (clean_until, first_tombstone) = (self.reach.until, self.first_tombstone);
+        let mut state = self.partition.state.write();
+        if state.replacements != self.replacements {
+            return;
+        }
+        state.progress.erased_until = self.low;
+        // A pass that only erases below the mark has looked at no key.
+        if self.reach != Reach::below_mark(self.low) {
+            state.progress = Progress { clean_until, first_tombstone, ..state.progress };
+            state.aborted.forget_below(clean_until);
+        }
     }
 
     fn rewrite_some(&mut self, input: &Segment) -> Result<(), ReadError> {
@@ -217,15 +247,22 @@ impl Compaction {
         let Some(key) = record.key.filter(|_| offset < self.reach.until) else {
             return offset >= self.low;
         };
-        if offset < self.low || self.keys.is_replaced(key, offset) {
+        if offset < self.low {
             return false;
         }
-        if record.value.is_none() {
-            if offset < self.reach.tombstones_until {
-                return false;
+        let is_tombstone = record.value.is_none();
+        let reason = match self.keys.is_replaced(key, offset) {
+            true if offset < self.reach.floor => Reason::Compaction,
+            true => Reason::MaxCompactionLag,
+            false if is_tombstone && offset < self.reach.tombstones_until => Reason::TombstoneAge,
+            false => {
+                self.first_tombstone = self.first_tombstone.or(is_tombstone.then_some(offset));
+                return true;
             }
-            self.first_tombstone.get_or_insert(offset);
+        };
+        if offset >= self.unread_from {
+            self.missed.insert(offset, reason);
         }
-        true
+        false
     }
 }

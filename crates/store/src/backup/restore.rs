@@ -8,7 +8,7 @@ use bytes::Bytes;
 use lowwater_disk::{Disk, OpenMode, create_dir_durably};
 use lowwater_journal::{BadPiece, Entry, Lsn, Piece};
 use lowwater_partition::{Capture, Partition, PartitionManager};
-use lowwater_record::Timestamp;
+use lowwater_record::{Timestamp, Uptime};
 use lowwater_segment::SegmentError;
 
 use super::Timeline;
@@ -16,6 +16,7 @@ use super::base::{WHOLE_FILES, logs};
 use crate::checkpoint::{ShardSnapshot, Snapshot};
 use crate::offline::{Image, manager};
 use crate::recovery::{self, Layout};
+use crate::time::Saved;
 use crate::{Environment, OpenError, Shard, Shards, payload};
 
 /// Kafka's clients ignore a leader epoch below one that they have seen, and the old timeline may
@@ -90,6 +91,8 @@ pub struct Restore {
     source: Option<Timeline>,
     lsn: Lsn,
     at: Timestamp,
+    /// That of the base.
+    uptime: Uptime,
 }
 
 impl Restore {
@@ -112,11 +115,11 @@ impl Restore {
             }
             paths.push(path);
         }
-        let (source, at) = (snapshot.timeline, snapshot.taken_at);
+        let (source, at, uptime) = (snapshot.timeline, snapshot.taken_at, snapshot.time.uptime);
         let manager = manager(env.disk.clone(), dir);
         let shards = recovery::load(snapshot, &manager).map_err(OpenError::from)?;
         let env = env.clone();
-        let restore = Self { env, layout, shards, manager, logs: paths, source, lsn, at };
+        let restore = Self { env, layout, shards, manager, logs: paths, source, lsn, at, uptime };
         restore.captures().try_for_each(|capture| capture.make_indexes())?;
         Ok(restore)
     }
@@ -193,8 +196,9 @@ impl Restore {
         self.manager.sync_root()?;
 
         let topics = self.shards.catalog().values().filter(|topic| !topic.is_deleting).count();
+        let uptime = self.uptime.max(self.shards.uptime());
         let capture = |mut state: Shard| {
-            state.clock = state.clock.max(at);
+            state.time.catch_up(at, uptime);
             state.term = state.term.saturating_add(TERMS_SKIPPED);
             state.pause_retention(true);
             let partitions = state.partitions.values().map(|it| it.capture().0).collect();
@@ -203,6 +207,7 @@ impl Restore {
         let timeline = Timeline::draw(&self.env, self.source);
         let mut image = Image(Snapshot {
             taken_at: at,
+            time: Saved { uptime, ..Saved::at(at) },
             shards: self.shards.0.into_iter().map(capture).collect(),
             deleted_directories: Vec::new(),
             timeline: Some(timeline),

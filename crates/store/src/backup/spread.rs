@@ -12,7 +12,8 @@ use super::{Base, BaseFile, BaseManifest, Pins, Timeline};
 use crate::checkpoint::{ShardSnapshot, Snapshot};
 use crate::recovery::Layout;
 use crate::replica::{Replica, Replication, ShardImage};
-use crate::{Environment, ShardId, StoreError};
+use crate::time::Saved;
+use crate::{Environment, Now, ShardId, StoreError};
 
 /// The logs of a base, on whichever nodes have pinned them. Dropping it lets them go.
 pub trait PinnedLogs: Send + Sync {
@@ -78,8 +79,11 @@ impl Replica {
         let (store, mut shards) = (self.store(), Vec::from_iter(images.into_iter().map(|it| it.0)));
         // Appends that still wait in a shard go too. They have not been acknowledged.
         shards.iter_mut().for_each(|it| it.state.replication = Replication::default());
-        let (lsn, taken_at) = (shards.iter().map(|it| it.state.applied_index).sum(), store.now());
-        let snapshot = Snapshot { shards, timeline: Some(timeline), ..Snapshot::empty(taken_at) };
+        let lsn = shards.iter().map(|it| it.state.applied_index).sum();
+        let Now { at: taken_at, uptime, .. } = store.now();
+        let time = Saved { uptime, ..Saved::at(taken_at) };
+        let snapshot =
+            Snapshot { time, shards, timeline: Some(timeline), ..Snapshot::empty(taken_at) };
         let (shared, name) = (store.shared.clone(), format!("{:032x}", store.random_id()));
         let write = move || {
             let pins = Pins::create(&shared, &name)?;

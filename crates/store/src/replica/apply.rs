@@ -9,11 +9,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use lowwater_partition::{PartitionId, PartitionManager};
-use lowwater_record::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::{Changes, Content, LogId, Parcel, Replica, Sender, Tag};
-use crate::{Command, Outcome, Shard, ShardId, StoreError};
+use crate::{Command, Outcome, Shard, ShardId, Stamp, StoreError};
 
 const LOOK_AGAIN_AFTER: Duration = Duration::from_millis(50);
 
@@ -45,7 +44,7 @@ pub struct Receipt {
 /// An entry with its commands decoded, which is done before any lock is taken.
 pub(super) struct Unpacked {
     content: Content,
-    commands: Vec<(Timestamp, Command)>,
+    commands: Vec<(Stamp, Command)>,
 }
 
 impl Unpacked {
@@ -160,10 +159,10 @@ impl Shard {
     fn carry_out(
         &mut self,
         tag: Tag,
-        commands: Vec<(Timestamp, Command)>,
+        commands: Vec<(Stamp, Command)>,
         manager: &PartitionManager,
     ) -> Receipt {
-        let apply = |(at, command)| self.apply_next(self.term, at, command, manager);
+        let apply = |(stamp, command)| self.apply_next(self.term, stamp, command, manager);
         Receipt { tag, outcomes: Some(commands.into_iter().map(apply).collect()) }
     }
 }

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 
 use super::{LogId, Replica};
 use crate::checkpoint::ShardSnapshot;
-use crate::{Environment, ShardId, StoreError, plausible};
+use crate::{Environment, ShardId, StoreError, stored};
 
 /// One shard at one moment: its state, and the segments of its partitions.
 pub struct ShardImage(pub(crate) ShardSnapshot);
@@ -21,13 +21,12 @@ pub struct ShardImage(pub(crate) ShardSnapshot);
 impl ShardImage {
     /// As it is sent.
     pub fn encode(&self) -> Bytes {
-        rmp_serde::to_vec_named(&self.0).expect("every shard can be encoded into memory").into()
+        stored::encode_shard(self.0.clone()).into()
     }
 
     /// The reverse of [`Self::encode`].
     pub fn decode(bytes: &[u8]) -> Result<Self, String> {
-        let shard = rmp_serde::from_slice(bytes).map_err(|error| error.to_string())?;
-        plausible::check_shard(&shard).map(|()| Self(shard))
+        stored::decode_shard(bytes).map(Self)
     }
 
     /// The last entry that it covers.

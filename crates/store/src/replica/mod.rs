@@ -117,6 +117,9 @@ impl Replica {
                 shards[id].memos.join(&known_keys, id);
                 shards[id].is_outline = id != ShardId::METADATA;
             }
+            if !keeps_state {
+                self.store.timekeeper().forget_uptime();
+            }
             *self.shared().logs.lock() = Logs::new(Some(BTreeMap::from([(note.0.into(), note.1)])));
         }
         self.store.checkpoint().await

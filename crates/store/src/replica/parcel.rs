@@ -3,7 +3,7 @@
 //! ```text
 //! blank    | 0 |
 //! members  | 1 | as consensus encodes them |
-//! parcel   | kind | sender u64 | epoch u64 | number u64 | (length u32 | time and command)... |
+//! parcel   | kind | sender u64 | epoch u64 | number u64 | (length u32 | stamp and command)... |
 //! ```
 //!
 //! A parcel's kind is 2 with no records, 3 with records, and 4 with only their batches' headers.
@@ -12,10 +12,10 @@
 use std::fmt;
 
 use bytes::{Buf, BufMut, Bytes};
-use lowwater_record::{HEADER_BYTES, Timestamp};
+use lowwater_record::HEADER_BYTES;
 use serde::{Deserialize, Serialize};
 
-use crate::{Command, payload, plausible};
+use crate::{Command, Stamp, payload, plausible};
 
 const BLANK: u8 = 0;
 const MEMBERS: u8 = 1;
@@ -56,12 +56,12 @@ impl Command {
 
 impl Parcel {
     /// Packs commands, each with the time at which it was given.
-    pub fn new(tag: Tag, commands: &[(Timestamp, Command)]) -> Self {
+    pub fn new(tag: Tag, commands: &[(Stamp, Command)]) -> Self {
         let has_records = commands.iter().any(|(_, command)| command.brings_records());
         Self::pack(if has_records { RECORDS } else { COMMANDS }, tag, commands)
     }
 
-    fn pack(kind: u8, tag: Tag, commands: &[(Timestamp, Command)]) -> Self {
+    fn pack(kind: u8, tag: Tag, commands: &[(Stamp, Command)]) -> Self {
         let size: usize = commands.iter().map(|(_, command)| command.size()).sum();
         let mut bytes = Vec::with_capacity(1 + TAG_BYTES + size);
         bytes.put_u8(kind);
@@ -113,15 +113,15 @@ impl Parcel {
     }
 
     /// Its commands, with their times.
-    pub fn commands(&self) -> Result<Vec<(Timestamp, Command)>, String> {
+    pub fn commands(&self) -> Result<Vec<(Stamp, Command)>, String> {
         let (mut rest, mut commands) = (&self.0[1 + TAG_BYTES..], Vec::new());
         while !rest.is_empty() {
             let length = rest.try_get_u32().ok();
             let encoded = length.and_then(|length| rest.split_off(..length as usize));
             let decoded = payload::decode(encoded.ok_or("a parcel is cut short")?);
-            let (at, command) = decoded.map_err(|error| error.to_string())?;
+            let (stamp, command) = decoded.map_err(|error| error.to_string())?;
             plausible::check_command(&command)?;
-            commands.push((at, command));
+            commands.push((stamp, command));
         }
         Ok(commands)
     }

@@ -40,7 +40,7 @@ impl Shared {
             }
         }
         if has_records {
-            committer.oldest_record_at.get_or_insert_with(|| self.environment.clock.now());
+            committer.oldest_record_at.get_or_insert_with(|| self.now().at);
         }
         committer.append_group()?;
         self.meters.group_commands.observe(writes.len() as f64);

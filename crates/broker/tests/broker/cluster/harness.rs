@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::AtomicI64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use lowwater_broker::*;
@@ -42,12 +44,24 @@ pub fn on(disk: &SimDisk) -> Environment {
     Environment { disk: Arc::new(disk.clone()), ..Environment::real() }
 }
 
+/// The machine's clock, and an error in milliseconds.
+#[derive(Default)]
+struct WrongClock(AtomicI64);
+
+impl Clock for WrongClock {
+    fn now(&self) -> Timestamp {
+        let true_time = Timestamp(0) + std::time::UNIX_EPOCH.elapsed().unwrap();
+        Timestamp(true_time.0 + self.0.load(Relaxed))
+    }
+}
+
 pub struct Nodes {
     pub settings: Settings,
     addresses: BTreeMap<NodeId, String>,
     pub disks: BTreeMap<NodeId, SimDisk>,
     pub running: BTreeMap<NodeId, Node>,
     founders: NodeId,
+    clocks: BTreeMap<NodeId, Arc<WrongClock>>,
 }
 
 impl std::ops::Index<NodeId> for Nodes {
@@ -68,8 +82,8 @@ impl Nodes {
     }
 
     pub async fn found_on(disks: BTreeMap<NodeId, SimDisk>, settings: Settings) -> Self {
-        let ((addresses, running), count) = (Default::default(), disks.len() as NodeId);
-        let mut nodes = Self { settings, addresses, disks, running, founders: count };
+        let ((addresses, running, clocks), count) = (Default::default(), disks.len() as NodeId);
+        let mut nodes = Self { settings, addresses, disks, running, founders: count, clocks };
         nodes.start(&Vec::from_iter(1..=count)).await;
         nodes.settle().await;
         nodes
@@ -95,8 +109,13 @@ impl Nodes {
                         self.running.keys().map(|id| self.addresses[id].clone()).collect()
                 }
             }
-            let broker =
-                Broker::open_node(on(&disk), Path::new(DATA), self.settings.clone(), options);
+            let clock = self.clocks.entry(*id).or_default().clone();
+            let broker = Broker::open_node(
+                Environment { clock, ..on(&disk) },
+                Path::new(DATA),
+                self.settings.clone(),
+                options,
+            );
             self.running.insert(*id, Node::around(disk, broker.await.unwrap()));
         }
     }
@@ -129,6 +148,10 @@ impl Nodes {
                 .count()
         };
         self.running.keys().copied().map(votes).collect()
+    }
+
+    pub fn set_clock_error(&self, id: NodeId, error_ms: i64) {
+        self.clocks[&id].0.store(error_ms, Relaxed);
     }
 
     /// All lose power at one moment.

@@ -7,5 +7,6 @@ mod features;
 mod formats;
 mod harness;
 mod healing;
+mod promises;
 mod terms;
 mod unlike;

@@ -107,6 +107,7 @@ impl Run {
         let is_forced = self.rng.bool();
         match self.node.trim("t", 0, Offset(before), is_forced).await {
             Ok(low) => assert_eq!(low.0, before),
+            Err(Error::LiveKeys { .. }) => assert!(!is_forced && !self.model.config.cleanup.delete),
             Err(error) => assert!(!is_forced && error.code() == "held_by_group", "{error}"),
         }
         self.model.trim = Some((before, is_forced));

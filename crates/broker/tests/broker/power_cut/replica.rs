@@ -51,7 +51,7 @@ fn entry(index: u64, value: u64) -> Content {
         }
     };
     let tag = Tag { sender: Sender::COORDINATOR, epoch: 1, number: index };
-    Content::Parcel(Parcel::new(tag, &[(START, command)]))
+    Content::Parcel(Parcel::new(tag, &[(lowwater_store::Stamp::V1(START), command)]))
 }
 
 async fn open(disk: &SimDisk, seed: u64) -> Result<Arc<Replica>, Failure> {

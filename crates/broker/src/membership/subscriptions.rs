@@ -1,0 +1,79 @@
+//! Gives a group its hold on the topics that its members subscribe to.
+//!
+//! Members subscribe by name, and may hear late of a topic that is made, or made again. So the names
+//! are stored with the group's roster, and a new topic has its holds before it has partitions.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use lowwater_coordinator::Roster;
+use lowwater_store::{Command, Proposal, ShardId, Shards, StoreError};
+
+use crate::{Broker, Resource, Right};
+
+fn member_topics(shards: &Shards, group: &str) -> BTreeSet<Arc<str>> {
+    shards[ShardId::home_of(group)].member_topics(group).cloned().unwrap_or_default()
+}
+
+impl Broker {
+    /// Subscribes a group to those of a member's topics that its user may read.
+    pub(super) async fn subscribe_member(
+        &self,
+        group: &str,
+        mut topics: BTreeSet<Arc<str>>,
+    ) -> Result<(), StoreError> {
+        topics.retain(|topic| self.may(Right::Read, Resource::Topic, topic));
+        // The names go first. A topic that is made meanwhile then finds them, or is found.
+        if !topics.is_subset(&member_topics(&self.store().shards(), group)) {
+            let command = Command::AddMemberTopics { group: group.into(), topics: topics.clone() };
+            _ = self.propose(ShardId::home_of(group), command).await?;
+        }
+        self.propose_all(self.holds_on(group, &topics)).await.map(drop)
+    }
+
+    /// What gives a group the holds that it lacks on these topics, which need not exist.
+    pub(crate) fn holds_on(&self, group: &str, topics: &BTreeSet<Arc<str>>) -> Vec<Proposal> {
+        let data_shards = || ShardId::all().filter(|shard| *shard != ShardId::METADATA);
+        let mut unheld = {
+            let shards = self.store().shards();
+            let entries = topics.iter().filter_map(|name| shards.catalog().get(name));
+            let is_held =
+                |id| data_shards().all(|it| shards[it].offsets().is_subscribed(group, id));
+            Vec::from_iter(entries.filter(|it| !it.is_deleting && !is_held(it.id)).cloned())
+        };
+        // An excluded group would hold nothing, and each console consumer would leave one behind.
+        unheld.retain(|entry| {
+            self.config_with(&entry.overrides).is_ok_and(|it| !it.excluded_groups.matches(group))
+        });
+        let topics = Vec::from_iter(unheld.iter().map(|entry| entry.id));
+        // Every shard hears of it, since any may be given a partition later.
+        let hold = |shard| {
+            Proposal::new(shard, Command::Hold { group: group.into(), topics: topics.clone() })
+        };
+        data_shards().filter(|_| !topics.is_empty()).map(hold).collect()
+    }
+
+    /// Has the groups whose members wait for a topic of this name hold it.
+    pub(crate) async fn hold_for_members(&self, topic: &Arc<str>) -> Result<(), StoreError> {
+        let live = self.office().memberships.live.iter().map(|live| live.key().clone());
+        let (mut groups, topics) = (Vec::from_iter(live), BTreeSet::from([topic.clone()]));
+        {
+            let shards = self.store().shards();
+            let topics_of = |group: &str| shards[ShardId::home_of(group)].member_topics(group);
+            groups.retain(|group| topics_of(group).is_some_and(|names| names.contains(topic)));
+        }
+        let holds = groups.iter().flat_map(|group| self.holds_on(group, &topics));
+        self.propose_all(holds.collect()).await.map(drop)
+    }
+
+    /// Completes the holds of a group whose members have outlived a start or a coordinator.
+    pub(super) async fn resubscribe(&self, group: &str, roster: &Roster) -> Result<(), StoreError> {
+        let mut proven = member_topics(&self.store().shards(), group);
+        // A roster of format version 1 does not say what its users may read. A commit does.
+        let offsets = self.group(group).map(|group| group.offsets).unwrap_or_default();
+        proven.extend(offsets.into_iter().map(|offset| offset.topic));
+        let may_read = |topic: &&str| !self.requires_sign_in() || proven.contains(*topic);
+        let topics = roster.topics().into_iter().flatten().filter(may_read).map(Arc::from);
+        self.subscribe_member(group, topics.collect()).await
+    }
+}

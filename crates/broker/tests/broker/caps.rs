@@ -1,0 +1,104 @@
+//! A limit takes no more than it says, and a table takes none by default.
+
+use lowwater_broker::*;
+use tokio::time::sleep;
+
+use crate::sim::*;
+
+/// Records of about 1,000 bytes, ten to a batch, whose values say their offsets.
+pub fn batches(count: u64) -> impl Iterator<Item = String> {
+    let word = |offset| format!("<{offset}>{}", ".".repeat(990));
+    (0..count).map(move |nth| Vec::from_iter((10 * nth..10 * nth + 10).map(word)).join(" "))
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_new_size_cap_takes_only_its_excess_of_a_large_segment() {
+    let node = Node::start(&[]).await;
+    for batch in batches(110) {
+        node.send("t", 0, &batch).await.unwrap();
+    }
+    let cap = [("retention.max.bytes", "1MiB")];
+    let preview = node.preview_retention("t", &changes(&cap)).unwrap().partitions[0].plan.mark;
+    node.set("t", &cap).await.unwrap();
+    sleep(11 * SECOND).await;
+    for node in [node.after_power_cut(1).await, node.clone()] {
+        let PartitionInfo { low, bytes, .. } = node.info("t");
+        assert!(low == preview && (1_000_000..=1 << 20).contains(&bytes), "{bytes} from {low}");
+        assert!(node.contents("t", 0).await.unwrap().into_keys().eq(low.0..1100));
+    }
+    for batch in batches(200) {
+        node.send("t", 0, &batch).await.unwrap();
+        sleep(SECOND).await;
+        let bytes = node.info("t").bytes;
+        assert!((750_000..=1 << 20).contains(&bytes), "{bytes}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_new_deadline_takes_only_what_is_due_of_a_long_segment() {
+    let node = Node::start(&[]).await;
+    for hour in 0..100 {
+        node.send("t", 0, &format!("<{hour}>")).await.unwrap();
+        sleep(HOUR).await;
+    }
+    node.set("t", &[("retention.max.ms", "40h")]).await.unwrap();
+    for hour in 100..145 {
+        sleep(MINUTE).await;
+        let low = node.info("t").low.0;
+        assert!((hour - 39..=hour - 30).contains(&low) || low == 100, "{low} at hour {hour}");
+        assert!(low < 100 || hour >= 129, "all is gone at hour {hour}");
+        assert!(!node.has_on_disk(&format!("<{}>", hour - 40)), "at hour {hour}");
+        sleep(HOUR - MINUTE).await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_replay_window_outlasts_the_age_and_size_limits() {
+    let node = Node::start(&[("log.retention.check.interval.ms", "1h")]).await;
+    let window = [("retention.consumers", "drain"), ("retention.min.ms", "30d")];
+    node.create("t", 1, &window).await;
+    node.set("t", &[("retention.bytes", "0")]).await.unwrap();
+    node.send("t", 0, "a").await.unwrap();
+    node.commit_at("g", "t", &[1]).await.unwrap();
+    sleep(29 * 24 * HOUR).await;
+    assert_eq!(node.words("t", 0).await, "a");
+    sleep(26 * HOUR).await;
+    assert_eq!(node.words("t", 0).await, "");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_live_key_goes_only_by_a_setting_of_its_own_topic() {
+    let limits = [
+        ("retention.consumers", "drain"),
+        ("retention.max.ms", "1m"),
+        ("retention.max.bytes", "1"),
+    ];
+    for limit in limits {
+        let node = Node::start(&[limit]).await;
+        for (topic, policy) in [("t", "compact"), ("log", "compact,delete")] {
+            node.create(topic, 1, &[("cleanup.policy", policy)]).await;
+            node.send(topic, 0, "k=v").await.unwrap();
+            node.commit_at("g", topic, &[1]).await.unwrap();
+        }
+        sleep(5 * MINUTE).await;
+        assert_eq!([node.words("t", 0).await, node.words("log", 0).await], ["k=v", ""]);
+        let described = node.describe_settings(node.topic("t").unwrap().overrides());
+        let shown = described.iter().find(|it| it.setting.name == limit.0).unwrap();
+        assert_eq!(shown.layers[0].0, Source::BuiltIn);
+
+        node.set("t", &[limit]).await.unwrap();
+        sleep(MINUTE).await;
+        assert_eq!(node.words("t", 0).await, "");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_topic_that_is_only_compacted_is_trimmed_only_by_force() {
+    let node = Node::start(&[]).await;
+    node.create("t", 1, TABLE).await;
+    node.send("t", 0, "k=v").await.unwrap();
+    assert_eq!(code(node.trim("t", 0, Offset(1), false).await), "live_keys");
+    assert_eq!(code(node.delete_records("t", 0, Offset(1)).await), "live_keys");
+    assert_eq!(node.words("t", 0).await, "k=v");
+    assert_eq!(node.trim("t", 0, Offset(1), true).await.unwrap(), Offset(1));
+}

@@ -1,0 +1,36 @@
+//! Time, in two kinds.
+//!
+//! - *Ages* count by the time of day, downtime included. When the clock steps, they go on by the
+//!   monotonic clock until the new time has stood for an hour, since a cut by age cannot be undone.
+//! - *Durations*, such as a group's stall or a transaction's timeout, count uptime.
+//!
+//! The [`Timekeeper`] reads both, each command carries them in its [`Stamp`], and a shard knows no
+//! time but that of its commands. In a cluster all nodes take the time from the coordinator.
+
+mod keeper;
+mod shard;
+mod stamp;
+
+use std::time::Duration;
+
+use lowwater_record::{Timestamp, Uptime};
+
+pub(crate) use keeper::Saved;
+pub use keeper::Timekeeper;
+pub(crate) use shard::ShardTime;
+pub use stamp::Stamp;
+
+/// The nodes of a cluster, and a clock before and after a step that went unnoticed, differ by less.
+pub(crate) const CLOCKS_AGREE: Duration = Duration::from_secs(5);
+
+/// One reading of the time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Now {
+    /// The time by which ages count.
+    pub at: Timestamp,
+    /// What the machine's clock says. It stamps records.
+    pub time_of_day: Timestamp,
+    pub uptime: Uptime,
+    /// False on a node that has not just heard from its coordinator, whose uptime may be old.
+    pub is_current: bool,
+}

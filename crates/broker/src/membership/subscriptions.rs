@@ -7,13 +7,9 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use lowwater_coordinator::Roster;
-use lowwater_store::{Command, Proposal, ShardId, Shards, StoreError};
+use lowwater_store::{Command, Proposal, ShardId, StoreError};
 
 use crate::{Broker, Resource, Right};
-
-fn member_topics(shards: &Shards, group: &str) -> BTreeSet<Arc<str>> {
-    shards[ShardId::home_of(group)].member_topics(group).cloned().unwrap_or_default()
-}
 
 impl Broker {
     /// Subscribes a group to those of a member's topics that its user may read.
@@ -24,7 +20,7 @@ impl Broker {
     ) -> Result<(), StoreError> {
         topics.retain(|topic| self.may(Right::Read, Resource::Topic, topic));
         // The names go first. A topic that is made meanwhile then finds them, or is found.
-        if !topics.is_subset(&member_topics(&self.store().shards(), group)) {
+        if !topics.is_empty() {
             let command = Command::AddMemberTopics { group: group.into(), topics: topics.clone() };
             _ = self.propose(ShardId::home_of(group), command).await?;
         }
@@ -68,7 +64,8 @@ impl Broker {
 
     /// Completes the holds of a group whose members have outlived a start or a coordinator.
     pub(super) async fn resubscribe(&self, group: &str, roster: &Roster) -> Result<(), StoreError> {
-        let mut proven = member_topics(&self.store().shards(), group);
+        let stored = self.store().shards()[ShardId::home_of(group)].member_topics(group).cloned();
+        let mut proven = stored.unwrap_or_default();
         // A roster of format version 1 does not say what its users may read. A commit does.
         let offsets = self.group(group).map(|group| group.offsets).unwrap_or_default();
         proven.extend(offsets.into_iter().map(|offset| offset.topic));

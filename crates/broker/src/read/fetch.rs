@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use lowwater_partition::{Aborted, Bounds, Partition};
-use lowwater_record::Offset;
+use lowwater_record::{BatchBuilder, Compression, Offset, place};
 use lowwater_segment::ReadLimit;
 
 use super::{Horizon, Position, likely_bytes};
@@ -42,6 +42,8 @@ pub struct Fetched {
     has_more: bool,
 }
 
+const NO_LEADER_EPOCH: i32 = -1;
+
 impl FetchPart {
     /// Up to `max_bytes` from `offset` of one partition.
     pub fn new(
@@ -57,13 +59,16 @@ impl FetchPart {
     fn read(&self, horizon: Horizon, room: usize, is_first: bool) -> Result<Fetched, Error> {
         let (partition, position) = (&self.partition, Position::Exactly(self.offset));
         let (max_bytes, mut next_offset) = (self.max_bytes.min(room), self.offset);
-        let (mut bytes, mut aborted) = Default::default();
+        let (mut bytes, mut aborted) = (Bytes::new(), Vec::new());
         if position.is_behind(partition, horizon)? && (is_first || max_bytes > 0) {
             let limit = ReadLimit { until: horizon.until, max_bytes, max_offsets: u64::MAX };
             let (run, within) =
                 position.read(partition, |at| horizon.read(partition, at, limit))?;
             if is_first || run.bytes.len() <= max_bytes {
                 (bytes, next_offset, aborted) = (run.bytes, run.next_offset, within);
+            }
+            if is_first && bytes.is_empty() && next_offset > self.offset {
+                bytes = empty_batch_before(next_offset);
             }
         }
         let (last_stable, Bounds { low, high }) =
@@ -77,6 +82,14 @@ impl FetchPart {
             has_more: next_offset < horizon.until,
         })
     }
+}
+
+/// A Kafka client moves on only past a batch. This takes it over offsets that hold none, such as
+/// markers that the low-water mark has passed.
+fn empty_batch_before(next_offset: Offset) -> Bytes {
+    let mut batch = BatchBuilder::with_capacity(0).finish(Compression::None);
+    place(&mut batch, Offset(next_offset.0 - 1), NO_LEADER_EPOCH);
+    batch.freeze()
 }
 
 fn read_all(

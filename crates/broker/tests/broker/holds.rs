@@ -9,14 +9,24 @@ use crate::sim::*;
 const MINUTE_LONG: Pairs = &[("retention.ms", "1m")];
 
 /// A group's only member, with a session that outlasts a test.
-pub async fn member(node: &Node, group: &str, topics: &[&str]) -> Joined {
+async fn member(node: &Node, group: &str, topics: &[&str]) -> Joined {
+    try_member(node, group, topics).await.unwrap()
+}
+
+/// A static member, so that a second try takes the place of the first.
+pub async fn try_member(
+    node: &Node,
+    group: &str,
+    topics: &[&str],
+) -> Result<Joined, MembershipError> {
     let mut join = consumer(topics);
     join.profile.session_timeout = 30 * MINUTE;
-    let joined = node.join_group(group, join).await.unwrap();
+    join.profile.instance_id = Some("only".into());
+    let joined = node.join_group(group, join).await?;
     let assignments = [(&*joined.member_id, &b"all"[..])].into();
     let sync = Sync { caller: caller(&joined), protocol_type: None, protocol: None, assignments };
-    node.sync_group(group, sync).await.unwrap();
-    joined
+    node.sync_group(group, sync).await?;
+    Ok(joined)
 }
 
 fn at(partition: u32, offset: impl Into<Option<u64>>) -> MemberCommit<'static> {
@@ -31,7 +41,7 @@ pub fn standing(node: &Node, group: &str) -> Vec<(Option<u64>, u64, u64)> {
 }
 
 /// What the next poll delivers and reports, which is then acknowledged.
-pub async fn polled(node: &Node, group: &str) -> (String, Vec<(u64, u64, &'static str)>) {
+async fn polled(node: &Node, group: &str) -> (String, Vec<(u64, u64, &'static str)>) {
     let Delivery { chunks, gaps, receipt, .. } = node.poll(group, Poll::default()).await.unwrap();
     node.ack(group, receipt.unwrap()).await.unwrap();
     (words(&chunks), gaps.iter().map(|it| (it.from.0, it.to.0, it.reason.name())).collect())
@@ -162,9 +172,15 @@ async fn a_group_before_markers_and_aborted_records_has_read_everything() {
     let node = node.after_restart().await;
     sleep(HOUR).await;
     assert_eq!((node.info("t").low, standing(&node, "g")), (Offset(6), vec![(Some(2), 0, 0)]));
+    // A consumer goes on from its commit, though the mark has passed that.
+    let from_commit = FetchPart::new(&node.topic("t").unwrap(), 0, Offset(2), 1000).unwrap();
+    let (wait, isolation) = (std::time::Duration::ZERO, Isolation::ReadCommitted);
+    let options = FetchOptions { wait, isolation, min_bytes: 1, max_bytes: 1000 };
+    let fetched = node.fetch(vec![from_commit], options).await.remove(0).unwrap();
+    let batch = lowwater_record::BatchHeader::parse(&fetched.bytes).unwrap();
+    assert_eq!((batch.record_count, batch.next_offset()), (0, Offset(6)));
     node.send("t", 0, "c").await.unwrap();
     sleep(5 * MINUTE).await;
-    // A consumer goes on from its commit, though the mark has passed that.
     let page = node.read_partition("t", 0, Start::Offset(Offset(2)), ReadOptions::default()).await;
     assert_eq!(words([&page.unwrap().chunk]), "c");
     assert_eq!(polled(&node, "g").await, ("c".into(), vec![]));

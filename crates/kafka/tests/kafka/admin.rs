@@ -12,7 +12,7 @@ use crate::server::*;
 
 type Pairs = [(&'static str, &'static str)];
 
-fn create(topic: &str, partitions: i32, settings: &Pairs) -> CreateTopicsRequest {
+pub fn create(topic: &str, partitions: i32, settings: &Pairs) -> CreateTopicsRequest {
     let configs = settings.iter().map(|&(name, value)| {
         CreatableTopicConfig::default().with_name(name.into()).with_value(Some(value.into()))
     });

@@ -5,6 +5,7 @@ mod admin;
 mod cluster;
 mod connections;
 mod data;
+mod holds;
 mod keyless;
 mod server;
 mod sign_in;

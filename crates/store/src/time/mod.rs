@@ -10,6 +10,8 @@
 mod keeper;
 mod shard;
 mod stamp;
+#[cfg(test)]
+mod tests;
 
 use std::time::Duration;
 

@@ -5,7 +5,7 @@ use lowwater_broker::*;
 use super::harness::*;
 use crate::caps::batches;
 use crate::clock::{YEAR_MS, send_keyed};
-use crate::holds::{member, polled, standing};
+use crate::holds::{standing, try_member};
 use crate::sim::*;
 
 const OFTEN: Pairs =
@@ -30,20 +30,20 @@ async fn one_nodes_wrong_clock_costs_no_record_and_no_key_even_once_it_coordinat
 #[tokio::test(flavor = "multi_thread")]
 async fn a_node_that_starts_with_a_wrong_clock_takes_the_coordinators_time() {
     let mut nodes = Nodes::found(3, OFTEN).await;
-    nodes.stop(3).await;
-    let coordinator = nodes.coordinator().await;
-    nodes.set_clock_error(3, YEAR_MS);
-    nodes.start(&[3]).await;
-    let time = |node: &Broker| node.now();
-    until("it follows", || time(&nodes[3]).since(time(&coordinator)) < MINUTE).await;
+    let last = (1..=3).rfind(|id| nodes[*id].coordinating().is_none()).unwrap();
+    let true_time = Broker::now(&nodes[last]);
+    nodes.stop(last).await;
+    nodes.coordinator().await;
+    nodes.set_clock_error(last, YEAR_MS);
+    nodes.start(&[last]).await;
+    until("it follows", || Broker::now(&nodes[last]) < true_time + HOUR).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_members_hold_outlives_its_coordinator_and_covers_a_later_topic() {
     let mut nodes = Nodes::found(3, OFTEN).await;
-    let coordinator = nodes.coordinator().await;
-    member(&coordinator, "g", &["t"]).await;
-    nodes.stop(coordinator.node_id().unwrap()).await;
+    eventually(async || try_member(&nodes.coordinator().await, "g", &["t"]).await).await;
+    nodes.stop(nodes.coordinator().await.node_id().unwrap()).await;
     nodes.create("t", 2, &[("retention.ms", "0")]).await;
     nodes.send("t", 1, "a b").await;
     nodes.coordinated(async |it| it.run_retention("t").await).await.unwrap();
@@ -64,9 +64,15 @@ async fn what_every_replica_compacts_away_is_lost_once_and_a_cap_takes_its_exces
         }
     }
     nodes.coordinated(async |it| it.run_retention("t").await).await.unwrap();
-    let coordinator = nodes.coordinator().await;
-    assert_eq!(standing(&coordinator, "g"), [(Some(0), 1, 1); 4]);
-    assert_eq!(polled(&coordinator, "g").await.1, [(0, 1, "cleanup.policy"); 4]);
+    let is_compacted = |node: &Node| {
+        let partitions = node.explain_retention("t").unwrap().partitions;
+        partitions.iter().all(|it| it.compaction.as_ref().unwrap().clean_until == Offset(2))
+    };
+    until("all have compacted", || nodes.running.values().all(is_compacted)).await;
+    assert_eq!(standing(&nodes.coordinator().await, "g"), [(Some(0), 1, 1); 4]);
+    let poll = nodes.coordinated(async |it| it.poll("g", Poll::default()).await).await.unwrap();
+    let gaps = Vec::from_iter(poll.gaps.iter().map(|it| (it.from.0, it.to.0, it.reason.name())));
+    assert_eq!(gaps, [(0, 1, "cleanup.policy"); 4]);
 
     let cap = [("retention.max.bytes", "100000")];
     nodes.coordinated(async |it| it.set("capped", &cap).await).await.unwrap();

@@ -10,6 +10,14 @@ groups:
           summary: "Prometheus cannot scrape {{ $labels.instance }}"
           remedy: "Check the service, the certificate and the token."
 
+      - alert: LowwaterClockStepped
+        expr: abs(lowwater_clock_step_seconds) > 60
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "The clock of {{ $labels.instance }} has stepped, or differs from its cluster's"
+          remedy: "If it is wrong, correct it now. After an hour, retention goes by it."
+
       - alert: LowwaterDiskLow
         expr: lowwater_disk_free_bytes / lowwater_disk_size_bytes < 0.1
         for: 5m

@@ -30,6 +30,15 @@ tests:
           - { labels: '{alertname="LowwaterCapNearlyFull"}', value: 1 }
   - interval: 1m
     input_series:
+      - { series: 'lowwater_clock_step_seconds{instance="back"}', values: -3600x10 }
+      - { series: 'lowwater_clock_step_seconds{instance="corrected"}', values: 0x3 900 0x6 }
+    promql_expr_test:
+      - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
+        eval_time: 5m
+        exp_samples:
+          - { labels: '{alertname="LowwaterClockStepped",instance="back"}', value: 1 }
+  - interval: 1m
+    input_series:
       - { series: 'lowwater_archive_failing{instance="down"}', values: 1x20 }
       - { series: 'lowwater_archive_failing{instance="blip"}', values: 0x8 1x2 0x9 }
       - { series: 'lowwater_archive_gaps_total{instance="down"}', values: 0x5 1x15 }

@@ -80,6 +80,9 @@ impl Broker {
         self.archive_meters().register(registry);
         let paused = ConstGauge::new(i64::from(self.is_retention_paused()));
         registry.register("retention_paused", "1 while retention is paused", paused);
+        let now = store.now();
+        let step = ConstGauge::new(now.time_of_day.0.saturating_sub(now.at.0) / 1000);
+        registry.register("clock_step_seconds", "A step of the clock that ages ignore", step);
         let space = store.space().ok();
         for (name, help, value) in [
             ("journal_bytes", "What a start would replay", Some(store.journal_bytes())),

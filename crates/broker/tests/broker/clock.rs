@@ -57,6 +57,7 @@ async fn ages_follow_a_step_once_it_has_stood_for_an_hour_and_durations_never_do
     node.set_clock_error(YEAR_MS);
     sleep(59 * MINUTE).await;
     assert_eq!(node.words("t", 0).await, "read unread");
+    assert!(node.metrics().await.contains("lowwater_clock_step_seconds 31536000\n"));
     sleep(2 * MINUTE).await;
     assert_eq!(node.words("t", 0).await, "unread");
 }

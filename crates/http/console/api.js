@@ -2,7 +2,7 @@
 
 const TOKEN_KEY = "lowwater.token";
 /** Members that can pass 2^53, where a JavaScript number loses digits. */
-const EXACT = /^(.*offset|.*_mark|lag|lost|timestamp|from|resume_at|clean_until)$/;
+const EXACT = /^(.*offset|.*_mark|lag|lost|would_lose|timestamp|from|resume_at|clean_until)$/;
 
 export class ApiError extends Error {
   /** @param {string} code @param {string} detail */

@@ -46,7 +46,7 @@ export function groupView(name, signal) {
         ["Topic", "Committed", "#Partition", "#Offset", "#Lost", "#Lag"],
         items.map((it) => [
           link("topics", it.topic),
-          muted(time(it.committed_at)),
+          muted(it.committed ? time(it.committed_at) : "not yet"),
           String(it.partition),
           count(it.offset),
           lostCell(it.lost),

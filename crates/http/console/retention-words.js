@@ -30,19 +30,12 @@ export function sentence(partitions, paused) {
 
 /** Warns of the groups that the next check would pass. @param {Explained[]} partitions */
 export function losses(partitions) {
-  const lost = partitions
-    .flatMap((it) =>
-      it.groups.map(({ group, offset, lost }) => ({
-        group,
-        unread: it.next_low_water_mark - offset - lost,
-      })),
-    )
-    .filter((it) => it.unread > 0n);
+  const lost = partitions.flatMap((it) => it.groups).filter((it) => it.would_lose > 0n);
   const groups = some(lost.map((it) => `“${visible(it.group)}”`));
   return (
     lost.length > 0 &&
     `${groups} would lose ${plural(
-      total(lost, (it) => it.unread),
+      total(lost, (it) => it.would_lose),
       "unread record",
     )}.`
   );

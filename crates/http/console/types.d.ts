@@ -39,6 +39,7 @@ interface Position {
 interface GroupOffset extends Position {
   topic: string;
   partition: number;
+  committed: boolean;
   committed_at: number | null;
 }
 interface Member {
@@ -56,6 +57,7 @@ interface Group {
 
 interface Reader extends Position {
   group: string;
+  would_lose: bigint;
   state: string;
 }
 interface Explained extends Marks {

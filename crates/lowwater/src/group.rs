@@ -123,7 +123,7 @@ fn list(client: &Client, style: Style) -> Result<()> {
     }
     let List { groups } = reply.parse()?;
     if groups.is_empty() {
-        output::note("There are no groups. A group appears when it first commits an offset.");
+        output::note("There are no groups. A group appears when it first subscribes or commits.");
         return Ok(());
     }
     let rows = groups.into_iter().map(|Group { name, offsets, .. }| {
@@ -141,8 +141,9 @@ fn describe(client: &Client, group: &str, style: Style) -> Result<()> {
     }
     let Group { state, members, offsets, .. } = reply.parse()?;
     let rows = offsets.into_iter().map(|it| {
-        let [partition, offset, lag, lost] =
-            [it.partition.into(), it.offset, it.lag, it.lost].map(|number| number.to_string());
+        let [partition, lag, lost] =
+            [it.partition.into(), it.lag, it.lost].map(|it| it.to_string());
+        let offset = if it.committed { it.offset.to_string() } else { "-".into() };
         [it.topic, partition, offset, lag, lost]
     });
     print_table(["TOPIC", "PARTITION", "OFFSET", "LAG", "LOST"], rows)?;

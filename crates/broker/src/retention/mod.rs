@@ -13,7 +13,7 @@ use std::sync::Arc;
 
 use lowwater_partition::{Partition, Survey};
 use lowwater_record::Offset;
-use lowwater_retention::{Cut, Hold, Holder, Log, Plan, Standing, TopicConfig, plan};
+use lowwater_retention::{Cut, Hold, Holder, Log, Plan, Reader, Standing, TopicConfig, plan};
 use lowwater_store::{Command, Environment, Proposal, ShardId};
 
 pub(crate) use background::Cleaner;
@@ -40,6 +40,8 @@ pub struct PartitionRetention {
     /// Its marks, its segments and its groups.
     pub log: Log,
     pub plan: Plan,
+    /// For each of the log's readers, how many of its unread records the plan removes.
+    pub would_lose: Vec<u64>,
     /// `None` unless the topic is compacted.
     pub compaction: Option<CompactionStatus>,
 }
@@ -88,8 +90,13 @@ impl Broker {
             });
             let mut plan = plan(&config, &survey.log);
             self.hide_groups(&config, &mut survey.log, &mut plan);
+            let would_lose = |reader: &Reader| {
+                let passed = reader.offset.max(survey.log.low)..plan.mark;
+                partition.count_records(passed).min(reader.backlog.lag)
+            };
             PartitionRetention {
                 partition: partition.id().index,
+                would_lose: survey.log.holds.readers.iter().map(would_lose).collect(),
                 log: survey.log,
                 plan,
                 compaction,

@@ -90,6 +90,8 @@ struct GroupExplanation<'a> {
     offset: u64,
     lag: u64,
     lost: u64,
+    /// How many of its unread records a run would remove now by moving the mark.
+    would_lose: u64,
     state: &'static str,
     #[schema(required)]
     stalled_since: Option<i64>,
@@ -120,9 +122,10 @@ impl<'a> Explanation<'a> {
 
 impl<'a> PartitionExplanation<'a> {
     fn of(retention: &'a PartitionRetention, config: &TopicConfig) -> Self {
-        let PartitionRetention { partition, log, plan, compaction } = retention;
+        let PartitionRetention { partition, log, plan, would_lose, compaction } = retention;
         let oldest = log.segments.iter().find(|span| span.next_offset > log.low);
-        let groups = log.holds.readers.iter().map(|it| GroupExplanation::of(it, config));
+        let groups = log.holds.readers.iter().zip(would_lose);
+        let groups = groups.map(|(it, would_lose)| GroupExplanation::of(it, *would_lose, config));
         Self {
             partition: *partition,
             low_water_mark: log.low.0,
@@ -161,13 +164,14 @@ impl<'a> HeldBy<'a> {
 }
 
 impl<'a> GroupExplanation<'a> {
-    fn of(reader: &'a Reader, config: &TopicConfig) -> Self {
+    fn of(reader: &'a Reader, would_lose: u64, config: &TopicConfig) -> Self {
         let Backlog { lag, lost } = reader.backlog;
         Self {
             group: &reader.group,
             offset: reader.offset.0,
             lag,
             lost,
+            would_lose,
             state: reader.standing(config).name(),
             stalled_since: stalled_since(reader),
             idle_in_ms: reader.idle_in(config).map(|time| time.as_millis()),

@@ -47,7 +47,7 @@ fn the_explanation_shows_the_settings_and_where_each_group_stands() {
         "oldest_appended_at": oldest, "compaction": null,
         "wanted": null, "held_by": null, "held_bytes": 0, "reclaimable_bytes": 0,
         "groups": [{
-            "group": "billing", "offset": 1, "lag": 3, "lost": 0, "state": "holding",
+            "group": "billing", "offset": 1, "lag": 3, "lost": 0, "would_lose": 0, "state": "holding",
             "stalled_since": group["stalled_since"], "idle_in_ms": group["idle_in_ms"],
         }],
     });

@@ -83,6 +83,7 @@ pub struct GroupOffset {
     pub topic: String,
     pub partition: u32,
     pub offset: u64,
+    pub committed: bool,
     pub lag: u64,
     pub lost: u64,
 }

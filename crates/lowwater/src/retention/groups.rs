@@ -108,8 +108,7 @@ impl Group<'_> {
     }
 
     pub fn coming_loss(&self, check: &str) -> Vec<String> {
-        let doomed = self.places.iter().map(|(partition, reader)| partition.doomed(reader));
-        let doomed = count(doomed.fold(0, u64::saturating_add), "unread record");
+        let doomed = count(self.sum(|reader| reader.would_lose), "unread record");
         let (name, partitions) = (self.name, self.partitions());
         vec![format!("Warning: group {name:?} loses {doomed} at {check}, in {partitions}.")]
     }

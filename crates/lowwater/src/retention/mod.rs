@@ -169,7 +169,7 @@ impl Page {
             let more = self.shorten(&mut groups, SHOWN_GROUPS, "group");
             print_paragraph(groups.iter().flat_map(describe).chain(more).collect())
         };
-        let losers = groups::select(all, |partition, it| partition.doomed(it) > 0);
+        let losers = groups::select(all, |_, it| it.would_lose > 0);
         list(losers, &|group| group.coming_loss(all.next_check()))?;
         let holders = groups::select(all, |partition, it| partition.waits_for(it, config));
         list(holders, &|group| group.hold(all, &self.commands))?;

@@ -53,6 +53,7 @@ pub struct Reader {
     pub offset: u64,
     pub lag: u64,
     pub lost: u64,
+    pub would_lose: u64,
     pub state: String,
     pub stalled_since: Option<i64>,
     pub idle_in_ms: Option<u64>,
@@ -113,11 +114,6 @@ impl Partition {
 
     pub fn is_due(&self) -> bool {
         self.next_low_water_mark > self.low_water_mark || self.reclaimable_bytes > 0
-    }
-
-    /// How many of this group's unread records the next check removes.
-    pub fn doomed(&self, reader: &Reader) -> u64 {
-        self.next_low_water_mark.saturating_sub(reader.offset.max(self.low_water_mark))
     }
 
     /// Whether something would go from here, were it not for this group.

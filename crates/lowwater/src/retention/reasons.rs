@@ -1,6 +1,7 @@
 //! Why a partition keeps what it does. Partitions that are alike get the same sentence.
 
 use super::model::{Config, Explanation, Partition};
+use super::words;
 
 /// The settings that decide what goes, as they would be typed.
 pub fn policy(config: &Config) -> String {
@@ -48,7 +49,7 @@ pub fn of(partition: &Partition, explanation: &Explanation) -> Vec<String> {
         reasons.push("Empty: there are no records".into());
     } else if partition.next_low_water_mark < partition.high_water_mark {
         reasons.extend(draining(partition, config));
-        reasons.extend(limits(config));
+        reasons.extend(limits(partition, config));
     }
     reasons.extend(compaction(partition, config, check));
     reasons
@@ -66,9 +67,16 @@ fn draining(partition: &Partition, config: &Config) -> Option<String> {
     })
 }
 
-fn limits(config: &Config) -> Vec<String> {
+fn limits(partition: &Partition, config: &Config) -> Vec<String> {
     if !config.deletes() {
         return vec!["By key: cleanup.policy=compact keeps each key's latest value".into()];
+    }
+    let window = config.get("retention.min.ms");
+    let is_within =
+        |at| window.parse().map_or(true, |window: u64| words::millis_since(at) < window);
+    if config.drains() && partition.oldest_appended_at.is_some_and(is_within) {
+        let window = config.limit("retention.min.ms").unwrap_or("retention.min.ms=-1".into());
+        return vec![format!("Too young: under drain, only a hard cap comes before {window}")];
     }
     let age = config.limit("retention.ms");
     let age = age.map(|age| format!("Too young: the oldest segment has records within {age}"));

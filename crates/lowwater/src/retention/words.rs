@@ -29,9 +29,13 @@ pub fn span(millis: u64) -> String {
     format_duration(Duration::from_millis(rounded))
 }
 
+pub fn millis_since(time: i64) -> u64 {
+    Timestamp::now().as_millisecond().saturating_sub(time).max(0).unsigned_abs()
+}
+
 /// `2026-01-31T09:00:00Z (3d2h ago)`.
 pub fn moment(millis: i64) -> String {
-    let ago = Timestamp::now().as_millisecond().saturating_sub(millis).max(0).unsigned_abs();
+    let ago = millis_since(millis);
     match Timestamp::from_second(millis / 1000) {
         Ok(time) => format!("{time} ({} ago)", span(ago)),
         Err(_) => format!("{millis} ms after 1970"),

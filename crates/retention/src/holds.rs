@@ -122,8 +122,13 @@ impl Missed {
     }
 
     /// Adds those of `other` from `from` on. Each replica of a partition may report the same ones.
+    ///
+    /// So may the pass after one that was cut short, for another reason, which is then the true one.
     pub fn extend_from(&mut self, other: &Self, from: Offset) {
-        other.0.iter().for_each(|(reason, set)| self.of(*reason).extend_from(set, from));
+        for (reason, set) in &other.0 {
+            self.0.iter_mut().filter(|(by, _)| by != reason).for_each(|(_, old)| old.subtract(set));
+            self.of(*reason).extend_from(set, from);
+        }
         self.forget_below(from);
     }
 

@@ -95,6 +95,15 @@ impl OffsetSet {
         }
     }
 
+    /// Takes out the offsets that are known to be in `other`.
+    pub fn subtract(&mut self, other: &Self) {
+        let parts = |run: Run| {
+            other.outside(run.start..run.end).into_iter().map(move |part| run.clipped(&part))
+        };
+        let runs = std::mem::take(&mut self.0).into_iter().flat_map(parts);
+        runs.for_each(|run| self.add(run));
+    }
+
     fn runs_in(&self, range: Range<Offset>) -> impl Iterator<Item = Run> {
         let later = &self.0[self.0.partition_point(|run| run.end <= range.start)..];
         later.iter().map(move |run| run.clipped(&range)).take_while(|run| run.len() > 0)
@@ -152,6 +161,10 @@ mod tests {
                 set.insert(Offset(start)..Offset(end));
                 plain.extend(start..end);
             }
+            let (mut other, start) = (OffsetSet::default(), rng.u64(..100));
+            other.insert(Offset(start)..Offset(start + 4));
+            set.subtract(&other);
+            plain.retain(|it| !(start..start + 4).contains(it));
             let (from, to) = (rng.u64(..50), rng.u64(50..120));
             let range = Offset(from)..Offset(to);
             assert_eq!(set.count(range.clone()), plain.range(from..to).count() as u64);

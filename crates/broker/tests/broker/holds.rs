@@ -235,3 +235,28 @@ async fn every_record_that_a_compaction_lag_takes_is_in_a_gap_however_many_there
     }
     assert!(told.into_iter().eq((0..1999).map(|it| (2 * it, 2 * it + 1, "max.compaction.lag.ms"))));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_record_that_two_compactions_set_out_to_take_is_lost_once_and_to_the_second() {
+    let mut cut_short = 0;
+    for operations in 0..30 {
+        let node = Node::start(&[]).await;
+        node.create("t", 1, &[("cleanup.policy", "compact"), ("retention.consumers", "ignore")])
+            .await;
+        node.commit_at("g", "t", &[0]).await.unwrap();
+        node.send("t", 0, "k=1 k=2 k=3").await.unwrap();
+        node.disk.cut_power_at(node.disk.operations() + operations);
+        _ = node.run_retention("t").await;
+        let node = node.after_power_cut(1).await;
+        if node.words("t", 0).await == "k=3" {
+            continue;
+        }
+        cut_short += standing(&node, "g")[0].2;
+        let lag = [("retention.consumers", "protect"), ("max.compaction.lag.ms", "1m")];
+        node.set("t", &lag).await.unwrap();
+        sleep(5 * MINUTE).await;
+        assert_eq!(standing(&node, "g"), [(Some(0), 1, 2)]);
+        assert_eq!(polled(&node, "g").await, ("k=3".into(), vec![(0, 2, "max.compaction.lag.ms")]));
+    }
+    assert!(cut_short > 0, "no power cut fell between a report and its removal");
+}

@@ -1,5 +1,5 @@
-//! Random appends, commits, setting changes, power cuts, retention and compaction, checked against a
-//! plain model after every step. `LOWWATER_TEST_SEEDS` runs more seeds.
+//! Random appends, commits, setting changes, clock steps, power cuts, retention and compaction,
+//! checked against a plain model after every step. `LOWWATER_TEST_SEEDS` runs more seeds.
 
 mod plain;
 
@@ -7,9 +7,11 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use fastrand::Rng;
+use lowwater_broker::settings_table::{Log, Span};
 use lowwater_broker::*;
 use tokio::time::sleep;
 
+use crate::clock::YEAR_MS;
 use crate::sim::*;
 use plain::Model;
 
@@ -29,6 +31,10 @@ const CHOICES: &[(&str, &[&str])] = &[
     ("max.compaction.lag.ms", &["-1", "1m"]),
     ("segment.bytes", &["1KiB", "1MiB"]),
 ];
+
+fn seeds(count: u64) -> std::ops::Range<u64> {
+    0..std::env::var("LOWWATER_TEST_SEEDS").map_or(count, |seeds| seeds.parse().unwrap())
+}
 
 struct Run {
     node: Node,
@@ -74,14 +80,16 @@ impl Run {
             .gaps
             .iter()
             .flat_map(|gap| (gap.from.0..gap.to.0).map(|at| (at, gap.reason.name())));
-        assert_eq!(Vec::from_iter(told), self.model.lost_since(from), "the gaps are not exact");
+        let told = Vec::from_iter(told);
         let delivered =
             delivery.chunks.iter().flat_map(Chunk::records).map(|record| record.offset.0);
         assert!(delivered.eq(self.model.present.range(from..).copied().take(options.max_records)));
         if let Some(receipt) = delivery.receipt {
             self.node.ack(group, receipt).await.unwrap();
         }
-        self.model.commit(group, self.node.positions(group)[0], self.node.now());
+        let until = self.node.positions(group)[0];
+        self.model.check_gaps(group, until, &told);
+        self.model.commit(group, until, self.node.now());
     }
 
     async fn change_setting(&mut self) {
@@ -92,13 +100,35 @@ impl Run {
         self.model.config = self.node.set("t", &change).await.unwrap().config().clone();
         if self.rng.bool() {
             let after = self.node.run_retention("t").await.unwrap().partitions.remove(0);
-            assert_eq!(after.log.low, preview.plan.mark, "the run differs from its preview");
-            if !self.model.config.cleanup.compact {
-                assert_eq!(after.log.bytes(), preview.log.bytes() - preview.plan.reclaimable_bytes);
-            }
+            self.check_preview(&preview, &after.log);
             self.observe().await;
             self.model.check_after_run(self.node.info("t").bytes, self.node.now());
         }
+    }
+
+    fn check_preview(
+        &mut self,
+        PartitionRetention { log, plan, .. }: &PartitionRetention,
+        after: &Log,
+    ) {
+        let (config, left) = (&self.model.config, log.bytes() - plan.reclaimable_bytes);
+        let is_split = |it: &Span| it.base_offset < plan.mark && plan.mark < it.next_offset;
+        let has_cap = config.max_age.is_some() || config.dropping_cap().is_some();
+        if !has_cap || !log.segments.iter().any(is_split) {
+            assert_eq!(after.low, plan.mark, "the run differs from its preview");
+            assert!(config.cleanup.compact || after.bytes() == left, "it frees other than it said");
+            return;
+        }
+        // A hard cap has that segment rewritten, and a preview counts only whole segments. Where a
+        // size cap cuts it is an estimate. If that falls short, the next cut leaves room to grow.
+        let is_second_cut = config.dropping_cap().is_some_and(|cap| {
+            left > cap
+                && after.low > plan.mark
+                && (config.cleanup.compact || after.bytes() > cap / 2)
+        });
+        assert!(after.low == plan.mark || is_second_cut, "the run differs from its preview");
+        assert!(after.bytes() <= left, "it frees less than it said");
+        self.model.events.insert("a cut inside a segment");
     }
 
     async fn trim(&mut self) {
@@ -148,7 +178,7 @@ impl Run {
 
     async fn step(&mut self) {
         let group = self.rng.choice(GROUPS).unwrap();
-        match self.rng.u8(..40) {
+        match self.rng.u8(..42) {
             0..18 => self.append().await,
             18..21 => self.commit(group).await,
             21..25 => self.poll(group).await,
@@ -159,6 +189,8 @@ impl Run {
                 _ = self.node.delete_group(group, None).await;
                 self.model.forget(group);
             }
+            // The model goes by the true time, since no step stands for an hour.
+            38..40 => self.node.set_clock_error(self.rng.i64(-1..=1) * YEAR_MS),
             _ => self.cut_power().await,
         }
         self.observe().await;
@@ -167,9 +199,8 @@ impl Run {
 
 #[test]
 fn retention_and_compaction_agree_with_a_plain_model() {
-    let seeds = std::env::var("LOWWATER_TEST_SEEDS").map_or(30, |seeds| seeds.parse().unwrap());
     let mut seen: BTreeMap<&str, usize> = BTreeMap::new();
-    for seed in 0..seeds {
+    for seed in seeds(30) {
         println!("seed {seed}");
         simulate(async {
             let node =
@@ -183,6 +214,7 @@ fn retention_and_compaction_agree_with_a_plain_model() {
             run.model.events.iter().for_each(|event| *seen.entry(event).or_default() += 1);
         });
     }
-    // Six reasons for the mark to move, two for compaction, and a group that lost records.
-    assert_eq!(seen.len(), 9, "the runs did not reach every case: {seen:?}");
+    // Six reasons for the mark to move, two kinds of record that compaction takes and three reasons
+    // that it gives, a cut inside a segment, and a group that lost records.
+    assert_eq!(seen.len(), 13, "the runs did not reach every case: {seen:?}");
 }

@@ -14,10 +14,15 @@ struct Entry {
     appended_at: Timestamp,
 }
 
+#[derive(Default)]
 struct Reader {
     offset: u64,
     /// Moved forward by any downtime.
     stalled_since: Option<Timestamp>,
+    /// What compaction took before it read it, and the settings that may be named for that.
+    missed: BTreeMap<u64, Vec<&'static str>>,
+    /// Those of them that it has been past. If it goes back, it may be told of them again.
+    passed: BTreeSet<u64>,
 }
 
 pub struct Model {
@@ -62,10 +67,10 @@ impl Model {
 
     pub fn commit(&mut self, group: &'static str, offset: u64, now: Timestamp) {
         if self.position(group) != Some(offset) {
-            self.readers.insert(
-                group,
-                Reader { offset, stalled_since: (offset < self.high()).then_some(now) },
-            );
+            let stalled_since = (offset < self.high()).then_some(now);
+            let reader = self.readers.entry(group).or_default();
+            reader.passed.extend(reader.missed.range(..offset).map(|(at, _)| at));
+            (reader.offset, reader.stalled_since) = (offset, stalled_since);
         }
     }
 
@@ -79,8 +84,22 @@ impl Model {
             .for_each(|it| it.stalled_since = it.stalled_since.map(|at| at + downtime));
     }
 
-    pub fn lost_since(&self, offset: u64) -> Vec<(u64, &'static str)> {
-        (offset..self.low()).map(|offset| (offset, self.reasons[offset as usize])).collect()
+    /// A poll that moved a group to `until` told it of these losses.
+    pub fn check_gaps(&mut self, group: &str, until: u64, told: &[(u64, &'static str)]) {
+        let reader = &self.readers[group];
+        let cut = (reader.offset..self.low()).map(|at| (at, vec![self.reasons[at as usize]]));
+        let is_due = |at: &u64| {
+            let is_news = !reader.passed.contains(at) || told.iter().any(|it| it.0 == *at);
+            is_news && !self.present.contains(at)
+        };
+        let missed = reader.missed.range(self.low().max(reader.offset)..until);
+        let missed = missed.filter(|(at, _)| is_due(at)).map(|(at, by)| (*at, by.clone()));
+        let lost = Vec::from_iter(cut.chain(missed));
+        let is_exact = told.len() == lost.len()
+            && told.iter().zip(&lost).all(|(told, (at, by))| told.0 == *at && by.contains(&told.1));
+        assert!(is_exact, "the gaps are {told:?}, not {lost:?}");
+        let compacted = told.iter().filter(|(at, _)| *at >= self.low());
+        self.events.extend(Vec::from_iter(compacted.map(|(_, by)| *by)));
     }
 
     fn counted(&self) -> impl Iterator<Item = &Reader> {
@@ -117,19 +136,14 @@ impl Model {
             let offset = self.low();
             let is_free = !self.is_held(offset, now);
             let is_read_by_all = self.counted().map(|it| it.offset).min() > Some(offset);
+            let is_past_replay =
+                config.consumers != Consumers::Drain || self.is_older(offset, config.min_age, now);
+            let may_delete = is_free && is_past_replay && config.cleanup.delete;
             let is_allowed = match *reason {
-                "retention.ms" => {
-                    is_free
-                        && config.cleanup.delete
-                        && self.is_older(offset, config.retention_age, now)
-                }
-                "retention.bytes" => {
-                    is_free && config.cleanup.delete && config.retention_bytes.is_some()
-                }
+                "retention.ms" => may_delete && self.is_older(offset, config.retention_age, now),
+                "retention.bytes" => may_delete && config.retention_bytes.is_some(),
                 "retention.consumers" => {
-                    config.consumers == Consumers::Drain
-                        && is_read_by_all
-                        && self.is_older(offset, config.min_age, now)
+                    config.consumers == Consumers::Drain && is_read_by_all && is_past_replay
                 }
                 "retention.max.ms" => config.max_age.is_some(),
                 "retention.max.bytes" => {
@@ -151,18 +165,23 @@ impl Model {
             let config = &self.config;
             let is_free = !self.is_held(offset, now);
             let is_tombstone = self.records[offset as usize].word.ends_with("=-");
-            let (event, is_allowed) = match self.is_replaced(offset) {
-                true => ("a replaced value", is_free || config.max_compaction_lag.is_some()),
-                false => (
-                    "a tombstone",
-                    is_free && is_tombstone && self.is_older(offset, config.tombstone_age, now),
-                ),
-            };
+            let is_replaced = self.is_replaced(offset);
+            let is_spent = is_tombstone && self.is_older(offset, config.tombstone_age, now);
+            let rules = [
+                ("cleanup.policy", is_replaced && is_free),
+                ("max.compaction.lag.ms", is_replaced && config.max_compaction_lag.is_some()),
+                ("delete.retention.ms", is_spent && is_free),
+            ];
+            let reasons = Vec::from_iter(rules.into_iter().filter(|it| it.1).map(|it| it.0));
+            let event = if is_replaced { "a replaced value" } else { "a tombstone" };
             assert!(
-                config.cleanup.compact && is_allowed,
+                config.cleanup.compact && !reasons.is_empty(),
                 "offset {offset} went as {event} under {config:?}"
             );
             self.events.insert(event);
+            for reader in self.readers.values_mut().filter(|reader| reader.offset <= offset) {
+                reader.missed.entry(offset).or_default().extend(&reasons);
+            }
         }
         self.present = found.keys().copied().collect();
         let last_of_key =

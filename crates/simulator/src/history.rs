@@ -1,6 +1,7 @@
 //! One seed: a series of lives on one data directory.
 
 use std::collections::BTreeSet;
+use std::fmt::Display;
 use std::path::Path;
 use std::time::Duration;
 
@@ -12,9 +13,11 @@ use tokio::time::{sleep, timeout};
 use crate::clients::{Clients, Ending};
 use crate::faults::{Faults, VOLUME_BYTES};
 use crate::rolls::RollFault;
-use crate::{Broken, DATA, Node, Site, damage, simulate};
+use crate::{Audience, Broken, DATA, Node, Site, damage, simulate};
 
 const LIVES: u32 = 25;
+/// Short, so that groups go idle and records age within a few lives.
+const UNIT: Duration = Duration::from_millis(100);
 
 /// How a life's faults are chosen.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -47,6 +50,8 @@ pub struct Report {
     pub flipped_bits: u64,
     pub disk_operations: u64,
     pub sync_sites: BTreeSet<Site>,
+    /// Those that the check of the promise to groups has met.
+    pub cases: BTreeSet<&'static str>,
 }
 
 impl Report {
@@ -84,7 +89,17 @@ fn settings(rng: &mut Rng) -> Settings {
     settings
 }
 
+fn locate(seed: u64, when: impl Display) -> impl FnOnce(Broken) -> Broken {
+    move |Broken(promise)| Broken(format!("seed {seed}, {when}: {promise}"))
+}
+
 impl World {
+    fn new(clients: Clients, rng: &mut Rng) -> Self {
+        let (disk, settings, now) = (SimDisk::new(), settings(rng), Timestamp(1_800_000_000_000));
+        disk.set_capacity(VOLUME_BYTES);
+        Self { disk, settings, now, clients, ending: Ending::Shutdown }
+    }
+
     fn choose_start_faults(&self, faults: &Faults, rng: &mut Rng) {
         match rng.u8(..8) {
             0 | 1 => faults.crash_within(30, rng),
@@ -109,8 +124,16 @@ impl World {
             Fate::EarlyPowerCut => faults.crash_within(30, rng),
             Fate::CalmStart => {}
         }
-        let node = match Node::open(self.disk.clone(), self.settings.clone(), self.now, rng.u64(..))
-            .await
+        let error_ms = self.clients.audience().map_or(0, |it| it.choose_clock_error(rng));
+        let (disk, settings) = (self.disk.clone(), self.settings.clone());
+        let node = match Node::open_with_wrong_clock(
+            disk,
+            settings,
+            self.now,
+            error_ms,
+            rng.u64(..),
+        )
+        .await
         {
             Ok(node) => node,
             Err(_) if faults.excuse_errors() => return Ok((false, false)),
@@ -169,8 +192,9 @@ impl World {
             Fate::Chance | Fate::CalmStart => rng.bool() || self.ending == Ending::Kill,
         };
         self.disk = if loses_power { disk.after_power_cut(rng) } else { disk };
-        self.now =
-            self.now + Duration::from_millis(if rng.u8(..4) == 0 { 1500 } else { rng.u64(..300) });
+        let downtime = Duration::from_millis(if rng.u8(..4) == 0 { 1500 } else { rng.u64(..300) });
+        self.now = self.now + downtime;
+        self.clients.audience().into_iter().for_each(|it| it.note_downtime(downtime));
         if !was_closed {
             // A sync that failed has lost pages as surely as a power cut does.
             self.ending = self.ending.max(if loses_power || failures > 0 {
@@ -188,16 +212,11 @@ impl World {
 /// Runs one seed, and adds what it went through to `report`. `skipped` is a sync to take out.
 pub fn run(seed: u64, skipped: Option<Site>, report: &mut Report) -> Result<(), Broken> {
     let mut rng = Rng::with_seed(seed);
-    let (disk, settings, now) = (SimDisk::new(), settings(&mut rng), Timestamp(1_800_000_000_000));
-    disk.set_capacity(VOLUME_BYTES);
-    let mut world =
-        World { disk, settings, now, clients: Clients::default(), ending: Ending::Shutdown };
-    let locate =
-        |when: String| move |Broken(promise)| Broken(format!("seed {seed}, {when}: {promise}"));
+    let mut world = World::new(Clients::default(), &mut rng);
     for life in 0..LIVES {
         world
             .pass_life(Fate::Chance, &mut rng, skipped, report)
-            .map_err(locate(format!("life {life}")))?;
+            .map_err(locate(seed, format!("life {life}")))?;
     }
     // The two endings each have their own disk and dice, so that neither changes the other.
     let mut looping = World { disk: world.disk.after_kill(), ..world.clone() };
@@ -205,8 +224,31 @@ pub fn run(seed: u64, skipped: Option<Site>, report: &mut Report) -> Result<(), 
     for (life, fate) in (LIVES..).zip(CRASH_LOOP) {
         looping
             .pass_life(fate, &mut loop_rng, skipped, report)
-            .map_err(locate(format!("life {life}")))?;
+            .map_err(locate(seed, format!("life {life}")))?;
     }
-    report.flipped_bits += damage::try_flips(world, &mut rng).map_err(locate("the end".into()))?;
+    report.flipped_bits += damage::try_flips(world, &mut rng).map_err(locate(seed, "the end"))?;
     Ok(())
+}
+
+/// Runs one seed of the promise to consumer groups, under the same faults and a clock that is often
+/// wrong.
+pub fn run_groups(seed: u64, skipped: Option<Site>, report: &mut Report) -> Result<(), Broken> {
+    let mut rng = Rng::with_seed(seed);
+    let audience = Audience::new(UNIT, seed.is_multiple_of(3));
+    let mut world = World::new(Clients::around(audience), &mut rng);
+    world.settings.set("group.initial.rebalance.delay.ms", "0").expect("a valid setting");
+    for life in 0..LIVES {
+        world
+            .pass_life(Fate::Chance, &mut rng, skipped, report)
+            .map_err(locate(seed, format!("life {life} of the groups")))?;
+    }
+    let World { disk, settings, now, mut clients, .. } = world;
+    let audience = clients.audience().expect("it was put there");
+    let finished = simulate(async {
+        let node = Node::open(disk, settings, now, rng.u64(..)).await;
+        let node = node.map_err(|error| Broken(format!("it does not start: {error}")))?;
+        Ok(audience.finish(&node, &mut rng).await?)
+    });
+    report.cases.extend(audience.cases());
+    finished.map_err(locate(seed, "the end of the groups"))
 }

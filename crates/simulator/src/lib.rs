@@ -4,17 +4,20 @@
 //! checks all that clients were ever promised, runs them side by side under faults, and ends in a
 //! power cut, a kill or a shutdown. It all runs on one thread, so a seed replays a run exactly.
 
+mod audience;
 mod clients;
 mod damage;
 mod faults;
 mod history;
 mod member;
 mod node;
+mod promise;
 mod rolls;
 mod verdict;
 
+pub use audience::Audience;
 pub use faults::Site;
-pub use history::{Report, run};
+pub use history::{Report, run, run_groups};
 pub use member::{OUTSIDER, caller, consumer};
 pub use node::{DATA, Node, simulate};
-pub use verdict::Broken;
+pub use verdict::{Broken, Stop};

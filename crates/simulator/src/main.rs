@@ -4,7 +4,7 @@ use std::process::ExitCode;
 use std::time::Instant;
 
 use clap::Parser;
-use lowwater_simulator::{Broken, Report, Site, run};
+use lowwater_simulator::{Broken, Report, Site, run, run_groups};
 
 #[derive(Parser)]
 struct Args {
@@ -17,6 +17,9 @@ struct Args {
     /// Stop after this many seconds
     #[arg(long)]
     seconds: Option<u64>,
+    /// Check the promise to consumer groups, in place of the other clients
+    #[arg(long)]
+    groups: bool,
     /// Take out each sync in turn, and run within those limits until its loss is noticed
     #[arg(long, num_args = 0.., value_name = "ONLY_AT")]
     without_syncs: Option<Vec<String>>,
@@ -26,7 +29,7 @@ struct Args {
 fn soak(args: &Args, skipped: Option<Site>, report: &mut Report) -> Result<(), Broken> {
     let began = Instant::now();
     for seed in args.seed.. {
-        run(seed, skipped, report)?;
+        if args.groups { run_groups(seed, skipped, report) } else { run(seed, skipped, report) }?;
         let limits = [(args.crashes, report.crashes()), (args.seconds, began.elapsed().as_secs())];
         let is_unlimited = limits.iter().all(|(limit, _)| limit.is_none());
         if is_unlimited

@@ -10,7 +10,7 @@ pub struct Broken(pub String);
 
 /// Why a step or a check stopped.
 #[derive(Debug)]
-pub(crate) enum Stop {
+pub enum Stop {
     /// A fault may excuse this.
     Refused(Error),
     Broken(String),

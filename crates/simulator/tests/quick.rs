@@ -1,6 +1,6 @@
 //! The quick, fixed set of seeds. `scripts/soak` runs more.
 
-use lowwater_simulator::{Broken, Report, Site, run};
+use lowwater_simulator::{Audience, Broken, Report, Site, run, run_groups};
 
 #[test]
 fn every_promise_is_kept_under_every_kind_of_fault() {
@@ -16,10 +16,19 @@ fn every_promise_is_kept_under_every_kind_of_fault() {
 }
 
 #[test]
+fn a_group_gets_every_record_or_is_told_why_not_under_every_kind_of_fault() {
+    let mut report = Report::default();
+    (0..30).try_for_each(|seed| run_groups(seed, None, &mut report)).unwrap();
+    assert!([report.power_cuts, report.kills, report.failed_operations].iter().all(|it| *it > 20));
+    assert_eq!(Audience::missing_from(&report.cases), [""; 0], "the runs did not reach these");
+}
+
+#[test]
 fn a_seed_replays_a_run() {
     let [first, second] = [7, 7].map(|seed| {
         let mut report = Report::default();
         run(seed, None, &mut report).unwrap();
+        run_groups(seed, None, &mut report).unwrap();
         report
     });
     assert_eq!(first, second);

@@ -23,9 +23,8 @@ use self::rounds::Rounds;
 use self::table::Table;
 use crate::faults::Faults;
 use crate::verdict::{Stop, Verdict};
-use crate::{Broken, Node};
+use crate::{Audience, Broken, Node};
 
-const STEPS: u32 = 6;
 const PATIENCE: Duration = Duration::from_millis(200);
 
 /// How a life ended, from the mildest.
@@ -44,9 +43,15 @@ enum Client {
     Table(Table),
     Churn(Churn),
     Deadline(Deadline),
+    Audience(Box<Audience>),
 }
 
 impl Client {
+    /// How many it takes in a life.
+    fn steps(&self) -> u32 {
+        if matches!(self, Self::Audience(_)) { 40 } else { 6 }
+    }
+
     /// Makes one request or a few.
     async fn step(&mut self, node: &Node, faults: &Faults, rng: &mut Rng) -> Verdict {
         match self {
@@ -56,6 +61,7 @@ impl Client {
             Self::Table(it) => it.step(node, rng).await,
             Self::Churn(it) => it.step(node, rng).await,
             Self::Deadline(it) => it.step(node, rng).await,
+            Self::Audience(it) => it.step(node, rng).await,
         }
     }
 
@@ -68,6 +74,7 @@ impl Client {
             Self::Table(it) => it.observe(node).await,
             Self::Churn(it) => it.observe(node).await,
             Self::Deadline(_) => Ok(()),
+            Self::Audience(it) => it.settle(node).await,
         }
     }
 }
@@ -105,13 +112,27 @@ fn excused(verdict: Verdict, faults: &Faults) -> Result<bool, Broken> {
 }
 
 impl Clients {
+    /// The other clients are left out, since they count on a clock that is right.
+    pub(crate) fn around(audience: Audience) -> Self {
+        Self(vec![Client::Log(Log::new("fsync")), Client::Audience(Box::new(audience))])
+    }
+
+    pub(crate) fn audience(&mut self) -> Option<&mut Audience> {
+        self.0.iter_mut().find_map(|client| match client {
+            Client::Audience(it) => Some(&mut **it),
+            _ => None,
+        })
+    }
+
     /// What must hold of the files themselves, before any start has tidied them.
     pub(crate) fn check_disk(&self, disk: &SimDisk) -> Verdict {
         self.0.iter().try_for_each(|client| match client {
             Client::Table(_) => Table::check_disk(disk),
             Client::Churn(it) => it.check_disk(disk),
             Client::Deadline(it) => it.check_disk(disk),
-            Client::Log(_) | Client::Pipeline(_) | Client::Rounds(_) => Ok(()),
+            Client::Log(_) | Client::Pipeline(_) | Client::Rounds(_) | Client::Audience(_) => {
+                Ok(())
+            }
         })
     }
 
@@ -140,7 +161,7 @@ impl Clients {
         rng: &mut Rng,
     ) -> Result<(), Broken> {
         let work = async |client: &mut Client, mut rng: Rng| {
-            for _ in (0..STEPS).take_while(|_| !node.disk.has_lost_power()) {
+            for _ in (0..client.steps()).take_while(|_| !node.disk.has_lost_power()) {
                 sleep(Duration::from_millis(rng.u64(..3) * rng.u64(..40))).await;
                 // A client that gives up leaves its request half way, which tests that too.
                 let verdict = timeout(PATIENCE, client.step(node, faults, &mut rng)).await;

@@ -2,6 +2,7 @@
 //! checked against a plain model after every step. `LOWWATER_TEST_SEEDS` runs more seeds.
 
 mod plain;
+mod promise;
 
 use std::collections::BTreeMap;
 use std::time::Duration;

@@ -51,6 +51,11 @@ fn interpolate(from: (u64, u64), to: (u64, u64), x: u64) -> u64 {
     from.1 + (rise * along / run.max(1)) as u64
 }
 
+fn look_up(points: &[(u64, u64)], x: u64) -> Option<u64> {
+    let pair = points.windows(2).find(|pair| (pair[0].0..=pair[1].0).contains(&x))?;
+    Some(interpolate(pair[0], pair[1], x))
+}
+
 impl Landmarks {
     /// Takes in the next batch, which becomes a landmark if it is far enough from the last.
     pub fn note_append(&mut self, batch: Landmark) {
@@ -103,19 +108,28 @@ impl Landmarks {
         self.0.iter().find(|it| it.appended_at > time).map(|it| it.offset)
     }
 
-    /// About where the first `part` of `whole` bytes of `from..to` ends. Records that are older
-    /// than every landmark are taken to be of one size.
-    pub(crate) fn divide(&self, [from, to]: [Offset; 2], part: u64, whole: u64) -> Offset {
-        let by_offset = Vec::from_iter(self.0.iter().map(|it| (it.offset.0, it.bytes_before)));
-        let by_bytes = Vec::from_iter(by_offset.iter().map(|(offset, bytes)| (*bytes, *offset)));
-        let look_up = |points: &[(u64, u64)], x| {
-            let pair = points.windows(2).find(|pair| (pair[0].0..=pair[1].0).contains(&x))?;
-            Some(interpolate(pair[0], pair[1], x))
-        };
-        let share = |start, end| interpolate((0, start), (whole, end), part);
-        let measured = look_up(&by_offset, from.0).zip(look_up(&by_offset, to.0));
-        let measured = measured.and_then(|(start, end)| look_up(&by_bytes, share(start, end)));
-        Offset(measured.unwrap_or_else(|| share(from.0, to.0)))
+    /// The bytes before the offsets from `from` to `to`, as points to interpolate between. Records
+    /// that are older than every landmark are taken to be of one size.
+    fn scale(&self, [from, to]: [Offset; 2]) -> Vec<(u64, u64)> {
+        let points = Vec::from_iter(self.0.iter().map(|it| (it.offset.0, it.bytes_before)));
+        let is_known = [from, to].iter().all(|offset| look_up(&points, offset.0).is_some());
+        if is_known { points } else { vec![(from.0, from.0), (to.0, to.0)] }
+    }
+
+    /// About where the first `part` of the `whole` bytes of a range ends.
+    pub(crate) fn divide(&self, range: [Offset; 2], part: u64, whole: u64) -> Offset {
+        let scale = self.scale(range);
+        let [start, end] = range.map(|offset| look_up(&scale, offset.0).unwrap_or_default());
+        let inverse = Vec::from_iter(scale.into_iter().map(|(offset, bytes)| (bytes, offset)));
+        look_up(&inverse, interpolate((0, start), (whole, end), part)).map_or(range[1], Offset)
+    }
+
+    /// About how many of the `whole` bytes of a range lie below `offset`.
+    pub(crate) fn share_below(&self, offset: Offset, range: [Offset; 2], whole: u64) -> u64 {
+        let scale = self.scale(range);
+        let [start, at, end] =
+            [range[0], offset, range[1]].map(|it| look_up(&scale, it.0).unwrap_or_default());
+        interpolate((start, 0), (end, whole), at)
     }
 }
 
@@ -148,6 +162,7 @@ mod tests {
     fn a_share_of_the_bytes_is_found_among_batches_of_unlike_sizes() {
         let (all, whole) = ([Offset(0), Offset(1_000_000)], 109_900_000);
         assert_eq!(landmarks().divide(all, whole - 5_000_000, whole), Offset(999_500));
+        assert_eq!(landmarks().share_below(Offset(999_500), all, whole), whole - 5_000_000);
         assert_eq!(Landmarks::default().divide(all, 1, 4), Offset(250_000));
     }
 }

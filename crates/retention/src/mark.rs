@@ -102,6 +102,14 @@ impl Log {
         self.bytes() - self.bytes_below(offset)
     }
 
+    /// About how much of the segment that spans `offset` lies below it.
+    fn bytes_within_below(&self, offset: Offset) -> u64 {
+        let span = self.segments.iter().find(|span| offset < span.next_offset);
+        span.map_or(0, |it| {
+            self.landmarks.share_below(offset, [it.base_offset, it.next_offset], it.bytes)
+        })
+    }
+
     /// The end of the leading segments of which `goes` holds.
     pub(crate) fn end_of(&self, mut goes: impl FnMut(&Span) -> bool) -> Offset {
         let last = self.segments.iter().take_while(|span| goes(span)).last();
@@ -129,8 +137,8 @@ impl Log {
         let end = self.shrink(|bytes, _| bytes > cap);
         let last = self.segments.iter().find(|span| span.next_offset == end);
         let Some(last) = last.filter(|span| span.bytes > quarter_size(cap)) else { return end };
-        // Each cut has the segment rewritten, so from the second on it leaves room to grow.
-        let goal = cap - cap / if last.is_shortened { 4 } else { 64 };
+        // Each cut has the segment rewritten, so while the log grows, later cuts leave more room.
+        let goal = cap - cap / if last.is_shortened && end < self.high { 4 } else { 64 };
         let excess = self.bytes_from(last.base_offset).saturating_sub(goal);
         (self.landmarks.divide([last.base_offset, end], excess, last.bytes) + 1).min(end)
     }
@@ -168,7 +176,7 @@ pub struct Plan {
     pub held_by: Option<Hold>,
     /// Where the mark goes.
     pub mark: Offset,
-    /// The disk space that moving it frees.
+    /// The disk space that moving it frees. Where a hard cap cuts inside a segment, it is an estimate.
     pub reclaimable_bytes: u64,
     /// The space that would be freed too, but for `held_by`.
     pub held_bytes: u64,
@@ -200,14 +208,16 @@ pub fn plan(config: &TopicConfig, log: &Log) -> Plan {
     let offset_of = |cut: Option<Cut>| cut.map_or(log.low, |cut| cut.offset);
     let allowed = offset_of(wanted).min(floor.as_ref().map_or(log.high, |hold| hold.offset));
     let mark = log.low.max(allowed).max(offset_of(forced));
-    let reclaimable_bytes = log.bytes_below(mark);
+    let rewritten =
+        forced.filter(|cut| cut.offset == mark).map_or(0, |_| log.bytes_within_below(mark));
+    let reclaimable_bytes = log.bytes_below(mark) + rewritten;
     Plan {
         wanted,
         forced,
         held_by: floor.filter(|_| mark < offset_of(wanted)),
         mark,
         reclaimable_bytes,
-        held_bytes: log.bytes_below(mark.max(offset_of(wanted))) - reclaimable_bytes,
+        held_bytes: log.bytes_below(offset_of(wanted)).saturating_sub(reclaimable_bytes),
     }
 }
 

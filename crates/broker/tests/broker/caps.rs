@@ -18,12 +18,17 @@ async fn a_new_size_cap_takes_only_its_excess_of_a_large_segment() {
         node.send("t", 0, &batch).await.unwrap();
     }
     let cap = [("retention.max.bytes", "1MiB")];
-    let preview = node.preview_retention("t", &changes(&cap)).unwrap().partitions[0].plan.mark;
+    let preview = node.preview_retention("t", &changes(&cap)).unwrap().partitions.remove(0);
+    let left = preview.log.bytes() - preview.plan.reclaimable_bytes;
     node.set("t", &cap).await.unwrap();
     sleep(11 * SECOND).await;
     for node in [node.after_power_cut(1).await, node.clone()] {
         let PartitionInfo { low, bytes, .. } = node.info("t");
-        assert!(low == preview && (1_000_000..=1 << 20).contains(&bytes), "{bytes} from {low}");
+        assert!(bytes.abs_diff(left) < 1000, "{left} bytes were to be left, and not {bytes}");
+        assert!(
+            low == preview.plan.mark && (1_000_000..=1 << 20).contains(&bytes),
+            "{bytes} from {low}"
+        );
         assert!(node.contents("t", 0).await.unwrap().into_keys().eq(low.0..1100));
     }
     for batch in batches(200) {

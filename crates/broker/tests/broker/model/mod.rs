@@ -120,8 +120,9 @@ impl Run {
             assert!(config.cleanup.compact || after.bytes() == left, "it frees other than it said");
             return;
         }
-        // A hard cap has that segment rewritten, and a preview counts only whole segments. Where a
-        // size cap cuts it is an estimate. If that falls short, the next cut leaves room to grow.
+        // A hard cap has that segment rewritten. Where a size cap cuts it, and what that frees, are
+        // estimates. If the cut falls short, a second one follows.
+        let left = log.bytes_from(plan.mark);
         let is_second_cut = config.dropping_cap().is_some_and(|cap| {
             left > cap
                 && after.low > plan.mark

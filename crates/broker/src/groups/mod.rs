@@ -50,6 +50,8 @@ pub struct GroupOffset {
     pub offset: Offset,
     /// False where it subscribes and has not committed.
     pub is_committed: bool,
+    /// Where its hold begins, and a poll reads from. A commit past the end lies beyond it.
+    pub held_from: Offset,
     /// How many records it has yet to read.
     pub lag: u64,
     /// How many were removed before it read them.
@@ -181,6 +183,7 @@ impl Broker {
                 partition: id.index,
                 offset: commit.map_or(position.offset, |commit| commit.offset),
                 is_committed: commit.is_some(),
+                held_from: position.offset,
                 lag,
                 lost,
                 metadata: commit.and_then(|commit| commit.metadata.clone()),

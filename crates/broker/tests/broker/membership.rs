@@ -80,6 +80,7 @@ async fn a_commit_past_the_end_reads_back_and_holds_from_the_end_as_it_stood() {
     sleep(HOUR).await;
     assert_eq!(node.words("t", 0).await, "d e");
     assert_eq!(crate::holds::standing(&node, "g"), [(Some(50), 2, 0)]);
+    assert_eq!(node.group("g").unwrap().offsets[0].held_from, Offset(3));
 }
 
 #[tokio::test(start_paused = true)]

@@ -60,6 +60,8 @@ struct OffsetDescription<'a> {
     offset: u64,
     /// False where the group subscribes and has not committed.
     committed: bool,
+    /// Where its hold begins. It is `offset`, unless that was past the end of the log.
+    held_from: u64,
     /// How many records are left to read.
     lag: u64,
     /// How many went before they were read.
@@ -77,6 +79,7 @@ impl<'a> Description<'a> {
             partition: entry.partition,
             offset: entry.offset.0,
             committed: entry.is_committed,
+            held_from: entry.held_from.0,
             lag: entry.lag,
             lost: entry.lost,
             metadata: entry.metadata.as_deref(),

@@ -84,6 +84,7 @@ pub struct GroupOffset {
     pub partition: u32,
     pub offset: u64,
     pub committed: bool,
+    pub held_from: u64,
     pub lag: u64,
     pub lost: u64,
 }

@@ -169,11 +169,11 @@ impl Worker {
         Ok(())
     }
 
-    /// Gives the group's offset in each partition.
+    /// Gives the offset from which the group reads, in each partition.
     fn drop_reached(&self, ends: &mut Ends) -> Result<BTreeMap<u32, u64>> {
         let group: Group = self.client.get(&self.path)?.parse()?;
         let of_topic = group.offsets.iter().filter(|it| it.topic == self.args.topic);
-        let offsets = BTreeMap::from_iter(of_topic.map(|it| (it.partition, it.offset)));
+        let offsets = BTreeMap::from_iter(of_topic.map(|it| (it.partition, it.held_from)));
         offsets.iter().for_each(|(partition, offset)| reach(ends, *partition, *offset));
         Ok(offsets)
     }

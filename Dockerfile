@@ -2,11 +2,11 @@ FROM rust:1.95-slim-bookworm AS build
 WORKDIR /src
 COPY Cargo.toml Cargo.lock ./
 COPY crates crates
-RUN CARGO_PROFILE_RELEASE_STRIP=true cargo build --release --locked --package lowwater \
+RUN CARGO_PROFILE_DIST_STRIP=true cargo build --profile dist --locked --package lowwater \
     && mkdir /data
 
 FROM gcr.io/distroless/cc-debian12:nonroot
-COPY --from=build /src/target/release/lowwater /usr/local/bin/lowwater
+COPY --from=build /src/target/dist/lowwater /usr/local/bin/lowwater
 # A new volume takes its owner from this directory.
 COPY --from=build --chown=65532:65532 /data /data
 USER 65532:65532

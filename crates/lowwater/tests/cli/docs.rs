@@ -38,6 +38,21 @@ fn run_examples(page: &str, broker: &Broker) {
     }
 }
 
+/// With two binaries to choose from, `cargo run` refuses to run either.
+#[test]
+fn the_readmes_first_command_can_only_mean_the_broker() {
+    let mut cargo = std::process::Command::new(env!("CARGO"));
+    cargo.args(["metadata", "--no-deps", "--format-version=1"]);
+    let output = cargo.current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../..")).output().unwrap();
+    let workspace: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
+    let list = |value: &serde_json::Value| value.as_array().unwrap().clone();
+    let members = list(&workspace["workspace_default_members"]);
+    let packages =
+        list(&workspace["packages"]).into_iter().filter(|it| members.contains(&it["id"]));
+    let binaries = packages.flat_map(|it| list(&it["targets"])).filter(|it| it["kind"][0] == "bin");
+    assert_eq!(Vec::from_iter(binaries.map(|it| it["name"].clone())), ["lowwater"]);
+}
+
 #[test]
 fn the_readme_examples_give_the_output_shown() {
     let mut commands = blocks(README, "sh").flat_map(str::lines);

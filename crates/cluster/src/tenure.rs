@@ -61,9 +61,9 @@ impl Node {
     }
 
     /// The time for the other nodes to take, if this one coordinates.
-    pub(crate) fn coordinators_time(&self) -> Option<(Timestamp, Uptime)> {
+    pub(crate) fn coordinators_time(&self) -> Option<(Timestamp, i64, Uptime)> {
         let now = self.tenure().ok().map(|_| self.replica.store().now())?;
-        Some((now.at, now.uptime))
+        Some((now.at, now.step_ms, now.uptime))
     }
 }
 

@@ -65,10 +65,10 @@ impl Node {
             if let Ok((_, true, _)) = answer {
                 self.dismiss();
             }
-            if let Ok((_, _, Some((at, uptime)))) = answer
+            if let Ok((_, _, Some((at, step_ms, uptime)))) = answer
                 && asked_at.elapsed() < TIME_IS_FRESH_FOR
             {
-                self.replica.store().timekeeper().follow(at, uptime);
+                self.replica.store().timekeeper().follow(at, step_ms, uptime);
             }
             self.peers.note(member, answer.map(|(report, ..)| report));
             sleep(ROUND).await;

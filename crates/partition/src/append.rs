@@ -27,6 +27,8 @@ pub struct Occasion {
     pub now: Timestamp,
     /// What `LogAppendTime` gives them. It differs from `now` after the clock has stepped.
     pub time_of_day: Timestamp,
+    /// When that step came. Later records may yet be dated anew, so they share no segment with earlier ones.
+    pub stepped_at: Option<Timestamp>,
     /// Entries of format version 1 count every offset as a record, and leave no landmarks.
     pub is_version_1: bool,
 }
@@ -93,7 +95,7 @@ impl Partition {
         &self,
         state: &mut State,
         batches: Vec<Bytes>,
-        Occasion { leader_epoch, now, time_of_day, is_version_1 }: Occasion,
+        Occasion { leader_epoch, now, time_of_day, stepped_at, is_version_1 }: Occasion,
     ) -> Appended {
         let base_offset = state.bounds().high;
         let append_time = state.ledger.config.log_append_time.then_some(time_of_day);
@@ -116,7 +118,8 @@ impl Partition {
                 state.ledger.landmarks.note_append(landmark);
             }
             state.ledger.epochs.note_append(leader_epoch, base_offset);
-            if must_roll(&active, &header, &state.ledger, now) {
+            let is_before_step = active.bytes() > 0 && Some(active.first_appended_at) < stepped_at;
+            if is_before_step || must_roll(&active, &header, &state.ledger, now) {
                 self.roll_locked(state);
             }
             state.ledger.appended_bytes += header.size as u64;

@@ -10,6 +10,7 @@ mod append;
 mod compact;
 mod directory;
 mod epochs;
+mod excess;
 mod id;
 mod intake;
 mod manager;

@@ -84,7 +84,7 @@ impl Partition {
         Survey {
             config: state.ledger.config.clone(),
             config_version: state.ledger.config_version,
-            log: Log { now, low, high, segments, landmarks, holds },
+            log: Log { now, low, high, segments, landmarks, end_of_excess: None, holds },
             sealed_until: state.active.info().base_offset(),
             progress: state.progress,
             cleanings: state.ledger.cleanings.clone(),
@@ -170,12 +170,12 @@ impl Partition {
         ledger.cleanings.record(until, now, &ledger.config);
     }
 
-    /// Dates nothing later than `now`, after the clock was found to have been ahead.
-    pub fn rewind(&self, now: Timestamp) {
+    /// Changes the dates that ages count from, once the clock is known to have been wrong.
+    pub fn redate(&self, date: impl Fn(Timestamp) -> Timestamp + Copy) {
         let state = &mut *self.state.write();
-        state.segments().for_each(|segment| segment.rewind(now));
-        state.ledger.landmarks.rewind(now);
-        state.ledger.cleanings.rewind(now);
+        state.segments().for_each(|segment| segment.redate(date));
+        state.ledger.landmarks.redate(date);
+        state.ledger.cleanings.redate(date);
     }
 
     /// The records among these offsets that a group has lost, in order: those below the mark, and

@@ -29,7 +29,8 @@ fn append(partition: &Partition, value_bytes: usize, timestamp: i64, now: i64) {
     let mut builder = BatchBuilder::with_capacity(0);
     builder.push(Timestamp(timestamp), None, Some(&vec![1; value_bytes]), &[]);
     let now = Timestamp(now);
-    let occasion = Occasion { leader_epoch: 0, now, time_of_day: now, is_version_1: false };
+    let occasion =
+        Occasion { leader_epoch: 0, now, time_of_day: now, stepped_at: None, is_version_1: false };
     partition.append(vec![builder.finish(Compression::None).freeze()], occasion);
 }
 

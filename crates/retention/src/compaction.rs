@@ -35,9 +35,9 @@ impl Cleanings {
         }
     }
 
-    /// Dates none later than `now`.
-    pub fn rewind(&mut self, now: Timestamp) {
-        self.0.iter_mut().for_each(|(_, at)| *at = now.min(*at));
+    /// Gives each another date. Their order must stay.
+    pub fn redate(&mut self, date: impl Fn(Timestamp) -> Timestamp) {
+        self.0.iter_mut().for_each(|(_, at)| *at = date(*at));
     }
 
     fn expired(&self, now: Timestamp, age: Option<Duration>) -> impl Iterator<Item = Offset> {

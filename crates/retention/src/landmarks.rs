@@ -93,9 +93,9 @@ impl Landmarks {
         Self([&self.0[..], &[end]].concat())
     }
 
-    /// Dates none later than `now`.
-    pub fn rewind(&mut self, now: Timestamp) {
-        self.0.iter_mut().for_each(|it| it.appended_at = it.appended_at.min(now));
+    /// Gives each another date. Their order must stay.
+    pub fn redate(&mut self, date: impl Fn(Timestamp) -> Timestamp) {
+        self.0.iter_mut().for_each(|it| it.appended_at = date(it.appended_at));
     }
 
     /// No record from `offset` on was appended earlier than this.

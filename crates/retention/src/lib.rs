@@ -23,7 +23,7 @@ pub use error::{Quoted, SHOWN_CHARS, SettingError};
 pub use holds::{Backlog, Hold, Holder, Holds, Missed, Reader, Stall, Standing};
 pub use inert::inert_settings;
 pub use landmarks::{Landmark, Landmarks};
-pub use mark::{Cut, Log, Plan, Reason, Span, must_erase_below_mark, plan};
+pub use mark::{Cut, Excess, Log, Plan, Reason, Span, must_erase_below_mark, plan};
 pub use offset_set::OffsetSet;
 pub use patterns::Patterns;
 pub use roll::SegmentLimits;

@@ -11,6 +11,7 @@
 //! Cuts fall between segments, which are rolled to suit the limits. A hard cap cuts inside a segment
 //! that was written under looser ones, so that it takes only its excess.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use lowwater_record::{Offset, Timestamp};
@@ -73,6 +74,14 @@ pub struct Span {
     pub is_shortened: bool,
 }
 
+/// The first bytes of a segment, which a size cap removes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Excess {
+    /// Those of the whole segment.
+    pub offsets: Range<Offset>,
+    pub bytes: u64,
+}
+
 /// A partition at one moment.
 #[derive(Clone, Debug)]
 pub struct Log {
@@ -82,6 +91,8 @@ pub struct Log {
     /// The segments that hold anything, oldest first.
     pub segments: Vec<Span>,
     pub landmarks: Landmarks,
+    /// Where its [`Excess`] ends, if that has been measured. Otherwise a plan estimates it.
+    pub end_of_excess: Option<Offset>,
     pub holds: Holds,
 }
 
@@ -132,15 +143,34 @@ impl Log {
         inside.map_or(last.next_offset, |offset| offset.min(last.next_offset))
     }
 
-    /// No more than `cap` bytes lie from this offset on.
+    /// The end of the segments that must go, wholly or in part, to keep to `cap`.
     fn over_cap(&self, cap: u64) -> Offset {
-        let end = self.shrink(|bytes, _| bytes > cap);
-        let last = self.segments.iter().find(|span| span.next_offset == end);
-        let Some(last) = last.filter(|span| span.bytes > quarter_size(cap)) else { return end };
+        self.shrink(|bytes, _| bytes > cap)
+    }
+
+    /// What must go of the last of those, if it is too large to go whole.
+    pub fn excess(&self, cap: u64) -> Option<Excess> {
+        let end = self.over_cap(cap);
+        let last = self.segments.iter().find(|span| span.next_offset == end)?;
         // Each cut has the segment rewritten, so while the log grows, later cuts leave more room.
         let goal = cap - cap / if last.is_shortened && end < self.high { 4 } else { 64 };
-        let excess = self.bytes_from(last.base_offset).saturating_sub(goal);
-        (self.landmarks.divide([last.base_offset, end], excess, last.bytes) + 1).min(end)
+        // What lies below the mark is erased first, and may be all that has to go.
+        let is_erased = last.base_offset >= self.low;
+        let bytes =
+            if is_erased { self.bytes_from(last.base_offset).saturating_sub(goal) } else { 0 };
+        (last.bytes > quarter_size(cap) && bytes < last.bytes)
+            .then_some(Excess { offsets: last.base_offset..end, bytes })
+    }
+
+    fn cut_for_cap(&self, cap: u64) -> Offset {
+        let estimate = |Excess { offsets: Range { start, end }, bytes }| match bytes {
+            0 => start,
+            _ => {
+                let whole = self.bytes_from(start) - self.bytes_from(end);
+                (self.landmarks.divide([start, end], bytes, whole) + 1).min(end)
+            }
+        };
+        self.end_of_excess.or_else(|| self.excess(cap).map(estimate)).unwrap_or(self.over_cap(cap))
     }
 
     /// Drops leading segments while `goes(bytes with it, bytes without it)`.
@@ -201,7 +231,7 @@ pub fn plan(config: &TopicConfig, log: &Log) -> Plan {
     let wanted = log.furthest(cuts.map(|(by, cut)| (by, cut.map(|it| it.min(kept_for_replay)))));
     let forced = log.furthest([
         (Reason::MaxAge, config.max_age.map(|age| log.overdue(age))),
-        (Reason::MaxSize, config.dropping_cap().map(|cap| log.over_cap(cap))),
+        (Reason::MaxSize, config.dropping_cap().map(|cap| log.cut_for_cap(cap))),
     ]);
 
     let floor = log.holds.floor(config);

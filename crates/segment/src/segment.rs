@@ -168,11 +168,11 @@ impl Segment {
         info.is_compacted = true;
     }
 
-    /// Dates none of its records later than `now`.
-    pub fn rewind(&self, now: Timestamp) {
+    /// Gives its appends other dates.
+    pub fn redate(&self, date: impl Fn(Timestamp) -> Timestamp) {
         let mut info = self.info.lock();
-        info.first_appended_at = info.first_appended_at.min(now);
-        info.last_appended_at = info.last_appended_at.min(now);
+        info.first_appended_at = date(info.first_appended_at);
+        info.last_appended_at = date(info.last_appended_at);
     }
 
     /// Makes a copy that has all the batches of `original` like it in all but its generation.

@@ -31,7 +31,7 @@ impl Shard {
 
     /// One of this shard's partitions, as retention sees it.
     pub fn survey(&self, partition: &Partition, now: Now) -> Survey {
-        partition.survey(self.readers(partition, self.time.uptime_at(now)), now.at)
+        partition.survey(self.readers(partition, self.time.uptime_at(now)), self.time.at(now))
     }
 
     pub(crate) fn move_mark(

@@ -148,6 +148,7 @@ impl Shard {
             leader_epoch: self.leader_epoch(),
             now: self.time.clock,
             time_of_day: self.time.time_of_day(),
+            stepped_at: self.time.step.map(|(since, _)| since),
             is_version_1: self.time.is_version_1(),
         }
     }

@@ -38,7 +38,7 @@ impl Broker {
         for topic in topics {
             for partition in topic.partitions.iter().filter(|partition| is_chosen(partition.id())) {
                 chosen.push((&**topic, partition));
-                if let Some((command, held_from)) = self.move_of_mark(topic, partition) {
+                if let Some((command, held_from)) = self.move_of_mark(topic, partition).await {
                     if let Command::MoveMark { forced: Some(cut), .. } = &command {
                         self.abort_transactions_below(partition, cut.offset).await?;
                     }
@@ -70,15 +70,23 @@ impl Broker {
     }
 
     /// With the first offset that a group holds, if a cap is at work.
-    fn move_of_mark(
+    async fn move_of_mark(
         &self,
         topic: &Topic,
-        partition: &Partition,
+        partition: &Arc<Partition>,
     ) -> Option<(Command, Option<Offset>)> {
         if !self.has_authority() || self.is_retention_paused() {
             return None;
         }
-        let survey = self.survey(topic, partition);
+        let mut survey = self.survey(topic, partition);
+        let excess = survey.config.dropping_cap().and_then(|cap| survey.log.excess(cap));
+        if let Some(excess) = excess.filter(|excess| excess.bytes > 0) {
+            // A cut cannot be undone, so it never rests on an estimate. A segment that cannot be
+            // read stays until all of it is excess.
+            let (partition, start) = (partition.clone(), excess.offsets.start);
+            let measured = self.store().environment().blocking(move || partition.measure(excess));
+            survey.log.end_of_excess = Some(measured.await.unwrap_or(start));
+        }
         let Plan { wanted, forced, mark, reclaimable_bytes, .. } =
             plan(&survey.config, &survey.log);
         let (partition, config_version) = (partition.id(), survey.config_version);

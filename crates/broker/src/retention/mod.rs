@@ -149,7 +149,7 @@ impl Broker {
             broker.keep_time().await?;
             broker.enforce(&topics, |_| true).await?;
             broker.compact(&topics[0], Eagerness::Now).await?;
-            // A cut inside a segment is an estimate, which the rewrite may show to have been short.
+            // A rewritten batch may be larger than its share, and an earlier cut may have had to go first.
             if topics[0].partitions.iter().any(|partition| partition.is_over_cap()) {
                 broker.enforce(&topics, |_| true).await?;
                 broker.compact(&topics[0], Eagerness::Now).await?;

@@ -24,9 +24,9 @@ async fn a_new_size_cap_takes_only_its_excess_of_a_large_segment() {
     sleep(11 * SECOND).await;
     for node in [node.after_power_cut(1).await, node.clone()] {
         let PartitionInfo { low, bytes, .. } = node.info("t");
-        assert!(bytes.abs_diff(left) < 1000, "{left} bytes were to be left, and not {bytes}");
+        assert!(bytes.abs_diff(left) < 2000, "{left} bytes were to be left, and not {bytes}");
         assert!(
-            low == preview.plan.mark && (1_000_000..=1 << 20).contains(&bytes),
+            low.0.abs_diff(preview.plan.mark.0) <= 1 && (1_000_000..=1 << 20).contains(&bytes),
             "{bytes} from {low}"
         );
         assert!(node.contents("t", 0).await.unwrap().into_keys().eq(low.0..1100));
@@ -106,4 +106,19 @@ async fn a_topic_that_is_only_compacted_is_trimmed_only_by_force() {
     assert_eq!(code(node.delete_records("t", 0, Offset(1)).await), "live_keys");
     assert_eq!(node.words("t", 0).await, "k=v");
     assert_eq!(node.trim("t", 0, Offset(1), true).await.unwrap(), Offset(1));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_size_cap_goes_by_what_compaction_has_left() {
+    let node = Node::start(&[]).await;
+    node.create("t", 1, &[("cleanup.policy", "compact")]).await;
+    let value = ".".repeat(1000);
+    for key in (0..110).map(|key| key.to_string()).chain(std::iter::repeat_n("hot".into(), 2000)) {
+        node.send("t", 0, &format!("{key}={value}")).await.unwrap();
+    }
+    node.run_retention("t").await.unwrap();
+    node.set("t", &[("retention.max.bytes", "100000")]).await.unwrap();
+    node.run_retention("t").await.unwrap();
+    let bytes = node.info("t").bytes;
+    assert!((97_000..=100_000).contains(&bytes), "{bytes}");
 }

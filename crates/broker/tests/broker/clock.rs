@@ -142,3 +142,23 @@ async fn a_group_goes_idle_on_a_quiet_broker_that_is_only_ever_killed() {
         node = node.successor(node.disk.after_kill(), 100 * HOUR).await.unwrap();
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn records_that_came_after_a_true_step_forward_do_not_age_by_it() {
+    for config in [("retention.ms", "7d"), ("retention.max.ms", "7d")] {
+        let node = Node::start(&[("log.retention.check.interval.ms", "1m")]).await;
+        node.create("t", 1, &[config]).await;
+        node.send("t", 0, "old").await.unwrap();
+        sleep(SECOND).await;
+        node.set_clock_error(8 * 24 * HOUR_MS);
+        node.send("t", 0, "first").await.unwrap();
+        sleep(30 * MINUTE).await;
+        let node = start_with_error(&node, node.disk.after_kill(), SECOND, 8 * 24 * HOUR_MS).await;
+        sleep(58 * MINUTE).await;
+        node.send("t", 0, "last").await.unwrap();
+        sleep(6 * 24 * HOUR).await;
+        assert_eq!(node.words("t", 0).await, "first last");
+        sleep(25 * HOUR).await;
+        assert_eq!(node.words("t", 0).await, "");
+    }
+}

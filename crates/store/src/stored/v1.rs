@@ -148,6 +148,7 @@ impl From<State> for v2::State {
             clock: old.clock,
             uptime: Moment { at: old.clock, downtime: old.downtime }.uptime(),
             source_uptime: None,
+            step: None,
             catalog: old.catalog,
             users: old.users,
             positions: old.offsets.positions.into_iter().map(groups).collect(),

@@ -49,6 +49,7 @@ pub(super) struct State {
     pub(super) clock: Timestamp,
     pub(super) uptime: Uptime,
     pub(super) source_uptime: Option<Uptime>,
+    pub(super) step: Option<(Timestamp, i64)>,
     pub(super) catalog: Catalog,
     pub(super) users: BTreeMap<Arc<str>, StoredUser>,
     pub(super) positions: BTreeMap<PartitionId, BTreeMap<Arc<str>, Position>>,
@@ -144,6 +145,7 @@ impl From<crate::Shard> for State {
             clock: live.time.clock,
             uptime: live.time.uptime,
             source_uptime: live.time.source,
+            step: live.time.step,
             catalog: live.catalog,
             users: live.users,
             positions: positions.collect(),
@@ -174,11 +176,11 @@ impl From<State> for crate::Shard {
         for (topic, groups) in stored.subscriptions {
             groups.into_iter().for_each(|group| offsets.subscribe(group, topic));
         }
-        let State { clock, uptime, source_uptime: source, .. } = stored;
+        let State { clock, uptime, source_uptime: source, step, .. } = stored;
         Self {
             term: stored.term,
             applied_index: stored.applied_index,
-            time: ShardTime { clock, uptime, source, stamp: None },
+            time: ShardTime { clock, uptime, source, step, stamp: None },
             catalog: stored.catalog,
             users: stored.users,
             offsets,

@@ -15,7 +15,7 @@ use super::Now;
 use crate::Clock;
 
 /// Less than this is drift or a leap second, and is followed at once.
-const LEAST_STEP: Duration = Duration::from_secs(2);
+pub(super) const LEAST_STEP: Duration = Duration::from_secs(2);
 /// How long a new time must stand before ages count by it.
 const TRUST_AFTER: Duration = Duration::from_secs(60 * 60);
 /// How long a node's uptime runs on after it has heard from its coordinator.
@@ -55,6 +55,8 @@ struct State {
     uptime: (Uptime, Duration),
     /// The uptime stands still once this much has elapsed.
     runs_until: Duration,
+    /// That of the coordinator that it follows.
+    followed_step_ms: Option<i64>,
 }
 
 impl State {
@@ -121,6 +123,7 @@ impl Timekeeper {
             possible: not_before.min(origin)..=origin,
             uptime: (uptime, Duration::ZERO),
             runs_until: Duration::ZERO,
+            followed_step_ms: None,
         });
         Self { clock, started, state, has_unsaved_step: AtomicBool::new(false) }
     }
@@ -137,14 +140,16 @@ impl Timekeeper {
             self.has_unsaved_step.store(true, Relaxed);
         }
         let (uptime, is_current) = (state.uptime(elapsed), elapsed < state.runs_until);
-        Now { at: state.origin + elapsed, time_of_day, uptime, is_current }
+        let at = state.origin + elapsed;
+        let step_ms = state.followed_step_ms.unwrap_or(time_of_day.0.saturating_sub(at.0));
+        Now { at, time_of_day, step_ms, uptime, is_current }
     }
 
     /// Counts uptime from now on, from `at_least` if it has not reached that.
     pub fn lead(&self, at_least: Uptime) {
         let (mut state, elapsed) = (self.state.lock(), self.elapsed());
         state.uptime = (state.uptime(elapsed).max(at_least), elapsed);
-        state.runs_until = Duration::MAX;
+        (state.runs_until, state.followed_step_ms) = (Duration::MAX, None);
     }
 
     /// Stops counting uptime, which then comes from the next coordinator.
@@ -154,12 +159,13 @@ impl Timekeeper {
     }
 
     /// Takes the time from the coordinator, which has just read it. Does nothing while it leads.
-    pub fn follow(&self, at: Timestamp, uptime: Uptime) {
+    pub fn follow(&self, at: Timestamp, step_ms: i64, uptime: Uptime) {
         let (mut state, elapsed) = (self.state.lock(), self.elapsed());
         if state.runs_until == Duration::MAX {
             return;
         }
         (state.uptime, state.runs_until) = ((uptime, elapsed), elapsed + HEARD_FOR);
+        state.followed_step_ms = Some(step_ms);
         // Twice the least step, so that a clock near that limit is not in and out of doubt.
         if distance(at - elapsed, state.origin) > 2 * LEAST_STEP {
             state.origin = at - elapsed;

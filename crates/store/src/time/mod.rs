@@ -32,6 +32,8 @@ pub struct Now {
     pub at: Timestamp,
     /// What the machine's clock says. It stamps records.
     pub time_of_day: Timestamp,
+    /// How far the clock has stepped, while that is not trusted. In a cluster, the coordinator's.
+    pub step_ms: i64,
     pub uptime: Uptime,
     /// False on a node that has not just heard from its coordinator, whose uptime may be old.
     pub is_current: bool,

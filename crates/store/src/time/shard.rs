@@ -5,6 +5,7 @@ use std::time::Duration;
 use lowwater_record::{Timestamp, Uptime};
 use lowwater_retention::TopicConfig;
 
+use super::keeper::LEAST_STEP;
 use super::{CLOCKS_AGREE, Now, Stamp};
 use crate::{Command, Shard};
 
@@ -19,6 +20,8 @@ pub(crate) struct ShardTime {
     pub(crate) uptime: Uptime,
     /// The stamp's uptime that this stands for. `None` until a stamp has had one.
     pub(crate) source: Option<Uptime>,
+    /// When commands began to carry a step of the clock that is not yet trusted, and its size.
+    pub(crate) step: Option<(Timestamp, i64)>,
     /// That of the command that is being applied.
     pub(crate) stamp: Option<Stamp>,
 }
@@ -37,6 +40,16 @@ impl ShardTime {
     pub(crate) fn time_of_day(&self) -> Timestamp {
         let step_ms = if let Some(Stamp::V2 { step_ms, .. }) = self.stamp { step_ms } else { 0 };
         Timestamp(self.clock.0.saturating_add(step_ms))
+    }
+
+    /// The time by which its records age. It is not past a step until they have been dated anew.
+    pub(crate) fn at(&self, now: Now) -> Timestamp {
+        match self.step {
+            Some((_, step_ms @ 1..)) if now.step_ms == 0 => {
+                Timestamp(now.at.0.saturating_sub(step_ms))
+            }
+            _ => now.at,
+        }
     }
 
     pub(crate) fn uptime_at(&self, now: Now) -> Uptime {
@@ -61,6 +74,9 @@ impl Shard {
     /// Goes on to the time of the next command, before that is applied.
     pub(crate) fn pass_time(&mut self, stamp: Stamp, command: &Command) {
         self.time.stamp = Some(stamp);
+        if let Stamp::V2 { at, step_ms, .. } = stamp {
+            self.follow_step(at, step_ms);
+        }
         match stamp {
             Stamp::V1(at) => {
                 self.time.catch_up(at, Uptime::default());
@@ -84,6 +100,21 @@ impl Shard {
             }
         }
         self.memos.expire(self.time.uptime);
+    }
+
+    /// Records that came after a step forward were dated by the old time. If the new one comes to be
+    /// trusted, they must not grow older by the step.
+    fn follow_step(&mut self, at: Timestamp, step_ms: i64) {
+        if step_ms != 0 {
+            let since = self.time.step.map_or(self.time.clock.max(at), |(since, _)| since);
+            self.time.step = Some((since, step_ms));
+        } else if let Some((since, ended_ms @ 1..)) = self.time.step.take() {
+            let step = Duration::from_millis(ended_ms.unsigned_abs());
+            // If the clock was corrected instead, the time has not gone on by as much.
+            if at.since(self.time.clock) + LEAST_STEP / 2 >= step {
+                self.redate(|date| if date < since { date } else { at.min(date + step) });
+            }
+        }
     }
 
     /// Brings what the rules of format version 1 have left into line with today's.
@@ -113,11 +144,15 @@ impl Shard {
     pub(crate) fn rewind(&mut self) {
         let now = self.time.stamp.map_or(self.time.clock, Stamp::at);
         self.time.clock = now;
+        self.redate(|date| date.min(now));
+    }
+
+    fn redate(&mut self, date: impl Fn(Timestamp) -> Timestamp + Copy) {
         for (id, partition) in &self.partitions {
-            partition.rewind(now);
+            partition.redate(date);
             self.offsets.change_in(*id, |_, position| {
-                position.changed_at = position.changed_at.min(now);
-                position.stalled_since.iter_mut().for_each(|it| it.at = it.at.min(now));
+                position.changed_at = date(position.changed_at);
+                position.stalled_since.iter_mut().for_each(|it| it.at = date(it.at));
             });
         }
     }
@@ -125,8 +160,11 @@ impl Shard {
     /// The command that its time needs, if any. `recorded` is the latest uptime of any shard.
     pub fn time_command(&self, now: Now, recorded: Uptime) -> Option<Command> {
         // While a step is in doubt, so is the time to go back to.
-        if now.at == now.time_of_day && self.time.clock.since(now.at) > CLOCKS_AGREE {
+        if now.step_ms == 0 && self.time.clock.since(now.at) > CLOCKS_AGREE {
             return Some(Command::Rewind);
+        }
+        if now.step_ms == 0 && self.time.step.is_some() {
+            return Some(Command::Tick);
         }
         let stall_clock = self.stall_clock(self.time.uptime_at(now));
         let is_due = |config: &TopicConfig, since: Option<Uptime>| {

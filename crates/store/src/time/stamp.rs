@@ -36,8 +36,7 @@ impl Stamp {
 }
 
 impl From<Now> for Stamp {
-    fn from(Now { at, time_of_day, uptime, is_current }: Now) -> Self {
-        let step_ms = time_of_day.0.saturating_sub(at.0);
+    fn from(Now { at, step_ms, uptime, is_current, .. }: Now) -> Self {
         Self::V2 { at, uptime: is_current.then_some(uptime), step_ms }
     }
 }

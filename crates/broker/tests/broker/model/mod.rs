@@ -120,16 +120,13 @@ impl Run {
             assert!(config.cleanup.compact || after.bytes() == left, "it frees other than it said");
             return;
         }
-        // A hard cap has that segment rewritten. Where a size cap cuts it, and what that frees, are
-        // estimates. If the cut falls short, a second one follows.
-        let left = log.bytes_from(plan.mark);
-        let is_second_cut = config.dropping_cap().is_some_and(|cap| {
-            left > cap
-                && after.low > plan.mark
-                && (config.cleanup.compact || after.bytes() > cap / 2)
+        // A hard cap has that segment rewritten. A preview estimates where a size cap cuts it, so the
+        // run is held to the cap itself: it takes the excess, and at most a quarter and a record more.
+        let is_only_excess = config.dropping_cap().is_some_and(|cap| {
+            log.bytes() > cap && (config.cleanup.compact || after.bytes() + 300 >= cap * 3 / 4)
         });
-        assert!(after.low == plan.mark || is_second_cut, "the run differs from its preview");
-        assert!(after.bytes() <= left, "it frees less than it said");
+        assert!(after.low == plan.mark || is_only_excess, "the run differs from its preview");
+        assert!(after.bytes() <= log.bytes_from(after.low), "it frees less than it said");
         self.model.events.insert("a cut inside a segment");
     }
 

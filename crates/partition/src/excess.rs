@@ -1,0 +1,41 @@
+//! Finds where a size cap cuts inside a segment, by reading what is to go.
+
+use lowwater_record::{Offset, decode_shared};
+use lowwater_retention::Excess;
+use lowwater_segment::{MAX_DECODED_BATCH_BYTES, ReadLimit};
+
+use crate::{Partition, ReadError, split_batches};
+
+const STEP_BYTES: usize = 1 << 20;
+
+impl Partition {
+    /// The first offset past the excess. Blocks on the disk.
+    pub fn measure(&self, Excess { offsets, bytes }: Excess) -> Result<Offset, ReadError> {
+        let limit = ReadLimit { until: offsets.end, max_bytes: STEP_BYTES, max_offsets: u64::MAX };
+        let (mut from, mut left) = (offsets.start, bytes);
+        while from < offsets.end {
+            let run = self.read(from, limit)?;
+            for (header, batch) in split_batches(run.bytes) {
+                let size = header.size as u64;
+                if size < left {
+                    left -= size;
+                    continue;
+                }
+                let records = decode_shared(batch, MAX_DECODED_BATCH_BYTES).map_err(|fault| {
+                    ReadError::Undecodable { offset: header.base_offset, fault }
+                })?;
+                // The batch may be compressed, so its records go by their share of it.
+                let whole: u64 = records.iter().map(|record| record.size() as u64).sum();
+                let mut passed = 0;
+                let first_kept = records.iter().find(|record| {
+                    let is_kept = passed * size >= left * whole;
+                    passed += record.size() as u64;
+                    is_kept
+                });
+                return Ok(first_kept.map_or(header.next_offset(), |record| record.offset));
+            }
+            from = run.next_offset;
+        }
+        Ok(offsets.end)
+    }
+}

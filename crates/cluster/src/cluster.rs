@@ -115,9 +115,9 @@ impl Cluster {
         self.node.charter.get().map(|charter| charter.id.as_str())
     }
 
-    /// The history that all of its nodes share, once it is founded.
+    /// The history in which its offsets count, once it is founded. All of its nodes share it.
     pub fn timeline(&self) -> Option<Timeline> {
-        self.node.charter.get().map(|charter| Timeline(charter.origin))
+        self.node.charter.get().map(|it| Timeline(it.inherited_timeline.unwrap_or(it.origin)))
     }
 
     /// This node's number.

@@ -76,6 +76,9 @@ pub(crate) struct Charter {
     pub(crate) origin: u128,
     /// Whether `placement` is the first.
     pub(crate) is_founding: bool,
+    /// That of the broker that it was made from, whose offsets keep their meaning.
+    #[serde(default)]
+    pub(crate) inherited_timeline: Option<u128>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -223,7 +226,15 @@ impl Node {
                     .unwrap_or_else(|| TopicId(origin).to_string());
                 let mut placement = Placement::founding(members);
                 placement.terms = Some(self.terms.clone());
-                return Ok(Charter { id, placement, origin, is_founding: true });
+                let inherited_timeline =
+                    others.is_empty().then(|| self.replica.store().timeline().0);
+                return Ok(Charter {
+                    id,
+                    placement,
+                    origin,
+                    is_founding: true,
+                    inherited_timeline,
+                });
             }
             for address in doors {
                 match self.apply_at(&address).await? {

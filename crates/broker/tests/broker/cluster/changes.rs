@@ -20,6 +20,7 @@ async fn one_node_grows_to_five_and_shrinks_to_three_through_power_cuts() {
     for key in 0..64 {
         alone.put("t", &[key], Some(&[key; 500]), None, None).await.unwrap();
     }
+    let history = alone.history(&alone.topic("t").unwrap());
     alone.close().await.unwrap();
     let is_whole = async |nodes: &Nodes| {
         for (node, key) in nodes.running.values().cycle().zip(0..64) {
@@ -28,6 +29,11 @@ async fn one_node_grows_to_five_and_shrinks_to_three_through_power_cuts() {
                 node.get("t", &[key]).await
             };
             assert_eq!(patiently(get).await.unwrap().unwrap().bytes, [key; 500][..]);
+            assert_eq!(
+                node.history(&node.topic("t").unwrap()),
+                history,
+                "cursors would be refused"
+            );
         }
     };
 

@@ -177,7 +177,8 @@ async fn with_long_leases_each_record_is_handled_once_however_workers_interleave
         Environment { disk: std::sync::Arc::new(disk.clone()), ..Environment::real() };
     let broker = Broker::open_in(environment, DATA.as_ref(), settings(&[])).await.unwrap();
     let node = Node::around(disk, broker);
-    node.create("t", 24, &[]).await;
+    // The empty partitions make each poll slow between its look at the positions and at the leases.
+    node.create("t", 1000, &[]).await;
     for partition in 0..24 {
         node.send("t", partition, &["job"; 60].join(" ")).await.unwrap();
     }

@@ -30,4 +30,4 @@ pub use messages::{
     Caller, GroupError, Identity, Join, Joined, JoinedMember, Reply, Sync, Synced, Ticket,
 };
 pub use roster::{Profile, Protocol, Roster, Save, SaveId, Seat};
-pub use subscription::{CONSUMER_PROTOCOL_TYPE, subscribed_topics};
+pub use subscription::CONSUMER_PROTOCOL_TYPE;

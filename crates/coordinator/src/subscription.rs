@@ -12,7 +12,7 @@ pub const CONSUMER_PROTOCOL_TYPE: &str = "consumer";
 /// The topics in a consumer's subscription, or `None` if `metadata` is not one.
 ///
 /// Every version of a subscription begins with the version and the topics.
-pub fn subscribed_topics(mut metadata: &[u8]) -> Option<Vec<&str>> {
+fn subscribed_topics(mut metadata: &[u8]) -> Option<Vec<&str>> {
     let (_version, count) = (metadata.try_get_i16().ok()?, metadata.try_get_u32().ok()?);
     let mut topics = Vec::new();
     for _ in 0..count {

@@ -1,17 +1,15 @@
 //! Finds where a size cap cuts inside a segment, by reading what is to go.
 
-use lowwater_record::{Offset, decode_shared};
+use lowwater_record::Offset;
 use lowwater_retention::Excess;
-use lowwater_segment::{MAX_DECODED_BATCH_BYTES, ReadLimit};
+use lowwater_segment::ReadLimit;
 
-use crate::{Partition, ReadError, split_batches};
-
-const STEP_BYTES: usize = 1 << 20;
+use crate::{Partition, ReadError, SCAN_STEP, decode_batch, split_batches};
 
 impl Partition {
     /// The first offset past the excess. Blocks on the disk.
     pub fn measure(&self, Excess { offsets, bytes }: Excess) -> Result<Offset, ReadError> {
-        let limit = ReadLimit { until: offsets.end, max_bytes: STEP_BYTES, max_offsets: u64::MAX };
+        let limit = ReadLimit { until: offsets.end, ..SCAN_STEP };
         let (mut from, mut left) = (offsets.start, bytes);
         while from < offsets.end {
             let run = self.read(from, limit)?;
@@ -21,9 +19,7 @@ impl Partition {
                     left -= size;
                     continue;
                 }
-                let records = decode_shared(batch, MAX_DECODED_BATCH_BYTES).map_err(|fault| {
-                    ReadError::Undecodable { offset: header.base_offset, fault }
-                })?;
+                let records = decode_batch(&header, batch)?;
                 // The batch may be compressed, so its records go by their share of it.
                 let whole: u64 = records.iter().map(|record| record.size() as u64).sum();
                 let mut passed = 0;

@@ -19,7 +19,7 @@ const MAX_PRODUCERS: usize = 10_000;
 const SWEEP_EVERY: usize = 64;
 
 /// Sequence numbers wrap from `i32::MAX` to 0.
-fn sequence_after(sequence: i32, count: u32) -> i32 {
+pub fn sequence_after(sequence: i32, count: u32) -> i32 {
     sequence.wrapping_add_unsigned(count) & i32::MAX
 }
 

@@ -3,11 +3,17 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use lowwater_record::{BatchHeader, Offset, Timestamp};
-use lowwater_segment::{ReadLimit, Run, Segment, SegmentError, TimedOffset};
+use lowwater_record::{BatchHeader, Offset, Records, Timestamp, decode_shared};
+use lowwater_segment::{
+    MAX_DECODED_BATCH_BYTES, ReadLimit, Run, Segment, SegmentError, TimedOffset,
+};
 
 use crate::Partition;
 use crate::partition::State;
+
+/// How much is read at a time by whoever goes through a whole range.
+pub const SCAN_STEP: ReadLimit =
+    ReadLimit { until: Offset(u64::MAX), max_bytes: 1 << 20, max_offsets: u64::MAX };
 
 /// Why a read gave nothing.
 #[derive(Debug, thiserror::Error)]
@@ -25,6 +31,12 @@ pub enum ReadError {
     Elsewhere(String),
     #[error(transparent)]
     Segment(#[from] SegmentError),
+}
+
+/// The records of a batch that was read from a partition.
+pub fn decode_batch(header: &BatchHeader, batch: Bytes) -> Result<Records<'static>, ReadError> {
+    decode_shared(batch, MAX_DECODED_BATCH_BYTES)
+        .map_err(|fault| ReadError::Undecodable { offset: header.base_offset, fault })
 }
 
 /// Each batch of a run that has been checked, with its header.

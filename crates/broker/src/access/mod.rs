@@ -100,10 +100,7 @@ impl Broker {
 
     /// Refuses if this handle's user has been deleted, or has not signed in.
     pub fn check_signed_in(&self) -> Result<(), Error> {
-        match &self.account {
-            Some(account) if account.revocation.is_raised() => Err(Error::Unauthenticated),
-            _ => Ok(()),
-        }
+        if self.is_revoked() { Err(Error::Unauthenticated) } else { Ok(()) }
     }
 
     /// Refuses anyone but the admin.

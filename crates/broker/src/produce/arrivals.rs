@@ -17,6 +17,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::num::NonZeroUsize;
 use std::time::Duration;
 
+use lowwater_partition::sequence_after;
 use lowwater_record::BatchHeader;
 use lru::LruCache;
 use parking_lot::Mutex;
@@ -98,7 +99,7 @@ impl Arrivals {
             stream: (batch.producer_id, partition, self.hasher.hash_one((user, topic))),
             epoch: batch.producer_epoch,
             first: batch.base_sequence,
-            next: batch.base_sequence.wrapping_add_unsigned(batch.record_count) & i32::MAX,
+            next: sequence_after(batch.base_sequence, batch.record_count),
         })
     }
 

@@ -2,16 +2,12 @@
 
 use std::ops::ControlFlow;
 
-use lowwater_partition::{Partition, ReadError};
-use lowwater_record::{BatchHeader, Offset, Record, decode_shared};
-use lowwater_segment::{MAX_DECODED_BATCH_BYTES, ReadLimit};
+use lowwater_partition::{Partition, SCAN_STEP, decode_batch};
+use lowwater_record::{BatchHeader, Offset, Record};
 
 use super::horizon::{Horizon, unaborted};
 use super::start::Position;
 use crate::Error;
-
-const STEP: ReadLimit =
-    ReadLimit { until: Offset(u64::MAX), max_bytes: 1 << 20, max_offsets: u64::MAX };
 
 impl Horizon {
     /// Visits the records from `from` up to this horizon, until `visit` breaks off with a value.
@@ -27,12 +23,10 @@ impl Horizon {
             if at >= self.until {
                 return Ok(ControlFlow::Continue(at));
             }
-            let (run, aborted) = self.read(partition, at, STEP)?;
+            let (run, aborted) = self.read(partition, at, SCAN_STEP)?;
             let batches = unaborted(run.bytes, &aborted);
             for (header, batch) in batches.filter(|(it, _)| !it.is_control && wanted(it)) {
-                let records = decode_shared(batch, MAX_DECODED_BATCH_BYTES).map_err(|fault| {
-                    ReadError::Undecodable { offset: header.base_offset, fault }
-                })?;
+                let records = decode_batch(&header, batch)?;
                 let mut within = records.iter().filter(|it| (at..self.until).contains(&it.offset));
                 if let ControlFlow::Break(found) = within.try_for_each(&mut visit) {
                     return Ok(ControlFlow::Break(found));

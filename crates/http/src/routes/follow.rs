@@ -19,10 +19,10 @@ use futures_util::{StreamExt, stream};
 use lowwater_broker::{
     Broker, Charge, Chunk, Cursor, Error, History, Offset, ReadOptions, Start, TopicPage,
 };
-use serde::Serialize;
 
 use super::event_id::EventId;
 use super::format::Format;
+use super::workers::GapDescription;
 use crate::problem::{Problem, Result};
 use crate::records::Renderer;
 use crate::reply::Output;
@@ -89,16 +89,6 @@ impl Origin {
             Self::LastEventId => format!(": keep-alive\nid: {id}\n\n").into(),
         }
     }
-}
-
-/// The data of a `gap` event, which has the members of a poll's gap.
-#[derive(Serialize)]
-struct Gap<'a> {
-    topic: &'a str,
-    partition: u32,
-    from: u64,
-    to: u64,
-    reason: &'a str,
 }
 
 /// All that the next page depends on.
@@ -204,7 +194,13 @@ impl Follower {
         }
         let Records { chunks, charge, cursor, id_bytes, next } = match records {
             Err(Error::OffsetExpired { partition, offset, low, reason, .. }) => {
-                return Ok(self.gap(&Gap { topic, partition, from: offset.0, to: low.0, reason }));
+                return Ok(self.gap(&GapDescription {
+                    topic,
+                    partition,
+                    from: offset.0,
+                    to: low.0,
+                    reason,
+                }));
             }
             records => records?,
         };
@@ -240,7 +236,7 @@ impl Follower {
         })
     }
 
-    fn gap(&self, gap: &Gap<'_>) -> Events {
+    fn gap(&self, gap: &GapDescription<'_>) -> Events {
         let next = self.standpoint.place.moved(gap.partition, Offset(gap.to));
         let id = next.id(self.standpoint.history).unwrap_or_default();
         let mut out = Vec::new();

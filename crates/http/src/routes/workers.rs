@@ -35,11 +35,11 @@ struct Extended {
 #[derive(Serialize, ToSchema)]
 #[schema(as = Gap)]
 pub struct GapDescription<'a> {
-    topic: &'a str,
-    partition: u32,
-    from: u64,
-    to: u64,
-    reason: &'static str,
+    pub topic: &'a str,
+    pub partition: u32,
+    pub from: u64,
+    pub to: u64,
+    pub reason: &'static str,
 }
 
 impl<'a> GapDescription<'a> {

@@ -14,16 +14,13 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use lowwater_record::{BatchHeader, Offset, Record, Records, decode_shared, rewrite};
+use lowwater_record::{BatchHeader, Offset, Record, rewrite};
 use lowwater_retention::{Missed, Progress, Reach, Reason, SegmentLimits};
-use lowwater_segment::{MAX_DECODED_BATCH_BYTES, ReadLimit, Segment, SegmentError};
+use lowwater_segment::{ReadLimit, Segment, SegmentError};
 
 use self::keys::KeyMap;
 use self::output::Output;
-use crate::{Partition, ReadError, Survey, split_batches};
-
-const STEP: ReadLimit =
-    ReadLimit { until: Offset(u64::MAX), max_bytes: 1 << 20, max_offsets: u64::MAX };
+use crate::{Partition, ReadError, SCAN_STEP, Survey, decode_batch, split_batches};
 
 enum Phase {
     Mapping,
@@ -60,11 +57,6 @@ pub struct Compaction {
     missed: Missed,
     /// Producers with records that are kept, and whose marker is still to come.
     unmarked: BTreeSet<i64>,
-}
-
-fn decode(header: &BatchHeader, batch: Bytes) -> Result<Records<'static>, ReadError> {
-    decode_shared(batch, MAX_DECODED_BATCH_BYTES)
-        .map_err(|fault| ReadError::Undecodable { offset: header.base_offset, fault })
 }
 
 impl Compaction {
@@ -126,16 +118,17 @@ impl Compaction {
             // Staged files need the directory, which the first write-out makes.
             return Ok(self.partition.write_out()?);
         }
-        let run = match self.partition.read(from, ReadLimit { until: self.reach.until, ..STEP }) {
-            Err(ReadError::Expired { .. }) => return Ok(()),
-            run => run?,
-        };
+        let run =
+            match self.partition.read(from, ReadLimit { until: self.reach.until, ..SCAN_STEP }) {
+                Err(ReadError::Expired { .. }) => return Ok(()),
+                run => run?,
+            };
         self.next_offset = run.next_offset;
         for (header, batch) in split_batches(run.bytes) {
             if header.is_control || self.is_aborted(&header) {
                 continue;
             }
-            for record in decode(&header, batch)?.iter() {
+            for record in decode_batch(&header, batch)?.iter() {
                 if let Some(key) = record.key
                     && (from..self.reach.until).contains(&record.offset)
                     && !self.keys.insert(key, record.offset)
@@ -190,7 +183,7 @@ impl Compaction {
     }
 
     fn rewrite_some(&mut self, input: &Segment) -> Result<(), ReadError> {
-        let run = match input.read(self.next_offset, STEP) {
+        let run = match input.read(self.next_offset, SCAN_STEP) {
             Ok(Some(run)) => run,
             // If the mark has taken this input, the swap will find that out.
             Ok(None) | Err(SegmentError::Retired) => {
@@ -217,7 +210,7 @@ impl Compaction {
         if header.base_offset >= self.reach.until {
             return Ok(Some(batch));
         }
-        let records = decode(header, batch.clone())?;
+        let records = decode_batch(header, batch.clone())?;
         let kept: Vec<Record> = match header.is_control {
             // A marker stays for as long as any record of its transaction does.
             true if self.unmarked.remove(&header.producer_id) => return Ok(Some(batch)),

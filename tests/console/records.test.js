@@ -106,21 +106,26 @@ story("the newest records are found past what compaction removed", async (page, 
   await sees(page.locator(".record").nth(1), "once");
 });
 
+/** Follows a topic until it shows two records, then hides the page, which ends its stream. @param {import("./story.js").Page} page @param {import("./story.js").Broker} broker */
+async function followThenHide(page, broker) {
+  await broker.produce("t", { value_text: "first" });
+  await page.goto("/#/topics/t/records");
+  await press(page, "Follow");
+  await sees(page, "Following");
+  await broker.produce("t", { value_text: "second" });
+  await startsWith(page, "second");
+  const closed = page.waitForEvent(
+    "requestfailed",
+    (request) => request.headers().accept === "text/event-stream",
+  );
+  await setHidden(page, true);
+  await closed;
+}
+
 story(
   "following shows each record once, rests while hidden, and ends with the topic",
   async (page, broker) => {
-    await broker.produce("t", { value_text: "first" });
-    await page.goto("/#/topics/t/records");
-    await press(page, "Follow");
-    await sees(page, "Following");
-    await broker.produce("t", { value_text: "second" });
-    await startsWith(page, "second");
-    const closed = page.waitForEvent(
-      "requestfailed",
-      (request) => request.headers().accept === "text/event-stream",
-    );
-    await setHidden(page, true);
-    await closed;
+    await followThenHide(page, broker);
     await broker.produce("t", { value_text: "third" });
     await setHidden(page, false);
     await startsWith(page, "third");
@@ -141,18 +146,7 @@ story(
 );
 
 story("following says which records it missed, and goes on", async (page, broker) => {
-  await broker.produce("t", { value_text: "first" });
-  await page.goto("/#/topics/t/records");
-  await press(page, "Follow");
-  await sees(page, "Following");
-  await broker.produce("t", { value_text: "second" });
-  await startsWith(page, "second");
-  const closed = page.waitForEvent(
-    "requestfailed",
-    (request) => request.headers().accept === "text/event-stream",
-  );
-  await setHidden(page, true);
-  await closed;
+  await followThenHide(page, broker);
   await broker.produce("t", [{ value_text: "missed" }, { value_text: "kept" }]);
   await broker.call("POST /v1/topics/t/partitions/0/trim", { before: 3 });
   await setHidden(page, false);

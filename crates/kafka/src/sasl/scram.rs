@@ -72,7 +72,8 @@ fn parse_final<'a>(message: &'a str, expected: &Expected) -> Result<(&'a str, Ve
     // Older librdkafka puts its own nonce in front once more.
     let is_ours = nonce == expected.nonce
         || nonce.strip_prefix(&expected.client_nonce) == Some(&expected.nonce);
-    if header != expected.header || !is_ours {
+    // franz-go sends that of "n,," whatever its first message had. No channel is bound either way.
+    if ![&*expected.header, "biws"].contains(&header) || !is_ours {
         return Err(Denial::Malformed("belongs to another exchange"));
     }
     Ok((signed, BASE64.decode(proof).map_err(|_| MALFORMED)?))
@@ -138,6 +139,12 @@ mod tests {
         for signed in ["c=biws,r=meyou", "c=biws,r=memeyou", "c=biws,r=meyou,x=1"] {
             assert_eq!(parse_final(&format!("{signed},p=AQ=="), &expected), Ok((signed, vec![1])));
         }
+        let with_id = Expected {
+            header: BASE64.encode("n,a=me,"),
+            client_nonce: "me".into(),
+            nonce: "meyou".into(),
+        };
+        assert!(parse_final("c=biws,r=meyou,p=AQ==", &with_id).is_ok());
         for signed in ["c=eSws,r=meyou", "c=biws,r=me", "c=biws,r=xmeyou", "r=meyou", ""] {
             assert!(parse_final(&format!("{signed},p=AQ=="), &expected).is_err(), "{signed}");
         }

@@ -7,7 +7,7 @@ x-container: &container
   stop_grace_period: 30s
 
 x-environment: &environment
-  # Turns authentication on. Put it in a file named .env beside this one.
+  # Turns authentication on. Put it in a file named .env beside this one, that only you can read.
   LOWWATER_ADMIN_TOKEN: ${LOWWATER_ADMIN_TOKEN:?set it to a long random secret}
   # For `docker compose exec lowwater lowwater ...`.
   LOWWATER_TOKEN: ${LOWWATER_ADMIN_TOKEN}

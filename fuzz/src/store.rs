@@ -30,7 +30,7 @@ impl Clock for Stopped {
 
 fn append(producer: i64, is_transactional: bool) -> Work {
     let batches = vec![sample_batch(Compression::None, producer, is_transactional).freeze()];
-    Work { appends: vec![Append { partition: PARTITION, batches }], ..Work::default() }
+    Work { appends: vec![Append::new(PARTITION, batches)], ..Work::default() }
 }
 
 /// Commands that leave something in most parts of a shard's state.

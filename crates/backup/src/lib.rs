@@ -23,6 +23,7 @@ mod names;
 mod plan;
 mod prune;
 mod restore;
+mod revocations;
 
 mod upload;
 mod vault;

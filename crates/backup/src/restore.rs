@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
+use lowwater_broker::Timeline;
 use lowwater_disk::{Disk, DiskFile, OpenMode, RealDisk, Staging, layout};
 use lowwater_store::Environment;
 use lowwater_store::offline::Restore;
@@ -19,16 +20,19 @@ use crate::{Error, Plan, Progress, Restored, Vault, blocking, frame};
 /// In memory at once, over all files.
 const BLOCKS: usize = 8;
 const FILES: usize = 16;
-const JOURNAL_READ_AHEAD: usize = 8;
+pub(crate) const JOURNAL_READ_AHEAD: usize = 8;
 
 /// Makes `dir`, which must be missing or empty, the broker as `plan` has it. If it fails or is
 /// dropped, `dir` is left as it was. `progress` hears of the base's bytes.
+///
+/// Users that were deleted after that moment stay deleted. The errors are for what lies after it and
+/// could not be read, where a deletion would have been missed.
 pub async fn restore(
     vault: &Vault,
     plan: &Plan,
     dir: &Path,
     progress: Progress<'_>,
-) -> Result<Restored, Error> {
+) -> Result<(Restored, Vec<Error>), Error> {
     let dir = dir.to_owned();
     let staging = Arc::new(blocking(move || Staging::begin(Arc::new(RealDisk), &dir)).await?);
     let job = Job { vault, plan, progress, staging, blocks: Semaphore::new(BLOCKS) };
@@ -44,11 +48,11 @@ fn sync_if_present(folder: &Path) -> io::Result<()> {
     if folder.try_exists()? { RealDisk.sync_dir(folder) } else { Ok(()) }
 }
 
-struct Job<'a> {
-    vault: &'a Vault,
-    plan: &'a Plan,
+pub(crate) struct Job<'a> {
+    pub(crate) vault: &'a Vault,
+    pub(crate) plan: &'a Plan,
     progress: Progress<'a>,
-    staging: Arc<Staging>,
+    pub(crate) staging: Arc<Staging>,
     blocks: Semaphore,
 }
 
@@ -83,30 +87,46 @@ impl Job<'_> {
         self.on_disk(move |it| it.check_distinct(partitions.iter().map(String::as_str))).await?;
         self.for_folders("create", |path| std::fs::create_dir_all(path)).await?;
         let files = stream::iter(&self.plan.manifest.files).map(Ok);
-        files.try_for_each_concurrent(FILES, |file| self.copy_file(file)).await
+        files
+            .try_for_each_concurrent(FILES, |StoredFile { path, pieces }| {
+                self.copy_file(
+                    self.plan.timeline,
+                    pieces,
+                    self.staging.path().join(path),
+                    self.progress,
+                )
+            })
+            .await
     }
 
-    async fn copy_file(&self, stored: &StoredFile) -> Result<(), Error> {
-        let path = self.staging.path().join(&stored.path);
+    pub(crate) async fn copy_file(
+        &self,
+        timeline: Timeline,
+        pieces: &[PieceName],
+        path: PathBuf,
+        progress: Progress<'_>,
+    ) -> Result<(), Error> {
         let created = path.clone();
         let file = self.on_disk(move |_| RealDisk.open(&created, OpenMode::Create)).await;
         let file = file.map_err(Error::io("create", &path))?;
-        let blocks = stored.pieces.iter().flat_map(|piece| {
-            (0..piece.block_count()).map(move |number| Ok((piece, piece.block(number))))
+        let blocks = pieces.iter().flat_map(|piece| {
+            (0..piece.block_count())
+                .map(move |number| Ok((piece.key(timeline), piece.block(number))))
         });
-        let copy = |(piece, block)| self.copy_block(piece, block, file.clone(), path.clone());
+        let copy = |(key, block)| self.copy_block(key, block, file.clone(), path.clone(), progress);
         stream::iter(blocks).try_for_each_concurrent(BLOCKS, copy).await
     }
 
     async fn copy_block(
         &self,
-        piece: &PieceName,
+        key: String,
         Block { number, in_file, in_object }: Block,
         file: Arc<dyn DiskFile>,
         path: PathBuf,
+        progress: Progress<'_>,
     ) -> Result<(), Error> {
         let _room = self.blocks.acquire().await;
-        let (vault, key) = (self.vault.clone(), piece.key(self.plan.timeline));
+        let vault = self.vault.clone();
         let frame = vault.get(&key, Some(in_object)).await?;
         let bytes = in_file.end - in_file.start;
         self.on_disk(move |_| {
@@ -120,11 +140,11 @@ impl Job<'_> {
             Ok(())
         })
         .await?;
-        (self.progress)(bytes);
+        progress(bytes);
         Ok(())
     }
 
-    async fn replay(&self) -> Result<Restored, Error> {
+    async fn replay(&self) -> Result<(Restored, Vec<Error>), Error> {
         let (timeline, until) = (self.plan.timeline, self.plan.until);
         let failed = |key: &str, why| Error::Replay { object: self.vault.describe(key), why };
         let mut last_key = self.plan.base.key(timeline);
@@ -143,7 +163,9 @@ impl Job<'_> {
                 break;
             }
         }
+        drop(pieces);
+        let unread = self.revoke(&mut restore).await;
         let finished = self.on_disk(|_| restore.finish()).await;
-        finished.map_err(|error| failed(&last_key, error.to_string()))
+        Ok((finished.map_err(|error| failed(&last_key, error.to_string()))?, unread))
     }
 }

@@ -3,13 +3,15 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use lowwater_cluster::{Cluster, Limits, Terms};
+use futures_util::TryFutureExt;
+use lowwater_cluster::{Cluster, Limits, REPLICAS};
 use lowwater_disk::layout;
 use lowwater_store::replica::{DetachError, Replica};
-use lowwater_store::{Environment, Options, Store, StoreError};
+use lowwater_store::{Environment, FileShares, Options, Store, StoreError};
 
 use crate::access::{Account, Accounts};
 use crate::backup::Loans;
+use crate::closing::{CloseOnDrop, open_when_free};
 use crate::cluster::Member;
 use crate::metrics::Requests;
 use crate::office::{Authority, Office};
@@ -21,7 +23,8 @@ use crate::tasks::Tasks;
 use crate::topics::Topics;
 use crate::{ArchiveMeters, Budget, Error, NodeOptions, OpenError, Settings, Timestamp};
 
-/// A running broker. Clones share it. No method blocks its caller's thread on the disk.
+/// A running broker. Clones share it, and dropping the last one closes it. No method blocks its
+/// caller's thread on the disk.
 ///
 /// A handle acts as a user. The one from [`Broker::open`] is unrestricted, and [`Broker::sign_in`]
 /// gives others. In a cluster, a handle from [`Broker::coordinator`] does all but produce and read.
@@ -31,6 +34,8 @@ pub struct Broker {
     /// Whom it acts as. With `None` it is unrestricted.
     pub(crate) account: Option<Arc<Account>>,
     pub(crate) office: Arc<Office>,
+    /// `None` in the handles of the broker's own tasks.
+    pub(crate) close_on_drop: Option<Arc<CloseOnDrop>>,
 }
 
 pub(crate) struct Inner {
@@ -66,8 +71,10 @@ impl Broker {
         data_dir: &Path,
         settings: Settings,
     ) -> Result<Self, OpenError> {
-        settings.check_topic_defaults()?;
-        let store = Arc::new(Store::open(environment, data_dir, settings.store_options()).await?);
+        settings.check_topic_defaults(1)?;
+        let open =
+            || Store::open(environment.clone(), data_dir, settings.store_options()).err_into();
+        let store = Arc::new(open_when_free(open).await?);
         let broker = Self::assemble(store, None, data_dir, settings);
         if let Err(error) = broker.open_office().await {
             // The first error is the one to report.
@@ -75,7 +82,7 @@ impl Broker {
             return Err(error);
         }
         broker.start_background_tasks();
-        Ok(broker)
+        Ok(broker.given_out())
     }
 
     /// Opens a data directory as one node of a cluster. It returns without waiting for the others:
@@ -86,19 +93,16 @@ impl Broker {
         settings: Settings,
         node: NodeOptions,
     ) -> Result<Self, OpenError> {
-        settings.check_topic_defaults()?;
+        settings.check_topic_defaults(REPLICAS)?;
         let limits = Limits { journal_cap_bytes: settings.journal_cap_bytes };
         let options = Options { archive_cap_bytes: None, ..settings.store_options() };
-        let terms = Terms {
-            topic_defaults: settings.topic_defaults.clone(),
-            requires_sign_in: settings.admin_secret.is_some(),
-        };
-        let cluster = Cluster::open(environment, data_dir, options, limits, terms, node).await?;
+        let request = settings.request();
+        let cluster = Cluster::open(environment, data_dir, options, limits, request, node).await?;
         let (store, member) = (cluster.replica().store().clone(), Some(Member::new(cluster)));
         let broker = Self::assemble(store, member, data_dir, settings);
         broker.take_part().await;
         broker.start_background_tasks();
-        Ok(broker)
+        Ok(broker.given_out())
     }
 
     /// Makes a stopped node's directory one that [`Self::open`] takes. For a cluster that is lost.
@@ -133,7 +137,9 @@ impl Broker {
             cleaner: Cleaner::default(),
             tables: Tables::new(data_dir.join(layout::TABLES)),
         };
-        let broker = Self { inner: Arc::new(inner), account: None, office };
+        let broker = Self { inner: Arc::new(inner), account: None, office, close_on_drop: None };
+        broker.follow_sign_in();
+        broker.log_kept_settings();
         if broker.is_retention_paused() {
             tracing::warn!(
                 "retention is paused, so no data is removed or compacted; \
@@ -155,6 +161,11 @@ impl Broker {
     /// The settings that it was started with.
     pub fn settings(&self) -> &Settings {
         &self.inner.settings
+    }
+
+    /// How many more files the process can open and leave the broker enough, as for connections.
+    pub fn spare_files(&self) -> usize {
+        FileShares::of(&*self.store().environment().disk).spare
     }
 
     /// The memory that all requests and replies share.

@@ -27,7 +27,7 @@ pub struct Damage {
 }
 
 fn is_unreadable(partition: &Partition, offset: Offset) -> bool {
-    let one_batch = ReadLimit { until: Offset(u64::MAX), max_bytes: 0, max_offsets: 1 };
+    let one_batch = ReadLimit { max_bytes: 0, max_offsets: 1, ..ReadLimit::NONE };
     matches!(partition.read(offset, one_batch), Err(ReadError::Segment(_)))
 }
 

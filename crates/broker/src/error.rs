@@ -8,7 +8,7 @@ use lowwater_retention::SettingError;
 use lowwater_segment::SegmentError;
 use lowwater_store::{BackupError, StoreError};
 
-use crate::{Damage, Denial, LargestTopic, Resource};
+use crate::{Damage, Denial, Exhausted, LargestTopic, Resource};
 
 type Cause = Arc<dyn std::error::Error + Send + Sync>;
 
@@ -67,6 +67,12 @@ pub enum Error {
          send less at once, or raise the setting"
     )]
     RecordTooLarge { topic: Arc<str>, bytes: u64, limit: u64 },
+    #[error(
+        "the timestamp {timestamp} is too far {side} the broker's time, {now}, for \
+         message.timestamp.{side}.max.ms on topic \"{topic}\"; check the producer's clock and that \
+         it counts milliseconds, or raise the setting"
+    )]
+    TimestampOutOfRange { topic: Arc<str>, timestamp: i64, side: &'static str, now: i64 },
     #[error("a request may hold at most {limit} {unit}; split it into several")]
     RequestTooLarge { limit: usize, unit: &'static str },
     #[error("topic \"{topic}\" is compacted, so every record needs a key; add one")]
@@ -136,9 +142,10 @@ pub enum Error {
     #[error("{0}")]
     InvalidTransactionState(&'static str),
     #[error(
-        "a transaction's timeout must be from 1 ms to 15 minutes; lower transaction.timeout.ms"
+        "a transaction's timeout must be from 1 to {most_ms} ms; lower transaction.timeout.ms, or \
+         raise the broker's transaction.max.timeout.ms"
     )]
-    InvalidTransactionTimeout,
+    InvalidTransactionTimeout { most_ms: u128 },
     #[error("the producer's last transaction is still being finished; try again shortly")]
     ConcurrentTransactions,
     #[error("topic \"{topic}\" is not a table; set cleanup.policy=compact and table=true on it")]
@@ -175,11 +182,16 @@ pub enum Error {
          or raise memory.budget.bytes"
     )]
     NoRoomForReply,
-    #[error("the broker has its limit of {limit} groups; delete some, or raise max.groups")]
+    /// The same work succeeds under a larger charge, which the broker waits for where it can.
+    #[error("{}", Self::NoRoomForReply)]
+    NeedsMemory { bytes: usize },
+    #[error(
+        "the broker has its limit of {limit} groups, and all are in use or hold records; delete some, or raise max.groups"
+    )]
     TooManyGroups { limit: usize },
     #[error(
-        "the broker has its limit of {limit} transactional ids; use one again, or raise \
-         max.transactional.ids"
+        "the broker has its limit of {limit} transactional ids, each with a transaction open; end \
+         some, or raise max.transactional.ids"
     )]
     TooManyTransactionalIds { limit: usize },
     #[error("the token is wrong, or its user has been deleted; check it, or ask the admin for one")]
@@ -237,6 +249,7 @@ impl Error {
             Self::OffsetExpired { .. } => "offset_expired",
             Self::OffsetOutOfRange { .. } => "offset_out_of_range",
             Self::RecordTooLarge { .. } => "record_too_large",
+            Self::TimestampOutOfRange { .. } => "timestamp_out_of_range",
             Self::RequestTooLarge { .. } => "request_too_large",
             Self::KeyRequired { .. } => "key_required",
             Self::HeldByGroup { .. } => "held_by_group",
@@ -255,7 +268,7 @@ impl Error {
             Self::HeldByTransaction { .. } => "held_by_transaction",
             Self::UnknownProducer => "unknown_producer",
             Self::InvalidTransactionState(_) => "invalid_transaction_state",
-            Self::InvalidTransactionTimeout => "invalid_transaction_timeout",
+            Self::InvalidTransactionTimeout { .. } => "invalid_transaction_timeout",
             Self::ConcurrentTransactions => "concurrent_transactions",
             Self::NotATable { .. } => "not_a_table",
             Self::WrongPartition { .. } => "wrong_partition",
@@ -263,7 +276,7 @@ impl Error {
             Self::KeyInTransaction => "key_in_transaction",
             Self::Damaged(_) => "data_damaged",
             Self::Storage(_) => "storage_error",
-            Self::Overloaded | Self::NoRoomForReply => "overloaded",
+            Self::Overloaded | Self::NoRoomForReply | Self::NeedsMemory { .. } => "overloaded",
             Self::TooManyGroups { .. } => "too_many_groups",
             Self::TooManyTransactionalIds { .. } => "too_many_transactional_ids",
             Self::Unauthenticated => "unauthenticated",
@@ -294,6 +307,12 @@ impl From<StoreError> for Error {
             StoreError::Unavailable(_) => Self::Unavailable(error),
             StoreError::Closed | StoreError::Failed(_) => Self::Stopped(error),
         }
+    }
+}
+
+impl From<Exhausted> for Error {
+    fn from(_: Exhausted) -> Self {
+        Self::NoRoomForReply
     }
 }
 

@@ -30,7 +30,9 @@ mod access;
 mod backup;
 mod broker;
 mod budget;
+mod closing;
 mod cluster;
+mod cluster_settings;
 mod damage;
 mod error;
 mod groups;
@@ -74,17 +76,17 @@ pub use lowwater_retention::{Backlog, Cut, Hold, Holder, Reader, Reason, Standin
 pub use lowwater_store::replica::DetachError;
 pub use lowwater_store::{
     BackupError, Base, BaseFile, BaseManifest, Clock, Environment, JournalHold, JournalPiece,
-    MAX_OPEN_FILES, ProducerEpoch, RequestKey, Threads, Timeline, TransactionState, Transactor,
+    ProducerEpoch, RequestKey, Threads, Timeline, TransactionState, Transactor,
 };
 pub use membership::{MemberCommit, Membership, MembershipError};
 pub use metrics::RequestKind;
 pub use names::{check_group, check_topic};
-pub use produce::{CheckedBatch, Draft, NewRecord, Placed, StoredBatch};
+pub use produce::{CheckedBatch, ClientBatch, Draft, NewRecord, Placed, StoredBatch};
 pub use read::{
     BatchPage, Chunk, Cursor, FetchOptions, FetchPart, Fetched, Found, History, Isolation, Lookup,
     PartitionPage, ReadOptions, Start, TopicPage,
 };
-pub use retention::{CompactionStatus, LargestTopic, PartitionRetention, Retention};
+pub use retention::{CompactionStatus, LargestTopic, PartitionRetention, Retention, Trim};
 pub use settings::Settings;
 pub use tables::{Precondition, Value, Version, Written};
 pub use topics::{

@@ -76,6 +76,7 @@ impl Broker {
     pub(crate) async fn open_office(&self) -> Result<(), OpenError> {
         self.keep_time().await?;
         self.finish_interrupted_work().await?;
+        self.store_cluster_settings().await?;
         self.settle_all_topics().await?;
         self.settle_pause().await?;
         self.restore_groups().await?;

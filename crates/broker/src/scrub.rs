@@ -53,7 +53,7 @@ enum Step {
 
 /// Blocks on the disk.
 fn step(partition: &Partition, from: Offset, until: Offset) -> Step {
-    match partition.read(from, ReadLimit { until, max_bytes: STEP_BYTES, max_offsets: u64::MAX }) {
+    match partition.read(from, ReadLimit { until, max_bytes: STEP_BYTES, ..ReadLimit::NONE }) {
         Ok(run) => Step::Sound { bytes: run.bytes.len(), next: run.next_offset },
         Err(ReadError::Expired { low, .. }) => Step::Sound { bytes: 0, next: low },
         Err(ReadError::Segment(error)) => {

@@ -1,12 +1,11 @@
 //! Settings of the broker as a whole, and the defaults that it gives to topics.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use lowwater_retention::units::{parse_bytes, parse_duration};
-use lowwater_retention::{
-    Overrides, SettingError, TopicConfig, canonical, check_name, setting_names,
-};
-use lowwater_store::Options;
+use lowwater_retention::{SettingError, TopicConfig, canonical, check_name, setting_names};
+use lowwater_store::{ClusterSettings, Options, SettingsRequest};
 
 use crate::OpenError;
 use crate::access::AdminSecret;
@@ -25,6 +24,7 @@ pub struct Settings {
     pub(crate) max_request_keys: usize,
     pub(crate) max_groups: usize,
     pub(crate) max_transactional_ids: usize,
+    pub(crate) max_transaction_timeout: Duration,
     max_connections: Option<usize>,
     pub(crate) memory_budget_bytes: usize,
     pub(crate) scrub_bytes_per_second: u64,
@@ -33,8 +33,10 @@ pub struct Settings {
     pub(crate) checkpoint_interval: Duration,
     pub(crate) journal_cap_bytes: u64,
     pub(crate) groups: lowwater_coordinator::Config,
-    pub(crate) topic_defaults: Overrides,
+    /// `None` asks for the built-in default.
+    topic_defaults: BTreeMap<String, Option<String>>,
     pub(crate) admin_secret: Option<AdminSecret>,
+    requires_sign_in: Option<bool>,
 }
 
 impl Default for Settings {
@@ -48,6 +50,8 @@ impl Default for Settings {
             max_request_keys: 4_000_000,
             max_groups: 10_000,
             max_transactional_ids: 100_000,
+            // Flink's exactly-once sink asks for this much.
+            max_transaction_timeout: Duration::from_secs(60 * 60),
             max_connections: None,
             memory_budget_bytes: 256 << 20,
             scrub_bytes_per_second: 8 << 20,
@@ -56,8 +60,9 @@ impl Default for Settings {
             checkpoint_interval: Duration::from_secs(60),
             journal_cap_bytes: 1 << 30,
             groups: lowwater_coordinator::Config::default(),
-            topic_defaults: Overrides::new(),
+            topic_defaults: BTreeMap::new(),
             admin_secret: None,
+            requires_sign_in: None,
         }
     }
 }
@@ -156,6 +161,12 @@ const ROWS: &[Row] = &[
         print: |settings| settings.max_transactional_ids.to_string(),
     },
     Row {
+        name: "transaction.max.timeout.ms",
+        takes: INTERVAL,
+        parse: |settings, text| interval(text).map(|it| settings.max_transaction_timeout = it),
+        print: |settings| settings.max_transaction_timeout.as_millis().to_string(),
+    },
+    Row {
         name: "max.connections",
         takes: "auto, or a whole number above zero",
         parse: |settings, text| {
@@ -214,8 +225,22 @@ const ROWS: &[Row] = &[
 ];
 
 impl Settings {
-    pub(crate) fn check_topic_defaults(&self) -> Result<(), OpenError> {
-        TopicConfig::default().with(&self.topic_defaults).map(drop).map_err(OpenError::Defaults)
+    /// What they ask of the settings that are stored with the data.
+    pub(crate) fn request(&self) -> SettingsRequest {
+        let Self { topic_defaults, requires_sign_in, .. } = self;
+        SettingsRequest {
+            topic_defaults: topic_defaults.clone(),
+            requires_sign_in: *requires_sign_in,
+        }
+    }
+
+    /// Refuses defaults that do not go with each other, before a directory is made for them.
+    pub(crate) fn check_topic_defaults(&self, replicas: usize) -> Result<(), OpenError> {
+        let given = ClusterSettings::default().with(&self.request()).topic_defaults;
+        let config = TopicConfig::default().with(&given);
+        config
+            .and_then(|it| it.check_effect(&given, &BTreeMap::new(), replicas))
+            .map_err(OpenError::Defaults)
     }
 
     pub(crate) fn store_options(&self) -> Options {
@@ -227,7 +252,8 @@ impl Settings {
         }
     }
 
-    /// Changes a broker setting, or the default of a topic setting.
+    /// Changes a broker setting for this run, or the default of a topic setting. A default is stored
+    /// with the data, and stays until it is set again or [reset](Self::reset).
     pub fn set(&mut self, name: &str, value: &str) -> Result<(), SettingError> {
         if let Some(row) = ROWS.iter().find(|row| row.name == name) {
             return (row.parse)(self, value.trim()).ok_or_else(|| SettingError::Invalid {
@@ -238,14 +264,30 @@ impl Settings {
         }
         let known = || ROWS.iter().map(|row| row.name).chain(setting_names());
         check_name(name).map_err(|_| SettingError::unknown(name, known()))?;
-        self.topic_defaults.insert(name.to_owned(), canonical(name, value)?);
+        self.topic_defaults.insert(name.to_owned(), Some(canonical(name, value)?));
+        Ok(())
+    }
+
+    /// Puts a topic setting's default back to the built-in one.
+    pub fn reset(&mut self, name: &str) -> Result<(), SettingError> {
+        if ROWS.iter().any(|row| row.name == name) {
+            let fault = format!("{name} is not stored, so it needs no reset; leave it out");
+            return Err(SettingError::Conflict(fault));
+        }
+        check_name(name)?;
+        self.topic_defaults.insert(name.to_owned(), None);
         Ok(())
     }
 
     /// Turns authentication on, with this secret for the user `admin`. Only hashes of it are kept,
-    /// and only in memory.
+    /// and only in memory. The data needs sign-in from then on, with or without this call.
     pub fn set_admin_token(&mut self, token: &str) {
-        self.admin_secret = Some(AdminSecret::new(token));
+        (self.admin_secret, self.requires_sign_in) = (Some(AdminSecret::new(token)), Some(true));
+    }
+
+    /// Turns authentication off for data that has needed it. Its users are kept.
+    pub fn disable_sign_in(&mut self) {
+        (self.admin_secret, self.requires_sign_in) = (None, Some(false));
     }
 
     /// How many connections the protocols may have together. `None` leaves it to the program.

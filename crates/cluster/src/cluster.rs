@@ -7,7 +7,7 @@ use std::sync::{Arc, OnceLock};
 use futures_util::future::{join_all, try_join_all};
 use lowwater_partition::Partition;
 use lowwater_store::replica::Replica;
-use lowwater_store::{Environment, Options, ShardId, StoreError, Timeline};
+use lowwater_store::{Environment, Options, SettingsRequest, ShardId, StoreError, Timeline};
 use parking_lot::{Mutex, RwLock};
 use tokio::runtime::Handle;
 use tokio::task::{JoinHandle, JoinSet};
@@ -19,7 +19,7 @@ use crate::inbound::Door;
 use crate::node::Node;
 use crate::peers::Peers;
 use crate::report::Report;
-use crate::{Limits, NodeId, NodeOptions, Proposer, StartError, Terms};
+use crate::{Limits, NodeId, NodeOptions, Proposer, StartError};
 
 /// One running node of a cluster.
 pub struct Cluster {
@@ -37,7 +37,7 @@ impl Cluster {
         dir: &Path,
         store: Options,
         limits: Limits,
-        terms: Terms,
+        request: SettingsRequest,
         options: NodeOptions,
     ) -> Result<Self, StartError> {
         let NodeOptions { id, listeners, address, trust, founders, join, endpoints, cluster_id } =
@@ -59,7 +59,7 @@ impl Cluster {
             epoch,
             version: env!("CARGO_PKG_VERSION").into(),
             endpoints,
-            terms: terms.clone(),
+            request: request.clone(),
             ignores_case: replica.store().partitions().ignores_case(),
             ..Report::default()
         };
@@ -72,7 +72,7 @@ impl Cluster {
             join,
             missed_by: Mutex::default(),
             limits,
-            terms,
+            request,
             charter: charter.map(OnceLock::from).unwrap_or_default(),
             groups: OnceLock::new(),
             has_begun: Default::default(),

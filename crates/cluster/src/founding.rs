@@ -13,18 +13,19 @@ use futures_util::future::join_all;
 use lowwater_partition::TopicId;
 use lowwater_peer::CallError;
 use lowwater_store::replica::{Beginning, Replica};
-use lowwater_store::{OpenError, StoreError};
+use lowwater_store::{ClusterSettings, OpenError, StoreError};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::time::{sleep, timeout};
 
+use crate::NodeId;
 use crate::ids::MemberId;
 use crate::lineage::Lineage;
 use crate::node::Node;
 use crate::placement::Placement;
 use crate::raft::Members;
+use crate::settings::contrast;
 use crate::wire::{self, Request};
-use crate::{NodeId, Terms};
 
 const IDENTITY: &str = "identity";
 const CHARTER: &str = "charter";
@@ -87,7 +88,7 @@ pub(crate) struct Welcome {
     address: String,
     founders: Vec<NodeId>,
     charter: Option<Charter>,
-    terms: Terms,
+    settings: ClusterSettings,
 }
 
 fn note<T: DeserializeOwned>(
@@ -144,7 +145,7 @@ impl Node {
             address: self.peers.own_address().to_owned(),
             founders: self.founders.keys().copied().collect(),
             charter: self.charter.get().cloned(),
-            terms: self.terms.clone(),
+            settings: self.settings_to_found_with(),
         }
     }
 
@@ -185,6 +186,7 @@ impl Node {
     async fn gather(&self, cluster_id: Option<String>) -> Result<Charter, StoreError> {
         let others = Vec::from_iter(self.founders.iter().filter(|(id, _)| **id != self.me.node()));
         let (mut told, is_new) = (BTreeMap::new(), !has_data(&self.replica));
+        let settings = self.settings_to_found_with();
         if others.is_empty() && self.join.is_empty() && is_new {
             sleep(LISTEN_FOR).await;
         }
@@ -208,7 +210,7 @@ impl Node {
                     Ok(it) if !it.founders.iter().eq(self.founders.keys()) => {
                         format!("it has the founders {:?}; give all the same --peers", it.founders)
                     }
-                    Ok(it) => match it.terms.contrast(&self.terms, "this node") {
+                    Ok(it) => match contrast(&it.settings, &settings, "this node") {
                         Some(contrast) => format!("it has {contrast}; start all with the same"),
                         None => {
                             members.insert(it.member, it.address);
@@ -225,7 +227,7 @@ impl Node {
                     .filter(|_| others.is_empty())
                     .unwrap_or_else(|| TopicId(origin).to_string());
                 let mut placement = Placement::founding(members);
-                placement.terms = Some(self.terms.clone());
+                placement.founding_settings = Some(settings);
                 let inherited_timeline =
                     others.is_empty().then(|| self.replica.store().timeline().0);
                 return Ok(Charter {

@@ -19,6 +19,16 @@ use crate::node::Node;
 use crate::unavailable;
 use crate::wire::{Answer, Progress, Query, Request, answer_with};
 
+/// What a read found, or how much memory the asker must allow for it.
+type Fitting<T> = Result<T, usize>;
+
+fn sized<T>(found: Result<T, ReadError>) -> Result<Fitting<T>, ReadError> {
+    match found {
+        Err(ReadError::TooLarge { bytes }) => Ok(Err(bytes)),
+        found => found.map(Ok),
+    }
+}
+
 impl Node {
     pub(crate) async fn query<T: DeserializeOwned>(
         &self,
@@ -85,14 +95,20 @@ impl Node {
         self.keep_up_with(&progress).await.map_err(StoreError::without_remedy)?;
         match query {
             Query::Read { partition, from, limit } => {
-                let found =
-                    self.look(partition, move |it| it.read_with_aborted(from, limit)).await?;
-                let (head, body) =
-                    found.map(|(run, aborted)| ((run.next_offset, aborted), run.bytes)).unzip();
+                let read = move |it: &Arc<Partition>| sized(it.read_with_aborted(from, limit));
+                let (found, mut body) = (self.look(partition, read).await?, None);
+                let head = found.map(|found| {
+                    found.map(|(run, aborted)| {
+                        body = Some(run.bytes);
+                        (run.next_offset, aborted)
+                    })
+                });
                 self.answer_after(progress, head, body)
             }
-            Query::FindTime { partition, time } => {
-                let found = self.look(partition, move |it| it.find_time(time)).await?;
+            Query::FindTime { partition, time, max_batch_bytes } => {
+                let found = self
+                    .look(partition, move |it| sized(it.find_time(time, max_batch_bytes)))
+                    .await?;
                 self.answer_after(progress, found, None)
             }
             Query::Segments(partition) => {
@@ -147,7 +163,7 @@ impl OtherNodes {
         &self,
         partition: PartitionId,
         query: Query,
-    ) -> Result<Option<(T, Bytes)>, String> {
+    ) -> Result<Option<(T, Bytes)>, ReadError> {
         let (reply, answer) = std::sync::mpsc::sync_channel(1);
         if let Some(node) = self.node.upgrade() {
             self.runtime.spawn(async move {
@@ -156,7 +172,13 @@ impl OtherNodes {
         } else {
             drop(reply);
         }
-        answer.recv().unwrap_or(Err(StoreError::Closed)).map_err(StoreError::without_remedy)
+        let answer: Result<Option<(Fitting<T>, _)>, _> =
+            answer.recv().unwrap_or(Err(StoreError::Closed));
+        match answer.map_err(|error| ReadError::Elsewhere(error.without_remedy()))? {
+            Some((Ok(head), body)) => Ok(Some((head, body))),
+            Some((Err(bytes), _)) => Err(ReadError::TooLarge { bytes }),
+            None => Ok(None),
+        }
     }
 }
 
@@ -166,7 +188,7 @@ impl Holders for OtherNodes {
         partition: PartitionId,
         from: Offset,
         limit: ReadLimit,
-    ) -> Result<Option<(Run, Vec<Aborted>)>, String> {
+    ) -> Result<Option<(Run, Vec<Aborted>)>, ReadError> {
         let found = self.ask(partition, Query::Read { partition, from, limit })?;
         Ok(found.map(|((next_offset, aborted), bytes)| (Run { bytes, next_offset }, aborted)))
     }
@@ -175,8 +197,10 @@ impl Holders for OtherNodes {
         &self,
         partition: PartitionId,
         time: Timestamp,
-    ) -> Result<Option<TimedOffset>, String> {
+        max_batch_bytes: usize,
+    ) -> Result<Option<TimedOffset>, ReadError> {
+        let found = self.ask(partition, Query::FindTime { partition, time, max_batch_bytes })?;
         // A search that found nothing and a topic that is gone read alike.
-        Ok(self.ask(partition, Query::FindTime { partition, time })?.map(|it| it.0))
+        Ok(found.and_then(|it| it.0))
     }
 }

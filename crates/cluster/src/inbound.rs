@@ -75,9 +75,9 @@ impl Caller {
         let group = |shard| node.group(shard).map_err(cause);
         match request {
             Request::Hello => answer(node.welcome()),
-            Request::Join { member, address, terms } => {
-                answer(node.consider(member, address, terms, member == from).await.map_err(cause)?)
-            }
+            Request::Join { member, address, request } => answer(
+                node.consider(member, address, request, member == from).await.map_err(cause)?,
+            ),
             _ if !self.meet().await? || node.groups().is_empty() => Err(STARTING.into()),
             Request::Report => {
                 answer((node.report_of(node.me), node.is_done_with(from), node.coordinators_time()))

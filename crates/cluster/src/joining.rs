@@ -4,7 +4,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use lowwater_store::StoreError;
+use lowwater_store::{SettingsRequest, StoreError};
 use serde::{Deserialize, Serialize};
 
 use crate::founding::Charter;
@@ -12,7 +12,7 @@ use crate::ids::MemberId;
 use crate::node::Node;
 use crate::placement::Placement;
 use crate::wire::Request;
-use crate::{Cluster, Terms, unavailable};
+use crate::{Cluster, unavailable};
 
 /// The coordinator's last word. What may pass is an error instead.
 #[derive(Serialize, Deserialize)]
@@ -35,9 +35,9 @@ impl Node {
         &self,
         address: &str,
     ) -> Result<Result<Charter, String>, StoreError> {
-        let (own, terms) = (self.peers.own_address().into(), self.terms.clone());
-        let request = Request::Join { member: self.me, address: own, terms };
-        match self.peers.ask_stranger(self, address, &request).await {
+        let (own, request) = (self.peers.own_address().into(), self.request.clone());
+        let join = Request::Join { member: self.me, address: own, request };
+        match self.peers.ask_stranger(self, address, &join).await {
             Ok(Verdict::Admitted(charter)) => Ok(Ok(charter)),
             Ok(Verdict::Refused(why)) => Err(self.replica.fail(why)),
             Err(error) => Ok(Err(error.into_reason())),
@@ -49,7 +49,7 @@ impl Node {
         &self,
         member: MemberId,
         address: String,
-        terms: Terms,
+        request: SettingsRequest,
         may_forward: bool,
     ) -> Result<Verdict, StoreError> {
         if member == self.me {
@@ -63,7 +63,7 @@ impl Node {
                     "its cluster has no coordinator; a majority of every shard must be running",
                 )
             })?;
-            return self.ask(coordinator, &Request::Join { member, address, terms }).await;
+            return self.ask(coordinator, &Request::Join { member, address, request }).await;
         }
         if !self.greet(&address).await.is_ok_and(|it| it.member == member) {
             return Err(unavailable(format!(
@@ -81,7 +81,7 @@ impl Node {
                 "the cluster has a node {node}, which is running at {there}; choose another --node-id, and an empty data directory"
             );
             return Ok(Verdict::Refused(why));
-        } else if let Some(contrast) = placement.contrast_with(&terms) {
+        } else if let Some(contrast) = self.contrast_with(&request) {
             let why = format!("this node has {contrast}; start it with what the cluster has");
             return Ok(Verdict::Refused(why));
         }

@@ -35,9 +35,9 @@ mod peers;
 mod placement;
 mod raft;
 mod report;
+mod settings;
 mod status;
 mod tenure;
-mod terms;
 mod upkeep;
 mod voters;
 mod wire;
@@ -50,8 +50,8 @@ pub use ids::NodeId;
 pub use lanes::Proposer;
 pub use lowwater_peer::{Stream, Trust};
 pub use options::{Endpoint, Endpoints, Limits, NodeOptions};
+pub use placement::REPLICAS;
 pub use status::{Leadership, NodeStatus, ReplicaStatus, Role, ShardStatus, Status};
-pub use terms::Terms;
 
 use lowwater_store::StoreError;
 

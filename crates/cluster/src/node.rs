@@ -22,7 +22,7 @@ use crate::peers::Peers;
 use crate::placement::Placement;
 use crate::report::Report;
 use crate::wire::{self, Request};
-use crate::{Limits, NodeId, Proposer, Stream, Terms, unavailable};
+use crate::{Limits, NodeId, Proposer, Stream, unavailable};
 
 pub(crate) struct Node {
     pub(crate) me: MemberId,
@@ -35,8 +35,8 @@ pub(crate) struct Node {
     /// The address of a node that has looked here for an earlier disk of this one.
     pub(crate) missed_by: Mutex<Option<String>>,
     pub(crate) limits: Limits,
-    /// Its own, which may not be those in force.
-    pub(crate) terms: Terms,
+    /// What its options ask for, which may not be in force.
+    pub(crate) request: lowwater_store::SettingsRequest,
     pub(crate) replica: Arc<Replica>,
     pub(crate) peers: Peers,
     /// Set once it is in a cluster.

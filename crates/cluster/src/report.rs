@@ -1,9 +1,9 @@
 //! What each node tells every other, a few times a second. No safety rests on a report.
 
-use lowwater_store::ShardId;
+use lowwater_store::{SettingsRequest, ShardId};
 use serde::{Deserialize, Serialize};
 
-use crate::{Endpoints, Terms};
+use crate::Endpoints;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Report {
@@ -20,7 +20,7 @@ pub(crate) struct Report {
     pub(crate) is_stopping: bool,
     pub(crate) damaged_partitions: u64,
     pub(crate) mended_partitions: u64,
-    pub(crate) terms: Terms,
+    pub(crate) request: SettingsRequest,
     pub(crate) ignores_case: bool,
 }
 

@@ -113,7 +113,7 @@ impl Node {
             id: member.node(),
             address: self.peers.address(member.node()).unwrap_or_default(),
             endpoints: known.endpoints.clone(),
-            differing_options: report.as_ref().and_then(|it| placement.contrast_with(&it.terms)),
+            differing_options: report.as_ref().and_then(|it| self.contrast_with(&it.request)),
             version: report.map(|report| report.version.clone()),
             is_reachable,
             fault: heard.fault,

@@ -83,7 +83,7 @@ impl Node {
             sleep(ROUND).await;
         }
         self.has_caught_up.store(true, Relaxed);
-        if let Some(contrast) = self.placement().contrast_with(&self.terms) {
+        if let Some(contrast) = self.contrast_with(&self.request) {
             tracing::warn!("this node has {contrast}; start every node with the same");
         }
         let is_missed = |group: &Group| {

@@ -10,11 +10,10 @@ use bytes::{Buf, Bytes};
 use lowwater_partition::{PartitionId, Want};
 use lowwater_record::{Offset, Timestamp};
 use lowwater_segment::ReadLimit;
-use lowwater_store::ShardId;
+use lowwater_store::{SettingsRequest, ShardId};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::Terms;
 use crate::backup::PinRequest;
 use crate::ids::MemberId;
 use crate::lineage::Lineage;
@@ -42,7 +41,7 @@ pub(crate) enum Request {
     Join {
         member: MemberId,
         address: String,
-        terms: Terms,
+        request: SettingsRequest,
     },
     /// The reply also says whether the cluster is done with the sender.
     Report,
@@ -72,6 +71,7 @@ pub(crate) enum Query {
     FindTime {
         partition: PartitionId,
         time: Timestamp,
+        max_batch_bytes: usize,
     },
     Segments(PartitionId),
     /// Images of these shards, for a base.

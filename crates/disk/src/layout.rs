@@ -10,6 +10,8 @@ pub const TOPICS: &str = "topics";
 pub const TABLES: &str = "tables";
 /// Has the links that keep a base's files readable.
 pub const PINS: &str = "pins";
+/// Has the bytes that a repair took out.
+pub const QUARANTINE: &str = "quarantine";
 /// The file that gives way when the disk is full.
 pub const BALLAST: &str = "ballast";
 /// The file with the id that Kafka clients see.

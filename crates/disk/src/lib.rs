@@ -89,6 +89,22 @@ pub trait Disk: Send + Sync + Debug {
     /// The size of the volume that holds `dir`.
     fn space(&self, dir: &Path) -> io::Result<Space>;
 
+    /// Whether files can be linked and renamed from one of these directories to the other.
+    fn is_one_volume(&self, _one: &Path, _other: &Path) -> io::Result<bool> {
+        Ok(true)
+    }
+
+    /// Closes a directory to all but its owner, if it is open to everyone. What this disk creates is
+    /// closed from the start.
+    fn make_private(&self, _dir: &Path) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// How many files and sockets the process may have open. `None` if there is no limit.
+    fn open_file_limit(&self) -> Option<usize> {
+        None
+    }
+
     /// Locks a directory until the guard is dropped or the process ends. Fails with `WouldBlock`
     /// if it is locked already, even by this process. It may leave the file [`layout::LOCK`] there.
     fn lock(&self, dir: &Path) -> io::Result<Box<dyn Any + Send + Sync>>;

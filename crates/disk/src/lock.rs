@@ -6,12 +6,13 @@
 
 use std::fs::{File, OpenOptions};
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
 use rustix::fs::{FlockOperation, flock};
 
 use crate::layout::LOCK;
+use crate::real::FILE_MODE;
 
 /// Holds the locks until it is dropped.
 pub(crate) struct DirLock {
@@ -24,7 +25,12 @@ impl DirLock {
     pub(crate) fn to_write(dir: &Path) -> io::Result<Self> {
         Self::take(dir, |path| {
             // NFS gives an exclusive lock only on a file that is open for writing.
-            let file = OpenOptions::new().write(true).create(true).truncate(false).open(path)?;
+            let file = OpenOptions::new()
+                .write(true)
+                .create(true)
+                .truncate(false)
+                .mode(FILE_MODE)
+                .open(path)?;
             flock(&file, FlockOperation::NonBlockingLockExclusive)?;
             // A restore or an import that gives up removes the file, and its lock then guards nothing.
             let locked = file.metadata()?.ino();

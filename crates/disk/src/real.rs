@@ -3,21 +3,25 @@
 //! Short and interrupted reads and writes are continued here, so callers never see them.
 
 use std::any::Any;
-use std::fs::{self, File, OpenOptions};
+use std::fs::{self, DirBuilder, File, OpenOptions, Permissions};
 use std::io::{self, ErrorKind, IoSlice};
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use rustix::io::retry_on_intr;
+use rustix::process::{Resource, getrlimit};
 
 use crate::lock::DirLock;
 use crate::{DirEntry, Disk, DiskFile, OpenMode, Space};
 
 /// The most buffers that one `pwritev` takes, on both systems.
 const IOV_MAX: usize = 1024;
+/// Files hold records and the hashes of tokens, so only their owner may read them.
+pub(crate) const FILE_MODE: u32 = 0o600;
+const DIR_MODE: u32 = 0o700;
 
 /// The real file system.
 #[derive(Clone, Copy, Debug, Default)]
@@ -27,12 +31,17 @@ impl Disk for RealDisk {
     fn open(&self, path: &Path, mode: OpenMode) -> io::Result<Arc<dyn DiskFile>> {
         let create = mode == OpenMode::Create;
         let mut options = OpenOptions::new();
-        options.read(true).write(mode != OpenMode::Read).create(create).truncate(create);
+        options
+            .read(true)
+            .write(mode != OpenMode::Read)
+            .create(create)
+            .truncate(create)
+            .mode(FILE_MODE);
         Ok(Arc::new(RealFile(options.open(path)?)))
     }
 
     fn create_dir(&self, path: &Path) -> io::Result<()> {
-        fs::create_dir(path)
+        DirBuilder::new().mode(DIR_MODE).create(path)
     }
 
     fn list(&self, dir: &Path) -> io::Result<Vec<DirEntry>> {
@@ -73,6 +82,27 @@ impl Disk for RealDisk {
             free_bytes: volume.f_bavail.saturating_mul(volume.f_frsize),
             total_bytes: volume.f_blocks.saturating_mul(volume.f_frsize),
         })
+    }
+
+    fn is_one_volume(&self, one: &Path, other: &Path) -> io::Result<bool> {
+        // Two mounts of one device differ only to a rename, which Linux refuses between them before
+        // it looks for the file. No file has a name this long, so nothing is ever moved.
+        let name = "-".repeat(1024);
+        let renamed = fs::rename(one.join(&name), other.join(&name));
+        let crosses_mounts = renamed.is_err_and(|error| error.kind() == ErrorKind::CrossesDevices);
+        Ok(!crosses_mounts && one.metadata()?.dev() == other.metadata()?.dev())
+    }
+
+    fn make_private(&self, dir: &Path) -> io::Result<()> {
+        // Access for a group alone was given on purpose, as to a backup agent.
+        match dir.metadata()?.mode() & 0o007 {
+            0 => Ok(()),
+            _ => fs::set_permissions(dir, Permissions::from_mode(DIR_MODE)),
+        }
+    }
+
+    fn open_file_limit(&self) -> Option<usize> {
+        getrlimit(Resource::Nofile).current?.try_into().ok()
     }
 
     fn lock(&self, dir: &Path) -> io::Result<Box<dyn Any + Send + Sync>> {

@@ -127,7 +127,8 @@ impl From<Error> for Problem {
             | Error::InvalidCursor { .. }
             | Error::NotATable { .. }
             | Error::WrongPartition { .. }
-            | Error::InvalidTransactionTimeout
+            | Error::InvalidTransactionTimeout { .. }
+            | Error::TimestampOutOfRange { .. }
             | Error::KeyRequired { .. } => problem(StatusCode::BAD_REQUEST),
             Error::Unauthenticated => problem(StatusCode::UNAUTHORIZED),
             Error::Forbidden { .. } => problem(StatusCode::FORBIDDEN),
@@ -189,6 +190,7 @@ impl From<Error> for Problem {
             }
             Error::Overloaded
             | Error::NoRoomForReply
+            | Error::NeedsMemory { .. }
             | Error::TooManyKeys { .. }
             | Error::KeyInTransaction
             | Error::ConcurrentTransactions

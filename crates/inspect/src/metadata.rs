@@ -174,7 +174,7 @@ impl Metadata {
                 let repair = format!(
                     "keep the entries before {next}, and the later records that the segment files \
                      hold; give up later commits, settings and idempotency keys, and records that \
-                     were only in the journal; undo later changes to users, deletions too; \
+                     were only in the journal; give up later users, and their deletions if those cannot be read; \
                      abort open transactions"
                 );
                 report.fault(finding, repair);
@@ -195,9 +195,14 @@ impl Metadata {
                 Lost::Everything
             }
         };
-        let mut clues = Clues::default();
+        let (mut image, mut clues) = (replay.finish()?, Clues::default());
         if lost != Lost::Nothing {
-            salvage(disk, &slots, |entry| clues.note(&entry))?;
+            let mut later = image.access(next);
+            salvage(disk, &slots, |entry| {
+                clues.note(&entry);
+                later.follow(&entry);
+            })?;
+            image.keep_protection(&clues, &later);
         }
         for entry in list(disk, &journal)? {
             let path = journal.join(&entry.name);
@@ -207,7 +212,6 @@ impl Metadata {
                 report.unknown(&path);
             }
         }
-        let image = replay.finish()?;
         // With its snapshot lost, only its entries tell.
         report.is_clustered = image.is_clustered() || clues.is_clustered;
         let (tails, fresh_lsn) =

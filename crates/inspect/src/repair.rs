@@ -130,7 +130,7 @@ fn write_file(
 
 /// Copies parts of files to a new directory. A part's name says which bytes it holds.
 fn quarantine(disk: &dyn Disk, dir: &Path, parts: &[(PathBuf, Range<u64>)]) -> Result<PathBuf> {
-    let root = dir.join("quarantine");
+    let root = dir.join(layout::QUARANTINE);
     let last = list(disk, &root)?.iter().filter_map(|it| it.name.parse::<u32>().ok()).max();
     let root = root.join((u64::from(last.unwrap_or(0)) + 1).to_string());
     make_dir(disk, &root)?;

@@ -28,6 +28,8 @@ pub(crate) type Handle = fn(Context, Bytes) -> Answer;
 pub(crate) enum Handler {
     /// It starts when all before it are done, and is done before the next starts.
     Alone(Handle),
+    /// As `Alone`, for a call that can be repeated, and whose reply grows with what is stored.
+    List(Handle),
     /// It queues its work, and then the next such call may start, so that they share a commit.
     Pipelined(fn(Context, Bytes) -> BoxFuture<'static, Result<Answer, Fault>>),
 }
@@ -45,18 +47,30 @@ pub(crate) fn decode<R: Decodable>(mut body: Bytes, version: i16) -> Result<R, F
     R::decode(&mut body, version).map_err(|error| Fault::Malformed(error.to_string()))
 }
 
-/// The handler for an `async fn(&Context, Request) -> Response`, and optionally its own encoder.
+/// Starts an `async fn(&Context, Request) -> Response`, and encodes what it gives.
+macro_rules! handle {
+    ($handle:path, $encode:path) => {
+        |cx, body| {
+            Box::pin(async move {
+                let response = $handle(&cx, decode(body, cx.version)?).await;
+                $encode(&response, cx.version).map(Some)
+            })
+        }
+    };
+}
+
 macro_rules! alone {
     ($handle:path) => {
         alone!($handle, Reply::encode)
     };
     ($handle:path, $encode:path) => {
-        Handler::Alone(|cx, body| {
-            Box::pin(async move {
-                let response = $handle(&cx, decode(body, cx.version)?).await;
-                $encode(&response, cx.version).map(Some)
-            })
-        })
+        Handler::Alone(handle!($handle, $encode))
+    };
+}
+
+macro_rules! list {
+    ($handle:path) => {
+        Handler::List(handle!($handle, Reply::encode))
     };
 }
 
@@ -78,7 +92,7 @@ pub(crate) static CALLS: &[Call] = table! {
     Produce, 0..=11, Handler::Pipelined(|cx, body| data::produce(cx, body).boxed()), AnyNode;
     Fetch, 4..=17, alone!(data::fetch, data::encode_fetched), AnyNode;
     ListOffsets, 1..=9, alone!(data::list_offsets), AnyNode;
-    Metadata, 0..=12, alone!(data::metadata), AnyNode;
+    Metadata, 0..=12, list!(data::metadata), AnyNode;
     ApiVersions, 0..=4, alone!(api_versions), AnyNode;
     InitProducerId, 0..=5, alone!(transactions::init_producer_id),
         AtCoordinator(or!(transactions::refusals::init_producer_id));
@@ -99,12 +113,12 @@ pub(crate) static CALLS: &[Call] = table! {
         AtCoordinator(or!(groups::refusals::leave));
     OffsetCommit, 0..=9, Handler::Alone(groups::any_offset_commit),
         AtCoordinator(groups::refuse_any_offset_commit);
-    OffsetFetch, 0..=9, Handler::Alone(groups::any_offset_fetch), AnyNode;
+    OffsetFetch, 0..=9, Handler::List(groups::any_offset_fetch), AnyNode;
     OffsetDelete, 0..=0, alone!(groups::offset_delete),
         AtCoordinator(or!(groups::refusals::offset_delete));
-    ListGroups, 0..=5, alone!(groups::list_groups),
+    ListGroups, 0..=5, list!(groups::list_groups),
         AtCoordinator(or!(groups::refusals::list));
-    DescribeGroups, 0..=5, alone!(groups::describe_groups),
+    DescribeGroups, 0..=5, list!(groups::describe_groups),
         AtCoordinator(or!(groups::refusals::describe));
     DeleteGroups, 0..=2, alone!(groups::delete_groups),
         AtCoordinator(or!(groups::refusals::delete));
@@ -118,10 +132,10 @@ pub(crate) static CALLS: &[Call] = table! {
         AtCoordinator(or!(transactions::refusals::commit_offsets));
     EndTxn, 0..=4, alone!(transactions::end),
         AtCoordinator(or!(transactions::refusals::end));
-    DescribeProducers, 0..=0, alone!(transactions::describe_producers), AnyNode;
-    DescribeTransactions, 0..=0, alone!(transactions::describe_transactions),
+    DescribeProducers, 0..=0, list!(transactions::describe_producers), AnyNode;
+    DescribeTransactions, 0..=0, list!(transactions::describe_transactions),
         AtCoordinator(or!(transactions::refusals::describe));
-    ListTransactions, 0..=1, alone!(transactions::list_transactions),
+    ListTransactions, 0..=1, list!(transactions::list_transactions),
         AtCoordinator(or!(transactions::refusals::list));
 
     CreateTopics, 2..=7, alone!(admin::create_topics),
@@ -132,13 +146,13 @@ pub(crate) static CALLS: &[Call] = table! {
         Relayed(or!(admin::refusals::create_partitions));
     DeleteRecords, 0..=2, alone!(admin::delete_records),
         Relayed(or!(admin::refusals::delete_records));
-    DescribeConfigs, 1..=4, alone!(admin::describe_configs), AnyNode;
+    DescribeConfigs, 1..=4, list!(admin::describe_configs), AnyNode;
     AlterConfigs, 0..=2, alone!(admin::alter_configs),
         Relayed(or!(admin::refusals::alter_configs));
     IncrementalAlterConfigs, 0..=1, alone!(admin::incremental_alter_configs),
         Relayed(or!(admin::refusals::incremental_alter_configs));
     DescribeCluster, 0..=1, alone!(admin::describe_cluster), AnyNode;
-    DescribeLogDirs, 1..=4, alone!(admin::describe_log_dirs), AnyNode;
+    DescribeLogDirs, 1..=4, list!(admin::describe_log_dirs), AnyNode;
     AlterPartitionReassignments, 0..=0, alone!(admin::alter_reassignments), AnyNode;
     ListPartitionReassignments, 0..=0, alone!(admin::list_reassignments), AnyNode;
 };

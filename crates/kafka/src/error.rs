@@ -32,11 +32,12 @@ pub(crate) fn code(error: &Error) -> i16 {
         | Error::InvalidBatch { .. }
         | Error::KeyRequired { .. }
         | Error::WrongPartition { .. } => Kafka::InvalidRecord,
+        Error::TimestampOutOfRange { .. } => Kafka::InvalidTimestamp,
         Error::OutOfOrderSequence { .. } => Kafka::OutOfOrderSequenceNumber,
         Error::ProducerFenced => Kafka::InvalidProducerEpoch,
         Error::UnknownProducer => Kafka::InvalidProducerIdMapping,
         Error::InvalidTransactionState(_) => Kafka::InvalidTxnState,
-        Error::InvalidTransactionTimeout => Kafka::InvalidTransactionTimeout,
+        Error::InvalidTransactionTimeout { .. } => Kafka::InvalidTransactionTimeout,
         Error::ConcurrentTransactions => Kafka::ConcurrentTransactions,
         Error::HeldByGroup { .. }
         | Error::HeldByTransaction { .. }
@@ -48,7 +49,10 @@ pub(crate) fn code(error: &Error) -> i16 {
             Kafka::KafkaStorageError
         }
         // With this code, producers know that a batch may have been stored.
-        Error::Overloaded | Error::NoRoomForReply | Error::Unavailable(_) => Kafka::RequestTimedOut,
+        Error::Overloaded
+        | Error::NoRoomForReply
+        | Error::NeedsMemory { .. }
+        | Error::Unavailable(_) => Kafka::RequestTimedOut,
         Error::Stopped(_) => Kafka::NotLeaderOrFollower,
         Error::GroupInUse { .. } => Kafka::NonEmptyGroup,
         Error::Unauthenticated => Kafka::SaslAuthenticationFailed,
@@ -150,6 +154,8 @@ pub(crate) enum Fault {
     Revoked,
     #[error("a request stopped arriving")]
     Stalled,
+    #[error("a request arrived too slowly to keep the memory that others were waiting for")]
+    Slow,
     #[error("other requests hold all the memory; send fewer large requests at once")]
     Overloaded,
     #[error("a produce with acks=0 failed with error code {0}")]

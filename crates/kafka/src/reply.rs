@@ -5,11 +5,30 @@ use std::io::IoSlice;
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use kafka_protocol::protocol::{Encodable, HeaderVersion};
+use lowwater_broker::{Budget, Charge, FREE_BYTES};
 
 use crate::error::Fault;
 
 /// Below this, a copy costs less than one more slice in a write.
 const COPIED_BYTES: usize = 2048;
+
+/// Writes a length or a null, which takes `width` bytes unless the version is flexible.
+pub(crate) fn put_length(
+    out: &mut impl BufMut,
+    length: Option<usize>,
+    width: usize,
+    is_flexible: bool,
+) {
+    if !is_flexible {
+        return out.put_int(length.map_or(-1, |length| length as i64), width);
+    }
+    let mut rest = length.map_or(0, |length| length + 1);
+    while rest >= 0x80 {
+        out.put_u8(rest as u8 | 0x80);
+        rest >>= 7;
+    }
+    out.put_u8(rest as u8);
+}
 
 /// Bytes on their way out: one reply's, or those of several that go in one write.
 #[derive(Default)]
@@ -85,6 +104,14 @@ pub(crate) struct Reply {
 }
 
 impl Reply {
+    /// Keeps `charge` for what was encoded, until that has been sent. Fetched batches have their own.
+    pub(crate) fn charge_to(&mut self, budget: &Budget, charge: Charge) {
+        if self.body.tail.len() > FREE_BYTES {
+            let encoded = std::mem::take(&mut self.body.tail).freeze();
+            self.body.push(budget.hold_reply(charge, encoded));
+        }
+    }
+
     pub(crate) fn encode<R: Encodable + HeaderVersion>(
         response: &R,
         version: i16,

@@ -31,6 +31,7 @@ use std::process::ExitCode;
 use error::Error;
 
 fn main() -> ExitCode {
+    process::keep_files_private();
     match cli::parse().run() {
         Ok(()) | Err(Error::ClosedPipe) => ExitCode::SUCCESS,
         Err(error) => {

@@ -1,5 +1,6 @@
 //! What the long-running commands need from the operating system.
 
+use rustix::fs::Mode;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -17,6 +18,11 @@ pub fn raise_open_file_limit() {
             return;
         }
     }
+}
+
+/// Keeps all that this process writes from other users, also what libraries write, such as backups.
+pub fn keep_files_private() {
+    rustix::process::umask(Mode::RWXG | Mode::RWXO);
 }
 
 pub fn runtime(mut builder: Builder) -> Result<Runtime> {

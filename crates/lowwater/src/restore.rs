@@ -55,7 +55,7 @@ async fn restore(args: &Args, style: Style) -> Result<()> {
     let plan = Plan::make(&vault, args.timeline, args.until.unwrap_or(Until::End)).await?;
     let template = "restoring {wide_bar} {bytes}/{total_bytes} {eta}";
     let bar = output::progress(Some(plan.base_bytes()), template);
-    let restored =
+    let (restored, unread) =
         lowwater_backup::restore(&vault, &plan, &args.data_dir, &|it| bar.inc(it)).await?;
     drop(bar);
 
@@ -70,6 +70,17 @@ async fn restore(args: &Args, style: Style) -> Result<()> {
             plan.timeline
         ));
     }
+    if !restored.revoked_users.is_empty() {
+        let users = restored.revoked_users.join(", ");
+        output::note(&format!("note: these users were deleted later, and stay deleted: {users}"));
+    }
+    if let Some(error) = unread.first() {
+        output::note(&format!(
+            "warning: {} after that moment could not be read, so a user who was deleted there is \
+             back; check `lowwater user list`. The first: {error}",
+            count(unread.len() as u64, "object")
+        ));
+    }
     let sentence = format!(
         "restored {} to {}, as of {moment}\n\
          Retention is paused there until `lowwater retention --resume`.",
@@ -79,7 +90,7 @@ async fn restore(args: &Args, style: Style) -> Result<()> {
     let json = json!({
         "lsn": restored.lsn, "time": format_time(restored.at), "topics": restored.topics,
         "timeline": restored.timeline.to_string(), "from_timeline": plan.timeline.to_string(),
-        "ends_early": plan.ends_early,
+        "ends_early": plan.ends_early, "revoked_users": restored.revoked_users,
     });
     style.report(&sentence, &json)
 }

@@ -4,12 +4,16 @@ use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
 use lowwater_record::{BatchHeader, Offset, Timestamp, place, stamp_append_time};
-use lowwater_retention::{Landmark, MaxAction, SegmentLimits};
+use lowwater_retention::{Landmark, SegmentLimits};
 use lowwater_segment::{Segment, SegmentInfo};
 use serde::{Deserialize, Serialize};
 
 use crate::Partition;
 use crate::partition::{Ledger, State};
+
+/// Tombstones may pass a rejecting cap by its own size, or by this much if that is more. They are
+/// the way to make room in a table, but could otherwise fill the disk.
+const TOMBSTONE_ROOM_BYTES: u64 = 64 << 20;
 
 /// Where an append landed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -62,7 +66,12 @@ fn must_roll(active: &SegmentInfo, batch: &BatchHeader, ledger: &Ledger, now: Ti
 
 impl Partition {
     /// Whether these batches may be appended now. A producer's batch comes alone.
-    pub fn check_append(&self, batches: &[Bytes], must_follow: bool) -> Result<(), AppendError> {
+    pub fn check_append(
+        &self,
+        batches: &[Bytes],
+        must_follow: bool,
+        is_tombstones: bool,
+    ) -> Result<(), AppendError> {
         let state = self.state.read();
         let mut bytes = state.counted_bytes();
         for batch in batches {
@@ -76,10 +85,11 @@ impl Partition {
             state.ledger.producers.check(&header, must_follow)?;
             state.ledger.open.check(&header)?;
         }
-        let config = &state.ledger.config;
-
-        match config.max_bytes.filter(|_| config.max_action == MaxAction::Reject) {
-            Some(cap) if bytes > cap => Err(AppendError::Full { cap }),
+        let allowed = |cap: u64| {
+            if is_tombstones { cap.saturating_add(cap.max(TOMBSTONE_ROOM_BYTES)) } else { cap }
+        };
+        match state.ledger.config.rejecting_cap() {
+            Some(cap) if bytes > allowed(cap) => Err(AppendError::Full { cap }),
             _ => Ok(()),
         }
     }

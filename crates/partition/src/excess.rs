@@ -19,7 +19,7 @@ impl Partition {
                     left -= size;
                     continue;
                 }
-                let records = decode_batch(&header, batch)?;
+                let records = decode_batch(&header, batch, usize::MAX)?;
                 // The batch may be compressed, so its records go by their share of it.
                 let whole: u64 = records.iter().map(|record| record.size() as u64).sum();
                 let mut passed = 0;

@@ -34,7 +34,7 @@ pub struct Want {
 
 impl Want {
     fn read(&self, segment: &Segment) -> Result<Option<Bytes>, SegmentError> {
-        let limit = ReadLimit { until: self.until, max_bytes: STEP_BYTES, max_offsets: u64::MAX };
+        let limit = ReadLimit { until: self.until, max_bytes: STEP_BYTES, ..ReadLimit::NONE };
         Ok(segment.read(self.from, limit)?.map(|run| run.bytes))
     }
 }

@@ -12,7 +12,7 @@ use lowwater_segment::{ReadLimit, Run, Segment, TimedOffset};
 use crate::manager::directory_name;
 use crate::{Aborted, Partition, PartitionId, PartitionManager, PartitionSnapshot, ReadError};
 
-/// The other nodes that hold a partition's records. Calls block, and an error says why none answered.
+/// The other nodes that hold a partition's records. Calls block.
 pub trait Holders: Send + Sync {
     /// `None` if the mark has passed `from` or the topic is gone, which this node then knows too.
     fn read(
@@ -20,14 +20,15 @@ pub trait Holders: Send + Sync {
         partition: PartitionId,
         from: Offset,
         limit: ReadLimit,
-    ) -> Result<Option<(Run, Vec<Aborted>)>, String>;
+    ) -> Result<Option<(Run, Vec<Aborted>)>, ReadError>;
 
     /// As [`Partition::find_time`].
     fn find_time(
         &self,
         partition: PartitionId,
         time: Timestamp,
-    ) -> Result<Option<TimedOffset>, String>;
+        max_batch_bytes: usize,
+    ) -> Result<Option<TimedOffset>, ReadError>;
 }
 
 impl Partition {
@@ -50,7 +51,7 @@ impl Partition {
         self.check_readable(from)?;
         // The holder may be ahead.
         let limit = ReadLimit { until: limit.until.min(self.bounds().high), ..limit };
-        match self.holders()?.read(self.id(), from, limit).map_err(ReadError::Elsewhere)? {
+        match self.holders()?.read(self.id(), from, limit)? {
             Some(found) => Ok(found),
             None => Err(self.check_readable(from).err().unwrap_or(ReadError::Deleted)),
         }
@@ -66,7 +67,11 @@ impl Partition {
         if !matches!(fault, ReadError::Segment(_)) {
             return Err(fault);
         }
-        let Ok(found) = self.read_elsewhere(from, limit) else { return Err(fault) };
+        let found = match self.read_elsewhere(from, limit) {
+            Ok(found) => found,
+            Err(error @ ReadError::TooLarge { .. }) => return Err(error),
+            Err(_) => return Err(fault),
+        };
         if self.tallies.reads_past_damage.fetch_add(1, Relaxed) == 0 {
             tracing::error!(%fault, "another node serves what this one cannot read");
         }
@@ -76,8 +81,9 @@ impl Partition {
     pub(crate) fn find_time_elsewhere(
         &self,
         time: Timestamp,
+        max_batch_bytes: usize,
     ) -> Result<Option<TimedOffset>, ReadError> {
-        self.holders()?.find_time(self.id(), time).map_err(ReadError::Elsewhere)
+        self.holders()?.find_time(self.id(), time, max_batch_bytes)
     }
 
     /// Learns from a holder what compaction has left of the sealed segments.

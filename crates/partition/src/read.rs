@@ -3,17 +3,14 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use lowwater_record::{BatchHeader, Offset, Records, Timestamp, decode_shared};
-use lowwater_segment::{
-    MAX_DECODED_BATCH_BYTES, ReadLimit, Run, Segment, SegmentError, TimedOffset,
-};
+use lowwater_record::{BatchHeader, Compression, Offset, Records, Timestamp};
+use lowwater_segment::{ReadLimit, Run, Segment, SegmentError, TimedOffset, decode_within};
 
 use crate::Partition;
 use crate::partition::State;
 
 /// How much is read at a time by whoever goes through a whole range.
-pub const SCAN_STEP: ReadLimit =
-    ReadLimit { until: Offset(u64::MAX), max_bytes: 1 << 20, max_offsets: u64::MAX };
+pub const SCAN_STEP: ReadLimit = ReadLimit { max_bytes: 1 << 20, ..ReadLimit::NONE };
 
 /// Why a read gave nothing.
 #[derive(Debug, thiserror::Error)]
@@ -29,13 +26,30 @@ pub enum ReadError {
     /// No node that holds an outline's records gave them.
     #[error("{0}")]
     Elsewhere(String),
+    /// The same read works if it may hold more: at least this much.
+    #[error("{}", SegmentError::TooLarge { bytes: *bytes })]
+    TooLarge { bytes: usize },
     #[error(transparent)]
-    Segment(#[from] SegmentError),
+    Segment(SegmentError),
 }
 
-/// The records of a batch that was read from a partition.
-pub fn decode_batch(header: &BatchHeader, batch: Bytes) -> Result<Records<'static>, ReadError> {
-    decode_shared(batch, MAX_DECODED_BATCH_BYTES)
+impl From<SegmentError> for ReadError {
+    fn from(error: SegmentError) -> Self {
+        match error {
+            SegmentError::TooLarge { bytes } => Self::TooLarge { bytes },
+            error => Self::Segment(error),
+        }
+    }
+}
+
+/// The records of a batch that was read from a partition. Decompressing them may take `max_bytes`.
+pub fn decode_batch(
+    header: &BatchHeader,
+    batch: Bytes,
+    max_bytes: usize,
+) -> Result<Records<'static>, ReadError> {
+    let is_plain = header.compression == Compression::None;
+    decode_within(batch, if is_plain { usize::MAX } else { max_bytes })?
         .map_err(|fault| ReadError::Undecodable { offset: header.base_offset, fault })
 }
 
@@ -104,15 +118,18 @@ impl Partition {
     }
 
     /// The first record with the greatest timestamp.
-    pub fn find_max_timestamp(&self) -> Result<Option<TimedOffset>, ReadError> {
+    pub fn find_max_timestamp(
+        &self,
+        max_batch_bytes: usize,
+    ) -> Result<Option<TimedOffset>, ReadError> {
         let greatest = self.segments().iter().map(|info| info.max_timestamp()).max();
-        let mut best = self.find_time(greatest.unwrap_or_default())?;
+        let mut best = self.find_time(greatest.unwrap_or_default(), max_batch_bytes)?;
         if best.is_none() {
             // That timestamp is below the mark, so search for the greatest that is left.
             let (mut reached, mut beyond) = (Timestamp::NONE.0, greatest.unwrap_or_default().0);
             while reached.abs_diff(beyond) > 1 && reached < beyond {
                 let middle = reached.midpoint(beyond).max(reached + 1);
-                match self.find_time(Timestamp(middle))? {
+                match self.find_time(Timestamp(middle), max_batch_bytes)? {
                     Some(found) => (best, reached) = (Some(found), found.timestamp.0),
                     None => beyond = middle,
                 }
@@ -122,7 +139,11 @@ impl Partition {
     }
 
     /// The first record whose timestamp is `time` or later, whatever order the timestamps are in.
-    pub fn find_time(&self, time: Timestamp) -> Result<Option<TimedOffset>, ReadError> {
+    pub fn find_time(
+        &self,
+        time: Timestamp,
+        max_batch_bytes: usize,
+    ) -> Result<Option<TimedOffset>, ReadError> {
         let mut from = Offset::ZERO;
         loop {
             let segment = {
@@ -131,13 +152,13 @@ impl Partition {
                 state.check_readable(from)?;
                 if state.custody.is_outline {
                     drop(state);
-                    return self.find_time_elsewhere(time);
+                    return self.find_time_elsewhere(time, max_batch_bytes);
                 }
                 state.segments_from(from).find(|it| it.info().max_timestamp() >= time).cloned()
             };
             let Some(segment) = segment else { return Ok(None) };
             let searched_until = segment.info().next_offset();
-            match segment.find_time(time, from) {
+            match segment.find_time(time, from, max_batch_bytes) {
                 Ok(Some(found)) => return Ok(Some(found)),
                 Ok(None) => from = searched_until,
                 Err(SegmentError::Retired) => {}

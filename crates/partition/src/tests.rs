@@ -10,7 +10,7 @@ use lowwater_segment::{OpenFiles, ReadLimit};
 use crate::*;
 
 const ID: PartitionId = PartitionId { topic: TopicId(1), index: 0 };
-const ONE_BATCH: ReadLimit = ReadLimit { until: Offset(u64::MAX), max_bytes: 1, max_offsets: 1 };
+const ONE_BATCH: ReadLimit = ReadLimit { max_bytes: 1, max_offsets: 1, ..ReadLimit::NONE };
 
 fn manager(disk: &SimDisk) -> PartitionManager {
     PartitionManager::new(
@@ -58,7 +58,9 @@ fn segments_roll_by_the_brokers_clock_not_the_producers() {
 fn a_time_lookup_finds_the_first_such_record_across_unordered_segments() {
     let partition = partition(&manager(&SimDisk::default()), &[("segment.bytes", "1KiB")]);
     [10, 50, 20, 30, 70, 60].into_iter().for_each(|at| append(&partition, 400, at, 0));
-    let find = |time| partition.find_time(Timestamp(time)).unwrap().map(|found| found.offset.0);
+    let find = |time| {
+        partition.find_time(Timestamp(time), usize::MAX).unwrap().map(|found| found.offset.0)
+    };
     assert_eq!([0, 20, 51, 70, 71].map(find), [Some(0), Some(1), Some(4), Some(4), None]);
 }
 

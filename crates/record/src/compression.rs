@@ -1,9 +1,10 @@
 //! Kafka's four codecs, each framed as the Java client frames it.
 //!
 //! Output grows as it is produced, up to the caller's limit, and never by what the input merely
-//! claims. A codec's own working memory is bounded by its format.
+//! claims. A codec's own working memory is at most about as much again.
 
 use std::io::{self, ErrorKind, Read, Write};
+use std::ops::RangeInclusive;
 
 use bytes::{BufMut, BytesMut};
 use lz4_flex::frame::{BlockMode, BlockSize, FrameDecoder, FrameEncoder, FrameInfo};
@@ -17,6 +18,10 @@ const SNAPPY_MAGIC_BYTES: usize = 8;
 const SNAPPY_BLOCK_BYTES: usize = 32 << 10;
 /// Snappy's densest element turns 3 bytes into 64.
 const SNAPPY_MAX_RATIO: usize = 22;
+
+/// The window of zstd's levels up to 19, and the largest that its decoders take by default.
+const ZSTD_WINDOW_LOGS: RangeInclusive<u32> = 23..=27;
+const ZSTD_WINDOW_TOO_LARGE: &str = "Frame requires too much memory for decoding";
 
 const LZ4_FLAGS_AT: usize = 4;
 const LZ4_INDEPENDENT_BLOCKS: u8 = 1 << 5;
@@ -83,9 +88,7 @@ impl Compression {
             Self::Gzip => read_capped(flate2::bufread::MultiGzDecoder::new(input), max_bytes),
             Self::Snappy => read_snappy(input, max_bytes),
             Self::Lz4 => read_lz4(input, max_bytes),
-            Self::Zstd => {
-                zstd::Decoder::with_buffer(input).and_then(|plain| read_capped(plain, max_bytes))
-            }
+            Self::Zstd => read_zstd(input, max_bytes),
         };
         output.map(Some).map_err(|error| match error.kind() {
             ErrorKind::FileTooLarge => too_large,
@@ -94,10 +97,29 @@ impl Compression {
     }
 }
 
-fn read_capped(plain: impl Read, max_bytes: usize) -> io::Result<Vec<u8>> {
-    let mut output = Vec::with_capacity(max_bytes.min(4 << 10));
-    plain.take((max_bytes as u64).saturating_add(1)).read_to_end(&mut output)?;
-    if output.len() > max_bytes { Err(ErrorKind::FileTooLarge.into()) } else { Ok(output) }
+fn read_capped(mut plain: impl Read, max_bytes: usize) -> io::Result<Vec<u8>> {
+    let (mut output, most) = (Vec::new(), max_bytes.saturating_add(1));
+    while output.len() < most {
+        // Left to itself, the buffer would double past the limit.
+        let step = output.len().max(4 << 10).min(most - output.len());
+        output.reserve_exact(step);
+        if plain.by_ref().take(step as u64).read_to_end(&mut output)? < step {
+            return Ok(output);
+        }
+    }
+    Err(ErrorKind::FileTooLarge.into())
+}
+
+/// A frame says how large a window to reserve, so that counts against the limit too.
+fn read_zstd(input: &[u8], max_bytes: usize) -> io::Result<Vec<u8>> {
+    let (least, most) = ZSTD_WINDOW_LOGS.into_inner();
+    let window_log = max_bytes.max(1).ilog2().clamp(least, most);
+    let mut plain = zstd::Decoder::with_buffer(input)?;
+    plain.window_log_max(window_log)?;
+    read_capped(plain, max_bytes).map_err(|error| {
+        let wants_more = window_log < most && error.to_string() == ZSTD_WINDOW_TOO_LARGE;
+        if wants_more { ErrorKind::FileTooLarge.into() } else { error }
+    })
 }
 
 fn write_gzip(input: &[u8], out: &mut BytesMut) -> io::Result<()> {
@@ -148,6 +170,9 @@ fn read_snappy_block(block: &[u8], output: &mut Vec<u8>, max_bytes: usize) -> io
     }
     if len > max_bytes - start {
         return Err(ErrorKind::FileTooLarge.into());
+    }
+    if start + len > output.capacity() {
+        output.reserve_exact(start.max(len).min(max_bytes - start));
     }
     output.resize(start + len, 0);
     snap::raw::Decoder::new().decompress(block, &mut output[start..])?;

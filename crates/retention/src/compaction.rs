@@ -83,10 +83,17 @@ pub struct CompactionPlan {
     pub is_due: bool,
 }
 
+/// Whether the next batch may be refused, so that only compaction lets writes go on.
+fn is_at_rejecting_cap(config: &TopicConfig, log: &Log) -> bool {
+    let next_batch = |cap: u64| config.max_message_bytes.min(cap / 2);
+    config.rejecting_cap().is_some_and(|cap| log.bytes() + next_batch(cap) > cap)
+}
+
 /// Whether a quiet active segment, first appended to at `since`, should roll so that it is compacted.
-pub fn must_roll_to_compact(config: &TopicConfig, since: Timestamp, now: Timestamp) -> bool {
-    let limits = [config.segment_age, config.max_compaction_lag];
-    config.cleanup.compact && limits.into_iter().flatten().any(|limit| now.since(since) >= limit)
+pub fn must_roll_to_compact(config: &TopicConfig, since: Timestamp, log: &Log) -> bool {
+    let mut limits = [config.segment_age, config.max_compaction_lag].into_iter().flatten();
+    let is_old = limits.any(|limit| log.now.since(since) >= limit);
+    config.cleanup.compact && (is_old || is_at_rejecting_cap(config, log))
 }
 
 /// Decides what compaction may do to the segments below `sealed_until`.
@@ -111,6 +118,7 @@ pub fn plan_compaction(
     let is_dirty = dirty_from < until;
     let has_dead_tombstone = progress.first_tombstone.is_some_and(|first| first < tombstones_until);
     let is_due = has_dead_tombstone
+        || is_at_rejecting_cap(config, log)
         || dirty_from < overdue.min(until)
         || dirty_ratio(log, dirty_from, until) >= config.min_dirty_ratio;
     let reach = Reach { until: until.max(dirty_from), tombstones_until, floor };

@@ -5,14 +5,16 @@
 //!   adding a setting changes no format.
 
 use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use lowwater_record::Compression;
+use lowwater_record::{Compression, Timestamp};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use crate::value::MOST;
 use crate::{Patterns, SettingError, setting, settings};
 
-/// The settings that differ from some base: canonical names, and values in base units.
+/// The settings that differ from some base: their names, and values that the settings take.
 pub type Overrides = BTreeMap<String, String>;
 
 /// Those of the broker's defaults that apply to a topic with these overrides.
@@ -93,6 +95,12 @@ pub struct TopicConfig {
     pub compression: Option<Compression>,
     /// Whether `message.timestamp.type` is `LogAppendTime`.
     pub log_append_time: bool,
+    /// `message.timestamp.before.max.ms`.
+    pub max_timestamp_before: Option<Duration>,
+    /// `message.timestamp.after.max.ms`.
+    pub max_timestamp_after: Option<Duration>,
+    /// `message.timestamp.difference.max.ms`.
+    pub max_timestamp_difference: Option<Duration>,
     /// `cleanup.policy`.
     pub cleanup: Cleanup,
     /// `retention.ms`.
@@ -140,6 +148,9 @@ impl Default for TopicConfig {
             max_message_bytes: 1_048_588,
             compression: None,
             log_append_time: false,
+            max_timestamp_before: None,
+            max_timestamp_after: None,
+            max_timestamp_difference: None,
             cleanup: Cleanup { delete: true, compact: false },
             retention_age: Some(7 * DAY),
             retention_bytes: None,
@@ -164,6 +175,49 @@ impl TopicConfig {
     /// `retention.max.bytes`, if data is dropped to keep to it.
     pub fn dropping_cap(&self) -> Option<u64> {
         self.max_bytes.filter(|_| self.max_action == MaxAction::Drop)
+    }
+
+    /// `retention.max.bytes`, if writes are refused to keep to it.
+    pub fn rejecting_cap(&self) -> Option<u64> {
+        self.max_bytes.filter(|_| self.max_action == MaxAction::Reject)
+    }
+
+    /// The timestamps that a producer may give a record at `now`.
+    pub fn allowed_timestamps(&self, now: Timestamp) -> RangeInclusive<Timestamp> {
+        let limit = |side: Option<Duration>| {
+            side.or(self.max_timestamp_difference).filter(|_| !self.log_append_time)
+        };
+        let earliest = limit(self.max_timestamp_before).map_or(Timestamp(i64::MIN), |it| now - it);
+        earliest..=limit(self.max_timestamp_after).map_or(Timestamp(i64::MAX), |it| now + it)
+    }
+
+    /// Refuses any setting that is `given`, and was not so `before`, if it asks for a safety that a
+    /// topic with so many replicas would not get.
+    pub fn check_effect(
+        &self,
+        given: &Overrides,
+        before: &Overrides,
+        replicas: usize,
+    ) -> Result<(), SettingError> {
+        let majority = replicas / 2 + 1;
+        let inherits_os = self.durability == Durability::Os && !given.contains_key("durability");
+        for (name, _) in given.iter().filter(|(name, value)| before.get(*name) != Some(value)) {
+            let limit = self.get(name).and_then(|it| it.parse::<u64>().ok());
+            let Some(limit) = limit.filter(|it| *it < MOST) else { continue };
+            let fault = match name.as_str() {
+                "flush.ms" | "flush.messages" if inherits_os => format!(
+                    "{name} has no effect under the default of durability=os; set durability=interval too"
+                ),
+                // As in Kafka, it never asks for more replicas than there are.
+                "min.insync.replicas" if limit.min(replicas as u64) > majority as u64 => format!(
+                    "min.insync.replicas cannot be {limit}: a write is acknowledged once {majority} \
+                     of its {replicas} replicas have synced it; use {majority} or less"
+                ),
+                _ => continue,
+            };
+            return Err(SettingError::Conflict(fault));
+        }
+        Ok(())
     }
 
     /// Changes one setting. Rules across settings are left to [`TopicConfig::with`].

@@ -9,12 +9,16 @@ pub const SHOWN_CHARS: usize = 80;
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum SettingError {
     /// No setting has this name.
-    #[error("there is no setting {}; did you mean \"{nearest}\"?", Quoted(.name))]
+    #[error(
+        "there is no setting {}; {}",
+        Quoted(.name),
+        nearest.map_or("check the name, or leave it out".into(), |it| format!("did you mean \"{it}\"?"))
+    )]
     Unknown {
         /// The name that was given.
         name: String,
-        /// The known name that is most like it.
-        nearest: &'static str,
+        /// The known name that is most like it, if any is close.
+        nearest: Option<&'static str>,
     },
     /// The setting does not take this value.
     #[error("{name} cannot be {}; it takes {expected}", Quoted(.value))]
@@ -32,19 +36,29 @@ pub enum SettingError {
 }
 
 impl SettingError {
-    /// The error for a `name` that is not among `known`, with the nearest one that is.
+    /// The error for a `name` that is not among `known`.
     pub fn unknown(name: &str, known: impl Iterator<Item = &'static str>) -> Self {
-        let typed = name.chars().take(SHOWN_CHARS).collect::<String>().to_lowercase();
-        let typed = typed.replace(['_', '-'], ".");
-        // A name that was cut short, or has Kafka's `log.` before it, is nearer than a typo.
-        let distance = |known: &&str| {
-            let related = known.starts_with(&typed) || typed.ends_with(known);
-            let edits = strsim::osa_distance(&typed, known);
-            (!related && edits > 1, edits)
-        };
-        let nearest = known.min_by_key(distance).unwrap_or_default();
-        Self::Unknown { name: name.to_owned(), nearest }
+        Self::Unknown { name: name.to_owned(), nearest: nearest(name, known) }
     }
+}
+
+/// The known name that `name` is likely to stand for: a typo of it, its beginning, or it under a
+/// prefix such as Kafka's `log.`. `None` if none is close.
+pub fn nearest<'a>(name: &str, known: impl Iterator<Item = &'a str>) -> Option<&'a str> {
+    const SHORTEST_BEGINNING: usize = 3;
+    let plain = |name: &str| {
+        name.chars().take(SHOWN_CHARS).collect::<String>().to_lowercase().replace(['_', '-'], ".")
+    };
+    let typed = plain(name);
+    let rank = |name: &'a str| {
+        let known = plain(name);
+        let is_related = (typed.len() >= SHORTEST_BEGINNING && known.starts_with(&typed))
+            || typed.strip_suffix(&known).is_some_and(|prefix| prefix.ends_with('.'));
+        let edits = strsim::osa_distance(&typed, &known);
+        (is_related || edits <= known.len().div_ceil(4))
+            .then_some(((!is_related && edits > 1, edits), name))
+    };
+    known.filter_map(rank).min_by_key(|(rank, _)| *rank).map(|(_, name)| name)
 }
 
 /// Prints a user's text in quotes, escaped and cut to a readable length.

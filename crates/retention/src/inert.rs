@@ -31,19 +31,13 @@ const fn at_least(least: i64) -> Integer {
 }
 
 static INERT: &[Setting] = table! {
-    "min.insync.replicas", at_least(1), "1", "there is one node";
-    "unclean.leader.election.enable", Switch, "false", "there is one node";
-    "leader.replication.throttled.replicas", Text::<true>, "", "there is one node";
-    "follower.replication.throttled.replicas", Text::<true>, "", "there is one node";
+    "min.insync.replicas", at_least(1), "1", "a write always needs a majority of the replicas";
+    "unclean.leader.election.enable", Switch, "false", "a leader always has all that was acknowledged";
+    "leader.replication.throttled.replicas", Text::<true>, "", "a rebalance has its own rate";
+    "follower.replication.throttled.replicas", Text::<true>, "", "a rebalance has its own rate";
     "compression.gzip.level", Integer(-1..=9), "-1", "the broker compresses at one level";
     "compression.lz4.level", Integer(1..=17), "9", "the broker compresses at one level";
     "compression.zstd.level", Integer(-131_072..=22), "3", "the broker compresses at one level";
-    "message.timestamp.before.max.ms", at_least(0), "9223372036854775807",
-        "retention does not depend on producers' timestamps";
-    "message.timestamp.after.max.ms", at_least(0), "9223372036854775807",
-        "retention does not depend on producers' timestamps";
-    "message.timestamp.difference.max.ms", at_least(0), "9223372036854775807",
-        "retention does not depend on producers' timestamps";
     "message.format.version", Text::<false>, "3.0-IV1", "batches are always in format 2";
     "message.downconversion.enable", Switch, "true", "batches are always in format 2";
     "remote.storage.enable", Switch, "false", "there is no tiered storage";

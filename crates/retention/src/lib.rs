@@ -19,7 +19,7 @@ pub use compaction::{
     Cleanings, CompactionPlan, Progress, Reach, must_roll_to_compact, plan_compaction,
 };
 pub use config::{Cleanup, Consumers, Durability, MaxAction, Overrides, TopicConfig, inherited};
-pub use error::{Quoted, SHOWN_CHARS, SettingError};
+pub use error::{Quoted, SHOWN_CHARS, SettingError, nearest};
 pub use holds::{Backlog, Hold, Holder, Holds, Missed, Reader, Stall, Standing};
 pub use inert::inert_settings;
 pub use landmarks::{Landmark, Landmarks};
@@ -27,4 +27,6 @@ pub use mark::{Cut, Excess, Log, Plan, Reason, Span, must_erase_below_mark, plan
 pub use offset_set::OffsetSet;
 pub use patterns::Patterns;
 pub use roll::SegmentLimits;
-pub use settings::{Kind, Setting, canonical, check_name, setting, setting_names, settings};
+pub use settings::{
+    Kind, Setting, as_stored, canonical, check_name, setting, setting_names, settings,
+};

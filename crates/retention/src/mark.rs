@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! wanted = the furthest of: the age cut and the size cut (if the policy includes delete),
-//!          and with drain the lowest offset of all groups; with drain, less retention.min.ms
+//!          and with drain the lowest offset of all groups; less retention.min.ms
 //! floor  = the lowest hold
 //! forced = the furthest of the hard caps' cuts
 //! mark   = max(the old mark, min(wanted, floor), forced)
@@ -217,7 +217,7 @@ pub fn plan(config: &TopicConfig, log: &Log) -> Plan {
     let deletes = config.cleanup.delete;
     let drains = config.consumers == Consumers::Drain;
     let kept_for_replay = match config.min_age {
-        _ if !drains => log.high,
+        Some(Duration::ZERO) if !drains => log.high,
         Some(age) => log.older_than(age),
         None => Offset::ZERO,
     };

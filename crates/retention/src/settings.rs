@@ -83,6 +83,21 @@ pub fn canonical(name: &str, value: &str) -> Result<String, SettingError> {
     Ok(setting.read(&config))
 }
 
+/// `value` as a topic keeps it: as it was written if Kafka takes it so, and else [`canonical`].
+/// Tools such as Terraform compare what they read back with what they wrote.
+pub fn as_stored(name: &str, value: &str) -> Result<String, SettingError> {
+    const LONGEST: usize = 64;
+    let canonical = canonical(name, value)?;
+    let is_kafkas = match setting(name)?.kind {
+        Kind::Duration | Kind::Bytes | Kind::Count => value.parse::<u64>().is_ok(),
+        Kind::Ratio | Kind::Boolean => true,
+        Kind::List => !value.contains(char::is_uppercase),
+        Kind::Word => false,
+    };
+    let is_plain = value.len() <= LONGEST && !value.contains(char::is_control);
+    Ok(if is_kafkas && is_plain { value.to_owned() } else { canonical })
+}
+
 pub(crate) const fn kind_of<F: Form>(_: &F) -> Kind {
     F::KIND
 }
@@ -107,6 +122,7 @@ const MAX_POSITION: u64 = i32::MAX as u64;
 /// The least that Kafka 3 takes. It gives each batch a segment of its own.
 const MIN_SEGMENT_BYTES: u64 = 14;
 const AGE_LIMIT: Limit<Millis> = Limit::new(Millis(0));
+const TIME_LIMIT: Limit<Millis> = Limit::printed_as_max(Millis(0));
 const SIZE_LIMIT: Limit<Size> = Limit::new(Size(0..=MOST));
 
 const DURABILITIES: Words<Durability> = Words(&[
@@ -150,6 +166,12 @@ static SETTINGS: &[Setting] = table! {
         "The codec that batches are stored in; producer keeps what was sent.";
     "message.timestamp.type", log_append_time, TIMESTAMP_TYPES,
         "Whether a record carries its producer's time or the broker's.";
+    "message.timestamp.before.max.ms", max_timestamp_before, TIME_LIMIT,
+        "With CreateTime, how far a record's timestamp may lie before the broker's time.";
+    "message.timestamp.after.max.ms", max_timestamp_after, TIME_LIMIT,
+        "With CreateTime, how far a record's timestamp may lie after the broker's time.";
+    "message.timestamp.difference.max.ms", max_timestamp_difference, TIME_LIMIT,
+        "The limit for whichever of those two has none.";
     "cleanup.policy", cleanup, Policy,
         "Whether old data is deleted, compacted by key, or both.";
     "retention.ms", retention_age, AGE_LIMIT,
@@ -159,7 +181,7 @@ static SETTINGS: &[Setting] = table! {
     "retention.consumers", consumers, CONSUMER_MODES,
         "Whether groups hold what they have not read, and whether what all have read goes.";
     "retention.min.ms", min_age, AGE_LIMIT,
-        "With retention.consumers=drain, how long read data is kept for replay.";
+        "How long a record is kept for replay, unless a hard cap or compaction removes it.";
     "retention.consumer.idle.ms", consumer_idle, AGE_LIMIT,
         "How long a group may have unread records without moving before it stops holding data.";
     "retention.consumers.exclude", excluded_groups, Globs,

@@ -111,7 +111,7 @@ fn a_bad_value_is_refused_and_changes_nothing() {
 }
 
 #[test]
-fn an_unknown_name_comes_with_the_nearest_one() {
+fn an_unknown_name_comes_with_the_nearest_one_if_that_is_close() {
     for (name, nearest) in [
         ("retension.ms", "retention.ms"),
         ("RETENTION_BYTES", "retention.bytes"),
@@ -119,7 +119,12 @@ fn an_unknown_name_comes_with_the_nearest_one() {
         ("compression", "compression.type"),
         ("retention.consumer", "retention.consumers"),
     ] {
+        let nearest = Some(nearest);
         assert_eq!(check_name(name), Err(SettingError::Unknown { name: name.into(), nearest }));
+    }
+    for name in ["confluent.value.schema.validation", "colour", "x", "", "segment.zzzzzzzz"] {
+        let message = check_name(name).unwrap_err().to_string();
+        assert!(message.ends_with("check the name, or leave it out"), "{message}");
     }
     assert!(check_name(&"é".repeat(1 << 20)).unwrap_err().to_string().len() < 300);
 }

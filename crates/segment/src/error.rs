@@ -28,6 +28,9 @@ pub enum SegmentError {
          use a volume that tells case apart"
     )]
     SharedDirectory(String, String),
+    /// A batch takes more memory than the reader allowed: at least this much.
+    #[error("a batch takes {bytes} bytes or more, which is more than this read may hold")]
+    TooLarge { bytes: usize },
     /// The segment was removed or replaced after the caller picked it: pick again.
     #[error("the segment was removed while it was in use; try again")]
     Retired,

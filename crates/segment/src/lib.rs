@@ -20,7 +20,7 @@ mod tests;
 pub use error::SegmentError;
 pub use names::{FileKind, FileName};
 pub use open_files::OpenFiles;
-pub use read::{ReadLimit, Run, TimedOffset};
+pub use read::{ReadLimit, Run, TimedOffset, decode_within};
 pub use segment::{Segment, SegmentInfo};
 
 /// The most bytes that one batch may decompress to, wherever it is decoded.

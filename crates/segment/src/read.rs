@@ -8,7 +8,9 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use bytes::Bytes;
-use lowwater_record::{Batch, BatchHeader, HEADER_BYTES, Offset, Timestamp};
+use lowwater_record::{
+    Batch, BatchError, BatchHeader, HEADER_BYTES, Offset, Records, Timestamp, decode_shared,
+};
 use serde::{Deserialize, Serialize};
 
 use crate::index::Indexes;
@@ -20,7 +22,7 @@ const SCAN_READ_BYTES: u64 = 8 << 10;
 const SMALL_READ_BYTES: u64 = 32 << 10;
 const CHECK_READ_BYTES: u64 = 256 << 10;
 
-/// Where a read stops. The first batch is always whole, whatever its size.
+/// Where a read stops. The first batch is whole, even if it is larger than `max_bytes`.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct ReadLimit {
     /// No batch that starts at or after this offset is read.
@@ -28,6 +30,32 @@ pub struct ReadLimit {
     pub max_bytes: usize,
     /// No further batch is read once this many offsets are covered.
     pub max_offsets: u64,
+    /// The read fails if it has to look at a larger batch.
+    pub max_batch_bytes: usize,
+}
+
+impl ReadLimit {
+    /// To the end of a segment.
+    pub const NONE: Self = Self {
+        until: Offset(u64::MAX),
+        max_bytes: usize::MAX,
+        max_offsets: u64::MAX,
+        max_batch_bytes: usize::MAX,
+    };
+}
+
+/// The records of a checked batch, unless decompressing them takes more than `max_bytes`. The inner
+/// error is the batch's own fault.
+pub fn decode_within(
+    batch: Bytes,
+    max_bytes: usize,
+) -> Result<Result<Records<'static>, BatchError>, SegmentError> {
+    match decode_shared(batch, max_bytes.min(MAX_DECODED_BATCH_BYTES)) {
+        Err(BatchError::TooLarge { .. }) if max_bytes < MAX_DECODED_BATCH_BYTES => {
+            Err(SegmentError::TooLarge { bytes: max_bytes + 1 })
+        }
+        decoded => Ok(decoded),
+    }
 }
 
 /// Whole, checked batches that lie side by side in one segment.
@@ -80,14 +108,24 @@ struct Scan<'a> {
     window: Window<'a>,
     position: u64,
     next_offset: Offset,
+    max_batch_bytes: usize,
 }
 
 impl<'a> Scan<'a> {
     /// Stops before the first batch that ends at or after `offset`.
-    fn to(indexes: &'a Indexes<'a>, offset: Offset) -> Result<Self, SegmentError> {
+    fn to(
+        indexes: &'a Indexes<'a>,
+        offset: Offset,
+        max_batch_bytes: usize,
+    ) -> Result<Self, SegmentError> {
         let window = Window::new(indexes.segment, indexes.info.bytes(), SCAN_READ_BYTES);
-        let mut scan =
-            Self { indexes, window, position: 0, next_offset: indexes.info.base_offset() };
+        let mut scan = Self {
+            indexes,
+            window,
+            position: 0,
+            next_offset: indexes.info.base_offset(),
+            max_batch_bytes,
+        };
         if let Some(entry) = indexes.entry_below(offset)? {
             scan.position = entry.position;
             scan.next_offset = entry.last_offset;
@@ -126,8 +164,16 @@ impl<'a> Scan<'a> {
         Ok(Some(header))
     }
 
+    fn check_size(&self, header: &BatchHeader) -> Result<(), SegmentError> {
+        match header.size <= self.max_batch_bytes {
+            true => Ok(()),
+            false => Err(SegmentError::TooLarge { bytes: header.size }),
+        }
+    }
+
     /// Checks the batch that `peek` announced, and moves past it.
     fn take(&mut self, header: &BatchHeader) -> Result<Bytes, SegmentError> {
+        self.check_size(header)?;
         let bytes = self.bytes(header.size)?;
         Batch::parse(&bytes).map_err(|fault| self.damage(fault))?;
         self.check_offsets(header)?;
@@ -162,6 +208,7 @@ impl<'a> Scan<'a> {
         if first.base_offset >= limit.until {
             return Ok(None);
         }
+        self.check_size(&first)?;
         let until = limit.until.min(from.max(first.base_offset) + limit.max_offsets);
         let start = self.position;
         let mut len = (self.indexes.info.bytes() - start).min(limit.max_bytes as u64);
@@ -178,7 +225,10 @@ impl<'a> Scan<'a> {
         {
             self.step_over(batch.header());
         }
-        let bytes = bytes.slice(..(self.position - start) as usize);
+        let run = bytes.slice(..(self.position - start) as usize);
+        // A reader pays for its run, and a slice would keep the part of a large batch behind it too.
+        let is_mostly_unused = bytes.len() - run.len() > run.len().max(SCAN_READ_BYTES as usize);
+        let bytes = if is_mostly_unused { Bytes::copy_from_slice(&run) } else { run };
         Ok(Some(Run { bytes, next_offset: self.next_offset }))
     }
 
@@ -193,9 +243,9 @@ impl<'a> Scan<'a> {
             if header.max_timestamp < time || header.is_control {
                 continue;
             }
-            let records = lowwater_record::decode_shared(bytes, MAX_DECODED_BATCH_BYTES).map_err(
-                |fault| self.indexes.segment.damage(position, header.base_offset, fault),
-            )?;
+            let records = decode_within(bytes, self.max_batch_bytes)?.map_err(|fault| {
+                self.indexes.segment.damage(position, header.base_offset, fault)
+            })?;
             let found =
                 records.iter().find(|record| record.timestamp >= time && record.offset >= from);
             if let Some(record) = found {
@@ -212,8 +262,10 @@ impl<'a> Scan<'a> {
 impl Segment {
     /// Batches from the one that holds `from`, or the first after it. `None` if there is none.
     pub fn read(&self, from: Offset, limit: ReadLimit) -> Result<Option<Run>, SegmentError> {
-        self.with_indexes(|indexes| Scan::to(indexes, from)?.run(from, limit))
-            .inspect_err(|error| self.note_fault(error))
+        self.with_indexes(|indexes| {
+            Scan::to(indexes, from, limit.max_batch_bytes)?.run(from, limit)
+        })
+        .inspect_err(|error| self.note_fault(error))
     }
 
     /// The first record at or after `from` whose timestamp is `time` or later.
@@ -221,13 +273,14 @@ impl Segment {
         &self,
         time: Timestamp,
         from: Offset,
+        max_batch_bytes: usize,
     ) -> Result<Option<TimedOffset>, SegmentError> {
         if self.info().max_timestamp() < time {
             return Ok(None);
         }
         self.with_indexes(|indexes| {
             let from = from.max(indexes.offset_before_time(time)?);
-            Scan::to(indexes, from)?.find_time(time, from)
+            Scan::to(indexes, from, max_batch_bytes)?.find_time(time, from)
         })
         .inspect_err(|error| self.note_fault(error))
     }
@@ -235,7 +288,8 @@ impl Segment {
     /// Checks every batch that has a byte in this part of the log.
     pub fn check(&self, bytes: Range<u64>) -> Result<(), SegmentError> {
         self.with_indexes(|indexes| {
-            let mut scan = Scan::to(indexes, indexes.offset_before_position(bytes.start)?)?;
+            let mut scan =
+                Scan::to(indexes, indexes.offset_before_position(bytes.start)?, usize::MAX)?;
             scan.window.read_ahead = CHECK_READ_BYTES;
             while scan.position < bytes.end
                 && let Some(header) = scan.peek()?

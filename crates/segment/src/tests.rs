@@ -7,7 +7,7 @@ use lowwater_record::{BatchBuilder, BatchHeader, Compression, Offset, Timestamp,
 
 use crate::*;
 
-const ONE_BATCH: ReadLimit = ReadLimit { until: Offset(u64::MAX), max_bytes: 1, max_offsets: 1 };
+const ONE_BATCH: ReadLimit = ReadLimit { max_bytes: 1, max_offsets: 1, ..ReadLimit::NONE };
 const EVERYTHING: ReadLimit =
     ReadLimit { max_bytes: usize::MAX, max_offsets: u64::MAX, ..ONE_BATCH };
 
@@ -84,7 +84,7 @@ impl Fixture {
                 let expected =
                     records.find(|record| record.timestamp >= time && record.offset >= from);
                 assert_eq!(
-                    self.segment.find_time(time, from).unwrap(),
+                    self.segment.find_time(time, from, usize::MAX).unwrap(),
                     expected,
                     "{time} from {from}"
                 );
@@ -235,7 +235,10 @@ fn damage_that_closes_a_gap_does_not_renumber_a_batch() {
 fn times_before_1970_are_found() {
     let fixture = fixture_of((100..150).map(|offset| (offset, offset as i64 - 140)));
     for record in &fixture.records {
-        assert_eq!(fixture.segment.find_time(record.timestamp, Offset(0)).unwrap(), Some(*record));
+        assert_eq!(
+            fixture.segment.find_time(record.timestamp, Offset(0), usize::MAX).unwrap(),
+            Some(*record)
+        );
     }
 }
 

@@ -18,7 +18,7 @@ use lowwater_record::{Offset, Timestamp};
 use lowwater_retention::{Cut, Missed, Reader, TopicConfig};
 use serde::{Deserialize, Serialize};
 
-use crate::{ShardId, TopicEntry, Transactor, Work, WorkId};
+use crate::{ClusterSettings, ShardId, TopicEntry, Transactor, Work, WorkId};
 
 /// One change to one shard.
 #[derive(Debug, Serialize, Deserialize)]
@@ -89,6 +89,8 @@ pub enum Command {
     AddMemberTopics { group: Arc<str>, topics: BTreeSet<Arc<str>> },
     /// Compaction is about to remove these records. Refused if a group has come to hold them.
     Compacting { partition: PartitionId, removed: Missed },
+    /// In the metadata shard: replaces the defaults for topics, and whether clients must sign in.
+    SetClusterSettings { settings: ClusterSettings },
 }
 
 impl Command {

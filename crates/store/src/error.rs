@@ -86,6 +86,13 @@ pub enum OpenError {
         .0.display()
     )]
     Clustered(PathBuf),
+    #[error(
+        "{} is on another volume than {}, so free space would be misjudged and backups would fail; \
+         move it there, or put the whole data directory on its volume",
+        part.display(),
+        dir.display()
+    )]
+    OtherVolume { part: PathBuf, dir: PathBuf },
     #[error(transparent)]
     Journal(#[from] lowwater_journal::OpenError),
     #[error(transparent)]
@@ -93,6 +100,14 @@ pub enum OpenError {
 }
 
 impl OpenError {
+    pub(crate) fn is_disk_full(&self) -> bool {
+        use io::ErrorKind::{QuotaExceeded, StorageFull};
+        let causes = std::iter::successors(self.source(), |&cause| cause.source());
+        let mut kinds = causes.filter_map(|it| it.downcast_ref().map(io::Error::kind));
+        matches!(self, Self::Store(StoreError::DiskFull))
+            || kinds.any(|kind| matches!(kind, StorageFull | QuotaExceeded))
+    }
+
     pub(crate) fn io(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Self {
         move |source| Self::Io { action, path: path.to_owned(), source }
     }

@@ -1,7 +1,6 @@
 //! The state of a stopped node, for the tools that check, repair and restore its directory.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::num::NonZeroUsize;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -12,8 +11,10 @@ use lowwater_journal::{Entry, Lsn};
 use lowwater_offsets::{Commit, Position};
 use lowwater_partition::{PartitionId, PartitionManager, PartitionSnapshot, TopicId};
 use lowwater_record::{Offset, Timestamp};
+use lowwater_retention::Overrides;
 use lowwater_segment::OpenFiles;
 
+pub use crate::backup::access::Access;
 pub use crate::backup::restore::{Restore, RestoreError, Restored, Until};
 use crate::checkpoint::{ShardSnapshot, Snapshot};
 use crate::recovery::{self, Layout};
@@ -21,8 +22,8 @@ use crate::replica::{Content, Logs, NOTES_SHARD};
 use crate::time::Saved;
 use crate::work::Prepared;
 use crate::{
-    Catalog, Command, OffsetCommit, ProducerEpoch, Shard, ShardId, Shards, StoreError, Timeline,
-    TopicEntry, Work, WorkId, payload, stored,
+    Catalog, ClusterSettings, Command, FileShares, OffsetCommit, ProducerEpoch, Shard, ShardId,
+    Shards, StoreError, Timeline, TopicEntry, Work, WorkId, payload, stored,
 };
 
 /// The time and the command in a journal entry.
@@ -56,8 +57,8 @@ impl Logged {
 }
 
 pub(crate) fn manager(disk: Arc<dyn Disk>, dir: &Path) -> PartitionManager {
-    const MAX_OPEN_FILES: NonZeroUsize = NonZeroUsize::new(64).unwrap();
-    PartitionManager::new(OpenFiles::new(disk, MAX_OPEN_FILES), Layout::new(dir).topics)
+    let open_files = FileShares::of(&*disk).segments;
+    PartitionManager::new(OpenFiles::new(disk, open_files), Layout::new(dir).topics)
 }
 
 /// A snapshot that can be edited.
@@ -173,6 +174,23 @@ impl Image {
         }
     }
 
+    /// Who can get at the data, as it stood before the entry `next`.
+    pub fn access(&self, next: Lsn) -> Access {
+        Access::of(&self.0.shards[0].state, next)
+    }
+
+    /// Keeps what entries that are given up had done to protect the data: the defaults for topics
+    /// in `clues`, and what they took away up to `later`.
+    pub fn keep_protection(&mut self, clues: &Clues, later: &Access) {
+        let (now, metadata) = (self.access(Lsn(0)), &mut self.0.shards[0].state);
+        if let Some(topic_defaults) = clues.topic_defaults.clone() {
+            let settings =
+                ClusterSettings { topic_defaults, ..metadata.cluster_settings_or_implied() };
+            metadata.cluster_settings = Some(settings);
+        }
+        now.revoke(later, metadata);
+    }
+
     /// Puts every shard's term above its own, and above `seen`.
     pub fn raise_terms(&mut self, seen: u64) {
         for shard in &mut self.0.shards {
@@ -246,6 +264,7 @@ pub struct Clues {
     pub topics: Catalog,
     pub topic_ids: BTreeMap<Arc<str>, TopicId>,
     pub commits: BTreeMap<(Arc<str>, PartitionId), OffsetCommit>,
+    pub topic_defaults: Option<Overrides>,
     /// The highest term of any entry.
     pub term: u64,
     /// Whether any entry is that of a node of a cluster.
@@ -264,6 +283,9 @@ impl Clues {
                     Some(entry) => self.topics.insert(name, entry),
                     None => self.topics.remove(&name),
                 };
+            }
+            Ok(Command::SetClusterSettings { settings }) => {
+                self.topic_defaults = Some(settings.topic_defaults);
             }
             Ok(Command::Configure { topic, name, .. }) => _ = self.topic_ids.insert(name, topic),
             // A fenced commit may have been refused, and would then skip unread records.

@@ -83,7 +83,7 @@ mod tests {
     #[test]
     fn large_batches_are_shared_and_the_bytes_are_those_of_a_plain_encoding() {
         let batches = [10, 5000, 20, 70_000].map(|len| Bytes::from(vec![7; len])).to_vec();
-        let append = Append { partition: PartitionId { topic: TopicId(1), index: 0 }, batches };
+        let append = Append::new(PartitionId { topic: TopicId(1), index: 0 }, batches);
         let command = Command::Do(Work { appends: vec![append], ..Work::default() });
         let stamp = Stamp::V1(Timestamp(5));
         let Payload { pieces, tail } = Payload::encode(stamp, &command);

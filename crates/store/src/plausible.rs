@@ -70,15 +70,14 @@ mod tests {
     use lowwater_journal::snapshot::{Body, VERSION};
     use lowwater_partition::{PartitionId, PartitionManager, TopicId};
     use lowwater_record::Timestamp;
-    use lowwater_segment::OpenFiles;
 
     use super::*;
-    use crate::{MAX_OPEN_FILES, Shard, Shards, Stamp, stored};
+    use crate::{Shard, Shards, Stamp, stored};
 
     const ID: EntryId = EntryId { shard: 0, term: 1, index: 1 };
 
     fn manager() -> PartitionManager {
-        PartitionManager::new(OpenFiles::new(Arc::new(SimDisk::new()), MAX_OPEN_FILES), "/".into())
+        crate::offline::manager(Arc::new(SimDisk::new()), "/".as_ref())
     }
 
     fn snapshot_of(topic_name: &str) -> Snapshot {

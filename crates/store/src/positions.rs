@@ -27,6 +27,10 @@ pub struct OffsetCommit {
     /// Kafka lets a group commit an offset that the partition has not reached.
     #[serde(default)]
     pub may_pass_end: bool,
+    /// The index of the command that prepared it, which apply fills in. Commits count in the order in
+    /// which they were made, as in Kafka, and not in that in which their transactions end.
+    #[serde(default)]
+    pub prepared_at: Option<u64>,
 }
 
 /// Lets a commit through only if no other has come since its records were handed out.
@@ -40,7 +44,16 @@ impl OffsetCommit {
     /// A commit with no note and no condition.
     pub fn new(group: Arc<str>, partition: PartitionId, offset: Offset) -> Self {
         let (metadata, fence, leader_epoch) = (None, None, None);
-        Self { group, partition, offset, metadata, fence, leader_epoch, may_pass_end: false }
+        Self {
+            group,
+            partition,
+            offset,
+            metadata,
+            fence,
+            leader_epoch,
+            may_pass_end: false,
+            prepared_at: None,
+        }
     }
 }
 
@@ -63,16 +76,31 @@ impl Shard {
         if self.check_commit(&commit).is_err() {
             return;
         }
-        let OffsetCommit { group, partition, offset, metadata, fence, leader_epoch, .. } = commit;
+        let OffsetCommit {
+            group,
+            partition,
+            offset,
+            metadata,
+            fence,
+            leader_epoch,
+            prepared_at,
+            ..
+        } = commit;
         let Ok(high) = self.partition(partition).map(|it| it.bounds().high) else { return };
         let old = self.offsets.get(&group, partition);
+        let revision = prepared_at.unwrap_or(self.applied_index);
+        let is_later = |old: &Position| old.commit.is_some() && old.revision > revision;
+        if prepared_at.is_some() && old.is_some_and(is_later) {
+            return;
+        }
         // A commit past the end proves nothing read, so it never releases what was not proven before.
         let held = match offset > high && !self.time.is_version_1() {
             true => old.filter(|old| !old.is_proven()).map_or(high, |old| old.offset),
             false => offset,
         };
         let commit = Some(Commit { offset, metadata, leader_epoch });
-        self.place(group, partition, held, commit, fence.and_then(|fence| fence.receipt));
+        let fence = Fence { revision, receipt: fence.and_then(|fence| fence.receipt) };
+        self.place(group, partition, held, commit, fence);
     }
 
     fn place(
@@ -81,7 +109,7 @@ impl Shard {
         id: PartitionId,
         offset: Offset,
         commit: Option<Commit>,
-        receipt: Option<u128>,
+        Fence { revision, receipt }: Fence,
     ) {
         let Some(partition) = self.partitions.get(&id) else { return };
         let old = self.offsets.get(&group, id);
@@ -91,7 +119,7 @@ impl Shard {
             partition.has_records_from(offset).then(|| unmoved.unwrap_or(self.stall_from_now()));
         let mut missed = old.map(|old| old.missed.clone()).unwrap_or_default();
         missed.forget_below(offset);
-        let (changed_at, revision) = (self.time.clock, self.applied_index);
+        let changed_at = self.time.clock;
         let position =
             Position { offset, commit, changed_at, revision, receipt, stalled_since, missed };
         self.offsets.set(group, id, position);
@@ -169,7 +197,8 @@ impl Shard {
 
     fn hold_from_mark(&mut self, group: Arc<str>, partition: PartitionId) {
         if let Ok(low) = self.partition(partition).map(|it| it.bounds().low) {
-            self.place(group, partition, low, None, None);
+            let fence = Fence { revision: self.applied_index, receipt: None };
+            self.place(group, partition, low, None, fence);
         }
     }
 

@@ -5,7 +5,6 @@
 
 use std::any::Any;
 use std::io::ErrorKind;
-use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -16,17 +15,15 @@ use lowwater_record::Timestamp;
 use lowwater_segment::OpenFiles;
 
 use crate::admission::Sizing;
-use crate::backup::clear_pins;
+use crate::backup::clear_stale_pins;
 use crate::checkpoint::{ShardSnapshot, Snapshot};
 use crate::replica::Logs;
 use crate::time::Saved;
 use crate::{
-    Environment, OpenError, Options, Shard, ShardId, Shards, StoreError, Timeline, payload,
-    plausible, stored,
+    Environment, FileShares, OpenError, Options, Shard, ShardId, Shards, StoreError, Timeline,
+    ballast, payload, plausible, stored,
 };
 
-/// How many segment files stay open. Leaves most of the common limit of 1,024 to connections.
-pub const MAX_OPEN_FILES: NonZeroUsize = NonZeroUsize::new(384).unwrap();
 /// Replay writes out this often, so that it needs little memory however long the journal is.
 const REPLAY_STEP_BYTES: u64 = 16 << 20;
 
@@ -50,7 +47,6 @@ pub(crate) struct Layout {
 }
 
 pub(crate) struct Recovered {
-    pub(crate) lock: Box<dyn Any + Send + Sync>,
     pub(crate) layout: Layout,
     pub(crate) sizing: Sizing,
     pub(crate) journal: Journal,
@@ -77,6 +73,25 @@ impl Layout {
             ballast: dir.join(layout::BALLAST),
             journal,
         }
+    }
+
+    /// Makes the directories that are missing, and closes those that an earlier release left open.
+    fn prepare(&self, disk: &dyn Disk) -> Result<(), OpenError> {
+        for dir in [&self.topics, &self.journal] {
+            create_dir_durably(disk, dir).map_err(OpenError::io("create", dir))?;
+            if !disk.is_one_volume(&self.root, dir).map_err(OpenError::io("look at", dir))? {
+                return Err(OpenError::OtherVolume { part: dir.clone(), dir: self.root.clone() });
+            }
+        }
+        for name in [layout::TOPICS, layout::JOURNAL, layout::TABLES, layout::QUARANTINE] {
+            let dir = self.root.join(name);
+            if let Err(error) = disk.make_private(&dir)
+                && error.kind() != ErrorKind::NotFound
+            {
+                tracing::warn!(?dir, %error, "other users can read this; give it mode 700");
+            }
+        }
+        Ok(())
     }
 
     pub(crate) fn read_snapshot(
@@ -148,26 +163,42 @@ pub(crate) fn replay_command(
     Ok(())
 }
 
+/// Locks a directory, and recovers it. The lock lasts as long as the first of the two.
 pub(crate) fn recover(
+    env: &Environment,
+    dir: &Path,
+    options: Options,
+    purpose: Purpose,
+) -> Result<(Box<dyn Any + Send + Sync>, Recovered), OpenError> {
+    let disk = &*env.disk;
+    create_dir_durably(disk, dir).map_err(OpenError::io("create", dir))?;
+    let lock = disk.lock(dir).map_err(|error| match error.kind() {
+        ErrorKind::WouldBlock => OpenError::Locked(dir.to_owned()),
+        _ => OpenError::io("lock", dir)(error),
+    })?;
+    let recover = || recover_locked(env, dir, options, purpose);
+    let recovered = match recover() {
+        Err(error) if error.is_disk_full() && ballast::give_up(disk, &Layout::new(dir).ballast) => {
+            recover()
+        }
+        recovered => recovered,
+    };
+    Ok((lock, recovered?))
+}
+
+fn recover_locked(
     env: &Environment,
     dir: &Path,
     options: Options,
     purpose: Purpose,
 ) -> Result<Recovered, OpenError> {
     let (disk, layout) = (&*env.disk, Layout::new(dir));
-    create_dir_durably(disk, dir).map_err(OpenError::io("create", dir))?;
-    let lock = disk.lock(dir).map_err(|error| match error.kind() {
-        ErrorKind::WouldBlock => OpenError::Locked(dir.to_owned()),
-        _ => OpenError::io("lock", dir)(error),
-    })?;
     if disk.list(&layout.topics).is_err() && disk.list(&layout.journal).is_ok() {
         // A later release may lay the directory out otherwise, and is refused before it is added to.
         lowwater_journal::snapshot::read(disk, &layout.snapshot)?;
         lowwater_journal::inspect::files(disk, &layout.journal)?;
     }
-    for dir in [&layout.topics, &layout.journal] {
-        create_dir_durably(disk, dir).map_err(OpenError::io("create", dir))?;
-    }
+    layout.prepare(disk)?;
     let volume = disk.space(&layout.journal).map_err(OpenError::io("measure", dir))?;
     let sizing = Sizing::new(options, volume.total_bytes);
     let journal_options = || lowwater_journal::Options {
@@ -194,7 +225,7 @@ pub(crate) fn recover(
 
     // Segments are cut back only once the journal is known to be whole, since it may be the
     // tails that someone has to rescue records from.
-    let files = OpenFiles::new(env.disk.clone(), MAX_OPEN_FILES);
+    let files = OpenFiles::new(env.disk.clone(), FileShares::of(disk).segments);
     let partitions = PartitionManager::new(files, layout.topics.clone());
     // One that is drawn here is stored by the next checkpoint, and so before any base has it.
     let kept = snapshot.timeline.filter(|_| purpose != Purpose::Detach);
@@ -222,7 +253,7 @@ pub(crate) fn recover(
     )?;
     let shards = load_once().unwrap_or(shards)?;
     logs.fit_to(&shards);
-    clear_pins(disk, &layout.pins);
+    clear_stale_pins(disk, &layout.pins);
     partitions.clear_outlines().map_err(StoreError::from)?;
 
     for dir in partitions.unknown_directories().map_err(StoreError::from)? {
@@ -238,7 +269,6 @@ pub(crate) fn recover(
     let last_alive_at = shards.0.iter().map(|it| it.time.clock).fold(taken_at, Timestamp::max);
     let time = Saved { uptime: time.uptime.max(shards.uptime()), ..time };
     Ok(Recovered {
-        lock,
         layout,
         sizing,
         journal,

@@ -10,19 +10,35 @@ use lowwater_retention::{Cut, Holds, Missed, Reader, Reason, Stall, Standing};
 use crate::{Applied, Now, Outcome, Refusal, Shard};
 
 impl Shard {
-    fn readers(&self, partition: &Partition, uptime: Uptime) -> Vec<Reader> {
+    fn reader_at(
+        &self,
+        partition: &Partition,
+        group: Arc<str>,
+        position: &Position,
+        uptime: Uptime,
+    ) -> Reader {
         let now = self.stall_clock(uptime);
         let stall = |Stalled { at, uptime }| Stall {
             since: at,
             duration: now.since(uptime.unwrap_or(now)),
         };
-        let reader = |(group, position): (&Arc<str>, &Position)| Reader {
-            group: group.clone(),
+        Reader {
+            group,
             offset: partition.next_record(position.offset),
             backlog: partition.backlog(position.offset, &position.missed),
             stall: position.stalled_since.map(stall),
-        };
-        self.offsets.in_partition(partition.id()).map(reader).collect()
+        }
+    }
+
+    fn readers(&self, partition: &Partition, uptime: Uptime) -> Vec<Reader> {
+        let positions = self.offsets.in_partition(partition.id());
+        positions.map(|(group, it)| self.reader_at(partition, group.clone(), it, uptime)).collect()
+    }
+
+    /// One group in one of this shard's partitions, as retention sees it.
+    pub fn reader(&self, partition: &Partition, group: &str, now: Now) -> Option<Reader> {
+        let position = self.offsets.get(group, partition.id())?;
+        Some(self.reader_at(partition, group.into(), position, self.time.uptime_at(now)))
     }
 
     fn holds(&self, partition: &Partition) -> Holds {

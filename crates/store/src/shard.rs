@@ -20,14 +20,17 @@ use crate::pause::Pause;
 use crate::replica::Replication;
 use crate::time::ShardTime;
 use crate::work::Prepared;
-use crate::{Applied, Catalog, Command, KnownKeys, Memo, Now, Outcome, Stamp, Transactor, WorkId};
+use crate::{
+    Applied, Catalog, ClusterSettings, Command, KnownKeys, Memo, Now, Outcome, Stamp, Transactor,
+    WorkId,
+};
 
 /// A shard's number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct ShardId(pub u16);
 
 impl ShardId {
-    /// The shard that holds the catalog and the users, and no partitions.
+    /// The shard that holds the catalog, the users and the cluster settings, and no partitions.
     pub const METADATA: Self = Self(0);
     /// How many shards hold partitions.
     pub const DATA_SHARDS: u16 = 16;
@@ -56,6 +59,7 @@ pub struct Shard {
     pub(crate) time: ShardTime,
     pub(crate) catalog: Catalog,
     pub(crate) users: BTreeMap<Arc<str>, StoredUser>,
+    pub(crate) cluster_settings: Option<ClusterSettings>,
     pub(crate) offsets: OffsetStore,
     pub(crate) prepared: BTreeMap<WorkId, Prepared>,
     pub(crate) decided: BTreeSet<WorkId>,
@@ -204,6 +208,7 @@ impl Shard {
             Command::Forget { id } => _ = self.decided.remove(&id),
             Command::SetUser { name, user: Some(user) } => _ = self.users.insert(name, *user),
             Command::SetUser { name, user: None } => _ = self.users.remove(&name),
+            Command::SetClusterSettings { settings } => self.cluster_settings = Some(settings),
             Command::PauseRetention { is_paused } => self.pause_retention(is_paused),
             Command::SetPlacement { encoded } => self.replication.placement = encoded,
         }

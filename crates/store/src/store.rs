@@ -85,7 +85,7 @@ impl Store {
     ) -> Result<(Self, Timestamp), OpenError> {
         let (env, path) = (environment.clone(), dir.to_owned());
         let recover = move || recover(&env, &path, options, purpose);
-        let recovered = environment.blocking(recover).await?;
+        let (lock, recovered) = environment.blocking(recover).await?;
         let random = Mutex::new(fastrand::Rng::with_seed(environment.seed).fork());
         let known_keys = recovered.shards.known_keys();
         let shared = Arc::new(Shared {
@@ -111,7 +111,7 @@ impl Store {
             end: OnceLock::new(),
             ended: Notify::new(),
             has_committer_ended: Default::default(),
-            directory_lock: Mutex::new(Some(recovered.lock)),
+            directory_lock: Mutex::new(Some(lock)),
         });
         // Offsets that were never synced may be given out again, so they get a new epoch.
         let committer = Committer::new(
@@ -243,8 +243,7 @@ impl Store {
     /// Keeps a ballast file from now on, which gives way when the disk has no room at all.
     pub async fn keep_ballast(&self) {
         let (_turn, shared) = (self.shared.checkpoint_turn.lock().await, self.shared.clone());
-        shared.keeps_ballast.store(true, Relaxed);
-        self.shared.environment.blocking(move || shared.lay_ballast()).await;
+        self.shared.environment.blocking(move || shared.keep_ballast()).await;
     }
 
     /// Erases the journal's copy of every record, if any may have been appended by `before`.

@@ -26,7 +26,7 @@ pub struct Transactor {
     pub timeout: Duration,
     pub state: TransactionState,
     pub updated_at: Timestamp,
-    /// The user who last took the id.
+    /// The user whose id it is. With `None` it is free for any writer.
     #[serde(default)]
     pub owner: Option<Arc<str>>,
 }
@@ -69,6 +69,12 @@ impl Shard {
             self.transactor_times.insert(name.clone(), self.time.uptime);
         }
         self.transactors.insert(name, transactor);
+    }
+
+    /// The ids that have no transaction open, and how long each has been unused.
+    pub fn finished_transactors(&self, now: Now) -> impl Iterator<Item = (&Arc<str>, Duration)> {
+        let finished = self.transactors.iter().filter(|(_, it)| it.open().is_none());
+        finished.map(move |(name, _)| (name, self.transactor_age(name, now)))
     }
 
     /// How long an id's transaction has been open, or else how long the id has been unused.

@@ -40,6 +40,16 @@ pub struct Work {
 pub struct Append {
     pub partition: PartitionId,
     pub batches: Vec<Bytes>,
+    /// All its records delete keys of a compacted topic, and so make room under a rejecting cap.
+    #[serde(default)]
+    pub is_tombstones: bool,
+}
+
+impl Append {
+    /// An append that a rejecting cap may refuse.
+    pub fn new(partition: PartitionId, batches: Vec<Bytes>) -> Self {
+        Self { partition, batches, is_tombstones: false }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -74,14 +84,15 @@ impl Shard {
                 return Err(Refusal::Unexpected { partition, expected, high });
             }
         }
-        for Append { partition, batches } in &work.appends {
-            let checked = self.partition(*partition)?.check_append(batches, work.must_follow);
+        for Append { partition, batches, is_tombstones } in &work.appends {
+            let checked =
+                self.partition(*partition)?.check_append(batches, work.must_follow, *is_tombstones);
             checked.map_err(|error| Refusal::Append(*partition, error))?;
         }
         work.commits.iter().try_for_each(|commit| self.check_commit(commit))
     }
 
-    pub(crate) fn prepare(&mut self, id: WorkId, home: ShardId, work: Work) -> Outcome {
+    pub(crate) fn prepare(&mut self, id: WorkId, home: ShardId, mut work: Work) -> Outcome {
         self.check(&work)?;
         for (partition, producer) in &work.enlists {
             if !self.partition(*partition)?.may_enlist(producer.id, id.0) {
@@ -90,6 +101,10 @@ impl Shard {
         }
         for (partition, producer) in &work.enlists {
             self.partition(*partition)?.enlist(producer.id, producer.epoch, id.0);
+        }
+        // A fenced commit has a stricter rule of its own.
+        for commit in work.commits.iter_mut().filter(|commit| commit.fence.is_none()) {
+            commit.prepared_at = (!self.time.is_version_1()).then_some(self.applied_index);
         }
         match self.prepared.get_mut(&id) {
             Some(prepared) => prepared.work.absorb(work),
@@ -123,7 +138,7 @@ impl Shard {
     /// Does checked work. A part whose topic was deleted since the check is passed over.
     pub(crate) fn perform(&mut self, mut work: Work, manager: &PartitionManager) -> Applied {
         let mut applied = Applied::default();
-        for (nth, Append { partition: id, batches }) in work.appends.into_iter().enumerate() {
+        for (nth, Append { partition: id, batches, .. }) in work.appends.into_iter().enumerate() {
             let Some(partition) = self.partitions.get(&id).cloned() else { continue };
             let appended = partition.append(batches, self.occasion());
             self.note_append(&partition, manager);

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::fmt;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 
 use lowwater_access::{ADMIN, Credential, Grant, Permissions, Salt, StoredUser, TokenHash};
@@ -85,15 +86,15 @@ pub(crate) struct Accounts {
     pub(super) directory: RwLock<Directory>,
     /// May do nothing.
     pub(super) nobody: Arc<Account>,
-    pub(super) decoy_seed: Salt,
+    pub(super) requires_sign_in: AtomicBool,
 }
 
 impl Accounts {
     pub(crate) fn new(admin: Option<&AdminSecret>) -> Self {
         let nobody = Arc::new(Account::default());
         nobody.revocation.raise();
-        let directory = RwLock::default();
-        let accounts = Self { directory, nobody, decoy_seed: Salt::generate() };
+        let (directory, requires_sign_in) = (RwLock::default(), true.into());
+        let accounts = Self { directory, nobody, requires_sign_in };
 
         if let Some(AdminSecret { token_hash, credential }) = admin.cloned() {
             let (name, grants) = (ADMIN.into(), vec![Grant::everything()]);

@@ -12,7 +12,7 @@ mod users;
 use std::fmt;
 use std::sync::Arc;
 
-use lowwater_access::{Resource, Right};
+use lowwater_access::{ADMIN, Resource, Right};
 use lowwater_retention::Quoted;
 use lowwater_store::{RequestKey, Transactor};
 
@@ -70,11 +70,12 @@ impl Account {
 
 impl Broker {
     pub(crate) fn unrestricted(&self) -> Self {
-        self.with_account(None)
+        let (inner, office) = (self.inner.clone(), self.office.clone());
+        Self { inner, account: None, office, close_on_drop: None }
     }
 
     fn with_account(&self, account: Option<Arc<Account>>) -> Self {
-        Self { inner: self.inner.clone(), account, office: self.office.clone() }
+        Self { account, close_on_drop: self.close_on_drop.clone(), ..self.unrestricted() }
     }
 
     /// Whether the user has `right` on a name. `None` asks for any right, which lets it be seen.
@@ -156,7 +157,7 @@ impl Broker {
     }
 
     /// A transactional id is for those with a grant on it. Without one, a user who may write to
-    /// some topic may take an id that is free, and go on using it.
+    /// some topic may take an id that no other user owns, and go on using it.
     pub(crate) fn authorize_transactor(
         &self,
         name: &str,
@@ -165,9 +166,29 @@ impl Broker {
         let is_own = self.account.as_ref().is_some_and(|account| {
             !account.revocation.is_raised()
                 && account.permissions.allow_somewhere(Right::Write, Resource::Topic)
-                && holder.is_none_or(|it| it.owner.as_ref() == Some(&account.name))
+                && self.owner_of(holder).is_none_or(|owner| *owner == account.name)
         });
         if is_own { Ok(()) } else { self.authorize(Right::Write, Resource::TransactionalId, name) }
+    }
+
+    /// A user who has been deleted owns nothing.
+    fn owner_of<'a>(&self, holder: Option<&'a Transactor>) -> Option<&'a Arc<str>> {
+        holder?
+            .owner
+            .as_ref()
+            .filter(|name| &***name == ADMIN || self.inner.accounts.named(name).is_some())
+    }
+
+    /// Whose a transactional id is once this user has taken a new epoch of it.
+    ///
+    /// That is also how a tool fences a producer, which must not lock the producer out. So the admin,
+    /// and a user who cannot produce, come to own an id only by opening a transaction.
+    pub(crate) fn owner_after_init(&self, old: Option<&Transactor>) -> Option<Arc<str>> {
+        let user = self.user_name();
+        match user == Some(ADMIN) || !self.may_produce() {
+            true => self.owner_of(old).filter(|owner| Some(&***owner) != user).cloned(),
+            false => user.map(Arc::from),
+        }
     }
 
     /// A group's name, as this user may be told it.

@@ -1,6 +1,7 @@
 //! Turning a token, or a proof of one, into a handle that acts as its user.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use lowwater_access::{ADMIN, Grant, ITERATIONS, Salt, ScramHash, ScramKeys, TokenHash};
 
@@ -29,7 +30,15 @@ impl ScramChallenge {
 impl Broker {
     /// Whether authentication is on.
     pub fn requires_sign_in(&self) -> bool {
-        self.inner.settings.admin_secret.is_some()
+        self.inner.accounts.requires_sign_in.load(Relaxed)
+    }
+
+    /// Asks clients to sign in if the data needs it. An admin token does so at once, before the
+    /// other nodes of a cluster have one.
+    pub(crate) fn follow_sign_in(&self) {
+        let is_required =
+            self.settings().admin_secret.is_some() || self.cluster_settings().requires_sign_in;
+        self.inner.accounts.requires_sign_in.store(is_required, Relaxed);
     }
 
     fn acting_as(&self, account: Option<Arc<Account>>) -> Result<Broker, Error> {
@@ -62,16 +71,17 @@ impl Broker {
     /// A handle that acts as a user who has signed in at another node. Only for the admin.
     pub fn act_as(&self, name: &str, account_id: u128) -> Result<Broker, Error> {
         self.authorize_admin()?;
-        if name == ADMIN && !self.requires_sign_in() {
-            return Ok(self.unrestricted());
+        if name == ADMIN && self.settings().admin_secret.is_none() {
+            return Ok(self.with_account(None));
         }
         self.acting_as(self.inner.accounts.named(name).filter(|it| it.key_mask == account_id))
     }
 
     /// The first half of a SCRAM exchange.
     pub fn scram_challenge(&self, name: &str, hash: ScramHash) -> ScramChallenge {
-        let (account, decoy) =
-            (self.inner.accounts.named(name), self.inner.accounts.decoy_seed.decoy_for(name));
+        // A salt that changed with the node or with a restart would show that the name is no user's.
+        let decoy = Salt(self.shared_timeline().0.to_be_bytes()).decoy_for(name);
+        let account = self.inner.accounts.named(name);
         // This waits only for the admin's keys, and only in the first moments after a start.
         let salt = account.as_ref().map_or(decoy, |it| it.credential.wait().salt);
         ScramChallenge { account, hash, salt }

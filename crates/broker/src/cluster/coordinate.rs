@@ -27,8 +27,7 @@ impl Broker {
     pub fn coordinating(&self) -> Option<Broker> {
         let Some(member) = &self.inner.member else { return Some(self.clone()) };
         let office = member.office.borrow().clone()?;
-        Some(Self { inner: self.inner.clone(), account: self.account.clone(), office })
-            .filter(|it| it.check_coordinating().is_ok())
+        Some(Self { office, ..self.clone() }).filter(|it| it.check_coordinating().is_ok())
     }
 
     /// The node of a cluster that coordinates or is about to, unless that is out of reach.
@@ -82,7 +81,7 @@ impl Broker {
                 tracing::info!("this node coordinates the cluster");
                 tokio::select! {
                     why = tenure.ended() => tracing::info!(%why, "this node has stopped coordinating"),
-                    () = broker.new_terms_due(&member.cluster) => {}
+                    () = broker.new_settings_due() => {}
                     // The requests under way may still finish.
                     () = self.office().stop.raised() => return broker.office().stop.raise(),
                 }
@@ -97,11 +96,7 @@ impl Broker {
 
     async fn take_over(&self, member: &Member) -> bool {
         self.mirror().await;
-        let open = async {
-            self.adopt_terms_if_due(&member.cluster).await?;
-            self.open_office().await
-        };
-        match open.await {
+        match self.open_office().await {
             Ok(()) => return true,
             Err(OpenError::Unfinished(Error::Unavailable(_) | Error::Stopped(_))) => {}
             Err(OpenError::Unfinished(error)) => tracing::warn!(%error, "cannot take over yet"),

@@ -17,6 +17,7 @@ impl Broker {
         let Some(member) = &self.inner.member else { return };
         let _turn = member.mirror_turn.lock().await;
         let mut changes = member.cluster.replica().take_changes();
+        self.follow_sign_in();
         if changes.is_sweeping {
             self.inner.accounts.follow(self.store().shards().users(), None);
             changes.topics = self.all_topic_names();

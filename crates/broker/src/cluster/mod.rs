@@ -9,7 +9,6 @@ mod changes;
 mod coordinate;
 mod errands;
 mod mirror;
-mod terms;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

@@ -90,7 +90,7 @@ impl Broker {
         commits
             .into_iter()
             .try_for_each(|it| self.add_commit(&mut shares, &mut names, group, it))?;
-        self.check_room_for_groups([group])?;
+        self.make_room_for_groups(&[group]).await?;
         let topics = Vec::from_iter(names.values().map(|name: &Arc<str>| &**name));
         let _without_members = self.without_readers_of(group, &topics).await?;
         let outcome = self.all_or_none(shares).await?;
@@ -137,7 +137,7 @@ impl Broker {
             if self.is_subscribed(group, &topic) {
                 continue;
             }
-            self.check_room_for_groups([group])?;
+            self.make_room_for_groups(&[group]).await?;
             self.catch_up(Scope::Topic(name)).await?;
             // Every shard hears of it, since any may be given a partition later.
             let mut starts = BTreeMap::from_iter(ShardId::all().map(|shard| (shard, Vec::new())));

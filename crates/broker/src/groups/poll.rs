@@ -81,15 +81,15 @@ struct Harvest {
 impl Harvest {
     /// Takes from each source in turn, while there is room. Blocks on the disk.
     fn read(
-        sources: Vec<Source>,
+        sources: &[Source],
         missed: impl Fn(&Part) -> Missed,
         max_partitions: usize,
-        options: ReadOptions,
+        mut room: Room,
     ) -> Result<Self, Error> {
-        let (mut harvest, mut room) = (Self::default(), Room::new(options));
-        for Source { partition, horizon, part } in sources {
+        let mut harvest = Self::default();
+        for &Source { ref partition, horizon, part } in sources {
             let chunk = match Chunk::read(
-                &partition,
+                partition,
                 Position::AtLeast(part.next_offset),
                 horizon,
                 &mut room,
@@ -100,7 +100,7 @@ impl Harvest {
                 chunk => chunk?,
             };
             // Compaction records a loss before it causes it, so this is asked after the read.
-            let gaps = gaps(&partition, part.next_offset, &chunk, &missed(&part));
+            let gaps = gaps(partition, part.next_offset, &chunk, &missed(&part));
             let moved = Part { next_offset: chunk.next_offset, ..part };
             if !chunk.is_empty() || !gaps.is_empty() {
                 harvest.leased.push(moved);
@@ -257,11 +257,13 @@ impl Broker {
             let position = shards[part.shard].offsets().get(&group, part.partition);
             position.map(|position| position.missed.clone()).unwrap_or_default()
         };
-        let read = move || Harvest::read(free, missed, share, options);
-        let harvest = self.store().environment().blocking(read).await;
+        let read = move |charge: &mut Charge| {
+            Harvest::read(&free, &missed, share, Room::new(options, charge))
+        };
+        let harvest = self.run_charged(charge, read).await;
         let mut leases = self.leases(workers);
         // A partition that cannot be read must not hold up the others.
-        let mut harvest = harvest.inspect_err(|_| leases.last_served = Some(first))?;
+        let (mut harvest, charge) = harvest.inspect_err(|_| leases.last_served = Some(first))?;
         // Only under this lock is it certain that no other worker has, or has had, these records.
         let now = Instant::now();
         let is_free = |part: &Part| {

@@ -44,30 +44,6 @@ impl Broker {
         names
     }
 
-    /// Refuses if those of these groups that are new would pass `max.groups`.
-    pub(crate) fn check_room_for_groups<'a>(
-        &self,
-        groups: impl IntoIterator<Item = &'a str>,
-    ) -> Result<(), Error> {
-        let is_new = |group: &&str| !self.has_offsets(group) && self.live(group).is_none();
-        let (new, limit) = (groups.into_iter().filter(is_new).count(), self.settings().max_groups);
-        if new == 0 {
-            return Ok(());
-        }
-        // This counts a group once for each of its shards, which is quick and mostly enough.
-        let stored: usize =
-            self.store().shards().iter().map(|(_, it)| it.offsets().groups().count()).sum();
-        let at_most = stored + self.office().memberships.live.len();
-        if at_most + new > limit && self.unrestricted().group_names().len() + new > limit {
-            return Err(Error::TooManyGroups { limit });
-        }
-        Ok(())
-    }
-
-    pub(super) fn check_room_for_group(&self, group: &str) -> Result<(), MembershipError> {
-        self.check_room_for_groups([group]).map_err(|_| MembershipError::TooManyGroups)
-    }
-
     pub(super) fn has_offsets(&self, group: &str) -> bool {
         let shards = self.store().shards();
         shards.iter().any(|(_, shard)| shard.offsets().of_group(group).next().is_some())
@@ -91,7 +67,7 @@ impl Broker {
         Ok(self.drop_group(group, &turn).await?)
     }
 
-    async fn drop_group(&self, group: &str, turn: &Turn) -> Result<(), StoreError> {
+    pub(super) async fn drop_group(&self, group: &str, turn: &Turn) -> Result<(), StoreError> {
         self.broadcast(|| Command::DropGroup { group: group.into(), topic: None }).await?;
         self.retire(group, turn);
         self.wake_workers(group);

@@ -97,7 +97,7 @@ impl Broker {
         let turn = self.office().memberships.turns.shared(group).await;
         match self.live(group) {
             Some(live) => live.with(|group| group.admit_commit(caller, now()))?,
-            None => self.admit_to_empty_group(group, caller)?,
+            None => self.admit_to_empty_group(group, caller).await?,
         }
         Ok(turn)
     }
@@ -156,14 +156,18 @@ impl Broker {
         let turn = self.office().memberships.turns.shared(group).await;
         match self.live(group) {
             Some(live) => live.with(|group| group.admit_transactional_commit(caller))?,
-            None => self.admit_to_empty_group(group, caller)?,
+            None => self.admit_to_empty_group(group, caller).await?,
         }
         Ok(turn)
     }
 
-    fn admit_to_empty_group(&self, group: &str, caller: Caller) -> Result<(), MembershipError> {
+    async fn admit_to_empty_group(
+        &self,
+        group: &str,
+        caller: Caller<'_>,
+    ) -> Result<(), MembershipError> {
         match caller.generation {
-            ..0 => self.check_room_for_group(group),
+            ..0 => self.make_room_for_group(group).await,
             _ if self.has_offsets(group) => Err(GroupError::UnknownMember.into()),
             _ => Err(GroupError::IllegalGeneration.into()),
         }

@@ -11,6 +11,7 @@
 mod admin;
 mod commits;
 mod live;
+mod room;
 mod subscriptions;
 
 use std::sync::Arc;
@@ -79,7 +80,7 @@ impl Broker {
         if !self.dismiss_idle_workers(group) {
             return Err(MembershipError::LeasedToWorkers);
         }
-        self.check_room_for_group(group)?;
+        self.make_room_for_group(group).await?;
         let random = self.store().random_id();
         let topics = join.topics().into_iter().flatten().map(Arc::from).collect();
         let reply = self.enliven(group, &turn).ask(|group| group.join(join, random, now()));

@@ -1,31 +1,11 @@
 //! Producing batches that a client has built itself. They are stored as they came, once checked.
 
-use std::sync::Arc;
-
-use bytes::BytesMut;
-use lowwater_record::{
-    Batch, BatchError, BatchHeader, Offset, Timestamp, rewrite, set_max_timestamp,
-};
-use lowwater_segment::MAX_DECODED_BATCH_BYTES;
+use lowwater_record::{BatchHeader, Offset, Timestamp};
 use lowwater_store::{Append, Outcome, Proposal, Refusal, StoreError, Urgency};
 
+use super::CheckedBatch;
 use super::arrivals::Place;
-use crate::{Broker, Error, Right, Topic};
-
-/// How many of a batch's records an error points to. A small compressed batch can hold millions.
-const MAX_NAMED_RECORDS: usize = 10_000;
-
-/// A batch that its topic accepts.
-pub struct CheckedBatch {
-    topic: Arc<Topic>,
-    partition: u32,
-    header: BatchHeader,
-    bytes: BytesMut,
-    /// Set once it is queued, if its producer is idempotent.
-    place: Option<Place>,
-    /// Whether it was queued to be refused if the partition does not know its producer.
-    must_follow: bool,
-}
+use crate::{Broker, Error, Right};
 
 /// Where a batch was stored, this time or by an earlier try.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,84 +16,13 @@ pub struct StoredBatch {
     pub low: Offset,
 }
 
-fn check_header(header: &BatchHeader, bytes: usize) -> Result<(), Error> {
-    let has_producer = header.producer_id >= 0;
-    let faults = [
-        (header.size != bytes, "holds more than one batch"),
-        (header.record_count == 0, "holds no record"),
-        (
-            header.record_count.wrapping_sub(1) != header.last_offset_delta,
-            "has gaps in its offsets",
-        ),
-        (header.is_control, "is a control batch"),
-        (
-            header.is_log_append_time || header.has_delete_horizon,
-            "has flags that only a broker may set",
-        ),
-        (
-            has_producer && (header.base_sequence < 0 || header.producer_epoch < 0),
-            "has no sequence number",
-        ),
-        (header.is_transactional && !has_producer, "is transactional, but names no producer"),
-    ];
-    match faults.into_iter().find(|(is_so, _)| *is_so) {
-        Some((_, fault)) => Err(Error::InvalidBatch { fault }),
-        None => Ok(()),
-    }
-}
-
 impl CheckedBatch {
-    /// Checks one batch for one partition: its checksum, its header, and every record.
-    ///
-    /// This costs CPU time in proportion to the batch's decompressed size, and touches nothing else.
-    pub fn new(topic: Arc<Topic>, partition: u32, bytes: &[u8]) -> Result<Self, Error> {
-        topic.partition(partition)?;
-        super::check_size(topic.name(), &topic.config, bytes.len())?;
-        let batch = Batch::parse(bytes).map_err(Error::CorruptBatch)?;
-        let header = *batch.header();
-        check_header(&header, bytes.len())?;
-        let records = batch.decode(MAX_DECODED_BATCH_BYTES).map_err(|error| match error {
-            BatchError::TooLarge { .. } => Error::RequestTooLarge {
-                limit: MAX_DECODED_BATCH_BYTES,
-                unit: "bytes in a decompressed batch",
-            },
-            error => Error::CorruptBatch(error),
-        })?;
-        let mut max_timestamp = Timestamp(i64::MIN);
-        let mut keyless = Vec::new();
-        for (place, record) in (0..).zip(records.iter()) {
-            if super::lacks_key(&topic.config, record.key) && keyless.len() < MAX_NAMED_RECORDS {
-                keyless.push(place);
-            }
-            super::check_home(
-                topic.name(),
-                &topic.config,
-                record.key,
-                [partition, topic.partition_count()],
-            )?;
-            max_timestamp = max_timestamp.max(record.timestamp);
-        }
-        if !keyless.is_empty() {
-            return Err(Error::KeyRequired { topic: topic.name().clone(), places: keyless });
-        }
-        let mut stored = match topic.config.compression.filter(|codec| *codec != header.compression)
-        {
-            Some(codec) => rewrite(&header, records.iter(), codec),
-            None => BytesMut::from(bytes),
-        };
-        super::check_size(topic.name(), &topic.config, stored.len())?;
-        // Lookups by time trust this field, and some clients leave it unset.
-        if max_timestamp != header.max_timestamp {
-            set_max_timestamp(&mut stored, max_timestamp);
-        }
-        Ok(Self { topic, partition, header, bytes: stored, place: None, must_follow: false })
-    }
-
     fn propose(&mut self, broker: &Broker) -> Proposal {
         self.place = broker.place_in_sequence(self.topic.name(), self.partition, &self.header);
         self.must_follow = self.place.is_some_and(|it| !broker.inner.arrivals.arrive(it));
         let partition = self.topic.partitions[self.partition as usize].id();
-        let append = Append { partition, batches: vec![std::mem::take(&mut self.bytes).freeze()] };
+        let batches = vec![std::mem::take(&mut self.bytes).freeze()];
+        let append = Append { partition, batches, is_tombstones: self.is_tombstones };
         let urgency = Urgency::of_append(&self.topic.config, self.header.record_count.into());
         super::plain(&self.topic, append, urgency, self.must_follow)
     }

@@ -43,6 +43,7 @@ struct Share {
     batches: Vec<Bytes>,
     open: Option<BatchBuilder>,
     records: u64,
+    tombstones: u64,
 }
 
 impl Share {
@@ -111,6 +112,7 @@ impl Draft {
                 "timestamp may not be negative; leave it out for now".into(),
             ));
         }
+        super::check_timestamps(&self.name, &self.config, self.now, [timestamp; 2])?;
         if super::lacks_key(&self.config, key) {
             return Err(Error::KeyRequired { topic: self.name.clone(), places: Vec::new() });
         }
@@ -134,6 +136,7 @@ impl Draft {
         let open = share.open.get_or_insert_with(|| BatchBuilder::with_capacity(room));
         open.push(timestamp, key, value, headers);
         share.records += 1;
+        share.tombstones += u64::from(super::deletes_key(&self.config, value));
         self.routes.push(Route { partition, was_named: record.partition.is_some() });
         self.bytes += alone - HEADER_BYTES;
         Ok(())
@@ -176,9 +179,13 @@ impl Draft {
         topic: &Topic,
     ) -> impl Iterator<Item = (Append, Urgency)> {
         std::mem::take(&mut self.shares).into_iter().map(
-            |(index, Share { batches, records, .. })| {
+            |(index, Share { batches, records, tombstones, .. })| {
                 let partition = topic.partitions[index as usize].id();
-                (Append { partition, batches }, Urgency::of_append(&topic.config, records))
+                let is_tombstones = tombstones == records;
+                (
+                    Append { partition, batches, is_tombstones },
+                    Urgency::of_append(&topic.config, records),
+                )
             },
         )
     }

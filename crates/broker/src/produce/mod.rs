@@ -2,18 +2,20 @@
 
 mod arrivals;
 mod batches;
+mod check;
 mod draft;
 mod router;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use lowwater_record::{Offset, partition_for_key};
+use lowwater_record::{Offset, Timestamp, partition_for_key};
 use lowwater_retention::TopicConfig;
 use lowwater_store::LARGEST_REQUEST_BYTES;
 use lowwater_store::{Append, Command, Proposal, Urgency, Work};
 
-pub use batches::{CheckedBatch, StoredBatch};
+pub use batches::StoredBatch;
+pub use check::{CheckedBatch, ClientBatch};
 pub use draft::{Draft, NewRecord, Placed};
 
 pub(crate) use arrivals::Arrivals;
@@ -32,6 +34,26 @@ fn check_size(topic: &Arc<str>, config: &TopicConfig, batch_bytes: usize) -> Res
 
 fn lacks_key(config: &TopicConfig, key: Option<&[u8]>) -> bool {
     key.is_none() && config.cleanup.compact
+}
+
+fn deletes_key(config: &TopicConfig, value: Option<&[u8]>) -> bool {
+    value.is_none() && config.cleanup.compact
+}
+
+/// Whether records may have these timestamps, which are their earliest and their latest.
+fn check_timestamps(
+    topic: &Arc<str>,
+    config: &TopicConfig,
+    now: Timestamp,
+    [earliest, latest]: [Timestamp; 2],
+) -> Result<(), Error> {
+    let allowed = config.allowed_timestamps(now);
+    let (timestamp, side) = match () {
+        () if earliest < *allowed.start() => (earliest.0, "before"),
+        () if latest > *allowed.end() => (latest.0, "after"),
+        () => return Ok(()),
+    };
+    Err(Error::TimestampOutOfRange { topic: topic.clone(), timestamp, side, now: now.0 })
 }
 
 /// Whether a record with this key may go to this one of `count` partitions.
@@ -76,7 +98,7 @@ impl Broker {
     pub(crate) fn draft_with_turn(&self, topic: &str, turn: Option<u32>) -> Result<Draft, Error> {
         match self.topic_for(Right::Write, topic) {
             Ok(topic) => Ok(self.draft_for(&topic, turn.unwrap_or_else(|| topic.next_turn()))),
-            Err(Error::TopicNotFound { topic }) if self.inner.settings.creates_topics => {
+            Err(Error::TopicNotFound { topic }) if self.creates_on_demand(&topic) => {
                 let router = Router::new(self.inner.settings.default_partitions, turn.unwrap_or(0));
                 let config = Arc::new(self.config_with(&Default::default())?);
                 Ok(Draft::new(topic, config, router, self.store().now().time_of_day))
@@ -110,7 +132,7 @@ impl Broker {
         self.authorize(Right::Write, Resource::Topic, draft.topic())?;
         draft.seal();
         let topic = match self.find_topic(draft.topic()) {
-            Err(_) if self.inner.settings.creates_topics && draft.may_create_topic => {
+            Err(_) if self.creates_on_demand(draft.topic()) && draft.may_create_topic => {
                 Box::pin(self.create_on_demand(draft.topic())).await?
             }
             topic => topic?,

@@ -3,35 +3,35 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use lowwater_partition::{Partition, ReadError};
-use lowwater_record::{BatchError, BatchHeader, Offset, Record, Records, decode_shared};
-use lowwater_segment::{MAX_DECODED_BATCH_BYTES, ReadLimit};
+use lowwater_partition::{Aborted, Partition, ReadError, decode_batch};
+use lowwater_record::{BatchHeader, Compression, Offset, Record, Records};
+use lowwater_segment::{ReadLimit, Run};
 
 use super::horizon::{Horizon, unaborted};
 use super::start::Position;
-use crate::{Error, ReadOptions};
+use crate::{Charge, Error, ReadOptions};
 
 pub(super) const MAX_REPLY_BYTES: usize = 64 << 20;
 /// A tiny record grows many times over when a protocol spells it out.
 const MAX_REPLY_RECORDS: usize = 100_000;
 
 /// The room that is left in a reply.
-#[derive(Clone, Copy)]
-pub(crate) struct Room {
+pub(crate) struct Room<'a> {
     records: usize,
     bytes: usize,
     is_untouched: bool,
+    charge: &'a mut Charge,
     /// A reply keeps whole batches in memory, however few of their records it holds.
     held_bytes: usize,
 }
 
-impl Room {
-    pub(crate) fn new(options: ReadOptions) -> Self {
-        let records = options.max_records.clamp(1, MAX_REPLY_RECORDS);
+impl<'a> Room<'a> {
+    pub(crate) fn new(options: ReadOptions, charge: &'a mut Charge) -> Self {
         Self {
-            records,
+            records: options.max_records.clamp(1, MAX_REPLY_RECORDS),
             bytes: options.max_bytes.min(MAX_REPLY_BYTES),
             is_untouched: true,
+            charge,
             held_bytes: 0,
         }
     }
@@ -40,12 +40,19 @@ impl Room {
         self.records == 0 || self.held_bytes > MAX_REPLY_BYTES
     }
 
-    pub(crate) fn limit(&self) -> ReadLimit {
-        ReadLimit {
-            until: Offset(u64::MAX),
+    /// The stored batches that would fill it.
+    pub(super) fn read(
+        &mut self,
+        partition: &Partition,
+        from: Offset,
+        horizon: Horizon,
+    ) -> Result<(Run, Vec<Aborted>), ReadError> {
+        let limit = ReadLimit {
             max_bytes: self.bytes,
             max_offsets: self.records as u64,
-        }
+            ..ReadLimit::NONE
+        };
+        horizon.read_charged(partition, from, limit, self.charge, self.held_bytes)
     }
 
     fn take(&mut self, bytes: usize) -> bool {
@@ -68,6 +75,7 @@ pub struct Chunk {
     batches: Vec<Records<'static>>,
     len: usize,
     bytes: usize,
+    held_bytes: usize,
 }
 
 impl Chunk {
@@ -80,6 +88,7 @@ impl Chunk {
             batches: Vec::new(),
             len: 0,
             bytes: 0,
+            held_bytes: 0,
         }
     }
 
@@ -93,6 +102,11 @@ impl Chunk {
         position.read(partition, |offset| {
             let mut chunk = Self::empty(partition, offset);
             match chunk.fill(partition, horizon, room) {
+                // A reply that has records does not wait for the room for more.
+                Err(ReadError::TooLarge { .. }) if !room.is_untouched => {
+                    room.records = 0;
+                    Ok(chunk)
+                }
                 // The records before a fault are served. The next read starts at it, and fails.
                 Err(error) if chunk.is_empty() => Err(error),
                 _ => Ok(chunk),
@@ -108,16 +122,23 @@ impl Chunk {
     ) -> Result<(), ReadError> {
         partition.check_readable(self.next_offset)?;
         while self.next_offset < horizon.until && !room.is_used_up() {
-            let (run, aborted) = horizon.read(partition, self.next_offset, room.limit())?;
+            let (run, aborted) = room.read(partition, self.next_offset, horizon)?;
+            let (len_before, run_bytes) = (self.len, run.bytes.len());
+            room.held_bytes += run_bytes;
+            let mut taken = Ok(());
             for (header, batch) in unaborted(run.bytes, &aborted) {
-                let taken = self.take_batch(&header, batch, room);
-                taken.map_err(|fault| ReadError::Undecodable {
-                    offset: header.base_offset,
-                    fault,
-                })?;
-                if room.is_used_up() {
-                    return Ok(());
+                taken = self.take_batch(&header, batch, room);
+                if taken.is_err() || room.is_used_up() {
+                    break;
                 }
+            }
+            let is_cut_short = room.is_used_up();
+            match self.len > len_before {
+                true => self.held_bytes += run_bytes,
+                false => room.held_bytes -= run_bytes,
+            }
+            if taken.is_err() || is_cut_short {
+                return taken;
             }
             self.next_offset = run.next_offset;
         }
@@ -129,12 +150,13 @@ impl Chunk {
         header: &BatchHeader,
         batch: Bytes,
         room: &mut Room,
-    ) -> Result<(), BatchError> {
+    ) -> Result<(), ReadError> {
         if header.is_control {
             self.next_offset = header.next_offset();
             return Ok(());
         }
-        let records = decode_shared(batch, MAX_DECODED_BATCH_BYTES)?;
+        let decode = |max_bytes| decode_batch(header, batch.clone(), max_bytes);
+        let records = room.charge.attempt(room.held_bytes, decode)?;
         let (from, len_before) = (self.next_offset, self.len);
         self.next_offset = header.next_offset();
         for record in records.iter().filter(|record| record.offset >= from) {
@@ -146,7 +168,10 @@ impl Chunk {
             self.bytes += record.size();
         }
         if self.len > len_before {
-            room.held_bytes += records.decoded_bytes();
+            let is_copy = header.compression != Compression::None;
+            let decoded_bytes = if is_copy { records.decoded_bytes() } else { 0 };
+            room.held_bytes += decoded_bytes;
+            self.held_bytes += decoded_bytes;
             self.batches.push(records);
         }
         Ok(())
@@ -166,6 +191,11 @@ impl Chunk {
     /// Whether it holds no record.
     pub fn is_empty(&self) -> bool {
         self.len == 0
+    }
+
+    /// The memory that it takes, which is that of whole batches.
+    pub fn held_bytes(&self) -> usize {
+        self.held_bytes
     }
 
     /// The size of its records, uncompressed.

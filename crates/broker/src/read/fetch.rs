@@ -9,7 +9,7 @@ use lowwater_record::{BatchBuilder, Compression, Offset, place};
 use lowwater_segment::ReadLimit;
 
 use super::{Horizon, Position, likely_bytes};
-use crate::{Broker, Error, Isolation, Right, Topic};
+use crate::{Broker, Charge, Error, Isolation, Right, Topic};
 
 /// One partition of a fetch.
 #[derive(Clone)]
@@ -55,17 +55,30 @@ impl FetchPart {
         Ok(Self { partition: topic.partition(partition)?.clone(), offset, max_bytes })
     }
 
-    /// Blocks on the disk if there is room and anything to read.
-    fn read(&self, horizon: Horizon, room: usize, is_first: bool) -> Result<Fetched, Error> {
+    /// Blocks on the disk if there is room and anything to read. The first part that has records
+    /// brings the reply's `charge`, and gives a whole batch whatever its size.
+    fn read(
+        &self,
+        horizon: Horizon,
+        room: usize,
+        mut charge: Option<&mut Charge>,
+    ) -> Result<Fetched, Error> {
         let (partition, position) = (&self.partition, Position::Exactly(self.offset));
         let (max_bytes, mut next_offset) = (self.max_bytes.min(room), self.offset);
-        let (mut bytes, mut aborted) = (Bytes::new(), Vec::new());
+        let (mut bytes, mut aborted, is_first) = (Bytes::new(), Vec::new(), charge.is_some());
         if position.is_behind(partition, horizon)? && (is_first || max_bytes > 0) {
-            let limit = ReadLimit { until: horizon.until, max_bytes, max_offsets: u64::MAX };
-            let (run, within) =
-                position.read(partition, |at| horizon.read(partition, at, limit))?;
-            if is_first || run.bytes.len() <= max_bytes {
-                (bytes, next_offset, aborted) = (run.bytes, run.next_offset, within);
+            let limit = ReadLimit { max_bytes, max_batch_bytes: room, ..ReadLimit::NONE };
+            let read = position.read(partition, |at| match &mut charge {
+                Some(charge) => horizon.read_charged(partition, at, limit, charge, 0),
+                None => horizon.read(partition, at, limit),
+            });
+            match read {
+                Ok((run, within)) if is_first || run.bytes.len() <= max_bytes => {
+                    (bytes, next_offset, aborted) = (run.bytes, run.next_offset, within);
+                }
+                Ok(_) => {}
+                Err(Error::NeedsMemory { .. }) if !is_first => {}
+                Err(error) => return Err(error),
             }
             if is_first && bytes.is_empty() && next_offset > self.offset {
                 bytes = empty_batch_before(next_offset);
@@ -94,16 +107,19 @@ fn empty_batch_before(next_offset: Offset) -> Bytes {
 
 fn read_all(
     parts: &[FetchPart],
-    horizons: Vec<Horizon>,
+    horizons: &[Horizon],
     max_bytes: usize,
-) -> Vec<Result<Fetched, Error>> {
-    let mut taken = 0;
-    let read = |(part, horizon): (&FetchPart, Horizon)| {
-        let fetched = part.read(horizon, max_bytes.saturating_sub(taken), taken == 0)?;
-        taken += fetched.bytes.len();
-        Ok(fetched)
-    };
-    parts.iter().zip(horizons).map(read).collect()
+    charge: &mut Charge,
+) -> Result<Vec<Result<Fetched, Error>>, Error> {
+    let (mut results, mut taken) = (Vec::with_capacity(parts.len()), 0);
+    for (part, horizon) in parts.iter().zip(horizons) {
+        let charge = (taken == 0).then_some(&mut *charge);
+        match part.read(*horizon, max_bytes.saturating_sub(taken), charge) {
+            Err(error @ Error::NeedsMemory { .. }) => return Err(error),
+            result => results.push(result.inspect(|fetched| taken += fetched.bytes.len())),
+        }
+    }
+    Ok(results)
 }
 
 /// How many more bytes a reply should wait for. With an error it waits for none.
@@ -173,9 +189,8 @@ impl Broker {
             return vec![Err(revoked); parts.len()];
         }
         let horizons = self.horizons(parts.iter().map(|part| &part.partition), options.isolation);
-        let idle = Vec::from_iter(
-            parts.iter().zip(&horizons).map(|(part, end)| part.read(*end, 0, false)),
-        );
+        let idle =
+            Vec::from_iter(parts.iter().zip(&horizons).map(|(part, end)| part.read(*end, 0, None)));
         if !idle.iter().flatten().any(|fetched| fetched.has_more) {
             return idle;
         }
@@ -187,8 +202,8 @@ impl Broker {
         // An empty reply is no error to these clients: they ask again.
         let Ok((charge, max_bytes)) = allowed.await else { return idle };
         let parts = parts.clone();
-        let read = move || read_all(&parts, horizons, max_bytes);
-        let mut results = self.store().environment().blocking(read).await;
+        let read = move |charge: &mut Charge| read_all(&parts, &horizons, max_bytes, charge);
+        let Ok((mut results, charge)) = self.run_charged(charge, read).await else { return idle };
         charge.hold_all(results.iter_mut().flatten().map(|it| &mut it.bytes).collect());
         results
     }

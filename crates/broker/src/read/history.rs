@@ -10,7 +10,7 @@ use std::str::FromStr;
 use lowwater_cluster::Cluster;
 use serde::{Deserialize, Serialize};
 
-use crate::{Broker, Error, Topic};
+use crate::{Broker, Error, Timeline, Topic};
 
 /// One topic on one [`Timeline`](crate::Timeline). It is the same on every node of a cluster, and
 /// after a restart. Written as 16 hex digits.
@@ -46,11 +46,14 @@ impl FromStr for History {
 }
 
 impl Broker {
+    /// The timeline of its cluster, or its own. Each node's directory has one that the others would not know.
+    pub(crate) fn shared_timeline(&self) -> Timeline {
+        self.cluster().and_then(Cluster::timeline).unwrap_or_else(|| self.store().timeline())
+    }
+
     /// The history in which a topic's offsets count.
     pub fn history(&self, topic: &Topic) -> History {
-        // Each node's directory has a timeline of its own, which the other nodes would not know.
-        let shared = self.cluster().and_then(Cluster::timeline);
-        let timeline = shared.unwrap_or_else(|| self.store().timeline());
+        let timeline = self.shared_timeline();
         // Both ids are random, so folding them is as good as a hash.
         let both = topic.id().0 ^ timeline.0.rotate_left(32);
         History((both >> 64) as u64 ^ both as u64)

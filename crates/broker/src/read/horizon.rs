@@ -9,7 +9,7 @@ use lowwater_partition::{Aborted, Partition, ReadError, split_batches};
 use lowwater_record::{BatchHeader, Offset};
 use lowwater_segment::{ReadLimit, Run};
 
-use crate::{Broker, Isolation};
+use crate::{Broker, Charge, Isolation};
 
 /// The end of one partition, for one reader.
 #[derive(Clone, Copy, Debug)]
@@ -36,6 +36,21 @@ impl Horizon {
     /// The same view of the log, up to another end.
     pub(super) fn ending_at(self, until: Offset) -> Self {
         Self { until, ..self }
+    }
+
+    /// As [`Self::read`], in the room that `charge` has or can get beside `held_bytes`.
+    pub(super) fn read_charged(
+        self,
+        partition: &Partition,
+        from: Offset,
+        limit: ReadLimit,
+        charge: &mut Charge,
+        held_bytes: usize,
+    ) -> Result<(Run, Vec<Aborted>), ReadError> {
+        charge.attempt(held_bytes, |max_batch_bytes| {
+            let max_bytes = limit.max_bytes.min(max_batch_bytes);
+            self.read(partition, from, ReadLimit { max_bytes, max_batch_bytes, ..limit })
+        })
     }
 
     /// Stored batches, and the aborted transactions among them that this reader must not see.

@@ -7,11 +7,16 @@ use lowwater_partition::Partition;
 use lowwater_record::{Offset, Record};
 
 use super::Horizon;
-use crate::Error;
+use crate::{Charge, Error};
 
 impl Horizon {
     /// Where the last `count` records below this horizon begin. Blocks on the disk.
-    pub(super) fn start_of_last(self, partition: &Partition, count: u64) -> Result<Offset, Error> {
+    pub(super) fn start_of_last(
+        self,
+        partition: &Partition,
+        count: u64,
+        charge: &mut Charge,
+    ) -> Result<Offset, Error> {
         let (mut until, mut missing, mut span) = (self.until, count, count);
         // Goes back in ranges that double, so the work follows the distance to the answer.
         while missing > 0 {
@@ -25,7 +30,7 @@ impl Horizon {
                 found += 1;
                 ControlFlow::<()>::Continue(())
             };
-            range.scan(partition, from, |_| true, tally)?;
+            range.scan(partition, from, charge, |_| true, tally)?;
             if found > missing {
                 let pass_surplus = |record: Record<'_>| {
                     found -= 1;
@@ -35,7 +40,9 @@ impl Horizon {
                         ControlFlow::Continue(())
                     }
                 };
-                return Ok(range.scan(partition, from, |_| true, pass_surplus)?.unwrap_or(from));
+                return Ok(range
+                    .scan(partition, from, charge, |_| true, pass_surplus)?
+                    .unwrap_or(from));
             }
             (until, missing, span) = (from, missing - found, span.saturating_mul(2));
         }

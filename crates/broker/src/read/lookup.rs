@@ -1,5 +1,6 @@
 //! Finding an offset without reading from it.
 
+use lowwater_partition::Partition;
 use lowwater_record::{Offset, Timestamp};
 
 use crate::{Broker, Error, Isolation, Resource, Topic};
@@ -40,11 +41,12 @@ impl Broker {
             Lookup::Earliest => Some((partition.bounds().low, None)),
             Lookup::Latest => Some((until, None)),
             Lookup::Time(time) => {
-                let found = self.search(partition, move |it| it.find_time(time)).await?;
+                let found =
+                    self.search(partition, move |it, most| it.find_time(time, most)).await?;
                 found.map(|found| (found.offset, Some(found.timestamp)))
             }
             Lookup::MaxTimestamp => {
-                let found = self.search(partition, |it| it.find_max_timestamp()).await?;
+                let found = self.search(partition, Partition::find_max_timestamp).await?;
                 found.map(|found| (found.offset, Some(found.timestamp)))
             }
         };

@@ -72,8 +72,10 @@ impl Broker {
             let likely = || likely_bytes(&partition, offset, options.max_records);
             let (charge, options) = self.allow_page(options, likely).await?;
             let source = partition.clone();
-            let read = move || Chunk::read(&source, position, horizon, &mut Room::new(options));
-            let chunk = self.store().environment().blocking(read).await?;
+            let read = move |charge: &mut Charge| {
+                Chunk::read(&source, position, horizon, &mut Room::new(options, charge))
+            };
+            let (chunk, charge) = self.run_charged(charge, read).await?;
             if !chunk.is_empty() {
                 break (chunk, charge);
             }
@@ -101,10 +103,11 @@ impl Broker {
             let likely = || likely_bytes(&partition, next_offset, options.max_records);
             let (charge, max_bytes) = self.allow(options.max_bytes, 1, likely).await?;
             let options = ReadOptions { max_bytes, ..options };
-            let (source, limit) = (partition.clone(), Room::new(options).limit());
-            let read = move || {
+            let source = partition.clone();
+            let read = move |charge: &mut Charge| {
+                let mut room = Room::new(options, charge);
                 let (mut run, aborted) =
-                    position.read(&source, |at| horizon.read(&source, at, limit))?;
+                    position.read(&source, |at| room.read(&source, at, horizon))?;
                 if !aborted.is_empty() {
                     run.bytes = Vec::from_iter(unaborted(run.bytes, &aborted).map(|it| it.1))
                         .concat()
@@ -112,7 +115,7 @@ impl Broker {
                 }
                 Ok::<_, Error>(run)
             };
-            let run = self.store().environment().blocking(read).await?;
+            let (run, charge) = self.run_charged(charge, read).await?;
             (bytes, next_offset) = (charge.hold(run.bytes), run.next_offset);
         }
         let Bounds { low, high } = partition.bounds();

@@ -86,24 +86,26 @@ pub(crate) fn explain_read_error(error: ReadError, partition: &Partition, offset
         }
         ReadError::Deleted => Error::TopicNotFound { topic },
         ReadError::Elsewhere(why) => StoreError::Unavailable(why.into()).into(),
+        ReadError::TooLarge { bytes } => Error::NeedsMemory { bytes },
         ReadError::Segment(error) => error.into(),
         undecodable @ ReadError::Undecodable { .. } => Error::Damaged(Arc::new(undecodable)),
     }
 }
 
 impl Broker {
-    /// Runs a search that blocks on the disk.
+    /// Runs a search that blocks on the disk, and is told how large a batch it may hold.
     pub(super) async fn search<T: Send + 'static>(
         &self,
         partition: &Arc<Partition>,
-        search: impl FnOnce(&Partition) -> Result<T, ReadError> + Send + 'static,
+        search: impl Fn(&Partition, usize) -> Result<T, ReadError> + Send + 'static,
     ) -> Result<T, Error> {
         let partition = partition.clone();
-        let search = move || {
+        self.run_scan(move |charge| {
             let low = partition.bounds().low;
-            search(&partition).map_err(|error| explain_read_error(error, &partition, low))
-        };
-        self.store().environment().blocking(search).await
+            let found = charge.attempt(0, |max_batch_bytes| search(&partition, max_batch_bytes));
+            found.map_err(|error| explain_read_error(error, &partition, low))
+        })
+        .await
     }
 
     pub(crate) async fn locate(
@@ -121,11 +123,12 @@ impl Broker {
             Start::Back(count) => Position::AtLeast(Offset(high.0.saturating_sub(count))),
             Start::Last(count) => {
                 let partition = partition.clone();
-                let find = move || horizon.start_of_last(&partition, count);
-                Position::AtLeast(self.store().environment().blocking(find).await?)
+                let found = self.run_scan(move |it| horizon.start_of_last(&partition, count, it));
+                Position::AtLeast(found.await?)
             }
             Start::Time(time) => {
-                let found = self.search(partition, move |it| it.find_time(time)).await?;
+                let found =
+                    self.search(partition, move |it, most| it.find_time(time, most)).await?;
                 Position::AtLeast(found.map_or(high, |found| found.offset))
             }
         })

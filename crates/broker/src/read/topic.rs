@@ -25,9 +25,9 @@ impl TopicPage {
         topic: &Topic,
         cursor: Cursor,
         horizons: &[Horizon],
-        options: ReadOptions,
+        mut room: Room,
     ) -> Result<Self, Error> {
-        let (count, mut room) = (topic.partition_count(), Room::new(options));
+        let count = topic.partition_count();
         let first = cursor.turn % count;
         let mut page = Self::empty(cursor);
         for index in (first..count).chain(0..first) {
@@ -88,8 +88,10 @@ impl Broker {
                     likely_bytes(it, cursor.position(index).offset_in(it), options.max_records)
                 });
                 let (charge, options) = self.allow_page(options, || likely.sum()).await?;
-                let read = move || TopicPage::read(&topic, cursor, &horizons, options);
-                let page = self.store().environment().blocking(read).await?;
+                let read = move |charge: &mut Charge| {
+                    TopicPage::read(&topic, cursor.clone(), &horizons, Room::new(options, charge))
+                };
+                let (page, charge) = self.run_charged(charge, read).await?;
                 if !page.chunks.is_empty() {
                     return Ok(TopicPage { charge, ..page });
                 }

@@ -9,7 +9,7 @@ use lowwater_partition::Partition;
 use lowwater_record::{BatchHeader, Offset, Record};
 
 use super::Horizon;
-use crate::{Broker, Error};
+use crate::{Broker, Charge, Error};
 
 /// What has become of a record that was not aborted.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -50,10 +50,11 @@ impl Unstable {
         &self,
         partition: &Partition,
         fate: Fate,
+        charge: &mut Charge,
         visit: impl FnMut(Record<'_>) -> ControlFlow<T>,
     ) -> Result<Option<T>, Error> {
         let horizon = Horizon::unaborted_below(self.until);
-        horizon.scan(partition, self.from, |batch| self.fate(batch) == fate, visit)
+        horizon.scan(partition, self.from, charge, |batch| self.fate(batch) == fate, visit)
     }
 }
 

@@ -93,7 +93,7 @@ impl Broker {
             let active =
                 survey.log.segments.last().filter(|it| it.base_offset == survey.sealed_until)?;
             let is_due =
-                must_roll_to_compact(&survey.config, active.first_appended_at, survey.log.now);
+                must_roll_to_compact(&survey.config, active.first_appended_at, &survey.log);
             let command = Command::Roll { partition, below: active.next_offset };
             (is_due || eagerness == Eagerness::Now)
                 .then(|| Proposal::new(topic.shard_of(partition.index), command))

@@ -6,6 +6,7 @@
 mod background;
 mod compact;
 mod enforce;
+mod trim;
 mod usage;
 
 use std::collections::BTreeMap;
@@ -18,6 +19,7 @@ use lowwater_store::{Command, Environment, Proposal, ShardId};
 
 pub(crate) use background::Cleaner;
 pub(crate) use compact::Eagerness;
+pub use trim::Trim;
 pub use usage::LargestTopic;
 pub(crate) use usage::Usage;
 
@@ -62,15 +64,6 @@ pub struct CompactionStatus {
     pub is_due: bool,
     /// Why the last try failed.
     pub fault: Option<Arc<str>>,
-}
-
-impl Topic {
-    fn check_deletes(&self) -> Result<(), Error> {
-        match self.config.cleanup.delete {
-            true => Ok(()),
-            false => Err(Error::LiveKeys { topic: self.name().clone() }),
-        }
-    }
 }
 
 impl Broker {
@@ -201,49 +194,5 @@ impl Broker {
             self.propose_all(proposals).await?;
         }
         Ok(())
-    }
-
-    /// Kafka's trim. The call cannot ask "are you sure?", so it passes groups' holds. As in Kafka,
-    /// it is refused on a topic that is only compacted.
-    pub async fn delete_records(
-        &self,
-        topic: &str,
-        partition: u32,
-        before: Offset,
-    ) -> Result<Offset, Error> {
-        self.topic_for(Right::Admin, topic)?.check_deletes()?;
-        self.trim(topic, partition, before, true).await
-    }
-
-    /// Raises a partition's mark to `before`, and returns the mark.
-    ///
-    /// Unless forced, it is refused if a group that holds data would lose records, and on a topic
-    /// that is only compacted.
-    pub async fn trim(
-        &self,
-        topic: &str,
-        partition: u32,
-        before: Offset,
-        is_forced: bool,
-    ) -> Result<Offset, Error> {
-        let (broker, topic) = (self.clone(), self.topic_for(Right::Admin, topic)?);
-        if !is_forced {
-            topic.check_deletes()?;
-        }
-        // A loss is logged even if the caller hangs up.
-        Environment::uninterrupted(async move {
-            let partition = topic.partition(partition)?;
-            if is_forced && before <= partition.bounds().high {
-                broker.unrestricted().abort_transactions_below(partition, before).await?;
-            }
-            let trim = Command::Trim { partition: partition.id(), before, is_forced };
-            let outcome = broker.propose(topic.shard_of(partition.id().index), trim).await?;
-            let applied = outcome
-                .map_err(|refusal| broker.explain_refusal(refusal, |_| topic.name().clone()))?;
-            enforce::log_losses(partition, &applied);
-            broker.free_space(&[(&topic, partition)]).await?;
-            Ok(partition.bounds().low)
-        })
-        .await
     }
 }

@@ -16,13 +16,13 @@ use tokio::sync::Notify;
 use tokio::time::sleep;
 
 use super::recent::{LastWrite, RecentKeys};
-use crate::read::{Horizon, Position, Room, Unstable};
-use crate::{Broker, Chunk, Error, Isolation, ReadOptions, Topic};
+use crate::read::{Horizon, Position, Room, Unstable, likely_bytes};
+use crate::{Broker, Charge, Chunk, Error, Isolation, ReadOptions, Topic};
 
 const FOLLOW_EVERY: Duration = Duration::from_secs(1);
 const STEP: ReadOptions = ReadOptions {
     max_records: 50_000,
-    max_bytes: 8 << 20,
+    max_bytes: 2 << 20,
     wait: Duration::ZERO,
     isolation: Isolation::ReadCommitted,
 };
@@ -54,7 +54,7 @@ impl Tables {
     }
 
     fn path(&self, id: PartitionId) -> PathBuf {
-        self.dir.join(format!("{:032x}-{}.keys", id.topic.0, id.index))
+        self.dir.join(snapshot_name(id))
     }
 
     pub(super) fn follows(&self, partition: &Partition) -> bool {
@@ -67,9 +67,10 @@ impl Tables {
         partition: &Partition,
         unstable: &Unstable,
         key: &[u8],
+        charge: &mut Charge,
     ) -> Result<LastWrite, Error> {
         let Ok(follower) = self.follower(partition) else { return Ok(LastWrite::Unknown) };
-        follower.recent.lock().last_write(partition, unstable, key)
+        follower.recent.lock().last_write(partition, unstable, key, charge)
     }
 
     fn follower(&self, partition: &Partition) -> Result<Arc<Follower>, Error> {
@@ -78,13 +79,16 @@ impl Tables {
     }
 }
 
+fn snapshot_name(id: PartitionId) -> String {
+    format!("{:032x}-{}.keys", id.topic.0, id.index)
+}
+
 /// Whose snapshot a file is, finished or not.
 fn partition_of(file_name: &str) -> Option<PartitionId> {
-    let (topic, index) = file_name.split_once(".keys")?.0.split_once('-')?;
-    Some(PartitionId {
-        topic: TopicId(u128::from_str_radix(topic, 16).ok()?),
-        index: index.parse().ok()?,
-    })
+    let name = file_name.strip_suffix(".tmp").unwrap_or(file_name);
+    let (topic, index) = name.strip_suffix(".keys")?.split_once('-')?;
+    let topic = TopicId(u128::from_str_radix(topic, 16).ok()?);
+    Some(PartitionId { topic, index: index.parse().ok()? }).filter(|id| snapshot_name(*id) == name)
 }
 
 /// Reads one step further. Keys in the wrong partition date from before the topic was a table.
@@ -93,12 +97,17 @@ fn advance(
     partition: &Partition,
     count: u32,
     horizon: Horizon,
+    charge: &mut Charge,
 ) -> Result<(), Error> {
+    charge.hope_for(
+        likely_bytes(partition, index.next_offset(), STEP.max_records).min(STEP.max_bytes),
+    );
+    let step = ReadOptions { max_bytes: STEP.max_bytes.min(charge.allowed_bytes() / 2), ..STEP };
     let chunk = Chunk::read(
         partition,
         Position::AtLeast(index.next_offset()),
         horizon,
-        &mut Room::new(STEP),
+        &mut Room::new(step, charge),
     )?;
     let keyed = chunk.records().filter_map(|it| Some((it.key?, it.value.map(|_| it.offset))));
     let at_home = keyed.filter(|(key, _)| partition_for_key(key, count) == partition.id().index);
@@ -135,7 +144,7 @@ impl Broker {
         loop {
             let (broker, source, follower, look) =
                 (self.clone(), partition.clone(), follower.clone(), look.clone());
-            let step = move || {
+            let step = move |charge: &mut Charge| {
                 // With no transaction open, the index is about to have every key.
                 if horizon.until == source.bounds().high {
                     *follower.recent.lock() = RecentKeys::default();
@@ -145,7 +154,7 @@ impl Broker {
                 let (_, index) =
                     loaded.get_or_insert_with(|| (replacements, broker.load_index(&source)));
                 if index.next_offset() < horizon.until {
-                    advance(index, &source, count, horizon)?;
+                    advance(index, &source, count, horizon, charge)?;
                 }
                 if source.replacements() != replacements {
                     *loaded = None;
@@ -155,7 +164,7 @@ impl Broker {
                     .then(|| look(index, source.bounds().low));
                 Ok::<_, Error>((seen, index.is_behind_by(1)))
             };
-            match self.store().environment().blocking(step).await? {
+            match self.run_scan(step).await? {
                 (Some(seen), _) => return Ok(seen),
                 // A long way to go: saving on the way bounds the memory. Reads work without it.
                 (None, true) => _ = self.save_index(partition).await,

@@ -19,8 +19,8 @@ pub(crate) use search::Search;
 
 use crate::read::{Position, Room};
 use crate::{
-    Broker, Chunk, Error, History, Isolation, NewRecord, Placed, ReadOptions, Resource, Right,
-    Topic,
+    Broker, Charge, Chunk, Error, History, Isolation, NewRecord, Placed, ReadOptions, Resource,
+    Right, Topic,
 };
 
 /// A key's latest value.
@@ -106,11 +106,16 @@ impl Broker {
     ) -> Result<Option<Value>, Error> {
         let partition = home_of(topic, key).clone();
         let horizon = self.horizon(&partition, Isolation::ReadUncommitted);
-        let mut room = Room::new(ReadOptions { max_records: 1, ..ReadOptions::default() });
-        let read = move || Chunk::read(&partition, Position::AtLeast(offset), horizon, &mut room);
-        let chunk = self.store().environment().blocking(read).await?;
-        let record = chunk.records().find(|it| it.offset == offset && it.key == Some(key));
-        let bytes = record.and_then(|it| it.value).map(Bytes::copy_from_slice);
+        let key = key.to_vec();
+        let read = move |charge: &mut Charge| {
+            let options = ReadOptions { max_records: 1, ..ReadOptions::default() };
+            let mut room = Room::new(options, charge);
+            let chunk = Chunk::read(&partition, Position::AtLeast(offset), horizon, &mut room)?;
+            let record = chunk.records().find(|it| it.offset == offset && it.key == Some(&key));
+            Ok(record.and_then(|it| it.value).map(<[u8]>::to_vec))
+        };
+        let (value, charge) = self.run_charged(self.budget().pages.free_charge(), read).await?;
+        let bytes = value.map(|value| charge.hold(value));
         Ok(bytes.map(|bytes| Value { offset, history: self.history(topic), bytes }))
     }
 

@@ -10,8 +10,8 @@ use std::ops::ControlFlow;
 use lowwater_partition::Partition;
 use lowwater_record::{Offset, Record};
 
-use crate::Error;
 use crate::read::{Fate, Horizon, Unstable};
+use crate::{Charge, Error};
 
 /// About 9 MB. With more keys than this, readers go through the log.
 const MAX_KEYS: usize = 400_000;
@@ -49,8 +49,9 @@ impl RecentKeys {
         partition: &Partition,
         unstable: &Unstable,
         key: &[u8],
+        charge: &mut Charge,
     ) -> Result<LastWrite, Error> {
-        if !self.catch_up(partition, unstable)? {
+        if !self.catch_up(partition, unstable, charge)? {
             return Ok(LastWrite::Unknown);
         }
         let hinted = self.last_written.get(&hash(key)).filter(|it| **it >= self.stable);
@@ -59,12 +60,17 @@ impl RecentKeys {
             true => ControlFlow::Break(LastWrite::Committed(record.value.map(|_| offset))),
             false => ControlFlow::Continue(()),
         };
-        let confirmed = unstable.only(offset).scan(partition, Fate::Committed, confirm)?;
+        let confirmed = unstable.only(offset).scan(partition, Fate::Committed, charge, confirm)?;
         Ok(confirmed.unwrap_or(LastWrite::Unknown))
     }
 
     /// Says whether it had room for all keys.
-    fn catch_up(&mut self, partition: &Partition, unstable: &Unstable) -> Result<bool, Error> {
+    fn catch_up(
+        &mut self,
+        partition: &Partition,
+        unstable: &Unstable,
+        charge: &mut Charge,
+    ) -> Result<bool, Error> {
         self.stable = self.stable.max(unstable.from);
         if self.last_written.len() >= MAX_KEYS {
             self.last_written.retain(|_, offset| *offset >= self.stable);
@@ -78,7 +84,7 @@ impl RecentKeys {
             ControlFlow::Continue(())
         };
         let horizon = Horizon::unaborted_below(unstable.until);
-        let full_at = horizon.scan(partition, from, |_| true, note)?;
+        let full_at = horizon.scan(partition, from, charge, |_| true, note)?;
         self.next = full_at.unwrap_or(unstable.until.max(from));
         Ok(full_at.is_none())
     }

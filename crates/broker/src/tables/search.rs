@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 use super::home_of;
 use super::recent::LastWrite;
 use crate::read::Fate;
-use crate::{Broker, Error, Topic};
+use crate::{Broker, Charge, Error, Topic};
 
 /// The most keys that an overlay holds. A search that meets more goes on with another.
 const MAX_OVERLAID_KEYS: usize = 20_000;
@@ -150,10 +150,10 @@ impl Broker {
     async fn overlay(&self, partition: &Arc<Partition>, search: Search) -> Result<Overlay, Error> {
         let Some(unstable) = self.unstable(partition) else { return Ok(Overlay::default()) };
         let (broker, partition) = (self.clone(), partition.clone());
-        let read = move || {
+        let read = move |charge: &mut Charge| {
             let mut overlay = Overlay::default();
             if let Search::Key(key) = &search {
-                match broker.inner.tables.last_write(&partition, &unstable, key)? {
+                match broker.inner.tables.last_write(&partition, &unstable, key, charge)? {
                     LastWrite::None => return Ok(overlay),
                     LastWrite::Committed(value) => {
                         overlay.note(key, value);
@@ -168,9 +168,9 @@ impl Broker {
                 }
                 ControlFlow::<()>::Continue(())
             };
-            unstable.scan(&partition, Fate::Committed, note).map(|_| overlay)
+            unstable.scan(&partition, Fate::Committed, charge, note).map(|_| overlay)
         };
-        self.store().environment().blocking(read).await
+        self.run_scan(read).await
     }
 
     /// Whether an open transaction has written a key, and so may yet change its value.
@@ -178,17 +178,19 @@ impl Broker {
         let (partition, key) = (home_of(topic, key).clone(), key.to_vec());
         let Some(unstable) = self.unstable(&partition) else { return Ok(false) };
         let broker = self.clone();
-        let read = move || {
+        let read = move |charge: &mut Charge| {
             let find = |record: Record<'_>| match record.key == Some(&key) {
                 true => ControlFlow::Break(()),
                 false => ControlFlow::Continue(()),
             };
-            Ok(match broker.inner.tables.last_write(&partition, &unstable, &key)? {
+            Ok(match broker.inner.tables.last_write(&partition, &unstable, &key, charge)? {
                 // A later write stands, however the transaction ends.
                 LastWrite::None | LastWrite::Committed(_) => false,
-                LastWrite::Unknown => unstable.scan(&partition, Fate::InDoubt, find)?.is_some(),
+                LastWrite::Unknown => {
+                    unstable.scan(&partition, Fate::InDoubt, charge, find)?.is_some()
+                }
             })
         };
-        self.store().environment().blocking(read).await
+        self.run_scan(read).await
     }
 }

@@ -4,17 +4,26 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
+use lowwater_cluster::REPLICAS;
 use lowwater_partition::TopicId;
-use lowwater_retention::Overrides;
+use lowwater_retention::{Overrides, canonical};
 use lowwater_store::{Environment, ShardId, TopicEntry};
 
 use super::MAX_PARTITIONS;
-use super::config::in_base_units;
+use super::config::as_overrides;
 use super::key_homes::KeyCheck;
 use crate::{Broker, Coordinator, Error, Resource, Right, Topic, names};
 
 /// The most partitions that one broker holds.
 const MAX_TOTAL_PARTITIONS: usize = 100_000;
+/// Tools look for these. An empty one would tell a lag monitor that no group is behind.
+const KAFKAS_INTERNAL_TOPICS: [&str; 5] = [
+    "__cluster_metadata",
+    "__consumer_offsets",
+    "__remote_log_metadata",
+    "__share_group_state",
+    "__transaction_state",
+];
 
 /// A topic that was asked for, and whether this request made it.
 #[derive(Debug)]
@@ -34,7 +43,8 @@ fn difference(topic: &Topic, partitions: Option<u32>, overrides: &Overrides) -> 
         return Some(format!("a partition count of {count}, not {wanted}"));
     }
     overrides.iter().find_map(|(name, wanted)| {
-        let actual = topic.config.get(name).filter(|actual| actual != wanted)?;
+        let wanted = canonical(name, wanted).ok()?;
+        let actual = topic.config.get(name).filter(|actual| *actual != wanted)?;
         Some(format!("{name}={actual:?}, not {wanted:?}"))
     })
 }
@@ -69,7 +79,7 @@ impl Broker {
         partitions: Option<u32>,
         config: &Overrides,
     ) -> Result<Creation, Error> {
-        let overrides = in_base_units(config)?;
+        let overrides = as_overrides(config)?;
         partitions.map_or(Ok(()), check_partition_count)?;
         self.change_topic(name, async move |broker, name, topic| {
             if let Some(topic) = topic {
@@ -84,13 +94,17 @@ impl Broker {
         .await
     }
 
+    /// Whether a topic of this name is created for whoever writes to it.
+    pub(crate) fn creates_on_demand(&self, name: &str) -> bool {
+        self.inner.settings.creates_topics && !KAFKAS_INTERNAL_TOPICS.contains(&name)
+    }
+
     /// Finds a topic. If it is missing and topics are created on demand, a writer creates it.
     pub async fn topic_on_demand(&self, name: &str) -> Result<Arc<Topic>, Error> {
         let may = |right| self.may(right, Resource::Topic, name);
         match self.topic(name) {
             Err(Error::TopicNotFound { .. })
-                if self.inner.settings.creates_topics
-                    && (may(Right::Write) || may(Right::Admin)) =>
+                if self.creates_on_demand(name) && (may(Right::Write) || may(Right::Admin)) =>
             {
                 self.create_on_demand(name).await
             }
@@ -256,6 +270,9 @@ impl Broker {
         added: Range<u32>,
     ) -> Result<(), Error> {
         let config = self.config_with(overrides)?;
+        let before = self.inner.topics.get(name).map(|topic| topic.overrides().clone());
+        let replicas = self.nodes().len().clamp(1, REPLICAS);
+        config.check_effect(overrides, &before.unwrap_or_default(), replicas)?;
         let count = added.end;
         let existing = self.store().shards().partition_count();
         check_partition_count(count)?;

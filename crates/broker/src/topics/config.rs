@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use lowwater_retention::{
-    Kind, Overrides, Setting, SettingError, TopicConfig, canonical, check_name, inert_settings,
-    inherited, setting, settings,
+    Kind, Overrides, Setting, SettingError, TopicConfig, as_stored, canonical, check_name,
+    inert_settings, inherited, setting, settings,
 };
 
 use crate::{Broker, Error, Topic};
@@ -38,8 +38,8 @@ pub struct Described {
     pub layers: Vec<(Source, String)>,
 }
 
-pub(super) fn in_base_units(given: &Overrides) -> Result<Overrides, Error> {
-    given.iter().map(|(name, value)| Ok((name.clone(), canonical(name, value)?))).collect()
+pub(super) fn as_overrides(given: &Overrides) -> Result<Overrides, Error> {
+    given.iter().map(|(name, value)| Ok((name.clone(), as_stored(name, value)?))).collect()
 }
 
 fn items(list: &str) -> impl Iterator<Item = &str> {
@@ -76,7 +76,7 @@ impl Topic {
                     Vec::from_iter(items(&list).filter(stays)).join(",")
                 }
             };
-            overrides.insert(name.clone(), canonical(name, &value)?);
+            overrides.insert(name.clone(), as_stored(name, &value)?);
         }
         Ok(overrides)
     }
@@ -88,7 +88,12 @@ impl Topic {
             return Err(SettingError::Conflict(fault));
         }
         canonical(name, operand)?;
-        Ok(self.config.get(name).unwrap_or_default())
+        Ok(self
+            .overrides()
+            .get(name)
+            .cloned()
+            .or_else(|| self.config.get(name))
+            .unwrap_or_default())
     }
 }
 

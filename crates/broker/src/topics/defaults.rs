@@ -1,4 +1,4 @@
-//! The settings that a topic has unless it overrides them. In a cluster they are the cluster's.
+//! The settings that a topic has unless it overrides them.
 
 use lowwater_retention::{Overrides, SettingError, TopicConfig, inherited};
 
@@ -6,10 +6,7 @@ use crate::{Broker, OpenError};
 
 impl Broker {
     pub(crate) fn topic_defaults(&self) -> Overrides {
-        match self.cluster() {
-            Some(cluster) => cluster.terms().topic_defaults,
-            None => self.inner.settings.topic_defaults.clone(),
-        }
+        self.cluster_settings().topic_defaults
     }
 
     /// The settings of a topic that has these overrides.

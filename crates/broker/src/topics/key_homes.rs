@@ -33,8 +33,9 @@ impl KeyCheck {
                 Some(home) if home != index => ControlFlow::Break((it.offset, home)),
                 _ => ControlFlow::Continue(()),
             };
-            let scan = move || Horizon::unaborted_below(until).scan(&source, from, |_| true, find);
-            if let Some((offset, home)) = broker.store().environment().blocking(scan).await? {
+            let horizon = Horizon::unaborted_below(until);
+            let scan = broker.run_scan(move |it| horizon.scan(&source, from, it, |_| true, find));
+            if let Some((offset, home)) = scan.await? {
                 let name = partition.topic_name();
                 return Err(Error::InvalidSetting(SettingError::Conflict(format!(
                     "topic \"{name}\" cannot become a table: the key at offset {offset} of \

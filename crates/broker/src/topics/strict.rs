@@ -7,7 +7,7 @@ use lowwater_partition::TopicId;
 use lowwater_retention::Overrides;
 
 use super::admin::found;
-use super::config::in_base_units;
+use super::config::as_overrides;
 use crate::{Broker, Edit, Error, Topic};
 
 /// Whether a change is made, or only checked.
@@ -35,7 +35,7 @@ impl Broker {
         config: &Overrides,
         mode: Mode,
     ) -> Result<NewTopic, Error> {
-        let overrides = in_base_units(config)?;
+        let overrides = as_overrides(config)?;
         let partitions = partitions.unwrap_or(self.inner.settings.default_partitions);
         self.change_topic(name, async move |broker, name, topic| {
             if topic.is_some() {
@@ -66,17 +66,6 @@ impl Broker {
             Ok((topic.overrides().clone(), count))
         })
         .await
-    }
-
-    /// Gives a topic these settings, and the default of every other.
-    pub async fn replace_settings(
-        &self,
-        name: &str,
-        config: &Overrides,
-        mode: Mode,
-    ) -> Result<(), Error> {
-        let overrides = in_base_units(config)?;
-        self.revise(name, mode, move |topic| Ok((overrides, topic.partition_count()))).await
     }
 
     /// Makes all of these changes to a topic's settings, or none.

@@ -19,14 +19,12 @@ use super::all_or_none::combine;
 use crate::turns::Turns;
 use crate::{Broker, Error, Resource, Right, Topic, names};
 
-/// As Kafka's `transaction.max.timeout.ms`.
-const MAX_TIMEOUT: Duration = Duration::from_secs(15 * 60);
-
 /// Requests for one transactional id take turns.
 #[derive(Default)]
 pub(crate) struct Transactors {
     turns: Turns,
-    pub(super) opened: Notify,
+    /// An id was taken, or a transaction opened, so there is a new deadline.
+    pub(super) changed: Notify,
 }
 
 /// A transactional id, and the partitions of its open transaction.
@@ -121,12 +119,6 @@ impl Broker {
         }
     }
 
-    fn check_room_for_transactor(&self) -> Result<(), Error> {
-        let count: usize = self.store().shards().iter().map(|(_, it)| it.transactors().len()).sum();
-        let limit = self.settings().max_transactional_ids;
-        if count < limit { Ok(()) } else { Err(Error::TooManyTransactionalIds { limit }) }
-    }
-
     /// Gives a transactional id to the caller. Its last holder is fenced, and its transaction aborted.
     ///
     /// A producer that only wants a new epoch passes the one that it has.
@@ -136,15 +128,15 @@ impl Broker {
         timeout: Duration,
         current: Option<ProducerEpoch>,
     ) -> Result<ProducerEpoch, Error> {
-        if timeout.is_zero() || timeout > MAX_TIMEOUT {
-            return Err(Error::InvalidTransactionTimeout);
+        let most = self.settings().max_transaction_timeout;
+        if timeout.is_zero() || timeout > most {
+            return Err(Error::InvalidTransactionTimeout { most_ms: most.as_millis() });
         }
+        names::check_transactional_id(name)?;
+        self.make_room_for_transactor(name).await?;
         self.change_transactor(name, async move |broker, name, old| {
             let producer = match (&old, current) {
-                (None, _) => {
-                    broker.check_room_for_transactor()?;
-                    ProducerEpoch { id: broker.new_producer_id(), epoch: 0 }
-                }
+                (None, _) => ProducerEpoch { id: broker.new_producer_id(), epoch: 0 },
                 (Some(old), Some(_)) if old.predecessor == current && old.open().is_none() => {
                     return Ok(old.producer);
                 }
@@ -154,10 +146,11 @@ impl Broker {
                 (Some(old), _) => broker.successor_of(old.producer),
             };
             let (state, updated_at) = (TransactionState::Empty, Timestamp::NONE);
-            let owner = broker.user_name().map(Arc::from);
+            let owner = broker.owner_after_init(old.as_ref());
             let next =
                 Transactor { producer, predecessor: current, timeout, state, updated_at, owner };
             broker.conclude(&name, Some(next), old.and_then(|old| Some(old.open()?.work))).await?;
+            broker.office().transactors.changed.notify_one();
             Ok(producer)
         })
         .await
@@ -181,8 +174,8 @@ impl Broker {
             });
             change(&mut open)?;
             let (id, home) = (open.work, ShardId::home_of(&name));
-            let next =
-                Transactor { state: TransactionState::Open(open), predecessor: None, ..transactor };
+            let (state, owner) = (TransactionState::Open(open), broker.user_name().map(Arc::from));
+            let next = Transactor { state, predecessor: None, owner, ..transactor };
             let mut proposals = vec![broker.record(&name, Some(next), None)];
             proposals.extend(
                 shares
@@ -190,7 +183,7 @@ impl Broker {
                     .map(|(shard, work)| Proposal::new(shard, Command::Prepare { id, home, work })),
             );
             let outcome = combine(broker.propose_all(proposals).await?);
-            broker.office().transactors.opened.notify_one();
+            broker.office().transactors.changed.notify_one();
             outcome
                 .map(drop)
                 .map_err(|refusal| broker.explain_refusal(refusal, |id| broker.name_of(id)))

@@ -273,7 +273,7 @@ impl Broker {
             self.add_commit(&mut resolved.shares, &mut resolved.names, group, commit.clone())?;
         }
         let groups = BTreeSet::from_iter(request.commits.iter().map(|(group, _)| group.as_str()));
-        self.check_room_for_groups(groups.iter().copied())?;
+        self.make_room_for_groups(&Vec::from_iter(groups.iter().copied())).await?;
         let mut without_members = Vec::new();
         for group in groups {
             without_members.push(self.without_members(group).await?);

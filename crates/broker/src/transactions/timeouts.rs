@@ -1,4 +1,5 @@
 //! Aborts the transactions that may not stay open: past their timeout, or in the way of a cut.
+//! Forgets the transactional ids that are no longer used.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,6 +12,7 @@ use tokio::time::sleep;
 use crate::{Broker, Error};
 
 const CHECK_EVERY: Duration = Duration::from_secs(1);
+const CHECK_UNUSED_EVERY: Duration = Duration::from_secs(10 * 60);
 /// As Kafka's `transactional.id.expiration.ms`.
 const FORGET_AFTER: Duration = Duration::from_secs(7 * 24 * 60 * 60);
 
@@ -60,11 +62,40 @@ impl Broker {
         Ok(())
     }
 
-    /// Sets no timer while no transaction is open.
+    /// Makes room for an id that is new. At `max.transactional.ids`, the longest unused ones that
+    /// have no transaction open are forgotten early: some clients take a new id for each transaction.
+    pub(super) async fn make_room_for_transactor(&self, name: &str) -> Result<(), Error> {
+        let limit = self.settings().max_transactional_ids;
+        loop {
+            let oldest = {
+                let (now, shards) = (self.store().now(), self.store().shards());
+                let count: usize = shards.iter().map(|(_, it)| it.transactors().len()).sum();
+                if count < limit || shards[ShardId::home_of(name)].transactors().contains_key(name)
+                {
+                    return Ok(());
+                }
+                let finished = shards.iter().flat_map(|(_, home)| home.finished_transactors(now));
+                finished.max_by_key(|(_, age)| *age).map(|(name, _)| name.clone())
+            };
+            self.authorize_transactor(name, None)?;
+            let oldest = oldest.ok_or(Error::TooManyTransactionalIds { limit })?;
+            let forget = async |broker: Broker, name: Arc<str>, transactor: Option<Transactor>| {
+                match transactor.filter(|it| it.open().is_none()) {
+                    Some(_) => broker.conclude(&name, None, None).await,
+                    None => Ok(()),
+                }
+            };
+            self.unrestricted().change_transactor(&oldest, forget).await?;
+        }
+    }
+
+    /// Sets no timer while there is no transactional id.
     pub(crate) async fn keep_timing_out_transactions(self) {
         while self.check_coordinating().is_ok() {
             let (mut overdue, mut is_any_open, now) = (Vec::new(), false, self.store().now());
+            let mut is_any_known = false;
             for (_, home) in self.store().shards().iter() {
+                is_any_known |= !home.transactors().is_empty();
                 for (name, transactor) in home.transactors() {
                     is_any_open |= transactor.open().is_some();
                     overdue.extend(is_overdue(home, name, now).then(|| name.clone()));
@@ -88,7 +119,11 @@ impl Broker {
             }
             let next_check = async {
                 if !is_any_open {
-                    self.office().transactors.opened.notified().await;
+                    tokio::select! {
+                        biased;
+                        () = self.office().transactors.changed.notified() => {}
+                        () = sleep(CHECK_UNUSED_EVERY), if is_any_known => {}
+                    }
                 }
                 sleep(CHECK_EVERY).await;
             };

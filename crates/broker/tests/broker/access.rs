@@ -56,7 +56,7 @@ fn a_topic_in_hand_gives_no_right_to_it() {
         let mut batch = BatchBuilder::with_capacity(0);
         batch.push(START, None, Some(b"a"), &[]);
         let batch = batch.finish(Compression::None);
-        let batches = [0, 1, 0].map(|at| CheckedBatch::new(topics[at].clone(), 0, &batch).unwrap());
+        let batches = [0, 1, 0].map(|at| node.check_batch(topics[at].clone(), 0, &batch).unwrap());
         assert_eq!(
             codes(pipe.append_batches(batches.into()).await.await),
             ["forbidden", "ok", "forbidden"]
@@ -102,6 +102,36 @@ fn only_a_grant_lets_one_user_fence_another() {
 }
 
 #[test]
+fn the_rightful_producer_keeps_its_transactional_id() {
+    simulate(async {
+        let open = Node::start(&[]).await;
+        Producer::init(&open, "job").await.unwrap();
+        let mut settings = Settings::default();
+        settings.set_admin_token(ADMIN);
+        let node = Node::open(open.disk.after_kill(), settings, START, 1).await.unwrap();
+        let admin = node.sign_in(ADMIN).unwrap();
+        let ann = user(&node, "ann", &[on_topics(Right::Write, "a")]).await;
+        let bob = user(&node, "bob", &[on_topics(Right::Write, "a")]).await;
+        let init = async |user: &Broker, id| user.init_transactions(id, MINUTE, None).await;
+
+        init(&ann, "job").await.expect("sign-in was turned on");
+        for id in ["job", "unused"] {
+            init(&admin, id).await.unwrap();
+        }
+        assert_eq!(code(init(&bob, "job").await), "forbidden");
+        for id in ["job", "unused"] {
+            init(&ann, id).await.expect("the admin has only fenced it");
+        }
+        node.delete_user("ann").await.unwrap();
+        init(&bob, "job").await.expect("its owner is gone");
+
+        let producer = init(&admin, "admins").await.unwrap();
+        admin.add_group_to_transaction("admins", producer, "g").await.unwrap();
+        assert_eq!(code(init(&bob, "admins").await), "forbidden");
+    })
+}
+
+#[test]
 fn deleting_a_user_ends_its_long_polls_and_a_namesake_does_not_revive_it() {
     simulate(async {
         let node = secured().await;
@@ -142,6 +172,8 @@ fn an_unknown_name_gets_a_steady_challenge_and_no_proof_passes() {
         let challenge = |name| node.scram_challenge(name, ScramHash::Sha256);
         assert_eq!(challenge("ann").salt(), challenge("ann").salt());
         assert_ne!(challenge("ann").salt(), challenge("bob").salt());
+        let restarted = node.after_kill().await.scram_challenge("ann", ScramHash::Sha256);
+        assert_eq!(challenge("ann").salt(), restarted.salt());
         for name in ["ann", "admin"] {
             for proof in [&[][..], &[0; 32]] {
                 assert_eq!(

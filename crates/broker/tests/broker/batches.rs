@@ -19,7 +19,7 @@ pub fn batch(epoch: i16, sequence: i32, timestamps: &[i64]) -> BytesMut {
 }
 
 pub async fn append(node: &Node, batch: &[u8]) -> Result<u64, Error> {
-    let checked = CheckedBatch::new(node.topic("t")?, 0, batch)?;
+    let checked = node.check_batch(node.topic("t")?, 0, batch)?;
     Ok(node.append_batches(vec![checked]).await.await.remove(0)?.base_offset.0)
 }
 
@@ -60,7 +60,7 @@ async fn a_batch_that_a_cap_refused_is_not_overtaken_by_one_that_fits() {
         let times = Vec::from_iter((0..400).map(|nth| nth * 987_654_321));
         let [large, small] = [batch(0, start, &times), batch(0, start + 400, &[0])];
         for _try_and_retry in 0..2 {
-            let checked = |batch| vec![CheckedBatch::new(topic.clone(), 0, batch).unwrap()];
+            let checked = |batch| vec![node.check_batch(topic.clone(), 0, batch).unwrap()];
             let first = node.append_batches(checked(&large)).await;
             let second = node.append_batches(checked(&small)).await;
             assert_eq!(code(first.await.remove(0)), "retention_full");
@@ -86,8 +86,7 @@ async fn a_producer_that_its_partition_has_forgotten_goes_on_at_once() {
     append(&node, &batch(0, 0, &[0, 0])).await.unwrap();
     node.delete_topic("t").await.unwrap();
     let topic = node.create("t", 1, &[]).await;
-    let checked =
-        |sequence| CheckedBatch::new(topic.clone(), 0, &batch(0, sequence, &[0])).unwrap();
+    let checked = |sequence| node.check_batch(topic.clone(), 0, &batch(0, sequence, &[0])).unwrap();
     let stored = node.append_batches([2, 3].map(checked).into()).await.await;
     assert_eq!(Vec::from_iter(stored.into_iter().map(|it| it.unwrap().base_offset.0)), [0, 1]);
 }

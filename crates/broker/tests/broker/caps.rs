@@ -103,7 +103,8 @@ async fn a_topic_that_is_only_compacted_is_trimmed_only_by_force() {
     node.create("t", 1, TABLE).await;
     node.send("t", 0, "k=v").await.unwrap();
     assert_eq!(code(node.trim("t", 0, Offset(1), false).await), "live_keys");
-    assert_eq!(code(node.delete_records("t", 0, Offset(1)).await), "live_keys");
+    let purge = lowwater_broker::Trim { topic: "t", partition: 0, before: Offset(1) };
+    assert_eq!(code(node.delete_records(&[purge]).await.remove(0)), "live_keys");
     assert_eq!(node.words("t", 0).await, "k=v");
     assert_eq!(node.trim("t", 0, Offset(1), true).await.unwrap(), Offset(1));
 }
@@ -121,4 +122,31 @@ async fn a_size_cap_goes_by_what_compaction_has_left() {
     node.run_retention("t").await.unwrap();
     let bytes = node.info("t").bytes;
     assert!((97_000..=100_000).contains(&bytes), "{bytes}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_table_at_its_rejecting_cap_takes_tombstones_and_then_has_room_again() {
+    let node = Node::start(&[]).await;
+    let cap = [("retention.max.bytes", "100000"), ("retention.max.action", "reject")];
+    node.create("t", 1, &[TABLE, &cap].concat()).await;
+    let put =
+        async |key: usize, bytes| node.send("t", 0, &format!("{key}={}", "v".repeat(bytes))).await;
+    let mut keys = 0;
+    for bytes in [1000, 1] {
+        while put(keys, bytes).await.is_ok() {
+            keys += 1;
+        }
+    }
+    tokio::time::sleep(MINUTE).await;
+    assert_eq!(code(node.send("t", 0, "0=- 1=v").await), "retention_full");
+    node.put("t", b"0", None, None, None).await.unwrap();
+    let mut batch = lowwater_record::BatchBuilder::with_capacity(0);
+    (1..5).for_each(|key| batch.push(START, Some(key.to_string().as_bytes()), None, &[]));
+    let batch = batch.finish(lowwater_record::Compression::Gzip);
+    let batch = node.check_batch(node.topic("t").unwrap(), 0, &batch).unwrap();
+    node.append_batches(vec![batch]).await.await.remove(0).unwrap();
+    let node = node.after_kill().await;
+    assert_eq!(node.get("t", b"4").await.unwrap(), None);
+    tokio::time::sleep(MINUTE).await;
+    node.send("t", 0, &format!("new={}", "v".repeat(1000))).await.unwrap();
 }

@@ -1,7 +1,7 @@
 //! The limits on groups, transactional ids and memory.
 
 use lowwater_broker::{Charge, FetchOptions, FetchPart, Isolation, Offset, ReadOptions, Start};
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use crate::sim::*;
 
@@ -22,11 +22,57 @@ async fn a_group_past_the_limit_is_refused_and_the_others_go_on() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_transactional_id_past_the_limit_is_refused_and_a_known_one_is_not() {
-    let node = Node::start(&[("max.transactional.ids", "1")]).await;
+async fn at_the_limit_the_longest_unused_group_that_holds_nothing_makes_room() {
+    let node = Node::start(&[("max.groups", "4"), ("retention.consumer.idle.ms", "1h")]).await;
+    node.create("for-ever", 1, &[("retention.consumer.idle.ms", "-1")]).await;
+    for topic in ["for-ever", "t", "quiet"] {
+        node.send(topic, 0, "a").await.unwrap();
+    }
+    for (group, topic, offset) in
+        [("holds", "for-ever", 0), ("caught-up", "quiet", 1), ("older", "t", 0), ("newer", "t", 0)]
+    {
+        node.commit_at(group, topic, &[offset]).await.unwrap();
+        sleep(MINUTE).await;
+    }
+    assert_eq!(code(node.commit_at("1", "t", &[0]).await), "too_many_groups");
+    sleep(2 * HOUR).await;
+    for (new, gone) in [("1", "older"), ("2", "newer"), ("3", "caught-up")] {
+        assert!(node.group(gone).is_ok());
+        node.commit_at(new, "t", &[0]).await.unwrap();
+        assert_eq!(code(node.group(gone)), "group_not_found");
+    }
+    assert_eq!(code(node.commit_at("4", "t", &[0]).await), "too_many_groups");
+    assert_eq!(node.positions("holds"), [0]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn at_the_limit_the_oldest_transactional_id_with_nothing_open_makes_room() {
+    let node = Node::start(&[("max.transactional.ids", "3")]).await;
+    node.create("t", 1, &[]).await;
+    let names = || Vec::from_iter(node.transactions().into_iter().map(|it| it.name)).join(" ");
+    let mut producers = Vec::new();
+    for name in ["open", "older", "newer", "x", "y"] {
+        producers.push(Producer::init(&node, name).await.unwrap());
+        producers[0].send(&node, "t", 0, "a").await.unwrap();
+        sleep(SECOND).await;
+        assert_eq!(names() == "newer open x", name == "x");
+    }
+    for producer in &mut producers[3..] {
+        producer.send(&node, "t", 0, "a").await.unwrap();
+    }
+    assert_eq!(code(Producer::init(&node, "z").await), "too_many_transactional_ids");
+    Producer::init(&node, "x").await.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_unused_transactional_id_is_forgotten_though_no_transaction_opens() {
+    let node = Node::start(&[("log.retention.check.interval.ms", "1d")]).await;
+    sleep(MINUTE).await;
     Producer::init(&node, "a").await.unwrap();
-    assert_eq!(code(Producer::init(&node, "b").await), "too_many_transactional_ids");
-    Producer::init(&node, "a").await.unwrap();
+    sleep(6 * 24 * HOUR).await;
+    assert_eq!(node.transactions().len(), 1);
+    sleep(25 * HOUR).await;
+    assert!(node.transactions().is_empty());
 }
 
 #[tokio::test(start_paused = true)]

@@ -252,7 +252,7 @@ impl Producer {
         batch.producer(self.id.id, self.id.epoch, *sequence, true);
         batch.push(START, record(word).key, record(word).value, &[]);
         let batch = batch.finish(lowwater_record::Compression::None);
-        node.append_batches(vec![CheckedBatch::new(node.topic(topic)?, partition, &batch)?])
+        node.append_batches(vec![node.check_batch(node.topic(topic)?, partition, &batch)?])
             .await
             .await
             .remove(0)?;

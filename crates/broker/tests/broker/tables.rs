@@ -248,8 +248,6 @@ async fn a_topic_becomes_a_table_only_if_every_key_would_be_found() {
     for mode in [Mode::Validate, Mode::Apply] {
         let edit = [("table".to_owned(), Edit::Set("true".into()))];
         assert_eq!(code(node.edit_settings("stray", edit.into(), mode).await), "invalid_setting");
-        let replaced = node.replace_settings("stray", &overrides(TABLE), mode).await;
-        assert_eq!(code(replaced), "invalid_setting");
     }
     assert!(!node.topic("stray").unwrap().config().table);
 

@@ -134,3 +134,27 @@ async fn aborted_and_open_records_never_displace_a_committed_value() {
     let offsets = lowwater_record::batches(&raw.bytes).map(|it| it.unwrap().header().base_offset.0);
     assert_eq!(Vec::from_iter(offsets), [2, 3]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn commits_count_in_the_order_in_which_they_were_made_not_that_in_which_transactions_end() {
+    let node = Node::start(&[]).await;
+    node.send("t", 0, &["a"; 30].join(" ")).await.unwrap();
+    let [one, other] = [
+        Producer::init(&node, "one").await.unwrap(),
+        Producer::init(&node, "other").await.unwrap(),
+    ];
+    one.commit_offset(&node, "g", commit("t", 0, 5)).await.unwrap();
+    node.commit_at("g", "t", &[10]).await.unwrap();
+    let node = node.after_restart().await;
+    one.end(&node, Marker::Commit).await.unwrap();
+    assert_eq!(node.after_kill().await.positions("g"), [10]);
+
+    for (ends, last) in [([&one, &other], 20), ([&other, &one], 25)] {
+        one.commit_offset(&node, "g", commit("t", 0, 30)).await.unwrap();
+        other.commit_offset(&node, "g", commit("t", 0, last)).await.unwrap();
+        for producer in ends {
+            producer.end(&node, Marker::Commit).await.unwrap();
+        }
+        assert_eq!(node.positions("g"), [last]);
+    }
+}

@@ -10,14 +10,14 @@ mod tests;
 use std::collections::{BTreeMap, BTreeSet};
 use std::num::NonZeroU64;
 
-use lowwater_store::ShardId;
+use lowwater_store::{ClusterSettings, ShardId};
 use serde::{Deserialize, Serialize};
 
+use crate::NodeId;
 use crate::ids::MemberId;
-use crate::{NodeId, Terms};
 
 /// How many nodes hold a shard, if there are that many.
-pub(crate) const REPLICAS: usize = 3;
+pub const REPLICAS: usize = 3;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Placement {
@@ -31,8 +31,8 @@ pub(crate) struct Placement {
     pub(crate) former: BTreeSet<MemberId>,
     /// How many bytes a second each node may copy, until all is in place.
     pub(crate) copy_rate: Option<NonZeroU64>,
-    /// Those in force. `None` only before there is a cluster.
-    pub(crate) terms: Option<Terms>,
+    /// In force until a coordinator has stored settings. `None` only before there is a cluster.
+    pub(crate) founding_settings: Option<ClusterSettings>,
 }
 
 impl Placement {
@@ -55,11 +55,6 @@ impl Placement {
 
     pub(crate) fn member_of(&self, node: NodeId) -> Option<MemberId> {
         self.members.keys().copied().find(|member| member.node() == node)
-    }
-
-    /// How a node's terms differ from those in force, if they do.
-    pub(crate) fn contrast_with(&self, terms: &Terms) -> Option<String> {
-        terms.contrast(self.terms.as_ref()?, "the cluster")
     }
 
     /// The members that are not leaving.

@@ -37,8 +37,7 @@ struct Description<'a> {
     /// Every setting, in its base unit.
     config: BTreeMap<&'static str, String>,
     /// The settings that were set on this topic.
-    #[schema(value_type = BTreeMap<String, String>)]
-    overrides: &'a Overrides,
+    overrides: BTreeMap<&'static str, String>,
     partitions: Vec<PartitionDescription>,
     damage: Vec<DamageDescription>,
 }
@@ -97,11 +96,12 @@ impl<'a> Description<'a> {
             leader: leadership(info.partition).map(|it| it.leader),
             replicas: leadership(info.partition).map(|it| it.replicas.clone()),
         });
+        let is_overridden = |(name, _): &(&str, String)| topic.overrides().contains_key(*name);
         Self {
             name: topic.name(),
             id: topic.id().to_string(),
             config: topic.config().entries().collect(),
-            overrides: topic.overrides(),
+            overrides: topic.config().entries().filter(is_overridden).collect(),
             partitions: partitions.collect(),
             damage: damage.collect(),
         }

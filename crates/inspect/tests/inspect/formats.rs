@@ -105,7 +105,7 @@ async fn check(disk: SimDisk) {
     retry.producer(id.id, id.epoch, 1, true);
     retry.push(START, None, Some(b"committed"), &[]);
     let retry = retry.finish(lowwater_record::Compression::None);
-    let retry = lowwater_broker::CheckedBatch::new(node.topic("txn").unwrap(), 0, &retry).unwrap();
+    let retry = node.check_batch(node.topic("txn").unwrap(), 0, &retry).unwrap();
     node.append_batches(vec![retry]).await.await.remove(0).unwrap();
     node.end_transaction("p", id, Marker::Commit).await.unwrap();
     assert_eq!(node.words("txn", 0).await, "committed open");

@@ -170,6 +170,24 @@ async fn a_rebuild_takes_the_settings_and_commits_that_the_journal_still_has() {
     assert_eq!(node.positions("g"), [1]);
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_rebuild_keeps_the_defaults_and_the_sign_in_that_the_journal_still_has() {
+    let disk = version_1();
+    disk.flip_bit(path(FIRST), 66);
+    repair(&disk).unwrap();
+    let mut secured = settings(&[("segment.ms", "1h")]);
+    secured.set_admin_token("token");
+    let node = Node::open(disk, secured, START, 1).await.unwrap();
+    node.close().await.unwrap();
+    let disk = plant(&tree(&node.disk));
+    disk.flip_bit(path(SNAPSHOT), 30);
+    assert!(faults(&disk).contains("rebuild it from the segments"));
+    repair(&disk).unwrap();
+    let node = Node::open(disk, settings(&[]), START, 2).await.unwrap();
+    assert!(node.requires_sign_in());
+    assert_eq!(node.create("new", 1, &[]).await.config().segment_age, Some(HOUR));
+}
+
 /// A killed broker whose snapshot lists `again-0` as deleted, though a new topic has the name.
 async fn with_a_name_used_again() -> SimDisk {
     let node = open(stopped().await).await.unwrap();

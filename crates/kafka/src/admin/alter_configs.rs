@@ -1,12 +1,16 @@
-//! AlterConfigs, which replaces all of a topic's settings, and IncrementalAlterConfigs.
+//! AlterConfigs, which replaces all of Kafka's settings of a topic, and IncrementalAlterConfigs.
+
+use std::collections::BTreeMap;
 
 use kafka_protocol::messages::{
     AlterConfigsRequest, AlterConfigsResponse, IncrementalAlterConfigsRequest,
     IncrementalAlterConfigsResponse, alter_configs_request as whole, alter_configs_response,
     incremental_alter_configs_request as incremental, incremental_alter_configs_response,
 };
+use lowwater_broker::settings_table::check_name;
 use lowwater_broker::{Edit, Mode};
 
+use super::settings::kafka_names;
 use super::{
     BROKER_RESOURCE, TOPIC_RESOURCE, by_name, invalid, mode, once_each, required, unknown_resource,
 };
@@ -29,10 +33,26 @@ async fn replace(
     mode: Mode,
 ) -> Result<(), Failure> {
     check_is_topic(resource.resource_type)?;
-    // A setting with no value gets its default, like one that is not named.
-    let given = resource.configs.iter().filter(|it| it.value.is_some());
-    let settings = by_name(given.map(|it| (&it.name, required(&it.name, it.value.as_ref()))))?;
-    Ok(cx.broker.replace_settings(&resource.resource_name, &settings, mode).await?)
+    let edit = |it: &whole::AlterableConfig| {
+        Ok(it.value.as_ref().map_or(Edit::Reset, |value| Edit::Set(value.to_string())))
+    };
+    let mut edits = by_name(resource.configs.iter().map(|it| (&it.name, edit(it))))?;
+    // A Kafka tool does not know of lowwater's own settings, so leaving one out does not reset it.
+    for name in kafka_names() {
+        edits.entry(name.to_owned()).or_insert(Edit::Reset);
+    }
+    apply(cx, &resource.resource_name, edits, mode).await
+}
+
+async fn apply(
+    cx: &Context,
+    topic: &str,
+    mut edits: BTreeMap<String, Edit>,
+    mode: Mode,
+) -> Result<(), Failure> {
+    // As in Kafka. MirrorMaker resets each setting of its source that has no value of its own.
+    edits.retain(|name, edit| *edit != Edit::Reset || check_name(name).is_ok());
+    Ok(cx.broker.edit_settings(topic, edits, mode).await?)
 }
 
 pub(crate) async fn alter_configs(
@@ -72,7 +92,7 @@ async fn edit(
 ) -> Result<(), Failure> {
     check_is_topic(resource.resource_type)?;
     let edits = by_name(resource.configs.iter().map(|it| (&it.name, as_edit(it))))?;
-    Ok(cx.broker.edit_settings(&resource.resource_name, edits, mode).await?)
+    apply(cx, &resource.resource_name, edits, mode).await
 }
 
 pub(crate) async fn incremental_alter_configs(

@@ -15,6 +15,7 @@ use lowwater_broker::{Described, Error, Mode, NewTopic};
 use uuid::Uuid;
 
 use super::describe_configs::source_code;
+use super::settings::is_refused_by_kafka;
 use super::{by_name, invalid, mode, once_each, required};
 use crate::Context;
 use crate::cluster::replication_factor;
@@ -74,7 +75,9 @@ async fn create(cx: &Context, topic: &CreatableTopic, mode: Mode) -> Result<NewT
 fn created(cx: &Context, topic: &NewTopic, replicas: i16) -> CreatableTopicResult {
     let entry = |Described { setting, mut layers }| {
         let (source, value) = layers.swap_remove(0);
+        let given = topic.overrides.get(setting.name).map(String::as_str);
         CreatableTopicConfigs::default()
+            .with_read_only(is_refused_by_kafka(setting.name, given))
             .with_name(setting.name.into())
             .with_value(Some(value.into()))
             .with_config_source(source_code(source))

@@ -11,7 +11,7 @@ use kafka_protocol::messages::{
     DeleteRecordsRequest, DeleteRecordsResponse, DeleteTopicsRequest, DeleteTopicsResponse,
     TopicName,
 };
-use lowwater_broker::{Offset, Scope, TopicId};
+use lowwater_broker::{Offset, Scope, TopicId, Trim};
 use uuid::Uuid;
 
 use super::{invalid, once_each, refusals};
@@ -60,17 +60,17 @@ pub(crate) async fn delete_topics(
     DeleteTopicsResponse::default().with_responses(responses)
 }
 
-async fn trim(
+fn as_trim<'a>(
     cx: &Context,
-    name: &str,
+    topic: &'a str,
     wanted: &DeleteRecordsPartition,
-) -> Result<Offset, Failure> {
-    let (topic, index) = (existing_topic(cx, name)?, partition_index(wanted.partition_index)?);
+) -> Result<Trim<'a>, Failure> {
+    let (found, partition) = (existing_topic(cx, topic)?, partition_index(wanted.partition_index)?);
     let before = match wanted.offset {
-        -1 => topic.high_water_mark(index)?,
+        -1 => found.high_water_mark(partition)?,
         offset => Offset(offset.try_into().map_err(|_| ResponseError::OffsetOutOfRange)?),
     };
-    Ok(cx.broker.delete_records(name, index, before).await?)
+    Ok(Trim { topic, partition, before })
 }
 
 pub(crate) async fn delete_records(
@@ -82,19 +82,28 @@ pub(crate) async fn delete_records(
     if let Err(error) = catch_up(cx, scopes).await {
         return refusals::delete_records(cx, request, error.into());
     }
-    let mut response = DeleteRecordsResponse::default();
-    for topic in request.topics {
-        let mut slots = Vec::with_capacity(topic.partitions.len());
-        for wanted in &topic.partitions {
+    let wanted =
+        Vec::from_iter(request.topics.iter().flat_map(|topic| {
+            topic.partitions.iter().map(|wanted| as_trim(cx, &topic.name, wanted))
+        }));
+    let trims = Vec::from_iter(wanted.iter().flatten().copied());
+    let mut marks = cx.broker.delete_records(&trims).await.into_iter();
+    let mut results = wanted.into_iter().filter_map(|trim| match trim {
+        Ok(_) => Some(marks.next()?.map_err(Failure::from)),
+        Err(failure) => Some(Err(failure)),
+    });
+    let topics = request.topics.iter().map(|topic| {
+        let slots = topic.partitions.iter().zip(&mut results).map(|(wanted, result)| {
             let slot = DeleteRecordsPartitionResult::default()
                 .with_partition_index(wanted.partition_index);
-            slots.push(match trim(cx, &topic.name, wanted).await {
+            match result {
                 Ok(low) => slot.with_low_watermark(low.0 as i64),
                 Err(failure) => slot.with_low_watermark(-1).with_error_code(failure.code),
-            });
-        }
-        let topic = DeleteRecordsTopicResult::default().with_name(topic.name);
-        response.topics.push(topic.with_partitions(slots));
-    }
-    response
+            }
+        });
+        DeleteRecordsTopicResult::default()
+            .with_name(topic.name.clone())
+            .with_partitions(slots.collect())
+    });
+    DeleteRecordsResponse::default().with_topics(topics.collect())
 }

@@ -8,32 +8,11 @@ use kafka_protocol::messages::{DescribeConfigsRequest, DescribeConfigsResponse};
 use lowwater_broker::settings_table::Kind;
 use lowwater_broker::{Described, Overrides, Scope, Settings, Source};
 
+use super::settings::{broker_name, is_refused_by_kafka};
 use super::{BROKER_RESOURCE, TOPIC_RESOURCE, invalid, once_each, unknown_resource};
 use crate::Context;
 use crate::cluster::replication_factor;
 use crate::error::Failure;
-
-/// Topic settings, and the names under which a Kafka broker shows their defaults.
-const BROKER_NAMES: &[(&str, &str)] = &[
-    ("cleanup.policy", "log.cleanup.policy"),
-    ("delete.retention.ms", "log.cleaner.delete.retention.ms"),
-    ("flush.messages", "log.flush.interval.messages"),
-    ("flush.ms", "log.flush.interval.ms"),
-    ("index.interval.bytes", "log.index.interval.bytes"),
-    ("max.compaction.lag.ms", "log.cleaner.max.compaction.lag.ms"),
-    ("max.message.bytes", "message.max.bytes"),
-    ("message.timestamp.type", "log.message.timestamp.type"),
-    ("min.cleanable.dirty.ratio", "log.cleaner.min.cleanable.ratio"),
-    ("min.compaction.lag.ms", "log.cleaner.min.compaction.lag.ms"),
-    ("retention.bytes", "log.retention.bytes"),
-    ("retention.ms", "log.retention.ms"),
-    ("segment.bytes", "log.segment.bytes"),
-    ("segment.ms", "log.roll.ms"),
-];
-
-fn broker_name(name: &'static str) -> &'static str {
-    BROKER_NAMES.iter().find(|(topic, _)| *topic == name).map_or(name, |(_, broker)| broker)
-}
 
 pub(super) fn source_code(source: Source) -> i8 {
     match source {
@@ -73,7 +52,9 @@ fn entry(name: &'static str, kind: Kind, layers: Vec<(Source, String)>) -> Entry
 
 fn topic_entries(cx: &Context, overrides: &Overrides) -> Vec<Entry> {
     let describe = |Described { setting, layers }| {
+        let given = overrides.get(setting.name).map(String::as_str);
         entry(setting.name, setting.kind, layers)
+            .with_read_only(is_refused_by_kafka(setting.name, given))
             .with_documentation(Some(setting.description.into()))
     };
     cx.broker.describe_settings(overrides).into_iter().map(describe).collect()

@@ -7,6 +7,7 @@ mod delete;
 mod describe_configs;
 mod reassignments;
 pub(crate) mod refusals;
+mod settings;
 
 use std::collections::{BTreeMap, HashMap};
 use std::hash::Hash;

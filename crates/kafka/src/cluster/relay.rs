@@ -25,6 +25,7 @@ use crate::calls::{self, Call, Handler};
 use crate::context::Node;
 use crate::error::{Failure, Fault};
 use crate::reply::{Pieces, Reply};
+use crate::server::FaultLog;
 use crate::{Context, Options, guard};
 
 const SERVICE: u8 = 2;
@@ -155,16 +156,18 @@ pub(crate) async fn serve_relayed(broker: Broker, options: Arc<Options>) {
     // None of the calls that are passed on looks at an address.
     let node = Node { id: Node::id_of(&broker), host: Default::default(), port: -1 };
     let cx = Context::new(&broker, options, ([0; 4], 0).into(), node);
-    let mut answering = JoinSet::new();
+    let (mut answering, faults) = (JoinSet::new(), Arc::new(FaultLog::default()));
     while let Some(stream) = streams.recv().await {
         while answering.try_join_next().is_some() {}
         if answering.len() >= SERVED_AT_ONCE {
             answering.join_next().await;
         }
-        let answered = answer(cx.clone(), stream);
-        answering.spawn(async {
-            if let Err(fault) = answered.await {
-                tracing::info!("a Kafka request from another node went unanswered: {fault}");
+        let (answered, faults) = (answer(cx.clone(), stream), faults.clone());
+        answering.spawn(async move {
+            if let Err(fault) = answered.await
+                && let Some(count) = faults.admit(&fault)
+            {
+                tracing::info!(count, "a Kafka request from another node went unanswered: {fault}");
             }
         });
     }

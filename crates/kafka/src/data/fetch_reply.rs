@@ -7,7 +7,7 @@ use kafka_protocol::messages::fetch_response::PartitionData;
 use kafka_protocol::protocol::HeaderVersion;
 
 use crate::error::Fault;
-use crate::reply::{Pieces, Reply};
+use crate::reply::{Pieces, Reply, put_length};
 
 struct Encoder {
     out: Pieces,
@@ -16,17 +16,8 @@ struct Encoder {
 }
 
 impl Encoder {
-    /// A length or a null, which takes `width` bytes in older versions.
     fn length(&mut self, length: Option<usize>, width: usize) {
-        if !self.is_flexible {
-            return self.out.tail.put_int(length.map_or(-1, |length| length as i64), width);
-        }
-        let mut rest = length.map_or(0, |length| length + 1);
-        while rest >= 0x80 {
-            self.out.tail.put_u8(rest as u8 | 0x80);
-            rest >>= 7;
-        }
-        self.out.tail.put_u8(rest as u8);
+        put_length(&mut self.out.tail, length, width, self.is_flexible);
     }
 
     fn end_structure(&mut self) {

@@ -1,5 +1,6 @@
 //! Produce.
 
+use std::collections::VecDeque;
 use std::future::ready;
 use std::sync::Arc;
 
@@ -11,8 +12,8 @@ use kafka_protocol::messages::produce_response::{
     BatchIndexAndErrorMessage, PartitionProduceResponse, TopicProduceResponse,
 };
 use kafka_protocol::messages::{ProduceRequest, ProduceResponse};
-use lowwater_broker::{CheckedBatch, Error, Right, StoredBatch, Topic};
-use lowwater_record::{BatchHeader, Compression};
+use lowwater_broker::{ClientBatch, Error, Right, StoredBatch, Topic};
+use lowwater_record::BatchHeader;
 
 use super::Gaps;
 use super::{own_partition, redirect, retriable_code, topic_for};
@@ -23,68 +24,25 @@ use crate::reply::{Pieces, Reply};
 
 /// The first version whose records are in format 2.
 const FIRST_SERVED_VERSION: i16 = 3;
-/// Up to here, handing batches to another thread costs more than it saves other requests.
-const INLINE_BYTES: usize = 256 << 10;
-/// How much is checked before it is queued. A request's batches may grow when they are recompressed.
-const STEP_BYTES: usize = 64 << 20;
 /// The most records that one response blames, so that it stays small whatever was sent.
 const MAX_RECORD_ERRORS: usize = 10_000;
 
-/// One partition's batch, and the place of its result in the response.
-struct Part {
-    place: (usize, usize),
+/// Where a batch's result goes in the response: the place of its topic, and that of its partition.
+type Place = (usize, usize);
+
+fn client_batch(
+    cx: &Context,
+    transactional_id: &str,
     topic: Arc<Topic>,
-    partition: u32,
-    bytes: Bytes,
-    needs_codec: bool,
-}
-
-impl Part {
-    fn new(
-        cx: &Context,
-        transactional_id: &str,
-        place: (usize, usize),
-        topic: Arc<Topic>,
-        data: PartitionProduceData,
-    ) -> Result<Self, Failure> {
-        let partition = own_partition(cx, &topic, data.index)?;
-        let bytes = data.records.unwrap_or_default();
-        // A header that cannot be read is reported by the check.
-        let header = BatchHeader::parse(&bytes).ok();
-        if let Some(header) = header.filter(|header| header.is_transactional) {
-            cx.broker.authorize_transactional_write(transactional_id, header.producer_id)?;
-        }
-        let codecs = [header.map(|header| header.compression), topic.config().compression];
-        let needs_codec = codecs.into_iter().flatten().any(|codec| codec != Compression::None);
-        Ok(Self { place, topic, partition, bytes, needs_codec })
+    data: PartitionProduceData,
+) -> Result<ClientBatch, Failure> {
+    let partition = own_partition(cx, &topic, data.index)?;
+    let bytes = data.records.unwrap_or_default();
+    // A header that cannot be read is reported by the check.
+    if let Some(header) = BatchHeader::parse(&bytes).ok().filter(|header| header.is_transactional) {
+        cx.broker.authorize_transactional_write(transactional_id, header.producer_id)?;
     }
-
-    fn most_stored_bytes(&self) -> usize {
-        let config = self.topic.config();
-        config.compression.map_or(self.bytes.len(), |_| config.max_message_bytes as usize)
-    }
-}
-
-type Checked = ((usize, usize), Result<CheckedBatch, Error>);
-
-/// Checks the next parts, on a blocking thread if that is much work.
-async fn check_step(parts: &mut impl Iterator<Item = Part>) -> Result<Vec<Checked>, Fault> {
-    let (mut step, mut bytes) = (Vec::new(), 0);
-    while bytes < STEP_BYTES
-        && let Some(part) = parts.next()
-    {
-        bytes += part.most_stored_bytes();
-        step.push(part);
-    }
-    let is_light = step.iter().map(|part| part.bytes.len()).sum::<usize>() <= INLINE_BYTES
-        && !step.iter().any(|part| part.needs_codec);
-    let check =
-        |part: Part| (part.place, CheckedBatch::new(part.topic, part.partition, &part.bytes));
-    let check_all = move || step.into_iter().map(check).collect();
-    if is_light {
-        return Ok(check_all());
-    }
-    tokio::task::spawn_blocking(check_all).await.map_err(|error| Fault::Io(error.into()))
+    Ok(ClientBatch { topic, partition, bytes })
 }
 
 fn record(slot: &mut PartitionProduceResponse, result: Result<StoredBatch, Failure>, version: i16) {
@@ -121,7 +79,7 @@ fn record_errors(error: &Error, room: &mut usize) -> Vec<BatchIndexAndErrorMessa
 }
 
 /// The request's batches, and a response that so far has only the failures to find their partitions.
-fn split(cx: &Context, request: ProduceRequest) -> (Vec<Part>, ProduceResponse) {
+fn split(cx: &Context, request: ProduceRequest) -> (Vec<(Place, ClientBatch)>, ProduceResponse) {
     let (mut parts, mut response) = (Vec::new(), ProduceResponse::default());
     let transactional_id = request.transactional_id.unwrap_or_default();
     for (topic_place, data) in request.topic_data.into_iter().enumerate() {
@@ -138,11 +96,8 @@ fn split(cx: &Context, request: ProduceRequest) -> (Vec<Part>, ProduceResponse) 
             let mut slot =
                 PartitionProduceResponse::default().with_index(data.index).with_base_offset(-1);
             let place = (topic_place, slots.len());
-            match topic
-                .clone()
-                .and_then(|topic| Part::new(cx, &transactional_id, place, topic, data))
-            {
-                Ok(part) => parts.push(part),
+            match topic.clone().and_then(|topic| client_batch(cx, &transactional_id, topic, data)) {
+                Ok(batch) => parts.push((place, batch)),
                 Err(failure) => record(&mut slot, Err(failure), cx.version),
             }
             slots.push(slot);
@@ -168,14 +123,16 @@ pub(crate) async fn produce(cx: Context, body: Bytes) -> Result<Answer, Fault> {
         }
         redirect::name_leaders(&cx, &mut response);
     }
-    let note = move |response: &mut ProduceResponse, (topic, partition): (usize, usize), result| {
+    let note = move |response: &mut ProduceResponse, (topic, partition): Place, result| {
         record(&mut response.responses[topic].partition_responses[partition], result, version);
     };
-    let (mut parts, mut queued) = (parts.into_iter(), Vec::new());
-    let mut room = MAX_RECORD_ERRORS;
-    while parts.len() > 0 {
+    let (all_places, mut unchecked): (Vec<_>, VecDeque<_>) = parts.into_iter().unzip();
+    let (mut all_places, mut queued, mut room) =
+        (all_places.into_iter(), Vec::new(), MAX_RECORD_ERRORS);
+    while !unchecked.is_empty() {
         let (mut places, mut batches) = (Vec::new(), Vec::new());
-        for (place, checked) in check_step(&mut parts).await? {
+        let (results, _charge) = cx.broker.check_batches(&mut unchecked).await;
+        for (checked, place) in results.into_iter().zip(&mut all_places) {
             match checked {
                 Ok(batch) => {
                     places.push(place);

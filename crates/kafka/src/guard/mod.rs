@@ -3,22 +3,31 @@
 //! `kafka-protocol` reserves memory for as many elements as an array claims, so four bytes could
 //! abort the process. A request that passes here holds all that it claims, and has a bounded number
 //! of elements, since each takes far more room decoded than on the wire.
+//!
+//! The decoder also refuses a string that is not UTF-8, where Kafka replaces its bad bytes. So here
+//! they are replaced too: some clients keep binary data in an offset's metadata.
 
 mod schemas;
 #[cfg(test)]
 mod tests;
 
-use bytes::Bytes;
+use std::borrow::Cow;
+
+use bytes::{BufMut, Bytes};
 use kafka_protocol::messages::ApiKey;
 use kafka_protocol::protocol::StrBytes;
 
 use crate::error::Fault;
+use crate::reply::put_length;
 
 /// Enough to name each partition of a full broker, each in a topic of its own.
 const MAX_ELEMENTS: usize = 250_000;
 /// A name is looked up for each element under it. So those count once more for each such length
 /// of it, which no valid topic or group name reaches.
 const LONG_NAME_BYTES: usize = 256;
+const MAX_STRING_BYTES: usize = i16::MAX as usize;
+/// Replacing triples a bad byte, and no budget pays for that.
+const MAX_REPAIRED_BYTES: usize = 4 << 20;
 
 /// The layout of a field, as far as lengths go.
 #[derive(Clone, Copy, Debug)]
@@ -53,14 +62,22 @@ pub(crate) struct Checked {
 /// Checks what follows the correlation id. As in Kafka, bytes after the last field are ignored.
 pub(crate) fn check(key: ApiKey, version: i16, bytes: &Bytes) -> Result<Checked, Fault> {
     let schema = schemas::of(key).ok_or(Fault::Unsupported { key: key as i16, version })?;
-    let mut walk = Walk { rest: bytes, version, is_flexible: false, elements: 0, weight: 1 };
+    let mut walk = Walk {
+        rest: bytes,
+        version,
+        is_flexible: false,
+        elements: 0,
+        weight: 1,
+        repairs: Vec::new(),
+        repaired_bytes: 0,
+    };
     let mut whole = || {
         let client_id = String::from_utf8_lossy(walk.string()?).into_owned().into();
         walk.is_flexible = key.request_header_version(version) >= 2;
         walk.structure(&[])?;
         let body = bytes.slice_ref(walk.rest);
         walk.structure(schema)?;
-        Ok(Checked { client_id, body, elements: walk.elements })
+        Ok(Checked { client_id, body: walk.repaired(body), elements: walk.elements })
     };
     whole().map_err(|why: &str| Fault::Malformed(format!("{key:?} v{version} {why}")))
 }
@@ -75,9 +92,34 @@ struct Walk<'a> {
     elements: usize,
     /// What one element counts as, given the names in the structures around it.
     weight: usize,
+    repairs: Vec<Repair>,
+    repaired_bytes: usize,
+}
+
+/// A string with its bad bytes replaced.
+struct Repair {
+    /// How many bytes of the request were left before its length, and after its text.
+    left: [usize; 2],
+    text: String,
 }
 
 impl<'a> Walk<'a> {
+    /// `body`, which this has walked, with its strings repaired.
+    fn repaired(&self, body: Bytes) -> Bytes {
+        if self.repairs.is_empty() {
+            return body;
+        }
+        let (mut out, mut from) = (Vec::new(), 0);
+        for Repair { left: [before, after], text } in &self.repairs {
+            out.put_slice(&body[from..body.len() - before]);
+            put_length(&mut out, Some(text.len()), 2, self.is_flexible);
+            out.put_slice(text.as_bytes());
+            from = body.len() - after;
+        }
+        out.put_slice(&body[from..]);
+        out.into()
+    }
+
     fn take(&mut self, bytes: usize) -> Step<&'a [u8]> {
         self.rest.split_off(..bytes).ok_or("ends before its fields do")
     }
@@ -109,7 +151,7 @@ impl<'a> Walk<'a> {
 
     fn string(&mut self) -> Step<&'a [u8]> {
         let length = self.length(2)?;
-        if length > i16::MAX as usize {
+        if length > MAX_STRING_BYTES {
             return Err("has a string of 32 KiB or more");
         }
         self.take(length)
@@ -131,8 +173,15 @@ impl<'a> Walk<'a> {
         match *field {
             Field::Fixed(bytes) => self.take(bytes).map(drop),
             Field::Str => {
-                let length = self.string()?.len();
-                self.weight = self.weight.max(1 + length / LONG_NAME_BYTES);
+                let (before, bytes) = (self.rest.len(), self.string()?);
+                self.weight = self.weight.max(1 + bytes.len() / LONG_NAME_BYTES);
+                if let Cow::Owned(text) = String::from_utf8_lossy(bytes) {
+                    self.repaired_bytes += text.len();
+                    if text.len() > MAX_STRING_BYTES || self.repaired_bytes > MAX_REPAIRED_BYTES {
+                        return Err("has too much text that is not UTF-8");
+                    }
+                    self.repairs.push(Repair { left: [before, self.rest.len()], text });
+                }
                 Ok(())
             }
             Field::Blob => self.length(4).and_then(|length| self.take(length)).map(drop),

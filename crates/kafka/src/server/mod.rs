@@ -1,12 +1,13 @@
 //! Serves connections. Each has two halves in one task: one reads requests and starts them in
 //! order, and the other awaits their answers in that order and writes them.
 
+mod faults;
 mod line;
+mod lists;
 mod requests;
 mod sign_in;
 
 use std::io;
-use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Instant;
@@ -14,13 +15,14 @@ use std::time::Instant;
 use bytes::Buf;
 use futures_util::future::poll_immediate;
 use lowwater_broker::{Broker, Charge, RequestKind};
-use lowwater_net::{LogThrottle, Socket, Stopping, accept_until};
+use lowwater_net::{Socket, Stopping, accept_until};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
+pub(crate) use self::faults::FaultLog;
 use self::line::Line;
 use self::requests::Requests;
 use self::sign_in::sign_in;
@@ -40,7 +42,8 @@ struct Started {
     answer: Answer,
     call: &'static str,
     arrived_at: Instant,
-    _room: (OwnedSemaphorePermit, Charge),
+    _share: OwnedSemaphorePermit,
+    charge: Charge,
 }
 
 /// Serves until `shutdown` resolves, then ends long polls and finishes the requests under way.
@@ -55,16 +58,16 @@ pub async fn serve(
     // Ends when it is dropped.
     let mut relay = JoinSet::new();
     relay.spawn(serve_relayed(broker.clone(), options.clone()));
-    let refusals = Arc::new(LogThrottle::default());
+    let faults = Arc::new(FaultLog::default());
     let converse = |stream: TcpStream, mut stopping: Stopping| {
-        let (cx, refusals) = (context(&broker, &options, &stream), refusals.clone());
+        let (cx, faults) = (context(&broker, &options, &stream), faults.clone());
         async move {
             // Without addresses, the peer has gone already.
             let Ok(cx) = cx else { return };
             let peer = cx.peer;
             let admitted = tokio::select! {
                 biased;
-                admitted = admit(stream, cx, &refusals) => admitted,
+                admitted = admit(stream, cx, &faults) => admitted,
                 () = stopping.begun() => None,
             };
             let Some((socket, cx)) = admitted else { return };
@@ -74,7 +77,7 @@ pub async fn serve(
                 () = revoked => Err(Fault::Revoked),
                 outcome = converse(socket, cx, stopping) => outcome,
             };
-            outcome.unwrap_or_else(|it| report(peer, &it));
+            outcome.unwrap_or_else(|it| faults.closed(peer, &it));
         }
     };
     // The protocol has no way to say why a connection is refused.
@@ -95,41 +98,21 @@ fn context(broker: &Broker, options: &Arc<Options>, stream: &TcpStream) -> io::R
     Ok(Context::new(broker, options.clone(), peer, node))
 }
 
-/// The client sees only a closed connection, so the log is the one place that can say why.
-fn report(peer: SocketAddr, fault: &Fault) {
-    match fault {
-        Fault::Io(_) | Fault::Revoked => {
-            tracing::debug!(%peer, "a Kafka connection ended early: {fault}")
-        }
-        Fault::Unencodable(_) => tracing::error!(%peer, "closing a Kafka connection: {fault}"),
-        _ => tracing::info!(%peer, "closing a Kafka connection: {fault}"),
-    }
-}
-
 /// Takes a new connection through TLS and sign-in, as far as they are asked for.
-async fn admit(
-    stream: TcpStream,
-    cx: Context,
-    refusals: &LogThrottle,
-) -> Option<(Socket, Context)> {
+async fn admit(stream: TcpStream, cx: Context, faults: &FaultLog) -> Option<(Socket, Context)> {
     let options = &cx.options;
     let mut socket =
         Socket::open(stream, options.tls.as_ref(), &[], options.limits.stall_timeout).await?;
     if !cx.broker.requires_sign_in() {
         return Some((socket, cx));
     }
-    let (peer, fault) = match sign_in(&mut socket, &cx).await {
-        Ok(broker) => return Some((socket, Context { broker, ..cx })),
-        Err(fault) => (cx.peer, fault),
-    };
-    if !matches!(fault, Fault::Io(_))
-        && let Some(count) = refusals.admit(Instant::now())
-    {
-        tracing::warn!(%peer, count, "a Kafka sign-in failed: {fault}");
-    } else {
-        tracing::debug!(%peer, "a Kafka sign-in failed: {fault}");
+    match sign_in(&mut socket, &cx).await {
+        Ok(broker) => Some((socket, Context { broker, ..cx })),
+        Err(fault) => {
+            faults.not_signed_in(cx.peer, &fault);
+            None
+        }
     }
-    None
 }
 
 /// Answers one connection's requests until either side ends it.
@@ -174,7 +157,10 @@ async fn answer(
         let outcome = if answer.is_ok() { "answered" } else { "closed" };
         broker.note_request(kind, outcome, request.arrived_at.elapsed());
         match answer {
-            Ok(Some(reply)) => gathered.push_reply(request.correlation_id, reply)?,
+            Ok(Some(mut reply)) => {
+                reply.charge_to(broker.budget(), request.charge);
+                gathered.push_reply(request.correlation_id, reply)?;
+            }
             Ok(None) => {}
             Err(fault) => {
                 send(&mut gathered, &mut output).await?;

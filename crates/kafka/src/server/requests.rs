@@ -19,7 +19,7 @@ use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, BufReader};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, Sleep, sleep, timeout};
 
-use super::{Line, Started};
+use super::{Line, Started, lists};
 use crate::calls::{self, Answer, Call, Handler};
 use crate::error::Fault;
 use crate::{Context, guard};
@@ -31,8 +31,6 @@ const WINDOW_REQUESTS: usize = 1024;
 const BUFFER_BYTES: usize = 16 << 10;
 /// The most that is reserved for a request because earlier ones were as large.
 const MAX_TRUSTED_BYTES: usize = 2 << 20;
-/// About what one element of a request takes once it is decoded and answered.
-const ELEMENT_BYTES: usize = 256;
 /// A request's key, version and correlation id.
 pub(super) const HEAD_BYTES: usize = 8;
 /// A connection is looked at this often within the idle timeout, which spares each request a timer.
@@ -47,6 +45,12 @@ struct Frame {
     rest: Bytes,
     share: OwnedSemaphorePermit,
     charge: Charge,
+}
+
+/// About what one element of a request takes once it is decoded and answered.
+fn element_bytes(key: ApiKey) -> usize {
+    // The reply has every setting of each topic.
+    if key == ApiKey::CreateTopics { 8 << 10 } else { 256 }
 }
 
 async fn pay(cx: &Context, charge: &mut Charge, bytes: usize) -> Result<(), Fault> {
@@ -125,17 +129,20 @@ impl<R: AsyncRead + Unpin> Requests<R> {
             None => Box::pin(ready(calls::greet(version).map(Some))),
             Some(call) => {
                 let checked = guard::check(call.key, version, &rest)?;
-                pay(&self.cx, &mut charge, checked.elements * ELEMENT_BYTES).await?;
+                pay(&self.cx, &mut charge, checked.elements * element_bytes(call.key)).await?;
                 let cx = Context { version, client_id: checked.client_id, ..self.cx.clone() };
                 match call.handler {
                     Handler::Alone(handle) => call.venue.start(call.key, handle, cx, checked.body),
+                    Handler::List(handle) => {
+                        lists::start(call, handle, cx, checked.body, checked.elements)
+                    }
                     Handler::Pipelined(queue) => queue(cx, checked.body).await?,
                 }
             }
         };
         let answer = unless_revoked(&self.cx.broker, answer);
         let call = call.map_or("ApiVersions", |call| call.name);
-        Ok(Started { correlation_id, answer, call, arrived_at, _room: (share, charge) })
+        Ok(Started { correlation_id, answer, call, arrived_at, _share: share, charge })
     }
 
     /// Whether another request comes. Time spent on earlier ones does not count as idle.
@@ -181,7 +188,7 @@ impl<R: AsyncRead + Unpin> Requests<R> {
         let Ok(share) = self.window.clone().acquire_many_owned(wanted as u32).await else {
             return Ok(None);
         };
-        let mut charge = Charge::default();
+        let mut charge = Charge::expecting(size);
         let rest = self.read_rest(size - HEAD_BYTES, &mut charge).await?;
         Ok(Some(Frame { call, version, correlation_id, rest, share, charge }))
     }
@@ -202,9 +209,15 @@ impl<R: AsyncRead + Unpin> Requests<R> {
                 let deadline = deadline.get_or_insert(Instant::now() + limits.request_timeout);
                 limits.stall_timeout.min(*deadline - Instant::now())
             };
-            if unless_stalled(self.input.read_buf(&mut room), patience).await? == 0 {
+            let arrived = tokio::select! {
+                biased;
+                arrived = unless_stalled(self.input.read_buf(&mut room), patience) => arrived?,
+                () = charge.forfeited() => return Err(Fault::Slow),
+            };
+            if arrived == 0 {
                 return Err(Fault::Io(std::io::ErrorKind::UnexpectedEof.into()));
             }
+            charge.note_arrival(arrived);
         }
         self.trusted_bytes = self.trusted_bytes.max(2 * size).min(MAX_TRUSTED_BYTES);
         Ok(bytes.into())

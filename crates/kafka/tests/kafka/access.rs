@@ -50,8 +50,11 @@ impl Walk {
         let server = secured(Options { limits, ..Options::default() });
         let commit = Commit { topic: "t".into(), partition: 0, offset: Offset(0), metadata: None };
         server.runtime.block_on(server.broker.commit("g", vec![commit])).unwrap();
-        let init = server.broker.init_transactions("x", Duration::from_secs(60), None);
-        server.runtime.block_on(init).unwrap();
+        let owner = server.broker.sign_in(&user(&server, "owner", Grant::everything())).unwrap();
+        server
+            .runtime
+            .block_on(owner.init_transactions("x", Duration::from_secs(60), None))
+            .unwrap();
         let grants: [(&[Right], &str, &str); 4] = [
             (&Right::ALL, "other", "other"),
             (&[Right::Read], "t", "g"),

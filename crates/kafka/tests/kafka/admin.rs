@@ -114,7 +114,7 @@ fn settings_are_edited_one_by_one_or_replaced_together() {
         };
         assert_eq!(
             edit(2, "cleanup.policy", "compact"),
-            (0, "cleanup.policy=compact,delete".into())
+            (0, "cleanup.policy=delete,compact".into())
         );
         assert_eq!(edit(3, "cleanup.policy", "delete"), (0, "cleanup.policy=compact".into()));
         assert_eq!(edit(1, "cleanup.policy", ""), (0, "".into()));

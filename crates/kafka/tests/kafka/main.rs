@@ -10,4 +10,5 @@ mod keyless;
 mod server;
 mod sign_in;
 mod syncs;
+mod tools;
 mod transactions;

@@ -67,6 +67,10 @@ pub struct Args {
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true)]
     #[arg(default_missing_value = "true")]
     allow_anonymous: Option<String>,
+    /// Let anyone in, although this data has needed sign-in; it lasts until an admin token is given again
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true)]
+    #[arg(default_missing_value = "true")]
+    disable_sign_in: Option<String>,
     #[command(flatten)]
     archive: archive::Flags,
     #[command(flatten)]
@@ -80,9 +84,12 @@ pub struct Args {
     /// A TOML file of these options, with settings in its [set] table
     #[arg(short, long, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// A broker setting, or a topic setting as the default for all topics; may be repeated
+    /// A broker setting, or a topic setting as the default for all topics, which is stored; may be repeated
     #[arg(long, value_name = "NAME=VALUE", value_parser = parse_assignment)]
     set: Vec<Assignment>,
+    /// Put a stored default for topics back to the built-in one; may be repeated
+    #[arg(long, value_name = "NAME")]
+    reset: Vec<String>,
 }
 
 pub struct Config {
@@ -130,9 +137,17 @@ impl Config {
         let admin_token = sources.secret("admin-token", args.admin_token, args.admin_token_file)?;
         lowwater_http::Options::check_cors_origins(&origins, admin_token.is_some())
             .map_err(|fault| failure!("--cors-origin: {fault}"))?;
-        let mut settings = sources.settings(args.set)?;
-        if let Some(token) = &admin_token {
-            settings.set_admin_token(token);
+        let mut settings = sources.settings(args.set, args.reset)?;
+        let is_open = sources.option("disable-sign-in", args.disable_sign_in, parse_switch)?;
+        match (&admin_token, is_open.unwrap_or(false)) {
+            (Some(token), false) => settings.set_admin_token(token),
+            (None, true) => settings.disable_sign_in(),
+            (None, false) => {}
+            (Some(_), true) => {
+                return Err(failure!(
+                    "an admin token turns sign-in on, and --disable-sign-in turns it off; give only one"
+                ));
+            }
         }
         let archive = archive::Config::load(args.archive, &sources)?;
         settings.archive_cap_bytes = archive.as_ref().map(|it| it.options.cap_bytes);
@@ -230,7 +245,7 @@ impl Sources<'_> {
     }
 
     /// Settings are merged name by name.
-    fn settings(&self, flags: Vec<Assignment>) -> Result<Settings> {
+    fn settings(&self, flags: Vec<Assignment>, reset: Vec<String>) -> Result<Settings> {
         const VARIABLE: &str = "LOWWATER_SET";
         let listed = parse_assignments(&self.text(VARIABLE).unwrap_or_default())
             .map_err(|why| failure!("{VARIABLE}: {why}"))?;
@@ -241,6 +256,14 @@ impl Sources<'_> {
             merged.extend(assignments.into_iter().map(|(name, value)| (name, (value, source))));
         }
         let mut settings = Settings::default();
+        let reset = (!reset.is_empty()).then(|| reset.join(","));
+        let names = |text: &str| Ok(Vec::from_iter(text.split(',').map(|it| it.trim().to_owned())));
+        for name in self.option("reset", reset, names)?.unwrap_or_default() {
+            settings.reset(&name).map_err(|error| failure!("--reset: {error}"))?;
+            if let Some((_, source)) = merged.get(&name) {
+                return Err(failure!("{name} is in both --reset and {source}; remove one"));
+            }
+        }
         for (name, (value, source)) in merged {
             settings.set(&name, &value).map_err(|error| failure!("{source}: {error}"))?;
         }

@@ -8,7 +8,7 @@ use toml::{Table, Value};
 use crate::error::{Result, failure};
 
 /// Every flag of `serve` but `--config` and `--set`.
-const KEYS: [&str; 25] = [
+const KEYS: [&str; 27] = [
     "data-dir",
     "http",
     "kafka",
@@ -16,6 +16,7 @@ const KEYS: [&str; 25] = [
     "admin-token",
     "admin-token-file",
     "allow-anonymous",
+    "disable-sign-in",
     "tls-cert",
     "tls-key",
     "cors-origin",
@@ -34,6 +35,7 @@ const KEYS: [&str; 25] = [
     "cluster-secret-file",
     "log-level",
     "log-format",
+    "reset",
 ];
 
 /// A file's values, each as the text that its flag would take.

@@ -101,7 +101,7 @@ async fn serve(config: Config) -> Result<()> {
     let http = resolve(&config, &config.http, "--http")?;
     let kafka = config.kafka.as_ref().map(|it| resolve(&config, it, "--kafka")).transpose()?;
     let http_listeners = http.listen()?;
-    let kafka_listeners = kafka.map(|it| it.listen()).transpose()?.unwrap_or_default();
+    let kafka_listeners = kafka.as_ref().map(|it| it.listen()).transpose()?.unwrap_or_default();
     let vault = config.archive.as_ref().map(archive::Config::open).transpose()?;
     let listen = |node: &node::Config| {
         node.listen(config.advertise.first(), &http_listeners, &kafka_listeners)
@@ -109,8 +109,12 @@ async fn serve(config: Config) -> Result<()> {
     let node = config.node.as_ref().map(listen).transpose()?;
     let peer_addresses = node.as_ref().map(|it| addresses(&it.listeners)).unwrap_or_default();
     let broker = open(&config, node).await?;
+    let listened = [(&config.http, &http)].into_iter().chain(config.kafka.iter().zip(&kafka));
+    for (address, _) in listened.filter(|(_, resolved)| resolved.is_public()) {
+        exposure::warn_of(&config, address, &broker);
+    }
     broker.keep_ballast().await;
-    let seats = seats::fit(&config.settings, config.node.is_some());
+    let seats = seats::fit(&broker);
     // The cluster id comes first, so that the first base has it.
     let prepared = async { Ok((kafka_options(&config)?, archive::start(&broker, vault).await?)) };
     let (kafka_options, archive) = match prepared.await {

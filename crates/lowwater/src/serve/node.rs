@@ -11,7 +11,7 @@ use tracing::warn;
 
 use super::address::{Address, Advertised};
 use super::config::Sources;
-use super::exposure::GUESSABLE_BELOW_BYTES;
+use super::exposure::check_secret;
 use crate::error::{Result, failure};
 
 #[derive(clap::Args, Default)]
@@ -51,7 +51,7 @@ pub struct Config {
     founders: BTreeMap<NodeId, Address>,
     join: Vec<Address>,
     trust: Trust,
-    is_secret_short: bool,
+    secret_bytes: usize,
     pub uses_tls: bool,
 }
 
@@ -158,8 +158,8 @@ impl Config {
                 ));
             }
         };
-        let (is_secret_short, uses_tls) = (secret.len() < GUESSABLE_BELOW_BYTES, roots.is_some());
-        Ok(Some(Self { id, listen, address, founders, join, trust, is_secret_short, uses_tls }))
+        let (secret_bytes, uses_tls) = (secret.len(), roots.is_some());
+        Ok(Some(Self { id, listen, address, founders, join, trust, secret_bytes, uses_tls }))
     }
 
     /// Listens for other nodes. `http` and `kafka` are where it listens for clients.
@@ -170,8 +170,8 @@ impl Config {
         kafka: &[TcpListener],
     ) -> Result<NodeOptions> {
         let resolved = self.listen.resolve("--peer-listen")?;
-        if resolved.is_public() && self.is_secret_short {
-            warn!("the cluster's secret is short enough to guess; try `openssl rand -hex 32`");
+        if resolved.is_public() {
+            check_secret("the cluster's secret", self.secret_bytes, &self.listen)?;
         }
         if resolved.is_public() && !self.uses_tls {
             warn!(

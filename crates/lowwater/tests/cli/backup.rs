@@ -291,7 +291,8 @@ fn a_restored_broker_keeps_its_users_and_expired_data_and_archives_beside_the_ol
         (&format!("--until {late} {first}"), "old\nmistake\n"),
         (&first, "old\nmistake\n"),
     ] {
-        assert_eq!(restored(&broker, options, "").run("consume t").text(), values, "{options}");
+        let read = restored(&broker, options, "").run(&format!("consume t {as_ann}"));
+        assert_eq!(read.text(), values, "{options}");
     }
 }
 

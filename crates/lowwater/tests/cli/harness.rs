@@ -124,10 +124,14 @@ impl Process {
 
     /// Waits until a broker says that it is listening, and gives its URL.
     pub fn listening_at(&self) -> String {
+        self.url_and_log().0
+    }
+
+    fn url_and_log(&self) -> (String, String) {
         let mut log = String::new();
         while let Some(line) = self.next_line() {
             if let Some((_, url)) = line.split_once("listening on ") {
-                return url.to_owned();
+                return (url.to_owned(), log);
             }
             log += &line;
         }
@@ -176,9 +180,15 @@ impl Broker {
         Self::start_as(lowwater(directory.path(), &serve), directory)
     }
 
-    pub fn start_as(mut serve: Command, directory: TempDir) -> Self {
+    pub fn start_as(serve: Command, directory: TempDir) -> Self {
+        Self::start_logged(serve, directory).0
+    }
+
+    /// With what it logged before it began to listen.
+    pub fn start_logged(mut serve: Command, directory: TempDir) -> (Self, String) {
         let process = Process::spawn(&mut serve);
-        Self { url: process.listening_at(), process, serve, directory }
+        let (url, log) = process.url_and_log();
+        (Self { url, process, serve, directory }, log)
     }
 
     pub fn stop(&mut self, signal: Signal) -> (ExitStatus, String) {

@@ -9,7 +9,7 @@ use rustix::process::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::harness::{BINARY, Broker, Outcome, agent, eventually, lowwater, rows};
+use crate::harness::{BINARY, Broker, Outcome, Process, agent, eventually, lowwater, rows};
 use crate::volume::Volume;
 
 fn ask(address: &str, path: &str) -> String {
@@ -52,6 +52,46 @@ fn damage_shows_in_a_topics_description_and_in_a_readers_error() {
     eventually(|| rows(&broker.run("topic describe t").text()).contains(&format!("0 1 2 {name}")));
     let reply = ask(broker.address(), "/v1/topics/t/partitions/0/records?offset=1");
     assert!(reply.contains(name) && reply.contains(r#""resume_at":2"#), "{reply}");
+}
+
+#[test]
+fn two_thousand_segments_need_only_256_files() {
+    let directory = TempDir::new().unwrap();
+    let mut serve = Command::new("sh");
+    serve.current_dir(directory.path()).args(["-c", r#"ulimit -n 256 && exec "$@""#, "sh", BINARY]);
+    serve.args("serve --http 127.0.0.1:0 --kafka off".split(' '));
+    let mut broker = Broker::start_as(serve, directory);
+    broker.run("topic create t --partitions 500 --set segment.bytes=14").text();
+    let record = |at| format!(r#"{{"partition":{at},"value":1}}"#);
+    (0..4).for_each(|_| {
+        _ = broker.post("/v1/topics/t/records", &String::from_iter((0..500).map(record)))
+    });
+    let tools = "ulimit -n 256 && lowwater backup b && lowwater restore b --data-dir r && lowwater verify r";
+    broker.shell(tools).text();
+    assert_eq!(broker.run("consume t").text().lines().count(), 2000);
+    let (status, log) = broker.stop(Signal::TERM);
+    assert!(status.success() && !log.contains("ERROR") && !log.contains("WARN"), "{log}");
+}
+
+#[test]
+#[ignore = "needs a mount namespace"]
+fn a_part_of_the_data_directory_on_another_volume_is_refused() {
+    let (volume, directory) = (Volume::new("size=1m"), TempDir::new().unwrap());
+    let bind =
+        r#"mkdir -p elsewhere bound/topics && mount --bind elsewhere bound/topics && exec "$@""#;
+    let mut on_second_mount = Command::new("unshare");
+    on_second_mount.current_dir(directory.path());
+    on_second_mount.args(["--map-root-user", "--mount", "sh", "-c", bind, "sh", BINARY]);
+    on_second_mount.args("serve --http :0 --kafka off --data-dir bound".split(' '));
+    Process::spawn(&mut on_second_mount).fails_with(&["topics", "another volume"]);
+
+    for part in ["topics", "journal"] {
+        let data = directory.path().join(format!("linked-{part}"));
+        std::fs::create_dir(&data).unwrap();
+        std::os::unix::fs::symlink(&volume.path, data.join(part)).unwrap();
+        let mut serve = lowwater(directory.path(), "serve --http :0 --data-dir");
+        Process::spawn(serve.arg(data)).fails_with(&[part, "another volume"]);
+    }
 }
 
 #[test]

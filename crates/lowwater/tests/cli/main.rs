@@ -5,6 +5,7 @@ mod bench;
 mod cluster;
 mod consume;
 mod crash;
+mod defaults;
 mod docs;
 mod files;
 mod full_disk;

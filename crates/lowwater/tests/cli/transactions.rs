@@ -4,7 +4,7 @@
 use std::process::Command;
 use std::time::Duration;
 
-use lowwater_broker::{Broker, CheckedBatch, Marker, ProducerEpoch, Settings, Timestamp};
+use lowwater_broker::{Broker, Marker, ProducerEpoch, Settings, Timestamp};
 use lowwater_record::{BatchBuilder, Compression};
 use tempfile::TempDir;
 use tokio::net::TcpListener;
@@ -50,7 +50,7 @@ impl Scene {
         self.runtime.block_on(async {
             let partitions = [(topic.clone(), 0)];
             broker.add_partitions_to_transaction(ID, *producer, &partitions).await.unwrap();
-            let batches = vec![CheckedBatch::new(topic, 0, &batch).unwrap()];
+            let batches = vec![broker.check_batch(topic, 0, &batch).unwrap()];
             broker.append_batches(batches).await.await.remove(0).unwrap();
         });
         self.sequence += 1;

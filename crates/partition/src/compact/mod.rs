@@ -128,7 +128,7 @@ impl Compaction {
             if header.is_control || self.is_aborted(&header) {
                 continue;
             }
-            for record in decode_batch(&header, batch)?.iter() {
+            for record in decode_batch(&header, batch, usize::MAX)?.iter() {
                 if let Some(key) = record.key
                     && (from..self.reach.until).contains(&record.offset)
                     && !self.keys.insert(key, record.offset)
@@ -210,7 +210,7 @@ impl Compaction {
         if header.base_offset >= self.reach.until {
             return Ok(Some(batch));
         }
-        let records = decode_batch(header, batch.clone())?;
+        let records = decode_batch(header, batch.clone(), usize::MAX)?;
         let kept: Vec<Record> = match header.is_control {
             // A marker stays for as long as any record of its transaction does.
             true if self.unmarked.remove(&header.producer_id) => return Ok(Some(batch)),

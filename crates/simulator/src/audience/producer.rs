@@ -128,7 +128,7 @@ impl Producer {
         for (key, value) in &contents {
             batch.push(sent_at, Some(key.as_bytes()), value.as_deref().map(str::as_bytes), &[]);
         }
-        let batch = CheckedBatch::new(topic.clone(), index, &batch.finish(Compression::None))?;
+        let batch = node.check_batch(topic.clone(), index, &batch.finish(Compression::None))?;
         transaction.ending = Some(Marker::Abort);
         let stored = async {
             node.add_partitions_to_transaction(TRANSACTIONAL_ID, producer, &[(topic, index)])

@@ -7,7 +7,7 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use fastrand::Rng;
-use lowwater_broker::{CheckedBatch, Error, Offset};
+use lowwater_broker::{Error, Offset};
 use lowwater_record::{BatchBuilder, Compression};
 
 use crate::Node;
@@ -66,7 +66,7 @@ impl Pipeline {
                 *last ^= 1;
             }
             node.note_batch(TOPIC, 0, &batch);
-            replies.push(match CheckedBatch::new(topic.clone(), 0, &batch) {
+            replies.push(match node.check_batch(topic.clone(), 0, &batch) {
                 Ok(batch) => Ok(node.append_batches(vec![batch]).await),
                 Err(error) => Err(error),
             });

@@ -68,7 +68,7 @@ impl Rounds {
             batch.push(node.now(), None, Some(value.as_bytes()), &[]);
             let batch = batch.finish(Compression::None);
             for _try_and_retry in 0..2 {
-                let checked = CheckedBatch::new(topic.clone(), partition, &batch)?;
+                let checked = node.check_batch(topic.clone(), partition, &batch)?;
                 node.append_batches(vec![checked]).await.await.remove(0)?;
             }
         }

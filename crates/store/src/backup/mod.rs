@@ -3,6 +3,7 @@
 //! A *base* is a checkpoint: the snapshot, and the first bytes of each log that it names. A base at
 //! one LSN, with the journal's entries from there on, gives any later moment of its timeline.
 
+pub(crate) mod access;
 mod base;
 mod hold;
 mod pins;
@@ -14,7 +15,7 @@ pub use base::{Base, BaseFile, BaseManifest};
 pub(crate) use hold::{Holds, Release};
 pub use hold::{JournalHold, JournalPiece};
 pub use pins::Pins;
-pub(crate) use pins::clear_pins;
+pub(crate) use pins::clear_stale_pins;
 pub use spread::PinnedLogs;
 pub use timeline::Timeline;
 

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use lowwater_disk::{Disk, OpenMode, layout, remove_tree};
+use lowwater_disk::{DirEntry, Disk, OpenMode, layout, remove_tree};
 use lowwater_partition::Capture;
 use lowwater_segment::{Segment, SegmentError};
 
@@ -98,8 +98,22 @@ impl Drop for Pins {
     }
 }
 
+/// Removes the pins of an earlier run. Whatever else lies among them is not ours, and stays.
+pub(crate) fn clear_stale_pins(disk: &dyn Disk, root: &Path) {
+    let is_ours = |name: &str| {
+        let is_id = u128::from_str_radix(name, 16).is_ok_and(|id| format!("{id:032x}") == name);
+        let is_part = |it: &DirEntry| {
+            [layout::JOURNAL, layout::TOPICS, layout::CLUSTER_ID].contains(&&*it.name)
+        };
+        is_id && disk.list(&root.join(name)).is_ok_and(|entries| entries.iter().all(is_part))
+    };
+    for entry in disk.list(root).unwrap_or_default().into_iter().filter(|it| is_ours(&it.name)) {
+        clear_pins(disk, &root.join(entry.name));
+    }
+}
+
 /// Removes a directory of pins, if it is there. What cannot be removed waits for the next start.
-pub(crate) fn clear_pins(disk: &dyn Disk, dir: &Path) {
+fn clear_pins(disk: &dyn Disk, dir: &Path) {
     if let Err(error) = remove_tree(disk, dir)
         && error.kind() != ErrorKind::NotFound
     {

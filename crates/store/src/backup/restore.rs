@@ -12,12 +12,13 @@ use lowwater_record::{Timestamp, Uptime};
 use lowwater_segment::SegmentError;
 
 use super::Timeline;
+use super::access::Access;
 use super::base::{WHOLE_FILES, logs};
 use crate::checkpoint::{ShardSnapshot, Snapshot};
 use crate::offline::{Image, manager};
 use crate::recovery::{self, Layout};
 use crate::time::Saved;
-use crate::{Environment, OpenError, Shard, Shards, payload};
+use crate::{Environment, OpenError, Shard, ShardId, Shards, payload};
 
 /// Kafka's clients ignore a leader epoch below one that they have seen, and the old timeline may
 /// have had this many unclean starts after the moment that is restored.
@@ -35,7 +36,7 @@ pub enum Until {
 }
 
 /// The moment that a restore has reached.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Restored {
     /// The first entry that was not applied.
     pub lsn: u64,
@@ -45,6 +46,8 @@ pub struct Restored {
     pub timeline: Timeline,
     /// How many there are.
     pub topics: usize,
+    /// Those who were deleted after this moment, and stay so.
+    pub revoked_users: Vec<Arc<str>>,
 }
 
 /// Why a restore cannot go on.
@@ -93,6 +96,7 @@ pub struct Restore {
     at: Timestamp,
     /// That of the base.
     uptime: Uptime,
+    revoked_users: Vec<Arc<str>>,
 }
 
 impl Restore {
@@ -119,7 +123,18 @@ impl Restore {
         let manager = manager(env.disk.clone(), dir);
         let shards = recovery::load(snapshot, &manager).map_err(OpenError::from)?;
         let env = env.clone();
-        let restore = Self { env, layout, shards, manager, logs: paths, source, lsn, at, uptime };
+        let restore = Self {
+            env,
+            layout,
+            shards,
+            manager,
+            logs: paths,
+            source,
+            lsn,
+            at,
+            uptime,
+            revoked_users: Vec::new(),
+        };
         restore.captures().try_for_each(|capture| capture.make_indexes())?;
         Ok(restore)
     }
@@ -127,6 +142,16 @@ impl Restore {
     /// The first entry that is still to be applied.
     pub fn lsn(&self) -> u64 {
         self.lsn.0
+    }
+
+    /// Who can get at the data so far.
+    pub fn access(&self) -> Access {
+        Access::of(&self.shards[ShardId::METADATA], self.lsn)
+    }
+
+    /// Takes away the access that was taken away between two moments.
+    pub fn revoke(&mut self, earlier: &Access, later: &Access) {
+        self.revoked_users.extend(earlier.revoke(later, &mut self.shards[ShardId::METADATA]));
     }
 
     /// Applies the next piece, less the entries that it already has. Says whether more are wanted.
@@ -219,7 +244,7 @@ impl Restore {
         let (journal, seed) = (&self.layout.journal, self.env.seed);
         lowwater_journal::inspect::restart(self.env.disk.clone(), journal, self.lsn, seed)
             .map_err(OpenError::from)?;
-        Ok(Restored { lsn: self.lsn.0, at, timeline, topics })
+        Ok(Restored { lsn: self.lsn.0, at, timeline, topics, revoked_users: self.revoked_users })
     }
 }
 

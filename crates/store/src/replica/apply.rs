@@ -74,7 +74,9 @@ impl Unpacked {
                 Command::SetUser { name, .. } => {
                     changes.get_or_insert_default().users.insert(name.clone());
                 }
-                Command::DropTopic { .. } => _ = changes.get_or_insert_default(),
+                Command::DropTopic { .. } | Command::SetClusterSettings { .. } => {
+                    changes.get_or_insert_default();
+                }
                 _ => {}
             }
         }

@@ -151,6 +151,7 @@ impl From<State> for v2::State {
             step: None,
             catalog: old.catalog,
             users: old.users,
+            cluster_settings: None,
             positions: old.offsets.positions.into_iter().map(groups).collect(),
             subscriptions: old.offsets.subscriptions,
             prepared: old.prepared,

@@ -19,7 +19,7 @@ use crate::pause::Pause;
 use crate::replica::{Notes, Replication};
 use crate::time::{Saved, ShardTime};
 use crate::work::Prepared;
-use crate::{Catalog, Timeline, Transactor, WorkId};
+use crate::{Catalog, ClusterSettings, Timeline, Transactor, WorkId};
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -52,6 +52,7 @@ pub(super) struct State {
     pub(super) step: Option<(Timestamp, i64)>,
     pub(super) catalog: Catalog,
     pub(super) users: BTreeMap<Arc<str>, StoredUser>,
+    pub(super) cluster_settings: Option<ClusterSettings>,
     pub(super) positions: BTreeMap<PartitionId, BTreeMap<Arc<str>, Position>>,
     pub(super) subscriptions: BTreeMap<TopicId, BTreeSet<Arc<str>>>,
     pub(super) prepared: BTreeMap<WorkId, Prepared>,
@@ -148,6 +149,7 @@ impl From<crate::Shard> for State {
             step: live.time.step,
             catalog: live.catalog,
             users: live.users,
+            cluster_settings: live.cluster_settings,
             positions: positions.collect(),
             subscriptions: live.offsets.subscriptions().clone(),
             prepared: live.prepared,
@@ -183,6 +185,7 @@ impl From<State> for crate::Shard {
             time: ShardTime { clock, uptime, source, step, stamp: None },
             catalog: stored.catalog,
             users: stored.users,
+            cluster_settings: stored.cluster_settings,
             offsets,
             prepared: stored.prepared,
             decided: stored.decided,

@@ -31,7 +31,7 @@ fn append() -> Command {
     let mut batch = BatchBuilder::with_capacity(0);
     batch.push(Timestamp(0), None, Some(b"a"), &[]);
     let batches = vec![batch.finish(Compression::None).freeze()];
-    Command::Do(Work { appends: vec![Append { partition: ID, batches }], ..Work::default() })
+    Command::Do(Work { appends: vec![Append::new(ID, batches)], ..Work::default() })
 }
 
 fn commit(offset: u64) -> Command {
@@ -50,7 +50,7 @@ fn start(last_ran_on_day: i64) -> Command {
 }
 
 fn mark_after(entries: impl IntoIterator<Item = (Stamp, Command)>) -> u64 {
-    let files = OpenFiles::new(Arc::new(SimDisk::new()), MAX_OPEN_FILES);
+    let files = OpenFiles::new(Arc::new(SimDisk::new()), std::num::NonZeroUsize::MAX);
     let (manager, mut shard) = (PartitionManager::new(files, "/".into()), Shard::default());
     for (stamp, command) in entries {
         shard.apply_next(1, stamp, command, &manager).unwrap();

@@ -8,5 +8,5 @@ mod formats;
 mod harness;
 mod healing;
 mod promises;
-mod terms;
+mod settings;
 mod unlike;

@@ -57,8 +57,10 @@ impl Run {
         match self.node.send("t", 0, &words.join(" ")).await {
             Ok(offsets) => {
                 self.model.append(offsets[0], words, self.node.now());
+                let deletes_keys =
+                    config.cleanup.compact && words.iter().all(|it| it.ends_with("=-"));
                 assert!(
-                    cap.is_none_or(|cap| self.node.info("t").bytes <= cap),
+                    deletes_keys || cap.is_none_or(|cap| self.node.info("t").bytes <= cap),
                     "the cap is passed"
                 );
             }

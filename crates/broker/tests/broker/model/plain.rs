@@ -136,8 +136,7 @@ impl Model {
             let offset = self.low();
             let is_free = !self.is_held(offset, now);
             let is_read_by_all = self.counted().map(|it| it.offset).min() > Some(offset);
-            let is_past_replay =
-                config.consumers != Consumers::Drain || self.is_older(offset, config.min_age, now);
+            let is_past_replay = self.is_older(offset, config.min_age, now);
             let may_delete = is_free && is_past_replay && config.cleanup.delete;
             let is_allowed = match *reason {
                 "retention.ms" => may_delete && self.is_older(offset, config.retention_age, now),

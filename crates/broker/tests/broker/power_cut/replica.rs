@@ -47,7 +47,7 @@ fn entry(index: u64, value: u64) -> Content {
             let mut batch = BatchBuilder::with_capacity(0);
             batch.push(Timestamp(0), None, Some(format!("{value:0200}").as_bytes()), &[]);
             let batches = vec![batch.finish(Compression::None).freeze()];
-            Command::Do(Work { appends: vec![Append { partition, batches }], ..Work::default() })
+            Command::Do(Work { appends: vec![Append::new(partition, batches)], ..Work::default() })
         }
     };
     let tag = Tag { sender: Sender::COORDINATOR, epoch: 1, number: index };
@@ -145,7 +145,7 @@ fn values(replica: &Replica, id: PartitionId) -> Result<Vec<u64>, Failure> {
     let partition = replica.store().partitions().get(id).ok_or("the partition is gone")?;
     let (mut values, mut next) = (Vec::new(), Offset::ZERO);
     while next < partition.bounds().high {
-        let limit = ReadLimit { until: Offset(u64::MAX), max_bytes: 1 << 20, max_offsets: 100 };
+        let limit = ReadLimit { max_bytes: 1 << 20, max_offsets: 100, ..ReadLimit::NONE };
         let run = partition.read(next, limit)?;
         for batch in batches(&run.bytes) {
             let records = batch?.decode(1 << 20)?;

@@ -123,8 +123,10 @@ fn a_coordinator_with_no_admin_token_keeps_the_users_of_other_nodes_to_their_gra
             serve.env_remove("LOWWATER_ADMIN_TOKEN");
         }
         *broker = Broker::start_as(serve, directory);
-        broker.await_verdict("degraded: node 1 is on other options");
+        eventually(|| broker.run("health").status.success());
     }
+    nodes[2].await_verdict("degraded: node 1 is on other options");
+    assert_eq!(nodes[0].status_of("GET /v1/topics/t", &[("authorization", "")]), 401);
     let bearer = format!("Bearer {token}");
     assert_eq!(nodes[2].status_of("DELETE /v1/topics/t", &[("authorization", &bearer)]), 403);
     assert_eq!(nodes[2].status_of("PUT /v1/topics/t", &[]), 200);

@@ -13,11 +13,11 @@ fn retention_ms(node: &Node) -> String {
 async fn a_node_with_other_defaults_or_no_admin_token_cannot_join() {
     let mut secured = settings(&[("retention.ms", "-1")]);
     secured.set_admin_token("admin-token");
-    let mut nodes = Nodes::found_with(1, secured.clone()).await;
-    let mut forgetful = Settings::default();
-    forgetful.set_admin_token("admin-token");
+    let mut nodes = Nodes::found_with(1, secured).await;
+    let mut other = settings(&[("retention.ms", "5")]);
+    other.set_admin_token("admin-token");
     for (settings, lack) in [
-        (forgetful, "no --set retention.ms, where the cluster has --set retention.ms=-1"),
+        (other, "--set retention.ms=5, where the cluster has --set retention.ms=-1"),
         (settings(&[("retention.ms", "-1")]), "no admin token, where the cluster has an"),
     ] {
         nodes.settings = settings;
@@ -30,7 +30,9 @@ async fn a_node_with_other_defaults_or_no_admin_token_cannot_join() {
     // A directory that was never let in is not bound to a number.
     let disk = nodes.disks.remove(&2).unwrap();
     nodes.disks.insert(3, disk);
-    nodes.settings = secured;
+    // It may leave a default out, as every node may.
+    nodes.settings = Settings::default();
+    nodes.settings.set_admin_token("admin-token");
     nodes.start(&[3]).await;
     assert_eq!(nodes.in_place().await, [16; 2]);
 }
@@ -67,4 +69,36 @@ async fn defaults_change_only_when_every_node_has_the_new_ones() {
         node.topic("t").is_ok() && retention_ms(node) == "1000" && differences(node) == [false; 3]
     };
     until("all have changed", || nodes.running.values().all(has_changed)).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn nodes_that_leave_every_option_out_keep_the_defaults_and_sign_in() {
+    let mut secured = settings(&[("retention.ms", "-1")]);
+    secured.set_admin_token("admin-token");
+    let mut nodes = Nodes::found_with(3, secured).await;
+    nodes.create("t", 1, &[]).await;
+    let restart = async |nodes: &mut Nodes, id| {
+        nodes.stop(id).await;
+        nodes.start(&[id]).await;
+        assert_eq!(code(nodes[id].anonymous().topic("t")), "unauthenticated");
+        nodes.settle().await;
+    };
+    nodes.settings = Settings::default();
+    for id in [1, 2, 3] {
+        restart(&mut nodes, id).await;
+    }
+    nodes.create("later", 1, &[]).await;
+    let coordinator = nodes.coordinator().await;
+    assert_eq!(coordinator.topic("later").unwrap().config().retention_age, None);
+    let stricter = changes(&[("min.insync.replicas", "3")]);
+    let refused = nodes.coordinated(async |it| it.alter_topic("t", None, &stricter).await).await;
+    assert_eq!(code(refused), "invalid_setting");
+
+    nodes.settings.disable_sign_in();
+    for id in [1, 2] {
+        restart(&mut nodes, id).await;
+    }
+    nodes.stop(3).await;
+    nodes.start(&[3]).await;
+    until("sign-in is off", || nodes.running.values().all(|it| !it.requires_sign_in())).await;
 }

@@ -1,0 +1,158 @@
+//! The memory that the requests and replies of all protocols share.
+//!
+//! - Whatever grows with a request or with the data is charged before it is held. The first bytes of
+//!   each charge are free, so small ones never queue behind large ones.
+//! - Each kind of work has a pool, so that clients who fill one keep nobody out of the others. Above
+//!   all, no reader and no large upload can make an ordinary write wait.
+//! - What is too large for its pool takes that pool's overdraft, which one charge has at a time.
+
+mod charge;
+mod pool;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::sync::{Mutex, Semaphore};
+use tokio::time::sleep;
+
+pub use charge::Charge;
+use pool::{Memory, Pool};
+
+use crate::Settings;
+
+/// What each request or reply may hold uncharged: less than a connection's own buffers take.
+pub const FREE_BYTES: usize = 64 << 10;
+/// The largest request that is ordinary: a few batches of the default size.
+const ORDINARY_BYTES: usize = 4 << 20;
+
+/// How `memory.budget.bytes` is divided. What is left over covers the batches that are made from
+/// a request while it is still held, and the gaps between blocks.
+#[derive(Clone, Copy, Debug)]
+pub struct MemoryShares {
+    /// Requests and pages of records, as they travel. The other pools are fractions of this.
+    pub in_transit_bytes: usize,
+    /// Records on their way to the journal and the segments.
+    pub unwritten_bytes: usize,
+    /// Freed memory that the allocator may keep for reuse.
+    pub allocator_bytes: usize,
+}
+
+impl Settings {
+    /// The parts of `memory.budget.bytes`.
+    pub fn memory_shares(&self) -> MemoryShares {
+        let eighth = self.memory_budget_bytes / 8;
+        MemoryShares {
+            in_transit_bytes: 2 * eighth,
+            unwritten_bytes: eighth,
+            allocator_bytes: eighth,
+        }
+    }
+}
+
+/// Others held all of a pool for as long as this request could wait.
+#[derive(Debug)]
+pub struct Exhausted;
+
+/// Memory that requests and replies take turns to use.
+pub struct Budget {
+    requests: Arc<Pool>,
+    /// For requests of ordinary size that find the first pool full.
+    ordinary: Arc<Pool>,
+    /// Records for readers. It shares its memory with `requests`.
+    pub(crate) pages: Arc<Pool>,
+    /// Batches that are read for an answer and not kept, as by a lookup by time.
+    pub(crate) scans: Arc<Pool>,
+    /// Producers' batches, while they are decompressed and checked.
+    pub(crate) checks: Arc<Pool>,
+    /// Replies that grow with the number of topics, groups or partitions.
+    lists: Arc<Pool>,
+    /// Long lists are built one at a time, which leaves the other threads to other requests.
+    list_turn: Mutex<()>,
+}
+
+impl Budget {
+    pub(crate) fn new(bytes: usize) -> Self {
+        let overdraft = || Arc::new(Semaphore::new(1));
+        let own = |bytes, overdraft| Pool::new(Memory::new(bytes), bytes, overdraft);
+        // A batch may be 128 MiB decompressed, so all readers together get one such at a time.
+        let (in_transit, for_readers) = (Memory::new(bytes), overdraft());
+        Self {
+            requests: Pool::new(in_transit.clone(), bytes, overdraft()),
+            ordinary: own(bytes / 4, overdraft()),
+            pages: Pool::new(in_transit, bytes / 4, for_readers.clone()),
+            scans: own(bytes / 8, for_readers),
+            checks: own(bytes / 4, overdraft()),
+            lists: own(bytes / 8, overdraft()),
+            list_turn: Mutex::new(()),
+        }
+    }
+
+    /// How much requests and pages of records share.
+    pub fn bytes(&self) -> usize {
+        self.requests.memory.bytes
+    }
+
+    /// Adds `bytes` to a request's `charge`, waiting up to `wait` for room.
+    ///
+    /// Half-read requests could fill a pool and then wait for each other. So one at a time may
+    /// overdraw it: that one finishes, and frees room for the next.
+    pub async fn grow(
+        &self,
+        charge: &mut Charge,
+        bytes: usize,
+        wait: Duration,
+    ) -> Result<(), Exhausted> {
+        let total = charge.bytes.saturating_add(bytes);
+        let is_ordinary = total.max(charge.expected_bytes) <= ORDINARY_BYTES;
+        let has_outgrown_pool = !is_ordinary && charge.is_in(&self.ordinary);
+        if total <= FREE_BYTES || (charge.is_overdrawn() && !has_outgrown_pool) {
+            charge.bytes = total;
+            return Ok(());
+        }
+        let more = |pool| Pool::take(pool, total, charge.paid_to(pool));
+        let last_resort = if is_ordinary { &self.ordinary } else { &self.requests };
+        let granted = tokio::select! {
+            biased;
+            granted = more(&self.requests) => granted,
+            granted = more(&self.ordinary), if is_ordinary => granted,
+            granted = last_resort.overdraw(total) => granted,
+            () = charge.forfeited(), if has_outgrown_pool => return Err(Exhausted),
+            () = sleep(wait) => return Err(Exhausted),
+        };
+        charge.absorb(granted);
+        Ok(())
+    }
+
+    /// Keeps a request's charge for its reply, which is in memory already, until that has been sent.
+    pub fn hold_reply(&self, mut charge: Charge, reply: Bytes) -> Bytes {
+        charge.pool.get_or_insert_with(|| self.requests.clone());
+        charge.hold(reply)
+    }
+
+    /// Builds a reply whose size is not known beforehand, and charges for it. `is_broad` says that
+    /// it is likely to be long.
+    ///
+    /// One that finds no room is dropped, and built again once there is. So `build` must change nothing.
+    pub async fn list<T, E: From<Exhausted>, Built: Future<Output = Result<T, E>>>(
+        &self,
+        mut is_broad: bool,
+        build: impl Fn() -> Built,
+        bytes_of: impl Fn(&T) -> usize,
+    ) -> Result<(T, Charge), E> {
+        let mut charge = self.lists.free_charge();
+        loop {
+            let turn = if is_broad { Some(self.list_turn.lock().await) } else { None };
+            let list = build().await?;
+            let bytes = bytes_of(&list);
+            if charge.try_raise(bytes) {
+                return Ok((list, charge));
+            }
+            drop((list, turn));
+            // It may have grown by then.
+            (charge, is_broad) = (charge.exchange(bytes + bytes / 8).await?, true);
+        }
+    }
+}

@@ -150,6 +150,16 @@ impl Drop for UnderWay<'_> {
 impl Broker {
     /// Returns a group's next records, and leases their partitions to the caller.
     pub async fn poll(&self, group: &str, poll: Poll) -> Result<Delivery, Error> {
+        self.poll_until(group, poll, std::future::pending()).await
+    }
+
+    /// As [`Self::poll`], but it waits for records no longer once `enough` has resolved.
+    pub async fn poll_until(
+        &self,
+        group: &str,
+        poll: Poll,
+        enough: impl Future<Output = ()>,
+    ) -> Result<Delivery, Error> {
         self.authorize_group(Right::Read, group)?;
         check_lease_duration(poll.lease)?;
         poll.topics.iter().try_for_each(|topic| self.topic_for(Right::Read, topic).map(drop))?;
@@ -166,7 +176,7 @@ impl Broker {
         let _under_way = UnderWay(&workers);
         drop(without_members);
 
-        let mut wait = self.wait(poll.options.wait);
+        let (mut wait, mut enough) = (self.wait(poll.options.wait), std::pin::pin!(enough));
         loop {
             let turn = workers.turn.lock().await;
             wait.watch([&workers.watchers]);
@@ -194,7 +204,14 @@ impl Broker {
                 }
             }
             drop(turn);
-            if delivery.receipt.is_some() || !(has_skipped || wait.changed_or(next_expiry).await) {
+            let has_changed = async {
+                tokio::select! {
+                    biased;
+                    () = &mut enough => false,
+                    has_changed = wait.changed_or(next_expiry) => has_changed,
+                }
+            };
+            if delivery.receipt.is_some() || !(has_skipped || has_changed.await) {
                 return Ok(delivery);
             }
         }

@@ -11,6 +11,7 @@
 mod cluster;
 #[doc(hidden)]
 pub mod fuzzing;
+mod half_close;
 mod meter;
 mod openapi;
 mod options;
@@ -27,7 +28,7 @@ use std::sync::Arc;
 
 pub use lowwater_net::{Seats, Tls};
 pub use options::{Limits, Options};
-pub use request::{charset, is_too_deep};
+pub use request::is_too_deep;
 pub use server::serve;
 
 /// What every request shares. A handler's copy has a broker that acts as the request's user.

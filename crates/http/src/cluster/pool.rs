@@ -14,6 +14,7 @@ use tokio::time::{Instant, timeout};
 
 use super::{SERVICE, unavailable};
 use crate::Limits;
+use crate::half_close::{HalfClose, HalfClosing};
 use crate::problem::Result;
 
 /// For all nodes together, since one at a time coordinates.
@@ -21,7 +22,11 @@ const MAX_IDLE: usize = 256;
 /// How long a connection has to be done with its last request, once the reply has been passed on.
 const SETTLE_WITHIN: Duration = Duration::from_secs(1);
 
-pub(super) type Connection = SendRequest<Body>;
+pub(super) struct Connection {
+    pub sender: SendRequest<Body>,
+    /// Tells the other node that the client sends no more. No other request can follow that.
+    pub half_close: HalfClose,
+}
 
 struct Idle {
     node: NodeId,
@@ -44,7 +49,9 @@ impl Pool {
     /// The connection to `node` that was used last. Those to any other node are closed.
     pub(super) fn take(&self, node: NodeId) -> Option<Connection> {
         let is_usable = |it: &Idle| {
-            it.node == node && it.since.elapsed() < self.longest_idle && it.connection.is_ready()
+            it.node == node
+                && it.since.elapsed() < self.longest_idle
+                && it.connection.sender.is_ready()
         };
         let mut idle = self.idle.lock();
         std::iter::from_fn(|| idle.pop_back()).find(is_usable).map(|it| it.connection)
@@ -56,11 +63,13 @@ impl Pool {
 
     /// Keeps a connection, if it turns out to be able to carry another request.
     pub(super) fn give_back(self: Arc<Self>, node: NodeId, mut connection: Connection) {
-        if connection.is_ready() {
+        if connection.half_close.is_raised() {
+            drop(connection);
+        } else if connection.sender.is_ready() {
             self.keep(node, connection);
         } else if let Ok(runtime) = Handle::try_current() {
             runtime.spawn(async move {
-                if let Ok(Ok(())) = timeout(SETTLE_WITHIN, connection.ready()).await {
+                if let Ok(Ok(())) = timeout(SETTLE_WITHIN, connection.sender.ready()).await {
                     self.keep(node, connection);
                 }
             });
@@ -79,9 +88,10 @@ impl Pool {
 /// A new connection. Its task ends once it and its last reply are dropped.
 pub(super) async fn connect(broker: &Broker, node: NodeId) -> Result<Connection> {
     let stream = broker.open_peer_stream(node, SERVICE).await?;
-    let (connection, task) = handshake(TokioIo::new(stream))
+    let half_close = HalfClose::default();
+    let (sender, task) = handshake(TokioIo::new(HalfClosing::client(stream, half_close.clone())))
         .await
         .map_err(|error| unavailable(format!("node {node} is out of reach: {error}")))?;
     tokio::spawn(task);
-    Ok(connection)
+    Ok(Connection { sender, half_close })
 }

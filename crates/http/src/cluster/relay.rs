@@ -3,6 +3,7 @@
 //! Nothing pings on a stream. What ends the wait for a node that is paused or cut off is that it
 //! no longer counts as the coordinator.
 
+use std::future::pending;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
@@ -16,12 +17,15 @@ use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Fuse};
+use http_body_util::BodyExt;
 use hyper::body::{Body as HttpBody, Frame, Incoming, SizeHint};
 use lowwater_broker::{Broker, NodeId};
+use tokio::sync::oneshot;
 use tokio::time::sleep;
 
 use super::pool::{Connection, Pool, connect};
 use super::unavailable;
+use crate::half_close::HalfClose;
 use crate::problem::Problem;
 use crate::request::cut_short;
 
@@ -64,6 +68,18 @@ fn drop_hop_headers(headers: &mut HeaderMap) {
     }
 }
 
+/// Resolves when the client sends no more, and all that it did send has been taken from `request`.
+fn client_is_done(request: &mut Request) -> Fuse<BoxFuture<'static, ()>> {
+    let (held, dropped) = oneshot::channel::<()>();
+    let body = std::mem::take(request.body_mut()).map_err(move |error| {
+        let _until_the_body_is_dropped = &held;
+        error
+    });
+    *request.body_mut() = Body::new(body);
+    let half_close = HalfClose::of(request.extensions());
+    dropped.then(|_| half_close.raised()).boxed().fuse()
+}
+
 pub(super) async fn forward(
     broker: &Broker,
     pool: &Arc<Pool>,
@@ -74,6 +90,7 @@ pub(super) async fn forward(
     drop_hop_headers(request.headers_mut());
     let has_body = !request.body().is_end_stream();
     let mut lost = lost(broker.clone(), pool.clone(), node).boxed().fuse();
+    let mut done = client_is_done(&mut request);
     let unsent = |request, problem| Err(Unsent { request: Box::new(request), problem });
     let (connection, mut reply) = loop {
         let pooled = pool.take(node);
@@ -89,13 +106,20 @@ pub(super) async fn forward(
             Ok(connection) => connection,
             Err(problem) => return unsent(request, problem),
         };
-        let mut failure = tokio::select! {
+        let pass_on = async {
+            (&mut done).await;
+            connection.half_close.raise();
+            pending().await
+        };
+        let sent = tokio::select! {
             biased;
-            sent = connection.try_send_request(request) => match sent {
-                Ok(reply) => break (connection, reply),
-                Err(failure) => failure,
-            },
+            sent = connection.sender.try_send_request(request) => sent,
             problem = &mut lost => return Ok(problem.into_response()),
+            never = pass_on => never,
+        };
+        let mut failure = match sent {
+            Ok(reply) => break (connection, reply),
+            Err(failure) => failure,
         };
         let (kept, error) = (failure.take_message(), failure.into_error());
         let broken =
@@ -112,13 +136,14 @@ pub(super) async fn forward(
     // Other refusals may leave the body unread, and the other end then closes without a word.
     let is_reusable = !has_body || matches!(reply.status().as_u16(), ..400 | 409 | 412);
     let loan = is_reusable.then(|| (pool.clone(), node, connection));
-    Ok(reply.map(|body| Body::new(Relayed { body, lost, loan })))
+    Ok(reply.map(|body| Body::new(Relayed { body, lost, done, loan })))
 }
 
 /// The body of the coordinator's reply.
 struct Relayed {
     body: Incoming,
     lost: Fuse<BoxFuture<'static, Problem>>,
+    done: Fuse<BoxFuture<'static, ()>>,
     loan: Option<(Arc<Pool>, NodeId, Connection)>,
 }
 
@@ -132,6 +157,11 @@ impl HttpBody for Relayed {
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         if let Poll::Ready(frame) = Pin::new(&mut self.body).poll_frame(context) {
             return Poll::Ready(frame.map(|frame| Ok(frame?)));
+        }
+        if self.done.poll_unpin(context).is_ready()
+            && let Some((.., connection)) = &self.loan
+        {
+            connection.half_close.raise();
         }
         // The status has gone out, so all that is left is to break off.
         let problem = ready!(self.lost.poll_unpin(context));

@@ -5,6 +5,7 @@
 //! - A reply's schema is derived from the type that is serialized. JSON that is read or written
 //!   piece by piece has no such type, and is described in `requests` and `replies`.
 
+mod codes;
 pub mod parameters;
 mod problems;
 pub mod replies;
@@ -31,7 +32,7 @@ pub use spec::Spec;
 
 const SECURITY_SCHEME: &str = "token";
 const INTRODUCTION: &str = "A commit log whose retention knows its consumers. \
-    `Content-Type` is ignored, and a body may have `Content-Encoding: gzip` or `zstd`. \
+    Of `Content-Type` only `charset` counts, and a body may have `Content-Encoding: gzip` or `zstd`. \
     An unknown or repeated field or parameter is refused, and so is `If-Match` or \
     `If-None-Match` where it cannot be kept. A 4xx reply stored nothing. \
     Tokens are needed only if the broker was started with an admin token.";

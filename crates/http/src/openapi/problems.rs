@@ -6,7 +6,7 @@ use utoipa::{PartialSchema, ToSchema};
 use super::replies::Problem;
 
 /// Each status, its name in the document, and what it means.
-const PROBLEMS: [(u16, &str, &str); 16] = [
+const PROBLEMS: [(u16, &str, &str); 17] = [
     (400, "BadRequest", "A name, a parameter, a header or the body is wrong."),
     (401, "Unauthenticated", "The token is missing or unknown."),
     (403, "Forbidden", "The user has no grant for this, or the origin or the host is foreign."),
@@ -20,11 +20,12 @@ const PROBLEMS: [(u16, &str, &str); 16] = [
     (
         415,
         "UnsupportedEncoding",
-        "`Content-Encoding` is not `gzip` or `zstd`, or the `charset` is unknown.",
+        "`Content-Encoding`, the `charset` or the form of the records is not one that is taken.",
     ),
     (416, "OutOfRange", "The offset is above the high-water mark."),
     (422, "KeyReused", "The `Idempotency-Key` belongs to another request."),
     (500, "Fault", "Stored data is damaged, or the disk or the broker failed."),
+    (501, "UnsupportedTransferEncoding", "`Transfer-Encoding` is not `chunked`."),
     (
         503,
         "Unavailable",

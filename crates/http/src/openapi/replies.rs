@@ -5,7 +5,11 @@
 #![expect(dead_code, reason = "only their schemas are used")]
 
 use serde_json::Value;
-use utoipa::ToSchema;
+use utoipa::openapi::{RefOr, Schema};
+use utoipa::{PartialSchema, ToSchema};
+
+use super::codes::CODES;
+use super::parameters::text;
 
 /// A stored record. It has one of `value`, `value_text` and `value_base64`, and one of `key` and
 /// `key_base64`.
@@ -83,6 +87,20 @@ pub struct Placement {
     offset: u64,
 }
 
+/// Stands for one of [`CODES`].
+struct Code;
+
+impl PartialSchema for Code {
+    fn schema() -> RefOr<Schema> {
+        let codes = text().enum_values(Some(CODES.iter().copied()));
+        codes
+            .description(Some("What programs should match on. A later release may add codes."))
+            .into()
+    }
+}
+
+impl ToSchema for Code {}
+
 /// A refusal (RFC 9457). Which of the optional members it has depends on `code`.
 #[derive(ToSchema)]
 #[schema(examples(json!({"status": 400, "title": "Bad Request", "code": "repeated_field",
@@ -90,8 +108,8 @@ pub struct Placement {
 pub struct Problem {
     status: u16,
     title: String,
-    /// What programs should match on.
-    code: String,
+    #[schema(inline)]
+    code: Code,
     /// The cause and the remedy, for people.
     detail: String,
     /// The record at fault, counted from 1.

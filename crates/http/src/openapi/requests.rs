@@ -210,6 +210,13 @@ pub struct Poll {
 
 #[derive(Serialize, ToSchema)]
 #[serde(deny_unknown_fields)]
+pub struct Place {
+    /// Where the last page ended.
+    cursor: Option<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+#[serde(deny_unknown_fields)]
 pub struct Receipt {
     receipt: String,
 }

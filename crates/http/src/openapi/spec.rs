@@ -11,6 +11,10 @@ use utoipa::openapi::{
 
 use super::{SECURITY_SCHEME, parameters, problems};
 use crate::reply::{BYTES, JSON};
+use crate::request::FreeName;
+
+/// The extension that lists the forms of a reply which `Accept` must ask for.
+const ON_REQUEST: &str = "x-content-on-request";
 
 pub struct Spec {
     operation: Operation,
@@ -31,7 +35,8 @@ impl Spec {
         let spec =
             Self { operation, replies: Vec::new(), problems, schemas: Vec::new(), is_open: false };
         let variables = path.split('/').filter_map(|it| it.strip_prefix('{')?.strip_suffix('}'));
-        spec.parameters(variables.map(parameters::in_path))
+        let free = FreeName::of(path).map(|name| parameters::in_place_of_dash(name.parameter));
+        spec.parameters(variables.map(parameters::in_path)).parameters(free)
     }
 
     /// `id` is what a generated client calls the operation.
@@ -93,6 +98,16 @@ impl Spec {
         self.gives(media_type, described(description))
     }
 
+    /// A form that the last reply takes only if `Accept` asks for it. It is kept out of `content`,
+    /// or a generated client would give the JSON that it gets the type of any of the forms.
+    pub fn on_request(mut self, media_type: &str, description: &str) -> Self {
+        let reply = self.last_reply();
+        reply.description += &format!("\n\nWith `Accept: {media_type}`: {description}");
+        let forms = reply.extensions.get_or_insert_default().entry(ON_REQUEST.to_owned());
+        forms.or_default()[media_type] = serde_json::json!({});
+        self
+    }
+
     /// A header that the last reply may have. `T` is a number or a string.
     pub fn header<T: ToSchema>(mut self, name: &str, description: &str) -> Self {
         let mut header = Header::new(T::schema());
@@ -131,7 +146,7 @@ impl Spec {
 
     fn takes(mut self, media_type: &str, content: Content) -> Self {
         self.request_body().content.insert(media_type.to_owned(), RefOr::T(content));
-        self.problems(&[408, 413, 415])
+        self.problems(&[408, 413, 415, 501])
     }
 
     fn gives(mut self, media_type: &str, content: Content) -> Self {

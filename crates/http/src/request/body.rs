@@ -13,7 +13,7 @@ use lowwater_broker::{Error, FREE_BYTES};
 use tokio::time::{Instant, timeout_at};
 
 use super::encoding::Encoding;
-use super::{Charge, charset, line_end};
+use super::{Charge, content_type, line_end};
 use crate::problem::{Problem, Result};
 use crate::server::auth::State;
 use crate::{App, Limits, work};
@@ -37,9 +37,10 @@ impl FromRequest<Arc<App>> for Payload {
 impl Payload {
     /// A body that is JSON or lines, in UTF-8 whatever it was sent in.
     pub async fn read_text(app: &App, request: Request) -> Result<Self> {
-        let declared = charset::declared(request.headers())?;
+        let declared = content_type::charset(request.headers())?;
         let mut payload = Self::read(app, request).await?;
-        payload.bytes = charset::to_utf8(app, declared, payload.bytes, &mut payload.charge).await?;
+        payload.bytes =
+            content_type::to_utf8(app, declared, payload.bytes, &mut payload.charge).await?;
         Ok(payload)
     }
 

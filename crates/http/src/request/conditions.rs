@@ -38,13 +38,13 @@ fn matching(headers: &HeaderMap, name: HeaderName) -> Result<Option<Precondition
     for tag in list.split(',').map(str::trim) {
         let inside =
             tag.trim_start_matches("W/").strip_prefix('"').and_then(|rest| rest.strip_suffix('"'));
-        let unreadable = || {
-            let tag = Quoted(tag);
-            Problem::invalid(format!("{name} cannot be {tag}; give an ETag as it came, or *"))
-        };
-        // A shell takes the quotes away unless it is told not to.
-        let bare = || version_in(tag).ok_or_else(unreadable).map(Some);
-        versions.extend(inside.map_or_else(bare, |inside| Ok(version_in(inside)))?);
+        let inside = inside.ok_or_else(|| {
+            Problem::invalid(format!(
+                "{name} cannot be {}; give an ETag as it came, with its quotes, or *",
+                Quoted(tag)
+            ))
+        })?;
+        versions.extend(version_in(inside));
     }
     Ok(Some(Precondition::At(versions)))
 }

@@ -60,7 +60,11 @@ pub fn syntax(text: &str, start: usize, error: &serde_json::Error) -> Problem {
     let position = (line_start + error.column()).saturating_sub(1).clamp(start, text.len());
     let message = error.to_string();
     let cause = message.rsplit_once(" at line ").map_or(&*message, |(cause, _)| cause);
-    malformed(text.as_bytes(), position, cause, "correct it, and check the shell's quoting")
+    let remedy = match text.contains('\0') {
+        true => "if this is UTF-16, name that charset in Content-Type",
+        false => "correct it, and check the shell's quoting",
+    };
+    malformed(text.as_bytes(), position, cause, remedy)
 }
 
 /// An object's members, in order.

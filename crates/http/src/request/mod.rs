@@ -1,10 +1,12 @@
 //! Reads what a client sent: the path, the query and the body. Nothing unknown is let through.
 
 mod body;
-pub mod charset;
 mod conditions;
+mod content_type;
 mod depth;
 mod encoding;
+mod framing;
+mod free_name;
 mod input;
 pub mod json;
 mod key;
@@ -14,7 +16,10 @@ mod query;
 
 pub use body::{Payload, cut_short};
 pub use conditions::{Conditions, entity_tag, refuse_conditions};
+pub use content_type::refuse_foreign_records;
 pub use depth::{MAX_DEPTH, is_too_deep};
+pub use framing::check_framing;
+pub use free_name::{FreeName, move_name_into_path};
 pub use input::Input;
 pub use key::IdempotencyKey;
 pub use lowwater_broker::Charge;

@@ -2,6 +2,9 @@
 
 use crate::problem::{Problem, Quoted, Result, SHOWN_CHARS};
 
+/// The likeness, from 0 to 1, at which a known name is worth suggesting.
+const CLOSE: f64 = 0.75;
+
 /// What a name names, and the codes that refuse it.
 pub struct Kind {
     noun: &'static str,
@@ -41,10 +44,13 @@ impl Kind {
         let noun = self.noun;
         let typed = name.chars().take(SHOWN_CHARS).collect::<String>().to_lowercase();
         let likeness = |known| strsim::jaro_winkler(&typed, known);
-        let remedy = match known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
-            Some(nearest) => {
-                format!("did you mean \"{nearest}\"? The {noun}s here are {}", known.join(", "))
+        let nearest = known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
+        let list = known.join(", ");
+        let remedy = match nearest {
+            Some(nearest) if likeness(nearest) >= CLOSE => {
+                format!("did you mean \"{nearest}\"? The {noun}s here are {list}")
             }
+            Some(_) => format!("the {noun}s here are {list}"),
             None => format!("this route takes no {noun}s"),
         };
         Problem::bad_request(self.unknown, format!("unknown {noun} {}; {remedy}", Quoted(name)))

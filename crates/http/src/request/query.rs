@@ -7,7 +7,7 @@ use axum::http::Uri;
 use axum::http::request::Parts;
 use percent_encoding::percent_decode_str;
 
-use super::{Input, names};
+use super::{FreeName, Input, free_name, names};
 use crate::problem::{Problem, Result};
 
 /// A parameter that the route takes, given or not.
@@ -29,11 +29,25 @@ pub fn has_parameter(uri: &Uri, name: &str) -> bool {
     given(uri).any(|(given, _)| given == name)
 }
 
-/// Each name, decoded, and its value as it was sent.
+/// The bytes of the parameter called `name` if it is given, and the query without it.
+pub(super) fn take(uri: &Uri, name: &'static str) -> Result<Option<(Vec<u8>, String)>> {
+    let [encoded] = names::PARAMETER.sort(&[name], given(uri).filter(|it| it.0 == name))?;
+    let others = || Vec::from_iter(pairs(uri).filter(|pair| split(pair).0 != name)).join("&");
+    Ok(Parameter { name, encoded }.bytes().map(|bytes| (bytes, others())))
+}
+
 fn given(uri: &Uri) -> impl Iterator<Item = (Cow<'_, str>, &str)> {
-    let pairs = uri.query().unwrap_or_default().split('&').filter(|pair| !pair.is_empty());
-    let pairs = pairs.map(|pair| pair.split_once('=').unwrap_or((pair, "")));
-    pairs.map(|(name, value)| (percent_decode_str(name).decode_utf8_lossy(), value))
+    pairs(uri).map(split)
+}
+
+fn pairs(uri: &Uri) -> impl Iterator<Item = &str> {
+    uri.query().unwrap_or_default().split('&').filter(|pair| !pair.is_empty())
+}
+
+/// The name, decoded, and the value as it was sent.
+fn split(pair: &str) -> (Cow<'_, str>, &str) {
+    let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
+    (percent_decode_str(name).decode_utf8_lossy(), value)
 }
 
 impl<'a> Parameter<'a> {
@@ -54,13 +68,20 @@ impl<'a> Parameter<'a> {
     }
 }
 
-/// Marks a route that takes no parameters, and refuses any.
+/// Marks a route that takes no parameters of its own, and refuses any.
 pub struct NoQuery;
 
 impl<S: Sync> FromRequestParts<S> for NoQuery {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
-        parameters(&parts.uri, []).map(|[]| Self)
+        match FreeName::of(parts.uri.path()) {
+            Some(name) => {
+                parameters(&parts.uri, [name.parameter])?;
+                // It is still in the query only if it could not be moved, and this says why.
+                free_name::moved(&parts.uri).map(|_| Self)
+            }
+            None => parameters(&parts.uri, []).map(|_| Self),
+        }
     }
 }

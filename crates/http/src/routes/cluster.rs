@@ -11,7 +11,7 @@ use utoipa::ToSchema;
 
 use super::State;
 use crate::cluster::{Class, Sees};
-use crate::openapi::parameters::{query, text};
+use crate::openapi::parameters::{number_or_text, query};
 use crate::openapi::{Operation, requests};
 use crate::problem::Result;
 use crate::reply;
@@ -191,7 +191,7 @@ pub fn operations() -> Vec<Operation> {
                 spec.named("removeNode", "Move a node's shards to the others, and take it out")
                     .parameters([query(
                         "rate",
-                        text(),
+                        number_or_text(),
                         "The most that each node may copy in a second.",
                     )])
                     .json::<Description>(202, BEGUN)

@@ -1,6 +1,7 @@
 //! Reads one page of records, from a partition or from a whole topic.
 
 use std::fmt::Display;
+use std::time::Duration;
 
 use axum::extract::Request;
 use axum::http::request::Parts;
@@ -14,12 +15,16 @@ use super::follow::{self, Origin, Place};
 use super::format::Format;
 use super::page::{self, render};
 use crate::cluster::{Class, Sees};
-use crate::openapi::parameters::{choice, header, query, text, whole};
-use crate::openapi::{Operation, Spec, replies};
+use crate::half_close::HalfClose;
+use crate::openapi::parameters::{choice, header, number_or_text, query, text, whole};
+use crate::openapi::{Operation, Spec, replies, requests};
 use crate::problem::{Problem, Result};
 use crate::records::{Renderer, Values};
 use crate::reply::Output;
-use crate::request::{Input, Parameter, Segments, parameters};
+use crate::request::{Input, Parameter, Payload, Segments, json, parameters};
+
+/// nginx takes 4 KiB of headers from a server unless it is told otherwise. The others need the rest.
+const MAX_HEADER_CURSOR_BYTES: usize = 3400;
 
 const ISOLATIONS: [(&str, Isolation); 2] = [
     ("read_committed", Isolation::ReadCommitted),
@@ -29,27 +34,26 @@ const ISOLATIONS: [(&str, Isolation); 2] = [
 pub fn operations() -> Vec<Operation> {
     vec![
         Operation::get("/v1/topics/{topic}/records", Class::Read(Sees::Topic), topic, |spec| {
-            let ends = text().enum_values(Some(["earliest", "latest"]));
-            let spec = spec
-                .named("readTopic", "Read or follow all of a topic's partitions")
-                .parameters([
-                    query("cursor", text(), "Where the last page ended."),
-                    query("offset", ends, "The end to start at; by default, `earliest`."),
-                ])
-                .json::<replies::TopicPage>(
-                    200,
-                    "A page of records, in the form that `Accept` asks.",
-                )
-                .header::<String>("Lowwater-Cursor", "With NDJSON: the `cursor` to go on from.")
-                .problems(&[406]);
-            reading(spec)
+            reading_a_topic(spec.named("readTopic", "Read or follow all of a topic's partitions"))
+                .parameters([query("cursor", text(), "Where the last page ended.")])
         }),
+        Operation::post(
+            "/v1/topics/{topic}/records/read",
+            Class::Read(Sees::Topic),
+            topic_by_post,
+            |spec| {
+                let summary = "Read a topic from a cursor that is too long for a URL";
+                reading_a_topic(spec.named("readTopicFromLongCursor", summary))
+                    .optional_body::<requests::Place>()
+            },
+        ),
         Operation::get(
             "/v1/topics/{topic}/partitions/{partition}/records",
             Class::Read(Sees::Partition),
             partition,
             |spec| {
-                let offset = text().pattern(Some("^(earliest|latest|-?[0-9]+)$")).examples(["-10"]);
+                let offset =
+                    number_or_text().pattern(Some("^(earliest|latest|-?[0-9]+)$")).examples([-10]);
                 let spec = spec
                     .named("readPartition", "Read or follow one partition")
                     .parameters([
@@ -61,7 +65,7 @@ pub fn operations() -> Vec<Operation> {
                         query("last", whole(1), "Starts this many records before the end."),
                     ])
                     .json::<replies::PartitionPage>(200, "A page, in the form that `Accept` asks.")
-                    .media(
+                    .on_request(
                         Format::Batches.media_type(),
                         "Kafka record batches, as they are stored.",
                     )
@@ -77,19 +81,45 @@ pub fn operations() -> Vec<Operation> {
     ]
 }
 
-/// What both routes have in common.
+fn reading_a_topic(spec: Spec) -> Spec {
+    let ends = text().enum_values(Some(["earliest", "latest"]));
+    let spec = spec
+        .parameters([query("offset", ends, "The end to start at; by default, `earliest`.")])
+        .json::<replies::TopicPage>(200, "A page of records, in the form that `Accept` asks.")
+        .header::<String>(
+            "Lowwater-Cursor",
+            "With NDJSON: the `cursor` to go on from. One that is too long for a header is the \
+             body's last line instead, as `{\"cursor\":\"…\"}`.",
+        )
+        .problems(&[406]);
+    reading(spec)
+}
+
+/// What all reads have in common.
 fn reading(spec: Spec) -> Spec {
     spec.parameters([
-        query("time", text(), "The time to start at: milliseconds since 1970, or RFC 3339."),
+        query(
+            "time",
+            number_or_text(),
+            "The time to start at: milliseconds since 1970, or RFC 3339.",
+        ),
         query("max_records", whole(1).examples([500]), "The most records in a page."),
-        query("max_bytes", text().examples(["4MiB"]), "The most bytes of records in a page."),
-        query("wait", text().examples(["1s"]), "How long to wait if there is no record yet."),
+        query(
+            "max_bytes",
+            number_or_text().examples(["4MiB"]),
+            "The most bytes of records in a page.",
+        ),
+        query(
+            "wait",
+            number_or_text().examples(["1s"]),
+            "How long to wait if there is no record yet.",
+        ),
         query("isolation", choice(&ISOLATIONS), "Whether to leave out what is not committed."),
         query("values", choice(&Values::CHOICES), "The first form to try for values."),
         header("Last-Event-ID", text(), "Resumes after this event, overriding any other start."),
     ])
-    .media(Format::Lines.media_type(), "A `Record` a line.")
-    .media(
+    .on_request(Format::Lines.media_type(), "A `Record` a line.")
+    .on_request(
         Format::Events.media_type(),
         "A `Record` in each event that has no type. A `start` only has an id, a `gap` has a `Gap`, \
          and an `error` has a `Problem` and ends the stream. It also stands in for a 503.",
@@ -115,7 +145,7 @@ async fn partition(
         (Some(count), None) => Start::Last(count.into()),
         (None, start) => start.unwrap_or(Start::Earliest),
     };
-    let broker = &app.broker;
+    let (broker, half_close) = (&app.broker, HalfClose::of(&request.extensions));
     let (start, origin) = match last_event_id(&request) {
         Some(id) => {
             let history = broker.history(&*broker.topic(&topic)?);
@@ -126,19 +156,23 @@ async fn partition(
     let (body, next, low, high) = match format {
         Format::Events => {
             let place = Place::Partition(partition, start);
-            return follow::follow(&app, topic, place, origin, options, renderer).await;
+            return follow::follow(&app, topic, place, origin, options, renderer, half_close).await;
         }
         Format::Batches => {
-            let page = broker.read_batches(&topic, partition, start, options).await?;
+            let read = |options| broker.read_batches(&topic, partition, start, options);
+            let page = while_awaited(half_close, options, read).await?;
             (page.bytes, page.next_offset, page.low, page.high)
         }
         Format::Json | Format::Lines => {
-            let page = broker.read_partition(&topic, partition, start, options).await?;
+            let read = |options| broker.read_partition(&topic, partition, start, options);
+            let page = while_awaited(half_close, options, read).await?;
             let (next, low, high) = (page.chunk.next_offset, page.low, page.high);
             let body = render(format, renderer, vec![page.chunk], page.charge, move |out| {
-                out.text(",\"next_offset\":").number(next.0);
-                out.text(",\"low_water_mark\":").number(low.0);
-                out.text(",\"high_water_mark\":").number(high.0);
+                if format == Format::Json {
+                    out.text(",\"next_offset\":").number(next.0);
+                    out.text(",\"low_water_mark\":").number(low.0);
+                    out.text(",\"high_water_mark\":").number(high.0);
+                }
             });
             (body.await?, next, low, high)
         }
@@ -158,11 +192,41 @@ async fn topic(
     request: Request,
 ) -> Result<Response> {
     let (request, _) = request.into_parts();
-    let [cursor, offset, time, shared @ ..] = parameters(
+    let [cursor, others @ ..] = parameters(
         &request.uri,
         ["cursor", "offset", "time", "max_records", "max_bytes", "wait", "isolation", "values"],
     )?;
-    let (format, options, renderer) = manner(&request, shared)?;
+    read_topic(app, topic, &request, cursor.read(read_cursor)?, others).await
+}
+
+async fn topic_by_post(
+    app: State,
+    Segments(topic): Segments<String>,
+    request: Request,
+) -> Result<Response> {
+    let (request, body) = request.into_parts();
+    let others = parameters(
+        &request.uri,
+        ["offset", "time", "max_records", "max_bytes", "wait", "isolation", "values"],
+    )?;
+    let payload = Payload::read_text(&app, Request::from_parts(request.clone(), body)).await?;
+    let parsed = payload.parse(|body| {
+        let [cursor] = json::document(body)?.fields(["cursor"])?;
+        cursor.read(|cursor| read_cursor(&cursor.input()?))
+    });
+    // The body's charge ends here, so that a long wait keeps no memory from producers.
+    let cursor = parsed.await?.0;
+    read_topic(app, topic, &request, cursor, others).await
+}
+
+async fn read_topic(
+    app: State,
+    topic: String,
+    request: &Parts,
+    cursor: Option<Cursor>,
+    [offset, time, shared @ ..]: [Parameter<'_>; 7],
+) -> Result<Response> {
+    let (format, options, renderer) = manner(request, shared)?;
     if format == Format::Batches {
         let detail = "batches belong to one partition; read /v1/topics/NAME/partitions/N/records, \
                       or accept JSON";
@@ -171,36 +235,58 @@ async fn topic(
     let expected =
         "earliest or latest here; for a number, read /v1/topics/NAME/partitions/N/records";
     let end = offset.read(|offset| offset.end().ok_or_else(|| offset.refuse(expected)))?;
-    let read_cursor = |input: &Input<'_>| Ok(input.text().parse::<Cursor>()?);
-    let (cursor, origin) =
-        match (last_event_id(&request), cursor.read(read_cursor)?, one_start(end, &time)?) {
-            (Some(id), _, _) => (read_cursor(&id)?, Origin::LastEventId),
-            (None, Some(_), Some(_)) => {
-                return Err(two_starts("\"cursor\" and \"offset\" or \"time\""));
-            }
-            (None, Some(cursor), None) => (cursor, Origin::Fixed),
-            (None, None, start) => {
-                let start = start.unwrap_or(Start::Earliest);
-                (app.broker.cursor(&topic, start).await?, Origin::of(start))
-            }
-        };
+    let (cursor, origin) = match (last_event_id(request), cursor, one_start(end, &time)?) {
+        (Some(id), _, _) => (read_cursor(&id)?, Origin::LastEventId),
+        (None, Some(_), Some(_)) => {
+            return Err(two_starts("\"cursor\" and \"offset\" or \"time\""));
+        }
+        (None, Some(cursor), None) => (cursor, Origin::Fixed),
+        (None, None, start) => {
+            let start = start.unwrap_or(Start::Earliest);
+            (app.broker.cursor(&topic, start).await?, Origin::of(start))
+        }
+    };
+    let half_close = HalfClose::of(&request.extensions);
     if format == Format::Events {
-        return follow::follow(&app, topic, Place::Topic(cursor), origin, options, renderer).await;
+        let place = Place::Topic(cursor);
+        return follow::follow(&app, topic, place, origin, options, renderer, half_close).await;
     }
-    let page = app.broker.read_topic(&topic, cursor, options).await?;
+    let read = |options| app.broker.read_topic(&topic, cursor.clone(), options);
+    let page = while_awaited(half_close, options, read).await?;
     let cursor = page.cursor.to_string();
-    let member = cursor.clone();
-    let body = render(format, renderer, page.chunks, page.charge, move |out| {
-        out.text(",\"cursor\":").json(&member);
+    let fits_header = format == Format::Lines && cursor.len() <= MAX_HEADER_CURSOR_BYTES;
+    let header = fits_header.then(|| cursor.clone());
+    let body = render(format, renderer, page.chunks, page.charge, move |out| match format {
+        Format::Json => _ = out.text(",\"cursor\":").json(&cursor),
+        _ if fits_header => {}
+        _ => _ = out.text("{\"cursor\":").json(&cursor).text("}\n"),
     });
     let mut response = format.reply(body.await?);
-    if format != Format::Json {
+    if let Some(cursor) = header {
         set_header(&mut response, "lowwater-cursor", cursor);
     }
     Ok(response)
 }
 
-/// How to read and how to reply, which both routes say alike.
+fn read_cursor(input: &Input<'_>) -> Result<Cursor> {
+    Ok(input.text().parse()?)
+}
+
+/// Reads, but waits for records only until the client stops sending, as it does when it leaves.
+async fn while_awaited<F: Future>(
+    half_close: HalfClose,
+    options: ReadOptions,
+    read: impl Fn(ReadOptions) -> F,
+) -> F::Output {
+    tokio::select! {
+        biased;
+        page = read(options) => return page,
+        () = half_close.raised(), if !options.wait.is_zero() => {}
+    }
+    read(ReadOptions { wait: Duration::ZERO, ..options }).await
+}
+
+/// How to read and how to reply, which all reads say alike.
 fn manner(request: &Parts, shared: [Parameter<'_>; 5]) -> Result<(Format, ReadOptions, Renderer)> {
     let [max_records, max_bytes, wait, isolation, values] = shared;
     let mut options = page::options(max_records.input(), max_bytes.input(), wait.input())?;

@@ -2,12 +2,14 @@
 //!
 //! - The next page is read only when the connection asks for it, so a slow client holds one page.
 //! - Followers at the same place share each page, which is read and encoded once.
-//! - An event's id is enough to resume after it: an [`EventId`], or a topic's cursor.
+//! - An event's id is enough to resume after it: an [`EventId`], or a topic's cursor. A long cursor
+//!   is [rationed](super::id_ration).
 //! - Records that went before the follower read them are a `gap` event, and the stream goes on.
 //! - The first page is read before the reply begins, so that a bad start gets its own status.
 //!   A later failure is an `error` event, and the stream's last.
 
 use std::convert::Infallible;
+use std::future::ready;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,14 +17,16 @@ use axum::body::Body;
 use axum::http::{HeaderValue, StatusCode};
 use axum::response::Response;
 use bytes::Bytes;
-use futures_util::{StreamExt, stream};
+use futures_util::{FutureExt, Stream, StreamExt, stream};
 use lowwater_broker::{
     Broker, Charge, Chunk, Cursor, Error, History, Offset, ReadOptions, Start, TopicPage,
 };
 
 use super::event_id::EventId;
 use super::format::Format;
+use super::id_ration::{IdRation, Withheld};
 use super::workers::GapDescription;
+use crate::half_close::HalfClose;
 use crate::problem::{Problem, Result};
 use crate::records::Renderer;
 use crate::reply::Output;
@@ -30,8 +34,10 @@ use crate::shared_pages::{Page, SharedPages};
 use crate::{App, work};
 
 const KEEP_ALIVE: &[u8] = b": keep-alive\n\n";
-/// Every event of a topic repeats the cursor, which grows with the partitions. This bounds their sum.
+/// Every event may repeat a cursor, which grows with the partitions. This bounds their sum.
 const CURSOR_BYTES_A_PAGE: usize = 4 << 20;
+/// Between the two comments that find out whether a client that sends no more has gone.
+const PROBE_PAUSE: Duration = Duration::from_millis(100);
 
 /// Where the next page starts.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -50,6 +56,10 @@ impl Place {
             Self::Partition(..) => None,
             Self::Topic(cursor) => Some(cursor.to_string()),
         }
+    }
+
+    fn is_long(&self) -> bool {
+        matches!(self, Self::Topic(cursor) if cursor.is_long())
     }
 
     fn moved(&self, partition: u32, to: Offset) -> Self {
@@ -105,11 +115,13 @@ pub struct Events {
     /// Empty if no record came in time.
     bytes: Bytes,
     next: Arc<Place>,
+    withheld: Option<Withheld>,
 }
 
 impl Page for Events {
     fn bytes_to_keep(&self) -> Option<usize> {
-        Some(self.bytes.len()).filter(|bytes| *bytes > 0)
+        let id_bytes = self.withheld.as_ref().map_or(0, Withheld::bytes);
+        (!self.bytes.is_empty()).then_some(self.bytes.len() + id_bytes)
     }
 }
 
@@ -121,6 +133,7 @@ struct Records {
     charge: Charge,
     /// The place before them, when a whole topic is followed.
     cursor: Option<Cursor>,
+    /// About what the id of each takes.
     id_bytes: usize,
     next: Place,
 }
@@ -130,6 +143,7 @@ struct Follower {
     pages: Arc<EventPages>,
     topic: String,
     standpoint: Standpoint,
+    ids: IdRation,
 }
 
 pub async fn follow(
@@ -139,43 +153,66 @@ pub async fn follow(
     origin: Origin,
     options: ReadOptions,
     renderer: Renderer,
+    half_close: HalfClose,
 ) -> Result<Response> {
     let (broker, pages) = (app.broker.clone(), app.event_pages.clone());
     let options = ReadOptions { wait: app.options.limits.keep_alive_interval, ..options };
     let history = broker.history(&*broker.topic(&topic)?);
     let standpoint = Standpoint { history, place: place.into(), options, renderer };
-    let mut follower = Follower { broker, pages, topic, standpoint };
-    let mut first = follower.read(Duration::ZERO).await?;
-    if let Some(id) = first.next.id(history).filter(|_| first.bytes.is_empty()) {
-        first.bytes = origin.opening(&id);
-    }
-    let first = follower.pass(first);
+    let mut follower = Follower { broker, pages, topic, standpoint, ids: IdRation::default() };
+    let first = follower.read(Duration::ZERO).await?;
+    let opening = match first.bytes.is_empty() {
+        true => Some(&first.next),
+        false => first.next.is_long().then_some(&follower.standpoint.place),
+    };
+    let opening = opening.and_then(|place| place.id(history)).map(|id| origin.opening(&id));
+    let first = opening.into_iter().chain(follower.pass(first));
     let rest = stream::unfold(Some(follower), async |follower| {
-        let mut follower = follower.filter(|follower| !follower.broker.is_stopping())?;
+        let mut follower = follower?;
+        if follower.broker.is_stopping() {
+            return Some((follower.ids.settle()?, None));
+        }
         Some(match follower.next_page().await {
-            Ok(events) => (follower.pass(events), Some(follower)),
-            Err(problem) => (problem.to_event(), None),
+            Ok(events) => {
+                let bytes = follower.pass(events).or_else(|| follower.ids.settle());
+                (bytes.unwrap_or(Bytes::from_static(KEEP_ALIVE)), Some(follower))
+            }
+            Err(problem) => {
+                let id = follower.ids.settle().unwrap_or_default();
+                ([id, problem.to_event()].concat().into(), None)
+            }
         })
     });
-    let pages = stream::iter([first]).chain(rest).map(Ok::<_, Infallible>);
+    let pages = stream::iter(first).chain(probing(rest, half_close)).map(Ok::<_, Infallible>);
     let mut response = Format::Events.reply(Body::from_stream(pages));
     // Without this, nginx holds events back until its buffer is full.
     response.headers_mut().insert("x-accel-buffering", HeaderValue::from_static("no"));
     Ok(response)
 }
 
+/// Frees the seat of a client that has gone, and keeps one that has only stopped sending. Only a
+/// write tells them apart: a closed socket answers it with a reset, and the next one fails.
+fn probing(pages: impl Stream<Item = Bytes>, half_close: HalfClose) -> impl Stream<Item = Bytes> {
+    let pauses = half_close.raised().map(|()| stream::iter([Duration::ZERO, PROBE_PAUSE]));
+    let probes = pauses.flatten_stream().then(tokio::time::sleep);
+    let probes = probes.map(|()| Some(Bytes::from_static(KEEP_ALIVE)));
+    stream::select(pages.map(Some).chain(stream::iter([None])), probes)
+        .scan((), |(), bytes| ready(bytes))
+}
+
 impl Follower {
-    /// Moves past a page, and gives what to send for it.
-    fn pass(&mut self, Events { bytes, next }: Events) -> Bytes {
+    /// Moves past a page, and gives what to send for it, if it has any event.
+    fn pass(&mut self, Events { bytes, next, withheld }: Events) -> Option<Bytes> {
         self.standpoint.place = next;
-        if bytes.is_empty() { Bytes::from_static(KEEP_ALIVE) } else { bytes }
+        (!bytes.is_empty()).then(|| self.ids.pass(bytes, withheld))
     }
 
     async fn next_page(&self) -> Result<Events> {
         let read = async {
             match self.read(self.standpoint.options.wait).await {
                 Err(problem) if problem.code() == Error::NoRoomForReply.code() => {
-                    Ok(Events { bytes: Bytes::new(), next: self.standpoint.place.clone() })
+                    let next = self.standpoint.place.clone();
+                    Ok(Events { bytes: Bytes::new(), next, withheld: None })
                 }
                 read => read,
             }
@@ -206,8 +243,14 @@ impl Follower {
         };
         let count: usize = chunks.iter().map(Chunk::len).sum();
         let size = Renderer::estimate(&chunks) + count * id_bytes;
-        let encode = move || Ok(charge.hold(events(renderer, &chunks, history, cursor, size)));
-        Ok(Events { bytes: work::sized(size, encode).await?, next: next.into() })
+        let encode = move || {
+            let (out, withheld) = match &next {
+                Place::Topic(end) if end.is_long() => rationed(renderer, &chunks, end, size),
+                _ => (events(renderer, &chunks, history, cursor, size), None),
+            };
+            Ok(Events { bytes: charge.hold(out), next: next.into(), withheld })
+        };
+        work::sized(size, encode).await
     }
 
     async fn read_records(&self, mut options: ReadOptions) -> Result<Records, Error> {
@@ -220,7 +263,7 @@ impl Follower {
                 Records { chunks, charge: page.charge, cursor: None, id_bytes, next }
             }
             Place::Topic(cursor) => {
-                let id_bytes = cursor.to_string().len();
+                let id_bytes = if cursor.is_long() { 0 } else { cursor.to_string().len() };
                 let most = CURSOR_BYTES_A_PAGE.div_ceil(id_bytes.max(1));
                 options.max_records = options.max_records.min(most);
                 let TopicPage { chunks, charge, start, cursor } =
@@ -240,12 +283,33 @@ impl Follower {
         let next = self.standpoint.place.moved(gap.partition, Offset(gap.to));
         let id = next.id(self.standpoint.history).unwrap_or_default();
         let mut out = Vec::new();
-        out.text("event: gap\nid: ").text(&id).text("\ndata: ").json(gap).text("\n\n");
-        Events { bytes: out.into(), next: next.into() }
+        let id_at = out.text("event: gap\n").len();
+        out.text("data: ").json(gap).text("\n\n");
+        let withheld = Withheld::unless_sent(&mut out, id_at, id, next.is_long());
+        Events { bytes: out.into(), next: next.into(), withheld }
     }
 }
 
-/// `cursor` is the place before `chunks`, when a whole topic is followed.
+/// Events of which at most the last has an id. `end` is the place after them.
+fn rationed(
+    renderer: Renderer,
+    chunks: &[Chunk],
+    end: &Cursor,
+    bytes: usize,
+) -> (Vec<u8>, Option<Withheld>) {
+    let (mut out, mut last) = (Vec::with_capacity(bytes), None);
+    for chunk in chunks {
+        for record in chunk.records() {
+            last = Some(out.len());
+            renderer.record(out.text("data: "), chunk, &record);
+            out.text("\n\n");
+        }
+    }
+    let withheld = last.and_then(|at| Withheld::unless_sent(&mut out, at, end.to_string(), true));
+    (out, withheld)
+}
+
+/// Events that have an id each. `cursor` is the place before `chunks`, when a whole topic is followed.
 fn events(
     renderer: Renderer,
     chunks: &[Chunk],

@@ -11,6 +11,7 @@ mod follow;
 mod format;
 mod groups;
 mod health;
+mod id_ration;
 mod metrics;
 mod page;
 mod produce;
@@ -94,7 +95,7 @@ mod tests {
                 Class::Local => is_get && (!path.starts_with("/v1/") || path == "/v1/cluster"),
                 Class::Produce => path.ends_with("/records") || path.ends_with("/raw"),
                 Class::Read(sees) => {
-                    (is_get || path.ends_with("/preview"))
+                    (is_get || path.ends_with("/preview") || path.ends_with("/read"))
                         && !is_about_groups
                         && sees != Sees::Nothing
                 }

@@ -30,22 +30,23 @@ pub fn options(
     })
 }
 
-/// A page's body. `members` writes what follows the records in the JSON form.
+/// A page's body. `rest` writes what follows the records: members of the JSON form, or lines.
 pub async fn render(
     format: Format,
     renderer: Renderer,
     chunks: Vec<Chunk>,
     charge: Charge,
-    members: impl FnOnce(&mut Vec<u8>) + Send + 'static,
+    rest: impl FnOnce(&mut Vec<u8>) + Send + 'static,
 ) -> Result<Bytes> {
     let bytes = Renderer::estimate(&chunks);
     work::sized(bytes, move || {
         let mut out = Vec::with_capacity(bytes);
         if format == Format::Lines {
             renderer.lines(&mut out, &chunks);
+            rest(&mut out);
         } else {
             renderer.array(out.text("{\"records\":"), &chunks);
-            members(&mut out);
+            rest(&mut out);
             out.text("}\n");
         }
         Ok(charge.hold(out))

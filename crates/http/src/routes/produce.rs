@@ -18,6 +18,7 @@ use crate::problem::{Problem, Result};
 use crate::reply::{self, Output};
 use crate::request::{
     Charge, IdempotencyKey, Input, Parameter, Payload, Segments, has_parameter, parameters,
+    refuse_foreign_records,
 };
 use crate::{App, records};
 
@@ -161,6 +162,7 @@ async fn records(
     let [partition, expected] = parameters(request.uri(), ["partition", "expected_offset"])?;
     let partition = partition.read(Input::partition)?;
     let expected = expectation(partition, &expected)?;
+    refuse_foreign_records(request.headers())?;
     let (destination, payload) = Destination::open(&app, topic, expected, true, request).await?;
     let fill = move |body: &[u8], destination: &mut Destination| {
         records::each_record(body, |record, _topic| {

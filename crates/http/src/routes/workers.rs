@@ -9,6 +9,7 @@ use super::format::Format;
 use super::groups::{read_start, read_topics};
 use super::{State, page};
 use crate::cluster::{Class, Sees};
+use crate::half_close::HalfClose;
 use crate::openapi::{Operation, replies, requests};
 use crate::problem::Result;
 use crate::records::{Renderer, Values};
@@ -92,12 +93,13 @@ async fn poll(
     app: State,
     Segments(group): Segments<String>,
     _: NoQuery,
+    half_close: HalfClose,
     payload: Payload,
 ) -> Result<Response> {
     // The body's charge ends here, so that a long wait keeps no memory from producers.
     let (poll, values) = payload.parse(read_poll).await?.0;
     let Delivery { chunks, gaps, receipt, attempts, charge } =
-        app.broker.poll(&group, poll).await?;
+        app.broker.poll_until(&group, poll, half_close.raised()).await?;
     let renderer = Renderer { values, one_line: false };
     let body = page::render(Format::Json, renderer, chunks, charge, move |out| {
         out.text(",\"receipt\":").json(&receipt.map(|receipt| receipt.to_string()));

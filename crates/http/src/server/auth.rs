@@ -19,7 +19,7 @@ use crate::App;
 use crate::cluster::Part;
 use crate::problem::{Problem, Result};
 
-const OPEN_PATHS: [&str; 5] = ["/healthz", "/readyz", "/openapi.json", "/", "/console"];
+const OPEN_PATHS: [&str; 4] = ["/healthz", "/readyz", "/openapi.json", "/"];
 /// Believed only from another node.
 const VOUCHED_USER: &str = "lowwater-user";
 

@@ -27,6 +27,9 @@ use tokio::sync::watch;
 use tower::Service;
 
 use crate::cluster::{Part, Pool};
+use crate::half_close::{HalfClose, HalfClosing};
+use crate::problem::Result;
+use crate::request::{check_framing, move_name_into_path};
 use crate::routes::Comeback;
 use crate::{App, Options, routes};
 
@@ -100,9 +103,15 @@ async fn exchange(
     peer: Option<SocketAddr>,
     shutdown: impl Future<Output = ()>,
 ) -> bool {
-    let service = service_fn(|request| answer(app, router.clone(), request, peer));
+    let half_close = HalfClose::default();
+    let stream = HalfClosing::server(stream, half_close.clone());
+    let service = service_fn(|mut request: Request<Incoming>| {
+        request.extensions_mut().insert(half_close.clone());
+        answer(app, router.clone(), request, peer)
+    });
     let mut connection = pin!(
         http1::Builder::new()
+            .half_close(true)
             .timer(TokioTimer::new())
             .header_read_timeout(app.options.limits.header_timeout)
             .max_header_size(MAX_HEAD_BYTES)
@@ -135,7 +144,7 @@ async fn answer(
         if matches!(app.part, Part::Back) { Ok(()) } else { guard::check(app, &request) };
     let mut response = match admitted {
         Ok(()) if origin.is_some() && cors::is_preflight(&request) => cors::preflight_reply(),
-        Ok(()) => match auth::sign_in(app, &mut request, peer).await {
+        Ok(()) => match prepare(app, &mut request, peer).await {
             // A router is always ready, so it needs no `poll_ready`.
             Ok(user) => auth::until_revoked(user, router.call(request).await?),
             Err(problem) => problem.into_response(),
@@ -147,6 +156,18 @@ async fn answer(
     }
     mark(&app.options, origin, response.headers_mut());
     Ok(response)
+}
+
+/// Readies a request for the router, and gives its user.
+async fn prepare(
+    app: &App,
+    request: &mut Request<Incoming>,
+    peer: Option<SocketAddr>,
+) -> Result<Option<auth::State>> {
+    let user = auth::sign_in(app, request, peer).await?;
+    check_framing(request)?;
+    move_name_into_path(request.uri_mut());
+    Ok(user)
 }
 
 /// Adds the headers that every reply has.

@@ -12,6 +12,9 @@ use crate::Options;
 use crate::problem::Problem;
 use crate::routes::Comeback;
 
+/// As many as hyper takes.
+const MAX_HEADERS: usize = 100;
+
 /// For plain HTTP on a port that speaks TLS.
 pub static NOT_TLS: LazyLock<Vec<u8>> = LazyLock::new(|| {
     let problem =
@@ -40,12 +43,12 @@ pub fn no_seat(options: Arc<Options>) -> Refusal {
 
 /// As much of a request's head as these bytes hold in whole lines.
 fn head_in(opening: &[u8]) -> Option<Request<()>> {
-    let text = String::from_utf8_lossy(opening);
-    let mut lines = text.rsplit_once('\n')?.0.lines().map(str::trim_end);
-    let mut words = lines.next()?.split(' ');
-    let request = Request::builder().method(words.next()?).uri(words.next()?);
-    let headers = lines.map_while(|line| line.split_once(':'));
-    headers.fold(request, |it, (name, value)| it.header(name, value.trim())).body(()).ok()
+    let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
+    let mut head = httparse::Request::new(&mut headers);
+    head.parse(opening).ok()?;
+    let request = Request::builder().method(head.method?).uri(head.path?);
+    let headers = head.headers.iter().take_while(|header| !header.name.is_empty());
+    headers.fold(request, |it, header| it.header(header.name, header.value)).body(()).ok()
 }
 
 fn encode(

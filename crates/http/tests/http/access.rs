@@ -40,6 +40,7 @@ const ROUTES: &[(&str, &str, &str)] = &[
     ("DELETE /v1/topics/{topic}", "", "admin:topics"),
     ("GET /v1/topics/{topic}/records", "", "read:topics"),
     ("POST /v1/topics/{topic}/records", r#"{"key":"k","value":1}"#, "write:topics"),
+    ("POST /v1/topics/{topic}/records/read", "", "read:topics"),
     ("POST /v1/topics/{topic}/raw", "1", "write:topics"),
     ("GET /v1/topics/{topic}/partitions/{partition}/records", "", "read:topics"),
     ("GET /v1/topics/{topic}/segments", "", "any:topics"),

@@ -21,9 +21,9 @@ fn a_request_can_depend_on_the_keys_etag_or_offset() {
     put("if-none-match", "*").refused("412 precondition_failed", "offset 0");
     assert_eq!(put("if-match", &format!("\"7\", {first}")).status, 200);
     put("if-match", &first).refused("412 precondition_failed", "offset 1");
-    put("if-match", "latest").refused("400 invalid_request", "ETag");
+    put("if-match", "1").refused("400 invalid_request", "with its quotes");
     let second = put("if-match", "\"1\"").header("etag").to_owned();
-    let latest = put("if-match", second.trim_matches('"')).header("etag").to_owned();
+    let latest = put("if-match", &second).header("etag").to_owned();
     assert!(latest.starts_with("\"3@"), "{latest}");
 
     assert_eq!(server.call(GET, "").header("etag"), latest);

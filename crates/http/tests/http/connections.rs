@@ -1,10 +1,10 @@
 //! Clients that are slow, large or caught by a shutdown.
 
-use std::io::{ErrorKind, Read, Write};
+use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::{Shutdown, TcpStream};
 use std::time::Duration;
 
-use lowwater_http::Limits;
+use lowwater_http::{Limits, Options, Seats};
 use serde_json::json;
 
 use crate::server::{Server, rest_of};
@@ -41,6 +41,73 @@ fn a_body_that_stalls_or_is_cut_short_stores_nothing() {
     cut.shutdown(Shutdown::Write).unwrap();
     assert!(!rest_of(cut).contains("200 OK"));
     assert_eq!(server.get("/v1/topics"), json!({"topics": []}));
+}
+
+/// A connection on which a request has been sent, and then the end of the input.
+fn half_closed(server: &Server, head: &str, body: &str) -> TcpStream {
+    let stream = server.connect(&format!("{head}content-length: {}\r\n\r\n{body}", body.len()));
+    stream.shutdown(Shutdown::Write).unwrap();
+    stream
+}
+
+#[test]
+fn a_client_that_stops_sending_is_answered_but_not_waited_for() {
+    let server = Server::start();
+    assert!(rest_of(half_closed(&server, UPLOAD, "1")).contains(r#""offset":0"#));
+    for (line, body) in [
+        ("GET /v1/topics/t/records?offset=latest&wait=1h", ""),
+        ("GET /v1/topics/t/partitions/0/records?offset=1&wait=1h", ""),
+        ("POST /v1/groups/g/poll", r#"{"topics":["t"],"start":"latest","wait":"1h"}"#),
+    ] {
+        let reply = rest_of(half_closed(&server, &format!("{line} HTTP/1.1\r\n"), body));
+        assert!(reply.contains(r#"{"records":[],"#), "{reply}");
+    }
+}
+
+#[test]
+fn a_stream_outlasts_a_half_close_and_frees_its_seat_at_a_close() {
+    let limits = Limits { keep_alive_interval: Duration::from_secs(3600), ..Limits::default() };
+    let options = || Options { seats: Seats::new(2), limits: limits.clone(), ..Options::default() };
+    let server = Server::with(options());
+    server.ok("PUT /v1/topics/t", "");
+    let head = "GET /v1/topics/t/records HTTP/1.1\r\naccept: text/event-stream\r\n";
+    let lines = |stream| BufReader::new(stream).lines().map(Result::unwrap);
+    let mut events = lines(half_closed(&server, head, ""));
+    // The opening, and the two comments that find out whether the client is still there.
+    events.by_ref().filter(|line| line == ": keep-alive").nth(2).unwrap();
+    server.ok("POST /v1/topics/t/raw", "1");
+    assert!(events.any(|line| line.starts_with("data: {\"topic\"")));
+
+    // One seat is that of the connection which makes the topic.
+    let server = Server::with(options());
+    server.ok("PUT /v1/topics/t", "");
+    let mut seated = 0;
+    for _ in 0..1200 {
+        let mut events = lines(server.connect(&format!("{head}\r\n")));
+        seated += usize::from(events.any(|line| line == ": keep-alive"));
+        if seated == 2 {
+            return;
+        }
+        std::thread::sleep(Duration::from_millis(50));
+    }
+    panic!("a client that has gone still has its seat");
+}
+
+#[test]
+fn a_body_that_is_still_coded_or_only_a_part_is_refused() {
+    let server = Server::start();
+    for codings in ["gzip, chunked", "gzip\r\ntransfer-encoding: chunked", "chunked, chunked"] {
+        let head = format!("{UPLOAD}connection: close\r\ntransfer-encoding: {codings}\r\n");
+        let reply = rest_of(server.connect(&format!("{head}\r\n1\r\nx\r\n0\r\n\r\n")));
+        assert!(reply.starts_with("HTTP/1.1 501") && reply.contains("Content-Encoding"), "{reply}");
+    }
+    assert_eq!(server.get("/v1/topics"), json!({"topics": []}));
+
+    server.ok("PUT /v1/topics/kv", r#"{"config":{"cleanup.policy":"compact","table":true}}"#);
+    server.ok("PUT /v1/topics/kv/keys/k", "1234");
+    let part = server.send("PUT /v1/topics/kv/keys/k", &[("content-range", "bytes 0-0/4")], "9");
+    part.refused("400 invalid_request", "Content-Range");
+    assert_eq!(server.get("/v1/topics/kv/keys/k"), 1234);
 }
 
 #[test]

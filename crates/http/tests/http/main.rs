@@ -12,6 +12,7 @@ mod groups;
 mod guard;
 mod openapi;
 mod produce;
+mod proxies;
 mod retention;
 mod segments;
 mod server;

@@ -88,3 +88,14 @@ fn the_described_fields_are_those_that_a_route_takes() {
         assert_eq!(offered(&reply, "unknown_field"), described.cloned().collect(), "{line}");
     }
 }
+
+#[test]
+fn the_described_codes_are_those_of_the_manual() {
+    let document = Server::start().get("/openapi.json");
+    let codes = &document["components"]["schemas"]["Problem"]["properties"]["code"]["enum"];
+    let described = codes.as_array().unwrap().iter().map(|code| code.as_str().unwrap());
+    let (_, table) = include_str!("../../../../docs/http.md").split_once("| Status |").unwrap();
+    let cells = table.lines().skip(2).map_while(|row| row.split('|').nth(2));
+    let listed = cells.flat_map(|cell| cell.split('`').skip(1).step_by(2));
+    assert_eq!(BTreeSet::from_iter(described), BTreeSet::from_iter(listed));
+}

@@ -210,9 +210,9 @@ fn text_is_stored_as_utf8_whatever_it_was_sent_in() {
         for (charset, body) in [
             ("\"windows-1252\"", encoding_rs::WINDOWS_1252.encode(text).0.into_owned()),
             ("windows-1252", marked.clone().into()),
-            ("", utf16(&marked, u16::to_le_bytes)),
+            ("latin1", utf16(&marked, u16::to_le_bytes)),
             ("utf-8", utf16(&marked, u16::to_be_bytes)),
-            ("UTF-16", utf16(text, u16::to_be_bytes)),
+            ("UTF-16", utf16(text, u16::to_le_bytes)),
             ("us-ascii", text.into()),
         ] {
             assert_eq!(send(route, charset, &body).status, 200, "{route} {charset}");
@@ -226,6 +226,23 @@ fn text_is_stored_as_utf8_whatever_it_was_sent_in() {
     assert_eq!(server.read(RECORDS, "value_text"), ["é€"; 20].join(" "));
     assert_eq!(send("POST /v1/topics/u/raw", "windows-1252", b"\xe9\r\n").status, 200);
     assert_eq!(server.read("/v1/topics/u/records", "value_base64"), "6Q0K");
+
+    let unmarked = utf16("{\"value\":1}", u16::to_le_bytes);
+    server.call(PRODUCE, unmarked).refused("400 invalid_json", "charset");
+}
+
+#[test]
+fn records_in_a_form_that_means_something_else_are_refused() {
+    let server = Server::start();
+    let send = |form: &str| {
+        let media_type = format!("application/vnd.kafka.{form}+json; charset=utf-8");
+        server.send(PRODUCE, &[("content-type", &media_type)], r#"{"records":[{"value":"aGk="}]}"#)
+    };
+    for form in ["binary.v2", "Binary.v1", "v2", "avro.v2"] {
+        send(form).refused("415 unsupported_media_type", "value_base64");
+    }
+    assert_eq!(send("json.v2").status, 200);
+    assert_eq!(server.read(RECORDS, "value"), "aGk=");
 }
 
 #[test]

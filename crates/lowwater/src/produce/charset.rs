@@ -7,14 +7,16 @@
 use std::str::FromStr;
 
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
-use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, WINDOWS_1251, WINDOWS_1252};
-use lowwater_http::charset;
+use encoding_rs::{
+    Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1251, WINDOWS_1252,
+};
 
 use crate::error::{Result, failure};
 use crate::output;
 
 /// With fewer bytes beyond ASCII than this, code pages cannot be told apart.
 const ENOUGH_EVIDENCE: usize = 12;
+const SAMPLE_BYTES: usize = 1024;
 const EXCERPT_BYTES: usize = 12;
 
 /// What `--encoding` says.
@@ -31,7 +33,7 @@ impl FromStr for Declared {
         if name.eq_ignore_ascii_case("binary") {
             return Ok(Self::Binary);
         }
-        charset::named(name)
+        named(name)
             .map(Self::Text)
             .ok_or("give an encoding such as utf-8, utf-16le, windows-1252 or shift_jis, or binary")
     }
@@ -121,6 +123,52 @@ impl Transcoder {
     }
 }
 
+/// The encoding of this name, as browsers or Python spell it.
+fn named(name: &str) -> Option<&'static Encoding> {
+    let name = name.trim().to_ascii_lowercase();
+    let label = match name.replace('_', "-").as_str() {
+        // Browsers take ASCII to mean Windows-1252, but what is sent under that name is UTF-8.
+        "ascii" | "us-ascii" | "utf-8-sig" => "utf-8",
+        "latin-1" => "latin1",
+        "utf16" | "utf16le" | "utf-16-le" => "utf-16le",
+        "utf16be" | "utf-16-be" => "utf-16be",
+        "cp932" => "shift_jis",
+        "cp936" => "gbk",
+        "cp949" => "euc-kr",
+        "cp950" => "big5",
+        "macroman" | "mac-roman" => "macintosh",
+        _ => &name,
+    };
+    Encoding::for_label_no_replacement(label.as_bytes())
+}
+
+/// The encoding of text that begins with `start`: by its byte-order mark, else as declared, else
+/// UTF-16 if it plainly is.
+fn choose(declared: Option<&'static Encoding>, start: &[u8]) -> Option<&'static Encoding> {
+    let start = &start[..start.len().min(SAMPLE_BYTES)];
+    let marked = Encoding::for_bom(start).map(|(encoding, _)| encoding);
+    // Binary lines may begin with UTF-16's mark by chance. A line feed in UTF-16 has a zero byte.
+    let is_borne_out = start.contains(&0) || !start.contains(&b'\n') || start.len() == SAMPLE_BYTES;
+    let marked = marked.filter(|encoding| *encoding == UTF_8 || is_borne_out);
+    match declared {
+        // The name UTF-16 leaves the order of the bytes open.
+        Some(encoding) if encoding != UTF_16LE => marked.or(declared),
+        _ => marked.or_else(|| unmarked_utf16(start)).or(declared),
+    }
+}
+
+fn unmarked_utf16(start: &[u8]) -> Option<&'static Encoding> {
+    let is_text = |unit: fn([u8; 2]) -> u16| {
+        let units = || start.as_chunks().0.iter().map(|pair| unit(*pair));
+        let ascii = units().filter(|unit| *unit < 0x80).count();
+        let is_line = ascii == units().count() || units().any(|unit| unit == 0x0a);
+        ascii > 1 && is_line && !units().any(|unit| matches!(unit, 0..=8 | 0x0e..=0x1f))
+    };
+    memchr::memchr(0, start)?;
+    (is_text(u16::from_le_bytes).then_some(UTF_16LE))
+        .or_else(|| is_text(u16::from_be_bytes).then_some(UTF_16BE))
+}
+
 fn first_state(declared: Option<Declared>, start: &[u8]) -> Result<State> {
     let declared = match declared {
         Some(Declared::Binary) => return Ok(State::Unchanged),
@@ -130,7 +178,7 @@ fn first_state(declared: Option<Declared>, start: &[u8]) -> Result<State> {
     if start.starts_with(b"\xff\xfe\0\0") || start.starts_with(b"\0\0\xfe\xff") {
         return Err(failure!("the input is UTF-32; pipe it through iconv -f UTF-32 -t UTF-8"));
     }
-    Ok(match charset::choose(declared, start) {
+    Ok(match choose(declared, start) {
         Some(encoding) if encoding == UTF_8 => State::Unchanged,
         Some(encoding) => decoding(encoding),
         None => State::Undecided,

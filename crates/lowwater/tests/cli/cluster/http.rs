@@ -1,7 +1,9 @@
 //! Any node answers any request.
 
-use std::io::{BufRead, BufReader};
+use std::io::{BufRead, BufReader, Write};
+use std::net::{Shutdown, TcpStream};
 use std::thread;
+use std::time::Duration;
 
 use rustix::process::Signal;
 use serde_json::{Value, json};
@@ -25,6 +27,7 @@ fn every_feature_works_through_nodes_that_do_not_coordinate() {
     retention(&a, &b);
     users(&a, &b);
     limits_and_browsers(&a);
+    half_closed_requests(&a);
 }
 
 fn topics_and_records(a: &Broker, b: &Broker) {
@@ -93,9 +96,9 @@ fn tables(a: &Broker, b: &Broker) {
         assert!(value.text == large);
         assert_eq!(value.headers["etag"], put.headers["etag"]);
     }
-    b.send(&format!("PUT {key}"), &[("if-match", "7")], "y").is(412, "precondition_failed");
+    b.send(&format!("PUT {key}"), &[("if-match", "\"7\"")], "y").is(412, "precondition_failed");
     assert_eq!(b.ok("GET /v1/topics/kv/keys", "")["keys"], json!(["a/b"]));
-    b.ok(&format!("DELETE {key}"), "");
+    b.ok("DELETE /v1/topics/kv/keys/-?key=a%2Fb", "");
     a.send(&format!("GET {key}"), &[], "").is(404, "key_not_found");
 }
 
@@ -135,6 +138,22 @@ fn limits_and_browsers(a: &Broker) {
     let listed = a.send("GET /v1/groups", &[("origin", "https://app.example")], "");
     assert_eq!((listed.status, listed.headers.get_all("vary").iter().count()), (200, 1));
     a.send("GET /v1/groups", &[("origin", "https://other.example")], "").is(403, "foreign_origin");
+}
+
+/// The coordinator must learn that the client sends no more, or this poll would wait for an hour.
+fn half_closed_requests(node: &Broker) {
+    let ask = |line: &str, body: &str| {
+        let mut stream = TcpStream::connect(node.url.trim_start_matches("http://")).unwrap();
+        stream.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+        let head = format!("authorization: Bearer {ADMIN}\r\ncontent-length: {}", body.len());
+        write!(stream, "{line} HTTP/1.1\r\n{head}\r\n\r\n{body}").unwrap();
+        stream.shutdown(Shutdown::Write).unwrap();
+        std::io::read_to_string(stream).unwrap()
+    };
+    let subscription = r#"{"topics":["t"],"start":"latest"}"#;
+    assert!(ask("PUT /v1/groups/half", subscription).starts_with("HTTP/1.1 200"));
+    assert!(ask("POST /v1/groups/half/poll", r#"{"wait":"1h"}"#).contains(r#""receipt":null"#));
+    node.ok("DELETE /v1/groups/half", "");
 }
 
 /// A long poll through `node`, from when it has reached the coordinator. Its ack shows when that is.

@@ -26,7 +26,7 @@ def handle(record: dict[str, Any]) -> None:
 
 def poll(group: str, topic: str, ack: str | None) -> dict[str, Any]:
     """Commits the last reply's records, and waits for more."""
-    url = f"{BROKER}/v1/groups/{quote(group, safe='')}/poll"
+    url = f"{BROKER}/v1/groups/-/poll?group={quote(group, safe='')}"
     body = json.dumps({"topics": [topic], "wait": "25s", "ack": ack}).encode()
     try:
         with urlopen(url, body, timeout=60) as response:

@@ -11,7 +11,7 @@ if (($# < 3)); then
     echo "usage: $0 GROUP TOPIC COMMAND [ARGUMENT]..." >&2
     exit 2
 fi
-url="${LOWWATER_URL:-http://127.0.0.1:8082}/v1/groups/$1/poll"
+url="${LOWWATER_URL:-http://127.0.0.1:8082}/v1/groups/-/poll?group=$1"
 topic=$2
 shift 2
 

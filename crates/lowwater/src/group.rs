@@ -70,15 +70,15 @@ pub fn run(args: Args, client: &Client, style: Style) -> Result<()> {
         Command::Describe { group } => describe(client, &group, style),
         Command::Reset { group, topic, to, partition } => {
             let (action, body) = reset_request(client, &topic, to, partition)?;
-            client.send_json(Method::POST, &format!("{}/{action}", group_path(&group)), &body)?;
+            client.send_json(Method::POST, &group_path(&group, &format!("/{action}")), &body)?;
             describe(client, &group, style)
         }
         Command::Delete { group, topic: None } => {
-            client.delete(&group_path(&group))?;
+            client.delete(&group_path(&group, ""))?;
             style.report(&format!("Deleted group {group:?}."), &json!({ "deleted": group }))
         }
         Command::Delete { group, topic: Some(topic) } => {
-            client.delete(&format!("{}/topics/{}", group_path(&group), encode(&topic)))?;
+            client.delete(&group_path(&group, &format!("/topics/{}", encode(&topic))))?;
             let sentence = format!("Deleted the offsets of group {group:?} on topic {topic}.");
             style.report(&sentence, &json!({ "deleted": group, "topic": topic }))
         }
@@ -135,7 +135,7 @@ fn list(client: &Client, style: Style) -> Result<()> {
 }
 
 fn describe(client: &Client, group: &str, style: Style) -> Result<()> {
-    let reply = client.get(&group_path(group))?;
+    let reply = client.get(&group_path(group, ""))?;
     if style == Style::Json {
         return reply.print();
     }

@@ -104,6 +104,12 @@ impl Client {
         self.send(Method::GET, path, &[("accept", NDJSON)], None)
     }
 
+    /// Asks for the lines that follow a cursor, which may be too long for a URL.
+    pub fn get_lines_after(&self, path: &str, cursor: &str) -> Result<Reply> {
+        let body = serde_json::json!({ "cursor": cursor }).to_string();
+        self.send(Method::POST, path, &[("accept", NDJSON)], Some((JSON, body.as_bytes())))
+    }
+
     pub fn delete(&self, path: &str) -> Result<Reply> {
         self.send(Method::DELETE, path, &[], None)
     }
@@ -172,6 +178,7 @@ impl Client {
         headers: &[(&str, &str)],
         body: Option<(&str, &[u8])>,
     ) -> Result<Reply> {
+        url::check_path(path)?;
         let uri = format!("{}{path}", self.url);
         let mut request = Request::builder().method(method).uri(uri);
         for (name, value) in headers {
@@ -280,9 +287,17 @@ impl Reply {
         self.header("lowwater-high-water-mark")?.parse().map_err(unexpected)
     }
 
-    /// Where the next read of this topic starts.
-    pub fn cursor(&self) -> Result<&str> {
-        self.header("lowwater-cursor")
+    /// Where the next read of this topic starts. Takes a long cursor's line off the body.
+    pub fn take_cursor(&mut self) -> Result<String> {
+        #[derive(Deserialize)]
+        struct LastLine {
+            cursor: String,
+        }
+        if let Ok(cursor) = self.header("lowwater-cursor") {
+            return Ok(cursor.to_owned());
+        }
+        let start = memchr::memrchr(b'\n', self.body.trim_ascii_end()).map_or(0, |end| end + 1);
+        parse(&self.body.split_off(start)).map(|LastLine { cursor }| cursor)
     }
 
     fn header(&self, name: &str) -> Result<&str> {

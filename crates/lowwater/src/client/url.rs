@@ -88,8 +88,21 @@ pub fn topic_path(topic: &str) -> String {
     format!("/v1/topics/{}", encode(topic))
 }
 
-pub fn group_path(group: &str) -> String {
-    format!("/v1/groups/{}", encode(group))
+/// `rest` is empty, or begins with a slash. The name is in the query, where no proxy alters it.
+pub fn group_path(group: &str, rest: &str) -> String {
+    format!("/v1/groups/-{rest}?group={}", encode(group))
+}
+
+/// Refuses a path that a proxy would turn into another route. No valid name makes one.
+pub fn check_path(target: &str) -> Result<()> {
+    let segments = target.split('?').next().unwrap_or_default().split('/');
+    let mut names = segments.map(|it| percent_encoding::percent_decode_str(it).decode_utf8_lossy());
+    match names.find(|name| name == "." || name == ".." || name.contains('/')) {
+        Some(name) => Err(failure!(
+            "{name:?} is not a valid name: a topic's or a user's cannot have a slash, or be \".\" or \"..\""
+        )),
+        None => Ok(()),
+    }
 }
 
 /// Percent-encodes one path segment or query value.

@@ -63,11 +63,11 @@ pub fn run(args: Args, group: String, client: &Client, style: Style) -> Result<(
             ));
         }
     };
-    let path = group_path(&group);
+    let path = group_path(&group, "");
     client.send_json(Method::PUT, &path, &json!({ "topics": [args.topic], "start": start }))?;
-    let lease = Arc::new(Lease::new(client, path.clone()));
+    let lease = Arc::new(Lease::new(client, group.clone()));
     let (follows, renewal) = (args.follow, args.lease / 3);
-    let worker = Worker { client: client.clone(), lease: lease.clone(), group, path, args };
+    let worker = Worker { client: client.clone(), lease: lease.clone(), group, args };
 
     let runtime = process::runtime(Builder::new_current_thread())?;
     let outcome = runtime.block_on(async {
@@ -96,7 +96,6 @@ struct Worker {
     client: Client,
     lease: Arc<Lease>,
     group: String,
-    path: String,
     args: Args,
 }
 
@@ -147,7 +146,7 @@ impl Worker {
                 "lease": format!("{}ms", lease.as_millis()),
             });
             let reply =
-                self.client.send_json(Method::POST, &format!("{}/poll", self.path), &poll)?;
+                self.client.send_json(Method::POST, &group_path(&self.group, "/poll"), &poll)?;
             let delivery: Delivery = reply.parse()?;
             if let Some(receipt) = &delivery.receipt {
                 self.lease.hold(receipt.clone());
@@ -171,7 +170,7 @@ impl Worker {
 
     /// Gives the offset from which the group reads, in each partition.
     fn drop_reached(&self, ends: &mut Ends) -> Result<BTreeMap<u32, u64>> {
-        let group: Group = self.client.get(&self.path)?.parse()?;
+        let group: Group = self.client.get(&group_path(&self.group, ""))?.parse()?;
         let of_topic = group.offsets.iter().filter(|it| it.topic == self.args.topic);
         let offsets = BTreeMap::from_iter(of_topic.map(|it| (it.partition, it.held_from)));
         offsets.iter().for_each(|(partition, offset)| reach(ends, *partition, *offset));

@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde_json::json;
 use ureq::http::Method;
 
-use crate::client::Client;
+use crate::client::{Client, group_path};
 use crate::error::{Error, Result};
 
 /// A signal must end the command soon, even if the broker hangs.
@@ -15,15 +15,15 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Lease {
     client: Client,
-    group_path: String,
+    group: String,
     receipt: Mutex<Option<String>>,
     is_stopping: AtomicBool,
 }
 
 impl Lease {
-    pub fn new(client: &Client, group_path: String) -> Self {
+    pub fn new(client: &Client, group: String) -> Self {
         let (receipt, is_stopping) = Default::default();
-        Self { client: client.clone(), group_path, receipt, is_stopping }
+        Self { client: client.clone(), group, receipt, is_stopping }
     }
 
     pub fn hold(&self, receipt: String) {
@@ -75,7 +75,7 @@ impl Lease {
     }
 
     fn send(&self, client: &Client, action: &str, receipt: &str) -> Result<()> {
-        let path = format!("{}/{action}", self.group_path);
+        let path = group_path(&self.group, &format!("/{action}"));
         client.send_json(Method::POST, &path, &json!({ "receipt": receipt })).map(drop)
     }
 }

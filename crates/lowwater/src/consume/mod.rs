@@ -10,7 +10,7 @@ use clap::builder::NonEmptyStringValueParser as Name;
 use indicatif::ProgressBar;
 use lowwater_broker::settings_table::units::parse_duration;
 
-use crate::client::{self, Client, Partition, Record, Reply, encode, topic_path};
+use crate::client::{self, Client, Partition, Record, Reply, topic_path};
 use crate::error::Result;
 use crate::output::{self, Lines, Style};
 use crate::position::Position;
@@ -178,12 +178,15 @@ fn follow_partition(
 }
 
 fn follow_topic(client: &Client, path: &str, from: Position, printer: &mut Printer) -> Result<()> {
-    let mut start = from.parameter();
+    let mut cursor = None::<String>;
     while printer.wanted > 0 {
-        let query = format!("{start}&{LONG_POLL}&{}", printer.parameters());
-        let page = client.get_lines(&format!("{path}/records?{query}"))?;
+        let query = format!("{LONG_POLL}&{}", printer.parameters());
+        let mut page = match &cursor {
+            Some(cursor) => client.get_lines_after(&format!("{path}/records/read?{query}"), cursor),
+            None => client.get_lines(&format!("{path}/records?{}&{query}", from.parameter())),
+        }?;
+        cursor = Some(page.take_cursor()?);
         printer.print(page.lines())?;
-        start = format!("cursor={}", encode(page.cursor()?));
     }
     Ok(())
 }

@@ -32,6 +32,17 @@ fn a_group_is_moved_shown_and_deleted() {
 }
 
 #[test]
+fn no_name_makes_a_path_that_a_proxy_would_resolve() {
+    let broker = Broker::start();
+    broker.feed("produce orders", "a\n").text();
+    broker.run("group reset ../topics/orders --topic orders --to earliest").text();
+    assert_eq!(broker.run("consume orders --group ../topics/orders").text(), "a\n");
+    for words in ["group delete g --topic ../x", "topic describe ../x", "user delete .."] {
+        broker.run(words).fails_with(&["cannot have a slash"]);
+    }
+}
+
+#[test]
 fn a_kafka_group_is_shown_with_its_state_and_members() {
     let directory = tempfile::TempDir::new().unwrap();
     let serve = lowwater(directory.path(), "serve --http 127.0.0.1:0 --kafka 127.0.0.1:0");

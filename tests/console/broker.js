@@ -60,7 +60,7 @@ async function startBroker(adminToken, variables) {
     produce: (topic, records) => call(`POST /v1/topics/${topic}/records`, records),
     /** @param {string} group @param {string} topic @param {number} offset */
     commit: (group, topic, offset, partition = 0) =>
-      call(`POST /v1/groups/${encodeURIComponent(group)}/offsets`, {
+      call(`POST /v1/groups/-/offsets?group=${encodeURIComponent(group)}`, {
         offsets: [{ topic, partition, offset }],
       }),
     async stop() {

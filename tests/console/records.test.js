@@ -108,7 +108,7 @@ story("the newest records are found past what compaction removed", async (page, 
 
 /** Follows a topic until it shows two records, then hides the page, which ends its stream. @param {import("./story.js").Page} page @param {import("./story.js").Broker} broker */
 async function followThenHide(page, broker) {
-  await broker.produce("t", { value_text: "first" });
+  await broker.produce("t", { partition: 0, value_text: "first" });
   await page.goto("/#/topics/t/records");
   await press(page, "Follow");
   await sees(page, "Following");
@@ -125,6 +125,8 @@ async function followThenHide(page, broker) {
 story(
   "following shows each record once, rests while hidden, and ends with the topic",
   async (page, broker) => {
+    // With so many, the stream has had no id since its start, and repeats the second record.
+    await broker.call("PUT /v1/topics/t", { partitions: 100 });
     await followThenHide(page, broker);
     await broker.produce("t", { value_text: "third" });
     await setHidden(page, false);

@@ -157,7 +157,23 @@ story("every view fits a narrow screen, and the theme is remembered", async (pag
   assert.equal(await page.evaluate(() => getComputedStyle(document.body).colorScheme), "dark");
 });
 
-story("a group called .. cannot send a request to another route", async (page) => {
-  await page.goto("/#/groups/..");
-  await sees(page.getByRole("alert"), "a browser cannot put this name in a URL");
+story("no name in an address can send a request to another route", async (page, broker) => {
+  await broker.produce("t", { value: 1 });
+  /** What a proxy would route by. @type {string[]} */
+  const paths = [];
+  page.on("request", (request) => paths.push(new URL(request.url()).pathname));
+  for (const name of ["..", "../topics/t"]) {
+    await broker.commit(name, "t", 0);
+    await page.goto(`/#/groups/${encodeURIComponent(name)}`);
+    await sees(page.locator(".stats"), "Lag1");
+    await press(page, "Delete group");
+    await press(page, "Delete group");
+    await sees(page, "No groups yet");
+  }
+  await page.goto("/#/topics/..%2Fgroups%2Fg");
+  await sees(page.getByRole("alert"), "no topic can be called");
+  assert.deepEqual(
+    paths.filter((it) => it.includes("%2F")),
+    [],
+  );
 });

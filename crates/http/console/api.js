@@ -23,15 +23,16 @@ export const token = {
 
 /** A relative URL under v1/. @param {(string | number)[]} parts */
 export function path(...parts) {
-  // A browser resolves these even when escaped, and the request would reach another route.
-  if (parts.some((part) => part === "." || part === "..")) {
-    throw new ApiError(
-      "invalid_name",
-      "a browser cannot put this name in a URL; use the lowwater command",
-    );
-  }
+  // Browsers and proxies resolve these even when escaped, and the request would reach another route.
+  const odd = parts.find((part) => /^\.{0,2}$|\//.test(String(part)));
+  if (odd !== undefined)
+    throw new ApiError("invalid_name", `no topic can be called "${odd}"; check the name`);
   return `v1/${parts.map(encodeURIComponent).join("/")}`;
 }
+
+/** A group's URL. Its name may be anything, so it is in the query. @param {string} group @param {string[]} parts */
+export const groupPath = (group, ...parts) =>
+  `${path("groups", "-", ...parts)}?${new URLSearchParams({ group })}`;
 
 /** @param {string} text @returns {any} */
 export function parse(text) {

@@ -4,11 +4,11 @@ import { ApiError, parse, send } from "./api.js";
 
 /**
  * Yields the events of each chunk that arrives. An `error` event is thrown.
- * @param {string} url @param {import("./api.js").Options} options
- * @returns {AsyncGenerator<{type: string, id: string, data: any}[]>}
+ * @param {string} method @param {string} url @param {import("./api.js").Options} options
+ * @returns {AsyncGenerator<{type: string, id?: string, data: any}[]>}
  */
-export async function* events(url, options) {
-  const response = await send("GET", url, {
+export async function* events(method, url, options) {
+  const response = await send(method, url, {
     ...options,
     headers: { ...options.headers, Accept: "text/event-stream" },
   });

@@ -1,6 +1,6 @@
 // One group: where it stands in each partition, and moving or forgetting it.
 
-import { call, path } from "./api.js";
+import { call, groupPath } from "./api.js";
 import { ask } from "./dialog.js";
 import { h, patch } from "./dom.js";
 import { count, time, total, visible } from "./format.js";
@@ -30,7 +30,7 @@ export function groupView(name, signal) {
     pager(50, () => refresh()),
   ];
   const refresh = poll(signal, failure, async (signal) => {
-    group = /** @type {Group} */ (await call("GET", path("groups", name), { signal }));
+    group = /** @type {Group} */ (await call("GET", groupPath(name), { signal }));
     const { offsets, members, lag, state } = group;
     const { items, controls } = pages.cut(offsets);
     const worst = worstLag(offsets);
@@ -85,7 +85,7 @@ function move({ name, offsets }, done) {
     action: "Move group",
     destroys: true,
     async submit() {
-      await call("POST", path("groups", name, "reset"), {
+      await call("POST", groupPath(name, "reset"), {
         body: { topic: topic.value, to: to.value },
       });
       done();
@@ -106,7 +106,7 @@ function remove(name) {
     action: "Delete group",
     destroys: true,
     async submit() {
-      await call("DELETE", path("groups", name));
+      await call("DELETE", groupPath(name));
       location.hash = href("groups");
       return `Group ${name} is deleted.`;
     },

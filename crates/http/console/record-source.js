@@ -19,18 +19,23 @@ const PASSING = [
 /** As text, a JSON value keeps its digits. */
 const FORM = { values: "text", max_bytes: "1MiB" };
 
-/** @param {Topic} topic @param {string} partition "" for all. */
-const urlOf = ({ name }, partition) =>
-  path("topics", name, ...(partition ? ["partitions", partition] : []), "records");
+/**
+ * A read from `place`. A cursor is in the body, since one of many partitions is too long for a proxy's URLs.
+ * @param {Topic} topic @param {string} partition "" for all. @param {Place} place @param {AbortSignal} signal
+ * @returns {[method: string, url: string, options: import("./api.js").Options]}
+ */
+function reading({ name }, partition, { cursor, ...rest }, signal) {
+  const url = path("topics", name, ...(partition ? ["partitions", partition] : []), "records");
+  const options = { query: { ...FORM, ...rest }, signal };
+  return cursor ? ["POST", `${url}/read`, { ...options, body: { cursor } }] : ["GET", url, options];
+}
 
 /** @param {Topic} topic @param {string} partition @param {Place} place @param {AbortSignal} signal */
 export async function readPage(topic, partition, place, signal) {
-  const query = { ...FORM, max_records: String(PAGE_RECORDS), ...place };
   /** @type {RecordPage} */
-  const { records, cursor, next_offset } = await call("GET", urlOf(topic, partition), {
-    query,
-    signal,
-  });
+  const { records, cursor, next_offset } = await call(
+    ...reading(topic, partition, { ...place, max_records: String(PAGE_RECORDS) }, signal),
+  );
   /** @type {Place} */
   const next = cursor === undefined ? { offset: String(next_offset) } : { cursor };
   return { records, next };
@@ -78,17 +83,25 @@ async function readTail(topic, { partition, high_water_mark }, signal) {
 export async function follow(topic, partition, place, signal, deliver, onRetry, onGap) {
   /** @type {Record<string, string>} */
   const headers = {};
+  /** A topic of many partitions repeats what came after its last id. @type {Map<number, bigint>} */
+  const highest = new Map();
+  const isNew = (/** @type {LogRecord} */ { partition, offset }) =>
+    offset > (highest.get(partition) ?? -1n) && highest.set(partition, offset);
   while (!signal.aborted) {
     const attempt = new AbortController();
     const either = AbortSignal.any([signal, attempt.signal]);
     document.addEventListener("visibilitychange", () => attempt.abort(), { signal: either });
     try {
-      const options = { query: { ...FORM, ...place }, headers, signal: either };
-      for await (const batch of document.hidden ? [] : events(urlOf(topic, partition), options)) {
-        for (const { id } of batch) headers["Last-Event-ID"] = id;
+      const [method, url, options] = reading(topic, partition, place, either);
+      for await (const batch of document.hidden
+        ? []
+        : events(method, url, { ...options, headers })) {
+        const id = batch.findLast((event) => event.id)?.id;
+        if (id && partition) headers["Last-Event-ID"] = id;
+        else if (id) place = { cursor: id };
         const dataOf = (/** @type {string} */ type) =>
           batch.filter((event) => event.type === type).map((event) => event.data);
-        deliver(dataOf("message"));
+        deliver(dataOf("message").filter(isNew));
         dataOf("gap").forEach(onGap);
       }
     } catch (error) {

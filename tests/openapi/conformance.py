@@ -28,6 +28,7 @@ from specimen import (
     running,
     running_cluster,
 )
+from typescript import client_compiles
 
 CHECKS = [
     "not_a_server_error",
@@ -58,6 +59,15 @@ def close_objects(document: Any) -> None:
         for variant in schema.get("oneOf", [schema]):
             if "properties" in variant:
                 variant.setdefault("additionalProperties", False)
+
+
+def unfold_forms(document: Any) -> None:
+    """Lists the forms that `Accept` must ask for with the others, so that they are tried too."""
+    for item in document["paths"].values():
+        for operation in item.values():
+            for reply in operation["responses"].values():
+                if forms := reply.pop("x-content-on-request", None):
+                    reply["content"] |= forms
 
 
 def successes(operation: Any) -> list[str]:
@@ -125,9 +135,14 @@ class Steering:
             known |= {"id": self.base, "path": "journal/snapshot"}
         for name in known.keys() & case.path_parameters.keys():
             case.path_parameters[name] = known[name]
+        for name in ("group", "key"):
+            if name in case.path_parameters and name in (case.query or {}):
+                case.path_parameters[name], case.query[name] = "-", known[name]
         if turn % 4 != 0:
             return
         case.query = {}
+        if case.path.endswith("/records/read"):
+            case.body = {}
         if case.operation.label == "POST /v1/users":
             case.body = {
                 "name": f"user-{turn}",
@@ -192,13 +207,15 @@ def main(binary: Path, options: list[str]) -> int:
     ):
         os.chdir(scratch)
         document = broker.call("GET", "/openapi.json")
+        has_failed = not client_compiles(document)
         close_objects(document)
+        unfold_forms(document)
         Path("openapi.json").write_text(json.dumps(document))
         steering = Steering(broker, document)
         for hook in (steering.before_call, steering.after_call):
             # Schemathesis sets attributes on a hook, which a bound method does not allow.
             schemathesis.hook(hook.__name__)(update_wrapper(partial(hook), hook))
-        has_failed = not passes(broker, options)
+        has_failed |= not passes(broker, options)
         with running_cluster(binary, Path(scratch)) as steering.broker:
             only = ["--include-path-regex", "^/v1/cluster"]
             has_failed |= not passes(steering.broker, [*only, *options])

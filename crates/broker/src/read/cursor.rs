@@ -165,6 +165,14 @@ mod tests {
     }
 
     #[test]
+    fn a_reader_may_have_kept_a_plain_cursor_of_many_partitions() {
+        let place = cursor((0..MAX_PARTITIONS).map(|at| Some(u64::from(at) << 40)));
+        let mut bytes = [vec![PLAIN], rmp_serde::to_vec(&place).unwrap()].concat();
+        bytes.extend(crc32fast::hash(&bytes).to_be_bytes());
+        assert_eq!(URL_SAFE_NO_PAD.encode(bytes).parse::<Cursor>().unwrap(), place);
+    }
+
+    #[test]
     fn partitions_of_a_size_take_about_a_character_each() {
         let mut random = fastrand::Rng::with_seed(1);
         let place = cursor((0..3000).map(|_| Some(5_000_000_000 + random.u64(..32))));

@@ -42,6 +42,10 @@ pub(super) async fn to_utf8(
     body: Bytes,
     charge: &mut Charge,
 ) -> Result<Bytes> {
+    // The first of these begins with the mark of UTF-16, and would pass for it.
+    if body.starts_with(b"\xff\xfe\0\0") || body.starts_with(b"\0\0\xfe\xff") {
+        return Err(Problem::bad_request("invalid_encoding", "the body is UTF-32; send UTF-8"));
+    }
     if Encoding::for_bom(&body).map_or(declared, |(marked, _)| marked) == UTF_8 {
         return Ok(body);
     }

@@ -227,6 +227,7 @@ fn text_is_stored_as_utf8_whatever_it_was_sent_in() {
     assert_eq!(send("POST /v1/topics/u/raw", "windows-1252", b"\xe9\r\n").status, 200);
     assert_eq!(server.read("/v1/topics/u/records", "value_base64"), "6Q0K");
 
+    server.call(LINES, b"\xff\xfe\0\0a\0\0\0").refused("400 invalid_encoding", "UTF-32");
     let unmarked = utf16("{\"value\":1}", u16::to_le_bytes);
     server.call(PRODUCE, unmarked).refused("400 invalid_json", "charset");
 }

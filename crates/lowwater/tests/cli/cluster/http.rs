@@ -97,6 +97,7 @@ fn tables(a: &Broker, b: &Broker) {
         assert_eq!(value.headers["etag"], put.headers["etag"]);
     }
     b.send(&format!("PUT {key}"), &[("if-match", "\"7\"")], "y").is(412, "precondition_failed");
+    assert_eq!(b.ok("POST /v1/topics/kv/records/read", "")["records"][0]["key"], "a/b");
     assert_eq!(b.ok("GET /v1/topics/kv/keys", "")["keys"], json!(["a/b"]));
     b.ok("DELETE /v1/topics/kv/keys/-?key=a%2Fb", "");
     a.send(&format!("GET {key}"), &[], "").is(404, "key_not_found");

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use lowwater_record::{Offset, Timestamp};
 use lowwater_retention::{
-    Backlog, CompactionPlan, Cut, Hold, Holder, Holds, Landmark, Landmarks, Log, Missed, Progress,
-    Reader, Span, TopicConfig, plan_compaction,
+    Backlog, CompactionPlan, Cut, Hold, Holder, Holds, Landmark, Landmarks, Log, MaxAction, Missed,
+    Progress, Reader, Span, TopicConfig, plan_compaction,
 };
 use lowwater_segment::SegmentInfo;
 
@@ -72,6 +72,12 @@ impl State {
 }
 
 impl Partition {
+    /// How many more bytes it would take under `config`, if that has a cap that rejects.
+    pub fn room_under(&self, config: &TopicConfig) -> Option<u64> {
+        let cap = config.max_bytes.filter(|_| config.max_action == MaxAction::Reject)?;
+        Some(cap.saturating_sub(self.state.read().counted_bytes()))
+    }
+
     /// The partition now, with those who hold its data.
     pub fn survey(&self, readers: Vec<Reader>, now: Timestamp) -> Survey {
         let state = self.state.read();

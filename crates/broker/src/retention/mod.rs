@@ -44,6 +44,8 @@ pub struct PartitionRetention {
     pub plan: Plan,
     /// For each of the log's readers, how many of its unread records the plan removes.
     pub would_lose: Vec<u64>,
+    /// What can be appended before a cap that rejects is reached, if there is one.
+    pub room_bytes: Option<u64>,
     /// `None` unless the topic is compacted.
     pub compaction: Option<CompactionStatus>,
 }
@@ -90,6 +92,7 @@ impl Broker {
             PartitionRetention {
                 partition: partition.id().index,
                 would_lose: survey.log.holds.readers.iter().map(would_lose).collect(),
+                room_bytes: partition.room_under(&config),
                 log: survey.log,
                 plan,
                 compaction,

@@ -64,6 +64,10 @@ struct PartitionExplanation<'a> {
     held_bytes: u64,
     next_low_water_mark: u64,
     reclaimable_bytes: u64,
+    /// Only under a size cap that rejects: what can be appended before it is reached.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    room_bytes: Option<u64>,
     groups: Vec<GroupExplanation<'a>>,
     #[schema(required)]
     compaction: Option<Compaction<'a>>,
@@ -122,7 +126,8 @@ impl<'a> Explanation<'a> {
 
 impl<'a> PartitionExplanation<'a> {
     fn of(retention: &'a PartitionRetention, config: &TopicConfig) -> Self {
-        let PartitionRetention { partition, log, plan, would_lose, compaction } = retention;
+        let PartitionRetention { partition, log, plan, would_lose, room_bytes, compaction } =
+            retention;
         let oldest = log.segments.iter().find(|span| span.next_offset > log.low);
         let groups = log.holds.readers.iter().zip(would_lose);
         let groups = groups.map(|(it, would_lose)| GroupExplanation::of(it, *would_lose, config));
@@ -140,6 +145,7 @@ impl<'a> PartitionExplanation<'a> {
             held_bytes: plan.held_bytes,
             next_low_water_mark: plan.mark.0,
             reclaimable_bytes: plan.reclaimable_bytes,
+            room_bytes: *room_bytes,
             groups: groups.collect(),
             compaction: compaction.as_ref().map(|status| Compaction {
                 clean_until: status.clean_until.0,

@@ -116,7 +116,10 @@ fn a_full_topic_that_rejects_writes_takes_them_again_after_a_trim() {
     let produce = || server.call("POST /v1/topics/t/raw", "x".repeat(1024));
     produce().refused("507 retention_full", "retention.max.bytes");
     assert_eq!(server.read(RECORDS, "offset"), "0 1 2 3");
+    let room = || server.get("/v1/topics/t/retention")["partitions"][0]["room_bytes"].as_u64();
+    assert!(room().unwrap() < 1024);
     server.ok(TRIM, r#"{"before":1}"#);
+    assert!(room().unwrap() > 1024);
     assert_eq!(column(&produce().json()["offsets"], "offset"), "4");
 }
 

@@ -4,5 +4,6 @@
 require("./topics.test.js");
 require("./records.test.js");
 require("./retention.test.js");
+require("./outcomes.test.js");
 require("./access.test.js");
 require("./cluster.test.js");

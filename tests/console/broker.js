@@ -63,6 +63,7 @@ async function startBroker(adminToken, variables) {
       call(`POST /v1/groups/-/offsets?group=${encodeURIComponent(group)}`, {
         offsets: [{ topic, partition, offset }],
       }),
+    signal: (/** @type {NodeJS.Signals} */ name) => child.kill(name),
     async stop() {
       child.kill("SIGKILL");
       await exited;

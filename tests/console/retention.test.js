@@ -65,9 +65,15 @@ story("a trim past a group must be forced, and the loss is then shown", async (p
   await held(broker);
   await page.goto("/#/topics/t");
   await press(page, "Trim");
-  await page.keyboard.type("5\n");
+  await page.getByLabel("Remove every record before offset").fill("5");
+  await sees(page.getByRole("dialog"), "“billing” would lose 2 unread records.");
+  await press(page, "Trim");
   await sees(page.getByRole("dialog").getByRole("alert"), "billing");
   await page.getByRole("checkbox").check();
+  await broker.commit("late", "t", 0);
+  await press(page, "Trim");
+  await sees(page.getByRole("dialog"), "More would be lost than was shown");
+  await sees(page.getByRole("dialog"), "“late” would lose 5 unread records.");
   await press(page, "Trim");
   await sees(page, "lost 2");
 });
@@ -93,4 +99,50 @@ story("a pause is shown with what resuming removes, and can be ended", async (pa
   await press(page, "Resume retention");
   await sees(page, "Retention is running.");
   assert.deepEqual(await broker.call("GET /v1/retention"), { paused: false });
+});
+
+story("each group's loss is counted by itself", async (page, broker) => {
+  await broker.produce("t", Array(1000).fill({ value: 1 }));
+  for (const [group, offset] of Object.entries({ a: 0, b: 0, c: 900 }))
+    await broker.commit(group, "t", offset);
+  await page.goto("/#/topics/t");
+  await page.getByLabel("Hard cap on age").fill("1");
+  await sees(page, "“c” would lose");
+  assert.deepEqual(await page.locator(".loss").allTextContents(), [
+    "“a” would lose 1,000 unread records.",
+    "“b” would lose 1,000 unread records.",
+    "“c” would lose 100 unread records.",
+  ]);
+});
+
+story("a cap that rejects says what it does to writes", async (page, broker) => {
+  await held(broker);
+  await page.goto("/#/topics/t");
+  await page.getByLabel("At the size cap").selectOption("reject");
+  await page.getByLabel("Hard cap on size").fill("20KiB");
+  await sees(page, /Writes are refused after 9.\d.KiB more/);
+  await page.getByLabel("Hard cap on size").fill("5KiB");
+  await press(page, "Save");
+  await sees(page.getByRole("dialog"), "Writes to 1 partition are refused");
+});
+
+story("a run says that it compacts", async (page, broker) => {
+  await broker.call("PUT /v1/topics/t", { config: { "cleanup.policy": "compact" } });
+  await broker.produce("t", Array(2).fill({ key: "k", value: 1 }));
+  await page.goto("/#/topics/t");
+  await press(page, "Run now");
+  await sees(page.getByRole("dialog"), /^This run compacts 1 partition/);
+});
+
+story("a number with no unit is shown with one before it is saved", async (page, broker) => {
+  await broker.call("PUT /v1/topics/t");
+  await page.goto("/#/topics/t");
+  await page.getByLabel("Keep for").fill("30");
+  await page.getByLabel("Keep up to").fill("500");
+  await press(page, "Save");
+  await sees(page.getByRole("dialog"), "retention.ms = 30 milliseconds (was 7 days)");
+  await sees(page.getByRole("dialog"), "retention.bytes = 500B");
+  await press(page, "Save");
+  await sees(page, "Saved.");
+  assert.equal(await page.getByLabel("Keep for").inputValue(), "30ms");
 });

@@ -1,14 +1,18 @@
 // The one door to the broker: URLs, the token, exact numbers and errors.
 
 const TOKEN_KEY = "lowwater.token";
+/** After this long with no answer, a request is given up. */
+const PATIENCE_MS = 60_000;
 /** Members that can pass 2^53, where a JavaScript number loses digits. */
 const EXACT = /^(.*offset|.*_mark|lag|lost|would_lose|timestamp|from|resume_at|clean_until)$/;
 
 export class ApiError extends Error {
-  /** @param {string} code @param {string} detail */
-  constructor(code, detail) {
+  /** @param {string} code @param {string} detail @param {boolean} [isInDoubt] */
+  constructor(code, detail, isInDoubt = false) {
     super(detail);
     this.code = code;
+    /** Whether the request may have been carried out all the same. */
+    this.isInDoubt = isInDoubt;
   }
 }
 
@@ -53,22 +57,30 @@ export function parse(text) {
 /** A successful response, or an ApiError. @param {string} method @param {string} url @param {Options} options */
 export async function send(method, url, { query, body, headers, signal }) {
   const secret = token.get();
+  const late = new AbortController();
+  const timer = setTimeout(() => late.abort(), PATIENCE_MS);
   const response = await fetch(query ? `${url}?${new URLSearchParams(query)}` : url, {
     method,
-    signal,
+    signal: AbortSignal.any([late.signal, ...(signal ? [signal] : [])]),
     cache: "no-store",
     headers: { ...(secret && { Authorization: `Bearer ${secret}` }), ...headers },
     body: typeof body === "object" ? JSON.stringify(body) : body,
-  }).catch((error) => {
-    if (signal?.aborted) throw error;
-    throw new ApiError("unreachable", "the broker does not answer; check that it is running");
-  });
+  })
+    .catch((error) => {
+      if (signal?.aborted) throw error;
+      const detail = late.signal.aborted
+        ? "the broker has not answered for a minute"
+        : "the broker does not answer; check that it is running";
+      throw new ApiError("unreachable", detail, true);
+    })
+    .finally(() => clearTimeout(timer));
   if (response.ok) return response;
   const problem = await response.json().catch(() => ({}));
   if (response.status === 401) session.dispatchEvent(new Event("unauthenticated"));
   throw new ApiError(
     problem.code ?? "unknown",
     problem.detail ?? `the server answered ${response.status}`,
+    response.status >= 500,
   );
 }
 

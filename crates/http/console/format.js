@@ -10,6 +10,9 @@ const TIME_UNITS = [
   ["s", 1000n],
   ["ms", 1n],
 ];
+const TIME_NOUNS = new Map(
+  Object.entries({ d: "day", h: "hour", m: "minute", s: "second", ms: "millisecond" }),
+);
 /** @type {[string, bigint][]} */
 const SIZE_UNITS = [
   ["TiB", 1n << 40n],
@@ -47,7 +50,15 @@ export function time(millis) {
 export function setting(name, value) {
   const units = name.endsWith(".ms") ? TIME_UNITS : name.endsWith(".bytes") ? SIZE_UNITS : [];
   const unit = /^[1-9]\d*$/.test(value) && units.find(([, scale]) => BigInt(value) % scale === 0n);
-  return unit && unit[1] > 1n ? `${BigInt(value) / unit[1]}${unit[0]}` : value;
+  return unit ? `${BigInt(value) / unit[1]}${unit[0]}` : value;
+}
+
+/** As `setting`, with a unit of time in words, since 30m and 30ms look alike. @param {string} name @param {string} value */
+export function spelledSetting(name, value) {
+  const short = setting(name, value);
+  const [, amount, unit] = /^(\d+)([a-z]+)$/.exec(short) ?? [];
+  const noun = name.endsWith(".ms") && TIME_NOUNS.get(unit);
+  return noun ? plural(BigInt(amount), noun) : short;
 }
 
 /** Spells out the characters that are invisible or would reorder their neighbours. @param {string} text */

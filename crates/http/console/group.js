@@ -4,6 +4,7 @@ import { call, groupPath } from "./api.js";
 import { ask } from "./dialog.js";
 import { h, patch } from "./dom.js";
 import { count, time, total, visible } from "./format.js";
+import { checkGroup, gonePage, nullIfGone } from "./gone.js";
 import { lagCell, lostCell, worstLag } from "./groups.js";
 import { pager } from "./pager.js";
 import { poll } from "./poll.js";
@@ -22,15 +23,17 @@ import {
 
 /** @param {string} name @param {AbortSignal} signal */
 export function groupView(name, signal) {
-  /** @type {Group | undefined} */
-  let group;
+  /** @type {Group | null} */
+  let group = null;
   const [content, failure, pages] = [
     h("div", { class: "stack" }),
     notice(),
     pager(50, () => refresh()),
   ];
   const refresh = poll(signal, failure, async (signal) => {
-    group = /** @type {Group} */ (await call("GET", groupPath(name), { signal }));
+    group = await call("GET", groupPath(name), { signal }).catch(nullIfGone);
+    actions.forEach((it) => (it.hidden = !group));
+    if (!group) return patch(content, gonePage("group"));
     const { offsets, members, lag, state } = group;
     const { items, controls } = pages.cut(offsets);
     const worst = worstLag(offsets);
@@ -85,6 +88,7 @@ function move({ name, offsets }, done) {
     action: "Move group",
     destroys: true,
     async submit() {
+      await checkGroup(name);
       await call("POST", groupPath(name, "reset"), {
         body: { topic: topic.value, to: to.value },
       });
@@ -106,6 +110,7 @@ function remove(name) {
     action: "Delete group",
     destroys: true,
     async submit() {
+      await checkGroup(name);
       await call("DELETE", groupPath(name));
       location.hash = href("groups");
       return `Group ${name} is deleted.`;

@@ -21,7 +21,7 @@ export function observe({ id, partitions }) {
   histories.set(id, { at, written, rates: rates.slice(-SAMPLES) });
 }
 
-/** Records a second in all of `topics`, after a chart of the last minute. @param {Topic[]} topics */
+/** Offsets a second in all of `topics`, after a chart of the last minute. @param {Topic[]} topics */
 export function throughput(topics) {
   const series = topics.map((topic) => histories.get(topic.id)?.rates ?? []);
   const sums = Array.from({ length: SAMPLES }, (_, at) =>

@@ -3,12 +3,15 @@
 import { call, path } from "./api.js";
 import { ask } from "./dialog.js";
 import { h, patch } from "./dom.js";
+import { spelledSetting } from "./format.js";
+import { checkTopic } from "./gone.js";
 import { pager } from "./pager.js";
 import { poll } from "./poll.js";
 import { legend, partitionBar } from "./retention-bar.js";
 import { retentionForm } from "./retention-form.js";
 import { going, losses, sentence } from "./retention-words.js";
-import { badge, button, field, input, notice } from "./widgets.js";
+import { trim } from "./trim.js";
+import { badge, button, notice, warnings } from "./widgets.js";
 
 const PAGE_PARTITIONS = 16;
 const TYPING_PAUSE_MS = 200;
@@ -66,14 +69,14 @@ export function retentionTab(context) {
             {},
             isPreview && badge("Preview, not saved", "info"),
             paused && badge("Retention is paused", "warn"),
-            sentence(partitions, paused),
+            sentence(partitions, paused ? "pause" : "check"),
           ),
           warning(partitions),
         ),
         !isPreview &&
           (paused
             ? button("Resume", () => confirmResume(refresh))
-            : button("Run now", () => confirmRun(name, refresh).catch(failure.show))),
+            : button("Run now", () => confirmRun(context.topic, refresh).catch(failure.show))),
       ),
       legend(),
       items.map((it, at) =>
@@ -81,7 +84,11 @@ export function retentionTab(context) {
           it,
           list.partitions[at]?.segments ?? [],
           context.topic.partitions[it.partition],
-          button("Trim", () => trim(name, it, refresh), "quiet"),
+          button(
+            "Trim",
+            () => trim(context.topic, it.partition, refresh).catch(failure.show),
+            "quiet",
+          ),
         ),
       ),
       controls,
@@ -103,8 +110,7 @@ function explain(topic, config, signal) {
 
 /** @param {Explained[]} partitions */
 function warning(partitions) {
-  const words = losses(partitions);
-  return words && h("p", { class: "loss" }, words);
+  return warnings(losses(partitions.flatMap((it) => it.groups)));
 }
 
 /**
@@ -112,8 +118,15 @@ function warning(partitions) {
  * @param {import("./topic.js").Context} context @param {Changes} config @param {(topic: Topic) => void} done
  */
 export async function confirmChanges(context, config, done) {
-  const { name } = context.topic;
-  const { partitions, paused } = await explain(name, config, context.signal);
+  const { topic } = context;
+  const { name } = topic;
+  const { partitions, paused, config: next } = await explain(name, config, context.signal);
+  const change = (/** @type {[string, string | null]} */ [key, typed]) => {
+    // The broker's reading of what was typed, where the explanation has it.
+    const value = next[key] ?? typed;
+    const words = [typed === null && "its default", value !== null && spelledSetting(key, value)];
+    return `${key} = ${words.filter(Boolean).join(", ")} (was ${spelledSetting(key, topic.config[key])})`;
+  };
   const compacts =
     partitions.some((it) => it.compaction) &&
     !context.topic.config["cleanup.policy"].includes("compact");
@@ -121,29 +134,19 @@ export async function confirmChanges(context, config, done) {
   ask({
     title: `Change ${name}?`,
     body: [
-      h(
-        "div",
-        { class: "command" },
-        h(
-          "code",
-          {},
-          Object.entries(config)
-            .map(([key, value]) => `${key} = ${value ?? "its default"}`)
-            .join("\n"),
-        ),
-      ),
+      h("div", { class: "command" }, h("code", {}, Object.entries(config).map(change).join("\n"))),
       h(
         "p",
         {},
-        compacts &&
-          "Compaction will remove all but the latest value of each key. By age and size: ",
-        sentence(partitions, paused),
+        compacts && "Compaction will remove all but the latest value of each key. ",
+        sentence(partitions, paused ? "pause" : "check"),
       ),
       warning(partitions),
     ],
     action: destroys ? "Save and remove" : "Save",
     destroys,
     async submit() {
+      await checkTopic(topic);
       done(await call("PATCH", path("topics", name), { body: { config } }));
       context.refresh();
       return "Saved.";
@@ -151,26 +154,20 @@ export async function confirmChanges(context, config, done) {
   });
 }
 
-/** @param {string} topic @param {() => void} done */
+/** @param {Topic} topic @param {() => void} done */
 async function confirmRun(topic, done) {
-  const { partitions } = await explain(topic, null);
+  const { partitions } = await explain(topic.name, null);
   ask({
-    title: `Run retention on ${topic} now?`,
-    body: [
-      h(
-        "p",
-        {},
-        sentence(partitions),
-        partitions.some((it) => it.compaction) && " Compaction runs too.",
-      ),
-      warning(partitions),
-    ],
+    title: `Run retention on ${topic.name} now?`,
+    body: [h("p", {}, sentence(partitions, "run")), warning(partitions)],
     action: "Run retention",
     destroys: true,
-    submit: () =>
-      call("POST", path("topics", topic, "retention", "run"))
-        .then(done)
-        .then(() => "Retention has run."),
+    async submit() {
+      await checkTopic(topic);
+      await call("POST", path("topics", topic.name, "retention", "run"));
+      done();
+      return "Retention has run.";
+    },
   });
 }
 
@@ -185,34 +182,5 @@ function confirmResume(done) {
       call("POST", path("retention", "resume"))
         .then(done)
         .then(() => "Retention is running."),
-  });
-}
-
-/** @param {string} topic @param {Explained} it @param {() => void} done */
-function trim(topic, it, done) {
-  const before = input({ required: true, inputmode: "numeric", pattern: "[0-9]+" });
-  const force = input({ type: "checkbox" });
-  ask({
-    title: `Trim partition ${it.partition} of ${topic}?`,
-    body: [
-      field(
-        "Remove every record before offset",
-        before,
-        `From ${it.low_water_mark} to ${it.high_water_mark}. This cannot be undone.`,
-      ),
-      h("label", {}, force, " Even if a group has not read them"),
-    ],
-    action: "Trim",
-    destroys: true,
-    async submit() {
-      const body = `{"before":${BigInt(before.value)},"force":${force.checked}}`;
-      const { low_water_mark } = await call(
-        "POST",
-        path("topics", topic, "partitions", it.partition, "trim"),
-        { body },
-      );
-      done();
-      return `The low-water mark is at ${low_water_mark}.`;
-    },
   });
 }

@@ -4,6 +4,7 @@ import { call, path } from "./api.js";
 import { ask } from "./dialog.js";
 import { h, patch } from "./dom.js";
 import { setting, visible } from "./format.js";
+import { checkTopic } from "./gone.js";
 import { confirmChanges } from "./retention.js";
 import { badge, button, field, href, input, muted, table } from "./widgets.js";
 
@@ -34,7 +35,7 @@ export function settingsTab(context) {
     { class: "card padded stack" },
     h("h2", {}, "Delete this topic"),
     muted("Its records go, and so do every group’s offsets on it."),
-    button("Delete topic", () => remove(context.topic.name), "danger"),
+    button("Delete topic", () => remove(context.topic), "danger"),
   );
   return h("div", { class: "split" }, list, danger);
 }
@@ -46,13 +47,15 @@ function edit(context, name) {
     title: `Edit ${name}`,
     body: field("Value", value, "Leave it empty for the default."),
     action: "Review",
+    ifInDoubt: "",
     submit: () =>
       confirmChanges(context, { [name]: value.value.trim() || null }, () => {}).then(() => ""),
   });
 }
 
-/** @param {string} name */
-function remove(name) {
+/** @param {Topic} topic */
+function remove(topic) {
+  const { name } = topic;
   const typed = input({ required: true });
   ask({
     title: `Delete ${name}?`,
@@ -65,6 +68,7 @@ function remove(name) {
     async submit() {
       if (typed.value !== name)
         throw new Error(`That is not the topic’s name. Type ${name} to delete it.`);
+      await checkTopic(topic);
       await call("DELETE", path("topics", name));
       location.hash = href("topics");
       return `Topic ${name} is deleted.`;

@@ -2,6 +2,7 @@
 
 import { call, path } from "./api.js";
 import { h, patch } from "./dom.js";
+import { gonePage, nullIfGone } from "./gone.js";
 import { poll } from "./poll.js";
 import { produce } from "./produce.js";
 import { observe } from "./rates.js";
@@ -34,9 +35,18 @@ export function topicView(name, tabName, signal) {
   ];
   /** @type {Context | undefined} */
   let context;
+  /** Ends a tab whose topic is gone. */
+  let shown = new AbortController();
   const refresh = poll(signal, failure, async (run) => {
-    /** @type {Topic} */
-    const topic = await call("GET", path("topics", name), { signal: run });
+    /** @type {Topic | null} */
+    const topic = await call("GET", path("topics", name), { signal: run }).catch(nullIfGone);
+    if (context && context.topic.id !== topic?.id) {
+      shown.abort();
+      [context, shown] = [undefined, new AbortController()];
+      content.replaceChildren();
+    }
+    write.hidden = navigation.hidden = !topic;
+    if (!topic) return patch(summary, gonePage("topic"));
     observe(topic);
     patch(
       summary,
@@ -52,7 +62,10 @@ export function topicView(name, tabName, signal) {
         ),
     );
     if (context) context.topic = topic;
-    else patch(content, tab((context = { topic, signal, refresh })));
+    else {
+      context = { topic, signal: AbortSignal.any([signal, shown.signal]), refresh };
+      patch(content, tab(context));
+    }
     context.onRefreshed?.();
   });
   const tabs = Object.keys(TABS).map((label) =>
@@ -67,14 +80,10 @@ export function topicView(name, tabName, signal) {
   );
   const write = button(
     "Produce",
-    () => produce(name, () => (refresh(), context?.onProduced?.())),
+    () => context && produce(context.topic, () => (refresh(), context?.onProduced?.())),
     "filled",
   );
-  return [
-    heading(name, write, "Topics"),
-    failure.element,
-    summary,
-    h("nav", { class: "tabs", "aria-label": "Topic" }, tabs),
-    content,
-  ];
+  const navigation = h("nav", { class: "tabs", "aria-label": "Topic" }, tabs);
+  write.hidden = true;
+  return [heading(name, write, "Topics"), failure.element, summary, navigation, content];
 }

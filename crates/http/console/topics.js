@@ -1,6 +1,6 @@
 // The list of topics.
 
-import { call, path } from "./api.js";
+import { call, path, send } from "./api.js";
 import { ask } from "./dialog.js";
 import { h, patch } from "./dom.js";
 import { count, setting, size, total } from "./format.js";
@@ -30,7 +30,7 @@ export function figures(topics) {
     Partitions: count(partitions.length),
     "Offsets kept": count(total(partitions, (it) => it.high_water_mark - it.low_water_mark)),
     Size: size(total(partitions, (it) => BigInt(it.bytes))),
-    "Records in": throughput(topics),
+    "New offsets": throughput(topics),
   };
 }
 
@@ -54,7 +54,7 @@ export function topicsView(signal) {
     const { items, controls } = pages.cut(
       topics.filter((it) => it.name.toLowerCase().includes(filter.value.toLowerCase())),
     );
-    const titles = ["Topic", "Retention", "#Partitions", "#Offsets kept", "#Size", "#Records in"];
+    const titles = ["Topic", "Retention", "#Partitions", "#Offsets kept", "#Size", "#New offsets"];
     patch(
       content,
       stats({ Topics: count(topics.length), ...figures(topics) }),
@@ -112,9 +112,13 @@ function create() {
     ],
     action: "Create",
     async submit() {
-      await call("PUT", path("topics", name.value), {
+      const { status } = await send("PUT", path("topics", name.value), {
         body: partitions.value ? { partitions: partitions.valueAsNumber } : {},
       });
+      if (status !== 201)
+        throw new Error(
+          `Topic ${name.value} exists already. Open it from the list, or choose another name.`,
+        );
       location.hash = href("topics", name.value);
       return `Topic ${name.value} is ready.`;
     },

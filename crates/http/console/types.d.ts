@@ -12,6 +12,7 @@ interface Marks {
   segments: number;
 }
 interface Placed extends Marks {
+  last_stable_offset: bigint;
   leader?: number | null;
   replicas?: number[];
 }
@@ -66,6 +67,7 @@ interface Explained extends Marks {
   held_bytes: number;
   next_low_water_mark: bigint;
   reclaimable_bytes: number;
+  room_bytes?: number;
   groups: Reader[];
   compaction: { clean_until: bigint; due: boolean; error: string | null } | null;
 }

@@ -18,6 +18,15 @@ export const muted = (...children) => h("span", { class: "muted" }, children);
 /** @param {Child[]} children */
 export const empty = (...children) => h("p", { class: "empty" }, children);
 
+/** Sentences about what would be lost. @param {(string | false)[]} sentences */
+export const warnings = (sentences) =>
+  sentences.some(Boolean) &&
+  h(
+    "div",
+    {},
+    sentences.map((it) => it && h("p", { class: "loss" }, it)),
+  );
+
 /** @param {string} label @param {HTMLElement} control @param {string} [hint] */
 export function field(label, control, hint) {
   control.setAttribute("aria-label", label);

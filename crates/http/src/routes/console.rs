@@ -31,6 +31,8 @@ static FILES: &[(&str, &str)] = embed![
     "dom.js",
     "events.js",
     "format.js",
+    "freshness.js",
+    "gone.js",
     "group.js",
     "groups.js",
     "icon.svg",
@@ -52,6 +54,7 @@ static FILES: &[(&str, &str)] = embed![
     "theme.css",
     "topic.js",
     "topics.js",
+    "trim.js",
     "welcome.js",
     "widgets.js",
 ];

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use lowwater_record::{Offset, Timestamp};
 use lowwater_retention::{
-    Backlog, CompactionPlan, Cut, Hold, Holder, Holds, Landmark, Landmarks, Log, MaxAction, Missed,
-    Progress, Reader, Span, TopicConfig, plan_compaction,
+    Backlog, CompactionPlan, Cut, Hold, Holder, Holds, Landmark, Landmarks, Log, Missed, Progress,
+    Reader, Span, TopicConfig, plan_compaction,
 };
 use lowwater_segment::SegmentInfo;
 
@@ -74,7 +74,7 @@ impl State {
 impl Partition {
     /// How many more bytes it would take under `config`, if that has a cap that rejects.
     pub fn room_under(&self, config: &TopicConfig) -> Option<u64> {
-        let cap = config.max_bytes.filter(|_| config.max_action == MaxAction::Reject)?;
+        let cap = config.rejecting_cap()?;
         Some(cap.saturating_sub(self.state.read().counted_bytes()))
     }
 

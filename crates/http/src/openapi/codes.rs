@@ -50,6 +50,7 @@ pub const CODES: &[&str] = &[
     "route_not_found",
     "stopped",
     "storage_error",
+    "timestamp_out_of_range",
     "tls_required",
     "too_many_bases",
     "too_many_connections",

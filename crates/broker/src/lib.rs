@@ -88,7 +88,7 @@ pub use read::{
 };
 pub use retention::{CompactionStatus, LargestTopic, PartitionRetention, Retention, Trim};
 pub use settings::Settings;
-pub use tables::{Precondition, Value, Version, Written};
+pub use tables::{Keys, Precondition, Value, Version, Written};
 pub use topics::{
     Creation, Described, Edit, MAX_PARTITIONS, Mode, NewTopic, PartitionInfo, Source, Topic,
 };

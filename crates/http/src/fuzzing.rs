@@ -2,6 +2,7 @@
 
 use lowwater_broker::{NewRecord, Record};
 
+use crate::pieces;
 use crate::records::{Renderer, Values, each_record};
 
 /// Gives `sink` each record of a JSON body, and says whether the whole body was accepted.
@@ -16,8 +17,10 @@ pub fn parse(body: &[u8], sink: &mut dyn FnMut(NewRecord<'_>)) -> bool {
 /// The record in each form that `values=` can ask for.
 pub fn render(record: &Record<'_>, one_line: bool) -> [Vec<u8>; 3] {
     Values::CHOICES.map(|(_, values)| {
-        let mut out = Vec::new();
-        Renderer { values, one_line }.record_of(&mut out, "topic", 0, record);
-        out
+        let write = |mut out| async move {
+            Renderer { values, one_line }.record(&mut out, "topic", 0, record).await;
+            out
+        };
+        pieces::fold(write, Vec::new(), |all, piece| [all, piece].concat())
     })
 }

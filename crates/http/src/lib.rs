@@ -3,6 +3,7 @@
 //! - A request is checked in full before the broker is asked to change anything, so a 4xx stored nothing.
 //! - Every refusal is a `Problem`.
 //! - Work that grows with a body or a page goes through `work::sized`, off the async threads.
+//! - A reply that grows with the data is charged to the budget, or streamed: `pieces` and `listing`.
 //!
 //! `server` owns connections, `request` reads what clients send, `records` is the JSON form of a
 //! record in both directions, and `routes` has one module for each resource. `openapi` builds the
@@ -12,9 +13,11 @@ mod cluster;
 #[doc(hidden)]
 pub mod fuzzing;
 mod half_close;
+mod listing;
 mod meter;
 mod openapi;
 mod options;
+mod pieces;
 mod problem;
 mod records;
 mod reply;

@@ -11,7 +11,7 @@ use serde_json::{Map, Value};
 
 use crate::reply;
 
-pub use lowwater_broker::settings_table::{Quoted, SHOWN_CHARS};
+pub use lowwater_broker::settings_table::Quoted;
 
 pub type Result<T, E = Problem> = std::result::Result<T, E>;
 

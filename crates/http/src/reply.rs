@@ -1,12 +1,13 @@
 //! Builds replies. JSON ends with a line break, for the sake of terminals.
 
-use std::io::Write;
+use std::io::{self, Write};
 
 use axum::body::Body;
 use axum::http::HeaderValue;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::Response;
 use serde::Serialize;
+use serde_json::ser::{Formatter, Serializer};
 
 pub const JSON: &str = "application/json";
 pub const BYTES: &str = "application/octet-stream";
@@ -36,9 +37,24 @@ pub trait Output {
     fn number(&mut self, number: impl itoa::Integer) -> &mut Self;
     /// As [`Self::json`], and quicker for text that needs no escapes.
     fn string(&mut self, text: &str) -> &mut Self;
+    /// As [`Self::string`], without the quotes.
+    fn escaped(&mut self, text: &str) -> &mut Self;
     /// Appends `value` as JSON: a string gets its quotes and escapes.
     fn json(&mut self, value: &(impl Serialize + ?Sized)) -> &mut Self;
     fn display(&mut self, value: &impl std::fmt::Display) -> &mut Self;
+}
+
+/// Leaves out the quotes around a string.
+struct Unquoted;
+
+impl Formatter for Unquoted {
+    fn begin_string<W: Write + ?Sized>(&mut self, _: &mut W) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn end_string<W: Write + ?Sized>(&mut self, _: &mut W) -> io::Result<()> {
+        Ok(())
+    }
 }
 
 impl Output for Vec<u8> {
@@ -52,13 +68,18 @@ impl Output for Vec<u8> {
     }
 
     fn string(&mut self, text: &str) -> &mut Self {
+        self.text("\"").escaped(text).text("\"")
+    }
+
+    fn escaped(&mut self, text: &str) -> &mut Self {
         // With no early exit, the compiler tests many bytes at a time.
         let needs_escapes = |any, byte| any | (byte < b' ') | (byte == b'"') | (byte == b'\\');
-        if text.bytes().fold(false, needs_escapes) {
-            self.json(text)
-        } else {
-            self.text("\"").text(text).text("\"")
+        if !text.bytes().fold(false, needs_escapes) {
+            return self.text(text);
         }
+        text.serialize(&mut Serializer::with_formatter(&mut *self, Unquoted))
+            .expect("a Vec takes every write");
+        self
     }
 
     fn json(&mut self, value: &(impl Serialize + ?Sized)) -> &mut Self {

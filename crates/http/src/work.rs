@@ -15,6 +15,13 @@ pub async fn sized<T: Send + 'static>(
     if bytes <= INLINE_BYTES {
         return job();
     }
+    apart(job).await
+}
+
+/// Runs `job` on a blocking thread.
+pub async fn apart<T: Send + 'static>(
+    job: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
     tokio::task::spawn_blocking(job).await.unwrap_or_else(|error| {
         tracing::error!(%error, "a request's work did not finish");
         let detail = "the broker could not finish this request; see its log, and try again";

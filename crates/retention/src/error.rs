@@ -3,7 +3,7 @@
 use std::fmt;
 
 /// How much of a user's text an error repeats, and how much of a name is compared.
-pub const SHOWN_CHARS: usize = 80;
+const SHOWN_CHARS: usize = 80;
 
 /// A setting that was refused. Nothing was changed.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

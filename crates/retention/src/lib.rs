@@ -19,7 +19,7 @@ pub use compaction::{
     Cleanings, CompactionPlan, Progress, Reach, must_roll_to_compact, plan_compaction,
 };
 pub use config::{Cleanup, Consumers, Durability, MaxAction, Overrides, TopicConfig, inherited};
-pub use error::{Quoted, SHOWN_CHARS, SettingError, nearest};
+pub use error::{Quoted, SettingError, nearest};
 pub use holds::{Backlog, Hold, Holder, Holds, Missed, Reader, Stall, Standing};
 pub use inert::inert_settings;
 pub use landmarks::{Landmark, Landmarks};

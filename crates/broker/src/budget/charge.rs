@@ -116,8 +116,8 @@ impl Charge {
         is_raised
     }
 
-    /// As [`Self::try_raise`], for a guess: it never takes the overdraft, and may do nothing.
-    pub(crate) fn hope_for(&mut self, bytes: usize) {
+    /// Allows `bytes`, or as many as the pool gives to one charge, if they are free just now.
+    pub fn hope_for(&mut self, bytes: usize) {
         let largest = self.pool.as_ref().map_or(0, |pool| pool.largest_bytes);
         self.try_raise(bytes.min(largest));
     }

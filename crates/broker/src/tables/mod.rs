@@ -16,6 +16,7 @@ use lowwater_store::RequestKey;
 
 pub(crate) use follow::Tables;
 pub(crate) use search::Search;
+use search::{is_long, leading};
 
 use crate::read::{Position, Room};
 use crate::{
@@ -51,6 +52,14 @@ impl Version {
     fn names(self, value: Self) -> bool {
         self.offset == value.offset && self.history.is_none_or(|it| Some(it) == value.history)
     }
+}
+
+/// Some of a table's keys, in byte order.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Keys {
+    pub keys: Vec<Vec<u8>>,
+    /// Whether there are more after the last.
+    pub is_cut: bool,
 }
 
 /// What a write to a key did.
@@ -137,26 +146,29 @@ impl Broker {
         Ok(None)
     }
 
-    /// Up to `limit` keys that begin with `prefix` and come after `after`, in byte order.
+    /// Up to `limit` keys that begin with `prefix` and come after `after`; fewer if they are long.
     pub async fn keys(
         &self,
         table: &str,
         prefix: &[u8],
         after: Option<&[u8]>,
         limit: usize,
-    ) -> Result<Vec<Vec<u8>>, Error> {
+    ) -> Result<Keys, Error> {
         let topic = self.table(Right::Read, table)?;
         let from =
             after.map(|after| [after, &[0]].concat()).unwrap_or_default().max(prefix.to_vec());
-        let mut keys: Vec<Vec<u8>> = Vec::new();
+        // One more than is listed shows whether the list is cut.
+        let (mut all, limit) = (Vec::new(), limit.saturating_add(1));
         for partition in &topic.partitions {
             let (from, prefix) = (from.clone().into(), Bytes::copy_from_slice(prefix));
             let found = self.search_index(&topic, partition, Search::Range { from, prefix, limit });
-            keys.extend(found.await?.into_iter().map(|(key, _)| Vec::from(key)));
-            keys.sort();
-            keys.truncate(limit);
+            all.extend(found.await?);
+            all.sort();
+            all = leading(all, limit).collect();
         }
-        Ok(keys)
+        let is_cut = all.len() == limit || is_long(&all);
+        all.truncate(all.len() - usize::from(is_cut));
+        Ok(Keys { keys: all.into_iter().map(|(key, _)| key.into()).collect(), is_cut })
     }
 
     /// Appends a key's new value, or with `None` a tombstone.

@@ -20,9 +20,29 @@ use crate::{Broker, Charge, Error, Topic};
 
 /// The most keys that an overlay holds. A search that meets more goes on with another.
 const MAX_OVERLAID_KEYS: usize = 20_000;
+/// A key may be as long as a record, so lists and overlays end at this size as well.
+const MAX_KEY_BYTES: usize = 2 << 20;
 
 /// Keys in byte order, each with the offset of its latest value.
 type Found = Vec<(Bytes, Offset)>;
+
+/// The first `limit` of `keys`, or as many as make a [long](is_long) list.
+pub(super) fn leading(
+    keys: impl IntoIterator<Item = (Bytes, Offset)>,
+    limit: usize,
+) -> impl Iterator<Item = (Bytes, Offset)> {
+    let (mut before_last, mut last) = (0, 0);
+    keys.into_iter().take(limit).take_while(move |(key, _)| {
+        let has_room = before_last <= MAX_KEY_BYTES;
+        before_last += std::mem::replace(&mut last, key.len());
+        has_room
+    })
+}
+
+/// Whether a list is full without its last key, which then only shows that there are more.
+pub(super) fn is_long(found: &Found) -> bool {
+    found.iter().rev().skip(1).map(|(key, _)| key.len()).sum::<usize>() > MAX_KEY_BYTES
+}
 
 /// What is asked of one partition.
 #[derive(Clone, Serialize, Deserialize)]
@@ -36,6 +56,7 @@ pub(crate) enum Search {
 struct Overlay {
     /// `None` is a tombstone.
     changes: BTreeMap<Bytes, Option<Offset>>,
+    key_bytes: usize,
     /// The changes to this key and to all later ones are left out, for lack of room.
     end: Option<Bytes>,
 }
@@ -46,11 +67,14 @@ impl Overlay {
     }
 
     fn note(&mut self, key: &[u8], value: Option<Offset>) {
-        if self.reaches(key) {
-            self.changes.insert(Bytes::copy_from_slice(key), value);
+        if self.reaches(key) && self.changes.insert(Bytes::copy_from_slice(key), value).is_none() {
+            self.key_bytes += key.len();
         }
-        if self.changes.len() > MAX_OVERLAID_KEYS {
+        while self.changes.len() > MAX_OVERLAID_KEYS
+            || (self.key_bytes > MAX_KEY_BYTES && self.changes.len() > 1)
+        {
             self.end = self.changes.pop_last().map(|(key, _)| key);
+            self.key_bytes -= self.end.as_ref().map_or(0, Bytes::len);
         }
     }
 }
@@ -78,10 +102,9 @@ impl Search {
                     .map(|(key, offset)| (Bytes::copy_from_slice(key), offset));
                 let changed = overlay.changes.iter();
                 let changed = changed.filter_map(|(key, value)| Some((key.clone(), (*value)?)));
-                let mut found = Vec::from_iter(unchanged.take(*limit).chain(changed.take(*limit)));
+                let mut found = Vec::from_iter(leading(unchanged, *limit).chain(changed));
                 found.sort();
-                found.truncate(*limit);
-                found
+                leading(found, *limit).collect()
             }
         }
     }
@@ -143,6 +166,7 @@ impl Broker {
             let found = self.with_index(topic, partition, look).await?;
             next = end.and_then(|end| search.rest(found.len(), end));
             all.extend(found);
+            next.take_if(|_| is_long(&all));
         }
         Ok(all)
     }

@@ -28,7 +28,7 @@ async fn get(node: &Node, key: &str) -> String {
 
 async fn list(node: &Node, prefix: &str, after: Option<&str>, limit: usize) -> String {
     let keys = node.keys("t", prefix.as_bytes(), after.map(str::as_bytes), limit).await.unwrap();
-    Vec::from_iter(keys.iter().map(|key| text(Some(key)))).join(" ")
+    Vec::from_iter(keys.keys.iter().map(|key| text(Some(key)))).join(" ")
 }
 
 async fn fill_until_saved(node: &Node) {

@@ -1,10 +1,9 @@
 //! Writes records as JSON. Each value takes the first form that gives back the stored bytes.
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
-use lowwater_broker::{Chunk, Record};
+use lowwater_broker::{Charge, Chunk, Record};
 use serde::de::IgnoredAny;
 
+use crate::pieces::{Footprint, Writer};
 use crate::reply::Output;
 use crate::request::is_too_deep;
 
@@ -33,75 +32,69 @@ pub struct Renderer {
 }
 
 impl Renderer {
-    /// About how many bytes these records come to.
-    pub fn estimate(chunks: &[Chunk]) -> usize {
-        chunks
-            .iter()
-            .map(|chunk| chunk.bytes() + chunk.len() * (FRAME_BYTES + chunk.topic.len()))
-            .sum()
+    /// What a body of these records takes, if it has `extra_bytes` more for each.
+    pub fn footprint(chunks: &[Chunk], charge: Charge, extra_bytes: usize) -> Footprint {
+        let frames = |chunk: &Chunk| chunk.len() * (FRAME_BYTES + chunk.topic.len() + extra_bytes);
+        Footprint {
+            charge,
+            source_bytes: chunks.iter().map(Chunk::held_bytes).sum(),
+            likely_bytes: chunks.iter().map(|chunk| chunk.bytes() + frames(chunk)).sum(),
+        }
     }
 
     /// Writes the records as a JSON array.
-    pub fn array(self, out: &mut Vec<u8>, chunks: &[Chunk]) {
+    pub async fn array(self, out: &mut Writer, chunks: &[Chunk]) {
         out.text("[");
         let mut separator = "";
         for chunk in chunks {
             for record in chunk.records() {
-                self.record(out.text(separator), chunk, &record);
-                separator = ",";
+                out.text(std::mem::replace(&mut separator, ","));
+                self.record(out, &chunk.topic, chunk.partition, &record).await;
             }
         }
         out.text("]");
     }
 
     /// Writes a record a line.
-    pub fn lines(self, out: &mut Vec<u8>, chunks: &[Chunk]) {
+    pub async fn lines(self, out: &mut Writer, chunks: &[Chunk]) {
         for chunk in chunks {
             for record in chunk.records() {
-                self.record(out, chunk, &record);
+                self.record(out, &chunk.topic, chunk.partition, &record).await;
                 out.text("\n");
             }
         }
     }
 
-    /// Writes one record of `chunk`.
-    pub fn record(self, out: &mut Vec<u8>, chunk: &Chunk, record: &Record<'_>) {
-        self.record_of(out, &chunk.topic, chunk.partition, record);
-    }
-
     /// Writes one record of this partition.
-    pub fn record_of(self, out: &mut Vec<u8>, topic: &str, partition: u32, record: &Record<'_>) {
+    pub async fn record(self, out: &mut Writer, topic: &str, partition: u32, record: &Record<'_>) {
         out.text("{\"topic\":").string(topic);
         out.text(",\"partition\":").number(partition);
         out.text(",\"offset\":").number(record.offset.0);
         // Kafka writes "no timestamp" as -1, which could not be produced again.
         out.text(",\"timestamp\":").json(&u64::try_from(record.timestamp.0).ok());
-        text_or_base64(out.text(","), "key", record.key);
-        self.value(out.text(","), record.value);
+        Form::text_or_base64(record.key).write(out, ",\"key", "").await;
+        self.form_of(record.value).write(out, ",\"value", "_text").await;
         out.text(",\"headers\":[");
         for (index, header) in record.headers().enumerate() {
             out.text(if index == 0 { "{" } else { ",{" });
-            text_or_base64(out, "key", Some(header.key));
-            text_or_base64(out.text(","), "value", header.value);
+            Form::text_or_base64(Some(header.key)).write(out, "\"key", "").await;
+            Form::text_or_base64(header.value).write(out, ",\"value", "").await;
             out.text("}");
+            out.pause().await;
         }
         out.text("]}");
+        out.pause().await;
     }
 
-    fn value(self, out: &mut Vec<u8>, value: Option<&[u8]>) {
-        let Some(bytes) = value else {
-            out.text("\"value\":null");
-            return;
-        };
-        let text = if self.values == Values::Base64 { None } else { str::from_utf8(bytes).ok() };
-        match text {
-            Some(text) if self.values == Values::Json && self.can_embed(text) => {
-                out.text("\"value\":").text(text);
-            }
-            Some(text) => {
-                out.text("\"value_text\":").string(text);
-            }
-            None => base64_member(out, "value", bytes),
+    fn form_of(self, value: Option<&[u8]>) -> Form<'_> {
+        match (self.values, value) {
+            (Values::Base64, Some(bytes)) => Form::Base64(bytes),
+            (values, _) => match Form::text_or_base64(value) {
+                Form::Text(text) if values == Values::Json && self.can_embed(text) => {
+                    Form::Json(text)
+                }
+                form => form,
+            },
         }
     }
 
@@ -125,20 +118,36 @@ impl Renderer {
     }
 }
 
-/// Writes the member `name` as a string or null, or else `name_base64`.
-fn text_or_base64(out: &mut Vec<u8>, name: &str, bytes: Option<&[u8]>) {
-    match bytes.map(str::from_utf8).transpose() {
-        Ok(text) => {
-            out.text("\"").text(name).text("\":").json(&text);
-        }
-        Err(_) => base64_member(out, name, bytes.unwrap_or_default()),
-    }
+/// How a key or a value is written.
+enum Form<'a> {
+    Null,
+    Json(&'a str),
+    Text(&'a str),
+    Base64(&'a [u8]),
 }
 
-fn base64_member(out: &mut Vec<u8>, name: &str, bytes: &[u8]) {
-    out.text("\"").text(name).text("_base64\":\"");
-    let start = out.len();
-    out.resize(start + bytes.len().div_ceil(3) * 4, 0);
-    STANDARD.encode_slice(bytes, &mut out[start..]).expect("four bytes are there for every three");
-    out.text("\"");
+impl<'a> Form<'a> {
+    fn text_or_base64(bytes: Option<&'a [u8]>) -> Self {
+        bytes.map_or(Self::Null, |it| str::from_utf8(it).map_or(Self::Base64(it), Self::Text))
+    }
+
+    /// Writes a member. `opening` ends inside its name, to which each form adds its own suffix.
+    async fn write(self, out: &mut Writer, opening: &str, text_suffix: &str) {
+        out.text(opening);
+        match self {
+            Self::Null => _ = out.text("\":null"),
+            Self::Json(text) => {
+                out.text("\":");
+                out.long_text(text).await;
+            }
+            Self::Text(text) => {
+                out.text(text_suffix).text("\":");
+                out.long_string(text).await;
+            }
+            Self::Base64(bytes) => {
+                out.text("_base64\":");
+                out.base64(bytes).await;
+            }
+        }
+    }
 }

@@ -18,6 +18,9 @@ use crate::problem::{Problem, Result};
 use crate::server::auth::State;
 use crate::{App, Limits, work};
 
+/// What the broker keeps for each record of a request, beside its bytes.
+const RECORD_BYTES: usize = 32;
+
 /// A request's body, decoded.
 pub struct Payload {
     bytes: Bytes,
@@ -47,7 +50,7 @@ impl Payload {
     /// A body whose bytes are a value.
     pub async fn read(app: &App, request: Request) -> Result<Self> {
         let encoding = Encoding::of(request.headers())?;
-        let mut charge = Charge::default();
+        let mut charge = Charge::expecting(request.body().size_hint().lower() as usize);
         let revoked = request.extensions().get::<State>().map(|user| user.broker.revoked());
         let mut bytes = tokio::select! {
             biased;
@@ -64,11 +67,22 @@ impl Payload {
         &self.bytes
     }
 
-    /// Pays beforehand for `bytes` that parsing will add to every line.
-    pub async fn grow_each_line(&mut self, app: &App, bytes: usize) -> Result<()> {
+    /// Pays beforehand for a record on every line, with `key_bytes` added to each.
+    pub async fn expect_lines(&mut self, app: &App, key_bytes: usize) -> Result<()> {
+        self.expect_records(app, line_end(&self.bytes), RECORD_BYTES + key_bytes).await
+    }
+
+    /// Pays beforehand for as many records as the body may have objects.
+    pub async fn expect_objects(&mut self, app: &App) -> Result<()> {
+        self.expect_records(app, b'{', RECORD_BYTES).await
+    }
+
+    /// Tiny records take several times the memory of the body that brings them.
+    async fn expect_records(&mut self, app: &App, mark: u8, bytes_each: usize) -> Result<()> {
         let body = self.bytes.clone();
-        let count = move || Ok(memchr::memchr_iter(line_end(&body), &body).count() + 1);
-        self.growth = work::sized(self.bytes.len(), count).await?.saturating_mul(bytes);
+        let count = move || Ok(memchr::memchr_iter(mark, &body).count() + 1);
+        // Counting is so quick that only the longest bodies are worth another thread.
+        self.growth = work::sized(self.bytes.len() / 32, count).await?.saturating_mul(bytes_each);
         app.charge(&mut self.charge, self.growth).await
     }
 
@@ -103,9 +117,15 @@ async fn receive(app: &App, mut body: Body, charge: &mut Charge) -> Result<Bytes
     let mut received = Vec::new();
     while !body.is_end_stream() {
         let next = timeout_at(deadline.min(Instant::now() + limits.stall_timeout), body.frame());
-        let Some(frame) = next.await.map_err(|_| too_slow(limits))? else { break };
+        let next = tokio::select! {
+            biased;
+            next = next => next.map_err(|_| too_slow(limits))?,
+            () = charge.forfeited() => return Err(forfeited()),
+        };
+        let Some(frame) = next else { break };
         let Ok(piece) = frame.map_err(|_| cut_short())?.into_data() else { continue };
         check_size(limits, (received.len() + piece.len()) as u64)?;
+        charge.note_arrival(piece.len());
         if received.is_empty() && body.is_end_stream() {
             app.charge(charge, piece.len()).await?;
             return Ok(piece);
@@ -130,6 +150,12 @@ fn too_slow(limits: &Limits) -> Problem {
         format_duration(limits.stall_timeout),
         format_duration(limits.body_timeout)
     );
+    Problem::new(StatusCode::REQUEST_TIMEOUT, "request_timeout", detail)
+}
+
+fn forfeited() -> Problem {
+    let detail = "the body came too slowly to keep memory that other requests were waiting for, \
+                  and nothing was stored; send it again, or send less at a time";
     Problem::new(StatusCode::REQUEST_TIMEOUT, "request_timeout", detail)
 }
 

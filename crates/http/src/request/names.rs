@@ -1,9 +1,8 @@
 //! The one rule for fields and parameters alike: each is known, and is given at most once.
 
-use crate::problem::{Problem, Quoted, Result, SHOWN_CHARS};
+use lowwater_broker::settings_table::nearest;
 
-/// The likeness, from 0 to 1, at which a known name is worth suggesting.
-const CLOSE: f64 = 0.75;
+use crate::problem::{Problem, Quoted, Result};
 
 /// What a name names, and the codes that refuse it.
 pub struct Kind {
@@ -42,16 +41,11 @@ impl Kind {
 
     fn unknown(&self, name: &str, known: &[&str]) -> Problem {
         let noun = self.noun;
-        let typed = name.chars().take(SHOWN_CHARS).collect::<String>().to_lowercase();
-        let likeness = |known| strsim::jaro_winkler(&typed, known);
-        let nearest = known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
         let list = known.join(", ");
-        let remedy = match nearest {
-            Some(nearest) if likeness(nearest) >= CLOSE => {
-                format!("did you mean \"{nearest}\"? The {noun}s here are {list}")
-            }
-            Some(_) => format!("the {noun}s here are {list}"),
-            None => format!("this route takes no {noun}s"),
+        let remedy = match nearest(name, known.iter().copied()) {
+            Some(nearest) => format!("did you mean \"{nearest}\"? The {noun}s here are {list}"),
+            None if known.is_empty() => format!("this route takes no {noun}s"),
+            None => format!("the {noun}s here are {list}"),
         };
         Problem::bad_request(self.unknown, format!("unknown {noun} {}; {remedy}", Quoted(name)))
     }

@@ -153,7 +153,7 @@ async fn partition(
         }
         None => (start, Origin::of(start)),
     };
-    let (body, next, low, high) = match format {
+    let (mut response, next, low, high) = match format {
         Format::Events => {
             let place = Place::Partition(partition, start);
             return follow::follow(&app, topic, place, origin, options, renderer, half_close).await;
@@ -161,23 +161,22 @@ async fn partition(
         Format::Batches => {
             let read = |options| broker.read_batches(&topic, partition, start, options);
             let page = while_awaited(half_close, options, read).await?;
-            (page.bytes, page.next_offset, page.low, page.high)
+            (format.reply(page.bytes), page.next_offset, page.low, page.high)
         }
         Format::Json | Format::Lines => {
             let read = |options| broker.read_partition(&topic, partition, start, options);
             let page = while_awaited(half_close, options, read).await?;
             let (next, low, high) = (page.chunk.next_offset, page.low, page.high);
-            let body = render(format, renderer, vec![page.chunk], page.charge, move |out| {
+            let reply = render(format, renderer, vec![page.chunk], page.charge, move |out| {
                 if format == Format::Json {
                     out.text(",\"next_offset\":").number(next.0);
                     out.text(",\"low_water_mark\":").number(low.0);
                     out.text(",\"high_water_mark\":").number(high.0);
                 }
             });
-            (body.await?, next, low, high)
+            (reply.await?, next, low, high)
         }
     };
-    let mut response = format.reply(body);
     if format != Format::Json {
         set_header(&mut response, "lowwater-next-offset", next.0);
         set_header(&mut response, "lowwater-low-water-mark", low.0);
@@ -256,12 +255,12 @@ async fn read_topic(
     let cursor = page.cursor.to_string();
     let fits_header = format == Format::Lines && cursor.len() <= MAX_HEADER_CURSOR_BYTES;
     let header = fits_header.then(|| cursor.clone());
-    let body = render(format, renderer, page.chunks, page.charge, move |out| match format {
+    let reply = render(format, renderer, page.chunks, page.charge, move |out| match format {
         Format::Json => _ = out.text(",\"cursor\":").json(&cursor),
         _ if fits_header => {}
         _ => _ = out.text("{\"cursor\":").json(&cursor).text("}\n"),
     });
-    let mut response = format.reply(body.await?);
+    let mut response = reply.await?;
     if let Some(cursor) = header {
         set_header(&mut response, "lowwater-cursor", cursor);
     }

@@ -1,7 +1,8 @@
 //! Follows a partition or a topic as server-sent events.
 //!
 //! - The next page is read only when the connection asks for it, so a slow client holds one page.
-//! - Followers at the same place share each page, which is read and encoded once.
+//! - Followers at the same place share each page, which is read and encoded once. Only a
+//!   page that is too large to be written whole is read by each.
 //! - An event's id is enough to resume after it: an [`EventId`], or a topic's cursor. A long cursor
 //!   is [rationed](super::id_ration).
 //! - Records that went before the follower read them are a `gap` event, and the stream goes on.
@@ -17,6 +18,7 @@ use axum::body::Body;
 use axum::http::{HeaderValue, StatusCode};
 use axum::response::Response;
 use bytes::Bytes;
+use futures_util::stream::BoxStream;
 use futures_util::{FutureExt, Stream, StreamExt, stream};
 use lowwater_broker::{
     Broker, Charge, Chunk, Cursor, Error, History, Offset, ReadOptions, Start, TopicPage,
@@ -24,14 +26,15 @@ use lowwater_broker::{
 
 use super::event_id::EventId;
 use super::format::Format;
-use super::id_ration::{IdRation, Withheld};
+use super::id_ration::{IdRation, Withheld, lone_id};
 use super::workers::GapDescription;
+use crate::App;
 use crate::half_close::HalfClose;
+use crate::pieces::{self, Writer, Written};
 use crate::problem::{Problem, Result};
 use crate::records::Renderer;
 use crate::reply::Output;
 use crate::shared_pages::{Page, SharedPages};
-use crate::{App, work};
 
 const KEEP_ALIVE: &[u8] = b": keep-alive\n\n";
 /// Every event may repeat a cursor, which grows with the partitions. This bounds their sum.
@@ -96,7 +99,7 @@ impl Origin {
             // Some clients ignore an event with no data. Its type keeps it from `onmessage`.
             Self::Moving => format!("event: start\nid: {id}\ndata: {{}}\n\n").into(),
             // By the standard, a blank line before any id makes the client forget its last.
-            Self::LastEventId => format!(": keep-alive\nid: {id}\n\n").into(),
+            Self::LastEventId => lone_id(id).into(),
         }
     }
 }
@@ -118,14 +121,28 @@ pub struct Events {
     withheld: Option<Withheld>,
 }
 
-impl Page for Events {
+/// `None` stands for a page that cannot be shared.
+impl Page for Option<Events> {
     fn bytes_to_keep(&self) -> Option<usize> {
-        let id_bytes = self.withheld.as_ref().map_or(0, Withheld::bytes);
-        (!self.bytes.is_empty()).then_some(self.bytes.len() + id_bytes)
+        let Events { bytes, withheld, .. } = self.as_ref().filter(|it| !it.bytes.is_empty())?;
+        Some(bytes.len() + withheld.as_ref().map_or(0, Withheld::bytes))
     }
 }
 
-pub type EventPages = SharedPages<Standpoint, Events>;
+pub type EventPages = SharedPages<Standpoint, Option<Events>>;
+
+/// Whole events, in one piece or more. Nothing may be sent between the pieces.
+type Burst = BoxStream<'static, Bytes>;
+
+fn burst(bytes: Bytes) -> Burst {
+    stream::iter([bytes]).boxed()
+}
+
+enum Encoded {
+    Whole(Events),
+    /// It ends with an id, for the place given.
+    Pieces(Burst, Arc<Place>),
+}
 
 /// A page that is not yet encoded.
 struct Records {
@@ -161,29 +178,34 @@ pub async fn follow(
     let standpoint = Standpoint { history, place: place.into(), options, renderer };
     let mut follower = Follower { broker, pages, topic, standpoint, ids: IdRation::default() };
     let first = follower.read(Duration::ZERO).await?;
-    let opening = match first.bytes.is_empty() {
-        true => Some(&first.next),
-        false => first.next.is_long().then_some(&follower.standpoint.place),
+    let opening = match &first {
+        Encoded::Whole(Events { bytes, next, .. }) if bytes.is_empty() => Some(next),
+        Encoded::Whole(Events { next, .. }) | Encoded::Pieces(_, next) => {
+            next.is_long().then_some(&follower.standpoint.place)
+        }
     };
     let opening = opening.and_then(|place| place.id(history)).map(|id| origin.opening(&id));
-    let first = opening.into_iter().chain(follower.pass(first));
+    let first = opening.map(burst).into_iter().chain(follower.pass(first));
     let rest = stream::unfold(Some(follower), async |follower| {
         let mut follower = follower?;
         if follower.broker.is_stopping() {
-            return Some((follower.ids.settle()?, None));
+            return Some((burst(follower.ids.settle()?), None));
         }
         Some(match follower.next_page().await {
-            Ok(events) => {
-                let bytes = follower.pass(events).or_else(|| follower.ids.settle());
-                (bytes.unwrap_or(Bytes::from_static(KEEP_ALIVE)), Some(follower))
+            Ok(page) => {
+                let events = follower.pass(page).unwrap_or_else(|| {
+                    burst(follower.ids.settle().unwrap_or(Bytes::from_static(KEEP_ALIVE)))
+                });
+                (events, Some(follower))
             }
             Err(problem) => {
                 let id = follower.ids.settle().unwrap_or_default();
-                ([id, problem.to_event()].concat().into(), None)
+                (burst([id, problem.to_event()].concat().into()), None)
             }
         })
     });
-    let pages = stream::iter(first).chain(probing(rest, half_close)).map(Ok::<_, Infallible>);
+    let pages = stream::iter(first).chain(probing(rest, half_close));
+    let pages = pages.flatten().map(Ok::<_, Infallible>);
     let mut response = Format::Events.reply(Body::from_stream(pages));
     // Without this, nginx holds events back until its buffer is full.
     response.headers_mut().insert("x-accel-buffering", HeaderValue::from_static("no"));
@@ -192,35 +214,57 @@ pub async fn follow(
 
 /// Frees the seat of a client that has gone, and keeps one that has only stopped sending. Only a
 /// write tells them apart: a closed socket answers it with a reset, and the next one fails.
-fn probing(pages: impl Stream<Item = Bytes>, half_close: HalfClose) -> impl Stream<Item = Bytes> {
+fn probing(pages: impl Stream<Item = Burst>, half_close: HalfClose) -> impl Stream<Item = Burst> {
     let pauses = half_close.raised().map(|()| stream::iter([Duration::ZERO, PROBE_PAUSE]));
     let probes = pauses.flatten_stream().then(tokio::time::sleep);
-    let probes = probes.map(|()| Some(Bytes::from_static(KEEP_ALIVE)));
+    let probes = probes.map(|()| Some(burst(Bytes::from_static(KEEP_ALIVE))));
     stream::select(pages.map(Some).chain(stream::iter([None])), probes)
         .scan((), |(), bytes| ready(bytes))
 }
 
 impl Follower {
     /// Moves past a page, and gives what to send for it, if it has any event.
-    fn pass(&mut self, Events { bytes, next, withheld }: Events) -> Option<Bytes> {
-        self.standpoint.place = next;
-        (!bytes.is_empty()).then(|| self.ids.pass(bytes, withheld))
-    }
-
-    async fn next_page(&self) -> Result<Events> {
-        let read = async {
-            match self.read(self.standpoint.options.wait).await {
-                Err(problem) if problem.code() == Error::NoRoomForReply.code() => {
-                    let next = self.standpoint.place.clone();
-                    Ok(Events { bytes: Bytes::new(), next, withheld: None })
-                }
-                read => read,
+    fn pass(&mut self, page: Encoded) -> Option<Burst> {
+        match page {
+            Encoded::Whole(Events { bytes, next, withheld }) => {
+                self.standpoint.place = next;
+                (!bytes.is_empty()).then(|| burst(self.ids.pass(bytes, withheld)))
             }
-        };
-        self.pages.get(self.standpoint.clone(), read).await
+            Encoded::Pieces(pieces, next) => {
+                (self.standpoint.place, self.ids) = (next, IdRation::default());
+                Some(pieces)
+            }
+        }
     }
 
-    async fn read(&self, wait: Duration) -> Result<Events> {
+    async fn next_page(&self) -> Result<Encoded> {
+        let mut unshared = None;
+        let read = async {
+            match self.read_or_idle().await? {
+                Encoded::Whole(events) => return Ok::<_, Problem>(Some(events)),
+                pieces => unshared = Some(pieces),
+            }
+            Ok(None)
+        };
+        let shared = self.pages.get(self.standpoint.clone(), read).await?;
+        match shared.map(Encoded::Whole).or(unshared) {
+            Some(page) => Ok(page),
+            None => self.read_or_idle().await,
+        }
+    }
+
+    /// A follower that finds no room goes on as if no record had come.
+    async fn read_or_idle(&self) -> Result<Encoded> {
+        match self.read(self.standpoint.options.wait).await {
+            Err(problem) if problem.code() == Error::NoRoomForReply.code() => {
+                let next = self.standpoint.place.clone();
+                Ok(Encoded::Whole(Events { bytes: Bytes::new(), next, withheld: None }))
+            }
+            read => read,
+        }
+    }
+
+    async fn read(&self, wait: Duration) -> Result<Encoded> {
         let Self { broker, topic, standpoint, .. } = self;
         let Standpoint { history, renderer, .. } = *standpoint;
         let records = self.read_records(ReadOptions { wait, ..standpoint.options }).await;
@@ -231,26 +275,29 @@ impl Follower {
         }
         let Records { chunks, charge, cursor, id_bytes, next } = match records {
             Err(Error::OffsetExpired { partition, offset, low, reason, .. }) => {
-                return Ok(self.gap(&GapDescription {
-                    topic,
-                    partition,
-                    from: offset.0,
-                    to: low.0,
-                    reason,
-                }));
+                let gap = GapDescription { topic, partition, from: offset.0, to: low.0, reason };
+                return Ok(Encoded::Whole(self.gap(&gap)));
             }
             records => records?,
         };
-        let count: usize = chunks.iter().map(Chunk::len).sum();
-        let size = Renderer::estimate(&chunks) + count * id_bytes;
-        let encode = move || {
-            let (out, withheld) = match &next {
-                Place::Topic(end) if end.is_long() => rationed(renderer, &chunks, end, size),
-                _ => (events(renderer, &chunks, history, cursor, size), None),
+        let (footprint, next) = (Renderer::footprint(&chunks, charge, id_bytes), Arc::new(next));
+        let end = next.clone();
+        let written = pieces::write(footprint, move |mut out| async move {
+            let withheld = match &*end {
+                Place::Topic(end) if end.is_long() => {
+                    rationed(&mut out, renderer, &chunks, end).await
+                }
+                _ => {
+                    events(&mut out, renderer, &chunks, history, cursor).await;
+                    None
+                }
             };
-            Ok(Events { bytes: charge.hold(out), next: next.into(), withheld })
-        };
-        work::sized(size, encode).await
+            (out, withheld)
+        });
+        Ok(match written.await? {
+            Written::Whole(bytes, withheld) => Encoded::Whole(Events { bytes, next, withheld }),
+            Written::Pieces(pieces) => Encoded::Pieces(pieces, next),
+        })
     }
 
     async fn read_records(&self, mut options: ReadOptions) -> Result<Records, Error> {
@@ -291,33 +338,36 @@ impl Follower {
 }
 
 /// Events of which at most the last has an id. `end` is the place after them.
-fn rationed(
+async fn rationed(
+    out: &mut Writer,
     renderer: Renderer,
     chunks: &[Chunk],
     end: &Cursor,
-    bytes: usize,
-) -> (Vec<u8>, Option<Withheld>) {
-    let (mut out, mut last) = (Vec::with_capacity(bytes), None);
+) -> Option<Withheld> {
+    let mut last = None;
     for chunk in chunks {
         for record in chunk.records() {
             last = Some(out.len());
-            renderer.record(out.text("data: "), chunk, &record);
+            out.text("data: ");
+            renderer.record(out, &chunk.topic, chunk.partition, &record).await;
             out.text("\n\n");
         }
     }
-    let withheld = last.and_then(|at| Withheld::unless_sent(&mut out, at, end.to_string(), true));
-    (out, withheld)
+    if !out.is_whole() {
+        out.text(&lone_id(&end.to_string()));
+        return None;
+    }
+    Withheld::unless_sent(out, last?, end.to_string(), true)
 }
 
 /// Events that have an id each. `cursor` is the place before `chunks`, when a whole topic is followed.
-fn events(
+async fn events(
+    out: &mut Writer,
     renderer: Renderer,
     chunks: &[Chunk],
     history: History,
     mut cursor: Option<Cursor>,
-    bytes: usize,
-) -> Vec<u8> {
-    let mut out = Vec::with_capacity(bytes);
+) {
     for chunk in chunks {
         for record in chunk.records() {
             let next = record.offset + 1;
@@ -329,9 +379,9 @@ fn events(
                 }
                 None => out.display(&EventId { next, history }),
             };
-            renderer.record(out.text("\ndata: "), chunk, &record);
+            out.text("\ndata: ");
+            renderer.record(out, &chunk.topic, chunk.partition, &record).await;
             out.text("\n\n");
         }
     }
-    out
 }

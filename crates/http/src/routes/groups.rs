@@ -1,6 +1,7 @@
 //! Consumer groups: their subscriptions, their commits and their lag.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use axum::http::StatusCode;
 use axum::response::Response;
@@ -15,14 +16,12 @@ use crate::openapi::{Operation, requests};
 use crate::problem::{Problem, Result};
 use crate::request::json::{self, Field, Value};
 use crate::request::{NoQuery, Payload, Segments};
-use crate::{reply, work};
+use crate::{listing, reply};
 
-/// About what describing one offset comes to.
-const OFFSET_BYTES: usize = 128;
-
-#[derive(Serialize, ToSchema)]
-struct GroupList<'a> {
-    groups: Vec<Description<'a>>,
+#[derive(ToSchema)]
+#[expect(dead_code, reason = "it describes a reply that is streamed")]
+struct GroupList {
+    groups: Vec<Description>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -32,29 +31,30 @@ struct Committed {
 
 #[derive(Serialize, ToSchema)]
 #[schema(as = Group)]
-struct Description<'a> {
-    name: &'a str,
+struct Description {
+    name: String,
     /// `empty`, `preparing_rebalance`, `completing_rebalance` or `stable`.
     state: &'static str,
     lag: u64,
-    members: Vec<MemberDescription<'a>>,
-    offsets: Vec<OffsetDescription<'a>>,
+    members: Vec<MemberDescription>,
+    offsets: Vec<OffsetDescription>,
 }
 
 #[derive(Serialize, ToSchema)]
 #[schema(as = Member)]
-struct MemberDescription<'a> {
-    id: &'a str,
+struct MemberDescription {
+    id: String,
     #[schema(required)]
-    instance_id: Option<&'a str>,
-    client_id: &'a str,
-    host: &'a str,
+    instance_id: Option<String>,
+    client_id: String,
+    host: String,
 }
 
 #[derive(Serialize, ToSchema)]
 #[schema(as = GroupOffset)]
-struct OffsetDescription<'a> {
-    topic: &'a str,
+struct OffsetDescription {
+    #[schema(value_type = String)]
+    topic: Arc<str>,
     partition: u32,
     /// The group's commit, or else where its hold begins.
     offset: u64,
@@ -67,30 +67,30 @@ struct OffsetDescription<'a> {
     /// How many went before they were read.
     lost: u64,
     #[schema(required)]
-    metadata: Option<&'a str>,
+    metadata: Option<String>,
     /// When it committed, or else when its hold began.
     committed_at: i64,
 }
 
-impl<'a> Description<'a> {
-    fn of(group: &'a Group) -> Self {
-        let offsets = group.offsets.iter().map(|entry| OffsetDescription {
-            topic: &entry.topic,
+impl Description {
+    fn of(group: Group) -> Self {
+        let lag = group.offsets.iter().map(|entry| entry.lag).sum();
+        let offsets = group.offsets.into_iter().map(|entry| OffsetDescription {
+            topic: entry.topic,
             partition: entry.partition,
             offset: entry.offset.0,
             committed: entry.is_committed,
             held_from: entry.held_from.0,
             lag: entry.lag,
             lost: entry.lost,
-            metadata: entry.metadata.as_deref(),
+            metadata: entry.metadata.map(|it| it.to_string()),
             committed_at: entry.committed_at.0,
         });
-        let lag = group.offsets.iter().map(|entry| entry.lag).sum();
         let members = group.membership.roster.members.iter().map(|(id, seat)| MemberDescription {
-            id,
-            instance_id: seat.profile.instance_id.as_deref(),
-            client_id: &seat.profile.client_id,
-            host: &seat.profile.client_host,
+            id: id.to_string(),
+            instance_id: seat.profile.instance_id.as_deref().map(String::from),
+            client_id: seat.profile.client_id.to_string(),
+            host: seat.profile.client_host.to_string(),
         });
         let state = match group.membership.state {
             GroupState::Empty => "empty",
@@ -99,7 +99,7 @@ impl<'a> Description<'a> {
             GroupState::Stable => "stable",
         };
         Self {
-            name: &group.name,
+            name: group.name.to_string(),
             state,
             lag,
             members: members.collect(),
@@ -163,16 +163,13 @@ pub fn operations() -> Vec<Operation> {
 }
 
 async fn list(app: State, _: NoQuery) -> Result<Response> {
-    let groups = app.broker.groups();
-    let offsets: usize = groups.iter().map(|group| group.offsets.len()).sum();
-    work::sized(offsets * OFFSET_BYTES, move || {
-        Ok(reply::json(&GroupList { groups: groups.iter().map(Description::of).collect() }))
-    })
-    .await
+    let names = || Vec::from_iter(app.broker.group_names());
+    let describe = |broker: &Broker, name: &Arc<str>| broker.group(name).ok().map(Description::of);
+    listing::each(&app.broker, "groups", names, describe).await
 }
 
 async fn describe(app: State, Segments(group): Segments<String>, _: NoQuery) -> Result<Response> {
-    Ok(reply::json(&Description::of(&app.broker.group(&group)?)))
+    listing::one(&app.broker, || app.broker.group(&group).map(Description::of)).await
 }
 
 async fn subscribe(
@@ -190,7 +187,7 @@ async fn subscribe(
         return Err(Problem::invalid("\"topics\" is empty; name at least one topic"));
     }
     app.broker.subscribe(&group, &topics, start).await?;
-    Ok(describe_changed(&app.broker, &group))
+    describe_changed(&app.broker, &group).await
 }
 
 async fn commit(
@@ -221,7 +218,7 @@ async fn reset(
     });
     let ((topic, to), _charge) = parsed.await?;
     app.broker.reset_group(&group, &topic, to).await?;
-    Ok(describe_changed(&app.broker, &group))
+    describe_changed(&app.broker, &group).await
 }
 
 async fn delete(app: State, Segments(group): Segments<String>, _: NoQuery) -> Result<StatusCode> {
@@ -239,10 +236,10 @@ async fn release_topic(
 }
 
 /// The group may be deleted at any moment, but a change that was stored must not be a 4xx.
-fn describe_changed(broker: &Broker, group: &str) -> Response {
+async fn describe_changed(broker: &Broker, group: &str) -> Result<Response> {
     let gone =
         |_| Group { name: group.into(), offsets: Vec::new(), membership: Membership::default() };
-    reply::json(&Description::of(&broker.group(group).unwrap_or_else(gone)))
+    listing::one(broker, || Ok(Description::of(broker.group(group).unwrap_or_else(gone)))).await
 }
 
 /// The topics of a subscription, each once.

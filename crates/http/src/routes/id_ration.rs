@@ -10,6 +10,11 @@ use bytes::Bytes;
 /// An id is sent once the events since the last have come to this many times its length.
 const BYTES_FOR_EACH_OF_AN_ID: usize = 16;
 
+/// An id that comes with no event.
+pub fn lone_id(id: &str) -> String {
+    format!(": keep-alive\nid: {id}\n\n")
+}
+
 /// The id of a page that was too small to carry it. Followers share pages, and each has had other
 /// bytes since its last id, so each decides for itself whether to put this one in.
 #[derive(Clone)]
@@ -75,6 +80,6 @@ impl IdRation {
 
     /// For a stream that falls silent or ends: the id of its last event, if that had none.
     pub fn settle(&mut self) -> Option<Bytes> {
-        std::mem::take(self).owed.map(|owed| format!(": keep-alive\nid: {}\n\n", owed.id).into())
+        std::mem::take(self).owed.map(|owed| lone_id(&owed.id).into())
     }
 }

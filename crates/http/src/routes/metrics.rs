@@ -5,8 +5,9 @@ use axum::response::Response;
 use super::State;
 use crate::cluster::Class;
 use crate::openapi::Operation;
-use crate::reply;
+use crate::problem::Result;
 use crate::request::NoQuery;
+use crate::{listing, reply};
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -21,6 +22,7 @@ pub fn operations() -> Vec<Operation> {
     })]
 }
 
-async fn scrape(app: State, _: NoQuery) -> Response {
-    reply::typed(OPEN_METRICS, app.broker.metrics().await)
+async fn scrape(app: State, _: NoQuery) -> Result<Response> {
+    let text = || async { Ok(app.broker.metrics().await.into_bytes()) };
+    Ok(reply::typed(OPEN_METRICS, listing::charged(&app.broker, true, text).await?))
 }

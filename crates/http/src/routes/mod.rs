@@ -13,6 +13,7 @@ mod groups;
 mod health;
 mod id_ration;
 mod metrics;
+mod offsets;
 mod page;
 mod produce;
 mod retention;

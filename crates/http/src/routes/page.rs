@@ -1,16 +1,17 @@
 //! What reads and polls have in common: how much to ask for, and the body that holds the records.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
+use axum::response::Response;
 use lowwater_broker::{Charge, Chunk, ReadOptions};
 
 use super::format::Format;
+use crate::pieces::{self, Writer};
 use crate::problem::Result;
 use crate::records::Renderer;
 use crate::reply::Output;
 use crate::request::Input;
-use crate::work;
 
 const LONGEST_WAIT: Duration = Duration::from_secs(60 * 60);
 
@@ -30,26 +31,31 @@ pub fn options(
     })
 }
 
-/// A page's body. `rest` writes what follows the records: members of the JSON form, or lines.
+/// A page's reply. `rest` writes what follows the records: members of the JSON form, or lines.
 pub async fn render(
     format: Format,
     renderer: Renderer,
     chunks: Vec<Chunk>,
     charge: Charge,
-    rest: impl FnOnce(&mut Vec<u8>) + Send + 'static,
-) -> Result<Bytes> {
-    let bytes = Renderer::estimate(&chunks);
-    work::sized(bytes, move || {
-        let mut out = Vec::with_capacity(bytes);
-        if format == Format::Lines {
-            renderer.lines(&mut out, &chunks);
-            rest(&mut out);
-        } else {
-            renderer.array(out.text("{\"records\":"), &chunks);
-            rest(&mut out);
-            out.text("}\n");
+    rest: impl Fn(&mut Vec<u8>) + Send + Sync + 'static,
+) -> Result<Response> {
+    let footprint = Renderer::footprint(&chunks, charge, 0);
+    let parts = Arc::new((chunks, rest));
+    let body = move |mut out: Writer| {
+        let parts = parts.clone();
+        async move {
+            let (chunks, rest) = &*parts;
+            if format == Format::Lines {
+                renderer.lines(&mut out, chunks).await;
+                rest(&mut out);
+            } else {
+                out.text("{\"records\":");
+                renderer.array(&mut out, chunks).await;
+                rest(&mut out);
+                out.text("}\n");
+            }
+            out
         }
-        Ok(charge.hold(out))
-    })
-    .await
+    };
+    pieces::reply(format.media_type(), footprint, body).await
 }

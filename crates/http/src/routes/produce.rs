@@ -1,30 +1,23 @@
 //! Appends records. The whole body goes into a draft before the broker is asked to store it, so a
 //! bad record anywhere stores nothing and creates no topic.
 
-use std::convert::Infallible;
-
-use axum::body::Body;
 use axum::extract::Request;
 use axum::response::Response;
-use futures_util::stream;
-use lowwater_broker::{Draft, Expectation, NewRecord, Offset, Placed, Transaction};
+use lowwater_broker::{Draft, Expectation, NewRecord, Offset, Transaction};
 
 use super::State;
 use super::format::Format;
+use super::offsets::offsets_reply;
 use crate::cluster::Class;
 use crate::openapi::parameters::{choice, idempotency_key, predecessor, query, text, whole};
 use crate::openapi::{Operation, Spec, replies, requests};
 use crate::problem::{Problem, Result};
-use crate::reply::{self, Output};
 use crate::request::{
-    Charge, IdempotencyKey, Input, Parameter, Payload, Segments, has_parameter, parameters,
+    IdempotencyKey, Input, Parameter, Payload, Segments, has_parameter, parameters,
     refuse_foreign_records,
 };
 use crate::{App, records};
 
-/// The reply to many small records is larger than they are, so it is written this many at a time.
-const OFFSETS_A_PIECE: usize = 4096;
-const OFFSET_BYTES: usize = 48;
 const SPLITS: [(&str, ()); 1] = [("lines", ())];
 
 /// Where a request's records gather.
@@ -163,7 +156,9 @@ async fn records(
     let partition = partition.read(Input::partition)?;
     let expected = expectation(partition, &expected)?;
     refuse_foreign_records(request.headers())?;
-    let (destination, payload) = Destination::open(&app, topic, expected, true, request).await?;
+    let (destination, mut payload) =
+        Destination::open(&app, topic, expected, true, request).await?;
+    payload.expect_objects(&app).await?;
     let fill = move |body: &[u8], destination: &mut Destination| {
         records::each_record(body, |record, _topic| {
             destination.push(NewRecord { partition: agree(partition, record.partition)?, ..record })
@@ -180,9 +175,8 @@ async fn raw(app: State, Segments(topic): Segments<String>, request: Request) ->
     let expected = expectation(partition, &expected)?;
     let (destination, mut payload) =
         Destination::open(&app, topic, expected, by_line, request).await?;
-    if by_line && let Some(key) = &key {
-        // Every record gets its own copy, so a small body can make a large draft.
-        payload.grow_each_line(&app, key.len()).await?;
+    if by_line {
+        payload.expect_lines(&app, key.as_ref().map_or(0, |key| key.len())).await?;
     }
     let fill = move |body: &[u8], destination: &mut Destination| {
         let record = NewRecord { partition, key: key.as_deref(), ..NewRecord::default() };
@@ -199,33 +193,4 @@ fn agree(in_query: Option<u32>, in_record: Option<u32>) -> Result<Option<u32>> {
         ))),
         _ => Ok(in_query.or(in_record)),
     }
-}
-
-pub fn offsets_reply(placed: Vec<Placed>, charge: Charge) -> Response {
-    if placed.len() <= OFFSETS_A_PIECE {
-        return reply::typed(reply::JSON, piece(&placed, 0));
-    }
-    let pieces = (0..placed.len()).step_by(OFFSETS_A_PIECE).map(move |start| {
-        // The list stays in memory until the client has read it, and so stays paid for.
-        let _paid = &charge;
-        Ok::<_, Infallible>(piece(&placed, start))
-    });
-    reply::typed(reply::JSON, Body::from_stream(stream::iter(pieces)))
-}
-
-/// The part of the reply that begins with the entry at `start`.
-fn piece(placed: &[Placed], start: usize) -> Vec<u8> {
-    let end = placed.len().min(start + OFFSETS_A_PIECE);
-    let mut out = Vec::with_capacity((end - start + 1) * OFFSET_BYTES);
-    if start == 0 {
-        out.text("{\"offsets\":[");
-    }
-    for (index, entry) in (start..).zip(&placed[start..end]) {
-        out.text(if index == 0 { "{\"partition\":" } else { ",{\"partition\":" });
-        out.number(entry.partition).text(",\"offset\":").number(entry.offset.0).text("}");
-    }
-    if end == placed.len() {
-        out.text("]}\n");
-    }
-    out
 }

@@ -1,6 +1,7 @@
 //! Explains, previews, runs and pauses retention, and trims by hand.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use axum::response::Response;
 use lowwater_broker::{Backlog, Hold, Holder, PartitionRetention, Reader, Retention, TopicConfig};
@@ -14,11 +15,7 @@ use crate::openapi::{Operation, requests};
 use crate::problem::Result;
 use crate::request::json::{self, Value};
 use crate::request::{Input, NoQuery, Payload, Segments};
-use crate::{reply, work};
-
-/// About what explaining one partition, or one group in it, comes to.
-const PARTITION_BYTES: usize = 320;
-const GROUP_BYTES: usize = 128;
+use crate::{listing, reply};
 
 /// The settings that an explanation shows, besides those named `retention.*`.
 const CLEANUP_SETTINGS: [&str; 5] = [
@@ -271,8 +268,10 @@ async fn set_paused<const PAUSED: bool>(
 }
 
 async fn explain(app: State, Segments(topic): Segments<String>, _: NoQuery) -> Result<Response> {
-    let retention = app.broker.explain_retention(&topic)?;
-    render(topic, retention).await
+    listing::broad(&app.broker, move |broker| {
+        Ok(render(&topic, &broker.explain_retention(&topic)?))
+    })
+    .await
 }
 
 async fn preview(
@@ -286,8 +285,10 @@ async fn preview(
         Ok(config.read(read_changes)?.unwrap_or_default())
     });
     let (changes, _charge) = parsed.await?;
-    let retention = app.broker.preview_retention(&topic, &changes)?;
-    render(topic, retention).await
+    listing::broad(&app.broker, move |broker| {
+        Ok(render(&topic, &broker.preview_retention(&topic, &changes)?))
+    })
+    .await
 }
 
 async fn run(
@@ -298,8 +299,8 @@ async fn run(
 ) -> Result<Response> {
     // Whoever sends a preview's body here must not have data deleted under other settings.
     payload.parse(|body| json::document(body)?.fields([]).map(drop)).await?;
-    let retention = app.broker.run_retention(&topic).await?;
-    render(topic, retention).await
+    let retention = Arc::new(app.broker.run_retention(&topic).await?);
+    listing::broad(&app.broker, move |_| Ok(render(&topic, &retention))).await
 }
 
 async fn trim(
@@ -318,8 +319,6 @@ async fn trim(
     Ok(reply::json(&Trimmed { low_water_mark: low.0 }))
 }
 
-async fn render(topic: String, retention: Retention) -> Result<Response> {
-    let size = |it: &PartitionRetention| PARTITION_BYTES + it.log.holds.readers.len() * GROUP_BYTES;
-    let bytes = retention.partitions.iter().map(size).sum();
-    work::sized(bytes, move || Ok(reply::json(&Explanation::of(&topic, &retention)))).await
+fn render(topic: &str, retention: &Retention) -> Vec<u8> {
+    reply::to_line(&Explanation::of(topic, retention))
 }

@@ -13,13 +13,11 @@ use crate::openapi::Operation;
 use crate::openapi::parameters::{query, whole};
 use crate::problem::Result;
 use crate::request::{Input, Segments, parameters};
-use crate::{reply, work};
+use crate::{listing, reply};
 
 const MAX_PARTITIONS: u32 = 100;
 /// A partition with more segments than this has them listed in runs.
 const MAX_RUNS: usize = 100;
-/// About what listing one run comes to.
-const RUN_BYTES: usize = 150;
 
 #[derive(Serialize, ToSchema)]
 struct SegmentList<'a> {
@@ -85,13 +83,12 @@ async fn list(app: State, Segments(topic): Segments<String>, uri: Uri) -> Result
     let [first, limit] = parameters(&uri, ["first_partition", "max_partitions"])?;
     let first = first.read(Input::partition)?.unwrap_or(0) as usize;
     let limit = limit.read(Input::count)?.unwrap_or(MAX_PARTITIONS).min(MAX_PARTITIONS) as usize;
-    let mut rest = app.broker.explain_retention(&topic)?.partitions.into_iter().skip(first);
-    let page: Vec<_> = rest.by_ref().take(limit).collect();
-    let next_partition = rest.next().map(|it| it.partition);
-    let runs: usize = page.iter().map(|it| it.log.segments.len().min(MAX_RUNS)).sum();
-    work::sized(runs * RUN_BYTES, move || {
-        let partitions = page.iter().map(PartitionSegments::of).collect();
-        Ok(reply::json(&SegmentList { topic: &topic, partitions, next_partition }))
+    listing::broad(&app.broker, move |broker| {
+        let all = broker.explain_retention(&topic)?.partitions;
+        let mut rest = all.iter().skip(first);
+        let partitions = rest.by_ref().take(limit).map(PartitionSegments::of).collect();
+        let next_partition = rest.next().map(|it| it.partition);
+        Ok(reply::to_line(&SegmentList { topic: &topic, partitions, next_partition }))
     })
     .await
 }

@@ -1,5 +1,6 @@
 //! A table's keys and their values.
 
+use axum::body::Body;
 use axum::extract::{FromRequestParts, Request};
 use axum::http::header::ETAG;
 use axum::http::request::Parts;
@@ -7,18 +8,19 @@ use axum::http::{HeaderMap, StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use lowwater_broker::{Value, Version};
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+use lowwater_broker::{Broker, Error, Keys, Value, Version};
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode, percent_encode};
-use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::State;
-use super::produce::offsets_reply;
+use super::offsets::offsets_reply;
 use crate::cluster::{Class, Named, Sees};
 use crate::openapi::parameters::{choice, header, idempotency_key, query, text, whole};
 use crate::openapi::{Operation, Spec, replies};
 use crate::problem::{Problem, Quoted, Result};
-use crate::reply;
+use crate::reply::{self, Output};
 use crate::request::{
     Charge, Conditions, IdempotencyKey, Input, NoQuery, Payload, Segments, entity_tag, parameters,
 };
@@ -28,7 +30,8 @@ const MAX_LIMIT: u32 = 10_000;
 /// Whether a listing is in base64.
 const SPELLINGS: [(&str, bool); 2] = [("text", false), ("base64", true)];
 
-#[derive(Serialize, ToSchema)]
+#[derive(ToSchema)]
+#[expect(dead_code, reason = "it describes a reply that is streamed")]
 struct KeyList {
     /// As text, a key is percent-encoded if it is not UTF-8, or if it holds `%` and two hex digits.
     keys: Vec<String>,
@@ -160,11 +163,56 @@ async fn list(app: State, Segments(table): Segments<String>, uri: Uri) -> Result
     let limit = limit.read(Input::count)?.unwrap_or(DEFAULT_LIMIT).min(MAX_LIMIT) as usize;
     let is_base64 = form.read(|form| form.choice(&SPELLINGS))?.unwrap_or(false);
     let (prefix, after) = (prefix.bytes().unwrap_or_default(), after.bytes());
-    // One more than is listed shows whether the list is cut.
-    let keys = app.broker.keys(&table, &prefix, after.as_deref(), limit + 1).await?;
-    let spell = |key: &Vec<u8>| if is_base64 { STANDARD.encode(key) } else { as_text(key) };
-    let more = keys.len() > limit;
-    Ok(reply::json(&KeyList { keys: keys.iter().take(limit).map(spell).collect(), more }))
+    let broker = app.broker.clone();
+    let listing = Listing { broker, table, prefix, after, left: limit, is_base64, is_begun: false };
+    let body = match listing.step().await? {
+        (whole, None) => whole.into(),
+        (first, rest) => {
+            let rest = stream::try_unfold(rest, async |listing| match listing {
+                Some(listing) => listing.step().await.map(Some),
+                None => Ok(None),
+            });
+            Body::from_stream(stream::iter([Ok(first)]).chain(rest))
+        }
+    };
+    Ok(reply::typed(reply::JSON, body))
+}
+
+/// What is left to write of a [`KeyList`]. The broker gives long keys a few at a time.
+struct Listing {
+    broker: Broker,
+    table: String,
+    prefix: Vec<u8>,
+    after: Option<Vec<u8>>,
+    left: usize,
+    is_base64: bool,
+    is_begun: bool,
+}
+
+impl Listing {
+    /// The next piece of the reply, and what is left after it.
+    async fn step(self) -> Result<(Bytes, Option<Self>), Error> {
+        let Self { broker, table, prefix, after, left, is_base64, is_begun } = &self;
+        let build = || async {
+            let Keys { mut keys, is_cut } =
+                broker.keys(table, prefix, after.as_deref(), *left).await?;
+            let mut out = Vec::from(if *is_begun { "" } else { "{\"keys\":[" });
+            for (nth, key) in keys.iter().enumerate() {
+                let key = if *is_base64 { STANDARD.encode(key) } else { as_text(key) };
+                out.text(if *is_begun || nth > 0 { "," } else { "" }).string(&key);
+            }
+            let left = left - keys.len();
+            let last = keys.pop().filter(|_| is_cut && left > 0);
+            if last.is_none() {
+                out.text("],\"more\":").json(&is_cut).text("}\n");
+            }
+            Ok::<_, Error>((out, last, left))
+        };
+        let ((out, last, left), charge) =
+            broker.budget().list(false, build, |it| it.0.len()).await?;
+        let rest = last.map(|last| Self { after: Some(last), left, is_begun: true, ..self });
+        Ok((charge.hold(out), rest))
+    }
 }
 
 /// Text that gives back the key when it is percent-decoded, and so stands for no other.

@@ -1,6 +1,7 @@
 //! Creates, describes, changes and deletes topics.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
@@ -10,28 +11,25 @@ use utoipa::ToSchema;
 
 use super::State;
 use crate::cluster::{Class, Sees};
+use crate::listing;
 use crate::openapi::{Operation, requests};
 use crate::problem::{Problem, Quoted, Result};
 use crate::request::json::{self, Field, Value};
 use crate::request::{NoQuery, Payload, Segments};
-use crate::{reply, work};
-
-/// About what describing one topic's settings, or one of its partitions, comes to.
-const TOPIC_BYTES: usize = 1024;
-const PARTITION_BYTES: usize = 128;
 
 /// Settings by name. `None` goes back to the default.
 pub type Changes = BTreeMap<String, Option<String>>;
 
-#[derive(Serialize, ToSchema)]
-struct TopicList<'a> {
-    topics: Vec<Description<'a>>,
+#[derive(ToSchema)]
+#[expect(dead_code, reason = "it describes a reply that is streamed")]
+struct TopicList {
+    topics: Vec<Description>,
 }
 
 #[derive(Serialize, ToSchema)]
 #[schema(as = Topic)]
-struct Description<'a> {
-    name: &'a str,
+struct Description {
+    name: String,
     /// A topic that is deleted and made again gets a new one.
     id: String,
     /// Every setting, in its base unit.
@@ -75,8 +73,8 @@ struct PartitionDescription {
     replicas: Option<Vec<u32>>,
 }
 
-impl<'a> Description<'a> {
-    fn of(broker: &Broker, topic: &'a Topic) -> Self {
+impl Description {
+    fn of(broker: &Broker, topic: &Topic) -> Self {
         let damage = broker.damage(topic).into_iter().map(|damage| DamageDescription {
             partition: damage.partition,
             from: damage.from.0,
@@ -98,7 +96,7 @@ impl<'a> Description<'a> {
         });
         let is_overridden = |(name, _): &(&str, String)| topic.overrides().contains_key(*name);
         Self {
-            name: topic.name(),
+            name: topic.name().to_string(),
             id: topic.id().to_string(),
             config: topic.config().entries().collect(),
             overrides: topic.config().entries().filter(is_overridden).collect(),
@@ -138,19 +136,17 @@ pub fn operations() -> Vec<Operation> {
 }
 
 async fn list(app: State, _: NoQuery) -> Result<Response> {
-    let topics = app.broker.topics();
-    let partitions: usize = topics.iter().map(|topic| topic.partition_count() as usize).sum();
-    work::sized(topics.len() * TOPIC_BYTES + partitions * PARTITION_BYTES, move || {
-        Ok(reply::json(&TopicList {
-            topics: topics.iter().map(|topic| Description::of(&app.broker, topic)).collect(),
-        }))
-    })
-    .await
+    let describe = |broker: &Broker, topic: &Arc<Topic>| Some(Description::of(broker, topic));
+    listing::each(&app.broker, "topics", || app.broker.topics(), describe).await
+}
+
+async fn describe_topic(broker: &Broker, topic: &Topic) -> Result<Response> {
+    listing::one(broker, || Ok(Description::of(broker, topic))).await
 }
 
 async fn describe(app: State, Segments(name): Segments<String>, _: NoQuery) -> Result<Response> {
     let topic = app.broker.topic(&name)?;
-    Ok(reply::json(&Description::of(&app.broker, &topic)))
+    describe_topic(&app.broker, &topic).await
 }
 
 async fn create(
@@ -172,7 +168,7 @@ async fn create(
     let config: Overrides = given.collect::<Result<_>>()?;
     let creation = app.broker.create_topic(&name, partitions, &config).await?;
     let status = if creation.is_new { StatusCode::CREATED } else { StatusCode::OK };
-    Ok((status, reply::json(&Description::of(&app.broker, &creation.topic))).into_response())
+    Ok((status, describe_topic(&app.broker, &creation.topic).await?).into_response())
 }
 
 async fn alter(
@@ -191,7 +187,7 @@ async fn alter(
         true => app.broker.alter_topic_by_force(&name, partitions, &changes).await?,
         false => app.broker.alter_topic(&name, partitions, &changes).await?,
     };
-    Ok(reply::json(&Description::of(&app.broker, &topic)))
+    describe_topic(&app.broker, &topic).await
 }
 
 async fn delete(app: State, Segments(name): Segments<String>, _: NoQuery) -> Result<StatusCode> {

@@ -6,7 +6,7 @@ use lowwater_broker::{Expectation, Transaction};
 
 use super::State;
 use super::groups::commit_of;
-use super::produce::offsets_reply;
+use super::offsets::offsets_reply;
 use super::workers::read_receipt;
 use crate::cluster::{Class, Sees};
 use crate::openapi::parameters::idempotency_key;
@@ -28,7 +28,8 @@ pub fn operations() -> Vec<Operation> {
 
 async fn transact(app: State, _: NoQuery, request: Request) -> Result<Response> {
     let key = IdempotencyKey::of(&request)?;
-    let payload = Payload::read_text(&app, request).await?;
+    let mut payload = Payload::read_text(&app, request).await?;
+    payload.expect_objects(&app).await?;
     let mut transaction = app.broker.begin(key.map(|key| key.with_body(&payload))).await?;
     let filled = payload.parse(move |body| fill(body, &mut transaction).map(|()| transaction));
     let (transaction, charge) = filled.await?;

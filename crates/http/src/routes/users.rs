@@ -10,9 +10,9 @@ use super::State;
 use crate::cluster::{Class, Sees};
 use crate::openapi::Operation;
 use crate::problem::Result;
-use crate::reply;
 use crate::request::json::{self, Value};
 use crate::request::{NoQuery, Payload, Segments};
+use crate::{listing, reply};
 
 #[derive(Serialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
@@ -116,8 +116,12 @@ pub fn operations() -> Vec<Operation> {
 }
 
 async fn list(app: State, _: NoQuery) -> Result<Response> {
-    let users = app.broker.users()?.into_iter().map(Into::into).collect();
-    Ok(reply::json(&UserList { users }))
+    listing::broad(&app.broker, |broker| {
+        Ok(reply::to_line(&UserList {
+            users: broker.users()?.into_iter().map(Into::into).collect(),
+        }))
+    })
+    .await
 }
 
 async fn create(app: State, _: NoQuery, payload: Payload) -> Result<Response> {

@@ -101,12 +101,12 @@ async fn poll(
     let Delivery { chunks, gaps, receipt, attempts, charge } =
         app.broker.poll_until(&group, poll, half_close.raised()).await?;
     let renderer = Renderer { values, one_line: false };
-    let body = page::render(Format::Json, renderer, chunks, charge, move |out| {
+    let reply = page::render(Format::Json, renderer, chunks, charge, move |out| {
         out.text(",\"receipt\":").json(&receipt.map(|receipt| receipt.to_string()));
         out.text(",\"attempts\":").number(attempts);
         out.text(",\"gaps\":").json(&Vec::from_iter(gaps.iter().map(GapDescription::of)));
     });
-    Ok(Format::Json.reply(body.await?))
+    reply.await
 }
 
 async fn ack(

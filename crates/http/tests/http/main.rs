@@ -10,6 +10,7 @@ mod exactly_once;
 mod follow;
 mod groups;
 mod guard;
+mod memory;
 mod openapi;
 mod produce;
 mod proxies;

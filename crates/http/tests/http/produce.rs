@@ -1,5 +1,4 @@
-use std::io::{Read, Write};
-use std::time::Duration;
+use std::io::Write;
 
 use lowwater_http::Limits;
 use serde_json::json;
@@ -244,27 +243,6 @@ fn records_in_a_form_that_means_something_else_are_refused() {
     }
     assert_eq!(send("json.v2").status, 200);
     assert_eq!(server.read(RECORDS, "value"), "aGk=");
-}
-
-#[test]
-fn a_key_on_every_line_is_paid_for_from_the_budget() {
-    let server = Server::budgeted("0", Duration::ZERO);
-    let keyed = format!("POST /v1/topics/t/raw?split=lines&key={}", "k".repeat(10_000));
-    let lines = "x\n".repeat(100);
-    server.ok(&keyed, &lines);
-
-    // A reply too long for the socket's buffers holds the overdraft while it goes unread.
-    let many = "x\n".repeat(500_000);
-    let mut unread = server.connect(&format!(
-        "POST /v1/topics/u/raw?split=lines HTTP/1.1\r\ncontent-length: {}\r\n\r\n{many}",
-        many.len()
-    ));
-    let mut status = [0; 12];
-    unread.read_exact(&mut status).unwrap();
-    assert_eq!(&status, b"HTTP/1.1 200");
-
-    server.call(&keyed, &lines).refused("503 overloaded", "nothing was stored");
-    server.ok("POST /v1/topics/t/raw?split=lines&key=k", &lines);
 }
 
 #[test]

@@ -181,7 +181,8 @@ async fn a_rebuild_keeps_the_defaults_and_the_sign_in_that_the_journal_still_has
     node.close().await.unwrap();
     let disk = plant(&tree(&node.disk));
     disk.flip_bit(path(SNAPSHOT), 30);
-    assert!(faults(&disk).contains("rebuild it from the segments"));
+    let planned = verify(&disk).unwrap().faults.remove(0).repair.unwrap();
+    assert!(planned.contains("rebuild it from the segments"), "{planned}");
     repair(&disk).unwrap();
     let node = Node::open(disk, settings(&[]), START, 2).await.unwrap();
     assert!(node.requires_sign_in());

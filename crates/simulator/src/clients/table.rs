@@ -73,7 +73,7 @@ impl Table {
         }
         let live =
             self.values.iter().filter(|(_, it)| it.known.is_some()).map(|(key, _)| key.as_bytes());
-        let listed = node.keys(NAME, b"", None, 100).await?;
+        let listed = node.keys(NAME, b"", None, 100).await?.keys;
         ensure!(live.eq(listed.iter().map(Vec::as_slice)), "the table lists {listed:?}");
         Ok(())
     }

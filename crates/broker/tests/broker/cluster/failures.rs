@@ -95,7 +95,7 @@ async fn a_node_that_was_away_copies_what_it_lacks_and_no_deleted_key_comes_back
         assert_eq!(nodes.words("table", 0).await, "kept=2");
         assert_eq!(nodes.words("again", 0).await, "new");
         assert_eq!(nodes.words("log", 0).await.split(' ').count(), 6);
-        assert_eq!(nodes[3].keys("table", b"", None, 10).await.unwrap(), [b"kept"]);
+        assert_eq!(nodes[3].keys("table", b"", None, 10).await.unwrap().keys, [b"kept"]);
         nodes.cut_power(&[3]).await;
         nodes.start(&[3]).await;
         nodes.settle().await;

@@ -74,7 +74,7 @@ async fn tables_are_read_anywhere_and_compacted_everywhere(nodes: &Nodes) {
         assert_eq!((value.offset, &value.bytes[..]), (Offset(2), &b"2"[..]));
         assert_eq!(value.history, nodes[1].history(&nodes[1].topic("table").unwrap()));
         assert_eq!(
-            patiently(async || node.keys("table", b"", None, 9).await).await.unwrap(),
+            patiently(async || node.keys("table", b"", None, 9).await).await.unwrap().keys,
             [b"a"]
         );
     }

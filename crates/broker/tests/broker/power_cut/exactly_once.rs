@@ -104,7 +104,8 @@ impl Progress {
             check_rounds(node, "keyed", acknowledged + 1).await?;
         }
         if let Some(round) = self.table {
-            let keys = node.keys("table", b"", None, 9).await.map_err(|error| error.to_string())?;
+            let keys =
+                node.keys("table", b"", None, 9).await.map_err(|error| error.to_string())?.keys;
             let is_one_key =
                 [round, round + 1].iter().any(|key| keys == [key.to_string().as_bytes()]);
             ensure(is_one_key, || format!("the table has the keys {keys:?} in round {round}"))?;

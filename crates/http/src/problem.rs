@@ -136,8 +136,10 @@ impl From<Error> for Problem {
             | Error::UserNotFound { .. }
             | Error::BaseNotFound(_)
             | Error::NodeNotFound(_)
-            | Error::PartitionNotFound { .. }
             | Error::GroupNotFound { .. } => problem(StatusCode::NOT_FOUND),
+            Error::PartitionNotFound { count, .. } => {
+                problem(StatusCode::NOT_FOUND).with("partitions", *count)
+            }
             Error::OutOfOrderSequence { .. }
             | Error::ProducerFenced
             | Error::UnknownProducer

@@ -28,6 +28,14 @@ pub struct NewRecord<'a> {
     /// `None` is a tombstone.
     pub value: Option<&'a [u8]>,
     pub headers: &'a [Header<'a>],
+    /// Whether it was read from a topic. It may then be all that a Kafka producer's record may be:
+    /// without a timestamp, or small enough only when it is compressed.
+    pub is_copy: bool,
+}
+
+impl NewRecord<'_> {
+    /// How Kafka writes that a record has none.
+    pub const NO_TIMESTAMP: Timestamp = Timestamp(-1);
 }
 
 /// Where a record was stored.
@@ -57,6 +65,7 @@ impl Share {
 struct Route {
     partition: u32,
     was_named: bool,
+    is_copy: bool,
 }
 
 /// Records for one topic. Filling a draft costs CPU time and touches nothing else.
@@ -103,11 +112,11 @@ impl Draft {
 
     /// Adds a record, or refuses it and stays as it was.
     pub fn push(&mut self, record: NewRecord<'_>) -> Result<(), Error> {
-        let NewRecord { key, value, headers, .. } = record;
+        let NewRecord { key, value, headers, is_copy, .. } = record;
         let partition = self.router.partition_of(&record);
         self.check_partition(partition)?;
         let timestamp = record.timestamp.unwrap_or(self.now);
-        if timestamp < Timestamp(0) {
+        if timestamp < Timestamp(0) && !(is_copy && timestamp == NewRecord::NO_TIMESTAMP) {
             return Err(Error::InvalidRequest(
                 "timestamp may not be negative; leave it out for now".into(),
             ));
@@ -118,7 +127,10 @@ impl Draft {
         }
         super::check_home(&self.name, &self.config, key, [partition, self.router.partition_count])?;
         let alone = BatchBuilder::with_capacity(0).size_with(timestamp, key, value, headers);
-        super::check_size(&self.name, &self.config, alone)?;
+        let packed = match super::check_size(&self.name, &self.config, alone) {
+            Err(refusal) if is_copy => Some(self.pack(timestamp, &record).ok_or(refusal)?),
+            checked => checked.map(|()| None)?,
+        };
         super::check_totals(self.routes.len() + 1, self.bytes + alone)?;
 
         let batch_limit =
@@ -132,14 +144,33 @@ impl Draft {
         if share.open.as_ref().is_some_and(overflows) {
             share.close_batch(&self.config);
         }
-        let room = to_come.min(batch_limit as usize).max(alone - HEADER_BYTES);
-        let open = share.open.get_or_insert_with(|| BatchBuilder::with_capacity(room));
-        open.push(timestamp, key, value, headers);
+        if let Some(batch) = packed {
+            share.batches.push(batch);
+        } else {
+            let room = to_come.min(batch_limit as usize).max(alone - HEADER_BYTES);
+            let open = share.open.get_or_insert_with(|| BatchBuilder::with_capacity(room));
+            open.push(timestamp, key, value, headers);
+        }
         share.records += 1;
         share.tombstones += u64::from(super::deletes_key(&self.config, value));
-        self.routes.push(Route { partition, was_named: record.partition.is_some() });
+        self.routes.push(Route { partition, was_named: record.partition.is_some(), is_copy });
         self.bytes += alone - HEADER_BYTES;
         Ok(())
+    }
+
+    /// The record as a batch of its own, if a codec that the topic allows makes that small enough.
+    fn pack(&self, timestamp: Timestamp, record: &NewRecord<'_>) -> Option<Bytes> {
+        // Every client reads gzip, and zstd finds repeats that lie further apart.
+        let any = [Compression::Gzip, Compression::Zstd];
+        let codecs = self.config.compression.as_ref().map_or(&any[..], std::slice::from_ref);
+        let pack = |codec: &Compression| {
+            let mut batch = BatchBuilder::with_capacity(0);
+            batch.push(timestamp, record.key, record.value, record.headers);
+            batch.finish(*codec)
+        };
+        let fits = |bytes| super::check_size(&self.name, &self.config, bytes).is_ok();
+        // A copy gives back the room that the batch had before it was compressed.
+        codecs.iter().map(pack).find(|it| fits(it.len())).map(|it| Bytes::copy_from_slice(&it))
     }
 
     pub(crate) fn check_partition(&self, partition: u32) -> Result<(), Error> {
@@ -228,6 +259,7 @@ impl Draft {
                 key: record.key,
                 value: record.value,
                 headers: &record.headers().collect::<Vec<_>>(),
+                is_copy: route.is_copy,
             })?;
         }
         other.seal();

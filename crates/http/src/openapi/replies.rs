@@ -118,6 +118,8 @@ pub struct Problem {
     line: Option<u64>,
     topic: Option<String>,
     partition: Option<u32>,
+    /// How many the topic has, or would get.
+    partitions: Option<u32>,
     group: Option<String>,
     offset: Option<u64>,
     low_water_mark: Option<u64>,

@@ -121,7 +121,7 @@ pub struct NewRecord {
     partition: Option<u32>,
     /// Required in a transaction, and ignored elsewhere.
     topic: Option<String>,
-    /// Ignored, so that a record that was read can be produced again.
+    /// Marks a record that was read, and is produced again. Its value is ignored.
     offset: Option<u64>,
 }
 

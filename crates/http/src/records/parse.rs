@@ -30,7 +30,7 @@ pub fn record<'a>(
     object: &Object<'a>,
     sink: &mut impl FnMut(NewRecord<'_>, Field<'a>) -> Result<()>,
 ) -> Result<()> {
-    let [json, key, headers, timestamp, partition, text, base64, key_base64, topic, _offset] =
+    let [json, key, headers, timestamp, partition, text, base64, key_base64, topic, offset] =
         object.fields(FIELDS).map_err(|problem| hint_at_wrapping(object, problem))?;
     let value = match (json.given(), text.given(), base64.given()) {
         (Some(json), None, None) if is_too_deep(json.raw()) => {
@@ -53,12 +53,18 @@ pub fn record<'a>(
     let headers = headers.read(read_headers)?.unwrap_or_default();
     let headers: Vec<_> =
         headers.iter().map(|(key, value)| Header { key, value: value.as_deref() }).collect();
+    let is_copy = offset.optional().is_some();
+    let timestamp = match timestamp.given() {
+        Some(null) if null.is_null() && is_copy => Some(NewRecord::NO_TIMESTAMP),
+        _ => timestamp.read(|timestamp| timestamp.input()?.time())?,
+    };
     let record = NewRecord {
         partition: partition.read(|partition| partition.number()?.partition())?,
-        timestamp: timestamp.read(|timestamp| timestamp.input()?.time())?,
+        timestamp,
         key: key.as_deref(),
         value: value.as_deref(),
         headers: &headers,
+        is_copy,
     };
     sink(record, topic)
 }

@@ -70,7 +70,7 @@ impl Renderer {
         out.text("{\"topic\":").string(topic);
         out.text(",\"partition\":").number(partition);
         out.text(",\"offset\":").number(record.offset.0);
-        // Kafka writes "no timestamp" as -1, which could not be produced again.
+        // Kafka writes "no timestamp" as -1.
         out.text(",\"timestamp\":").json(&u64::try_from(record.timestamp.0).ok());
         Form::text_or_base64(record.key).write(out, ",\"key", "").await;
         self.form_of(record.value).write(out, ",\"value", "_text").await;

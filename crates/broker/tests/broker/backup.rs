@@ -135,6 +135,22 @@ async fn a_base_stays_as_it_was_while_its_files_are_compacted_and_deleted() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_base_refuses_a_damaged_log_also_once_its_topic_is_gone() {
+    for is_deleted in [false, true] {
+        let node = start_archived(&[]).await;
+        node.send("t", 0, "a b c").await.unwrap();
+        let base = node.pin_base().await.unwrap();
+        let log = base.manifest().files.iter().find(|it| it.identity.is_some()).unwrap();
+        node.disk.flip_bit(Path::new(DATA).join(&log.path), log.bytes - 2);
+        if is_deleted {
+            node.delete_topic("t").await.unwrap();
+        }
+        let error = base.read(&log.path, 0..log.bytes).await.unwrap_err().to_string();
+        assert!(error.contains(&log.path) && error.contains("is damaged"), "{error}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn files_of_one_identity_are_prefixes_of_each_other_across_crashes_and_compaction() {
     let mut node = start_archived(&[("cleanup.policy", "compact"), ("durability", "os")]).await;
     let (timeline, mut rng) = (node.timeline(), Rng::with_seed(1));

@@ -118,7 +118,7 @@ impl Shared {
 
     fn pin(&self, captured: &Captured, name: &str) -> Result<Base, SegmentError> {
         let (Captured { lsn, snapshot, files: captures, .. }, mut files) = (captured, Vec::new());
-        let pins = Pins::create(self, name)?;
+        let mut pins = Pins::create(self, name)?;
         for (path, is_required) in WHOLE_FILES {
             let source = self.layout.root.join(path);
             match self.environment.disk.hard_link(&source, &pins.dir.join(path)) {
@@ -129,7 +129,7 @@ impl Shared {
         }
         let partitions = snapshot.shards.iter().flat_map(|shard| &shard.partitions);
         for (partition, capture) in partitions.zip(captures) {
-            pins.link(&partition.directory_name(), capture)?;
+            pins.link(partition, capture)?;
             files.extend(logs(partition));
         }
         files.sort_unstable_by(|a, b| a.path.cmp(&b.path));

@@ -5,31 +5,58 @@
 
 use std::collections::BTreeMap;
 use std::io::ErrorKind;
+use std::num::NonZeroUsize;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bytes::Bytes;
 use lowwater_disk::{DirEntry, Disk, OpenMode, layout, remove_tree};
-use lowwater_partition::Capture;
-use lowwater_segment::{Segment, SegmentError};
+use lowwater_partition::{Capture, PartitionSnapshot};
+use lowwater_segment::{OpenFiles, Segment, SegmentError};
 
 use super::BaseFile;
 use super::base::log_path;
 use crate::shared::Shared;
 use crate::{Environment, StoreError, Threads};
 
+/// Those of two segments.
+const MOST_OPEN_FILES: NonZeroUsize = NonZeroUsize::new(6).unwrap();
+
 /// One directory of pins, laid out as a data directory. Dropping it removes them.
 pub struct Pins {
     environment: Environment,
     pub(super) dir: PathBuf,
-    /// The logs that are checked as they are read, by their paths.
-    checked: BTreeMap<String, Arc<Segment>>,
+    open_files: Arc<OpenFiles>,
+    /// By their paths.
+    logs: BTreeMap<String, Arc<Log>>,
+    /// Whether other nodes will replace a segment that is found damaged.
+    pub(super) is_replicated: bool,
+}
+
+/// A log, which is checked as it is read: a backup of damage could not be restored, and later
+/// bases would take it for the sound segment that has replaced it.
+struct Log {
+    live: Arc<Segment>,
+    /// The same files under their pins, for when retention or compaction has retired them.
+    pinned: Segment,
+}
+
+impl Log {
+    fn check(&self, bytes: Range<u64>) -> Result<(), SegmentError> {
+        match self.live.check(bytes.clone()) {
+            Err(SegmentError::Retired) => self.pinned.check(bytes),
+            outcome => outcome,
+        }
+    }
 }
 
 impl Pins {
     pub(super) fn create(shared: &Shared, name: &str) -> Result<Self, SegmentError> {
         let (root, environment) = (&shared.layout.pins, shared.environment.clone());
-        let pins = Self { environment, dir: root.join(name), checked: BTreeMap::new() };
+        let open_files = OpenFiles::new(environment.disk.clone(), MOST_OPEN_FILES);
+        let (dir, logs) = (root.join(name), BTreeMap::new());
+        let pins = Self { environment, dir, open_files, logs, is_replicated: false };
         for dir in
             [root, &pins.dir, &pins.dir.join(layout::JOURNAL), &pins.dir.join(layout::TOPICS)]
         {
@@ -46,18 +73,20 @@ impl Pins {
     }
 
     /// Pins the segments of one partition.
-    pub(super) fn link(&self, directory_name: &str, capture: &Capture) -> Result<(), SegmentError> {
-        let dir = self.dir.join(layout::TOPICS).join(directory_name);
+    pub(super) fn link(
+        &mut self,
+        partition: &PartitionSnapshot,
+        capture: &Capture,
+    ) -> Result<(), SegmentError> {
+        let name = partition.directory_name();
+        let dir = Arc::from(self.dir.join(layout::TOPICS).join(&name));
         self.create_dir(&dir)?;
-        capture.link_into(&dir)
-    }
-
-    /// Has reads of one partition refuse damage. Later bases would take a damaged copy for the
-    /// sound segment that has replaced it.
-    pub(super) fn refuse_damage(&mut self, directory_name: &str, capture: &Capture) {
-        let with_path =
-            |it: &Arc<Segment>| (log_path(directory_name, it.info().base_offset()), it.clone());
-        self.checked.extend(capture.segments().iter().map(with_path));
+        capture.link_into(&dir)?;
+        for (info, live) in partition.segments().zip(capture.segments()) {
+            let (live, pinned) = (live.clone(), Segment::load(&self.open_files, &dir, *info));
+            self.logs.insert(log_path(&name, info.base_offset()), Arc::new(Log { live, pinned }));
+        }
+        Ok(())
     }
 
     pub(super) fn whole_file(&self, path: &str) -> Result<BaseFile, SegmentError> {
@@ -69,15 +98,18 @@ impl Pins {
 
     /// Reads exactly `len` bytes of a file that a manifest names.
     pub async fn read(&self, path: &str, from: u64, len: usize) -> Result<Bytes, StoreError> {
-        let segment = self.checked.get(path).cloned();
-        let (disk, path) = (self.environment.disk.clone(), self.dir.join(path));
+        let (log, is_replicated) = (self.logs.get(path).cloned(), self.is_replicated);
+        let (disk, name) = (self.environment.disk.clone(), path.to_owned());
+        let path = self.dir.join(path);
         let read = move || {
-            // One that cannot be checked for another reason, as when it has been retired, passes.
-            if segment.is_some_and(|it| {
-                it.check(from..from.saturating_add(len as u64)).is_err() && it.is_damaged()
-            }) {
-                let why = "a segment is damaged, and is being replaced; then take a new base";
-                return Err(StoreError::Unavailable(why.into()));
+            match log.map_or(Ok(()), |it| it.check(from..from.saturating_add(len as u64))) {
+                Err(error) if is_replicated && error.is_damage() => {
+                    let why = format!(
+                        "a segment is damaged ({name}), and is being replaced; then take a new base"
+                    );
+                    return Err(StoreError::Unavailable(why.into()));
+                }
+                checked => checked?,
             }
             let (mut bytes, file) = (Vec::new(), disk.open(&path, OpenMode::Read));
             let read = file.and_then(|file| file.append_read(&mut bytes, from, len));

@@ -48,7 +48,7 @@ impl Replica {
         let (store, mut images, mut files) = (self.store(), Vec::new(), Vec::new());
         for shard in shards {
             let (image, captures) = ShardSnapshot::of(&store.shards()[*shard]);
-            files.extend(image.partitions.iter().map(|it| it.directory_name()).zip(captures));
+            files.extend(image.partitions.iter().cloned().zip(captures));
             images.push(ShardImage(image));
         }
         let (shared, name) = (store.shared.clone(), format!("{:032x}", store.random_id()));
@@ -56,10 +56,10 @@ impl Replica {
             let (_turn, this) = (shared.checkpoint_turn.lock().await, shared.clone());
             let link = move || {
                 let mut pins = Pins::create(&this, &name)?;
-                for (directory_name, capture) in &files {
+                pins.is_replicated = true;
+                for (partition, capture) in &files {
                     capture.write_out()?;
-                    pins.link(directory_name, capture)?;
-                    pins.refuse_damage(directory_name, capture);
+                    pins.link(partition, capture)?;
                 }
                 Ok::<_, SegmentError>(pins)
             };

@@ -32,6 +32,8 @@ pub struct Problem {
     #[serde(default)]
     pub code: String,
     pub detail: String,
+    /// How many the topic has, if the request named one that it lacks.
+    pub partitions: Option<u32>,
 }
 
 impl Problem {
@@ -50,7 +52,7 @@ impl Error {
     pub fn changed_nothing(&self) -> bool {
         match self {
             Self::NoBroker { .. } => true,
-            Self::Refused(problem) => problem.status < 500,
+            Self::Refused(problem) => problem.status < 500 || problem.code == "retention_full",
             _ => false,
         }
     }

@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 
 use crate::error::{Error, Result, failure};
 use crate::output::{self, Lines, Style, count, escape};
+use crate::path;
 
 #[derive(clap::Args)]
 #[command(after_help = "\
@@ -17,6 +18,7 @@ Examples:
   lowwater dump data/journal/snapshot --json")]
 pub struct DumpArgs {
     /// A .log, .index, .timeindex, .wal or .keys file, a snapshot or a cluster-id
+    #[arg(value_parser = path::parser())]
     path: PathBuf,
     /// Print a .log's records, not its batches
     #[arg(long)]
@@ -27,6 +29,7 @@ pub struct DumpArgs {
 #[command(after_help = "Examples:\n  lowwater verify data")]
 pub struct VerifyArgs {
     /// The data directory of a stopped broker
+    #[arg(value_parser = path::parser())]
     dir: PathBuf,
 }
 
@@ -34,6 +37,7 @@ pub struct VerifyArgs {
 #[command(after_help = "Examples:\n  lowwater repair data\n  lowwater repair data --yes")]
 pub struct RepairArgs {
     /// The data directory of a stopped broker
+    #[arg(value_parser = path::parser())]
     dir: PathBuf,
     /// Make the changes. Without this they are only shown
     #[arg(long)]
@@ -49,6 +53,7 @@ Examples:
   lowwater detach node-1 --yes")]
 pub struct DetachArgs {
     /// The data directory of a stopped node that holds every shard
+    #[arg(value_parser = path::parser())]
     dir: PathBuf,
     /// Make the change, which cannot be undone
     #[arg(long)]

@@ -31,7 +31,6 @@ pub struct Args {
 #[derive(clap::Subcommand)]
 enum Command {
     /// List the groups, with their topics and total lag
-    #[command(visible_alias = "ls")]
     List,
     /// Show a group's offset and lag on each partition, and its Kafka members
     Describe {

@@ -14,6 +14,7 @@ mod group;
 mod health;
 mod import;
 mod output;
+mod path;
 mod position;
 mod process;
 mod produce;

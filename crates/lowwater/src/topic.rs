@@ -45,7 +45,6 @@ enum Command {
         set: Vec<Assignment>,
     },
     /// List the topics, with their sizes
-    #[command(visible_alias = "ls")]
     List,
     /// Show a topic's partitions and settings
     Describe {

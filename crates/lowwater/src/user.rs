@@ -40,11 +40,10 @@ enum Command {
         name: String,
         /// What it may do: read, write, admin, watch or all, on topics, groups or transactions whose
         /// names match, as in 'read,write:topics=orders*'. Repeat it for more
-        #[arg(short, long, alias = "allow", value_name = "RIGHTS:KIND=PATTERNS", required = true)]
+        #[arg(short, long, value_name = "RIGHTS:KIND=PATTERNS", required = true)]
         grant: Vec<Grant>,
     },
     /// List the users and their grants
-    #[command(visible_alias = "ls")]
     List,
     /// Show a user's grants, or with no name those of the token in use
     Describe {

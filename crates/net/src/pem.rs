@@ -38,7 +38,8 @@ fn read(path: &Path) -> Result<Vec<u8>, CertificateError> {
     let mut bytes = Vec::new();
     let read = File::open(path).and_then(|file| file.take(MAX_FILE_BYTES).read_to_end(&mut bytes));
     read.map_err(|source| CertificateError::Unreadable { path: path.into(), source })?;
-    Ok(bytes)
+    // Windows starts a file with a byte-order mark, so a chain that was joined has them within too.
+    Ok(encoding_rs::UTF_8.decode(&bytes).0.replace('\u{feff}', "").into_bytes())
 }
 
 /// The certificates in a PEM file, of which there is at least one.

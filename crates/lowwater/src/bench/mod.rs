@@ -71,6 +71,7 @@ pub struct Args {
     rounds: Option<u32>,
     /// Where to measure the raw sync rate: a directory on the broker's disk. --table keeps its data there
     #[arg(long, value_name = "DIR", default_value = ".")]
+    #[arg(value_parser = crate::path::parser())]
     sync_dir: PathBuf,
     /// What the writers speak [default: http; both with --idempotence]
     #[arg(long)]

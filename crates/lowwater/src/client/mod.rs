@@ -1,12 +1,13 @@
 //! A blocking client of the HTTP interface. Every request passes through [`Client::send`].
 
 mod model;
+mod retry;
 mod tls;
 mod url;
 
 use std::io::ErrorKind;
 use std::path::Path;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use serde::Deserialize;
 use serde_json::Value;
@@ -19,6 +20,7 @@ use crate::output;
 use crate::position::Position;
 
 pub use model::{Group, Partition, Record, Topic};
+pub use retry::retry;
 pub use url::{BaseUrl, DEFAULT_URL, encode, group_path, topic_path};
 
 const JSON: &str = "application/json";
@@ -28,7 +30,6 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(120);
 /// Compacting a large topic takes as long as reading and writing it.
 const RETENTION_TIMEOUT: Duration = Duration::from_secs(24 * 60 * 60);
-const RETRY_PAUSE: Duration = Duration::from_millis(250);
 /// The largest record, were every byte of it escaped, fits.
 const MAX_REPLY_BYTES: u64 = 512 << 20;
 
@@ -155,20 +156,9 @@ impl Client {
         headers: &[(&str, &str)],
         body: Option<(&str, &[u8])>,
     ) -> Result<Reply> {
-        let mut failing_since = None;
-        loop {
-            let error = match self.send_once(&method, path, headers, body) {
-                Err(Error::Refused(it)) if it.code == "unavailable" => Error::Refused(it),
-                outcome => return outcome,
-            };
-            let is_first = failing_since.is_none();
-            if failing_since.get_or_insert_with(Instant::now).elapsed() >= self.retry_for {
-                return Err(error);
-            } else if is_first {
-                output::note(&format!("Trying again: {error}"));
-            }
-            std::thread::sleep(RETRY_PAUSE);
-        }
+        let lacks_leader =
+            |error: &Error| matches!(error, Error::Refused(it) if it.code == "unavailable");
+        retry(self.retry_for, lacks_leader, || self.send_once(&method, path, headers, body))
     }
 
     fn send_once(
@@ -239,7 +229,11 @@ pub fn refusal(url: &BaseUrl, status: u16, body: &[u8]) -> Error {
     Error::Refused(serde_json::from_slice(body).unwrap_or_else(|_| Problem {
         status,
         code: String::new(),
-        detail: format!("{url} answered with status {status}; check that --url names a broker"),
+        detail: match status {
+            429 | 500.. => format!("{url} answered with status {status}, as a proxy does when it is busy or the broker is away"),
+            _ => format!("{url} answered with status {status}; check that --url names a broker"),
+        },
+        partitions: None,
     }))
 }
 

@@ -10,7 +10,9 @@ use crate::error::{Result, failure};
 pub fn config(ca_cert: Option<&Path>) -> Result<TlsConfig> {
     let roots = match ca_cert {
         Some(path) => {
-            lowwater_net::read_certificates(path).map_err(|error| failure!("--ca-cert: {error}"))?
+            let path = crate::path::expand(path).map_err(|why| failure!("--ca-cert: {why}"))?;
+            lowwater_net::read_certificates(&path)
+                .map_err(|error| failure!("--ca-cert: {error}"))?
         }
         None => rustls_native_certs::load_native_certs().certs,
     };

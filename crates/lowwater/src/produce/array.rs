@@ -17,7 +17,12 @@ enum Next {
     CommaOrEnd,
 }
 
-pub fn read(text: &mut Text, meaning: Meaning, mut skip: u64, sink: &mut Sink) -> Result<(), Stop> {
+pub fn read(
+    text: &mut Text,
+    meaning: &mut Meaning,
+    mut skip: u64,
+    sink: &mut Sink,
+) -> Result<(), Stop> {
     use Next::{ArrayOrValue, CommaOrEnd, Element, ElementOrEnd};
     let mut next = ArrayOrValue;
     while sink.is_open() {
@@ -118,10 +123,10 @@ fn is_broken(start: &[u8]) -> bool {
     serde_json::from_slice::<serde::de::IgnoredAny>(start).is_err_and(|error| error.is_syntax())
 }
 
-fn push(value: &[u8], meaning: Meaning, line: u64, sink: &mut Sink) -> Result<(), Stop> {
+fn push(value: &[u8], meaning: &mut Meaning, line: u64, sink: &mut Sink) -> Result<(), Stop> {
     let outcome = text::utf8(value).map_err(Fault::Other).and_then(|value| {
-        let value = on_one_line(value).map_err(Fault::Syntax)?;
-        meaning.push(sink, line, &value)
+        let lines = line..line + value.lines().count() as u64;
+        meaning.push(sink, lines, &on_one_line(value).map_err(Fault::Syntax)?)
     });
     outcome.map_err(|fault| match fault {
         Fault::Other(cause) => Stop::at(line, cause),

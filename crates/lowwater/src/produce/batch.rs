@@ -6,7 +6,7 @@ use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 
-use super::json::{write_string, write_unplaced};
+use super::json::write_string;
 use crate::error::{Error, Result, failure};
 
 /// The most that the broker takes in one request.
@@ -38,7 +38,7 @@ impl Wire {
     }
 }
 
-/// A record a line, with the input line that each came from.
+/// A record a line, with the input lines that each came from.
 #[derive(Default)]
 pub struct Batch {
     body: Vec<u8>,
@@ -46,7 +46,7 @@ pub struct Batch {
 }
 
 struct Entry {
-    line: u64,
+    lines: Range<u64>,
     /// Where the record starts in the body.
     position: usize,
 }
@@ -56,20 +56,13 @@ impl Batch {
         self.records.len()
     }
 
-    pub fn line(&self, record: usize) -> u64 {
-        self.records[record].line
+    pub fn lines(&self, record: usize) -> Range<u64> {
+        self.records[record].lines.clone()
     }
 
     pub fn body(&self, records: Range<usize>) -> &[u8] {
         let position = |at| self.records.get(at).map_or(self.body.len(), |it: &Entry| it.position);
         &self.body[position(records.start)..position(records.end)]
-    }
-
-    /// The body of these records, with none naming its partition.
-    pub fn unplaced_body(&self, records: Range<usize>) -> Vec<u8> {
-        let mut body = Vec::new();
-        records.for_each(|at| write_unplaced(self.body(at..at + 1), &mut body));
-        body
     }
 
     fn weight(&self) -> usize {
@@ -101,7 +94,7 @@ impl Sink {
     /// Adds a record whose value will be stored as exactly these bytes.
     pub fn push_bytes(&mut self, line: u64, value: &[u8]) -> Result<()> {
         assert!(self.wire == Wire::Records);
-        self.push(line, value.len(), |body| {
+        self.push(line..line + 1, value.len(), |body| {
             match str::from_utf8(value) {
                 Ok(text) => member("{\"value_text\":", text, body),
                 Err(_) => member("{\"value_base64\":", &BASE64_STANDARD.encode(value), body),
@@ -111,12 +104,12 @@ impl Sink {
     }
 
     /// Adds a record whose value is valid JSON, on one line and with no outer white space.
-    pub fn push_json(&mut self, line: u64, key: Option<&str>, value: &str) -> Result<()> {
+    pub fn push_json(&mut self, lines: Range<u64>, key: Option<&str>, value: &str) -> Result<()> {
         if self.wire == Wire::Values {
             assert!(key.is_none());
-            return self.push(line, value.len(), |body| body.extend_from_slice(value.as_bytes()));
+            return self.push(lines, value.len(), |body| body.extend_from_slice(value.as_bytes()));
         }
-        self.push(line, value.len(), |body| {
+        self.push(lines, value.len(), |body| {
             // As "value", the first would be a tombstone and the second refused.
             if value == "null" || lowwater_http::is_too_deep(value) {
                 member("{\"value_text\":", value, body);
@@ -132,12 +125,17 @@ impl Sink {
     }
 
     /// Adds a whole record, which is a JSON object on one line.
-    pub fn push_record(&mut self, line: u64, record: &str) -> Result<()> {
+    pub fn push_record(&mut self, lines: Range<u64>, record: &[u8]) -> Result<()> {
         assert!(self.wire == Wire::Records);
-        self.push(line, record.len(), |body| body.extend_from_slice(record.as_bytes()))
+        self.push(lines, record.len(), |body| body.extend_from_slice(record))
     }
 
-    fn push(&mut self, line: u64, bytes: usize, write: impl FnOnce(&mut Vec<u8>)) -> Result<()> {
+    fn push(
+        &mut self,
+        lines: Range<u64>,
+        bytes: usize,
+        write: impl FnOnce(&mut Vec<u8>),
+    ) -> Result<()> {
         if bytes > BATCH_BYTES {
             self.flush();
         }
@@ -149,7 +147,7 @@ impl Sink {
             body.truncate(position);
             return Err(too_long());
         }
-        self.batch.records.push(Entry { line, position });
+        self.batch.records.push(Entry { lines, position });
         if self.batch.weight() >= BATCH_BYTES {
             self.flush();
         }

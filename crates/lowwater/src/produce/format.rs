@@ -3,9 +3,9 @@
 use std::path::Path;
 
 use super::batch::{Sink, Wire};
-use super::charset::Declared;
-use super::input::Input;
+use super::input::{self, Declared, Input};
 use super::json::Meaning;
+use super::placement::Placer;
 use super::text::{Text, tidy};
 use super::{Stop, array, table};
 use crate::error::{Result, failure};
@@ -15,7 +15,6 @@ pub enum Format {
     /// Each non-empty line is one value
     Lines,
     /// Each non-blank line is one JSON value, checked and stored as written
-    #[value(alias = "ndjson")]
     Jsonl,
     /// Each element of a JSON array is one value, and so is any JSON outside an array
     Json,
@@ -50,13 +49,16 @@ pub struct Options {
     key: Option<String>,
     /// The input is whole records, as `consume --json` prints them
     #[arg(long, conflicts_with = "key")]
-    pub records: bool,
-    /// Such as utf-8, utf-16le or windows-1250; binary keeps every byte of a line [default: detected]
+    records: bool,
+    /// Such as utf-8, utf-16le or windows-1250; binary keeps every byte of a line [default: utf-8, or as a byte-order mark says]
     #[arg(long, value_name = "NAME")]
     encoding: Option<Declared>,
     /// What separates a table's cells: one character, or tab [default: detected]
     #[arg(long, value_name = "CHAR", value_parser = table::parse_delimiter)]
     delimiter: Option<u8>,
+    /// What a table's quotes mean [default: enclose; between tabs, whichever fits the table]
+    #[arg(long, value_name = "MEANING")]
+    quotes: Option<table::Quotes>,
     /// The line that names a table's columns [default: the first below any title]
     #[arg(long, value_name = "LINE", value_parser = clap::value_parser!(u64).range(1..))]
     header_line: Option<u64>,
@@ -83,6 +85,7 @@ impl Reader {
         use Format::{Csv, Json, Jsonl, Lines, Tsv};
         let Options { records, from_line, skip, .. } = options;
         let wants_table = options.delimiter.is_some()
+            || options.quotes.is_some()
             || options.header_line.is_some()
             || !options.columns.is_empty();
         let format = match options.format.or_else(|| Format::of_file(file?)) {
@@ -97,7 +100,7 @@ impl Reader {
             }
             Lines | Csv | Tsv if records => "--records reads JSON; use --format jsonl",
             Lines | Jsonl | Json if wants_table => {
-                "--delimiter, --header-line and --columns are for tables; use --format csv"
+                "--delimiter, --quotes, --header-line and --columns are for tables; use --format csv"
             }
             Json if from_line > 1 => "JSON values may share a line; use --skip, not --from-line",
             Lines | Jsonl | Csv | Tsv if skip > 0 => "--skip is for --format json; use --from-line",
@@ -117,14 +120,24 @@ impl Reader {
         (self.format == Format::Json).then_some(self.options.skip)
     }
 
-    pub fn read(self, input: Input, sink: &mut Sink) -> Result<(), Stop> {
+    /// Passes on every record before the first fault.
+    pub fn read(self, input: Input, mut placer: Placer, sink: &mut Sink) -> Result<(), Stop> {
+        let outcome = self.read_all(input, &mut placer, sink).and_then(|()| {
+            placer.finish(sink).map_err(|cause| Stop::at(placer.first_held().unwrap_or(1), cause))
+        });
+        sink.flush();
+        outcome.map_err(|stop| stop.resuming_at(placer.first_held()))
+    }
+
+    fn read_all(self, input: Input, placer: &mut Placer, sink: &mut Sink) -> Result<(), Stop> {
         let Self { format, options } = self;
-        let Options { key, encoding, from_line, header_line, columns, .. } = options;
-        let text = &mut Text::new(input, encoding, format == Format::Lines)
-            .map_err(|cause| Stop::at(1, cause))?;
-        let meaning = match &key {
+        let Options { key, encoding, from_line, delimiter, quotes, header_line, columns, .. } =
+            options;
+        let decoded = input::decode(input, encoding, format == Format::Lines);
+        let text = &mut Text::new(decoded.map_err(|cause| Stop::at(1, cause))?, encoding);
+        let meaning = &mut match &key {
             Some(field) => Meaning::Keyed(field),
-            None if options.records => Meaning::Record,
+            None if options.records => Meaning::Record(placer),
             None => Meaning::Value,
         };
         match format {
@@ -139,14 +152,8 @@ impl Reader {
             Format::Json => array::read(text, meaning, options.skip, sink),
             Format::Csv | Format::Tsv => {
                 let usual = if format == Format::Tsv { b'\t' } else { b',' };
-                let hints = table::Hints {
-                    usual,
-                    delimiter: options.delimiter,
-                    header_line,
-                    columns,
-                    key: key.clone(),
-                };
-                table::read(text, hints, key.as_deref(), from_line, sink)
+                let hints = table::Hints { usual, delimiter, quotes, header_line, columns, key };
+                table::read(text, hints, from_line, sink)
             }
         }
     }
@@ -156,7 +163,7 @@ fn each_line(
     text: &mut Text,
     from_line: u64,
     sink: &mut Sink,
-    take: impl Fn(&mut Sink, u64, &[u8]) -> Result<()>,
+    mut take: impl FnMut(&mut Sink, u64, &[u8]) -> Result<()>,
 ) -> Result<(), Stop> {
     while sink.is_open() {
         let number = text.line();

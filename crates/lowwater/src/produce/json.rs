@@ -2,21 +2,46 @@
 
 use std::borrow::Cow;
 use std::fmt;
+use std::ops::Range;
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT;
 use serde::de::{Deserialize, Deserializer, IgnoredAny, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
 use super::batch::Sink;
+use super::placement::Placer;
 use super::{names, text};
 use crate::error::{Error, Result, failure};
 
 /// What each JSON value of the input stands for.
-#[derive(Clone, Copy)]
 pub enum Meaning<'a> {
     Value,
     /// A value, with its key in this field.
     Keyed(&'a str),
-    Record,
+    Record(&'a mut Placer),
+}
+
+/// The fields of a whole record that bear on its partition. One that is not valid counts as absent,
+/// and is left for the broker to refuse.
+pub struct Address {
+    pub topic: Option<String>,
+    pub partition: Option<u32>,
+    pub key: Option<Vec<u8>>,
+}
+
+impl Address {
+    fn of(members: &Members) -> Self {
+        let field = |name| members.0.iter().find(|it| it.0.0 == name).map(|it| it.1.get());
+        let string = |name| serde_json::from_str(field(name)?).map(|Name(text)| text).ok();
+        let number = || field("key").filter(|it| it.parse::<f64>().is_ok()).map(Cow::from);
+        let key = string("key").or_else(number).map(|text| text.into_owned().into_bytes());
+        Self {
+            topic: string("topic").map(Cow::into_owned),
+            partition: field("partition").and_then(|it| it.parse().ok()),
+            key: key.or_else(|| STANDARD_PAD_INDIFFERENT.decode(&*string("key_base64")?).ok()),
+        }
+    }
 }
 
 pub enum Fault {
@@ -31,11 +56,11 @@ impl From<Error> for Fault {
 }
 
 impl Meaning<'_> {
-    pub fn push_line(self, sink: &mut Sink, number: u64, line: &[u8]) -> Result<()> {
+    pub fn push_line(&mut self, sink: &mut Sink, number: u64, line: &[u8]) -> Result<()> {
         if line.trim_ascii().is_empty() {
             return Ok(());
         }
-        self.push(sink, number, text::utf8(line)?).map_err(|fault| match fault {
+        self.push(sink, number..number + 1, text::utf8(line)?).map_err(|fault| match fault {
             Fault::Other(error) => error,
             Fault::Syntax(error) => {
                 let remedy = match line.trim_ascii() {
@@ -52,12 +77,12 @@ impl Meaning<'_> {
     }
 
     /// `json` must be on one line.
-    pub fn push(self, sink: &mut Sink, line: u64, json: &str) -> Result<(), Fault> {
+    pub fn push(&mut self, sink: &mut Sink, lines: Range<u64>, json: &str) -> Result<(), Fault> {
         let value = json.trim_matches([' ', '\t', '\r']);
         match self {
             Self::Value => {
                 check(json).map_err(Fault::Syntax)?;
-                sink.push_json(line, None, value)?;
+                sink.push_json(lines, None, value)?;
             }
             Self::Keyed(_) if value.starts_with('[') => {
                 check(json).map_err(Fault::Syntax)?;
@@ -66,17 +91,18 @@ impl Meaning<'_> {
             }
             Self::Keyed(field) => {
                 let key = key_of(&Members::checked(json)?, field)?;
-                sink.push_json(line, key.as_deref(), value)?;
+                sink.push_json(lines, key.as_deref(), value)?;
             }
-            Self::Record => {
+            Self::Record(placer) => {
+                let members = Members::checked(json)?;
                 // The broker judges the rest. It would take an array or a wrapper for many records.
-                if !Members::checked(json)?.names().any(|name| name.starts_with("value")) {
+                if !members.names().any(|name| name.starts_with("value")) {
                     return Err(Fault::Other(failure!(
                         "this is not a record, which has \"value\", \"value_text\" or \"value_base64\"; \
                          make the input with `consume --json`, or leave out --records"
                     )));
                 }
-                sink.push_record(line, value)?;
+                placer.push(sink, lines, value, Address::of(&members))?;
             }
         }
         Ok(())
@@ -93,19 +119,19 @@ pub fn cause_of(error: &serde_json::Error) -> String {
     message.rsplit_once(" at line ").map_or(&*message, |(cause, _)| cause).to_owned()
 }
 
-/// Appends a record less its `partition` field.
-pub fn write_unplaced(record: &[u8], out: &mut Vec<u8>) {
-    let Ok(Members(members)) = serde_json::from_slice(record) else {
-        return out.extend_from_slice(record);
-    };
-    let mut separator = b'{';
+/// The record with another `partition` field, or with none.
+pub fn with_partition(record: &str, partition: Option<u32>) -> Vec<u8> {
+    let Ok(Members(members)) = serde_json::from_str(record) else { return record.into() };
+    let mut out = partition.map_or("{".into(), |it| format!("{{\"partition\":{it},")).into_bytes();
     for (Name(name), value) in members.iter().filter(|(Name(name), _)| name != "partition") {
-        out.push(std::mem::replace(&mut separator, b','));
-        write_string(name, out);
+        write_string(name, &mut out);
         out.push(b':');
         out.extend_from_slice(value.get().as_bytes());
+        out.push(b',');
     }
-    out.extend_from_slice(b"}\n");
+    out.pop();
+    out.push(b'}');
+    out
 }
 
 pub fn write_string(text: &str, out: &mut Vec<u8>) {

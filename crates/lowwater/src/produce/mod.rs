@@ -8,30 +8,42 @@
 
 mod array;
 mod batch;
-mod charset;
+mod counts;
 mod format;
 mod input;
 mod json;
 mod names;
+mod placement;
 mod send;
 mod table;
+mod tally;
 #[cfg(test)]
 mod tests;
 mod text;
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
 use clap::builder::NonEmptyStringValueParser as Name;
 use lowwater_broker::settings_table::units::parse_duration;
 use serde_json::json;
+use tokio::runtime::Builder;
+use tokio::time::sleep;
 
 use crate::client::{Client, topic_path};
 use crate::error::{Error, Problem, Result, failure};
 use crate::output::{Style, count};
+use crate::{path, process};
+use counts::BrokerCounts;
 use format::Reader;
-use send::{Placement, Sender};
+use placement::{Placer, Policy};
+use send::Sender;
+use tally::{Stop, Tally};
+
+/// After a signal, how long the requests under way have to be answered.
+const GRACE: Duration = Duration::from_secs(5);
 
 const EXAMPLES: &str = "\
 Examples:
@@ -47,15 +59,19 @@ pub struct Args {
     #[arg(value_parser = Name::new())]
     topic: String,
     /// The file to read [default: standard input]
+    #[arg(value_parser = path::parser())]
     file: Option<PathBuf>,
     #[command(flatten)]
     reading: format::Options,
     /// Send every record to this partition
     #[arg(short, long, value_name = "N")]
     partition: Option<u32>,
-    /// With --records, let each key choose its partition, in place of the one in the record
+    /// With --records, let each key choose its partition, even if the topic has as many as its source
     #[arg(long, requires = "records", conflicts_with = "partition")]
     repartition: bool,
+    /// With --records, keep each record's partition, even if the topic has more than its source
+    #[arg(long, requires = "records", conflicts_with_all = ["partition", "repartition"])]
+    keep_partitions: bool,
     /// How long to go on trying while the broker is away, up to 5m; no record is stored twice
     #[arg(long, value_name = "TIME", default_value = "1m", value_parser = retry_time)]
     retry_for: Duration,
@@ -67,55 +83,16 @@ fn retry_time(text: &str) -> Result<Duration> {
     if time <= Duration::from_secs(5 * 60) { Ok(time) } else { Err(failure!("the most is 5m")) }
 }
 
-/// Why the input was not stored to its end. Every record before `line` was stored.
-struct Stop {
-    line: u64,
-    /// If it is not known whether `line` was stored, the last line of which the same is true.
-    in_doubt_to: Option<u64>,
-    cause: Error,
-}
-
-impl Stop {
-    fn at(line: u64, cause: Error) -> Self {
-        Self { line, in_doubt_to: None, cause }
-    }
-
-    /// `skipped` is for a format whose records may share a line, and are counted instead.
-    fn explain(self, stored: u64, skipped: Option<u64>) -> Error {
-        let Self { line, in_doubt_to, cause } = self;
-        if stored == 0 && matches!(cause, Error::NoBroker { .. }) {
-            return cause;
-        }
-        if stored == 0 && in_doubt_to.is_none() {
-            return failure!(
-                "line {line}: {cause}\nStored 0 records. Put that right and run the command again."
-            );
-        }
-        let rest = match in_doubt_to {
-            Some(last) => format!("Lines {line} to {last} may be stored too, and none after them"),
-            None => "Nothing from there on was stored".to_owned(),
-        };
-        let (place, option) = match skipped.map(|skipped| skipped + stored) {
-            Some(done) => (format!("value {}", done + 1), format!("--skip {done}")),
-            None => (format!("line {line}"), format!("--from-line {line}")),
-        };
-        failure!(
-            "line {line}: {cause}\n\
-             Stored {} before {place}. {rest}.\n\
-             To go on, put that right and send the same input with {option}.",
-            count(stored, "record")
-        )
-    }
-}
-
 pub fn run(args: Args, client: &Client, style: Style) -> Result<()> {
-    let Args { topic, file, reading, partition, repartition, retry_for } = args;
+    let Args { topic, file, reading, partition, repartition, keep_partitions, retry_for } = args;
     let file = file.filter(|path| path != Path::new("-"));
-    let placement = match (reading.records, repartition || partition.is_some()) {
-        (false, _) => Placement::Unnamed,
-        (true, false) => Placement::Kept,
-        (true, true) => Placement::Dropped,
+    let policy = match (repartition || partition.is_some(), keep_partitions) {
+        (true, _) => Policy::Drop,
+        (false, true) => Policy::Keep,
+        (false, false) => Policy::ByCounts,
     };
+    let counts = BrokerCounts { client: client.clone(), target: topic.clone(), retry_for };
+    let placer = Placer::new(policy, Box::new(counts));
     let reader = Reader::new(reading, file.as_deref())?;
     let (wire, skipped) = (reader.wire(), reader.skipped());
     let (input, progress) = input::open(file.as_deref())?;
@@ -127,20 +104,51 @@ pub fn run(args: Args, client: &Client, style: Style) -> Result<()> {
 
     let (mut sink, queue) = batch::queue(wire);
     let input = Box::new(progress.wrap_read(input));
-    // Joined only once it has hung up: after a failed request it may be blocked on its input.
-    let reader = thread::spawn(move || {
-        let outcome = reader.read(input, &mut sink);
-        sink.flush();
-        outcome
+    let path = format!("{}/{}", topic_path(&topic), wire.route(partition));
+    let tally = Arc::new(Tally::default());
+    let sender = Sender { client: client.clone(), path, retry_for, tally: tally.clone() };
+    let outcome = until_signal(&tally, move || {
+        // Joined only once it has hung up: after a failed request it may be blocked on its input.
+        let reader = thread::spawn(move || reader.read(input, placer, &mut sink));
+        sender.send_all(queue)?;
+        reader.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     });
-    let mut sender = Sender::new(client, &topic, &wire.route(partition), placement, retry_for);
-    let outcome = sender
-        .send_all(queue)
-        .and_then(|()| reader.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)));
     progress.finish_and_clear();
 
-    let stored = sender.stored();
-    outcome.map_err(|stop| stop.explain(stored, skipped))?;
-    let sentence = format!("Stored {} in topic {topic}.", count(stored, "record"));
-    style.report(&sentence, &json!({ "topic": topic, "records": stored }))
+    let stored = tally.stored();
+    outcome?.map_err(|stop| stop.explain(stored, skipped))?;
+    let sentence = format!("Stored {} in topic {topic}.", count(stored.records, "record"));
+    style.report(&sentence, &json!({ "topic": topic, "records": stored.records }))
+}
+
+/// Runs `work` on another thread. At SIGINT or SIGTERM, lets it send no more, and waits for the
+/// answers that it is owed, so that the tally is exact. A second signal ends that wait.
+fn until_signal(
+    tally: &Tally,
+    work: impl FnOnce() -> Result<(), Stop> + Send + 'static,
+) -> Result<Result<(), Stop>> {
+    let runtime = process::runtime(Builder::new_current_thread())?;
+    let outcome = runtime.block_on(async {
+        let signal = process::stop_signal()?;
+        let mut work = tokio::task::spawn_blocking(work);
+        let name = tokio::select! {
+            biased;
+            name = signal => name,
+            outcome = &mut work => return outcome.map_err(|error| failure!("{error}")),
+        };
+        tally.stop();
+        let settled = async {
+            while tally.stored().in_doubt_to.is_some() && !work.is_finished() {
+                sleep(GRACE / 500).await;
+            }
+        };
+        tokio::select! {
+            () = settled => {}
+            () = sleep(GRACE) => {}
+            _ = process::stop_signal()? => {}
+        }
+        Ok(Err(Stop::by_signal(name)))
+    });
+    runtime.shutdown_background();
+    outcome
 }

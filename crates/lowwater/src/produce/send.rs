@@ -1,47 +1,23 @@
 //! Sends batches, each once however often it must be tried, and works out which line of the input
 //! a failure belongs to.
 
-use std::borrow::Cow;
 use std::hash::{BuildHasher, RandomState};
 use std::ops::Range;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::Stop;
 use super::batch::{Batch, Queue};
-use crate::client::{Client, topic_path};
-use crate::error::{Error, Problem, failure};
-use crate::output;
+use super::tally::Tally;
+use crate::client::{Client, retry};
+use crate::error::{Error, Problem};
 
-const FIRST_PAUSE: Duration = Duration::from_millis(20);
-const LONGEST_PAUSE: Duration = Duration::from_secs(1);
-
-pub struct Sender<'a> {
-    client: &'a Client,
-    topic: &'a str,
-    path: String,
-    placement: Placement,
-    retry_for: Duration,
-    stored: u64,
-}
-
-/// What becomes of the partitions that the input's records name.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Placement {
-    /// They name none.
-    Unnamed,
-    Kept,
-    Dropped,
-}
-
-impl Placement {
-    fn body(self, batch: &Batch, records: Range<usize>) -> Cow<'_, [u8]> {
-        match self {
-            Self::Dropped => batch.unplaced_body(records).into(),
-            _ => batch.body(records).into(),
-        }
-    }
+pub struct Sender {
+    pub client: Client,
+    pub path: String,
+    pub retry_for: Duration,
+    pub tally: Arc<Tally>,
 }
 
 /// The first try of a request, on a thread of its own.
@@ -64,6 +40,14 @@ struct Tried {
     outcome: Result<(), Error>,
 }
 
+/// Records of a batch that could not be stored.
+struct Failed {
+    records: Range<usize>,
+    cause: Error,
+    /// Whether they may have been stored all the same.
+    is_in_doubt: bool,
+}
+
 fn fresh_key() -> String {
     format!("{:016x}{:016x}", RandomState::new().hash_one(0), RandomState::new().hash_one(1))
 }
@@ -72,153 +56,112 @@ fn is_out_of_turn(error: &Error) -> bool {
     matches!(error, Error::Refused(problem) if problem.code == "predecessor_missing")
 }
 
-fn may_pass(error: &Error) -> bool {
+/// For a request that is safe to repeat.
+pub fn may_pass(error: &Error) -> bool {
     matches!(
         error,
         Error::NoBroker { .. }
             | Error::NoReply { .. }
-            | Error::Refused(Problem { status: 408 | 500..=504, .. })
+            | Error::Refused(Problem { status: 408 | 429 | 500..=504 | 520..=524, .. })
     )
 }
 
-impl<'a> Sender<'a> {
-    pub fn new(
-        client: &'a Client,
-        topic: &'a str,
-        route: &str,
-        placement: Placement,
-        retry_for: Duration,
-    ) -> Self {
-        let path = format!("{}/{route}", topic_path(topic));
-        Self { client, topic, path, placement, retry_for, stored: 0 }
-    }
-
-    /// With an error, says whether the records may have been stored all the same.
-    fn post(&self, body: &[u8], tried: Option<Tried>) -> Result<(), (Error, bool)> {
+impl Sender {
+    fn post(
+        &self,
+        batch: &Batch,
+        records: Range<usize>,
+        tried: Option<Tried>,
+    ) -> Result<(), Failed> {
         let (key, mut first) =
             tried.map_or_else(|| (fresh_key(), None), |it| (it.key, Some(it.outcome)));
         first.take_if(|outcome| outcome.as_ref().is_err_and(is_out_of_turn));
-        let send =
-            || self.client.post_lines(&self.path, &[("idempotency-key", &key)], body).map(drop);
-        let (mut failing_since, mut pause, mut is_in_doubt) = (None, FIRST_PAUSE, false);
-        loop {
-            let Err(error) = first.take().unwrap_or_else(send) else {
-                return Ok(());
-            };
-            if !may_pass(&error) {
-                // Had an earlier try been stored, this one would have been given its reply.
-                return Err((error, false));
-            }
-            is_in_doubt |= !error.changed_nothing();
-            if failing_since.get_or_insert_with(Instant::now).elapsed() >= self.retry_for {
-                return Err((error, is_in_doubt));
-            }
-            if pause == FIRST_PAUSE {
-                output::note(&format!("Trying again: {error}"));
-            }
-            std::thread::sleep(pause);
-            pause = LONGEST_PAUSE.min(2 * pause);
-        }
+        let (headers, body) = ([("idempotency-key", &*key)], batch.body(records.clone()));
+        let send = || self.client.post_lines(&self.path, &headers, body).map(drop);
+        // Only a success ends a doubt: a refusal may come from a proxy, which knows no keys.
+        let mut is_in_doubt = false;
+        let outcome = retry(self.retry_for, may_pass, || {
+            let outcome = first.take().unwrap_or_else(send);
+            outcome.inspect_err(|error| is_in_doubt |= !error.changed_nothing())
+        });
+        outcome.map_err(|cause| Failed { records, cause, is_in_doubt })
     }
 
-    /// How many records the broker has acknowledged.
-    pub fn stored(&self) -> u64 {
-        self.stored
-    }
-
-    pub fn send_all(&mut self, mut queue: Queue) -> Result<(), Stop> {
+    pub fn send_all(&self, mut queue: Queue) -> Result<(), Stop> {
         let mut ahead = None;
-        while let Some(flight) = ahead.or_else(|| queue.next().map(|it| self.launch(it, None))) {
-            ahead = queue.ready().map(|batch| self.launch(batch, Some(&flight.key)));
+        while let Some(flight) = ahead.or_else(|| self.launch(queue.next()?, None)) {
+            ahead = queue.ready().and_then(|batch| self.launch(batch, Some(&flight.key)));
             let (batch, tried) = flight.land();
-            if let Err(mut stop) = self.send_part(&batch, 0..batch.len(), Some(tried)) {
-                // It is stored only if its predecessor is, so it can only widen a doubt.
-                if let Some((batch, tried)) = ahead.map(Flight::land)
-                    && !tried.outcome.is_err_and(|error| error.changed_nothing())
-                {
-                    stop.in_doubt_to = stop.in_doubt_to.map(|_| batch.line(batch.len() - 1));
-                }
-                return Err(stop);
+            let Err(failed) = self.send_part(&batch, 0..batch.len(), Some(tried)) else { continue };
+            let mut last_sent = batch.lines(failed.records.end - 1);
+            // It is stored only if its predecessor is, so it can only widen a doubt.
+            if let Some((batch, tried)) = ahead.map(Flight::land)
+                && !tried.outcome.is_err_and(|error| error.changed_nothing())
+            {
+                last_sent = batch.lines(batch.len() - 1);
             }
+            self.tally.note_failure(failed.is_in_doubt.then_some(last_sent.end - 1));
+            return Err(Stop::at(batch.lines(failed.records.start).start, explain(failed.cause)));
         }
         Ok(())
     }
 
-    fn launch(&self, batch: Batch, after: Option<&str>) -> Flight {
+    /// `None` after a signal.
+    fn launch(&self, batch: Batch, after: Option<&str>) -> Option<Flight> {
+        if !self.tally.admit(&batch) {
+            return None;
+        }
         let (batch, key) = (Arc::new(batch), fresh_key());
-        let (client, path, placement) = (self.client.clone(), self.path.clone(), self.placement);
+        let (client, path) = (self.client.clone(), self.path.clone());
         let (records, own, after) = (batch.clone(), key.clone(), after.map(str::to_owned));
         let thread = thread::spawn(move || {
             let mut headers = vec![("idempotency-key", &*own)];
             headers.extend(after.as_deref().map(|key| ("lowwater-after", key)));
-            client
-                .post_lines(&path, &headers, &placement.body(&records, 0..records.len()))
-                .map(drop)
+            client.post_lines(&path, &headers, records.body(0..records.len())).map(drop)
         });
-        Flight { batch, key, thread }
-    }
-
-    /// Whether the topic may have several partitions, between which a key must not be split.
-    fn has_chosen_partitions(&self) -> bool {
-        match self.client.topic(self.topic) {
-            Ok(topic) => topic.partitions.len() > 1,
-            Err(error) => !matches!(error, Error::Refused(Problem { status: 404, .. })),
-        }
+        Some(Flight { batch, key, thread })
     }
 
     fn send_part(
-        &mut self,
+        &self,
         batch: &Batch,
         records: Range<usize>,
         tried: Option<Tried>,
-    ) -> Result<(), Stop> {
-        let outcome = self.post(&self.placement.body(batch, records.clone()), tried);
-        let lacks_partition = self.placement == Placement::Kept
-            && matches!(&outcome, Err((Error::Refused(it), _)) if it.code == "partition_not_found");
-        if lacks_partition && !self.has_chosen_partitions() {
-            output::note(&format!(
-                "Topic {} has fewer partitions than the input, so the records do not keep theirs. \
-                 To keep them, create the topic first with --partitions.",
-                self.topic
-            ));
-            self.placement = Placement::Dropped;
-            return self.send_part(batch, records, None);
-        }
-        let is_about_a_record = lacks_partition
-            || matches!(outcome, Err((Error::Refused(Problem { status: 400 | 413, .. }), _)));
-        match outcome {
+    ) -> Result<(), Failed> {
+        match self.post(batch, records.clone(), tried) {
             Ok(()) => {
-                self.stored += records.len() as u64;
+                self.tally.note_stored(records.len(), batch.lines(records.end - 1).end);
                 Ok(())
             }
             // A refusal stores nothing, so halving stores all that precedes the record at fault.
-            Err(_) if is_about_a_record && records.len() > 1 => {
+            Err(Failed { cause, is_in_doubt: false, .. })
+                if is_about_a_record(&cause) && records.len() > 1 =>
+            {
                 let middle = records.start.midpoint(records.end);
                 self.send_part(batch, records.start..middle, None)?;
                 self.send_part(batch, middle..records.end, None)
             }
-            Err((cause, _)) if lacks_partition => Err(Stop::at(
-                batch.line(records.start),
-                failure!(
-                    "{}\nAdd partitions with `lowwater topic set`, or let the keys choose with --repartition.",
-                    without_place(cause)
-                ),
-            )),
-            Err((cause, is_in_doubt)) => Err(Stop {
-                line: batch.line(records.start),
-                in_doubt_to: is_in_doubt.then(|| batch.line(records.end - 1)),
-                cause: without_place(cause),
-            }),
+            failed => failed,
         }
     }
 }
 
-/// The broker counts lines within a request, which would be taken for lines of the input.
-fn without_place(mut error: Error) -> Error {
-    if let Error::Refused(Problem { detail, .. }) = &mut error
-        && let Some(rest) = detail.strip_prefix("record 1 (line 1): ")
-    {
-        *detail = rest.to_owned();
+fn is_about_a_record(error: &Error) -> bool {
+    matches!(error, Error::Refused(it) if matches!(it.status, 400 | 413) || it.partitions.is_some())
+}
+
+fn explain(mut error: Error) -> Error {
+    if let Error::Refused(Problem { detail, partitions, .. }) = &mut error {
+        // The broker counts lines within a request, which would be taken for lines of the input.
+        if let Some(rest) = detail.strip_prefix("record 1 (line 1): ") {
+            *detail = rest.to_owned();
+        }
+        if partitions.is_some() {
+            detail.push_str(
+                "\nAdd partitions with `lowwater topic set`, or with --records let the keys \
+                 choose with --repartition.",
+            );
+        }
     }
     error
 }

@@ -3,12 +3,18 @@
 use std::io::{self, Cursor, Read, Write};
 use std::path::Path;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use clap::Parser;
 use encoding_rs::{Encoding, SHIFT_JIS, WINDOWS_1250, WINDOWS_1251, WINDOWS_1252};
+use lowwater_record::partition_for_key;
+use serde_json::{Value, json};
 
 use super::batch;
 use super::format::{Options, Reader};
 use super::input::Input;
+use super::placement::{Counts, Placer, Policy};
+use super::tally::Stored;
+use crate::error::Result;
 
 #[derive(Parser)]
 struct Command {
@@ -17,22 +23,33 @@ struct Command {
     options: Options,
 }
 
+/// A broker on which the target has three partitions, and the topic `ofN` has N.
+struct Topics;
+
+impl Counts for Topics {
+    fn of_target(&self) -> Result<u32> {
+        Ok(3)
+    }
+
+    fn of_source(&self, topic: &str) -> Result<Option<u32>> {
+        Ok(topic.strip_prefix("of").map(|count| count.parse().unwrap()))
+    }
+}
+
 /// A line for each record as it is sent, and then the error if there is one.
 fn read_from(words: &str, input: Input) -> String {
     let Command { file, options } =
         Command::parse_from(["produce"].into_iter().chain(words.split(' ')));
     let reader = Reader::new(options, Some(Path::new(&file))).unwrap();
     let (skipped, (mut sink, queue)) = (reader.skipped(), batch::queue(reader.wire()));
-    let reader = std::thread::spawn(move || {
-        let outcome = reader.read(input, &mut sink);
-        sink.flush();
-        outcome
-    });
+    let placer = Placer::new(Policy::ByCounts, Box::new(Topics));
+    let reader = std::thread::spawn(move || reader.read(input, placer, &mut sink));
     let sent: Vec<u8> = queue.flat_map(|batch| batch.body(0..batch.len()).to_vec()).collect();
     let sent = String::from_utf8(sent).unwrap();
+    let stored = Stored { records: sent.lines().count() as u64, ..Stored::default() };
     match reader.join().unwrap() {
         Ok(()) => sent,
-        Err(stop) => format!("{sent}{}", stop.explain(sent.lines().count() as u64, skipped)),
+        Err(stop) => format!("{sent}{}", stop.explain(stored, skipped)),
     }
 }
 
@@ -59,6 +76,12 @@ fn gzip(bytes: &[u8]) -> Vec<u8> {
     let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
     encoder.write_all(bytes).unwrap();
     encoder.finish().unwrap()
+}
+
+/// A frame, after a skippable one that holds its length.
+fn pzstd(bytes: &[u8]) -> Vec<u8> {
+    let frame = zstd::encode_all(bytes, 1).unwrap();
+    [[0x184d_2a50, 4, frame.len() as u32].map(u32::to_le_bytes).concat(), frame].concat()
 }
 
 fn utf16(text: &str, unit: fn(u16) -> [u8; 2]) -> Vec<u8> {
@@ -97,36 +120,68 @@ fn a_file_gives_the_same_records_however_it_was_saved_and_however_it_arrives() {
             [gzip(front), gzip(back)].concat(),
             gzip(&utf16(&marked, u16::to_le_bytes)),
             zstd::encode_all(clean.as_bytes(), 1).unwrap(),
+            [pzstd(front), pzstd(back)].concat(),
         ];
         for (index, form) in forms.into_iter().enumerate() {
             assert_eq!(read(name, &form), records, "{name} {index}");
             let slowly = Box::new(Trickle(Cursor::new(form)));
             assert_eq!(read_from(name, slowly), records, "{name} {index}, slowly");
         }
-        assert_eq!(read(name, utf16(&windows, u16::to_le_bytes)), records, "{name}");
-        assert_eq!(read(name, utf16(clean, u16::to_be_bytes)), records, "{name}");
-        assert_eq!(read(&format!("{name}.GZ"), encoded(&windows, WINDOWS_1252)), records, "{name}");
+        for (encoding, form) in [
+            ("utf-16le", utf16(&windows, u16::to_le_bytes)),
+            ("utf-16be", utf16(clean, u16::to_be_bytes)),
+            ("windows-1252", encoded(&windows, WINDOWS_1252)),
+            ("windows-1252", marked.into()),
+        ] {
+            assert_eq!(read(&format!("{name}.GZ --encoding {encoding}"), form), records, "{name}");
+        }
     }
 }
 
 #[test]
-fn code_pages_are_told_apart_or_asked_about() {
+fn no_code_page_is_guessed() {
     for (text, encoding) in [
         ("Съешь ещё этих мягких французских булок", WINDOWS_1251),
         ("Zażółć gęślą jaźń, proszę księdza z Łodzi", WINDOWS_1250),
         ("これは日本語のテキストです", SHIFT_JIS),
+        ("Zoë Müller, café", WINDOWS_1252),
     ] {
         let line = format!("\"{text}\"\n");
-        let late = format!("{}{line}", "\"plain and simple\"\n".repeat(20_000));
-        assert!(read("a.jsonl", encoded(&late, encoding)) == late, "{text}");
+        let input = encoded(&line, encoding);
+        assert_eq!(read(&format!("a.jsonl --encoding {}", encoding.name()), &input), line);
+        let mixed = [b"\"plain\"\n", &input[..], "\"Zoë\"\n".as_bytes()].concat();
+        for name in ["a.jsonl", "a.json", "a.csv"] {
+            check(name, &mixed, &["line 2: ", "is not UTF-8", "--encoding"]);
+        }
+        let bytes = BASE64_STANDARD.encode(input.trim_ascii_end());
+        check("a.log", &mixed, &[&format!("{{\"value_base64\":\"{bytes}\"}}"), "Zoë"]);
     }
-    let short = encoded("\"Иван\"\n", WINDOWS_1251);
-    check("a.jsonl", &short, &["not UTF-8", "windows-1252", "--encoding", "Stored 0"]);
-    assert_eq!(read("a.jsonl --encoding cp1251", &short), "\"Иван\"\n");
-    assert_eq!(read("a.txt", &short), "{\"value_base64\":\"Isji4O0i\"}\n");
-    check("a.jsonl", b"\"\xc3\xa9\"\n\"\xe9\"\n", &["line 2: byte 2 is not UTF-8", "--encoding"]);
+    for name in ["a.jsonl", "a.json", "a.csv"] {
+        check(name, utf16("1\n2\n", u16::to_le_bytes), &["--encoding", "Stored 0"]);
+    }
+}
+
+#[test]
+fn no_byte_is_replaced() {
     check("a.txt", b"\xff\xfea\0\n\0\0\xd8\n\0", &["line 2: this is not valid UTF-16LE"]);
-    check("a.txt", b"\xff\xfe\0\0a\0\0\0", &["UTF-32"]);
+    check("a.txt", b"\xff\xfea\0\n\0b", &["line 2: this is not valid UTF-16LE"]);
+    check("a.txt --encoding sjis", b"a\n\x82\n", &["line 2: this is not valid Shift_JIS"]);
+    assert_eq!(read("a.jsonl", "\"\u{fffd}\"\n"), "\"\u{fffd}\"\n");
+}
+
+#[test]
+fn a_file_that_is_not_text_is_not_stored_as_lines() {
+    let tar = [&[b'a'; 257][..], b"ustar\0"].concat();
+    for (input, kind) in [
+        (&b"\xff\xfe\0\0a\0\0\0"[..], "UTF-32"),
+        (b"\x04\x22\x4d\x18....", "LZ4"),
+        (b"PAR1\x15....", "Parquet"),
+        (&gzip(&tar), "tar"),
+        (&gzip(&gzip(b"a\n")), "twice"),
+    ] {
+        check("a", input, &[kind, "Stored 0"]);
+    }
+    check("a --encoding binary", b"PAR1\x15", &["value_text"]);
 }
 
 #[test]
@@ -173,10 +228,131 @@ fn a_doubtful_table_names_the_option_that_settles_it() {
     check("a.csv", "Names\n\nname\nann\n", &["line 1 or", "line 3", "--header-line"]);
     assert_eq!(read("a.csv --header-line 3", "Names\n\nname\nann\n"), "{\"name\":\"ann\"}\n");
     check("a.csv", "a,b\n1,2,3\n4,5,6\n", &["line 2: the row has 3 cells", "Stored 0"]);
-    check("a.csv", "a, b\n1, \"x\"\n", &["line 2: a space comes before"]);
-    check("a.csv", "a,a\n1,2\n", &["two columns are called \"a\""]);
+    check("a.csv", "Item,,Stock\nid,name,qty\n1,a,2\n", &["line 1 or", "line 2", "Stored 0"]);
+    check("a.csv", "name;size (w,h,d)\na;1,2,3\n", &["--delimiter", "Stored 0"]);
+    check("a.csv", "name\nSmith, Al\nDoe, Jo\nRoe, Ed\n", &["line 1 or", "line 2", "Stored 0"]);
+    check("a.csv", "name,\nAl,new\nJo,old\n", &["line 1 or", "line 2", "Stored 0"]);
     check("a.csv --header-line 9", "a\n", &["ends before --header-line"]);
     check("a.csv", "PK\x03\x04....", &["spreadsheet"]);
+}
+
+#[test]
+fn a_first_row_that_looks_like_data_is_not_taken_for_names() {
+    for table in [
+        "1,Ann,12.5\n2,Bob,7\n3,Cy,9\n",
+        "1,Ann,12.5\n",
+        "NA;1,5\n3;2\n",
+        "5\n6\n",
+        "Ann,2026-01-31T09:00:00Z\nBob,2026-02-01T10:30:00Z\n",
+        "A-001\tAnn\nA-002\tBob\n",
+        "Ann,ann@a.example\nBob,bob@b.example\n",
+        "Ann,Paris\nBob,Paris\nCy,Rome\nDi,Paris\n",
+        "Ann,1950,2010\nBob,1940,2020\n",
+    ] {
+        check("a.csv", table, &["looks like data", "--columns", "--header-line 1", "Stored 0"]);
+        let records = read("a.csv --header-line 1", table);
+        assert_eq!(records.lines().count(), table.lines().count() - 1, "{records}");
+    }
+    assert_eq!(
+        read("a.csv --columns n,p,q", "a;1,5;x\n"),
+        "{\"n\":\"a\",\"p\":\"1,5\",\"q\":\"x\"}\n"
+    );
+    for table in [
+        "name,town\nAnn,Paris\n",
+        "id,2019\n1,5\n",
+        "country,2019,2020\nPeru,5,6\n",
+        "state,2020-01-01\nOhio,5\n",
+        "q1,q2\nyes,no\n",
+    ] {
+        assert!(read("a.csv", table).starts_with('{'), "{table}");
+    }
+}
+
+#[test]
+fn spaces_around_a_quoted_cell_are_no_part_of_it() {
+    for (table, row) in [
+        ("\"id\", \"qty\"\n\"a\", 3\n", json!({ "id": "a", "qty": "3" })),
+        ("a, b\n1, \" x,\ny\"\n", json!({ "a": "1", "b": " x,\ny" })),
+        ("a,b,  \"c\" \n\"1\" , 2,3\n", json!({ "a": "1", "b": " 2", "c": "3" })),
+        ("a,b\n1, \"Hi\" I said\n", json!({ "a": "1", "b": " \"Hi\" I said" })),
+    ] {
+        assert_eq!(read("a.csv", table), format!("{row}\n"));
+    }
+}
+
+#[test]
+fn a_quote_between_tabs_is_text_unless_it_encloses_a_cell() {
+    let titles = |words, rows: &str| -> Vec<Value> {
+        let records = read(words, format!("id\ttitle\n{rows}"));
+        let title = |line| serde_json::from_str::<Value>(line).expect(&records)["title"].clone();
+        records.lines().map(title).collect()
+    };
+    assert_eq!(titles("a.tsv", "1\t\"Blue\n2\tRed\n"), ["\"Blue", "Red"]);
+    assert_eq!(titles("a.tsv", "1\t\"Blue\n2\t\"Red\"\n3\t\"\n"), ["\"Blue", "Red", "\""]);
+    assert_eq!(titles("a.tsv", "\"1\t12\"\n"), ["12\""]);
+    assert_eq!(titles("a.tsv", "1\t\"Blue\nsky\"\n"), ["Blue\nsky"]);
+    assert_eq!(titles("a.tsv", &format!("1\t\"Blue\n{}", "2\tRed\n".repeat(99))).len(), 100);
+
+    let doubtful = "0\tx\n1\t\"Blue\n2\t12\"\n";
+    check("a.tsv", format!("id\ttitle\n{doubtful}"), &["line 3: ", "--quotes", "Stored 0"]);
+    assert_eq!(titles("a.tsv --quotes text", doubtful), ["x", "\"Blue", "12\""]);
+    assert_eq!(titles("a.tsv --quotes enclose", doubtful), ["x", "Blue\n2\t12"]);
+    assert_eq!(read("a.csv --quotes text", "a,b\n1,\"x\n"), "{\"a\":\"1\",\"b\":\"\\\"x\"}\n");
+}
+
+#[test]
+fn a_repeated_name_is_numbered_and_no_cell_is_lost() {
+    assert_eq!(
+        read("a.csv", "id,why,why\n1,a,b\n"),
+        "{\"id\":\"1\",\"why\":\"a\",\"why_2\":\"b\"}\n"
+    );
+    let row = r#"{"a":"1","a_3":"2","a_2":"3","column_4_2":"4","column_4":"5","a_4":"6"}"#;
+    assert_eq!(read("a.csv", "a,a,a_2,,column_4,a\n1,2,3,4,5,6\n"), format!("{row}\n"));
+}
+
+/// Records as `consume --json` prints them, from a topic whose keys lie where `place` says.
+fn printed(topic: &str, place: impl Fn(&[u8]) -> u32) -> String {
+    let mut placed =
+        Vec::from_iter((0..30).map(|it| format!("k{it}")).map(|it| (place(it.as_bytes()), it)));
+    placed.sort();
+    let record = |(partition, key)| json!({ "topic": topic, "partition": partition, "key": key, "value": 1 });
+    placed.into_iter().map(|it| format!("{}\n", record(it))).collect()
+}
+
+#[test]
+fn a_copy_keeps_its_partitions_only_if_it_has_as_many_as_its_source() {
+    let by_digit = |count| move |key: &[u8]| u32::from(key[key.len() - 1]) % count;
+    for (topic, count) in [("of1", 1), ("of2", 2), ("of3", 3), ("of4", 4)] {
+        for topic in [topic, "elsewhere"] {
+            let by_murmur = printed(topic, |key| partition_for_key(key, count));
+            for input in [by_murmur, printed(topic, by_digit(count))] {
+                let sent = read("a --records", &input);
+                if count == 3 {
+                    assert_eq!(sent, input);
+                } else if sent.contains("Stored") {
+                    // It may as well have three partitions, one of them empty.
+                    assert_eq!((topic, &input), ("elsewhere", &printed(topic, by_digit(2))));
+                    assert!(sent.contains("--keep-partitions") && sent.contains("--repartition"));
+                } else {
+                    assert_eq!(sent.lines().count(), 30);
+                    for record in sent.lines().map(|it| serde_json::from_str::<Value>(it).unwrap())
+                    {
+                        let home = partition_for_key(record["key"].as_str().unwrap().as_bytes(), 3);
+                        assert!(record.get("partition").is_none_or(|it| *it == home), "{record}");
+                    }
+                }
+            }
+        }
+    }
+    let keyless = r#"{"topic":"of9","partition":7,"value":1}"#;
+    assert_eq!(read("a --records", keyless), "{\"partition\":1,\"topic\":\"of9\",\"value\":1}\n");
+}
+
+#[test]
+fn a_copy_goes_on_from_the_first_record_that_was_held_back() {
+    let stray = json!({ "topic": "x", "partition": (partition_for_key(b"k", 3) + 1) % 3, "key": "k", "value": 1 });
+    let input = format!("{{\"value\":0}}\n{stray}\noops\n");
+    check("a --records", input, &["line 3: not JSON", "Stored 1 record ", "--from-line 2"]);
 }
 
 #[test]
@@ -245,11 +421,19 @@ fn any_table_comes_back_cell_for_cell() {
 #[test]
 fn no_input_causes_a_panic() {
     let bytes = b"ab1,,;\t\"\"\n\n\r[]{}:\\ \0\xff\xfe\xef\xbb\xbf\xc3\xa9";
-    for seed in 0..60 {
+    for seed in 0..400 {
         let mut random = fastrand::Rng::with_seed(seed);
         let input: Vec<_> =
             (0..random.usize(..40)).map(|_| bytes[random.usize(..bytes.len())]).collect();
-        for words in ["a.csv", "a.tsv --key a", "a.json", "a.jsonl --key a", "a.txt"] {
+        for words in [
+            "a.csv",
+            "a.tsv",
+            "a.tsv --key a",
+            "a --quotes text",
+            "a.json",
+            "a.jsonl --key a",
+            "a.txt",
+        ] {
             let outcome = read(words, &input);
             let is_explained = outcome.contains("Stored ");
             let is_json = |line| serde_json::from_str::<serde::de::IgnoredAny>(line).is_ok();

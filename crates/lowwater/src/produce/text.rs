@@ -1,18 +1,17 @@
 //! The input as UTF-8, in a window that moves through it and counts lines.
 
+use encoding_rs::Encoding;
+
 use super::batch::{MAX_REQUEST_BYTES, Sink, too_long};
-use super::charset::{Declared, Transcoder};
-use super::input::{self, Input, PIECE_BYTES};
+use super::input::{self, Declared, Decoded, Input, PIECE_BYTES};
 use crate::error::{Result, failure};
 
 pub const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
 pub struct Text {
     input: Input,
-    transcoder: Transcoder,
-    /// Bytes as they were read. The first `held` are left over from the last read.
+    converted_from: Option<&'static Encoding>,
     piece: Vec<u8>,
-    held: usize,
     buffer: Vec<u8>,
     position: usize,
     line: u64,
@@ -23,18 +22,17 @@ pub struct Text {
 }
 
 impl Text {
-    pub fn new(input: Input, declared: Option<Declared>, takes_bytes: bool) -> Result<Self> {
-        Ok(Self {
-            input: input::unpack(input)?,
-            transcoder: Transcoder::new(declared, takes_bytes),
+    pub fn new(Decoded { input, from }: Decoded, declared: Option<Declared>) -> Self {
+        Self {
+            input,
+            converted_from: from,
             piece: vec![0; PIECE_BYTES],
-            held: 0,
             buffer: Vec::new(),
             position: 0,
             line: 1,
             has_mac_ends: (declared == Some(Declared::Binary)).then_some(false),
             end: None,
-        })
+        }
     }
 
     /// What has been read and not yet taken.
@@ -54,23 +52,29 @@ impl Text {
         taken
     }
 
-    /// Takes the next line, less its line feed.
-    pub fn take_line(&mut self, sink: &mut Sink) -> Result<Option<&[u8]>> {
-        let mut searched = 0;
-        let (length, taken) = loop {
+    /// The line that starts at this byte of the window, with its line feed if it has one.
+    pub fn line_at(&mut self, start: usize, sink: &mut Sink) -> Result<Option<&[u8]>> {
+        let mut searched = start;
+        let end = loop {
             if let Some(at) = memchr::memchr(b'\n', &self.window()[searched..]) {
-                break (searched + at, searched + at + 1);
+                break searched + at + 1;
             }
             // Until the line ends are known, what was searched may yet be rewritten.
-            searched = self.has_mac_ends.map_or(0, |_| self.window().len());
+            searched = self.has_mac_ends.map_or(start, |_| self.window().len());
             if !self.widen(sink)? {
-                break (self.window().len(), self.window().len());
+                break self.window().len();
             }
         };
+        Ok(Some(&self.window()[start..end]).filter(|line| !line.is_empty()))
+    }
+
+    /// Takes the next line, less its line feed.
+    pub fn take_line(&mut self, sink: &mut Sink) -> Result<Option<&[u8]>> {
+        let Some(length) = self.line_at(0, sink)?.map(<[u8]>::len) else { return Ok(None) };
         let line = &self.buffer[self.position..][..length];
-        self.position += taken;
+        self.position += length;
         self.line += 1;
-        Ok((taken > 0).then_some(line))
+        Ok(Some(line.strip_suffix(b"\n").unwrap_or(line)))
     }
 
     /// Reads more, or returns false at the end. That may block, so it first flushes the sink.
@@ -93,12 +97,20 @@ impl Text {
         Ok(true)
     }
 
+    /// After an error, the buffer has what came before the fault.
     fn read(&mut self) -> Result<usize> {
-        let count = input::read(&mut self.input, &mut self.piece[self.held..])?;
-        let length = self.held + count;
-        self.held = self.transcoder.convert(&self.piece[..length], count == 0, &mut self.buffer)?;
-        self.piece.copy_within(length - self.held..length, 0);
-        Ok(count)
+        let count = input::read(&mut self.input, &mut self.piece)?;
+        let piece = &self.piece[..count];
+        let replaced_at = || memchr::memmem::find(piece, "\u{fffd}".as_bytes());
+        let fault = self.converted_from.and_then(|encoding| Some((encoding, replaced_at()?)));
+        self.buffer.extend_from_slice(&piece[..fault.map_or(count, |(_, at)| at)]);
+        fault.map_or(Ok(count), |(encoding, _)| {
+            Err(failure!(
+                "this is not valid {}, or holds U+FFFD, the mark of a lost character; correct it, \
+                 or name the input's encoding with --encoding",
+                encoding.name()
+            ))
+        })
     }
 
     fn mend_line_ends(&mut self, mut from: usize) {

@@ -13,6 +13,7 @@ use super::file::ConfigFile;
 use super::logging::LogFormat;
 use super::{archive, node, origin, token};
 use crate::error::{Result, failure};
+use crate::path;
 use crate::setting::{Assignment, parse_assignment};
 
 const DEFAULT_DATA_DIR: &str = "lowwater-data";
@@ -115,6 +116,7 @@ impl Config {
         // Compose files and unit files often set a variable to nothing to mean that it is unset.
         let variable = |name: &str| environment(name).filter(|value| !value.is_empty());
         let path = args.config.or_else(|| variable("LOWWATER_CONFIG").map(PathBuf::from));
+        let path = path.map(path::expand).transpose().map_err(|why| failure!("config: {why}"))?;
         let file = path.map(|path| ConfigFile::read(&path)).transpose()?.unwrap_or_default();
         let sources = Sources { variable: &variable, file };
 
@@ -122,6 +124,7 @@ impl Config {
             .or_else(|| variable("LOWWATER_DATA_DIR").map(PathBuf::from))
             .or_else(|| sources.file.options.get("data-dir").map(PathBuf::from))
             .unwrap_or_else(|| DEFAULT_DATA_DIR.into());
+        let data_dir = path::expand(data_dir).map_err(|why| failure!("data-dir: {why}"))?;
         if data_dir.as_os_str().is_empty() {
             return Err(failure!("data-dir is empty; name a directory"));
         }
@@ -232,7 +235,7 @@ impl Sources<'_> {
     }
 
     fn tls(&self, cert: Option<String>, key: Option<String>) -> Result<Option<Tls>> {
-        let path = |name, flag| self.option(name, flag, |text| Ok(PathBuf::from(text)));
+        let path = |name, flag| self.option(name, flag, |text| path::expand(text));
         match (path("tls-cert", cert)?, path("tls-key", key)?) {
             (None, None) => Ok(None),
             (Some(cert), Some(key)) => Tls::load(&cert, &key)

@@ -10,7 +10,6 @@ mod logging;
 mod node;
 mod origin;
 mod seats;
-mod systemd;
 mod token;
 
 use std::net::SocketAddr;
@@ -19,6 +18,7 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use lowwater_broker::{Broker, Environment, NodeOptions};
 use lowwater_net::Tls;
+use sd_notify::NotifyState;
 use tokio::net::TcpListener;
 use tokio::runtime::Builder;
 use tracing::info;
@@ -48,6 +48,13 @@ fn addresses(listeners: &[TcpListener]) -> Vec<SocketAddr> {
 fn announce(scheme: &str, addresses: &[SocketAddr]) {
     for address in addresses {
         info!("listening on {scheme}://{address}");
+    }
+}
+
+/// The broker serves whether or not this arrives.
+fn tell_systemd(state: NotifyState) {
+    if let Err(error) = sd_notify::notify(&[state]) {
+        tracing::warn!("cannot reach the service manager: {error}; check NOTIFY_SOCKET");
     }
 }
 
@@ -134,7 +141,7 @@ async fn serve(config: Config) -> Result<()> {
     announce(web, &addresses(&http_listeners));
     announce(wire, &addresses(&kafka_listeners));
     announce(if peers_use_tls { "peer+tls" } else { "peer" }, &peer_addresses);
-    systemd::notify("READY=1");
+    tell_systemd(NotifyState::Ready);
 
     let mut extra_hosts = Vec::from_iter(config.advertise.into_iter().map(|it| it.host));
     extra_hosts.push(config.http.host().to_owned());
@@ -159,7 +166,7 @@ async fn serve(config: Config) -> Result<()> {
             }
             error = broker.failed() => fault = Some(error),
         }
-        systemd::notify("STOPPING=1");
+        tell_systemd(NotifyState::Stopping);
     }
     .shared();
     tokio::join!(

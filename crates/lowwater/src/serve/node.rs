@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
-use std::path::PathBuf;
 
 use lowwater_broker::{Endpoint, Endpoints, NodeId, NodeOptions, Trust};
 use lowwater_net::Tls;
@@ -102,7 +101,7 @@ impl Config {
         let join =
             sources.option("join", join, |text| text.split(',').map(parse_reachable).collect())?;
         let advertised = sources.option("peer-advertise", flags.peer_advertise, parse_reachable)?;
-        let roots = sources.option("peer-ca", flags.peer_ca, |text| Ok(PathBuf::from(text)))?;
+        let roots = sources.option("peer-ca", flags.peer_ca, |text| crate::path::expand(text))?;
         let Some(id) = sources.option("node-id", flags.node_id, parse_id)? else {
             let given = [
                 ("--peers", founders.is_some()),

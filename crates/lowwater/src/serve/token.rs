@@ -25,8 +25,10 @@ pub fn parse(text: &str) -> Result<String, String> {
 /// The path is not quoted either: it may be the token, given to the wrong option.
 pub fn read(path: &str) -> Result<String, String> {
     let (mut bytes, most) = (Vec::new(), 2 * MAX_TOKEN_BYTES as u64);
+    let path = crate::path::expand(path)?;
     File::open(path).and_then(|file| file.take(most).read_to_end(&mut bytes)).map_err(|error| {
         format!("cannot read the file: {error}; check the path, and that this user may read it")
     })?;
-    parse(&String::from_utf8_lossy(&bytes))
+    // This heeds a byte-order mark, as Windows writes one.
+    parse(&encoding_rs::UTF_8.decode(&bytes).0)
 }

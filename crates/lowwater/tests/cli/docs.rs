@@ -139,3 +139,19 @@ fn every_option_is_listed() {
         }
     }
 }
+
+#[test]
+fn nothing_has_a_second_spelling_that_the_manual_lacks() {
+    let spellings = [
+        "topic ls",
+        "group ls",
+        "user ls",
+        "user create a --allow read:topics=t",
+        "produce t --format ndjson",
+    ];
+    for words in spellings {
+        // With a URL that is refused, a spelling that is taken reaches no broker.
+        let output = lowwater(Path::new("."), &format!("{words} --url ftp://")).output().unwrap();
+        assert_eq!(output.status.code(), Some(2), "{words}");
+    }
+}

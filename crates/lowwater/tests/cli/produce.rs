@@ -127,9 +127,8 @@ fn a_bad_line_stops_with_its_number_and_the_way_to_go_on() {
 fn a_spreadsheets_export_is_stored_as_its_rows() {
     let broker = Broker::start();
     broker.write("in.CSV", b"Customers;\r\n;\r\nID;Name\r\n007;M\xfcller\r\n8;\r\n");
-    let output = broker.run("produce t in.CSV --key id");
-    let notes = String::from_utf8_lossy(&output.stderr);
-    assert!(notes.contains("windows-1252") && notes.contains("line 3 as the header"), "{notes}");
+    broker.run("produce t in.CSV --key id").fails_with(&["line 4", "--encoding", "Stored 0"]);
+    broker.run("produce t in.CSV --key id --encoding windows-1252").text();
     let stored: Value =
         broker.records("t").iter().map(|it| json!([it["key"], it["value"]])).collect();
     assert_eq!(
@@ -139,41 +138,23 @@ fn a_spreadsheets_export_is_stored_as_its_rows() {
 }
 
 #[test]
-fn a_topic_is_copied_exactly() {
+fn an_interrupted_run_says_how_many_are_stored_and_where_to_go_on() {
     let broker = Broker::start();
-    for topic in ["from", "to"] {
-        broker.run(&format!("topic create {topic} --partitions 3")).text();
+    for (topic, signal, options, input, done, go_on) in [
+        ("a", Signal::INT, "--format csv", "id,note\n1,x\n2,\"y\nz\"\n3,w\n", 21, "--from-line 5"),
+        ("b", Signal::TERM, "--format json", "[111,222,3]", 9, "--skip 2"),
+    ] {
+        broker.run(&format!("topic create {topic}")).text();
+        let words = format!("produce {topic} {options}");
+        let mut producer = Process::spawn(&mut broker.command(&words));
+        let mut pipe = producer.child.stdin.take().unwrap();
+        pipe.write_all(&input.as_bytes()[..done]).unwrap();
+        eventually(|| broker.records(topic).len() == 2);
+        producer.signal(signal);
+        producer.fails_with(&["stopped by SIG", "Stored 2 records", "Nothing from there", go_on]);
+        broker.feed(&format!("{words} {go_on}"), input).text();
+        assert_eq!(broker.records(topic).len(), 3);
     }
-    let headers = json!([{"key": "a", "value": null}, {"key": "a", "value_base64": "/w=="}]);
-    let records = json!([
-        {"partition": 0, "key": "ann", "value": null, "timestamp": 5},
-        {"partition": 1, "key_base64": "/wA=", "value_base64": "/v8K", "headers": headers},
-        {"partition": 2, "key": "", "value_text": ""},
-        {"partition": 2, "value_text": "null"},
-        {"partition": 2, "value_text": "{\r\n\"é\": 1.50}"},
-        {"partition": 2, "key": "ann", "value": {"a": [1]}},
-    ]);
-    broker.post("/v1/topics/from/records", &records.to_string());
-    let printed = broker.run("consume from --json").text();
-    let less = |topic: &str, names: &[&str]| {
-        let mut records = broker.records(topic);
-        for record in &mut records {
-            record.as_object_mut().unwrap().retain(|name, _| !names.contains(&name.as_str()));
-        }
-        records
-    };
-    broker.feed("produce to --records", &printed).text();
-    assert_eq!(less("to", &["topic"]), less("from", &["topic"]));
-
-    let place = ["topic", "partition", "offset"];
-    let output = broker.feed("produce new --records", &printed);
-    assert!(String::from_utf8_lossy(&output.stderr).contains("fewer partitions"));
-    assert_eq!(less("new", &place), less("from", &place));
-
-    broker.run("topic create two --partitions 2").text();
-    broker.feed("produce two --records", &printed).fails_with(&["--repartition", "--from-line 3"]);
-    broker.feed("produce two --records --repartition --from-line 3", &printed).text();
-    assert_eq!(broker.records("two").len(), 6);
 }
 
 #[test]
@@ -191,7 +172,7 @@ fn a_record_that_the_broker_refuses_is_traced_to_its_line() {
 fn input_that_cannot_be_used_stores_nothing() {
     let broker = Broker::start();
     broker.feed("produce t --format jsonl", "[\n1\n]\n").fails_with(&["--format json"]);
-    broker.feed("produce t --format jsonl", b"\"\xff\0\"").fails_with(&["byte 2 is not UTF-8"]);
+    broker.feed("produce t --format jsonl", b"\"\xff\"").fails_with(&["byte 2 is not UTF-8"]);
     broker.run("produce t --encoding klingon").fails_with(&["windows-1252"]);
     broker.run("produce t --format json --from-line 2").fails_with(&["--skip"]);
     broker.run("produce t missing.txt").fails_with(&["missing.txt"]);

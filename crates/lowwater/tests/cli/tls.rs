@@ -152,9 +152,9 @@ fn a_service_manager_is_told_of_the_start_and_the_stop_and_the_log_can_be_json()
     };
     let mut serve = lowwater(directory.path(), "serve --http 127.0.0.1:0 --log-format json");
     let mut process = Process::spawn(serve.env("NOTIFY_SOCKET", &path));
-    assert_eq!(hear(), b"READY=1");
+    assert_eq!(hear(), b"READY=1\n");
     process.signal(Signal::TERM);
-    assert_eq!(hear(), b"STOPPING=1");
+    assert_eq!(hear(), b"STOPPING=1\n");
     let (status, log) = process.wait();
     let lines = Vec::from_iter(log.lines().map(|it| serde_json::from_str::<Value>(it).unwrap()));
     assert!(status.success());

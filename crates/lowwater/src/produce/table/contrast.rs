@@ -1,0 +1,96 @@
+//! Tells a header from a row of data, by how its cells compare with those below them.
+
+use std::ops::RangeInclusive;
+
+const YEARS: RangeInclusive<u16> = 1800..=2200;
+const MISSING: [&str; 9] = ["", "-", "?", "na", "n/a", "nan", "null", "none", "\\n"];
+
+/// What a row looks like.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Looks {
+    /// Some cell is unlike its column, as `price` is above numbers.
+    Header,
+    /// No cell is unlike its column, and some cell is plainly like it.
+    Data,
+    /// Words above words.
+    Neutral,
+}
+
+#[derive(PartialEq, Eq)]
+enum Kind {
+    Number,
+    Truth,
+    /// An email address or a URL.
+    Address,
+    /// Text with digits, as in a date or a serial number. Each run of digits is one `9`.
+    Pattern(String),
+    Word,
+}
+
+/// `None` for a missing value, which may stand in any column.
+fn kind(cell: &str) -> Option<Kind> {
+    let is_one_of = |words: &[&str]| words.iter().any(|it| it.eq_ignore_ascii_case(cell));
+    let is_address =
+        cell.contains("://") || cell.split_once('@').is_some_and(|it| it.1.contains('.'));
+    Some(match cell {
+        _ if is_one_of(&MISSING) => return None,
+        _ if is_one_of(&["true", "false"]) => Kind::Truth,
+        _ if is_address => Kind::Address,
+        _ if !cell.contains(|it: char| it.is_ascii_digit()) => Kind::Word,
+        _ if is_number(cell) => Kind::Number,
+        _ => {
+            let nines = cell.chars().map(|it| if it.is_ascii_digit() { '9' } else { it });
+            let mut pattern = Vec::from_iter(nines);
+            pattern.dedup_by(|one, other| (*one, *other) == ('9', '9'));
+            Kind::Pattern(String::from_iter(pattern))
+        }
+    })
+}
+
+/// In any country's spelling, and with or without a unit of money.
+pub fn is_number(cell: &str) -> bool {
+    let bare = cell.replace(|it| " .,'%$€£¥()\u{a0}\u{202f}".contains(it), "");
+    bare.contains(|it: char| it.is_ascii_digit()) && bare.parse::<f64>().is_ok()
+}
+
+/// Whether the row's numbers count up or down in years, or up from 0, as columns' names may.
+fn is_series(row: &[String]) -> bool {
+    let numbers = row.iter().filter(|cell| is_number(cell)).map(|cell| cell.parse().ok());
+    let Some(numbers) = numbers.collect::<Option<Vec<u16>>>() else { return false };
+    let is_ordered = numbers.is_sorted_by(|a, b| a < b) || numbers.is_sorted_by(|a, b| a > b);
+    numbers.len() > 1 && is_ordered && numbers.iter().all(|it| YEARS.contains(it))
+}
+
+/// Cells are trimmed.
+pub fn judge(row: &[String], below: &[&[String]]) -> Looks {
+    // Files that were joined have their header more than once.
+    let below = Vec::from_iter(below.iter().filter(|it| **it != row));
+    let is_year = |cell: &str| cell.parse().is_ok_and(|it| YEARS.contains(&it));
+    let (mut looks, is_series) = (Looks::Neutral, is_series(row));
+    for (at, cell) in row.iter().enumerate() {
+        let Some(own) = kind(cell) else { continue };
+        let column = below.iter().filter_map(|it| it.get(at));
+        let column = Vec::from_iter(column.filter_map(|it| Some((it, kind(it)?))));
+        let is_like = match (&own, column.first()) {
+            (_, None) => below.is_empty() && own == Kind::Number && !is_series,
+            (_, Some((_, first)))
+                if *first != own
+                    && *first != Kind::Word
+                    && column.iter().all(|it| it.1 == *first) =>
+            {
+                return Looks::Header;
+            }
+            (Kind::Number, _) if is_series && !column.iter().any(|it| is_year(it.0)) => {
+                return Looks::Header;
+            }
+            (Kind::Word, _) => {
+                column.iter().filter(|it| it.0 == cell).count() >= column.len().min(2)
+            }
+            _ => 2 * column.iter().filter(|it| it.1 == own).count() >= column.len(),
+        };
+        if is_like {
+            looks = Looks::Data;
+        }
+    }
+    looks
+}

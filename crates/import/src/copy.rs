@@ -38,7 +38,7 @@ pub(crate) fn all(
     topics: &Path,
     notes: &mut Vec<String>,
 ) -> Result<u64> {
-    let Plan { image, now, configs, folders } = plan;
+    let Plan { image, now, configs, folders, .. } = plan;
     let queue = Mutex::new(Vec::from_iter(image.partitions_mut()));
     let work = || {
         let (unsynced, last_epoch, highest_epoch, notes) = Default::default();
@@ -160,7 +160,6 @@ impl Copier<'_> {
                 begin(start)?
             }
         };
-        let end = active.index.info.next_offset();
         self.end_transactions(&mut active, partition)?;
         partition.active = self.finish(active)?;
 
@@ -170,7 +169,7 @@ impl Copier<'_> {
             if let Some(until) = cleaned.filter(|until| sealed.contains(until)) {
                 partition.note_compacted(until, config, now);
             }
-            self.notes.extend(doubts(partition, config, folder, end));
+            self.notes.extend(doubts(partition, config, folder));
         }
         context.disk.sync_dir(&dir).map_err(Error::io("sync", &dir))
     }
@@ -260,20 +259,8 @@ fn file_name(base_offset: Offset, kind: FileKind) -> String {
 }
 
 /// What Kafka would accept in a partition that ends at `end`, but its owner should hear of.
-fn doubts(
-    partition: &PartitionSnapshot,
-    config: &TopicConfig,
-    folder: &Folder,
-    end: Offset,
-) -> Vec<String> {
+fn doubts(partition: &PartitionSnapshot, config: &TopicConfig, folder: &Folder) -> Vec<String> {
     let (name, mut doubts) = (partition.directory_name(), Vec::new());
-    let flushed_until = folder.checkpoint.flushed_until;
-    if end < flushed_until {
-        doubts.push(format!(
-            "{name} ends at offset {end}, and Kafka had written up to {flushed_until}; check that \
-             the source is complete"
-        ));
-    }
     let segments = Vec::from_iter(partition.sealed.iter().chain([&partition.active]));
     let has_gaps = segments.iter().any(|it| it.has_gaps())
         || segments.windows(2).any(|pair| pair[0].next_offset() < pair[1].base_offset());

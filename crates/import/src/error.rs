@@ -52,6 +52,13 @@ pub enum Error {
         format_bytes(*.free)
     )]
     NoRoom { needed: u64, free: u64 },
+    #[error(
+        "the source lacks a part of what Kafka had:\n{}\
+         Name the folders that have it too, leave its topic out with --exclude, or go on without \
+         it with --allow-partial.",
+        crate::shortfall::list(.0)
+    )]
+    Partial(Vec<String>),
     #[error("the import was interrupted")]
     Cancelled,
     #[error("cannot {action} {path:?}: {source}; check the path, its permissions and the volume")]

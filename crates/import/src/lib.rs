@@ -3,6 +3,7 @@
 //! - The source is only read, and each batch is checked on its one way through.
 //! - Batches are copied byte for byte. Indexes and transactions are worked out again from them.
 //! - The result appears whole or not at all, and an import that was killed can be run again.
+//! - A source that lacks a part of what Kafka had is refused, unless the request allows that.
 //! - Whatever is left out or differs from Kafka is named in the report's notes.
 
 mod checkpoints;
@@ -14,8 +15,8 @@ mod log;
 mod metadata;
 mod plan;
 mod settings;
+mod shortfall;
 mod source;
-
 mod transactions;
 
 use std::path::{Path, PathBuf};
@@ -43,6 +44,8 @@ pub struct Request {
     pub excluded: Patterns,
     /// Settings for the topics to which Kafka's metadata gives no value.
     pub defaults: Overrides,
+    /// Whether to go on if the sources lack a part of what Kafka had.
+    pub allows_partial: bool,
 }
 
 /// Lets another thread watch an import, and stop it.
@@ -107,12 +110,16 @@ pub fn import(env: &Environment, request: &Request, progress: &Progress) -> Resu
     let metadata = metadata::read(context, &source, &mut notes)?;
     let committing = transactions::committing(context, &source, &mut notes)?;
     let commits = groups::read(context, &source, &committing, &mut notes)?;
+    let mut shortfalls = shortfall::of_internal_topics(&source, &metadata, request);
     let mut plan = Plan::make(env, request, source, &metadata, &mut notes)?;
+    shortfalls.append(&mut plan.shortfalls);
+    shortfall::check(shortfalls, request, &mut notes)?;
     staging.check_distinct(plan.image.catalog().keys().map(|name| &**name))?;
     check_room(context.disk, staging.path(), plan.bytes())?;
     progress.total_bytes.store(progress.bytes().0 + plan.bytes(), Relaxed);
 
     let epoch = copy::all(env, context, &mut plan, &committing, &staging.topics(), &mut notes)?;
+    shortfall::check(plan.cut_short(), request, &mut notes)?;
     plan.image.raise_terms(epoch);
     let groups = groups::restore(commits, &mut plan, &mut notes);
     let topics = plan.describe();

@@ -27,7 +27,7 @@ const BROKER_RESOURCE: i8 = 4;
 pub(crate) struct Metadata {
     pub ids: BTreeMap<String, TopicId>,
     pub removed: BTreeSet<TopicId>,
-    pub partition_counts: BTreeMap<TopicId, u32>,
+    partition_counts: BTreeMap<TopicId, u32>,
     settings: BTreeMap<(i8, String), Overrides>,
     /// The changes of a transaction that has not ended.
     pending: Option<Vec<Change>>,
@@ -78,6 +78,11 @@ impl Metadata {
             })?;
         }
         Ok(Some(metadata))
+    }
+
+    /// 0 for a topic that it does not know.
+    pub fn partition_count(&self, topic: &str) -> u32 {
+        self.ids.get(topic).and_then(|id| self.partition_counts.get(id)).copied().unwrap_or(0)
     }
 
     pub fn topic_settings(&self, topic: &str) -> Option<&Overrides> {

@@ -13,7 +13,7 @@ use crate::error::{Error, Result};
 use crate::metadata::Metadata;
 use crate::settings::Settings;
 use crate::source::{Folder, Source};
-use crate::{ImportedTopic, Request};
+use crate::{ImportedTopic, Request, shortfall};
 
 pub(crate) struct Plan {
     /// Its partitions are empty until they are copied.
@@ -23,6 +23,8 @@ pub(crate) struct Plan {
     pub configs: BTreeMap<TopicId, TopicConfig>,
     /// A partition that only other brokers had has none.
     pub folders: BTreeMap<PartitionId, Folder>,
+    /// What the topics lack.
+    pub shortfalls: Vec<String>,
 }
 
 impl Plan {
@@ -45,16 +47,13 @@ impl Plan {
         if topics.is_empty() {
             return Err(Error::NothingToImport { notes: std::mem::take(notes) });
         }
-        let is_absent = |name: &&String| !topics.contains_key(*name) && !name.starts_with("__");
-        let absent = Vec::from_iter(metadata.ids.keys().filter(is_absent));
-        if !absent.is_empty() {
-            notes.push(format!("the cluster's topics that are not imported: {absent:?}"));
-        }
+        let mut absent =
+            Vec::from_iter(shortfall::of_topics(|it| topics.contains_key(it), metadata, request));
 
         let settings = Settings::new(metadata, source.node_id.as_deref(), &request.defaults);
         let (now, mut random) = (env.clock.now(), fastrand::Rng::with_seed(env.seed));
-        let (configs, folders) = Default::default();
-        let mut plan = Self { image: Image::empty(now), now, configs, folders };
+        let (configs, folders, shortfalls) = Default::default();
+        let mut plan = Self { image: Image::empty(now), now, configs, folders, shortfalls };
         let owners = BTreeMap::from_iter(metadata.ids.iter().map(|(name, id)| (*id, name)));
         for (name, folders) in topics {
             let kafka_id = metadata.ids.get(&name).copied().or(folders[0].topic_id);
@@ -65,23 +64,28 @@ impl Plan {
             let id = id.unwrap_or_else(|| TopicId(random.u128(..)));
             let was_compacted = folders.iter().any(|it| it.checkpoint.cleaned_until.is_some());
             let (overrides, config) = settings.of(&name, was_compacted, notes);
+            if overrides.get("remote.storage.enable").is_some_and(|value| value == "true") {
+                plan.shortfalls
+                    .push(format!("{name} lacks the segments that are only in tiered storage"));
+            }
             let entry = TopicEntry { id, shards: Vec::new(), overrides, is_deleting: false };
-            let count = metadata.ids.get(&name).and_then(|id| metadata.partition_counts.get(id));
-            plan.add_topic(&name, entry, count.copied().unwrap_or(0), folders, notes);
+            absent.extend(plan.add_topic(&name, entry, metadata.partition_count(&name), folders));
             plan.configs.insert(id, config);
         }
+        // Whoever names single folders has chosen to leave the others.
+        if source.is_whole_broker { &mut plan.shortfalls } else { notes }.extend(absent);
         Ok(plan)
     }
 
-    /// The topic gets all the partitions that it had, so that each key keeps its own.
+    /// The topic gets all the partitions that it had, so that each key keeps its own. Says which
+    /// have no folder.
     fn add_topic(
         &mut self,
         name: &str,
         entry: TopicEntry,
         known_count: u32,
         folders: Vec<Folder>,
-        notes: &mut Vec<String>,
-    ) {
+    ) -> Option<String> {
         let count = folders.iter().map(|it| it.index + 1).fold(known_count, u32::max);
         let id = |index| PartitionId { topic: entry.id, index };
         self.folders.extend(folders.into_iter().map(|folder| (id(folder.index), folder)));
@@ -91,13 +95,19 @@ impl Plan {
             missing.extend(start.is_none().then_some(index));
             self.image.adopt(name.into(), entry.clone(), index, start.unwrap_or_default());
         }
-        if let Some(first) = missing.first() {
-            notes.push(format!(
-                "{name} has no folder for {} of its {count} partitions, such as {name}-{first}; \
-                 those start empty",
-                missing.len()
-            ));
-        }
+        let lack = shortfall::lacks_folders(name, missing.len() as u32, count, *missing.first()?);
+        Some(format!("{lack}; those start empty"))
+    }
+
+    /// The partitions that end, now that they are copied, before what Kafka had synced.
+    pub fn cut_short(&self) -> Vec<String> {
+        let cut = self.ends().into_iter().filter_map(|((topic, index), (id, end))| {
+            let flushed_until = self.folders[&id].checkpoint.flushed_until;
+            (end < flushed_until).then(|| {
+                format!("{topic}-{index} ends at offset {end}, and Kafka had written up to {flushed_until}")
+            })
+        });
+        cut.collect()
     }
 
     /// The size of all that is to be copied.

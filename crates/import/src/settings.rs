@@ -95,9 +95,6 @@ impl<'a> Settings<'a> {
                  compacted it, run `lowwater topic set {topic} cleanup.policy=compact`"
             ));
         }
-        if overrides.get("remote.storage.enable").is_some_and(|value| value == "true") {
-            notes.push(format!("{topic} lacks the segments that are only in tiered storage"));
-        }
         let compaction = COMPACT_LATE.into_iter().filter(|_| config.cleanup.compact);
         for (name, value) in Vec::from_iter(KEEP_RECORDS.into_iter().chain(compaction)) {
             let value = overrides.entry(name.into()).or_insert_with(|| value.into());

@@ -22,6 +22,10 @@ const CONSULTED: [&str; 3] = [METADATA, OFFSETS, TRANSACTIONS];
 /// Kafka's own topics for what this broker does not do.
 const UNUSED: [&str; 2] = ["__share_group_state", "__remote_log_metadata"];
 
+pub(crate) fn is_kafkas_own(topic: &str) -> bool {
+    CONSULTED.contains(&topic) || UNUSED.contains(&topic)
+}
+
 /// A file of batches.
 pub(crate) struct LogFile {
     pub path: PathBuf,
@@ -49,6 +53,8 @@ pub(crate) struct Source {
     /// Those of Kafka's own topics, by path. There may be several replicas of one.
     consulted: BTreeMap<PathBuf, Folder>,
     pub node_id: Option<String>,
+    /// Whether a log directory was named, and not just the folders that are wanted.
+    pub is_whole_broker: bool,
 }
 
 impl Source {
@@ -61,6 +67,7 @@ impl Source {
                 finder.add_lone_folder(path)?;
             } else {
                 let checkpoints = Checkpoints::read(disk, path)?.unwrap_or_default();
+                finder.source.is_whole_broker = true;
                 finder.add_log_dir(path, &checkpoints, |_| true)?;
             }
         }

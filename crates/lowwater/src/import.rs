@@ -6,16 +6,18 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use lowwater_broker::Environment;
 use lowwater_broker::settings_table::Patterns;
 use lowwater_broker::settings_table::units::format_bytes;
 use lowwater_import::{ImportedTopic, Progress, Report, Request};
 use rustix::process::{Flock, FlockType, fcntl_getlk};
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::runtime::Builder;
 
 use crate::error::{Result, failure};
 use crate::output::{self, Style, count, escape};
 use crate::setting::{Assignment, parse_assignment, with_unit};
+use crate::{path, process};
 
 const REDRAW_EVERY: Duration = Duration::from_millis(100);
 
@@ -27,10 +29,10 @@ Examples:
   lowwater import /disk1/kafka /disk2/kafka --data-dir data --set retention.ms=7d")]
 pub struct Args {
     /// A directory from Kafka's log.dirs, or one partition's folder. It is only read
-    #[arg(required = true, value_name = "KAFKA_LOG_DIR")]
+    #[arg(required = true, value_name = "KAFKA_LOG_DIR", value_parser = path::parser())]
     sources: Vec<PathBuf>,
     /// The data directory to make. It must be new or empty
-    #[arg(long, env = "LOWWATER_DATA_DIR", value_name = "DIR")]
+    #[arg(long, env = "LOWWATER_DATA_DIR", value_name = "DIR", value_parser = path::parser())]
     data_dir: PathBuf,
     /// Leave out the topics that match, where * is any text
     #[arg(long, value_name = "PATTERN")]
@@ -38,6 +40,9 @@ pub struct Args {
     /// A setting for the topics that have none in Kafka's metadata [default: keep all records]
     #[arg(long, value_name = "NAME=VALUE", value_parser = parse_assignment)]
     set: Vec<Assignment>,
+    /// Go on if the source lacks partitions, topics or records that Kafka had
+    #[arg(long)]
+    allow_partial: bool,
 }
 
 pub fn run(args: Args, style: Style) -> Result<()> {
@@ -56,12 +61,9 @@ pub fn run(args: Args, style: Style) -> Result<()> {
         data_dir: resolve(&args.data_dir).map_err(|error| unusable(&args.data_dir, error))?,
         excluded: Patterns::new(&args.exclude.join(",")),
         defaults: args.set.into_iter().collect(),
+        allows_partial: args.allow_partial,
     };
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-    let imported = runtime.and_then(|runtime| runtime.block_on(watch(request)));
-    let report = imported
-        .map_err(|error| failure!("cannot run the import: {error}"))?
-        .map_err(|error| failure!("{error}\nNothing was imported."))?;
+    let report = process::runtime(Builder::new_current_thread())?.block_on(watch(request))?;
     match style {
         Style::Json => output::print_json(&report),
         Style::Text => show(&report, &args.data_dir),
@@ -91,9 +93,8 @@ fn check_stopped(source: &Path) -> Result<()> {
 }
 
 /// Runs the import, draws its progress, and has it clean up if a signal asks it to stop.
-async fn watch(request: Request) -> io::Result<Result<Report, lowwater_import::Error>> {
-    let (mut interrupt, mut terminate) =
-        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+async fn watch(request: Request) -> Result<Report> {
+    let mut signal = std::pin::pin!(process::stop_signal()?.fuse());
     let bar = output::progress(Some(0), "importing {wide_bar} {bytes}/{total_bytes} {eta}");
     let progress = Arc::new(Progress::default());
     let mut import = tokio::task::spawn_blocking({
@@ -102,9 +103,11 @@ async fn watch(request: Request) -> io::Result<Result<Report, lowwater_import::E
     });
     loop {
         tokio::select! {
-            outcome = &mut import => return Ok(outcome?),
-            _ = interrupt.recv() => progress.cancel(),
-            _ = terminate.recv() => progress.cancel(),
+            outcome = &mut import => {
+                let outcome = outcome.map_err(|error| failure!("cannot run the import: {error}"))?;
+                return outcome.map_err(|error| failure!("{error}\nNothing was imported."));
+            }
+            _ = &mut signal => progress.cancel(),
             () = tokio::time::sleep(REDRAW_EVERY) => {
                 let (done, total) = progress.bytes();
                 bar.set_length(total);

@@ -71,7 +71,8 @@ async fn a_torn_end_is_left_out_only_where_a_crash_could_have_made_it() {
     for torn in cuts.into_iter().chain([[&whole[..2 * BATCH], &[0; 300_000]].concat()]) {
         let [crashed, stopped] = [(); 2].map(|()| Kafka::default());
         crashed.file("recovery-point-offset-checkpoint", "0\n1\nt 0 3\n");
-        let notes = crashed.file(FIRST, &torn).import();
+        assert_has(&crashed.file(FIRST, &torn).refusal(), "--allow-partial");
+        let notes = crashed.import_as(&partial());
         assert_has(&notes, "they are left out, from offset 2");
         assert_has(&notes, "t-0 ends at offset 2, and Kafka had written up to 3");
         assert_eq!(listing(&crashed.serve(&[]).await, "t").await, "0a 1b");
@@ -179,5 +180,35 @@ fn topics_that_differ_only_in_case_are_refused_on_a_volume_that_ignores_it() {
     let kafka = Kafka { disk: lowwater_disk::SimDisk::ignoring_case() };
     // They have no partition's number in common, so that the source itself can be on this disk.
     kafka.log("orders-0", three_batches()).log("Orders-1", three_batches());
-    assert_has(&kafka.refusal(), "the volume ignores case");
+    assert_has(&kafka.refusal_of(&partial()), "the volume ignores case");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_broker_that_has_only_a_part_of_the_cluster_is_imported_only_on_request() {
+    for (topic, has_a_folder, lack) in [
+        ("__consumer_offsets", true, "__consumer_offsets has no folder for 1 of its 2 partitions"),
+        ("__consumer_offsets", false, "__consumer_offsets has no folder for 2 of its 2"),
+        ("__transaction_state", true, "such as __transaction_state-1"),
+        ("orders", true, "orders has no folder for 1 of its 2 partitions"),
+        ("__schemas", false, "not imported: [\"__schemas\"]"),
+    ] {
+        let [kafka, narrowed] = [(); 2].map(|()| Kafka::default());
+        for kafka in [&kafka, &narrowed] {
+            let known = [topic_record("t", 1), topic_record(topic, 2), partition_record(1, 2)];
+            kafka.log("t-0", Log::at(0).words("a")).metadata(known);
+            has_a_folder.then(|| kafka.log(&format!("{topic}-0"), Log::at(0)));
+        }
+        let refusal = kafka.refusal();
+        assert_has(&refusal, lack);
+        assert_has(&refusal, "--allow-partial");
+        assert_has(&kafka.import_as(&partial()), lack);
+        let excluded = lowwater_broker::settings_table::Patterns::new(topic);
+        assert_eq!(
+            narrowed.import_as(&lowwater_import::Request { excluded, ..request(&["/kafka"]) }),
+            ""
+        );
+    }
+    let no_metadata = Kafka::default();
+    no_metadata.log("t-0", Log::at(0).words("a")).log("__consumer_offsets-3", Log::at(0));
+    assert_has(&no_metadata.refusal(), "such as __consumer_offsets-0");
 }

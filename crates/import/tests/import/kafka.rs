@@ -105,6 +105,10 @@ pub fn topic_record(name: &str, id: u128) -> Pair {
     metadata_record(2, &[&compact(name), &id.to_be_bytes()])
 }
 
+pub fn partition_record(index: i32, topic: u128) -> Pair {
+    metadata_record(3, &[&index.to_be_bytes(), &topic.to_be_bytes()])
+}
+
 /// `resource` is 2 for a topic and 4 for a broker.
 pub fn setting_record(resource: u8, of: &str, name: &str, value: Option<&str>) -> Pair {
     let value = value.map_or(vec![0], compact);
@@ -178,7 +182,12 @@ pub fn request(sources: &[&str]) -> Request {
         data_dir: DATA.into(),
         excluded: Patterns::new(""),
         defaults: BTreeMap::new(),
+        allows_partial: false,
     }
+}
+
+pub fn partial() -> Request {
+    Request { allows_partial: true, ..request(&["/kafka"]) }
 }
 
 /// Every name below `dir`, with its bytes unless it is a directory.

@@ -55,7 +55,7 @@ async fn transactions_end_as_kafka_would_have_ended_them() {
     kafka.log("t-0", log.batch(Some(4), pairs("decided")).words("plain"));
     let states =
         [(3, 2), (3, 4), (3, 1), (4, 1), (4, 2)].map(|(id, to)| transaction_record(id, to));
-    kafka.log("__transaction_state-7", Log::at(0).batch(None, states));
+    kafka.log("__transaction_state-0", Log::at(0).batch(None, states));
     let commits = Log::at(0).batch(Some(3), [commit_record("open", "t", Some(1), 3)]);
     let commits = commits.batch(Some(4), [commit_record("decided", "t", Some(2), 3)]);
     let notes = kafka.log("__consumer_offsets-0", commits).import();
@@ -84,7 +84,7 @@ async fn each_group_gets_its_latest_commit() {
         .end(1, Marker::Abort)
         .end(2, Marker::Commit);
     let kafka = Kafka::default();
-    kafka.log("t-0", Log::at(0).words("a b c d e")).log("__consumer_offsets-3", log);
+    kafka.log("t-0", Log::at(0).words("a b c d e")).log("__consumer_offsets-0", log);
     let notes = kafka.import();
     assert_has(&notes, "group \"ahead\" had offset 99 in t-0, which ends at 5");
     assert_has(&notes, "left out with their partitions: 1");
@@ -175,7 +175,7 @@ async fn settings_come_from_the_topic_then_the_brokers_then_the_import() {
             set(TOPIC, "t", "retention.ms", "2"),
             setting_record(TOPIC, "t", "segment.ms", None),
             set(TOPIC, "t", "vendor.feature", "on"),
-            metadata_record(3, &[&2i32.to_be_bytes(), &1u128.to_be_bytes()]),
+            partition_record(2, 1),
             metadata_record(9, &[&2u128.to_be_bytes()]),
             topic_record("u", 3),
             set(BROKER, "", "log.retention.ms", "2000"),
@@ -195,7 +195,7 @@ async fn settings_come_from_the_topic_then_the_brokers_then_the_import() {
     kafka.file("__cluster_metadata-0/00000000000000000010-0000000001.checkpoint", snapshot.bytes);
     kafka.log("__cluster_metadata-0", log);
     let defaults = overrides(&[("retention.ms", "1d"), ("segment.ms", "1m")]);
-    let notes = kafka.import_as(&Request { defaults, ..request(&["/kafka"]) });
+    let notes = kafka.import_as(&Request { defaults, ..partial() });
     assert_has(&notes, "t: \"vendor.feature\" is left out");
     assert_has(&notes, "t has no folder for 2 of its 3 partitions");
     let node = kafka.serve(&[]).await;
@@ -229,7 +229,8 @@ async fn what_kafka_had_deleted_stays_deleted() {
             .file(&format!("{folder}/partition.metadata"), ID_1);
     }
     kafka.file("t-0/00000000000000000005.log.deleted", "?").file("t-0/0.log.cleaned", "?");
-    let notes = kafka.metadata([topic_record("t", 1), topic_record("old", 2)]).import();
+    let notes =
+        kafka.metadata([topic_record("t", 1), topic_record("old", 2)]).import_as(&partial());
     assert_eq!(notes.matches("is left out").count(), 3, "{notes}");
     let node = kafka.serve(&[]).await;
     assert_eq!(Vec::from_iter(node.topics().iter().map(|it| it.name().to_string())), ["copy", "t"]);

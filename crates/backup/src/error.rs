@@ -4,8 +4,9 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use lowwater_broker::Timeline;
+use object_store::client::HttpError;
 
-use crate::Moment;
+use crate::{History, Moment};
 
 /// Every message names the cause and the remedy.
 #[derive(Debug, thiserror::Error)]
@@ -23,10 +24,16 @@ pub enum Error {
     #[error("there is no backup of timeline {0} here; `lowwater backup URL --list` shows them")]
     NoTimeline(Timeline),
     #[error(
-        "that moment may belong to several timelines; choose one with --timeline: {}",
-        Vec::from_iter(.0.iter().map(Timeline::to_string)).join(", ")
+        "that moment may belong to several timelines; choose one with --timeline:{}",
+        listed(.0)
     )]
-    SeveralTimelines(Vec<Timeline>),
+    SeveralTimelines(Vec<History>),
+    #[error(
+        "the store has timelines that do not come from one another, as when a broker starts again \
+         on an empty disk; choose one with --timeline:{}",
+        listed(.0)
+    )]
+    UnrelatedTimelines(Vec<History>),
     #[error("that is before the oldest backup; the earliest that can be restored is {0}")]
     TooEarly(Moment),
     #[error(
@@ -58,6 +65,10 @@ pub enum Error {
 const ANOTHER_COPY: &str = "fetch it from another copy, or restore a moment that does not need it with --until; \
      once a bad base is removed an older one is used, and a bad piece is sent again by a backup";
 
+fn listed(timelines: &[History]) -> String {
+    timelines.iter().map(|it| format!("\n  {it}")).collect()
+}
+
 impl Error {
     pub(crate) fn io(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Self {
         move |source| Self::Io { action, path: path.to_owned(), source }
@@ -75,11 +86,21 @@ impl From<lowwater_broker::Error> for Error {
 fn causes(error: &object_store::Error) -> String {
     const MAX_CHARS: usize = 600;
     let mut text = String::from_iter(error.to_string().chars().take(MAX_CHARS));
-    let chain = std::iter::successors(Some(error as &dyn std::error::Error), |it| it.source());
-    if let Some(root) = chain.last().map(ToString::to_string).filter(|it| !text.contains(it)) {
+    if let Some(root) = chain(error).last().map(ToString::to_string).filter(|it| !text.contains(it))
+    {
         text.extend(": ".chars().chain(root.chars().take(MAX_CHARS)));
     }
     text.replace(char::is_control, " ")
+}
+
+fn chain(error: &object_store::Error) -> impl Iterator<Item = &(dyn std::error::Error + 'static)> {
+    std::iter::successors(Some(error as &dyn std::error::Error), |it| it.source())
+}
+
+/// The library has the status only in its words.
+fn is_busy(error: &object_store::Error) -> bool {
+    let text = error.to_string();
+    ["status code: 5", "status code: 429", "SlowDown"].iter().any(|sign| text.contains(sign))
 }
 
 fn remedy(error: &object_store::Error) -> &'static str {
@@ -87,6 +108,8 @@ fn remedy(error: &object_store::Error) -> &'static str {
     match error {
         PermissionDenied { .. } | Unauthenticated { .. } => "check the keys and what they may do",
         Generic { store: "LocalFileSystem", .. } => "check the permissions and the free space",
+        _ if chain(error).any(|it| it.is::<HttpError>()) => "check the network and the endpoint",
+        _ if is_busy(error) => "the store is busy or failing, so try again later",
         _ => "check that the bucket exists, and the endpoint, the region and the keys",
     }
 }

@@ -48,6 +48,16 @@ pub struct History {
     pub(crate) journal: Vec<JournalName>,
 }
 
+impl fmt::Display for History {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let times = self.bases.first().map(|first| first.taken_at).zip(self.last_at());
+        write!(f, "{}", self.timeline)?;
+        times.map_or(Ok(()), |(from, to)| {
+            write!(f, "  {} to {}", format_time(from), format_time(to))
+        })
+    }
+}
+
 impl History {
     /// Every timeline that has a base, oldest first.
     pub async fn read_all(vault: &Vault) -> Result<Vec<Self>, Error> {

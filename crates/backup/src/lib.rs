@@ -17,6 +17,7 @@ mod archive;
 mod error;
 mod frame;
 mod history;
+mod link;
 mod location;
 mod manifest;
 mod names;
@@ -24,13 +25,14 @@ mod plan;
 mod prune;
 mod restore;
 mod revocations;
-
+mod staged;
 mod upload;
 mod vault;
 
 pub use archive::{Archive, ArchiveOptions};
 pub use error::Error;
 pub use history::{History, Moment, Span};
+pub use link::{Patience, time_to_send};
 pub use location::Location;
 pub use lowwater_store::offline::{Restored, Until};
 pub use plan::Plan;

@@ -4,14 +4,15 @@ use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
 use std::sync::Arc;
-use std::time::Duration;
 
 use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey as Key};
 use object_store::local::LocalFileSystem;
 use object_store::path::Path;
 use object_store::prefix::PrefixStore;
-use object_store::{ClientConfigKey, ClientOptions, ObjectStore, RetryConfig};
+use object_store::{ClientConfigKey, ObjectStore};
 use percent_encoding::percent_decode_str;
+
+use crate::link::{self, Patience};
 
 const FORMS: &str = "give a directory, file:///PATH or s3://BUCKET/PREFIX";
 /// Set to `true`, it lets the cloud's metadata service be asked for keys.
@@ -72,7 +73,7 @@ impl fmt::Display for Location {
 
 impl Location {
     /// Makes no request.
-    pub(crate) fn connect(&self) -> Result<Arc<dyn ObjectStore>, String> {
+    pub(crate) fn connect(&self, patience: Patience) -> Result<Arc<dyn ObjectStore>, String> {
         match self {
             Self::Directory(path) => {
                 let store = LocalFileSystem::new_with_prefix(path).map_err(|it| it.to_string())?;
@@ -82,7 +83,7 @@ impl Location {
                 let variables = std::env::vars_os().filter_map(|(name, value)| {
                     Some((name.into_string().ok()?, value.into_string().ok()?))
                 });
-                let builder = configure_s3(variables)?.with_bucket_name(bucket);
+                let builder = configure_s3(variables, patience)?.with_bucket_name(bucket);
                 // An error means that one is installed already.
                 _ = Arc::unwrap_or_clone(lowwater_net::crypto_provider()).install_default();
                 let store = builder.build().map_err(|error| error.to_string())?;
@@ -93,16 +94,14 @@ impl Location {
     }
 }
 
-fn configure_s3(
+pub(crate) fn configure_s3(
     variables: impl Iterator<Item = (String, String)>,
+    patience: Patience,
 ) -> Result<AmazonS3Builder, String> {
-    // The library would retry in silence for three minutes, and give a part 30 seconds.
-    let retry =
-        RetryConfig { max_retries: 4, retry_timeout: Duration::from_secs(20), ..<_>::default() };
-    let client = ClientOptions::new()
-        .with_timeout(Duration::from_secs(300))
-        .with_read_timeout(Duration::from_secs(60));
-    let mut builder = AmazonS3Builder::new().with_retry(retry).with_client_options(client);
+    let mut builder = AmazonS3Builder::new()
+        .with_retry(patience.retries())
+        .with_client_options(link::options())
+        .with_http_connector(link::Connector);
     let mut may_use_role = false;
     for (name, value) in variables.filter(|(_, value)| !value.is_empty()) {
         may_use_role |= name == USE_ROLE && value.eq_ignore_ascii_case("true");
@@ -164,7 +163,8 @@ mod tests {
     fn s3_is_refused_without_keys_or_with_a_malformed_variable() {
         let refusal = |text: &str| {
             let pairs = text.split(',').filter_map(|pair| pair.split_once('='));
-            configure_s3(pairs.map(|(name, value)| (name.into(), value.into()))).err()
+            configure_s3(pairs.map(|(name, value)| (name.into(), value.into())), Patience::Short)
+                .err()
         };
         let keys = "AWS_ACCESS_KEY_ID=a,AWS_SECRET_ACCESS_KEY=b";
         assert_eq!(refusal(keys), None);

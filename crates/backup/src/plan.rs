@@ -20,7 +20,8 @@ pub struct Plan {
 }
 
 impl Plan {
-    /// With no `timeline`, it takes the one that was running at that moment.
+    /// With no `timeline`, it takes the one that was running at that moment, unless an
+    /// unrelated one had run before: that may be the data, and this one only its empty successor.
     pub async fn make(
         vault: &Vault,
         timeline: Option<Timeline>,
@@ -65,7 +66,7 @@ fn choose_timeline(all: &[History], named: Option<Timeline>, until: Until) -> Re
     if let (Until::Time(time), Some(next)) = (until, all.get(newest + 1))
         && begun.iter().all(|it| all[*it].last_at() < Some(time))
     {
-        return Err(Error::SeveralTimelines(vec![all[newest].timeline, next.timeline]));
+        return Err(Error::SeveralTimelines(vec![all[newest].clone(), next.clone()]));
     }
     // A timeline takes over from those that had stopped. An LSN may be in any that reached it.
     let is_rival = |other: &History| match until {
@@ -74,12 +75,16 @@ fn choose_timeline(all: &[History], named: Option<Timeline>, until: Until) -> Re
         }
         _ => other.last_at() >= Some(all[newest].bases[0].taken_at),
     };
-    match Vec::from_iter(begun.iter().copied().filter(|it| is_rival(&all[*it])))[..] {
-        [] => Ok(newest),
-        [only] => Ok(only),
-        ref rivals => {
-            Err(Error::SeveralTimelines(rivals.iter().map(|it| all[*it].timeline).collect()))
-        }
+    let histories = |places: &[usize]| places.iter().map(|it| all[*it].clone()).collect();
+    let chosen = match Vec::from_iter(begun.iter().copied().filter(|it| is_rival(&all[*it])))[..] {
+        [] => newest,
+        [only] if matches!(until, Until::Lsn(_)) => return Ok(only),
+        [only] => only,
+        ref rivals => return Err(Error::SeveralTimelines(histories(rivals))),
+    };
+    match begun.iter().all(|it| all[*it].timeline.is_related_to(all[chosen].timeline)) {
+        true => Ok(chosen),
+        false => Err(Error::UnrelatedTimelines(histories(&begun))),
     }
 }
 
@@ -170,6 +175,16 @@ mod tests {
         check(&history(1, &[10], &[(10, 20), (30, 40)]), Until::End, "missing from LSN 20 to 30");
         check(&history(1, &[10, 20], &[]), time(15), "10 + [] early");
         check(&history(1, &[10, 20], &[(20, 30)]), time(15), "10 + [] early");
+    }
+
+    #[test]
+    fn a_timeline_does_not_take_over_from_one_that_it_did_not_come_from() {
+        let lost_and_new = [history(1, &[10], &[(10, 20)]), history(1 << 64, &[30], &[(30, 40)])];
+        for until in [Until::End, time(35)] {
+            let chosen = choose_timeline(&lost_and_new, None, until);
+            assert!(matches!(chosen, Err(Error::UnrelatedTimelines(_))));
+        }
+        assert_eq!(choose_timeline(&lost_and_new, None, time(15)).unwrap(), 0);
     }
 
     #[test]

@@ -13,7 +13,7 @@ use crate::{Error, Vault};
 
 /// A piece that no manifest names may belong to a backup under way. It stays until a manifest
 /// that is this much newer has done without it.
-const ORPHAN_GRACE: Duration = Duration::from_secs(24 * 60 * 60);
+pub(crate) const ORPHAN_GRACE: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// What was removed.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
@@ -38,6 +38,9 @@ pub async fn prune(
     }
     let mut pruned = Pruned::default();
     for timeline in timelines {
+        let staged = vault.sweep(timeline).await?;
+        pruned.objects += staged.len();
+        pruned.bytes += staged.iter().sum::<u64>();
         prune_timeline(vault, timeline, since, &mut pruned).await?;
     }
     Ok(pruned)

@@ -58,6 +58,7 @@ pub async fn upload(
     if History::read_recent(vault, base.timeline).await?.was_ahead_of(base.lsn, base.taken_at) {
         return Err(Error::Diverged(vault.describe(&base.timeline.to_string())));
     }
+    vault.sweep(base.timeline).await?;
     let mut stored = HashMap::<String, Vec<Range<u64>>>::new();
     for piece in vault.list::<PieceName>(base.timeline, None).await? {
         if piece.bytes == piece.name.object_bytes() {

@@ -1,6 +1,8 @@
 //! The one door to the object store. Its errors name the object.
 
+use std::fs::File;
 use std::ops::Range;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -11,13 +13,15 @@ use object_store::path::Path;
 use object_store::{GetOptions, MultipartUpload, ObjectStore, ObjectStoreExt, PutPayload};
 
 use crate::names::Name;
-use crate::{Error, Location, frame};
+use crate::{Error, Location, Patience, blocking, frame, staged};
 
 /// A place that holds backups. Clones share it.
 #[derive(Clone)]
 pub struct Vault {
     store: Arc<dyn ObjectStore>,
     location: Arc<str>,
+    /// `None` unless it is a directory.
+    root: Option<PathBuf>,
 }
 
 /// An object, as a listing shows it.
@@ -30,16 +34,18 @@ pub(crate) struct Listed<N> {
 
 impl Vault {
     /// A vault to read or prune. It makes no request yet.
-    pub fn open(location: &Location) -> Result<Self, Error> {
+    pub fn open(location: &Location, patience: Patience) -> Result<Self, Error> {
         if matches!(location, Location::Directory(path) if path.try_exists().is_ok_and(|it| !it)) {
             return Err(Error::NoBackup(location.to_string()));
         }
         let unusable = |why| Error::Unusable { location: location.to_string(), why };
-        Ok(Self::on(location.connect().map_err(unusable)?, &location.to_string()))
+        let store = location.connect(patience).map_err(unusable)?;
+        let root = if let Location::Directory(path) = location { Some(path.clone()) } else { None };
+        Ok(Self { root, ..Self::on(store, &location.to_string()) })
     }
 
     /// As [`Self::open`], making the directory if there is none. A bucket must exist.
-    pub fn create(location: &Location) -> Result<Self, Error> {
+    pub fn create(location: &Location, patience: Patience) -> Result<Self, Error> {
         if let Location::Directory(path) = location {
             create_dir_durably(&RealDisk, path).map_err(Error::io("create", path))?;
             if !path.is_dir() {
@@ -47,12 +53,12 @@ impl Vault {
                 return Err(Error::Unusable { location: location.to_string(), why });
             }
         }
-        Self::open(location)
+        Self::open(location, patience)
     }
 
     /// A vault in any store. Messages call it `location`.
     pub fn on(store: Arc<dyn ObjectStore>, location: &str) -> Self {
-        Self { store, location: location.trim_end_matches('/').into() }
+        Self { store, location: location.trim_end_matches('/').into(), root: None }
     }
 
     /// Where it is, for messages.
@@ -123,6 +129,7 @@ impl Vault {
     }
 
     async fn put(&self, key: &str, payload: PutPayload) -> Result<(), Error> {
+        let _staging = self.protect_staged().await;
         let put = self.store.put(&key.into(), payload).await;
         put.map(drop).map_err(|error| self.failed("write", key, error))
     }
@@ -137,6 +144,7 @@ impl Vault {
         if count == 1 {
             return self.put(key, part(0).await?).await;
         }
+        let _staging = self.protect_staged().await;
         let failed = |error| self.failed("write", key, error);
         let upload = self.store.put_multipart(&key.into()).await.map_err(failed)?;
         let mut unfinished = Unfinished(Some(upload));
@@ -154,6 +162,17 @@ impl Vault {
             _ = upload.abort().await;
         }
         sent
+    }
+
+    async fn protect_staged(&self) -> Option<File> {
+        let root = self.root.clone()?;
+        blocking(move || staged::protect(&root)).await
+    }
+
+    /// Removes what killed writers have left half written in a directory, and gives its sizes.
+    pub(crate) async fn sweep(&self, timeline: Timeline) -> Result<Vec<u64>, Error> {
+        let Some(root) = self.root.clone() else { return Ok(Vec::new()) };
+        blocking(move || staged::sweep(&root, timeline)).await
     }
 
     /// Removes objects. One that is gone already is no error.

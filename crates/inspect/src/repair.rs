@@ -91,7 +91,7 @@ impl Repair {
             clues.commits.into_values().for_each(|commit| _ = image.restore_commit(commit));
         }
         image.raise_terms(clues.term.max(plan.epoch));
-        image.end_timeline();
+        image.end_timeline(&env);
         let marker = journal.join(UNDER_REPAIR);
         let marked = replace_file(disk, &marker, fresh_lsn.to_string().as_bytes());
         marked.map_err(Error::io("write", &marker))?;

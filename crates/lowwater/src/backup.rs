@@ -7,7 +7,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use lowwater_backup::{BaseSource, History, Location, Moment, Vault, format_time};
+use lowwater_backup::{
+    BaseSource, History, Location, Moment, Patience, Vault, format_time, time_to_send,
+};
 use lowwater_broker::settings_table::units::{format_bytes, parse_duration};
 use lowwater_broker::{BaseManifest, Environment};
 use serde::Deserialize;
@@ -18,7 +20,7 @@ use ureq::http::Method;
 use crate::client::{Client, encode};
 use crate::error::{Error, Result, failure};
 use crate::output::{self, Style, count};
-use crate::process;
+use crate::{path, process};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -31,6 +33,8 @@ S3 is set up by AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY, AWS_REGION and AWS_END
 
 /// Keeps a base pinned while a slow store is listed or written.
 const KEEP_ALIVE: Duration = Duration::from_secs(60);
+/// The broker checks this much before it begins a reply. Of damage further on, it could only hang up.
+const READ_BYTES: u64 = 1 << 20;
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -53,10 +57,10 @@ impl From<lowwater_backup::Error> for Error {
 }
 
 /// Not left to clap, which would quote a URL that holds a key.
-pub fn locate(text: &OsStr) -> Result<Location> {
-    match text.to_str() {
-        Some(text) => text.parse().map_err(|why| failure!("the backup's URL: {why}")),
-        None => Ok(Location::Directory(text.into())),
+pub fn locate(text: &OsStr) -> Result<Location, String> {
+    match text.to_str().map_or_else(|| Ok(Location::Directory(text.into())), str::parse)? {
+        Location::Directory(path) => path::expand(path).map(Location::Directory),
+        bucket => Ok(bucket),
     }
 }
 
@@ -80,7 +84,7 @@ pub fn until_signal<T>(work: impl Future<Output = Result<T>>, outcome: &str) -> 
 }
 
 pub fn run(args: Args, client: impl FnOnce() -> Result<Client>, style: Style) -> Result<()> {
-    let location = locate(&args.store)?;
+    let location = locate(&args.store).map_err(|why| failure!("the backup's URL: {why}"))?;
     match args.prune {
         Some(window) => until_signal(prune(&location, window, style), "run it again to finish"),
         None if args.list => until_signal(list(&location, style), "nothing was changed"),
@@ -135,12 +139,20 @@ impl BaseSource for Pinned {
         range: Range<u64>,
     ) -> BoxFuture<'a, Result<Bytes, lowwater_backup::Error>> {
         let file = Vec::from_iter(path.split('/').map(encode)).join("/");
-        let (client, bytes) = (self.client.clone(), range.end - range.start);
-        let path = format!("{}/files/{file}?from={}&bytes={bytes}", self.path, range.start);
+        let client = self.client.with_timeout(time_to_send(READ_BYTES));
+        let path = format!("{}/files/{file}", self.path);
+        let read = move || {
+            let mut content = Vec::with_capacity((range.end - range.start) as usize);
+            for from in range.clone().step_by(READ_BYTES as usize) {
+                let bytes = READ_BYTES.min(range.end - from);
+                let reply = client.get(&format!("{path}?from={from}&bytes={bytes}"))?;
+                content.extend_from_slice(reply.bytes());
+            }
+            Ok(Bytes::from(content))
+        };
         async move {
-            let reply = Environment::real().blocking(move || client.get(&path)).await;
-            let reply = reply.map_err(|it| lowwater_backup::Error::Source(it.to_string()))?;
-            Ok(reply.into_bytes().into())
+            let content: Result<_> = Environment::real().blocking(read).await;
+            content.map_err(|it| lowwater_backup::Error::Source(it.to_string()))
         }
         .boxed()
     }
@@ -150,7 +162,7 @@ fn back_up(location: &Location, client: &Client, style: Style) -> Result<()> {
     const RESUME: &str = "no backup was added, and the next run goes on from what was sent";
     // The broker comes first, so that a wrong --url leaves no directory behind.
     let base = Pinned::new(client)?;
-    let vault = Vault::create(location)?;
+    let vault = Vault::create(location, Patience::Long)?;
     let BaseManifest { timeline, lsn, taken_at, files } = &base.manifest;
     let total = files.iter().fold(0, |total, file| file.bytes.saturating_add(total));
     let bar = output::progress(Some(total), "backing up {wide_bar} {bytes}/{total_bytes} {eta}");
@@ -178,7 +190,7 @@ fn back_up(location: &Location, client: &Client, style: Style) -> Result<()> {
 }
 
 async fn list(location: &Location, style: Style) -> Result<()> {
-    let all = History::read_all(&Vault::open(location)?).await?;
+    let all = History::read_all(&Vault::open(location, Patience::Long)?).await?;
     if style == Style::Json {
         let moment = |it: Moment| json!({ "lsn": it.lsn, "time": format_time(it.at) });
         let timelines = all.iter().map(|history| {
@@ -201,7 +213,8 @@ async fn list(location: &Location, style: Style) -> Result<()> {
 
 async fn prune(location: &Location, window: Duration, style: Style) -> Result<()> {
     let since = Environment::real().clock.now() - window;
-    let pruned = lowwater_backup::prune(&Vault::open(location)?, None, since).await?;
+    let pruned =
+        lowwater_backup::prune(&Vault::open(location, Patience::Long)?, None, since).await?;
     let sentence = format!(
         "removed {}: {} in {}",
         count(pruned.bases as u64, "base"),

@@ -3,14 +3,14 @@
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use lowwater_backup::{Moment, Plan, Until, Vault, format_time};
+use lowwater_backup::{Moment, Patience, Plan, Until, Vault, format_time};
 use lowwater_broker::Timeline;
 use serde_json::json;
 
 use crate::backup::{locate, until_signal};
-use crate::error::Result;
+use crate::error::{Result, failure};
 use crate::output::{self, Style, count};
-use crate::{process, time};
+use crate::{path, process, time};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -27,12 +27,13 @@ pub struct Args {
     #[arg(value_name = "URL")]
     store: OsString,
     /// The data directory to make; it must be missing or empty
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, value_name = "DIR", value_parser = path::parser())]
     data_dir: PathBuf,
     /// Keep what was written by this time, or below this LSN (N or lsn:N) [default: all]
     #[arg(long, value_name = "TIME|LSN", value_parser = parse_until)]
     until: Option<Until>,
-    /// Whose backups to use, if several brokers wrote here [default: the one running at the time]
+    /// Whose backups to use, if several brokers wrote here [default: the one running at the time,
+    /// if it comes from all before it]
     #[arg(long, value_name = "ID", value_parser = str::parse::<Timeline>)]
     timeline: Option<Timeline>,
 }
@@ -51,7 +52,8 @@ pub fn run(args: Args, style: Style) -> Result<()> {
 }
 
 async fn restore(args: &Args, style: Style) -> Result<()> {
-    let vault = Vault::open(&locate(&args.store)?)?;
+    let location = locate(&args.store).map_err(|why| failure!("the backup's URL: {why}"))?;
+    let vault = Vault::open(&location, Patience::Long)?;
     let plan = Plan::make(&vault, args.timeline, args.until.unwrap_or(Until::End)).await?;
     let template = "restoring {wide_bar} {bytes}/{total_bytes} {eta}";
     let bar = output::progress(Some(plan.base_bytes()), template);

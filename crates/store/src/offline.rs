@@ -22,8 +22,8 @@ use crate::replica::{Content, Logs, NOTES_SHARD};
 use crate::time::Saved;
 use crate::work::Prepared;
 use crate::{
-    Catalog, ClusterSettings, Command, FileShares, OffsetCommit, ProducerEpoch, Shard, ShardId,
-    Shards, StoreError, Timeline, TopicEntry, Work, WorkId, payload, stored,
+    Catalog, ClusterSettings, Command, Environment, FileShares, OffsetCommit, ProducerEpoch, Shard,
+    ShardId, Shards, StoreError, Timeline, TopicEntry, Work, WorkId, payload, stored,
 };
 
 /// The time and the command in a journal entry.
@@ -198,9 +198,9 @@ impl Image {
         }
     }
 
-    /// Has the next start begin a new timeline, since backups no longer lead up to these files.
-    pub fn end_timeline(&mut self) {
-        self.0.timeline = None;
+    /// Begins a new timeline, since backups no longer lead up to these files.
+    pub fn end_timeline(&mut self, env: &Environment) {
+        self.0.timeline = self.0.timeline.map(|ended| Timeline::draw(env, Some(ended)));
     }
 
     /// Durably replaces the snapshot of the data directory `dir`.

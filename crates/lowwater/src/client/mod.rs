@@ -255,10 +255,6 @@ impl Reply {
         &self.body
     }
 
-    pub fn into_bytes(self) -> Vec<u8> {
-        self.body
-    }
-
     /// Prints the body as it came, for `--json`.
     pub fn print(&self) -> Result<()> {
         output::print_json(&self.parse::<&RawValue>()?)

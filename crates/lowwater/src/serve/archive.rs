@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use lowwater_backup::{Archive, ArchiveOptions, Location, Vault};
+use lowwater_backup::{Archive, ArchiveOptions, Location, Patience, Vault};
 use lowwater_broker::Broker;
 use lowwater_broker::settings_table::units::{parse_bytes, parse_duration};
 use tracing::info;
 
 use super::config::Sources;
-use crate::backup::parse_window;
+use crate::backup::{locate, parse_window};
 use crate::error::{Result, failure};
 use crate::process;
 
@@ -55,7 +55,8 @@ impl Config {
         let base_interval =
             sources.option("archive-base-interval", flags.archive_base_interval, parse_interval)?;
         let window = sources.option("archive-window", flags.archive_window, parse_window)?;
-        let Some(location) = sources.option("archive", flags.archive, str::parse)? else {
+        let Some(location) = sources.option("archive", flags.archive, |it| locate(it.as_ref()))?
+        else {
             if interval.or(base_interval).or(window).is_some() || cap_bytes.is_some() {
                 return Err(failure!(
                     "an archive-* option is set, but no archive; add --archive URL"
@@ -75,8 +76,8 @@ impl Config {
 
     /// Finds what is wrong with the options. A store that is only down is no error.
     pub fn open(&self) -> Result<(Vault, ArchiveOptions)> {
-        let vault =
-            Vault::create(&self.location).map_err(|error| failure!("--archive: {error}"))?;
+        let vault = Vault::create(&self.location, Patience::Short)
+            .map_err(|error| failure!("--archive: {error}"))?;
         Ok((vault, self.options))
     }
 }

@@ -360,3 +360,64 @@ fn an_archive_that_was_emptied_is_not_called_complete() {
     stop(&mut broker);
     assert_eq!(restored(&broker, "", "").run("consume t").text(), "a\nb\n");
 }
+
+#[test]
+fn a_broker_that_began_again_on_an_empty_disk_does_not_hide_the_old_one() {
+    let mut broker = Broker::start_with(ARCHIVE);
+    broker.feed("produce t", "a\n").text();
+    stop(&mut broker);
+    let listed = broker.run("backup vault --list --json").json();
+    let old = listed["timelines"][0]["timeline"].as_str().unwrap();
+    fs::remove_dir_all(broker.directory.path().join("lowwater-data")).unwrap();
+    mark();
+    broker.restart();
+    stop(&mut broker);
+    for until in [String::new(), format!("--until {}", mark())] {
+        broker.run(&format!("restore vault --data-dir d {until}")).fails_with(&["--timeline", old]);
+    }
+    assert_eq!(restored(&broker, &format!("--timeline {old}"), "").run("consume t").text(), "a\n");
+}
+
+#[test]
+fn damage_fails_a_backup_by_name_and_after_a_repair_the_next_is_the_one_restored() {
+    let mut broker = Broker::start();
+    broker.run("backup vault").text();
+    broker.feed("produce t", format!("{}\n", "x".repeat(99_999)).repeat(35)).text();
+    stop(&mut broker);
+    let name = "t-0/00000000000000000000.log";
+    let log = broker.directory.path().join("lowwater-data/topics").join(name);
+    let mut bytes = fs::read(&log).unwrap();
+    bytes[(5 << 20) / 2] ^= 1;
+    fs::write(&log, bytes).unwrap();
+    broker.restart();
+    broker.run("backup vault").fails_with(&[name, "is damaged", "lowwater repair"]);
+    assert_eq!(objects(&broker, "bases").len(), 1);
+
+    stop(&mut broker);
+    broker.run("repair lowwater-data --yes").text();
+    broker.restart();
+    broker.run("backup vault").text();
+    assert!(restored(&broker, "", "").records("t") == broker.records("t"));
+}
+
+#[test]
+fn what_a_killed_backup_was_writing_is_removed_and_what_a_live_one_writes_is_not() {
+    let broker = Broker::start();
+    broker.run("backup vault").text();
+    let [piece, base] =
+        ["data", "bases"].map(|it| objects(&broker, it).remove(0).display().to_string());
+    let staged = [format!("{piece}#1"), format!("{base}#2")];
+    let foreign = Path::new(&piece).with_file_name("notes#1");
+    fs::write(&foreign, "not ours").unwrap();
+    for words in ["backup vault --prune 30d", "backup vault"] {
+        staged.iter().for_each(|path| fs::write(path, "half").unwrap());
+        let writer = fs::File::open(broker.directory.path().join("vault")).unwrap();
+        writer.lock_shared().unwrap();
+        broker.run(words).text();
+        assert!(staged.iter().all(|path| Path::new(path).exists()));
+        writer.unlock().unwrap();
+        broker.run(words).text();
+        assert!(!staged.iter().any(|path| Path::new(path).exists()), "{words}");
+    }
+    assert!(foreign.exists());
+}

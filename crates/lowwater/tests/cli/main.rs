@@ -15,6 +15,7 @@ mod harness;
 mod import;
 mod limits;
 mod metrics;
+mod paths;
 mod produce;
 mod proxy;
 mod released;

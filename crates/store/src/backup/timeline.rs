@@ -7,9 +7,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::Environment;
 
+/// The bits that a timeline passes on.
+const FAMILY: u128 = u128::MAX << 64;
+
 /// One unbroken history, in which an LSN and a segment's generation each mean one thing. A new
 /// directory, a restore, a repair and a node that is detached each begin another. Written as
-/// 32 hex digits.
+/// 32 hex digits, of which the first 16 are those of the timeline that it came from, if any.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]
 pub struct Timeline(pub u128);
@@ -18,7 +21,13 @@ impl Timeline {
     pub(crate) fn draw(env: &Environment, parent: Option<Self>) -> Self {
         let mut seed = env.seed ^ fastrand::Rng::with_seed(env.clock.now().0 as u64).u64(..);
         seed ^= parent.map_or(0, |parent| parent.0 as u64);
-        Self(fastrand::Rng::with_seed(seed).u128(..))
+        let drawn = fastrand::Rng::with_seed(seed).u128(..);
+        Self(parent.map_or(drawn, |parent| parent.0 & FAMILY | drawn & !FAMILY))
+    }
+
+    /// Whether the two have come from one data directory, by way of restores and repairs.
+    pub fn is_related_to(self, other: Self) -> bool {
+        self.0 & FAMILY == other.0 & FAMILY
     }
 }
 

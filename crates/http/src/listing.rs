@@ -13,6 +13,9 @@ use crate::problem::Result;
 use crate::reply::{self, Output};
 use crate::work;
 
+/// Enough for most items.
+const ITEM_BYTES: usize = 1024;
+
 /// A body that is charged until it has been sent. `build` runs again if it had to wait for room.
 pub async fn charged<Built: Future<Output = Result<Vec<u8>, Error>>>(
     broker: &Broker,
@@ -61,7 +64,7 @@ pub async fn each<I: Send + Sync + 'static, T: Serialize + 'static>(
         piece.text("{").string(member).text(":[");
         for item in &items {
             let json = || async {
-                let mut json = Vec::new();
+                let mut json = Vec::with_capacity(ITEM_BYTES);
                 describe(&broker, item).inspect(|it| _ = json.json(it));
                 Ok(json)
             };

@@ -12,8 +12,6 @@ use async_fn_stream::{StreamEmitter, fn_stream};
 use axum::body::Body;
 use axum::http::header::CONTENT_LENGTH;
 use axum::response::Response;
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
 use futures_util::stream::{self, BoxStream};
 use futures_util::{FutureExt, Stream, StreamExt};
@@ -21,8 +19,7 @@ use lowwater_broker::{Charge, FREE_BYTES};
 use tokio::sync::oneshot;
 
 use crate::problem::Result;
-use crate::reply::{self, Output};
-use crate::work;
+use crate::{reply, work};
 
 /// The size of a piece, which needs no charge.
 pub const PIECE_BYTES: usize = FREE_BYTES;
@@ -30,9 +27,6 @@ pub const PIECE_BYTES: usize = FREE_BYTES;
 const ALWAYS_WHOLE_BYTES: usize = 256 << 10;
 /// An overdraft allows any size, and needs a bound of its own.
 const MAX_WHOLE_BYTES: usize = 32 << 20;
-/// How much of a long value is written at once. Escapes make it up to six times as long, and base64
-/// needs a multiple of three.
-const STEP_BYTES: usize = 12 << 10;
 
 /// The piece that is being written.
 pub struct Writer {
@@ -45,12 +39,14 @@ pub struct Writer {
 impl Deref for Writer {
     type Target = Vec<u8>;
 
+    #[inline]
     fn deref(&self) -> &Vec<u8> {
         &self.piece
     }
 }
 
 impl DerefMut for Writer {
+    #[inline]
     fn deref_mut(&mut self) -> &mut Vec<u8> {
         &mut self.piece
     }
@@ -62,45 +58,17 @@ impl Writer {
         self.is_first
     }
 
-    /// Sends the piece if it is full, and waits until the client wants the next.
-    pub async fn pause(&mut self) {
-        if self.piece.len() >= self.full_at {
-            (self.full_at, self.is_first) = (PIECE_BYTES, false);
-            self.emitter.emit(std::mem::take(&mut self.piece)).await;
-            self.piece.reserve(PIECE_BYTES + STEP_BYTES);
-        }
+    /// Whether the piece should be sent before much more is written.
+    #[inline]
+    pub fn is_full(&self) -> bool {
+        self.piece.len() >= self.full_at
     }
 
-    /// As [`Output::text`], for text of any length.
-    pub async fn long_text(&mut self, text: &str) {
-        for step in text.as_bytes().chunks(STEP_BYTES) {
-            self.extend_from_slice(step);
-            self.pause().await;
-        }
-    }
-
-    /// As [`Output::string`], for text of any length.
-    pub async fn long_string(&mut self, mut text: &str) {
-        self.text("\"");
-        while !text.is_empty() {
-            let step;
-            (step, text) = text.split_at(text.floor_char_boundary(STEP_BYTES));
-            self.escaped(step);
-            self.pause().await;
-        }
-        self.text("\"");
-    }
-
-    /// Writes `bytes` as a JSON string in base64.
-    pub async fn base64(&mut self, bytes: &[u8]) {
-        self.text("\"");
-        for step in bytes.chunks(STEP_BYTES) {
-            let start = self.len();
-            self.resize(start + step.len().div_ceil(3) * 4, 0);
-            STANDARD.encode_slice(step, &mut self[start..]).expect("four bytes for every three");
-            self.pause().await;
-        }
-        self.text("\"");
+    /// Sends the piece, and waits until the client wants the next.
+    pub async fn send(&mut self) {
+        (self.full_at, self.is_first) = (PIECE_BYTES, false);
+        self.emitter.emit(std::mem::take(&mut self.piece)).await;
+        self.piece.reserve(PIECE_BYTES);
     }
 }
 

@@ -58,19 +58,23 @@ impl Formatter for Unquoted {
 }
 
 impl Output for Vec<u8> {
+    #[inline]
     fn text(&mut self, text: &str) -> &mut Self {
         self.extend_from_slice(text.as_bytes());
         self
     }
 
+    #[inline]
     fn number(&mut self, number: impl itoa::Integer) -> &mut Self {
         self.text(itoa::Buffer::new().format(number))
     }
 
+    #[inline]
     fn string(&mut self, text: &str) -> &mut Self {
         self.text("\"").escaped(text).text("\"")
     }
 
+    #[inline]
     fn escaped(&mut self, text: &str) -> &mut Self {
         // With no early exit, the compiler tests many bytes at a time.
         let needs_escapes = |any, byte| any | (byte < b' ') | (byte == b'"') | (byte == b'\\');

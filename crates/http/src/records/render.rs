@@ -1,5 +1,7 @@
 //! Writes records as JSON. Each value takes the first form that gives back the stored bytes.
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use lowwater_broker::{Charge, Chunk, Record};
 use serde::de::IgnoredAny;
 
@@ -9,6 +11,9 @@ use crate::request::is_too_deep;
 
 /// About what the field names and numbers of one record take.
 const FRAME_BYTES: usize = 128;
+/// How much of a long value is written at once. Escapes make it up to six times as long, and base64
+/// needs a multiple of three.
+const STEP_BYTES: usize = 12 << 10;
 
 /// The first form to try for a value.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
@@ -72,18 +77,27 @@ impl Renderer {
         out.text(",\"offset\":").number(record.offset.0);
         // Kafka writes "no timestamp" as -1.
         out.text(",\"timestamp\":").json(&u64::try_from(record.timestamp.0).ok());
-        Form::text_or_base64(record.key).write(out, ",\"key", "").await;
-        self.form_of(record.value).write(out, ",\"value", "_text").await;
+        // Most records fit in the piece, and an `await` that is reached costs as much as a member.
+        let mut key = Form::text_or_base64(record.key).open(out, ",\"key", "");
+        while !key.finish(out) {
+            out.send().await;
+        }
+        let mut value = self.form_of(record.value).open(out, ",\"value", "_text");
+        while !value.finish(out) {
+            out.send().await;
+        }
         out.text(",\"headers\":[");
         for (index, header) in record.headers().enumerate() {
-            out.text(if index == 0 { "{" } else { ",{" });
-            Form::text_or_base64(Some(header.key)).write(out, "\"key", "").await;
-            Form::text_or_base64(header.value).write(out, ",\"value", "").await;
+            let opening = if index == 0 { "{\"key" } else { ",{\"key" };
+            for (opening, bytes) in [(opening, Some(header.key)), (",\"value", header.value)] {
+                let mut form = Form::text_or_base64(bytes).open(out, opening, "");
+                while !form.finish(out) {
+                    out.send().await;
+                }
+            }
             out.text("}");
-            out.pause().await;
         }
         out.text("]}");
-        out.pause().await;
     }
 
     fn form_of(self, value: Option<&[u8]>) -> Form<'_> {
@@ -91,7 +105,7 @@ impl Renderer {
             (Values::Base64, Some(bytes)) => Form::Base64(bytes),
             (values, _) => match Form::text_or_base64(value) {
                 Form::Text(text) if values == Values::Json && self.can_embed(text) => {
-                    Form::Json(text)
+                    Form::Json(text.as_bytes())
                 }
                 form => form,
             },
@@ -118,35 +132,66 @@ impl Renderer {
     }
 }
 
-/// How a key or a value is written.
+/// What is left to write of a key or a value, in the form that it takes.
 enum Form<'a> {
-    Null,
-    Json(&'a str),
+    Json(&'a [u8]),
     Text(&'a str),
     Base64(&'a [u8]),
 }
 
 impl<'a> Form<'a> {
     fn text_or_base64(bytes: Option<&'a [u8]>) -> Self {
-        bytes.map_or(Self::Null, |it| str::from_utf8(it).map_or(Self::Base64(it), Self::Text))
+        let Some(bytes) = bytes else { return Self::Json(b"null") };
+        str::from_utf8(bytes).map_or(Self::Base64(bytes), Self::Text)
     }
 
-    /// Writes a member. `opening` ends inside its name, to which each form adds its own suffix.
-    async fn write(self, out: &mut Writer, opening: &str, text_suffix: &str) {
-        out.text(opening);
+    /// Begins a member. `opening` ends inside its name, to which each form adds its own suffix.
+    #[inline]
+    fn open(self, out: &mut Vec<u8>, opening: &str, text_suffix: &str) -> Self {
         match self {
-            Self::Null => _ = out.text("\":null"),
-            Self::Json(text) => {
-                out.text("\":");
-                out.long_text(text).await;
+            Self::Json(_) => out.text(opening).text("\":"),
+            Self::Text(_) => out.text(opening).text(text_suffix).text("\":\""),
+            Self::Base64(_) => out.text(opening).text("_base64\":\""),
+        };
+        self
+    }
+
+    /// Writes as much as the piece takes, and says whether that was all.
+    #[inline]
+    fn finish(&mut self, out: &mut Writer) -> bool {
+        while !out.is_full() {
+            if self.step(out) == 0 {
+                if !matches!(self, Self::Json(_)) {
+                    out.text("\"");
+                }
+                return true;
             }
-            Self::Text(text) => {
-                out.text(text_suffix).text("\":");
-                out.long_string(text).await;
+        }
+        false
+    }
+
+    /// Gives the number of bytes that are left.
+    #[inline]
+    fn step(&mut self, out: &mut Vec<u8>) -> usize {
+        match self {
+            Self::Json(rest) => {
+                let step;
+                (step, *rest) = rest.split_at(rest.len().min(STEP_BYTES));
+                out.extend_from_slice(step);
+                rest.len()
             }
-            Self::Base64(bytes) => {
-                out.text("_base64\":");
-                out.base64(bytes).await;
+            Self::Text(rest) => {
+                let step;
+                (step, *rest) = rest.split_at(rest.floor_char_boundary(STEP_BYTES));
+                out.escaped(step);
+                rest.len()
+            }
+            Self::Base64(rest) => {
+                let (step, start);
+                ((step, *rest), start) = (rest.split_at(rest.len().min(STEP_BYTES)), out.len());
+                out.resize(start + step.len().div_ceil(3) * 4, 0);
+                STANDARD.encode_slice(step, &mut out[start..]).expect("four bytes for every three");
+                rest.len()
             }
         }
     }

@@ -52,7 +52,9 @@ class Broker:
 
     def call_kafka(self, key: int, version: int, body: bytes) -> bytes:
         request = struct.pack(">hhih", key, version, 1, -1) + body
-        with socket.create_connection(("127.0.0.1", self.kafka_port), 300) as connection:
+        with socket.create_connection(
+            ("127.0.0.1", self.kafka_port), 300
+        ) as connection:
             connection.sendall(struct.pack(">i", len(request)) + request)
             reply = connection.makefile("rb")
             return reply.read(struct.unpack(">i", reply.read(4))[0])
@@ -69,7 +71,9 @@ class Broker:
 
 def at_once(clients: int, call: Callable[[], object]) -> str:
     with ThreadPoolExecutor(clients) as pool:
-        return str(dict(collections.Counter(pool.map(lambda _: call(), range(clients)))))
+        return str(
+            dict(collections.Counter(pool.map(lambda _: call(), range(clients))))
+        )
 
 
 def varint(number: int) -> bytes:
@@ -111,7 +115,13 @@ def produce_expanding(broker: Broker, batch: bytes) -> int:
 
 def producers(broker: Broker) -> str:
     load = f"--protocol kafka --kafka :{broker.kafka_port} -w 100 -b 900 -s 1KiB -d 1s"
-    command = [broker.binary, "bench", "--url", f"http://127.0.0.1:{broker.port}", *load.split()]
+    command = [
+        broker.binary,
+        "bench",
+        "--url",
+        f"http://127.0.0.1:{broker.port}",
+        *load.split(),
+    ]
     subprocess.run(command, check=True, stdout=subprocess.DEVNULL, timeout=120)
     return "100 Kafka producers of 900 KiB batches"
 
@@ -139,7 +149,9 @@ def expanding_reads(broker: Broker) -> str:
     path = "/v1/topics/t/partitions/0/records"
     lookups = at_once(32, lambda: broker.call("GET", f"{path}?time=1&values=base64"))
     reads = at_once(4, lambda: broker.call("GET", path))
-    return f"32 readers of it by time, as base64: {lookups}; 4 as 720 MB of JSON: {reads}"
+    return (
+        f"32 readers of it by time, as base64: {lookups}; 4 as 720 MB of JSON: {reads}"
+    )
 
 
 def unread_lists(broker: Broker) -> str:
@@ -155,9 +167,14 @@ def unread_lists(broker: Broker) -> str:
 
 def unread_offsets(broker: Broker) -> str:
     lines = b"x\n" * 2_000_000
-    head = b"POST /v1/topics/t/raw?split=lines HTTP/1.1\r\ncontent-length: %d\r\n\r\n" % len(lines)
+    head = (
+        b"POST /v1/topics/t/raw?split=lines HTTP/1.1\r\ncontent-length: %d\r\n\r\n"
+        % len(lines)
+    )
     at_once(16, lambda: broker.stall(head + lines))
-    statuses = collections.Counter(int(client.recv(12)[9:]) for client in broker.stalled)
+    statuses = collections.Counter(
+        int(client.recv(12)[9:]) for client in broker.stalled
+    )
     return f"16 unread replies to 2 million lines: {dict(statuses)}"
 
 
@@ -183,14 +200,23 @@ LOADS = [
 def started(binary: str, budget_mib: int) -> Iterator[Broker]:
     with tempfile.TemporaryDirectory() as directory:
         listen = ["--http", "127.0.0.1:0", "--kafka", "127.0.0.1:0"]
-        settings = ["--data-dir", directory, "--set", f"memory.budget.bytes={budget_mib}MiB"]
+        settings = [
+            "--data-dir",
+            directory,
+            "--set",
+            f"memory.budget.bytes={budget_mib}MiB",
+        ]
         command = [binary, "serve", *listen, *settings]
         with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
             try:
                 assert process.stderr is not None
-                resource.prlimit(process.pid, resource.RLIMIT_DATA, (CAP_BYTES, CAP_BYTES))
+                resource.prlimit(
+                    process.pid, resource.RLIMIT_DATA, (CAP_BYTES, CAP_BYTES)
+                )
                 addresses = (line for line in process.stderr if "listening on" in line)
-                port, kafka_port = (int(next(addresses).rsplit(":", 1)[1]) for _ in range(2))
+                port, kafka_port = (
+                    int(next(addresses).rsplit(":", 1)[1]) for _ in range(2)
+                )
                 yield Broker(binary, process.pid, port, kafka_port)
             finally:
                 process.kill()
@@ -206,7 +232,10 @@ def measure(broker: Broker, load: Callable[[Broker], str]) -> None:
             assert broker.call("POST", "/v1/topics/other/raw", bytes(500_000)) == 200
             longest = max(longest, time.monotonic() - start)
             time.sleep(0.1)
-    print(f"{broker.peak_mib() - idle:4.0f} MiB {longest:5.2f} s  {outcome.result()}", flush=True)
+    print(
+        f"{broker.peak_mib() - idle:4.0f} MiB {longest:5.2f} s  {outcome.result()}",
+        flush=True,
+    )
     for client in broker.stalled:
         client.close()
 

@@ -133,7 +133,7 @@ impl Reader {
         let Self { format, options } = self;
         let Options { key, encoding, from_line, delimiter, quotes, header_line, columns, .. } =
             options;
-        let decoded = input::decode(input, encoding, format == Format::Lines);
+        let decoded = input::decode(input, encoding);
         let text = &mut Text::new(decoded.map_err(|cause| Stop::at(1, cause))?, encoding);
         let meaning = &mut match &key {
             Some(field) => Meaning::Keyed(field),

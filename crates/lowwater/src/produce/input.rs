@@ -65,8 +65,7 @@ pub fn open(path: Option<&Path>) -> Result<(Input, ProgressBar)> {
     Ok((Box::new(file), progress))
 }
 
-/// `takes_bytes` is whether the format can store what is not text.
-pub fn decode(input: Input, declared: Option<Declared>, takes_bytes: bool) -> Result<Decoded> {
+pub fn decode(input: Input, declared: Option<Declared>) -> Result<Decoded> {
     let (start, input) = unpack(input)?;
     let declared = match declared {
         Some(Declared::Binary) => return Ok(Decoded { input, from: None }),
@@ -79,10 +78,10 @@ pub fn decode(input: Input, declared: Option<Declared>, takes_bytes: bool) -> Re
     let encoding = Encoding::for_bom(&start).map(|(marked, _)| marked).or(declared);
     // ASCII in UTF-16 is valid UTF-8 too, with a zero after each letter.
     let has_zero = start.iter().take_while(|byte| **byte != b'\n').any(|byte| *byte == 0);
-    if encoding.is_none() && has_zero && !takes_bytes {
+    if encoding.is_none() && has_zero {
         return Err(failure!(
             "this has zero bytes, as UTF-16 has; name the input's encoding with --encoding, \
-             such as utf-16le"
+             such as utf-16le, or binary for lines of any bytes"
         ));
     }
     let from = encoding.filter(|it| *it != UTF_8);
@@ -130,6 +129,12 @@ fn other_format(start: &[u8]) -> Option<(&'static str, &'static str)> {
         }
         [b'P', b'A', b'R', b'1', 0x15, ..] | [b'O', b'b', b'j', 1, ..] => {
             ("Parquet or Avro", "convert it to JSON lines or CSV")
+        }
+        [0x89, b'P', b'N', b'G', ..]
+        | [0xff, 0xd8, 0xff, ..]
+        | [b'G', b'I', b'F', b'8', _, b'a', ..]
+        | [b'%', b'P', b'D', b'F', b'-', ..] => {
+            ("an image or a PDF", "to store it as one record, post it to the topic's /raw route")
         }
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
             ("UTF-32", "pipe it through iconv -f UTF-32 -t UTF-8")

@@ -176,6 +176,8 @@ fn a_file_that_is_not_text_is_not_stored_as_lines() {
         (&b"\xff\xfe\0\0a\0\0\0"[..], "UTF-32"),
         (b"\x04\x22\x4d\x18....", "LZ4"),
         (b"PAR1\x15....", "Parquet"),
+        (b"h\0i\0\n\0", "UTF-16"),
+        (b"\x89PNG\r\n\x1a\n", "an image"),
         (&gzip(&tar), "tar"),
         (&gzip(&gzip(b"a\n")), "twice"),
     ] {
@@ -248,6 +250,12 @@ fn a_first_row_that_looks_like_data_is_not_taken_for_names() {
         "Ann,ann@a.example\nBob,bob@b.example\n",
         "Ann,Paris\nBob,Paris\nCy,Rome\nDi,Paris\n",
         "Ann,1950,2010\nBob,1940,2020\n",
+        "1,31-Jan-2024,19.99\n2,01-Feb-2024,5.00\n3,02-Feb-2024,7.25\n",
+        "1,2024-01-05,11:30 AM\n2,2024-01-06,1:15 PM\n3,2024-01-07,2:45 PM\n",
+        "1,unknown\n2,5\n3,6\n",
+        "1,5.1,3.5,v1.2\n2,4.9,3.0,v1.2.1\n",
+        "Jan 5 2024,rent\nFeb 6 2024,food\n",
+        "2019,Ann\n17,Bob\n",
     ] {
         check("a.csv", table, &["looks like data", "--columns", "--header-line 1", "Stored 0"]);
         let records = read("a.csv --header-line 1", table);

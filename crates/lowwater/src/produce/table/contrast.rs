@@ -8,9 +8,9 @@ const MISSING: [&str; 9] = ["", "-", "?", "na", "n/a", "nan", "null", "none", "\
 /// What a row looks like.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Looks {
-    /// Some cell is unlike its column, as `price` is above numbers.
+    /// More cells are unlike their columns, as `price` is above numbers, than are like them.
     Header,
-    /// No cell is unlike its column, and some cell is plainly like it.
+    /// Some cells are plainly like their columns, and no more are unlike them.
     Data,
     /// Words above words.
     Neutral,
@@ -22,7 +22,8 @@ enum Kind {
     Truth,
     /// An email address or a URL.
     Address,
-    /// Text with digits, as in a date or a serial number. Each run of digits is one `9`.
+    /// Text with digits, as in a date or a serial number. Each run of digits is one `9`. With
+    /// several, each run of letters is one `a`, since it is likely to be a month or the like.
     Pattern(String),
     Word,
 }
@@ -39,12 +40,20 @@ fn kind(cell: &str) -> Option<Kind> {
         _ if !cell.contains(|it: char| it.is_ascii_digit()) => Kind::Word,
         _ if is_number(cell) => Kind::Number,
         _ => {
-            let nines = cell.chars().map(|it| if it.is_ascii_digit() { '9' } else { it });
-            let mut pattern = Vec::from_iter(nines);
-            pattern.dedup_by(|one, other| (*one, *other) == ('9', '9'));
-            Kind::Pattern(String::from_iter(pattern))
+            let pattern = collapse(cell, |it| it.is_ascii_digit(), '9');
+            Kind::Pattern(match pattern.matches('9').count() {
+                1 => pattern,
+                _ => collapse(&pattern, char::is_alphabetic, 'a'),
+            })
         }
     })
+}
+
+/// Puts one `mark` in the place of each run of such characters.
+fn collapse(text: &str, is_in_run: fn(char) -> bool, mark: char) -> String {
+    let mut marked = Vec::from_iter(text.chars().map(|it| if is_in_run(it) { mark } else { it }));
+    marked.dedup_by(|one, other| (*one, *other) == (mark, mark));
+    String::from_iter(marked)
 }
 
 /// In any country's spelling, and with or without a unit of money.
@@ -66,7 +75,7 @@ pub fn judge(row: &[String], below: &[&[String]]) -> Looks {
     // Files that were joined have their header more than once.
     let below = Vec::from_iter(below.iter().filter(|it| **it != row));
     let is_year = |cell: &str| cell.parse().is_ok_and(|it| YEARS.contains(&it));
-    let (mut looks, is_series) = (Looks::Neutral, is_series(row));
+    let (mut like, mut unlike, mut years, is_series) = (0, 0, 0, is_series(row));
     for (at, cell) in row.iter().enumerate() {
         let Some(own) = kind(cell) else { continue };
         let column = below.iter().filter_map(|it| it.get(at));
@@ -78,19 +87,29 @@ pub fn judge(row: &[String], below: &[&[String]]) -> Looks {
                     && *first != Kind::Word
                     && column.iter().all(|it| it.1 == *first) =>
             {
-                return Looks::Header;
+                unlike += 1;
+                continue;
             }
-            (Kind::Number, _) if is_series && !column.iter().any(|it| is_year(it.0)) => {
-                return Looks::Header;
+            (Kind::Number, _) if is_year(cell) && !column.iter().any(|it| is_year(it.0)) => {
+                years += 1;
+                continue;
             }
             (Kind::Word, _) => {
                 column.iter().filter(|it| it.0 == cell).count() >= column.len().min(2)
             }
             _ => 2 * column.iter().filter(|it| it.1 == own).count() >= column.len(),
         };
-        if is_like {
-            looks = Looks::Data;
-        }
+        like += usize::from(is_like);
     }
-    looks
+    // Years above other numbers name their columns, if they are a series or stand beside a name.
+    if is_series || unlike > 0 {
+        unlike += years
+    } else {
+        like += years
+    }
+    match (like, unlike) {
+        (0, 0) => Looks::Neutral,
+        _ if unlike > like => Looks::Header,
+        _ => Looks::Data,
+    }
 }

@@ -113,6 +113,16 @@ impl Group {
         }
     }
 
+    /// The size of its members' metadata and assignments.
+    pub fn bytes(&self) -> usize {
+        self.members.values().map(|it| it.seat.profile.bytes() + it.seat.assignment.len()).sum()
+    }
+
+    /// Changes [`Config::max_bytes`], for those who join from now on.
+    pub fn set_max_bytes(&mut self, max_bytes: usize) {
+        self.config.max_bytes = max_bytes;
+    }
+
     /// Whether anyone is in it.
     pub fn has_members(&self) -> bool {
         !self.members.is_empty()

@@ -4,6 +4,8 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
@@ -18,6 +20,10 @@ use crate::{Broker, Error};
 
 /// How long a group with neither members nor offsets can still be seen, as in Kafka.
 const LINGER: Duration = Duration::from_secs(10 * 60);
+/// Members' metadata and assignments are kept in memory for as long as their sessions last.
+const MAX_BYTES_OF_ALL_GROUPS: usize = 128 << 20;
+/// A group may have this much whatever others have, so that large ones cannot shut small ones out.
+const ASSURED_BYTES: usize = 8 << 10;
 
 pub(super) fn now() -> std::time::Instant {
     Instant::now().into_std()
@@ -34,9 +40,30 @@ pub(super) struct Live {
     /// Locked after `group`.
     waiters: Mutex<BTreeMap<Ticket, oneshot::Sender<Reply>>>,
     changed: Notify,
+    /// Its part of `all_bytes`. Changed only while `group` is locked.
+    bytes: AtomicUsize,
+    /// The size of all groups' members.
+    all_bytes: Arc<AtomicUsize>,
+}
+
+impl Drop for Live {
+    fn drop(&mut self) {
+        self.note_bytes(0);
+    }
 }
 
 impl Live {
+    fn note_bytes(&self, bytes: usize) {
+        self.all_bytes.fetch_add(bytes, Relaxed);
+        self.all_bytes.fetch_sub(self.bytes.swap(bytes, Relaxed), Relaxed);
+    }
+
+    /// How large its members may be, given what the other groups leave. It can always stay as it is.
+    pub(super) fn room(&self, max_bytes: usize) -> usize {
+        let free = MAX_BYTES_OF_ALL_GROUPS.saturating_sub(self.all_bytes.load(Relaxed));
+        (self.bytes.load(Relaxed) + free).max(ASSURED_BYTES).min(max_bytes)
+    }
+
     /// For steps that answer nobody else and bring no deadline nearer.
     pub(super) fn with<T>(&self, step: impl FnOnce(&mut Group) -> T) -> T {
         step(&mut self.group.lock())
@@ -60,6 +87,7 @@ impl Live {
         let mut group = self.group.lock();
         let before = group.state();
         let outcome = step(&mut group);
+        self.note_bytes(group.bytes());
         let mut waiters = self.waiters.lock();
         for (ticket, reply) in group.take_replies() {
             if let Some(waiter) = waiters.remove(&ticket) {
@@ -91,7 +119,10 @@ impl Broker {
                 group: Mutex::new(Group::restore(self.settings().groups.clone(), roster, now())),
                 waiters: Mutex::default(),
                 changed: Notify::new(),
+                bytes: AtomicUsize::new(0),
+                all_bytes: self.office().memberships.bytes.clone(),
             });
+            live.with(|group| live.note_bytes(group.bytes()));
             self.office().memberships.live.insert(live.name.clone(), live.clone());
             tokio::spawn(self.unrestricted().drive(live.clone()));
             live

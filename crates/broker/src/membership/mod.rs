@@ -15,11 +15,13 @@ mod room;
 mod subscriptions;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 
 use dashmap::DashMap;
 use lowwater_coordinator::{
     Caller, Group, GroupError, Identity, Join, Joined, Reply, Roster, Sync, Synced,
 };
+use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 pub use admin::Membership;
@@ -62,6 +64,10 @@ pub(crate) struct Memberships {
     /// The groups that have members, expect some, or have just lost their last.
     live: DashMap<Arc<str>, Arc<Live>>,
     turns: Turns,
+    /// The size of all groups' members.
+    bytes: Arc<AtomicUsize>,
+    /// Held from finding a group's room until it has taken its part.
+    growing: Mutex<()>,
 }
 
 /// Assignments are saved with the members' metadata, and so share its limit.
@@ -83,7 +89,13 @@ impl Broker {
         self.make_room_for_group(group).await?;
         let random = self.store().random_id();
         let topics = join.topics().into_iter().flatten().map(Arc::from).collect();
-        let reply = self.enliven(group, &turn).ask(|group| group.join(join, random, now()));
+        let live = self.enliven(group, &turn);
+        let reply = self.with_room(&live, |room| {
+            live.ask(|group| {
+                group.set_max_bytes(room);
+                group.join(join, random, now())
+            })
+        });
         drop(turn);
         match self.await_reply(reply).await {
             Reply::Joined(joined) => {
@@ -99,11 +111,12 @@ impl Broker {
     pub async fn sync_group(&self, group: &str, sync: Sync<'_>) -> Result<Synced, MembershipError> {
         let turn = self.turn_to_change(Right::Read, group).await?;
         let live = self.live(group).ok_or(GroupError::UnknownMember)?;
-        if !sync.assignments.is_empty() {
-            let max_bytes = self.settings().groups.max_bytes;
-            check_assignments(&live.with(|group| group.roster()), &sync, max_bytes)?;
-        }
-        let reply = live.ask(|group| group.sync(&sync, now()));
+        let reply = self.with_room(&live, |room| {
+            if !sync.assignments.is_empty() {
+                check_assignments(&live.with(|group| group.roster()), &sync, room)?;
+            }
+            Ok::<_, GroupError>(live.ask(|group| group.sync(&sync, now())))
+        })?;
         drop(turn);
         match self.await_reply(reply).await {
             Reply::Synced(synced) => Ok(synced),
@@ -163,6 +176,12 @@ impl Broker {
             return Err(Error::GroupInUse { group: group.into() });
         }
         Ok(turn)
+    }
+
+    /// Runs a step that may make a group larger, and tells it how large.
+    fn with_room<T>(&self, live: &Live, step: impl FnOnce(usize) -> T) -> T {
+        let _one_at_a_time = self.office().memberships.growing.lock();
+        step(live.room(self.settings().groups.max_bytes))
     }
 
     fn has_members(&self, group: &str) -> bool {

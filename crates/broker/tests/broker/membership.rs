@@ -174,3 +174,26 @@ async fn assignments_count_against_the_size_of_a_group() {
     assert_eq!(node.sync_group("g", request).await.err(), Some(GroupError::Full.into()));
     assert_eq!(sync(&node, &joined).await.assignment, "all");
 }
+
+#[tokio::test(start_paused = true)]
+async fn all_groups_share_a_limit_on_their_members_size_and_small_ones_still_form() {
+    let node = Node::start(&[]).await;
+    let metadata = bytes::Bytes::from(vec![0; (64 << 20) - 100]);
+    let large = || {
+        let mut join = Join { protocol_type: "connect".into(), ..join("") };
+        join.profile.protocols.truncate(1);
+        join.profile.protocols[0].metadata = metadata.clone();
+        join
+    };
+    let first = node.join_group("a", large()).await.unwrap();
+    node.join_group("b", large()).await.unwrap();
+    assert_eq!(node.join_group("c", large()).await.err(), Some(GroupError::Full.into()));
+    let mut small = large();
+    small.profile.protocols[0].metadata.truncate(4000);
+    node.join_group("d", small).await.unwrap();
+
+    node.leave_group("a", &[caller(&first).identity]).await.unwrap();
+    let mut third = large();
+    third.profile.protocols[0].metadata.truncate(60 << 20);
+    node.join_group("c", third).await.unwrap();
+}

@@ -99,7 +99,7 @@ fn run(disk: &SimDisk, commands: Vec<Command>) -> bool {
             }
         }
         if let Some(partition) = store.partitions().get(PARTITION) {
-            _ = partition.find_time(Timestamp(0));
+            _ = partition.find_time(Timestamp(0), usize::MAX);
             _ = store.shards()[SHARD].survey(&partition, store.now());
         }
         _ = store.close().await;

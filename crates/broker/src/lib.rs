@@ -57,7 +57,7 @@ mod wait;
 pub use access::{Denial, HIDDEN_GROUP, ScramChallenge, User};
 pub use backup::ArchiveMeters;
 pub use broker::Broker;
-pub use budget::{Budget, Charge, Exhausted, FREE_BYTES, MemoryShares};
+pub use budget::{Budget, Charge, Exhausted, FREE_BYTES, Lists, MemoryShares};
 pub use cluster::{Coordinator, Scope};
 pub use damage::Damage;
 pub use error::{Error, OpenError};

@@ -84,7 +84,9 @@ impl Node {
         }
         self.has_caught_up.store(true, Relaxed);
         if let Some(contrast) = self.contrast_with(&self.request) {
-            tracing::warn!("this node has {contrast}; start every node with the same");
+            tracing::warn!(
+                "this node has {contrast}. The cluster keeps what it has until every node asks for the same change"
+            );
         }
         let is_missed = |group: &Group| {
             let (placement, mut voters) = (self.placement(), group.voters());

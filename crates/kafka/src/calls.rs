@@ -70,7 +70,10 @@ macro_rules! alone {
 
 macro_rules! list {
     ($handle:path) => {
-        Handler::List(handle!($handle, Reply::encode))
+        list!($handle, Reply::encode)
+    };
+    ($handle:path, $encode:path) => {
+        Handler::List(handle!($handle, $encode))
     };
 }
 
@@ -146,7 +149,7 @@ pub(crate) static CALLS: &[Call] = table! {
         Relayed(or!(admin::refusals::create_partitions));
     DeleteRecords, 0..=2, alone!(admin::delete_records),
         Relayed(or!(admin::refusals::delete_records));
-    DescribeConfigs, 1..=4, list!(admin::describe_configs), AnyNode;
+    DescribeConfigs, 1..=4, list!(admin::describe_configs, admin::encode_descriptions), AnyNode;
     AlterConfigs, 0..=2, alone!(admin::alter_configs),
         Relayed(or!(admin::refusals::alter_configs));
     IncrementalAlterConfigs, 0..=1, alone!(admin::incremental_alter_configs),

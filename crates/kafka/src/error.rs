@@ -156,7 +156,9 @@ pub(crate) enum Fault {
     Stalled,
     #[error("a request arrived too slowly to keep the memory that others were waiting for")]
     Slow,
-    #[error("other requests hold all the memory; send fewer large requests at once")]
+    #[error("a reply was read too slowly to keep the memory that others were waiting for")]
+    Unread,
+    #[error("other clients' requests and replies held all the memory that this request could use")]
     Overloaded,
     #[error("a produce with acks=0 failed with error code {0}")]
     Unacknowledged(i16),

@@ -5,7 +5,7 @@ use std::io::IoSlice;
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use kafka_protocol::protocol::{Encodable, HeaderVersion};
-use lowwater_broker::{Budget, Charge, FREE_BYTES};
+use lowwater_broker::{Budget, Charge, FREE_BYTES, Lists};
 
 use crate::error::Fault;
 
@@ -38,6 +38,8 @@ pub(crate) struct Pieces {
     shared_bytes: usize,
     /// What follows the shared pieces. Encoders write here.
     pub(crate) tail: BytesMut,
+    /// The pool of a long list among them.
+    pub(crate) owed_to: Option<Lists>,
 }
 
 impl Pieces {
@@ -52,6 +54,12 @@ impl Pieces {
         self.shared.push_back(bytes);
     }
 
+    pub(crate) fn encode<M: Encodable>(&mut self, message: &M, version: i16) -> Result<(), Fault> {
+        let name = std::any::type_name::<M>();
+        let encoded = message.encode(&mut self.tail, version);
+        encoded.map_err(|error| Fault::Unencodable(format!("{name}: {error}")))
+    }
+
     /// Adds a reply, with its length and its header.
     pub(crate) fn push_reply(&mut self, correlation_id: i32, reply: Reply) -> Result<(), Fault> {
         let length = size_of::<i32>() + usize::from(reply.is_flexible) + reply.body.remaining();
@@ -61,6 +69,7 @@ impl Pieces {
         if reply.is_flexible {
             self.tail.put_u8(0); // No tagged fields.
         }
+        self.owed_to = reply.body.owed_to.or(self.owed_to.take());
         reply.body.shared.into_iter().for_each(|piece| self.push(piece));
         self.push(reply.body.tail.freeze());
         Ok(())
@@ -118,10 +127,7 @@ impl Reply {
     ) -> Result<Self, Fault> {
         let mut body = Pieces::default();
         body.tail.reserve(128);
-        let encoded = response.encode(&mut body.tail, version);
-        encoded.map_err(|error| {
-            Fault::Unencodable(format!("{}: {error}", std::any::type_name::<R>()))
-        })?;
+        body.encode(response, version)?;
         Ok(Self { is_flexible: R::header_version(version) >= 1, body })
     }
 }

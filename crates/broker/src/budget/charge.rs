@@ -2,16 +2,13 @@
 
 use std::future::pending;
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Instant, sleep_until};
 
-use super::{Exhausted, FREE_BYTES, Pool};
+use super::{Exhausted, FREE_BYTES, Pool, SLOW_AFTER};
 
-/// An upload that brings less than [`FREE_BYTES`] in this time is slow.
-const SLOW_AFTER: Duration = Duration::from_secs(3);
 /// A batch shows its size only by being decompressed, so each try allows this many times the last.
 const GROWTH: usize = 8;
 

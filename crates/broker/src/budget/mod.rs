@@ -7,6 +7,7 @@
 //! - What is too large for its pool takes that pool's overdraft, which one charge has at a time.
 
 mod charge;
+mod lists;
 mod pool;
 #[cfg(test)]
 mod tests;
@@ -15,16 +16,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use tokio::sync::{Mutex, Semaphore};
+use tokio::sync::Semaphore;
 use tokio::time::sleep;
 
 pub use charge::Charge;
+pub use lists::Lists;
 use pool::{Memory, Pool};
 
 use crate::Settings;
 
 /// What each request or reply may hold uncharged: less than a connection's own buffers take.
 pub const FREE_BYTES: usize = 64 << 10;
+/// A client that moves less than [`FREE_BYTES`] in this time is slow.
+const SLOW_AFTER: Duration = Duration::from_secs(3);
 /// The largest request that is ordinary: a few batches of the default size.
 const ORDINARY_BYTES: usize = 4 << 20;
 
@@ -68,9 +72,9 @@ pub struct Budget {
     /// Producers' batches, while they are decompressed and checked.
     pub(crate) checks: Arc<Pool>,
     /// Replies that grow with the number of topics, groups or partitions.
-    lists: Arc<Pool>,
-    /// Long lists are built one at a time, which leaves the other threads to other requests.
-    list_turn: Mutex<()>,
+    pub lists: Lists,
+    /// Where a topic's partitions are, which a Kafka producer must learn before it can write.
+    pub metadata: Lists,
 }
 
 impl Budget {
@@ -85,8 +89,8 @@ impl Budget {
             pages: Pool::new(in_transit, bytes / 4, for_readers.clone()),
             scans: own(bytes / 8, for_readers),
             checks: own(bytes / 4, overdraft()),
-            lists: own(bytes / 8, overdraft()),
-            list_turn: Mutex::new(()),
+            lists: Lists::new(own(bytes / 8, overdraft())),
+            metadata: Lists::new(own(bytes / 8, overdraft())),
         }
     }
 
@@ -130,29 +134,5 @@ impl Budget {
     pub fn hold_reply(&self, mut charge: Charge, reply: Bytes) -> Bytes {
         charge.pool.get_or_insert_with(|| self.requests.clone());
         charge.hold(reply)
-    }
-
-    /// Builds a reply whose size is not known beforehand, and charges for it. `is_broad` says that
-    /// it is likely to be long.
-    ///
-    /// One that finds no room is dropped, and built again once there is. So `build` must change nothing.
-    pub async fn list<T, E: From<Exhausted>, Built: Future<Output = Result<T, E>>>(
-        &self,
-        mut is_broad: bool,
-        build: impl Fn() -> Built,
-        bytes_of: impl Fn(&T) -> usize,
-    ) -> Result<(T, Charge), E> {
-        let mut charge = self.lists.free_charge();
-        loop {
-            let turn = if is_broad { Some(self.list_turn.lock().await) } else { None };
-            let list = build().await?;
-            let bytes = bytes_of(&list);
-            if charge.try_raise(bytes) {
-                return Ok((list, charge));
-            }
-            drop((list, turn));
-            // It may have grown by then.
-            (charge, is_broad) = (charge.exchange(bytes + bytes / 8).await?, true);
-        }
     }
 }

@@ -14,7 +14,7 @@ use super::{Charge, Exhausted, FREE_BYTES};
 
 /// How long a reservation waits in a queue that does not move.
 const MAX_WAIT: Duration = Duration::from_secs(10);
-/// A wait this long is more than a busy moment, and so a reason to drop slow uploads.
+/// A wait this long is more than a busy moment, and so a reason to drop slow clients.
 const STARVED_AFTER: Duration = Duration::from_secs(1);
 
 /// A number of bytes, given out in the order in which they are asked for.
@@ -53,7 +53,7 @@ impl Memory {
     }
 
     /// Never resolves. While it is polled, the caller counts as waiting for this memory.
-    async fn wait_in_vain<T>(&self) -> T {
+    pub(super) async fn wait_in_vain<T>(&self) -> T {
         sleep(STARVED_AFTER).await;
         let _counted = self.starved.subscribe();
         pending().await

@@ -77,7 +77,8 @@ async fn what_is_too_large_for_its_pool_goes_one_at_a_time_for_as_long_as_the_qu
 #[tokio::test(start_paused = true)]
 async fn a_list_that_finds_no_room_is_not_kept_while_it_waits() {
     let (budget, kept) = (Budget::new(8 * MIB), Arc::new(()));
-    let list = || budget.list(false, || ready(Ok::<_, Exhausted>(kept.clone())), |_| 3 * MIB / 4);
+    let list =
+        || budget.lists.build(false, || ready(Ok::<_, Exhausted>(kept.clone())), |_| 3 * MIB / 4);
     let first = list().await.unwrap();
     let first_is_read = async {
         sleep(Duration::from_secs(5)).await;

@@ -12,6 +12,7 @@ use std::time::Duration;
 use axum::BoxError;
 use axum::body::Body;
 use axum::extract::Request;
+use axum::http::header::CONTENT_LENGTH;
 use axum::http::{HeaderMap, StatusCode, Version};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
@@ -136,12 +137,15 @@ pub(super) async fn forward(
     // Other refusals may leave the body unread, and the other end then closes without a word.
     let is_reusable = !has_body || matches!(reply.status().as_u16(), ..400 | 409 | 412);
     let loan = is_reusable.then(|| (pool.clone(), node, connection));
-    Ok(reply.map(|body| Body::new(Relayed { body, lost, done, loan })))
+    let has_length = reply.headers().contains_key(CONTENT_LENGTH);
+    Ok(reply.map(|body| Body::new(Relayed { body, has_length, lost, done, loan })))
 }
 
 /// The body of the coordinator's reply.
 struct Relayed {
     body: Incoming,
+    /// The body of a reply to HEAD is empty, which says nothing of the length that GET would have.
+    has_length: bool,
     lost: Fuse<BoxFuture<'static, Problem>>,
     done: Fuse<BoxFuture<'static, ()>>,
     loan: Option<(Arc<Pool>, NodeId, Connection)>,
@@ -173,7 +177,7 @@ impl HttpBody for Relayed {
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.body.size_hint()
+        if self.has_length { self.body.size_hint() } else { SizeHint::default() }
     }
 }
 

@@ -4,10 +4,10 @@ use axum::response::Response;
 
 use super::State;
 use crate::cluster::Class;
+use crate::listing;
 use crate::openapi::Operation;
 use crate::problem::Result;
 use crate::request::NoQuery;
-use crate::{listing, reply};
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -24,5 +24,5 @@ pub fn operations() -> Vec<Operation> {
 
 async fn scrape(app: State, _: NoQuery) -> Result<Response> {
     let text = || async { Ok(app.broker.metrics().await.into_bytes()) };
-    Ok(reply::typed(OPEN_METRICS, listing::charged(&app.broker, true, text).await?))
+    listing::charged(&app.broker, OPEN_METRICS, true, text).await
 }

@@ -1,6 +1,5 @@
 //! A table's keys and their values.
 
-use axum::body::Body;
 use axum::extract::{FromRequestParts, Request};
 use axum::http::header::ETAG;
 use axum::http::request::Parts;
@@ -17,6 +16,7 @@ use utoipa::ToSchema;
 use super::State;
 use super::offsets::offsets_reply;
 use crate::cluster::{Class, Named, Sees};
+use crate::listing;
 use crate::openapi::parameters::{choice, header, idempotency_key, query, text, whole};
 use crate::openapi::{Operation, Spec, replies};
 use crate::problem::{Problem, Quoted, Result};
@@ -165,17 +165,16 @@ async fn list(app: State, Segments(table): Segments<String>, uri: Uri) -> Result
     let (prefix, after) = (prefix.bytes().unwrap_or_default(), after.bytes());
     let broker = app.broker.clone();
     let listing = Listing { broker, table, prefix, after, left: limit, is_base64, is_begun: false };
-    let body = match listing.step().await? {
-        (whole, None) => whole.into(),
+    Ok(match listing.step().await? {
+        (whole, None) => listing::whole(&app.broker, reply::JSON, whole),
         (first, rest) => {
             let rest = stream::try_unfold(rest, async |listing| match listing {
                 Some(listing) => listing.step().await.map(Some),
                 None => Ok(None),
             });
-            Body::from_stream(stream::iter([Ok(first)]).chain(rest))
+            listing::in_pieces(&app.broker, stream::iter([Ok(first)]).chain(rest))
         }
-    };
-    Ok(reply::typed(reply::JSON, body))
+    })
 }
 
 /// What is left to write of a [`KeyList`]. The broker gives long keys a few at a time.
@@ -209,7 +208,7 @@ impl Listing {
             Ok::<_, Error>((out, last, left))
         };
         let ((out, last, left), charge) =
-            broker.budget().list(false, build, |it| it.0.len()).await?;
+            broker.budget().lists.build(false, build, |it| it.0.len()).await?;
         let rest = last.map(|last| Self { after: Some(last), left, is_begun: true, ..self });
         Ok((charge.hold(out), rest))
     }

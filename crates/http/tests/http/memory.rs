@@ -8,7 +8,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde_json::{Value, json};
 
-use crate::server::Server;
+use crate::server::{Server, rest_of};
 
 const LINES: &str = "POST /v1/topics/t/raw?split=lines";
 
@@ -171,5 +171,21 @@ fn a_list_of_long_keys_is_streamed_up_to_its_limit() {
     for limit in [69, 70, 71, 199, 200] {
         let expected = json!({"keys": keys[..limit], "more": limit < 200});
         assert!(server.get(&format!("/v1/topics/t/keys?limit={limit}")) == expected, "{limit}");
+    }
+}
+
+#[test]
+fn a_list_that_is_not_read_gives_way_to_one_that_waits_for_its_memory() {
+    let server = Server::start();
+    server.ok("PUT /v1/topics/t", r#"{"partitions":4000}"#);
+    let commits = (0..4000).map(|partition| {
+        json!({"topic": "t", "partition": partition, "offset": 0, "metadata": "m".repeat(4000)})
+    });
+    server.ok("POST /v1/groups/g/offsets", json!({"offsets": Vec::from_iter(commits)}).to_string());
+    for path in ["/v1/groups/g", "/v1/groups"] {
+        let mut unread = server.connect(&format!("GET {path} HTTP/1.1\r\n\r\n"));
+        assert_eq!(status(&mut unread), "200");
+        assert_eq!(server.get("/v1/groups/g")["offsets"].as_array().unwrap().len(), 4000);
+        assert!(rest_of(unread).len() < 4000 * 4000, "{path} was not broken off");
     }
 }

@@ -1,18 +1,21 @@
 //! DescribeConfigs. It lists defaults too, since admin tools show nothing else.
 
+use bytes::BufMut;
 use kafka_protocol::messages::describe_configs_request::DescribeConfigsResource;
 use kafka_protocol::messages::describe_configs_response::{
     DescribeConfigsResourceResult as Entry, DescribeConfigsResult, DescribeConfigsSynonym,
 };
 use kafka_protocol::messages::{DescribeConfigsRequest, DescribeConfigsResponse};
+use kafka_protocol::protocol::HeaderVersion;
 use lowwater_broker::settings_table::Kind;
-use lowwater_broker::{Described, Overrides, Scope, Settings, Source};
+use lowwater_broker::{Described, Error, Overrides, Scope, Settings, Source};
 
 use super::settings::{broker_name, is_refused_by_kafka};
 use super::{BROKER_RESOURCE, TOPIC_RESOURCE, invalid, once_each, unknown_resource};
 use crate::Context;
 use crate::cluster::replication_factor;
-use crate::error::Failure;
+use crate::error::{Failure, Fault};
+use crate::reply::{Pieces, Reply, put_length};
 
 pub(super) fn source_code(source: Source) -> i8 {
     match source {
@@ -119,22 +122,37 @@ fn entries(cx: &Context, resource: &DescribeConfigsResource) -> Result<Vec<Entry
     }
 }
 
+/// What is to be described. Settings take six times the memory before they are encoded, so each
+/// resource is described only as it is written.
+pub(crate) struct Descriptions {
+    cx: Context,
+    request: DescribeConfigsRequest,
+    caught_up: Result<(), Error>,
+}
+
 pub(crate) async fn describe_configs(
     cx: &Context,
-    request: DescribeConfigsRequest,
-) -> DescribeConfigsResponse {
+    mut request: DescribeConfigsRequest,
+) -> Descriptions {
     let is_about_topics = request.resources.iter().any(|it| it.resource_type == TOPIC_RESOURCE);
     let caught_up = if is_about_topics { cx.broker.catch_up(Scope::Catalog).await } else { Ok(()) };
     // Each is described once, so that a small request cannot ask for a vast reply.
     let resources = once_each(request.resources, |it| (it.resource_type, it.resource_name.clone()));
-    let results = resources.into_iter().map(|(resource, _)| {
+    request.resources = resources.into_iter().map(|(resource, _)| resource).collect();
+    Descriptions { cx: cx.clone(), request, caught_up }
+}
+
+impl Descriptions {
+    fn of(&self, resource: &DescribeConfigsResource) -> DescribeConfigsResult {
+        let Self { cx, request, caught_up } = self;
         let mut slot = DescribeConfigsResult::default();
-        let described = match &caught_up {
+        let described = match caught_up {
             Err(error) if resource.resource_type == TOPIC_RESOURCE => Err(error.clone().into()),
-            _ => entries(cx, &resource).map(|entries| slot.configs = entries),
+            _ => entries(cx, resource).map(|entries| slot.configs = entries),
         };
         (slot.error_code, slot.error_message) = Failure::fields(described);
-        if let Some(names) = resource.configuration_keys.filter(|names| !names.is_empty()) {
+        if let Some(names) = resource.configuration_keys.as_ref().filter(|names| !names.is_empty())
+        {
             slot.configs.retain(|entry| names.contains(&entry.name));
         }
         for entry in &mut slot.configs {
@@ -143,7 +161,20 @@ pub(crate) async fn describe_configs(
             }
             entry.documentation.take_if(|_| !request.include_documentation);
         }
-        slot.with_resource_type(resource.resource_type).with_resource_name(resource.resource_name)
-    });
-    DescribeConfigsResponse::default().with_results(results.collect())
+        slot.with_resource_type(resource.resource_type)
+            .with_resource_name(resource.resource_name.clone())
+    }
+}
+
+/// Writes a [`DescribeConfigsResponse`].
+pub(crate) fn encode_descriptions(all: &Descriptions, version: i16) -> Result<Reply, Fault> {
+    let is_flexible = DescribeConfigsResponse::header_version(version) >= 1;
+    let (mut body, resources) = (Pieces::default(), &all.request.resources);
+    body.tail.put_i32(0); // No throttling.
+    put_length(&mut body.tail, Some(resources.len()), 4, is_flexible);
+    resources.iter().try_for_each(|resource| body.encode(&all.of(resource), version))?;
+    if is_flexible {
+        body.tail.put_u8(0); // No tagged fields.
+    }
+    Ok(Reply { is_flexible, body })
 }

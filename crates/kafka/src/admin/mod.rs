@@ -20,7 +20,7 @@ pub(crate) use self::alter_configs::{alter_configs, incremental_alter_configs};
 pub(crate) use self::cluster::{describe_cluster, describe_log_dirs};
 pub(crate) use self::create::{create_partitions, create_topics};
 pub(crate) use self::delete::{delete_records, delete_topics};
-pub(crate) use self::describe_configs::describe_configs;
+pub(crate) use self::describe_configs::{describe_configs, encode_descriptions};
 pub(crate) use self::reassignments::{alter_reassignments, list_reassignments};
 use crate::error::Failure;
 

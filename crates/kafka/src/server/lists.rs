@@ -2,6 +2,7 @@
 
 use bytes::{Buf, Bytes};
 use kafka_protocol::messages::{ApiKey, MetadataRequest};
+use lowwater_broker::FREE_BYTES;
 
 use crate::Context;
 use crate::calls::{Answer, Call, Handle, decode};
@@ -34,9 +35,12 @@ pub(super) fn start(
         let is_broad = is_broad(call.key, cx.version, &body, elements);
         let build = || call.venue.start(call.key, handle, cx.clone(), body.clone());
         let bytes_of = |reply: &Option<Reply>| reply.as_ref().map_or(0, |it| it.body.remaining());
-        let (mut reply, charge) = cx.broker.budget().list(is_broad, build, bytes_of).await?;
-        if let Some(reply) = &mut reply {
-            reply.charge_to(cx.broker.budget(), charge);
+        let budget = cx.broker.budget();
+        let lists = if call.key == ApiKey::Metadata { &budget.metadata } else { &budget.lists };
+        let (mut reply, charge) = lists.build(is_broad, build, bytes_of).await?;
+        if let Some(reply) = reply.as_mut().filter(|it| it.body.remaining() > FREE_BYTES) {
+            reply.charge_to(budget, charge);
+            reply.body.owed_to = Some(lists.clone());
         }
         Ok(reply)
     })

@@ -13,8 +13,8 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Buf;
-use futures_util::future::poll_immediate;
-use lowwater_broker::{Broker, Charge, RequestKind};
+use futures_util::future::{OptionFuture, poll_immediate};
+use lowwater_broker::{Broker, Charge, Lists, RequestKind};
 use lowwater_net::{Socket, Stopping, accept_until};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
@@ -168,15 +168,26 @@ async fn answer(
             }
         }
     }
-    Ok(send(&mut gathered, &mut output).await?)
+    send(&mut gathered, &mut output).await
 }
 
-async fn send(pieces: &mut Pieces, output: &mut (impl AsyncWrite + Unpin)) -> io::Result<()> {
+async fn send(pieces: &mut Pieces, output: &mut (impl AsyncWrite + Unpin)) -> Result<(), Fault> {
     if !pieces.has_remaining() {
         return Ok(());
     }
-    output.write_all_buf(pieces).await?;
-    output.flush().await
+    let lists = pieces.owed_to.take();
+    while pieces.has_remaining() {
+        tokio::select! {
+            biased;
+            written = output.write_buf(pieces) => if written? == 0 {
+                return Err(io::Error::from(io::ErrorKind::WriteZero).into());
+            },
+            Some(()) = OptionFuture::from(lists.as_ref().map(Lists::forfeited)) => {
+                return Err(Fault::Unread);
+            }
+        }
+    }
+    Ok(output.flush().await?)
 }
 
 /// Awaits `next`, having first written what is gathered if that would otherwise wait.
@@ -184,7 +195,7 @@ async fn write_unless_ready<T>(
     next: impl Future<Output = T>,
     gathered: &mut Pieces,
     output: &mut (impl AsyncWrite + Unpin),
-) -> io::Result<T> {
+) -> Result<T, Fault> {
     let mut next = pin!(next);
     if gathered.remaining() < GATHERED_BYTES
         && let Some(ready) = poll_immediate(&mut next).await

@@ -141,6 +141,6 @@ impl Request {
     async fn answer(&self, socket: &mut Socket, reply: Reply) -> Result<(), Fault> {
         let mut frame = Pieces::default();
         frame.push_reply(self.correlation_id, reply)?;
-        Ok(send(&mut frame, socket).await?)
+        send(&mut frame, socket).await
     }
 }

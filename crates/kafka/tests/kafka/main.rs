@@ -7,6 +7,7 @@ mod connections;
 mod data;
 mod holds;
 mod keyless;
+mod memory;
 mod server;
 mod sign_in;
 mod syncs;

@@ -4,7 +4,6 @@ use std::pin::pin;
 
 use async_fn_stream::try_fn_stream;
 use axum::body::Body;
-use axum::http::header::CONTENT_LENGTH;
 use axum::response::Response;
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt, TryStreamExt, stream};
@@ -101,13 +100,10 @@ pub async fn each<I: Send + Sync + 'static, T: Serialize + 'static>(
 
 /// A reply whose body has been built and charged.
 pub fn whole(broker: &Broker, media_type: &'static str, body: Bytes) -> Response {
-    let length = body.len();
-    if length <= PIECE_BYTES {
+    if body.len() <= PIECE_BYTES {
         return reply::typed(media_type, body);
     }
-    let mut response = reply::typed(media_type, yielding(broker, stream::iter([Ok(body)])));
-    response.headers_mut().insert(CONTENT_LENGTH, length.into());
-    response
+    reply::measured(media_type, body.len() as u64, yielding(broker, stream::iter([Ok(body)])))
 }
 
 /// JSON whose pieces are built and charged as they are asked for.

@@ -10,7 +10,6 @@ use std::pin::pin;
 
 use async_fn_stream::{StreamEmitter, fn_stream};
 use axum::body::Body;
-use axum::http::header::CONTENT_LENGTH;
 use axum::response::Response;
 use bytes::Bytes;
 use futures_util::stream::{self, BoxStream};
@@ -136,9 +135,7 @@ pub async fn reply<F: Future<Output = Writer> + Send + 'static>(
             let measure = move || Ok(fold(to_measure, 0, |sum, it| sum + it.len()));
             let length = work::apart(measure).await?;
             let pieces = Body::from_stream(pieces.map(Ok::<_, Infallible>));
-            let mut response = reply::typed(media_type, pieces);
-            response.headers_mut().insert(CONTENT_LENGTH, length.into());
-            Ok(response)
+            Ok(reply::measured(media_type, length as u64, pieces))
         }
     }
 }

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use axum::body::Body;
 use axum::http::HeaderValue;
-use axum::http::header::CONTENT_TYPE;
+use axum::http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use axum::response::Response;
 use serde::Serialize;
 use serde_json::ser::{Formatter, Serializer};
@@ -16,6 +16,13 @@ pub const BYTES: &str = "application/octet-stream";
 pub fn typed(media_type: &'static str, body: impl Into<Body>) -> Response {
     let mut response = Response::new(body.into());
     response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(media_type));
+    response
+}
+
+/// As [`typed`], for a body that is streamed, and whose length is known all the same.
+pub fn measured(media_type: &'static str, length: u64, body: Body) -> Response {
+    let mut response = typed(media_type, body);
+    response.headers_mut().insert(CONTENT_LENGTH, length.into());
     response
 }
 

@@ -12,7 +12,6 @@ use lowwater_disk::{Disk, create_dir_durably, layout};
 use lowwater_journal::{Earlier, Entry, Journal, Lsn};
 use lowwater_partition::PartitionManager;
 use lowwater_record::Timestamp;
-use lowwater_segment::OpenFiles;
 
 use crate::admission::Sizing;
 use crate::backup::clear_stale_pins;
@@ -20,8 +19,8 @@ use crate::checkpoint::{ShardSnapshot, Snapshot};
 use crate::replica::Logs;
 use crate::time::Saved;
 use crate::{
-    Environment, FileShares, OpenError, Options, Shard, ShardId, Shards, StoreError, Timeline,
-    ballast, payload, plausible, stored,
+    Environment, OpenError, Options, Shard, ShardId, Shards, StoreError, Timeline, ballast,
+    offline, payload, plausible, stored,
 };
 
 /// Replay writes out this often, so that it needs little memory however long the journal is.
@@ -225,8 +224,7 @@ fn recover_locked(
 
     // Segments are cut back only once the journal is known to be whole, since it may be the
     // tails that someone has to rescue records from.
-    let files = OpenFiles::new(env.disk.clone(), FileShares::of(disk).segments);
-    let partitions = PartitionManager::new(files, layout.topics.clone());
+    let partitions = offline::manager(env.disk.clone(), dir);
     // One that is drawn here is stored by the next checkpoint, and so before any base has it.
     let kept = snapshot.timeline.filter(|_| purpose != Purpose::Detach);
     let timeline = kept.unwrap_or_else(|| Timeline::draw(env, snapshot.timeline));

@@ -33,11 +33,6 @@ pub struct NewRecord<'a> {
     pub is_copy: bool,
 }
 
-impl NewRecord<'_> {
-    /// How Kafka writes that a record has none.
-    pub const NO_TIMESTAMP: Timestamp = Timestamp(-1);
-}
-
 /// Where a record was stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Placed {
@@ -116,7 +111,7 @@ impl Draft {
         let partition = self.router.partition_of(&record);
         self.check_partition(partition)?;
         let timestamp = record.timestamp.unwrap_or(self.now);
-        if timestamp < Timestamp(0) && !(is_copy && timestamp == NewRecord::NO_TIMESTAMP) {
+        if timestamp < Timestamp(0) && !(is_copy && timestamp == Timestamp::NONE) {
             return Err(Error::InvalidRequest(
                 "timestamp may not be negative; leave it out for now".into(),
             ));

@@ -102,7 +102,8 @@ impl Search {
                     .map(|(key, offset)| (Bytes::copy_from_slice(key), offset));
                 let changed = overlay.changes.iter();
                 let changed = changed.filter_map(|(key, value)| Some((key.clone(), (*value)?)));
-                let mut found = Vec::from_iter(leading(unchanged, *limit).chain(changed));
+                let mut found =
+                    Vec::from_iter(leading(unchanged, *limit).chain(leading(changed, *limit)));
                 found.sort();
                 leading(found, *limit).collect()
             }

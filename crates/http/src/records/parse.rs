@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT;
-use lowwater_broker::{Header, NewRecord};
+use lowwater_broker::{Header, NewRecord, Timestamp};
 
 use crate::problem::{Problem, Result};
 use crate::request::json::{Field, Object, Value};
@@ -55,7 +55,7 @@ pub fn record<'a>(
         headers.iter().map(|(key, value)| Header { key, value: value.as_deref() }).collect();
     let is_copy = offset.optional().is_some();
     let timestamp = match timestamp.given() {
-        Some(null) if null.is_null() && is_copy => Some(NewRecord::NO_TIMESTAMP),
+        Some(null) if null.is_null() && is_copy => Some(Timestamp::NONE),
         _ => timestamp.read(|timestamp| timestamp.input()?.time())?,
     };
     let record = NewRecord {

@@ -4,7 +4,6 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use axum::body::Body;
-use axum::http::header::CONTENT_LENGTH;
 use axum::http::{StatusCode, Uri};
 use axum::response::Response;
 use bytes::Bytes;
@@ -116,9 +115,7 @@ async fn read(
     let first = step(from).await?;
     let rest = stream::iter((from..end).step_by(STEP_BYTES as usize).skip(1)).then(step);
     let body = Body::from_stream(stream::iter([Ok(first)]).chain(rest));
-    let mut response = reply::typed(reply::BYTES, body);
-    response.headers_mut().insert(CONTENT_LENGTH, (end - from).into());
-    Ok(response)
+    Ok(reply::measured(reply::BYTES, end - from, body))
 }
 
 struct File {

@@ -83,15 +83,16 @@ impl Description {
             held_from: entry.held_from.0,
             lag: entry.lag,
             lost: entry.lost,
-            metadata: entry.metadata.map(|it| it.to_string()),
+            metadata: entry.metadata,
             committed_at: entry.committed_at.0,
         });
-        let members = group.membership.roster.members.iter().map(|(id, seat)| MemberDescription {
-            id: id.to_string(),
-            instance_id: seat.profile.instance_id.as_deref().map(String::from),
-            client_id: seat.profile.client_id.to_string(),
-            host: seat.profile.client_host.to_string(),
-        });
+        let members =
+            group.membership.roster.members.into_iter().map(|(id, seat)| MemberDescription {
+                id,
+                instance_id: seat.profile.instance_id,
+                client_id: seat.profile.client_id,
+                host: seat.profile.client_host,
+            });
         let state = match group.membership.state {
             GroupState::Empty => "empty",
             GroupState::PreparingRebalance => "preparing_rebalance",

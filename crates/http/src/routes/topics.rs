@@ -94,12 +94,13 @@ impl Description {
             leader: leadership(info.partition).map(|it| it.leader),
             replicas: leadership(info.partition).map(|it| it.replicas.clone()),
         });
-        let is_overridden = |(name, _): &(&str, String)| topic.overrides().contains_key(*name);
+        let config = BTreeMap::from_iter(topic.config().entries());
+        let overridden = config.iter().filter(|(name, _)| topic.overrides().contains_key(**name));
         Self {
             name: topic.name().to_string(),
             id: topic.id().to_string(),
-            config: topic.config().entries().collect(),
-            overrides: topic.config().entries().filter(is_overridden).collect(),
+            overrides: overridden.map(|(name, value)| (*name, value.clone())).collect(),
+            config,
             partitions: partitions.collect(),
             damage: damage.collect(),
         }

@@ -62,7 +62,7 @@ pub fn is_number(cell: &str) -> bool {
     bare.contains(|it: char| it.is_ascii_digit()) && bare.parse::<f64>().is_ok()
 }
 
-/// Whether the row's numbers count up or down in years, or up from 0, as columns' names may.
+/// Whether the row's numbers count up or down in years, as columns' names may.
 fn is_series(row: &[String]) -> bool {
     let numbers = row.iter().filter(|cell| is_number(cell)).map(|cell| cell.parse().ok());
     let Some(numbers) = numbers.collect::<Option<Vec<u16>>>() else { return false };

@@ -68,6 +68,31 @@ fn high_water_mark(broker: &Broker) -> Value {
     broker.run("topic describe big --json").json()["partitions"][0]["high_water_mark"].clone()
 }
 
+/// Deleting a topic waits for a checkpoint. After one, no work is left that could give room back.
+fn checkpoint(broker: &Broker) {
+    broker.run("topic create scratch").text();
+    broker.run("topic delete scratch").text();
+}
+
+/// Produces to "big" until the disk stays full, and says how many records it took. The first
+/// refusal need not be the last word: a checkpoint that is under way may yet free journal files.
+fn fill(broker: &Broker) -> u64 {
+    let until_refused = || (0..).find(|_| produce(broker, "big").0 != 200).unwrap();
+    let mut stored: u64 = until_refused();
+    loop {
+        checkpoint(broker);
+        match until_refused() {
+            0 => return stored,
+            more => stored += more,
+        }
+    }
+}
+
+/// Leaves out what [`checkpoint`] had logged.
+fn lines_logged(log: &str) -> usize {
+    log.lines().filter(|line| !line.contains("scratch")).count()
+}
+
 fn take_the_last_byte(volume: &Volume) {
     let mut file = File::options().create(true).append(true).open(volume.path.join("hog")).unwrap();
     while file.write_all(&[1; 4096]).is_ok() {}
@@ -78,13 +103,11 @@ fn take_the_last_byte(volume: &Volume) {
 fn a_full_disk_refuses_records_says_who_fills_it_and_does_all_else() {
     let volume = Volume::new("size=32m");
     let (mut broker, kafka) = start(&volume);
-    let fill = |broker: &Broker| (0..).find(|_| produce(broker, "big").0 != 200).unwrap();
-    let stored: u64 = fill(&broker);
+    let stored = fill(&broker);
     assert!(stored > 100, "only {stored} of about 160 records were taken");
     for _ in 0..50 {
         assert_eq!(produce_as_kafka(&kafka), KAFKA_STORAGE_ERROR);
     }
-    let stored = stored + fill(&broker);
     let (status, problem) = produce(&broker, "small");
     assert_eq!((status, &problem["code"]), (507, &json!("disk_full")));
     let detail = problem["detail"].as_str().unwrap();
@@ -93,7 +116,7 @@ fn a_full_disk_refuses_records_says_who_fills_it_and_does_all_else() {
     commit(&broker, 40, "");
 
     let (_, log) = broker.stop(Signal::KILL);
-    assert!(log.contains("the disk is full") && log.lines().count() < 5, "{log}");
+    assert!(log.contains("the disk is full") && lines_logged(&log) < 5, "{log}");
     broker.restart();
     assert_eq!(high_water_mark(&broker), stored);
     assert_eq!(broker.run("consume small").text(), "kept\n");
@@ -109,7 +132,7 @@ fn space_can_be_freed_after_another_process_took_the_last_byte() {
     let volume = Volume::new("size=32m");
     let (mut broker, kafka) = start(&volume);
     (0..80).for_each(|_| assert_eq!(produce(&broker, "big").0, 200));
-    broker.post("/v1/topics/big/retention/run", "");
+    checkpoint(&broker);
     take_the_last_byte(&volume);
     assert_eq!(produce(&broker, "big").0, 507);
     assert_eq!(produce_as_kafka(&kafka), KAFKA_STORAGE_ERROR);
@@ -132,5 +155,5 @@ fn space_can_be_freed_after_another_process_took_the_last_byte() {
     std::fs::remove_file(volume.path.join("hog")).unwrap();
     eventually(|| produce(&broker, "small").0 == 200);
     let (status, log) = broker.stop(Signal::TERM);
-    assert!(status.success() && log.lines().count() < 15, "{log}");
+    assert!(status.success() && lines_logged(&log) < 15, "{log}");
 }

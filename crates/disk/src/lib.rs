@@ -146,3 +146,8 @@ pub trait DiskFile: Send + Sync + Debug {
     /// nor cut while the mapping lives.
     fn map(&self) -> io::Result<Bytes>;
 }
+
+/// Whether an operation failed for want of space, on the volume or in a quota.
+pub fn is_disk_full(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+}

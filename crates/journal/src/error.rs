@@ -1,7 +1,9 @@
 //! What can go wrong, told to the person on call.
 
-use std::io::{self, ErrorKind};
+use std::io;
 use std::path::{Path, PathBuf};
+
+use lowwater_disk::is_disk_full;
 
 use crate::Lsn;
 
@@ -157,10 +159,6 @@ pub enum OpenError {
         /// The journal's directory.
         dir: PathBuf,
     },
-}
-
-fn is_disk_full(error: &io::Error) -> bool {
-    matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
 }
 
 fn remedy(error: &io::Error) -> &'static str {

@@ -64,8 +64,7 @@ impl SegmentError {
 
     /// Whether the disk or the quota is full.
     pub fn is_disk_full(&self) -> bool {
-        use io::ErrorKind::{QuotaExceeded, StorageFull};
-        matches!(self, Self::Io { source, .. } if matches!(source.kind(), StorageFull | QuotaExceeded))
+        matches!(self, Self::Io { source, .. } if lowwater_disk::is_disk_full(source))
     }
 }
 

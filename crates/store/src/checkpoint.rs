@@ -7,6 +7,7 @@
 //!
 //! A hold for an archive may keep the journal longer. Commands go on being committed during steps 2 to 4.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
@@ -22,7 +23,7 @@ use crate::recovery::Layout;
 use crate::replica::Notes;
 use crate::shared::Shared;
 use crate::time::{CLOCKS_AGREE, Saved};
-use crate::{Environment, Shard, ShardId, StoreError, Timeline, stored};
+use crate::{Environment, OpenError, Shard, ShardId, StoreError, Timeline, stored};
 
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 
@@ -59,6 +60,16 @@ impl Snapshot {
         let shards = ShardId::all().map(|_| ShardSnapshot::default()).collect();
         let (time, deleted_directories) = (Saved::at(taken_at), Vec::new());
         Self { taken_at, time, shards, deleted_directories, timeline: None, notes: None }
+    }
+
+    /// With the LSN where a start begins to read. `None` if there is no such file.
+    pub(crate) fn read(disk: &dyn Disk, path: &Path) -> Result<Option<(Lsn, Self)>, OpenError> {
+        let Some((lsn, body)) = lowwater_journal::snapshot::read(disk, path)? else {
+            return Ok(None);
+        };
+        let unreadable =
+            |cause| OpenError::Unreadable { path: path.into(), what: "its contents".into(), cause };
+        Ok(Some((lsn, stored::decode_snapshot(&body).map_err(unreadable)?)))
     }
 
     pub(crate) fn write(

@@ -101,11 +101,9 @@ pub enum OpenError {
 
 impl OpenError {
     pub(crate) fn is_disk_full(&self) -> bool {
-        use io::ErrorKind::{QuotaExceeded, StorageFull};
         let causes = std::iter::successors(self.source(), |&cause| cause.source());
-        let mut kinds = causes.filter_map(|it| it.downcast_ref().map(io::Error::kind));
         matches!(self, Self::Store(StoreError::DiskFull))
-            || kinds.any(|kind| matches!(kind, StorageFull | QuotaExceeded))
+            || causes.filter_map(|it| it.downcast_ref()).any(lowwater_disk::is_disk_full)
     }
 
     pub(crate) fn io(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Self {

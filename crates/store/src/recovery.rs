@@ -20,7 +20,7 @@ use crate::replica::Logs;
 use crate::time::Saved;
 use crate::{
     Environment, OpenError, Options, Shard, ShardId, Shards, StoreError, Timeline, ballast,
-    offline, payload, plausible, stored,
+    offline, payload, plausible,
 };
 
 /// Replay writes out this often, so that it needs little memory however long the journal is.
@@ -97,20 +97,15 @@ impl Layout {
         &self,
         disk: &dyn Disk,
     ) -> Result<Option<(Lsn, Snapshot)>, OpenError> {
-        let Some((lsn, body)) = lowwater_journal::snapshot::read(disk, &self.snapshot)? else {
+        let found = Snapshot::read(disk, &self.snapshot)?;
+        if found.is_none() {
             let topics = disk.list(&self.topics).map_err(OpenError::io("list", &self.topics))?;
             let has_data = topics.iter().any(|entry| entry.is_dir && entry.name != "lost+found");
             if has_data || Journal::has_entries(disk, &self.journal)? {
                 return Err(OpenError::MissingSnapshot(self.snapshot.clone()));
             }
-            return Ok(None);
-        };
-        let unreadable = |cause| OpenError::Unreadable {
-            path: self.snapshot.clone(),
-            what: "its contents".into(),
-            cause,
-        };
-        Ok(Some((lsn, stored::decode_snapshot(&body).map_err(unreadable)?)))
+        }
+        Ok(found)
     }
 }
 

@@ -11,7 +11,8 @@ use lowwater_disk::Disk;
 use lowwater_journal::{Entry, Lsn, Piece};
 
 use super::restore::RestoreError;
-use crate::{Command, OpenError, Shard, ShardId, payload, stored};
+use crate::checkpoint::Snapshot;
+use crate::{Command, OpenError, Shard, ShardId, payload};
 
 /// The users of a broker, and whether it asks clients to sign in.
 #[derive(Clone, Default)]
@@ -33,10 +34,7 @@ impl Access {
     /// As a snapshot file has it.
     pub fn read(disk: &dyn Disk, path: &Path) -> Result<Self, OpenError> {
         let missing = || OpenError::MissingSnapshot(path.into());
-        let (lsn, body) = lowwater_journal::snapshot::read(disk, path)?.ok_or_else(missing)?;
-        let unreadable =
-            |cause| OpenError::Unreadable { path: path.into(), what: "its contents".into(), cause };
-        let snapshot = stored::decode_snapshot(&body).map_err(unreadable)?;
+        let (lsn, snapshot) = Snapshot::read(disk, path)?.ok_or_else(missing)?;
         Ok(Self::of(&snapshot.shards[0].state, lsn))
     }
 

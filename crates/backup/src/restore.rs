@@ -5,7 +5,8 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use futures_util::{StreamExt, TryStreamExt, stream};
+use bytes::Bytes;
+use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use lowwater_broker::Timeline;
 use lowwater_disk::{Disk, DiskFile, OpenMode, RealDisk, Staging, layout};
 use lowwater_store::Environment;
@@ -20,7 +21,7 @@ use crate::{Error, Plan, Progress, Restored, Vault, blocking, frame};
 /// In memory at once, over all files.
 const BLOCKS: usize = 8;
 const FILES: usize = 16;
-pub(crate) const JOURNAL_READ_AHEAD: usize = 8;
+const JOURNAL_READ_AHEAD: usize = 8;
 
 /// Makes `dir`, which must be missing or empty, the broker as `plan` has it. If it fails or is
 /// dropped, `dir` is left as it was. `progress` hears of the base's bytes.
@@ -144,6 +145,16 @@ impl Job<'_> {
         Ok(())
     }
 
+    /// Pieces of a journal in order, each with its key.
+    pub(crate) fn read_journal(
+        &self,
+        keys: impl Iterator<Item = String>,
+    ) -> impl Stream<Item = Result<(String, Bytes), Error>> {
+        let read =
+            move |key: String| async move { self.vault.read(&key).await.map(|it| (key, it)) };
+        stream::iter(keys).map(read).buffered(JOURNAL_READ_AHEAD)
+    }
+
     async fn replay(&self) -> Result<(Restored, Vec<Error>), Error> {
         let (timeline, until) = (self.plan.timeline, self.plan.until);
         let failed = |key: &str, why| Error::Replay { object: self.vault.describe(key), why };
@@ -151,9 +162,8 @@ impl Job<'_> {
         let begun = self.on_disk(|it| Restore::begin(&Environment::real(), it.path())).await;
         let mut restore = begun.map_err(|error| failed(&last_key, error.to_string()))?;
 
-        let read = |key: String| async move { self.vault.read(&key).await.map(|it| (key, it)) };
         let keys = self.plan.journal.iter().map(|piece| piece.key(timeline));
-        let mut pieces = stream::iter(keys).map(read).buffered(JOURNAL_READ_AHEAD);
+        let mut pieces = self.read_journal(keys);
         while let Some((key, bytes)) = pieces.try_next().await? {
             let applied;
             (applied, restore) =

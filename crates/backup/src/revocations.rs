@@ -2,14 +2,14 @@
 
 use std::path::Path;
 
-use futures_util::{StreamExt, stream};
+use futures_util::StreamExt;
 use lowwater_broker::Timeline;
 use lowwater_disk::{RealDisk, layout};
 use lowwater_store::offline::{Access, Restore};
 
 use crate::manifest::Manifest;
 use crate::names::{BaseName, Name};
-use crate::restore::{JOURNAL_READ_AHEAD, Job};
+use crate::restore::Job;
 use crate::{Error, History, blocking};
 
 /// In the staging directory, while it is read.
@@ -62,8 +62,7 @@ impl Job<'_> {
         history.list_journal_from(self.vault, from).await?;
         let keys =
             history.journal.iter().filter(|it| it.lsns.end > from).map(|it| it.key(timeline));
-        let read = |key: String| async move { self.vault.read(&key).await.map(|it| (key, it)) };
-        let mut pieces = stream::iter(keys).map(read).buffered(JOURNAL_READ_AHEAD);
+        let mut pieces = self.read_journal(keys);
         while let Some(piece) = pieces.next().await {
             let followed = piece.and_then(|(key, bytes)| {
                 access.follow_piece(&bytes).map_err(|fault| self.vault.damaged(&key, fault))

@@ -57,6 +57,7 @@ export function parse(text) {
 /** A successful response, or an ApiError. @param {string} method @param {string} url @param {Options} options */
 export async function send(method, url, { query, body, headers, signal }) {
   const secret = token.get();
+  const mayChange = method !== "GET";
   const late = new AbortController();
   const timer = setTimeout(() => late.abort(), PATIENCE_MS);
   const response = await fetch(query ? `${url}?${new URLSearchParams(query)}` : url, {
@@ -71,7 +72,7 @@ export async function send(method, url, { query, body, headers, signal }) {
       const detail = late.signal.aborted
         ? "the broker has not answered for a minute"
         : "the broker does not answer; check that it is running";
-      throw new ApiError("unreachable", detail, true);
+      throw new ApiError("unreachable", detail, mayChange);
     })
     .finally(() => clearTimeout(timer));
   if (response.ok) return response;
@@ -80,7 +81,7 @@ export async function send(method, url, { query, body, headers, signal }) {
   throw new ApiError(
     problem.code ?? "unknown",
     problem.detail ?? `the server answered ${response.status}`,
-    response.status >= 500,
+    mayChange && response.status >= 500,
   );
 }
 

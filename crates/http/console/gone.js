@@ -33,10 +33,5 @@ export async function checkGroup(name) {
     throw new Error(`Group ${name} is gone, so nothing was done.`);
 }
 
-/** A look that fails leaves no doubt about the change that was to follow it. @param {string} url */
-const look = (url) =>
-  call("GET", url)
-    .catch(nullIfGone)
-    .catch((error) => {
-      throw new Error(error.message);
-    });
+/** @param {string} url */
+const look = (url) => call("GET", url).catch(nullIfGone);

@@ -38,8 +38,7 @@ export async function trim(topic, partition, done) {
       const mark = BigInt(before.value);
       await checkTopic(topic);
       const shown = new Map(passed(it, mark).map((it) => [it.group, it.would_lose]));
-      // This fails before anything is sent, and so leaves no doubt.
-      it = await explain().catch((error) => Promise.reject(new Error(error.message)));
+      it = await explain();
       draw();
       if (passed(it, mark).some((it) => it.would_lose > (shown.get(it.group) ?? 0n)))
         throw new Error("More would be lost than was shown, so nothing was done. Look again.");

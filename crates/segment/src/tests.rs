@@ -8,8 +8,6 @@ use lowwater_record::{BatchBuilder, BatchHeader, Compression, Offset, Timestamp,
 use crate::*;
 
 const ONE_BATCH: ReadLimit = ReadLimit { max_bytes: 1, max_offsets: 1, ..ReadLimit::NONE };
-const EVERYTHING: ReadLimit =
-    ReadLimit { max_bytes: usize::MAX, max_offsets: u64::MAX, ..ONE_BATCH };
 
 /// A segment of random batches, with gaps and unordered times, beside a list of its records.
 struct Fixture {
@@ -109,10 +107,10 @@ fn lookups_agree_with_a_plain_list_in_memory_on_disk_and_mapped() {
 fn a_read_stops_at_each_of_its_limits() {
     let fixture = Fixture::new(1, 2000);
     let count = |limit| fixture.offsets_from(Offset(100), limit).unwrap().len();
-    assert_eq!(count(EVERYTHING), fixture.records.len());
-    assert!((1..=3).contains(&count(ReadLimit { max_bytes: 1, ..EVERYTHING })));
-    assert!((300..=503).contains(&count(ReadLimit { max_offsets: 500, ..EVERYTHING })));
-    assert_eq!(count(ReadLimit { until: Offset(100), ..EVERYTHING }), 0);
+    assert_eq!(count(ReadLimit::NONE), fixture.records.len());
+    assert!((1..=3).contains(&count(ReadLimit { max_bytes: 1, ..ReadLimit::NONE })));
+    assert!((300..=503).contains(&count(ReadLimit { max_offsets: 500, ..ReadLimit::NONE })));
+    assert_eq!(count(ReadLimit { until: Offset(100), ..ReadLimit::NONE }), 0);
 }
 
 #[test]
@@ -149,7 +147,7 @@ fn a_flipped_bit_is_reported_and_never_skipped_or_renumbered() {
         file.write_all_at(&[byte ^ 1], position).unwrap();
         fixture.reload();
         for (skipped, from) in expected.iter().enumerate() {
-            match fixture.offsets_from(*from, EVERYTHING) {
+            match fixture.offsets_from(*from, ReadLimit::NONE) {
                 Ok(offsets) => {
                     assert!(!offsets.is_empty() && expected[skipped..].starts_with(&offsets));
                     unnoticed += usize::from(skipped == 0 && offsets == expected);
@@ -226,7 +224,7 @@ fn damage_that_closes_a_gap_does_not_renumber_a_batch() {
     let log = fixture.disk.open(&path_of(FileKind::Log), OpenMode::Write).unwrap();
     log.write_all_at(&102_u64.to_be_bytes(), position).unwrap();
     fixture.reload();
-    assert_eq!(fixture.offsets_from(Offset(100), EVERYTHING).unwrap(), [100, 101].map(Offset));
+    assert_eq!(fixture.offsets_from(Offset(100), ReadLimit::NONE).unwrap(), [100, 101].map(Offset));
     let error = fixture.offsets_from(Offset(102), ONE_BATCH).unwrap_err();
     assert!(matches!(error, SegmentError::Damaged { position: at, .. } if at == position));
 }
@@ -249,8 +247,8 @@ fn a_log_that_was_cut_short_serves_what_is_left_and_reports_the_rest() {
     for lost_bytes in [1, 30] {
         log.set_size(fixture.segment.info().bytes() - lost_bytes).unwrap();
         fixture.reload();
-        assert_eq!(fixture.offsets_from(Offset(100), EVERYTHING).unwrap(), [Offset(100)]);
-        let error = fixture.offsets_from(Offset(101), EVERYTHING).unwrap_err();
+        assert_eq!(fixture.offsets_from(Offset(100), ReadLimit::NONE).unwrap(), [Offset(100)]);
+        let error = fixture.offsets_from(Offset(101), ReadLimit::NONE).unwrap_err();
         assert!(matches!(error, SegmentError::Damaged { offset: Offset(101), .. }), "{error}");
     }
 }

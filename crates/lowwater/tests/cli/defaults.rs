@@ -4,12 +4,11 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
-use std::process::Command;
 
 use rustix::process::Signal;
 use tempfile::TempDir;
 
-use crate::harness::{BINARY, Broker, Outcome, Process, lowwater};
+use crate::harness::{Broker, Outcome, Process, ask, lowwater, lowwater_after};
 
 const TOKEN: &str = "a-token-of-the-admin";
 
@@ -19,15 +18,6 @@ fn serve(data: &Path, options: &str, token: &str) -> (Broker, String) {
     let mut command = lowwater(directory.path(), &format!("serve --http :0 {options} --data-dir"));
     command.arg(data).env("LOWWATER_ADMIN_TOKEN", token);
     Broker::start_logged(command, directory)
-}
-
-fn status_of_list(broker: &Broker) -> String {
-    let mut stream = TcpStream::connect(broker.address()).unwrap();
-    write!(stream, "GET /v1/topics HTTP/1.1\r\nhost: localhost\r\nconnection: close\r\n\r\n")
-        .unwrap();
-    let mut reply = String::new();
-    stream.read_to_string(&mut reply).unwrap();
-    reply["HTTP/1.1 ".len()..][..3].to_owned()
 }
 
 #[test]
@@ -45,7 +35,7 @@ fn defaults_and_sign_in_travel_in_backups_and_archives_and_a_start_says_so() {
 
     for data in ["data", "backup.data", "archive.data"].map(path) {
         let (broker, log) = serve(data.as_ref(), "", "");
-        assert_eq!(status_of_list(&broker), "401", "{data}");
+        assert!(ask(broker.address(), "/v1/topics").starts_with("HTTP/1.1 401"), "{data}");
         assert!(log.contains("retention.ms=-1") && log.contains("--disable-sign-in"), "{log}");
         drop(broker);
         for (options, retention) in
@@ -129,9 +119,8 @@ fn open_to_others(path: &Path, found: &mut Vec<String>) {
 #[test]
 fn only_the_owner_can_read_what_is_served_backed_up_or_restored() {
     let directory = TempDir::new().unwrap();
-    let mut command = Command::new("sh");
-    command.current_dir(directory.path()).args(["-c", r#"umask 022 && exec "$@""#, "sh", BINARY]);
-    command.args("serve --http :0 --kafka :0 --archive archive".split(' '));
+    let words = "serve --http :0 --kafka :0 --archive archive";
+    let command = lowwater_after("umask 022", directory.path(), words);
     let mut broker = Broker::start_as(command, directory);
     let work = "umask 022; echo a | lowwater produce t; lowwater backup backup; lowwater restore backup --data-dir restored";
     broker.shell(work).text();

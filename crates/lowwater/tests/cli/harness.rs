@@ -1,6 +1,7 @@
 //! Starts brokers and runs commands. No process outlives the value that started it.
 
 use std::io::{BufRead, BufReader, Read, Seek, Write};
+use std::net::TcpStream;
 use std::path::Path;
 use std::process::{Child, Command, ExitStatus, Output, Stdio};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, channel};
@@ -23,6 +24,21 @@ pub fn lowwater(directory: &Path, words: &str) -> Command {
     // No test may take the default port.
     command.env("LOWWATER_KAFKA", "off");
     command
+}
+
+/// As [`lowwater`], in a shell that has run `setup`, such as `ulimit` or `umask`.
+pub fn lowwater_after(setup: &str, directory: &Path, words: &str) -> Command {
+    let mut command = Command::new("sh");
+    command.current_dir(directory).args(["-c", &format!(r#"{setup} && exec "$@""#), "sh", BINARY]);
+    command.args(words.split_whitespace());
+    command
+}
+
+/// The whole reply to a GET that has no token, on a connection of its own.
+pub fn ask(address: &str, path: &str) -> String {
+    let mut stream = TcpStream::connect(address).unwrap();
+    write!(stream, "GET {path} HTTP/1.1\r\nconnection: close\r\n\r\n").unwrap();
+    std::io::read_to_string(stream).unwrap()
 }
 
 pub fn agent() -> Agent {

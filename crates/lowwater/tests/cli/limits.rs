@@ -9,16 +9,10 @@ use rustix::process::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::harness::{BINARY, Broker, Outcome, Process, agent, eventually, lowwater, rows};
+use crate::harness::{
+    BINARY, Broker, Outcome, Process, agent, ask, eventually, lowwater, lowwater_after, rows,
+};
 use crate::volume::Volume;
-
-fn ask(address: &str, path: &str) -> String {
-    let mut stream = TcpStream::connect(address).unwrap();
-    write!(stream, "GET {path} HTTP/1.1\r\nconnection: close\r\n\r\n").unwrap();
-    let mut reply = String::new();
-    stream.read_to_string(&mut reply).unwrap();
-    reply
-}
 
 #[test]
 fn both_protocols_share_the_limit_on_connections() {
@@ -57,9 +51,8 @@ fn damage_shows_in_a_topics_description_and_in_a_readers_error() {
 #[test]
 fn two_thousand_segments_need_only_256_files() {
     let directory = TempDir::new().unwrap();
-    let mut serve = Command::new("sh");
-    serve.current_dir(directory.path()).args(["-c", r#"ulimit -n 256 && exec "$@""#, "sh", BINARY]);
-    serve.args("serve --http 127.0.0.1:0 --kafka off".split(' '));
+    let words = "serve --http 127.0.0.1:0 --kafka off";
+    let serve = lowwater_after("ulimit -n 256", directory.path(), words);
     let mut broker = Broker::start_as(serve, directory);
     broker.run("topic create t --partitions 500 --set segment.bytes=14").text();
     let record = |at| format!(r#"{{"partition":{at},"value":1}}"#);
@@ -100,9 +93,8 @@ fn ten_thousand_partitions_and_fifty_thousand_segments_need_only_1024_files() {
     const PARTITIONS: u64 = 10_000;
     const ROUNDS: u64 = 5;
     let (volume, directory) = (Volume::new("size=2g,nr_inodes=500k"), TempDir::new().unwrap());
-    let mut serve = Command::new("sh");
-    serve.args(["-c", r#"ulimit -n 1024 && exec "$@""#, "sh", BINARY]);
-    serve.args("serve --http 127.0.0.1:0 --kafka off --data-dir".split(' '));
+    let words = "serve --http 127.0.0.1:0 --kafka off --data-dir";
+    let mut serve = lowwater_after("ulimit -n 1024", directory.path(), words);
     serve.arg(volume.path.join("data"));
     let mut broker = Broker::start_as(serve, directory);
     broker.run(&format!("topic create t --partitions {PARTITIONS} --set segment.bytes=14")).text();

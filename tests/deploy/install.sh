@@ -18,7 +18,7 @@ serves_with_its_console() {
 }
 
 # Left to verify them, cargo would build each crate's dependencies anew. These are checked together.
-shared=(--quiet --target-dir "$root/target")
+shared=(--quiet --target-dir "$root/target" --config "$root/.cargo/config.toml")
 cargo package --quiet --target-dir made --workspace --allow-dirty --no-verify \
     --manifest-path "$root/Cargo.toml"
 mkdir -p packaged/crates

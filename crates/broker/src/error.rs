@@ -305,6 +305,7 @@ impl From<StoreError> for Error {
             StoreError::Io(cause) => Self::Storage(cause),
             StoreError::Overloaded => Self::Overloaded,
             StoreError::Unavailable(_) => Self::Unavailable(error),
+            StoreError::Unsupported(_) => Self::ChangeRefused(ChangeError::Store(error)),
             StoreError::Closed | StoreError::Failed(_) => Self::Stopped(error),
         }
     }

@@ -64,8 +64,9 @@ pub use error::{Error, OpenError};
 pub use groups::{Commit, Delivery, Gap, Group, GroupOffset, Poll, Receipt};
 pub use lowwater_access::{Grant, Resource, Right, ScramHash, Token};
 pub use lowwater_cluster::{
-    ChangeError, Endpoint, Endpoints, Leadership, NodeId, NodeOptions, NodeStatus, ReplicaStatus,
-    Role, ShardStatus, Status as ClusterStatus, Stream as PeerStream, Trust,
+    CLUSTER_VERSION, ChangeError, Dialer, Endpoint, Endpoints, Leadership, Network, NodeId,
+    NodeOptions, NodeStatus, ReplicaStatus, Role, ShardStatus, Status as ClusterStatus,
+    Stream as PeerStream, Trust,
 };
 pub use lowwater_coordinator as coordinator;
 pub use lowwater_partition::Aborted;
@@ -76,7 +77,7 @@ pub use lowwater_retention::{Backlog, Cut, Hold, Holder, Reader, Reason, Standin
 pub use lowwater_store::replica::DetachError;
 pub use lowwater_store::{
     BackupError, Base, BaseFile, BaseManifest, Clock, Environment, JournalHold, JournalPiece,
-    ProducerEpoch, RequestKey, Threads, Timeline, TransactionState, Transactor,
+    ProducerEpoch, RequestKey, Scheduler, Threads, Timeline, TransactionState, Transactor,
 };
 pub use membership::{MemberCommit, Membership, MembershipError};
 pub use metrics::RequestKind;

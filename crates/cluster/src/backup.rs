@@ -21,7 +21,7 @@ use tokio::time::{Instant, sleep, timeout};
 use crate::catch_up::PATIENCE;
 use crate::ids::MemberId;
 use crate::node::Node;
-use crate::wire::{self, Query, Request};
+use crate::wire::{self, Done, Query, Request};
 use crate::{Cluster, unavailable};
 
 /// A node lets go of pins that it has not been asked about for this long.
@@ -36,13 +36,13 @@ const BETWEEN_TRIES: Duration = Duration::from_secs(1);
 #[derive(Serialize, Deserialize)]
 pub(crate) enum PinRequest {
     /// Answered once they are in place.
-    Renew,
+    Renew {},
     Read {
         path: String,
         from: u64,
         len: usize,
     },
-    Release,
+    Release {},
 }
 
 struct Loan {
@@ -73,8 +73,8 @@ impl Loans {
         let pins = pins.ok_or_else(gone)?.await?;
         match request {
             PinRequest::Read { path, from, len } => return pins.read(&path, from, len).await,
-            PinRequest::Release => _ = self.0.lock().remove(&base),
-            PinRequest::Renew => {}
+            PinRequest::Release {} => _ = self.0.lock().remove(&base),
+            PinRequest::Renew {} => {}
         }
         Ok(Bytes::new())
     }
@@ -128,7 +128,8 @@ impl Node {
         match holder == self.me {
             true => self.loans.serve(base, request).await,
             false => {
-                Ok(self.ask_with::<()>(holder, &Request::Pins(base, request), Vec::new()).await?.1)
+                let request = Request::Pins { base, request };
+                Ok(self.ask_with::<Done>(holder, &request, Vec::new()).await?.1)
             }
         }
     }
@@ -150,11 +151,11 @@ impl Node {
         let renew = async {
             loop {
                 sleep(RENEW_EVERY).await;
-                ask_all(|| PinRequest::Renew).await;
+                ask_all(|| PinRequest::Renew {}).await;
             }
         };
         tokio::select! { _ = dropped => {} () = renew => {} }
-        ask_all(|| PinRequest::Release).await;
+        ask_all(|| PinRequest::Release {}).await;
     }
 
     /// The same from base to base if it can be, since each node compacts in its own way.
@@ -180,9 +181,8 @@ impl Node {
         let encoded = match holder == self.me {
             true => self.pin(base, shards),
             false => {
-                self.query::<()>(holder, shards, Query::Pin(base, shards.to_vec()), Vec::new())
-                    .await?
-                    .1
+                let query = Query::Pin { base, shards: shards.to_vec() };
+                self.query::<()>(holder, shards, query, Vec::new()).await?.1
             }
         };
         let decode = |(shard, bytes): (&ShardId, Bytes)| match ShardImage::decode(&bytes)? {
@@ -209,7 +209,7 @@ impl Node {
         let late = |_| unavailable("the nodes are too slow to take a base together");
         let images = timeout(PATIENCE, at_one_moment).await.map_err(late)??;
         tenure.check_unopposed(&store.shards())?;
-        try_join_all(sources.keys().map(|it| self.ask_about_pins(*it, base, PinRequest::Renew)))
+        try_join_all(sources.keys().map(|it| self.ask_about_pins(*it, base, PinRequest::Renew {})))
             .await?;
 
         let mut images = Vec::from_iter(images.into_iter().flatten());

@@ -14,7 +14,7 @@ use tokio::time::timeout;
 use crate::group::{Group, leaderless};
 use crate::node::Node;
 use crate::unavailable;
-use crate::wire::{Progress, Request};
+use crate::wire::{Just, Progress, Request};
 
 /// How long a request waits for a leader. An election takes about half of it.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(4);
@@ -35,7 +35,10 @@ impl Node {
             let ask = |leader| async move {
                 match leader == self.me {
                     true => group.read_index_here().await,
-                    false => self.ask(leader, &Request::ReadIndex(group.shard)).await,
+                    false => {
+                        let request = Request::ReadIndex { shard: group.shard };
+                        self.ask(leader, &request).await.map(|Just { value }| value)
+                    }
                 }
             };
             *last = (round, group.ask_leader(ask).await);
@@ -61,7 +64,8 @@ impl Node {
 
     /// How far this node has applied these shards.
     pub(crate) fn progress(&self, shards: impl IntoIterator<Item = ShardId>) -> Progress {
-        let applied = |shard| Some((shard, self.group(shard).ok()?.applied()?));
+        // One that it has yet to be given is named too, so that the reply says how far that must get.
+        let applied = |shard| Some((shard, self.group(shard).ok()?.applied().unwrap_or(0)));
         shards.into_iter().filter_map(applied).collect()
     }
 

@@ -62,7 +62,7 @@ impl Node {
     }
 
     /// Notes where nodes have moved, for those that cannot reach them. Forgets the nodes that have
-    /// been drained and have stopped, and the limit of a change that is done.
+    /// been drained and have stopped, and the limit of a change that is done. Raises the version.
     async fn update_placement(&self) -> Result<(), StoreError> {
         let has_left = |member: &MemberId| {
             !self.is_up(*member) && !self.groups().iter().any(|group| group.may_count_on(*member))
@@ -79,6 +79,7 @@ impl Node {
             {
                 placement.copy_rate = None;
             }
+            self.raise_version(placement);
             Ok(())
         };
         self.change(update).await.map(drop)

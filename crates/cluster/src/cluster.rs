@@ -9,11 +9,12 @@ use lowwater_partition::Partition;
 use lowwater_store::replica::Replica;
 use lowwater_store::{Environment, Options, SettingsRequest, ShardId, StoreError, Timeline};
 use parking_lot::{Mutex, RwLock};
-use tokio::runtime::Handle;
 use tokio::task::{JoinHandle, JoinSet};
 
+use crate::card::Wallet;
 use crate::founding::{Identity, identify};
 use crate::group::Group;
+use crate::healing::open_or_start_anew;
 use crate::holders::OtherNodes;
 use crate::inbound::Door;
 use crate::node::Node;
@@ -40,24 +41,39 @@ impl Cluster {
         request: SettingsRequest,
         options: NodeOptions,
     ) -> Result<Self, StartError> {
-        let NodeOptions { id, listeners, address, trust, founders, join, endpoints, cluster_id } =
-            options;
-        let replica = Arc::new(Replica::open(environment, dir, store).await?);
-        let (identity, charter) =
-            match identify(&replica, dir.to_owned(), id, &founders, !join.is_empty()).await {
-                Ok(found) => found,
-                Err(error) => {
-                    // The first error is the one to report.
-                    _ = replica.store().close().await;
-                    return Err(error);
-                }
-            };
+        let NodeOptions {
+            id,
+            network,
+            address,
+            trust,
+            founders,
+            mut join,
+            replaces,
+            endpoints,
+            cluster_id,
+            known_version,
+        } = options;
+        let wallet = Wallet::open(environment.clone(), dir.to_owned()).await;
+        let replica = Arc::new(open_or_start_anew(environment, &wallet, store, id).await?);
+        // A directory that has been in a cluster goes back to it, and founds no other.
+        let known = wallet.card().await.others;
+        let joins = !join.is_empty() || !known.is_empty();
+        join.extend(known);
+        let (identity, charter) = match identify(&replica, &wallet, id, &founders, joins).await {
+            Ok(found) => found,
+            Err(error) => {
+                // The first error is the one to report.
+                _ = replica.store().close().await;
+                return Err(error);
+            }
+        };
 
         let Identity { member: me, lineage } = identity;
         let epoch = lineage.epoch();
         let report = Report {
             epoch,
             version: env!("CARGO_PKG_VERSION").into(),
+            known_version,
             endpoints,
             request: request.clone(),
             ignores_case: replica.store().partitions().ignores_case(),
@@ -67,9 +83,13 @@ impl Cluster {
             me,
             lineage,
             epoch,
-            peers: Peers::new(me, address, trust.clone(), founders.clone()),
+            peers: Peers::new(me, address, network.dialer, trust.clone(), founders.clone()),
             founders,
+            // A founder's options name it as the node that has this number.
+            replaces: replaces || !joins,
+            wallet,
             join,
+            known_version,
             missed_by: Mutex::default(),
             limits,
             request,
@@ -80,6 +100,7 @@ impl Cluster {
             report: RwLock::new(Arc::new(report)),
             has_caught_up: false.into(),
             has_arrived: false.into(),
+            is_stuck: false.into(),
             tenure: Mutex::default(),
             change_turn: Default::default(),
             is_stopping: false.into(),
@@ -95,11 +116,11 @@ impl Cluster {
         });
 
         let store = node.replica.store().clone();
-        let holders = OtherNodes { node: Arc::downgrade(&node), runtime: Handle::current() };
+        let holders = OtherNodes { node: Arc::downgrade(&node) };
         store.partitions().read_outlines_from(holders);
         let (door, stopped) =
             (Arc::new(Door(node.clone())), async move { drop(store.ended().await) });
-        let serving = tokio::spawn(lowwater_peer::serve(listeners, trust, door, stopped));
+        let serving = tokio::spawn(lowwater_peer::serve(network.arrivals, trust, door, stopped));
         node.spawn(node.clone().run(cluster_id));
         let appends = Proposer::start(&node, node.me.sender(), epoch);
         Ok(Self { node, tenures: AtomicU64::new(0), appends, serving: Mutex::new(Some(serving)) })
@@ -177,15 +198,22 @@ impl Cluster {
 
 impl Node {
     async fn run(self: Arc<Self>, cluster_id: Option<String>) {
+        let is_in_doubt = self.replica.is_in_doubt().await;
         let start = async {
             self.enter(cluster_id).await?;
-            try_join_all(ShardId::all().map(|shard| Group::start(&self, shard))).await
+            self.placement().check_known(self.known_version).map_err(|it| self.replica.fail(it))?;
+            try_join_all(ShardId::all().map(|shard| Group::start(&self, shard, is_in_doubt))).await
         };
         match start.await {
             Ok(groups) => _ = self.groups.set(groups),
             Err(error) => return drop(self.replica.fail(error)),
         }
         self.has_begun.send_replace(true);
+        if is_in_doubt {
+            self.spawn(self.clone().settle_doubts());
+        }
+        self.spawn(self.clone().keep_card_current());
+        self.spawn(self.clone().clear_quarantine());
         self.spawn(self.clone().catch_up_once());
         self.spawn(self.clone().keep_choosing_voters());
         self.spawn(self.clone().keep_placement_current());

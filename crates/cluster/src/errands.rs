@@ -35,13 +35,13 @@ impl Cluster {
     pub async fn send_errand(&self, to: Recipient, errand: Bytes) -> Result<Bytes, StoreError> {
         let (node, body) = (&self.node, vec![errand]);
         let ((), result) = match to {
-            Recipient::Holder(shard) => node.query_holders(shard, Query::Errand, body).await?,
+            Recipient::Holder(shard) => node.query_holders(shard, Query::Errand {}, body).await?,
             Recipient::Node(id) => {
                 let shards = Vec::from_iter(ShardId::all());
                 node.query(
                     node.placement().member_of(id).ok_or_else(|| unknown(id))?,
                     &shards,
-                    Query::Errand,
+                    Query::Errand {},
                     body,
                 )
                 .await?

@@ -7,6 +7,7 @@
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -19,6 +20,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::{sleep, timeout};
 
 use crate::NodeId;
+use crate::card::Wallet;
 use crate::ids::MemberId;
 use crate::lineage::Lineage;
 use crate::node::Node;
@@ -29,6 +31,8 @@ use crate::wire::{self, Request};
 
 const IDENTITY: &str = "identity";
 const CHARTER: &str = "charter";
+/// Set on a node that has founded a cluster where another cluster expects it.
+const RIVAL: &str = "rival";
 const ASK_EVERY: Duration = Duration::from_millis(100);
 const ANSWER_WITHIN: Duration = Duration::from_secs(1);
 /// A lone founder with no data may be the wiped first node of a cluster, whose others then call.
@@ -56,6 +60,10 @@ pub enum StartError {
     NotAFounder(NodeId),
     #[error("the data directory's note {0:?} {1}")]
     Unreadable(&'static str, String),
+    #[error(
+        "{why}, and the node cannot set its data aside to copy it anew: {source}; check its drive"
+    )]
+    SetAside { why: String, source: std::io::Error },
     #[error(transparent)]
     Open(#[from] OpenError),
     #[error(transparent)]
@@ -103,11 +111,12 @@ fn note<T: DeserializeOwned>(
 /// This start is durably in its lineage before any other node can hear of it.
 pub(crate) async fn identify(
     replica: &Replica,
-    dir: PathBuf,
+    wallet: &Wallet,
     node: NodeId,
     founders: &BTreeMap<NodeId, String>,
     joins: bool,
 ) -> Result<(Identity, Option<Charter>), StartError> {
+    let dir = wallet.dir.clone();
     let (known, charter) = (note::<Identity>(replica, IDENTITY)?, note(replica, CHARTER)?);
     // One that has never been in a cluster has promised nothing, and may take another number.
     let known = known.filter(|it| charter.is_some() || it.member.node() == node);
@@ -129,7 +138,13 @@ pub(crate) async fn identify(
     } else if has_data(replica) && !is_alone {
         return Err(StartError::NotEmpty(dir));
     }
-    replica.enlist((IDENTITY, wire::to_bytes(&identity)), has_data(replica)).await?;
+    let is_empty = !has_data(replica);
+    let noted = wallet.change(|card| {
+        card.note_member(identity.member);
+        card.is_expendable = is_empty;
+    });
+    noted.await?;
+    replica.enlist((IDENTITY, wire::to_bytes(&identity)), !is_empty).await?;
     Ok((identity, None))
 }
 
@@ -151,7 +166,7 @@ impl Node {
 
     pub(crate) async fn greet(&self, address: &str) -> Result<Welcome, CallError> {
         let late = || Err(CallError::Unreachable("it does not answer".into()));
-        timeout(ANSWER_WITHIN, self.peers.ask_stranger(self, address, &Request::Hello))
+        timeout(ANSWER_WITHIN, self.peers.ask_stranger(self, address, &Request::Hello {}))
             .await
             .unwrap_or_else(|_| late())
     }
@@ -169,8 +184,41 @@ impl Node {
                 tracing::info!(id, nodes, "joined a cluster");
             }
             _ = self.charter.set(charter);
+        } else if self.is_lone_founder() && self.replica.note(RIVAL).is_some() {
+            // Or each restart would take writes until the other cluster next called.
+            sleep(LISTEN_FOR).await;
         }
-        Ok(())
+        // It takes no write while its card says that it holds nothing. Others are renewed as it runs.
+        while self.renew_card().await.is_err() && self.is_lone_founder() {
+            self.replica.store().check_running()?;
+            sleep(ASK_EVERY).await;
+        }
+        self.replica.store().check_running()
+    }
+
+    fn is_lone_founder(&self) -> bool {
+        let is_alone = |placement: &Placement| placement.members.len() == 1;
+        self.charter.get().is_some_and(|it| it.is_founding && is_alone(&it.placement))
+            && is_alone(&self.placement())
+    }
+
+    /// The node at this address has called for an earlier data directory of this one.
+    pub(crate) fn note_call_for_predecessor(self: &Arc<Self>, address: &str) {
+        *self.missed_by.lock() = Some(address.to_owned());
+        if !self.is_lone_founder() {
+            return;
+        }
+        let (node, id) = (self.clone(), self.me.node());
+        let why = format!(
+            "the node at {address:?} is of an earlier cluster that counts on a node {id} here, so \
+             this node was wiped, and has founded a second one by mistake; the first lacks all that \
+             was written here, which `lowwater detach` keeps readable; start this node on an empty \
+             data directory with --join --replace, or else stop the earlier cluster's nodes"
+        );
+        self.spawn(async move {
+            _ = node.replica.set_note(RIVAL, Default::default()).await;
+            node.replica.fail(why);
+        });
     }
 
     pub(crate) fn lost_its_state(&self, how: &str) -> StoreError {

@@ -14,11 +14,14 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
 use crate::catch_up::ReadRounds;
+use crate::doubt::Doubt;
 use crate::ids::MemberId;
 use crate::node::Node;
 use crate::placement::Placement;
 use crate::raft::{self, Applier, LEASE, LogId, Raft, Types};
+use crate::readiness::Lag;
 use crate::unavailable;
+use crate::wire::Proposed;
 
 const RETRY_AFTER: Duration = Duration::from_millis(25);
 /// A node that has proposed or read is taken to wait for commits this long.
@@ -31,6 +34,8 @@ pub(crate) struct Group {
     pub(crate) raft: Raft,
     pub(crate) applier: Arc<Applier>,
     pub(crate) reads: ReadRounds,
+    pub(crate) lag: Lag,
+    pub(crate) doubt: Doubt,
     /// The working leader that it was last found with, and when.
     led: Mutex<Option<(MemberId, Instant)>>,
     /// On the leader: when each other node last proposed or read.
@@ -41,15 +46,22 @@ pub(crate) struct Group {
 }
 
 impl Group {
-    pub(crate) async fn start(node: &Arc<Node>, shard: ShardId) -> Result<Self, StoreError> {
+    pub(crate) async fn start(
+        node: &Arc<Node>,
+        shard: ShardId,
+        is_in_doubt: bool,
+    ) -> Result<Self, StoreError> {
+        let may_lead = node.replica.is_whole(shard) && !is_in_doubt;
         let applier = Applier::new(node.replica.clone(), shard);
-        let raft = raft::start(node, shard, applier.clone()).await?;
+        let raft = raft::start(node, shard, applier.clone(), may_lead).await?;
         let (server, data) = (raft.server_metrics(), raft.data_metrics());
         Ok(Self {
             shard,
             raft,
             applier,
             reads: ReadRounds::default(),
+            lag: Lag::default(),
+            doubt: Doubt::new(is_in_doubt),
             led: Mutex::default(),
             asked_at: Mutex::default(),
             me: node.me,
@@ -75,8 +87,9 @@ impl Group {
             && (answered_at().is_some_and(|at| at.elapsed() < LEASE) || self.voters() == [self.me])
     }
 
+    /// Whether it has all the records, and all entries that it has acknowledged. Only then may it lead.
     pub(crate) fn is_whole(&self) -> bool {
-        self.applier.replica.is_whole(self.shard)
+        self.applier.replica.is_whole(self.shard) && self.doubt.is_settled()
     }
 
     pub(crate) fn applied(&self) -> Option<u64> {
@@ -132,13 +145,17 @@ impl Group {
         self.asked_at.lock().get(&member).is_some_and(|at| at.elapsed() < WAITS_FOR)
     }
 
-    /// Resolves at the next change of leader, term or members.
+    /// Resolves at the next change of leader or term.
     pub(crate) fn next_change(&self) -> impl Future<Output = ()> + Send + use<> {
         let mut server = self.server.clone();
-        drop(server.borrow_and_update());
+        let state = |it: &RaftServerMetrics<Types>| (it.current_leader, it.vote);
+        let before = state(&server.borrow_and_update());
         async move {
-            if server.changed().await.is_err() {
-                std::future::pending().await
+            // Each heartbeat changes the metrics too.
+            while state(&server.borrow_and_update()) == before {
+                if server.changed().await.is_err() {
+                    std::future::pending().await
+                }
             }
         }
     }
@@ -166,13 +183,17 @@ impl Group {
         }
     }
 
-    /// On the leader: returns once a parcel is committed.
-    pub(crate) async fn propose_here(&self, parcel: Parcel) -> Result<(), StoreError> {
+    /// On the leader: returns once a parcel is committed, or refused for good.
+    pub(crate) async fn propose_here(&self, parcel: Parcel) -> Result<Proposed, StoreError> {
+        // An entry that cannot be applied would stop every node, and again at each start.
+        if let Err(why) = parcel.check() {
+            return Ok(Proposed::Refused { why });
+        }
         if parcel.has_records() {
             self.applier.replica.wait_for_room().await?;
         }
         let written = self.raft.client_write(parcel).await;
-        written.map(drop).map_err(|error| unavailable(error.to_string()))
+        written.map(|_| Proposed::Committed {}).map_err(|error| unavailable(error.to_string()))
     }
 
     /// On the leader: an index that covers all that was acknowledged, once a majority confirms.

@@ -6,18 +6,34 @@
 use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
-use lowwater_partition::{Aborted, Holders, Partition, PartitionId, PartitionSnapshot, ReadError};
+use futures_util::TryFutureExt;
+use lowwater_partition::{
+    Aborted, Asked, Holders, Partition, PartitionId, PartitionSnapshot, ReadError,
+};
 use lowwater_record::{Offset, Timestamp};
 use lowwater_segment::{ReadLimit, Run, TimedOffset};
 use lowwater_store::{ShardId, StoreError};
-use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tokio::runtime::Handle;
+use serde::{Deserialize, Serialize};
 
 use crate::ids::MemberId;
 use crate::node::Node;
 use crate::unavailable;
 use crate::wire::{Answer, Progress, Query, Request, answer_with};
+
+/// The answer to a query, and how far the node that gave it had applied by then.
+#[derive(Serialize, Deserialize)]
+struct Finding<T> {
+    progress: Progress,
+    found: T,
+}
+
+/// What goes with the bytes of a read.
+#[derive(Serialize, Deserialize)]
+struct Batches {
+    next_offset: Offset,
+    aborted: Vec<Aborted>,
+}
 
 /// What a read found, or how much memory the asker must allow for it.
 type Fitting<T> = Result<T, usize>;
@@ -37,11 +53,10 @@ impl Node {
         query: Query,
         body: Vec<Bytes>,
     ) -> Result<(T, Bytes), StoreError> {
-        let request = Request::After(self.progress(shards.iter().copied()), query);
-        let ((progress, head), body): ((Progress, T), _) =
-            self.ask_with(member, &request, body).await?;
+        let request = Request::After { progress: self.progress(shards.iter().copied()), query };
+        let (Finding { progress, found }, body) = self.ask_with(member, &request, body).await?;
         self.keep_up_with(&progress).await?;
-        Ok((head, body))
+        Ok((found, body))
     }
 
     /// Asks the other holders of a shard in turn, its leader first, until one answers.
@@ -83,7 +98,7 @@ impl Node {
         &self,
         id: PartitionId,
     ) -> Result<Option<PartitionSnapshot>, StoreError> {
-        Ok(self.query_partition(id, Query::Segments(id)).await?.map(|it| it.0))
+        Ok(self.query_partition(id, Query::Segments { partition: id }).await?.map(|it| it.0))
     }
 
     pub(crate) async fn answer_query(
@@ -100,7 +115,7 @@ impl Node {
                 let head = found.map(|found| {
                     found.map(|(run, aborted)| {
                         body = Some(run.bytes);
-                        (run.next_offset, aborted)
+                        Batches { next_offset: run.next_offset, aborted }
                     })
                 });
                 self.answer_after(progress, head, body)
@@ -111,15 +126,15 @@ impl Node {
                     .await?;
                 self.answer_after(progress, found, None)
             }
-            Query::Segments(partition) => {
+            Query::Segments { partition } => {
                 let found = self.look(partition, |it| Ok(it.capture().0)).await?;
                 self.answer_after(progress, found, None)
             }
-            Query::Pin(base, shards) => {
+            Query::Pin { base, shards } => {
                 let images = self.pin(base, &shards);
                 self.answer_after(progress, (), Some(images))
             }
-            Query::Errand => {
+            Query::Errand {} => {
                 let errands = self.errands.read().clone().ok_or("this node is not serving")?;
                 let result = errands(body).await?;
                 self.answer_after(progress, (), Some(result))
@@ -127,11 +142,12 @@ impl Node {
         }
     }
 
-    fn answer_after(&self, asked: Progress, head: impl Serialize, body: Option<Bytes>) -> Answer {
+    fn answer_after(&self, asked: Progress, found: impl Serialize, body: Option<Bytes>) -> Answer {
         // From the shards themselves, which a read may have seen before anyone was told.
         let shards = self.replica.store().shards();
         let applied = |(shard, _)| Some((shard, shards[shard].applied()?.index));
-        answer_with((Progress::from_iter(asked.into_iter().filter_map(applied)), head), body)
+        let progress = asked.into_iter().filter_map(applied).collect();
+        answer_with(Finding { progress, found }, body)
     }
 
     /// `None` if what was asked for has been removed.
@@ -152,10 +168,9 @@ impl Node {
     }
 }
 
-/// Lets an outline, which is read on a thread that may block, ask the holders.
+/// Lets an outline ask the holders.
 pub(crate) struct OtherNodes {
     pub(crate) node: Weak<Node>,
-    pub(crate) runtime: Handle,
 }
 
 impl OtherNodes {
@@ -163,21 +178,18 @@ impl OtherNodes {
         &self,
         partition: PartitionId,
         query: Query,
-    ) -> Result<Option<(T, Bytes)>, ReadError> {
-        let (reply, answer) = std::sync::mpsc::sync_channel(1);
-        if let Some(node) = self.node.upgrade() {
-            self.runtime.spawn(async move {
-                reply.send(node.query_partition(partition, query).await).is_ok()
-            });
-        } else {
-            drop(reply);
-        }
-        let answer: Result<Option<(Fitting<T>, _)>, _> =
-            answer.recv().unwrap_or(Err(StoreError::Closed));
-        match answer.map_err(|error| ReadError::Elsewhere(error.without_remedy()))? {
-            Some((Ok(head), body)) => Ok(Some((head, body))),
-            Some((Err(bytes), _)) => Err(ReadError::TooLarge { bytes }),
-            None => Ok(None),
+    ) -> impl Future<Output = Result<Option<(T, Bytes)>, ReadError>> + use<T> {
+        let node = self.node.upgrade().ok_or(StoreError::Closed);
+        // A task of its own, since each time that a reader is woken it takes a thread that may block.
+        let answer = tokio::spawn(async move { node?.query_partition(partition, query).await });
+        async {
+            let answer: Result<Option<(Fitting<T>, _)>, _> =
+                answer.await.unwrap_or(Err(StoreError::Closed));
+            match answer.map_err(|error| ReadError::Elsewhere(error.without_remedy()))? {
+                Some((Ok(head), body)) => Ok(Some((head, body))),
+                Some((Err(bytes), _)) => Err(ReadError::TooLarge { bytes }),
+                None => Ok(None),
+            }
         }
     }
 }
@@ -188,9 +200,12 @@ impl Holders for OtherNodes {
         partition: PartitionId,
         from: Offset,
         limit: ReadLimit,
-    ) -> Result<Option<(Run, Vec<Aborted>)>, ReadError> {
-        let found = self.ask(partition, Query::Read { partition, from, limit })?;
-        Ok(found.map(|((next_offset, aborted), bytes)| (Run { bytes, next_offset }, aborted)))
+    ) -> Asked<Option<(Run, Vec<Aborted>)>> {
+        let run = |(Batches { next_offset, aborted }, bytes)| (Run { bytes, next_offset }, aborted);
+        Box::pin(
+            self.ask(partition, Query::Read { partition, from, limit })
+                .map_ok(move |it| it.map(run)),
+        )
     }
 
     fn find_time(
@@ -198,9 +213,9 @@ impl Holders for OtherNodes {
         partition: PartitionId,
         time: Timestamp,
         max_batch_bytes: usize,
-    ) -> Result<Option<TimedOffset>, ReadError> {
-        let found = self.ask(partition, Query::FindTime { partition, time, max_batch_bytes })?;
+    ) -> Asked<Option<TimedOffset>> {
+        let found = self.ask(partition, Query::FindTime { partition, time, max_batch_bytes });
         // A search that found nothing and a topic that is gone read alike.
-        Ok(found.and_then(|it| it.0))
+        Box::pin(found.map_ok(|found| found.and_then(|it| it.0)))
     }
 }

@@ -12,7 +12,7 @@ use tokio::time::timeout;
 
 use crate::catch_up::PATIENCE;
 use crate::node::Node;
-use crate::wire::{self, Answer, Greeting, Request, STARTING, answer, answer_with};
+use crate::wire::{self, Answer, Done, Greeting, Just, Request, STARTING, answer, answer_with};
 
 pub(crate) struct Door(pub(crate) Arc<Node>);
 
@@ -29,6 +29,9 @@ impl Caller {
         let (Some((cluster, member)), me) = (&self.greeting.to, self.node.me) else {
             return Ok(false);
         };
+        if member.node() == me.node() && *member != me {
+            self.node.note_call_for_predecessor(&self.greeting.address);
+        }
         match self.node.charter.get() {
             Some(ours) if ours.id != *cluster => Err(format!(
                 "the two nodes are of different clusters, {} and {cluster:?}; check their \
@@ -39,7 +42,6 @@ impl Caller {
                 Err(format!("node {} is at this address, not node {}", me.node(), member.node()))
             }
             _ if *member != me => {
-                *self.node.missed_by.lock() = Some(self.greeting.address.clone());
                 Err(format!("node {} no longer has the data directory that it had", me.node()))
             }
             Some(_) if self.node.lineage.lacks(self.greeting.met_at) => Err(self
@@ -74,38 +76,42 @@ impl Caller {
         let (from, cause) = (self.greeting.from, StoreError::without_remedy);
         let group = |shard| node.group(shard).map_err(cause);
         match request {
-            Request::Hello => answer(node.welcome()),
-            Request::Join { member, address, request } => answer(
-                node.consider(member, address, request, member == from).await.map_err(cause)?,
-            ),
+            Request::Hello {} => answer(node.welcome()),
+            Request::Join(application) => {
+                let may_forward = application.member == from;
+                answer(node.consider(application, may_forward).await.map_err(cause)?)
+            }
             _ if !self.meet().await? || node.groups().is_empty() => Err(STARTING.into()),
-            Request::Report => {
-                answer((node.report_of(node.me), node.is_done_with(from), node.coordinators_time()))
+            Request::Report {} => answer(node.news_for(from)),
+            Request::Raft { shard, request } => {
+                request.serve(node, group(shard)?, from, body).await
             }
-            Request::Raft(shard, request) => request.serve(node, group(shard)?, from, body).await,
-            Request::Propose(shard) => answer(
-                group(shard)?.asked_by(from).propose_here(body.try_into()?).await.map_err(cause)?,
-            ),
-            Request::ReadIndex(shard) => {
-                answer(group(shard)?.asked_by(from).read_index_here().await.map_err(cause)?)
+            Request::Propose { shard } => {
+                let proposed = group(shard)?.asked_by(from).propose_here(body.try_into()?);
+                answer(proposed.await.map_err(cause)?)
             }
+            Request::ReadIndex { shard } => {
+                let index = group(shard)?.asked_by(from).read_index_here();
+                answer(Just { value: index.await.map_err(cause)? })
+            }
+            Request::LogEnd { shard } => answer(node.log_end(group(shard)?)),
             Request::Image { shard, least } => {
                 let reached = timeout(PATIENCE, group(shard)?.applier.reached(least)).await;
                 reached.map_err(|_| "it is not that far itself")?;
                 let replica = node.replica.clone();
                 let image = move || replica.image(shard).encode();
                 answer_with(
-                    node.epoch,
+                    Just { value: node.epoch },
                     Some(node.replica.store().environment().blocking(image).await),
                 )
             }
             Request::Wanted(want) => {
                 let run = node.replica.read_wanted(want).await.map_err(cause)?;
-                answer_with(run.is_some(), run)
+                answer_with(Just { value: run.is_some() }, run)
             }
-            Request::After(progress, query) => node.answer_query(progress, query, body).await,
-            Request::Pins(base, request) => {
-                answer_with((), Some(node.loans.serve(base, request).await.map_err(cause)?))
+            Request::After { progress, query } => node.answer_query(progress, query, body).await,
+            Request::Pins { base, request } => {
+                answer_with(Done {}, Some(node.loans.serve(base, request).await.map_err(cause)?))
             }
         }
     }

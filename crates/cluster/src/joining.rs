@@ -14,11 +14,24 @@ use crate::placement::Placement;
 use crate::wire::Request;
 use crate::{Cluster, unavailable};
 
+/// What a node says of itself as it asks to be let in.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Application {
+    pub(crate) member: MemberId,
+    address: String,
+    request: SettingsRequest,
+    /// The members that its directory has been, whose place is its own.
+    earlier: Vec<MemberId>,
+    /// Whether it may take that of any other with its number.
+    replaces: bool,
+    known_version: u32,
+}
+
 /// The coordinator's last word. What may pass is an error instead.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Verdict {
     Admitted(Charter),
-    Refused(String),
+    Refused { why: String },
 }
 
 fn was_removed(member: MemberId) -> String {
@@ -35,11 +48,17 @@ impl Node {
         &self,
         address: &str,
     ) -> Result<Result<Charter, String>, StoreError> {
-        let (own, request) = (self.peers.own_address().into(), self.request.clone());
-        let join = Request::Join { member: self.me, address: own, request };
+        let join = Request::Join(Application {
+            member: self.me,
+            address: self.peers.own_address().into(),
+            request: self.request.clone(),
+            earlier: self.wallet.card().await.members,
+            replaces: self.replaces,
+            known_version: self.known_version,
+        });
         match self.peers.ask_stranger(self, address, &join).await {
             Ok(Verdict::Admitted(charter)) => Ok(Ok(charter)),
-            Ok(Verdict::Refused(why)) => Err(self.replica.fail(why)),
+            Ok(Verdict::Refused { why }) => Err(self.replica.fail(why)),
             Err(error) => Ok(Err(error.into_reason())),
         }
     }
@@ -47,11 +66,10 @@ impl Node {
     /// Decides on a node that applies, or with `may_forward` has the coordinator do so.
     pub(crate) async fn consider(
         &self,
-        member: MemberId,
-        address: String,
-        request: SettingsRequest,
+        application: Application,
         may_forward: bool,
     ) -> Result<Verdict, StoreError> {
+        let (member, address) = (application.member, &application.address);
         if member == self.me {
             return Err(unavailable(
                 "that is this node itself; give --join another node's address",
@@ -63,41 +81,66 @@ impl Node {
                     "its cluster has no coordinator; a majority of every shard must be running",
                 )
             })?;
-            return self.ask(coordinator, &Request::Join { member, address, request }).await;
+            return self.ask(coordinator, &Request::Join(application)).await;
         }
-        if !self.greet(&address).await.is_ok_and(|it| it.member == member) {
+        if !self.greet(address).await.is_ok_and(|it| it.member == member) {
             return Err(unavailable(format!(
                 "the cluster cannot reach this node at {address}; check --peer-advertise"
             )));
         }
-        let (node, placement) = (member.node(), self.placement());
-        if placement.former.contains(&member) {
-            return Ok(Verdict::Refused(was_removed(member)));
-        } else if let Some(old) = placement.member_of(node).filter(|old| *old != member)
+        let node = member.node();
+        if let Some(old) = self.placement().member_of(node).filter(|old| *old != member)
             && let Some(there) = self.peers.address(node)
+            && !self.placement().former.contains(&member)
             && (old == self.me || self.greet(&there).await.is_ok_and(|it| it.member == old))
         {
             let why = format!(
                 "the cluster has a node {node}, which is running at {there}; choose another --node-id, and an empty data directory"
             );
-            return Ok(Verdict::Refused(why));
-        } else if let Some(contrast) = self.contrast_with(&request) {
-            let why = format!("this node has {contrast}; start it with what the cluster has");
-            return Ok(Verdict::Refused(why));
+            return Ok(Verdict::Refused { why });
         }
+        let mut objection = None;
         let admit = |placement: &mut Placement| {
-            tracing::info!(
-                node,
-                ?address,
-                has_new_disk = placement.member_of(node).is_some(),
-                "a node joins"
-            );
-            placement.admit(member, address);
+            objection = self.check_application(&application, placement).err();
+            if objection.is_none() {
+                let has_new_disk = placement.member_of(node).is_some();
+                tracing::info!(node, ?address, has_new_disk, "a node joins");
+                placement.admit(member, address.clone());
+            }
             Ok::<_, StoreError>(())
         };
         let placement = self.change(admit).await?;
         let ours = self.charter.get().ok_or(StoreError::Closed)?;
-        Ok(Verdict::Admitted(Charter { placement, is_founding: false, ..ours.clone() }))
+        Ok(match objection {
+            Some(why) => Verdict::Refused { why },
+            None => Verdict::Admitted(Charter { placement, is_founding: false, ..ours.clone() }),
+        })
+    }
+
+    fn check_application(&self, it: &Application, placement: &Placement) -> Result<(), String> {
+        let node = it.member.node();
+        let was_there = it.earlier.iter().any(|member| placement.former.contains(member));
+        match placement.member_of(node) {
+            _ if placement.former.contains(&it.member) => return Err(was_removed(it.member)),
+            old if old == Some(it.member) || it.replaces => {}
+            Some(old) if it.earlier.contains(&old) && placement.leaving.contains(&old) => {
+                return Err(was_removed(old));
+            }
+            Some(old) if it.earlier.contains(&old) => {}
+            _ if was_there => return Err(was_removed(it.member)),
+            Some(old) if !placement.leaving.contains(&old) => {
+                return Err(format!(
+                    "the cluster has a node {node}, which is down; start that with its own data \
+                     directory, or choose another --node-id; if its data is lost, add --replace \
+                     to take its place"
+                ));
+            }
+            _ => {}
+        }
+        placement.check_known(it.known_version)?;
+        self.contrast_with(&it.request).map_or(Ok(()), |contrast| {
+            Err(format!("this node has {contrast}; start it with what the cluster has"))
+        })
     }
 
     /// Whether a member has gone, and no shard still counts on its vote.

@@ -23,7 +23,7 @@ use crate::catch_up::PATIENCE;
 use crate::group::{Group, leaderless};
 use crate::node::Node;
 use crate::unavailable;
-use crate::wire::Request;
+use crate::wire::{Proposed, Request};
 
 /// How long records wait for memory, and a parcel for a leader that seems well.
 const LONGEST_WAIT: Duration = Duration::from_secs(20);
@@ -80,14 +80,15 @@ impl Proposer {
         }));
         for shard in ShardId::all() {
             let proposer = proposer.clone();
-            tokio::spawn(async move {
+            let replica = proposer.0.node.replica.clone();
+            tokio::spawn(replica.supervise(async move {
                 let why = tokio::select! {
                     why = proposer.ended() => why,
                     why = proposer.0.node.replica.store().ended() => why,
                     why = proposer.0.keep_sending(shard) => why,
                 };
                 proposer.end(why);
-            });
+            }));
         }
         proposer
     }
@@ -198,6 +199,7 @@ impl Lanes {
     ) -> Result<Option<Arc<OwnedSemaphorePermit>>, StoreError> {
         let node = &self.node;
         node.group(ShardId::METADATA)?;
+        node.require_version(proposals.iter().map(|it| it.command.version()).max().unwrap_or(0))?;
         let mut bytes = 0;
         for Proposal { shard, command, .. } in
             proposals.iter().filter(|it| it.command.brings_records())
@@ -256,7 +258,7 @@ impl Lanes {
             tokio::select! {
                 biased;
                 receipt = &mut receipt => break receipt,
-                () = &mut delivery => {}
+                why = &mut delivery => return self.fail(waiters.into_iter().map(|it| it.0), why),
                 () = sleep(LOOK_EVERY) => {}
             }
             if self.node.working_leader(group).is_some() {
@@ -314,16 +316,25 @@ impl Lanes {
         Ok(())
     }
 
-    /// Has a leader commit the parcel, and then never returns.
-    async fn deliver(&self, group: &Group, parcel: &Parcel) {
+    /// Has a leader commit the parcel. Returns only if that refuses it.
+    async fn deliver(&self, group: &Group, parcel: &Parcel) -> StoreError {
         let propose = |leader| async move {
             if leader == self.node.me {
                 return group.propose_here(parcel.clone()).await;
             }
-            let (request, body) = (Request::Propose(group.shard), vec![parcel.bytes().clone()]);
-            self.node.ask_with::<()>(leader, &request, body).await.map(drop)
+            let (request, body) =
+                (Request::Propose { shard: group.shard }, vec![parcel.bytes().clone()]);
+            Ok(self.node.ask_with(leader, &request, body).await?.0)
         };
-        group.ask_leader(propose).await;
-        std::future::pending().await
+        let Proposed::Refused { why } = group.ask_leader(propose).await else {
+            return std::future::pending().await;
+        };
+        let why = format!(
+            "the leader of shard {} refuses a command that it cannot read ({why}); check that \
+             `lowwater cluster status` shows one release on all nodes",
+            group.shard.0
+        );
+        tracing::error!("{why}");
+        StoreError::Unsupported(why.into())
     }
 }

@@ -11,17 +11,22 @@
 //! - The leader of the metadata shard coordinates. Every shard refuses its predecessors.
 //! - To change the cluster, the coordinator stores a `placement` (`changes`). Nodes then take and give
 //!   up records (`custody`), and leaders give and take votes (`voters`), until it is so.
+//! - A node that may have lost the end of its journal asks the others before it votes (`doubt`). One
+//!   that has lost more starts anew, and copies theirs (`healing`).
 
 mod backlog;
 mod backup;
+mod card;
 mod catch_up;
 mod changes;
 mod cluster;
 mod copy;
 mod custody;
+mod doubt;
 mod errands;
 mod founding;
 mod group;
+mod healing;
 mod holders;
 mod ids;
 mod inbound;
@@ -34,11 +39,13 @@ mod options;
 mod peers;
 mod placement;
 mod raft;
+mod readiness;
 mod report;
 mod settings;
 mod status;
 mod tenure;
 mod upkeep;
+mod version;
 mod voters;
 mod wire;
 
@@ -48,10 +55,11 @@ pub use errands::Recipient;
 pub use founding::StartError;
 pub use ids::NodeId;
 pub use lanes::Proposer;
-pub use lowwater_peer::{Stream, Trust};
+pub use lowwater_peer::{Dialer, Network, Stream, Trust};
 pub use options::{Endpoint, Endpoints, Limits, NodeOptions};
 pub use placement::REPLICAS;
 pub use status::{Leadership, NodeStatus, ReplicaStatus, Role, ShardStatus, Status};
+pub use version::CLUSTER_VERSION;
 
 use lowwater_store::StoreError;
 

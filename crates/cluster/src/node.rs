@@ -13,6 +13,7 @@ use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 
 use crate::backup::Loans;
+use crate::card::Wallet;
 use crate::errands::Errands;
 use crate::founding::Charter;
 use crate::group::Group;
@@ -32,6 +33,11 @@ pub(crate) struct Node {
     pub(crate) founders: BTreeMap<NodeId, String>,
     /// Nodes of the cluster that it is to join.
     pub(crate) join: Vec<String>,
+    /// Whether it may take the place of any member that has its number, as it joins.
+    pub(crate) replaces: bool,
+    pub(crate) wallet: Wallet,
+    /// The latest version of a cluster that it knows.
+    pub(crate) known_version: u32,
     /// The address of a node that has looked here for an earlier disk of this one.
     pub(crate) missed_by: Mutex<Option<String>>,
     pub(crate) limits: Limits,
@@ -51,6 +57,8 @@ pub(crate) struct Node {
     pub(crate) has_caught_up: AtomicBool,
     /// It has caught up, and votes wherever a vote was lacking.
     pub(crate) has_arrived: AtomicBool,
+    /// Work that blocks gets no thread, or does not end.
+    pub(crate) is_stuck: AtomicBool,
     /// The last in which it coordinated.
     pub(crate) tenure: Mutex<Option<Proposer>>,
     /// Held to change the placement.
@@ -73,7 +81,7 @@ impl Node {
     pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
         if let Some(tasks) = &mut *self.tasks.lock() {
             while tasks.try_join_next().is_some() {}
-            tasks.spawn(task);
+            tasks.spawn(self.replica.supervise(task));
         }
     }
 

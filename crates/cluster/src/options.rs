@@ -2,11 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use lowwater_peer::Trust;
+use lowwater_peer::{Network, Trust};
 use serde::{Deserialize, Serialize};
-use tokio::net::TcpListener;
 
-use crate::NodeId;
+use crate::{CLUSTER_VERSION, NodeId};
 
 /// Where clients reach a node.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -27,8 +26,8 @@ pub struct Endpoints {
 #[non_exhaustive]
 pub struct NodeOptions {
     pub id: NodeId,
-    /// Where it listens for other nodes.
-    pub listeners: Vec<TcpListener>,
+    /// How it reaches other nodes, and they it. Its listeners make one for TCP.
+    pub network: Network,
     /// Where they reach it, as `host:port`.
     pub address: String,
     pub trust: Trust,
@@ -37,16 +36,31 @@ pub struct NodeOptions {
     pub founders: BTreeMap<NodeId, String>,
     /// In their place: nodes of a running cluster, as `host:port`. Only a first start needs them.
     pub join: Vec<String>,
+    /// With `join`: whether it takes the place of a member that has its number, and is not running.
+    pub replaces: bool,
     pub endpoints: Endpoints,
     /// The id of a cluster that this node founds alone, so that its clients see no change.
     pub cluster_id: Option<String>,
+    /// The latest version of a cluster that it knows. A test may stand in for a later release.
+    pub known_version: u32,
 }
 
 impl NodeOptions {
     /// A node that knows of no other yet.
-    pub fn new(id: NodeId, listeners: Vec<TcpListener>, address: String, trust: Trust) -> Self {
-        let (founders, join, endpoints, cluster_id) = Default::default();
-        Self { id, listeners, address, trust, founders, join, endpoints, cluster_id }
+    pub fn new(id: NodeId, network: impl Into<Network>, address: String, trust: Trust) -> Self {
+        let (founders, join, replaces, endpoints, cluster_id) = Default::default();
+        Self {
+            id,
+            network: network.into(),
+            address,
+            trust,
+            founders,
+            join,
+            replaces,
+            endpoints,
+            cluster_id,
+            known_version: CLUSTER_VERSION,
+        }
     }
 }
 

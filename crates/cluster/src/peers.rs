@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use lowwater_peer::{CallError, Link, Stream, Trust};
+use lowwater_peer::{CallError, Dialer, Link, Stream, Trust};
 use parking_lot::{Mutex, RwLock};
 use serde::de::DeserializeOwned;
 use tokio::time::Instant;
@@ -54,6 +54,7 @@ impl Heard {
 
 pub(crate) struct Peers {
     address: String,
+    dialer: Arc<dyn Dialer>,
     trust: Trust,
     addresses: Mutex<BTreeMap<NodeId, String>>,
     routes: RwLock<BTreeMap<MemberId, Arc<Route>>>,
@@ -73,12 +74,13 @@ impl Peers {
     pub(crate) fn new(
         me: MemberId,
         address: String,
+        dialer: Arc<dyn Dialer>,
         trust: Trust,
         mut addresses: BTreeMap<NodeId, String>,
     ) -> Self {
         addresses.insert(me.node(), address.clone());
         let (routes, heard) = Default::default();
-        Self { address, trust, addresses: Mutex::new(addresses), routes, heard }
+        Self { address, dialer, trust, addresses: Mutex::new(addresses), routes, heard }
     }
 
     pub(crate) fn own_address(&self) -> &str {
@@ -113,7 +115,12 @@ impl Peers {
             lineage: node.lineage.clone(),
             met_at: to.and_then(|member| node.met_at(member)),
         };
-        Link::new(self.trust.clone(), address.to_owned(), wire::to_bytes(&greeting))
+        Link::new(
+            self.dialer.clone(),
+            self.trust.clone(),
+            address.to_owned(),
+            wire::to_bytes(&greeting),
+        )
     }
 
     fn route(&self, node: &Node, member: MemberId) -> Result<Arc<Route>, String> {
@@ -143,9 +150,10 @@ impl Peers {
         body: Vec<Bytes>,
     ) -> Result<(T, Bytes), String> {
         let channel = match request {
-            Request::Image { .. } | Request::Wanted(_) | Request::After(..) | Request::Pins(..) => {
-                Channel::Bulk
-            }
+            Request::Image { .. }
+            | Request::Wanted(_)
+            | Request::After { .. }
+            | Request::Pins { .. } => Channel::Bulk,
             _ if body.iter().map(Bytes::len).sum::<usize>() > SMALL_BYTES => Channel::Large,
             _ => Channel::Small,
         };
@@ -177,7 +185,7 @@ impl Peers {
     }
 
     /// Takes in a member's answer to our report, and logs a change of its reach.
-    pub(crate) fn note(&self, member: MemberId, answer: Result<Report, String>) {
+    pub(crate) fn note(&self, member: MemberId, answer: Result<Arc<Report>, String>) {
         let mut all = self.heard.write();
         let (heard, node, now) = (all.entry(member).or_default(), member.node(), Instant::now());
         match answer {
@@ -185,7 +193,7 @@ impl Peers {
                 if heard.fault.take().is_some() {
                     tracing::info!(node, "a node is within reach");
                 }
-                (heard.report, heard.at) = (Some(Arc::new(report)), Some(now));
+                (heard.report, heard.at) = (Some(report), Some(now));
                 heard.steady_since.get_or_insert(now);
             }
             Err(why) => {

@@ -17,6 +17,8 @@ pub struct Status {
     /// The node whose view this is.
     pub node: NodeId,
     pub coordinator: Option<NodeId>,
+    /// The cluster's version. It rises once every node knows a later one.
+    pub version: u32,
     pub nodes: Vec<NodeStatus>,
     pub shards: Vec<ShardStatus>,
     /// How many bytes a second each node may copy for the change under way.
@@ -32,6 +34,8 @@ pub struct NodeStatus {
     pub endpoints: Endpoints,
     /// Its release, once it has been heard from.
     pub version: Option<String>,
+    /// The latest version of a cluster that this release knows.
+    pub known_version: Option<u32>,
     pub is_reachable: bool,
     /// If it is out of reach: why, and how long ago it last answered.
     pub fault: Option<String>,
@@ -47,6 +51,8 @@ pub struct NodeStatus {
     /// Its partitions that are known to be damaged, and those that it has mended since its start.
     pub damaged_partitions: u64,
     pub mended_partitions: u64,
+    /// It may have lost the end of these shards' logs, and does not vote freely until it knows.
+    pub shards_in_doubt: u64,
     /// How the defaults for topics or the sign-in that it was started with differ from those in force.
     pub differing_options: Option<String>,
 }
@@ -114,6 +120,7 @@ impl Node {
             address: self.peers.address(member.node()).unwrap_or_default(),
             endpoints: known.endpoints.clone(),
             differing_options: report.as_ref().and_then(|it| self.contrast_with(&it.request)),
+            known_version: report.as_ref().map(|it| it.known_version),
             version: report.map(|report| report.version.clone()),
             is_reachable,
             fault: heard.fault,
@@ -125,6 +132,7 @@ impl Node {
             is_leaving: placement.leaving.contains(&member),
             damaged_partitions: known.damaged_partitions,
             mended_partitions: known.mended_partitions,
+            shards_in_doubt: known.shards_in_doubt,
         }
     }
 
@@ -189,6 +197,7 @@ impl Cluster {
             id: self.id().map(str::to_owned),
             node: self.node_id(),
             coordinator: self.coordinator(),
+            version: self.node.placement().version(),
             nodes: self.nodes(),
             shards: self.node.groups().iter().map(|it| self.node.describe_shard(it)).collect(),
             copy_rate: self.node.placement().copy_rate.map(u64::from),

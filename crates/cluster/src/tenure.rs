@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use lowwater_record::{Timestamp, Uptime};
 use lowwater_store::replica::Sender;
 use lowwater_store::{Command, Proposal, ShardId, StoreError};
 use tokio::time::{sleep, timeout};
@@ -12,6 +11,7 @@ use tokio::time::{sleep, timeout};
 use crate::group::Group;
 use crate::ids::MemberId;
 use crate::node::Node;
+use crate::report::Time;
 use crate::{Cluster, NodeId, Proposer, unavailable};
 
 const LOOK_EVERY: Duration = Duration::from_millis(250);
@@ -61,9 +61,9 @@ impl Node {
     }
 
     /// The time for the other nodes to take, if this one coordinates.
-    pub(crate) fn coordinators_time(&self) -> Option<(Timestamp, i64, Uptime)> {
+    pub(crate) fn coordinators_time(&self) -> Option<Time> {
         let now = self.tenure().ok().map(|_| self.replica.store().now())?;
-        Some((now.at, now.step_ms, now.uptime))
+        Some(Time { at: now.at, step_ms: now.step_ms, uptime: now.uptime })
     }
 }
 

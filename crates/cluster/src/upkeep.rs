@@ -5,19 +5,19 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use lowwater_store::ShardId;
 use openraft::async_runtime::WatchReceiver;
 use openraft::errors::Fatal;
 use tokio::task::{AbortHandle, JoinSet};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
+use crate::catch_up::PATIENCE;
 use crate::group::Group;
 use crate::ids::MemberId;
 use crate::leaders::Memory;
 use crate::node::Node;
 use crate::placement::Placement;
 use crate::raft::Types;
-use crate::report::{Report, ShardReport};
+use crate::report::{News, Report, ShardReport, Time};
 use crate::wire::Request;
 
 pub(crate) const ROUND: Duration = Duration::from_millis(250);
@@ -32,6 +32,9 @@ impl Node {
         let mut memories = Vec::from_iter(self.groups().iter().map(|_| Memory::default()));
         while self.replica.store().check_running().is_ok() {
             let placement = self.placement();
+            if let Err(why) = placement.check_known(self.known_version) {
+                return drop(self.replica.fail(why));
+            }
             for (_, listener) in listening.extract_if(.., |it, _| placement.former.contains(it)) {
                 AbortHandle::abort(&listener);
             }
@@ -57,60 +60,38 @@ impl Node {
         }
     }
 
+    pub(crate) fn news_for(&self, member: MemberId) -> News {
+        let report = self.report.read().clone();
+        News { report, is_dismissal: self.is_done_with(member), time: self.coordinators_time() }
+    }
+
     async fn listen_to(self: Arc<Self>, member: MemberId) {
         loop {
             let asked_at = Instant::now();
-            let answer = self.peers.ask(&self, member, &Request::Report, Vec::new());
-            let answer = answer.await.map(|(answer, _)| answer);
-            if let Ok((_, true, _)) = answer {
+            let answer = self.peers.ask(&self, member, &Request::Report {}, Vec::new()).await;
+            let news = answer.map(|(news, _): (News, _)| news);
+            if let Ok(News { is_dismissal: true, .. }) = news {
                 self.dismiss();
             }
-            if let Ok((_, _, Some((at, step_ms, uptime)))) = answer
+            if let Ok(News { time: Some(Time { at, step_ms, uptime }), .. }) = news
                 && asked_at.elapsed() < TIME_IS_FRESH_FOR
             {
                 self.replica.store().timekeeper().follow(at, step_ms, uptime);
             }
-            self.peers.note(member, answer.map(|(report, ..)| report));
+            self.peers.note(member, news.map(|it| it.report));
             sleep(ROUND).await;
         }
-    }
-
-    /// Marks the node as one that has been up to date since its start. If it makes up for a replica
-    /// that is lacking, it is ready only once it votes: until then the next node must not be stopped.
-    pub(crate) async fn catch_up_once(self: Arc<Self>) {
-        let shards = Vec::from_iter(ShardId::all());
-        while self.catch_up(&shards).await.is_err() {
-            sleep(ROUND).await;
-        }
-        self.has_caught_up.store(true, Relaxed);
-        if let Some(contrast) = self.contrast_with(&self.request) {
-            tracing::warn!(
-                "this node has {contrast}. The cluster keeps what it has until every node asks for the same change"
-            );
-        }
-        let is_missed = |group: &Group| {
-            let (placement, mut voters) = (self.placement(), group.voters());
-            let holders = placement.holders(group.shard);
-            voters.retain(|voter| !placement.former.contains(voter));
-            holders.contains(&self.me) && !voters.contains(&self.me) && voters.len() < holders.len()
-        };
-        while self.groups().iter().any(is_missed) {
-            sleep(ROUND).await;
-        }
-        self.has_arrived.store(true, Relaxed);
-    }
-
-    /// Whether every shard has a leader, and this node is far behind on none.
-    pub(crate) fn is_ready(&self) -> bool {
-        let is_well = |group: &Group| {
-            self.recent_leader(group).is_some() && !group.applier.copier.is_far_behind()
-        };
-        self.has_arrived.load(Relaxed) && self.groups().iter().all(is_well)
     }
 
     async fn renew_report(&self) {
         let (store, replica) = (self.replica.store(), self.replica.clone());
-        let is_disk_full = !store.environment().blocking(move || replica.has_space()).await;
+        let has_space = store.environment().blocking(move || replica.has_space());
+        let has_space = timeout(PATIENCE, has_space).await;
+        if has_space.is_err() && !self.is_stuck.load(Relaxed) {
+            tracing::error!("this node is not ready, since work on its disk does not get done");
+        }
+        self.is_stuck.store(has_space.is_err(), Relaxed);
+        let is_disk_full = has_space == Ok(false);
         let describe = |group: &Group| ShardReport {
             applied: group.applied(),
             is_leading: group.is_leading(),
@@ -128,6 +109,7 @@ impl Node {
             is_stopping: self.is_stopping.load(Relaxed),
             damaged_partitions: self.damaged_partitions.load(Relaxed),
             mended_partitions: self.mended_partitions.load(Relaxed),
+            shards_in_doubt: self.shards_in_doubt().count() as u64,
             log_bytes: self.replica.log_bytes(),
             shards: self.groups().iter().map(describe).collect(),
             ..Report::clone(&last)
@@ -149,6 +131,7 @@ impl Node {
         group.raft.metrics().borrow_watched().running_state.clone()?;
         let (shard, trigger) = (group.shard, group.raft.trigger());
         let applied = |member| self.report_of(member)?.shard(shard).applied;
+        group.lag.note(group.applied(), group.members().into_iter().filter_map(applied).max());
         let unneeded = group.members().into_iter().map(applied).min().flatten();
         if let Some(index) = self.replica.purgeable(shard, unneeded, self.limits.journal_cap_bytes)
         {

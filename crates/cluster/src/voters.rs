@@ -1,7 +1,7 @@
 //! A leader's part in a change: bringing its shard's members in line with the placement.
 //!
 //! - Each step is one entry, which adds a voter, drops one, or changes those without a vote.
-//! - A node votes only once it has all the records. Another is dropped only after that.
+//! - A node votes only once it has all the records. Another is dropped only once it has.
 //! - The leader has all the records too and never drops itself, so no step leaves a shard without.
 
 use std::collections::BTreeSet;
@@ -34,12 +34,14 @@ fn next_voters(
     is_fit: impl Fn(MemberId) -> bool,
 ) -> Set {
     let mut next = voters.clone();
-    if let Some(ready) = holders.iter().find(|it| !voters.contains(it) && is_fit(**it)) {
-        next.insert(*ready);
-    } else if voters.len() > holders.len() {
-        let spare = voters.iter().filter(|it| **it != leader && !holders.contains(it));
-        let dropped = spare.min_by_key(|it| is_fit(**it));
-        next.retain(|it| Some(it) != dropped);
+    let ready = holders.iter().find(|it| !voters.contains(it) && is_fit(**it));
+    let spare = voters.iter().filter(|it| **it != leader && !holders.contains(it));
+    match (ready, spare.min_by_key(|it| is_fit(**it))) {
+        // Beside a voter that is gone, one more would make a majority need every other.
+        (Some(_), Some(gone)) if !is_fit(*gone) => _ = next.remove(gone),
+        (Some(ready), _) => _ = next.insert(*ready),
+        (None, Some(spare)) if voters.len() > holders.len() => _ = next.remove(spare),
+        (None, _) => {}
     }
     let has_majority = 2 * next.iter().filter(|it| is_fit(**it)).count() > next.len();
     if has_majority { next } else { voters.clone() }
@@ -103,6 +105,9 @@ mod tests {
             ("123", "124", "123", "123"),
             ("123", "124", "1234", "1234"),
             ("1234", "124", "1234", "124"),
+            ("123", "124", "124", "12"),
+            ("12", "124", "124", "124"),
+            ("123", "124", "12", "123"),
             ("1234", "145", "124", "124"),
             ("1234", "234", "1234", "1234"),
             ("123", "12", "12", "12"),

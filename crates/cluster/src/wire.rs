@@ -4,18 +4,21 @@
 //! | length u32 | a request, or a result, in MessagePack | bytes that are neither copied nor encoded |
 //! ```
 //!
-//! Variants go by name and fields by position, so a new field goes last, with a default.
+//! Variants and fields go by name, and a reader passes over a field that it does not know. So every
+//! message is a struct of our own, and a later release may give it a field that has a default. What
+//! needs more than that, such as a new request, waits for the cluster's [version](crate::version).
 
 use bytes::{Buf, Bytes};
 use lowwater_partition::{PartitionId, Want};
 use lowwater_record::{Offset, Timestamp};
 use lowwater_segment::ReadLimit;
-use lowwater_store::{SettingsRequest, ShardId};
+use lowwater_store::ShardId;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::backup::PinRequest;
 use crate::ids::MemberId;
+use crate::joining::Application;
 use crate::lineage::Lineage;
 use crate::raft::RaftRequest;
 
@@ -36,20 +39,25 @@ pub(crate) type Progress = Vec<(ShardId, u64)>;
 
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Request {
-    Hello,
+    Hello {},
     /// To any node, which asks the coordinator.
-    Join {
-        member: MemberId,
-        address: String,
-        request: SettingsRequest,
+    Join(Application),
+    Report {},
+    Raft {
+        shard: ShardId,
+        request: RaftRequest,
     },
-    /// The reply also says whether the cluster is done with the sender.
-    Report,
-    Raft(ShardId, RaftRequest),
     /// To a leader, with a parcel. Answered once that is committed.
-    Propose(ShardId),
+    Propose {
+        shard: ShardId,
+    },
     /// To a leader: an index that covers all that has been acknowledged.
-    ReadIndex(ShardId),
+    ReadIndex {
+        shard: ShardId,
+    },
+    LogEnd {
+        shard: ShardId,
+    },
     /// A shard's state, once it has applied this much.
     Image {
         shard: ShardId,
@@ -57,8 +65,14 @@ pub(crate) enum Request {
     },
     Wanted(Want),
     /// Done once the receiver is as far as the sender. The reply says how far it then is.
-    After(Progress, Query),
-    Pins(u128, PinRequest),
+    After {
+        progress: Progress,
+        query: Query,
+    },
+    Pins {
+        base: u128,
+        request: PinRequest,
+    },
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -73,15 +87,37 @@ pub(crate) enum Query {
         time: Timestamp,
         max_batch_bytes: usize,
     },
-    Segments(PartitionId),
+    Segments {
+        partition: PartitionId,
+    },
     /// Images of these shards, for a base.
-    Pin(u128, Vec<ShardId>),
+    Pin {
+        base: u128,
+        shards: Vec<ShardId>,
+    },
     /// The bytes are the broker's.
-    Errand,
+    Errand {},
+}
+
+/// A leader's last word on a parcel.
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Proposed {
+    Committed {},
+    Refused { why: String },
+}
+
+/// A reply that says no more than that the request was carried out.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Done {}
+
+/// A reply of one value, in a form that can gain a field.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Just<T> {
+    pub(crate) value: T,
 }
 
 pub(crate) fn to_bytes(value: &impl Serialize) -> Bytes {
-    rmp_serde::to_vec(value).expect("every message can be encoded into memory").into()
+    rmp_serde::to_vec_named(value).expect("every message can be encoded into memory").into()
 }
 
 pub(crate) fn from_bytes<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, String> {
@@ -93,7 +129,8 @@ pub(crate) fn from_bytes<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, String>
 pub(crate) fn pack(head: &impl Serialize, body: impl IntoIterator<Item = Bytes>) -> Vec<Bytes> {
     let mut bytes = Vec::with_capacity(256);
     bytes.extend([0; 4]);
-    rmp_serde::encode::write(&mut bytes, head).expect("every message can be encoded into memory");
+    rmp_serde::encode::write_named(&mut bytes, head)
+        .expect("every message can be encoded into memory");
     let length = (bytes.len() - 4) as u32;
     bytes[..4].copy_from_slice(&length.to_be_bytes());
     [bytes.into()].into_iter().chain(body).collect()
@@ -117,4 +154,31 @@ pub(crate) fn answer(head: impl Serialize) -> Answer {
 
 pub(crate) fn answer_with(head: impl Serialize, body: Option<Bytes>) -> Answer {
     Ok(pack(&Ok::<_, ()>(head), body))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_field_of_a_later_release_is_passed_over_at_any_depth() {
+        #[derive(Serialize)]
+        enum Later {
+            After { progress: Progress, deadline: u64, query: LaterQuery },
+        }
+        #[derive(Serialize)]
+        enum LaterQuery {
+            Pin { racks: Vec<&'static str>, base: u128, shards: Vec<ShardId> },
+        }
+        let query = LaterQuery::Pin { racks: vec!["a"], base: 7, shards: vec![ShardId(2)] };
+        let sent =
+            pack(&Later::After { progress: vec![(ShardId(1), 9)], deadline: 5, query }, None);
+        let Ok((Request::After { progress, query: Query::Pin { base: 7, shards } }, _)) =
+            unpack(sent.concat().into())
+        else {
+            panic!("it was not read");
+        };
+        assert_eq!((progress, shards), (vec![(ShardId(1), 9)], vec![ShardId(2)]));
+        assert!(from_bytes::<Done>(&to_bytes(&Just { value: 1 })).is_ok());
+    }
 }

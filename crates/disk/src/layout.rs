@@ -10,11 +10,15 @@ pub const TOPICS: &str = "topics";
 pub const TABLES: &str = "tables";
 /// Has the links that keep a base's files readable.
 pub const PINS: &str = "pins";
-/// Has the bytes that a repair took out.
+/// Has the bytes that a repair took out, and the files that a node has set aside.
 pub const QUARANTINE: &str = "quarantine";
 /// The file that gives way when the disk is full.
 pub const BALLAST: &str = "ballast";
 /// The file with the id that Kafka clients see.
 pub const CLUSTER_ID: &str = "cluster-id";
+/// The file that says which member of a cluster a node is, even if its journal cannot.
+pub const MEMBER: &str = "member";
+/// The empty file of a node that may have lost entries from the end of its journal.
+pub const IN_DOUBT: &str = "in-doubt";
 /// The empty file whose lock keeps out processes on other hosts.
 pub const LOCK: &str = "lock";

@@ -54,7 +54,7 @@ pub(crate) fn all(
         Ok((copier.highest_epoch, copier.notes))
     };
     let outcomes: Vec<Result<_>> = match env.threads {
-        Threads::Inline => vec![work()],
+        Threads::Inline | Threads::Scheduled(_) => vec![work()],
         Threads::Dedicated => std::thread::scope(|scope| {
             let copiers = [(); COPIERS].map(|()| scope.spawn(work));
             let joined = copiers.into_iter().map(|copier| copier.join());

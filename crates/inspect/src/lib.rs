@@ -27,9 +27,9 @@ pub use repair::Repair;
 pub use survey::{Progress, verify};
 
 /// What to do about a fault in the directory of a cluster's node.
-pub const HOW_A_NODE_MENDS: &str = "start the node, which replaces damaged segments from the others; \
-    if it cannot start while they serve, empty its directory, and it copies all anew; if it has the \
-    only copy, see `lowwater detach --help`";
+pub const HOW_A_NODE_MENDS: &str = "start the node, which replaces what is damaged from the others; \
+    if it cannot start while they serve, give it an empty directory and --join --replace; if it has \
+    the only copy, see `lowwater detach --help`";
 
 /// Why a tool could not do its work.
 #[derive(Debug, thiserror::Error)]

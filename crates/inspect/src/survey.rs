@@ -120,7 +120,9 @@ impl Survey {
             layout::BALLAST,
             layout::PINS,
             layout::LOCK,
-            "quarantine",
+            layout::QUARANTINE,
+            layout::MEMBER,
+            layout::IN_DOUBT,
             "lost+found",
             layout::CLUSTER_ID,
         ];

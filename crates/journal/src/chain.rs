@@ -5,7 +5,7 @@ use std::path::Path;
 
 use lowwater_disk::Disk;
 
-use crate::format::{FIRST_POSITION, FRAME_BYTES, Header, Kind};
+use crate::format::{FIRST_POSITION, FRAME_BYTES, Frame, Header, Kind};
 use crate::index::Index;
 use crate::reader::Reader;
 use crate::slots::{self, LiveFile, Slot};
@@ -189,7 +189,7 @@ fn check_file(
 fn judge_tail(disk: &dyn Disk, file: &Checked) -> Result<u64, JournalError> {
     let LiveFile { slot, header, end } = &file.live;
     let mut reader = Reader::open(disk, &slot.path)?;
-    let begins_a_frame = reader.bytes_at(*end)?.starts_with(&header.tag());
+    let begins_a_frame = Frame::resembles(reader.bytes_at(*end)?, header, file.next_lsn);
     let mut torn_end = if begins_a_frame { end + FRAME_BYTES as u64 } else { *end };
     let mut position = *end;
     while let Some((found, frame)) = reader.search(header, position)? {

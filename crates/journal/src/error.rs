@@ -71,11 +71,13 @@ impl JournalError {
         matches!(self, JournalError::Io { source, .. } if is_disk_full(source))
     }
 
-    pub(crate) fn io(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Self {
+    /// The error of a call other than a sync.
+    pub fn io(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Self {
         move |source| JournalError::Io { action, path: path.into(), source }
     }
 
-    pub(crate) fn sync(path: &Path) -> impl FnOnce(io::Error) -> Self {
+    /// The error of a sync.
+    pub fn sync(path: &Path) -> impl FnOnce(io::Error) -> Self {
         move |source| JournalError::Sync { path: path.into(), source }
     }
 

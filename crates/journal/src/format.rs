@@ -133,6 +133,12 @@ impl Frame {
         bytes
     }
 
+    /// Whether bad bytes show that a frame for `lsn` was begun there. Damage to one field leaves the other.
+    pub fn resembles(bytes: &[u8], file: &Header, lsn: Lsn) -> bool {
+        let has_lsn = lsn > Lsn(0) && bytes.get(8..16) == Some(&lsn.0.to_le_bytes());
+        has_lsn || bytes.starts_with(&file.tag())
+    }
+
     /// The frame that `bytes` begin with, if it was written to this file at this position.
     pub fn decode(bytes: &[u8], file: &Header, position: u64) -> Option<Frame> {
         let (fields, crc) = bytes.get(..FRAME_BYTES)?.split_at(FRAME_BYTES - 4);

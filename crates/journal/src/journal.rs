@@ -107,6 +107,11 @@ impl Journal {
         self.guarded(|journal| if journal.is_marked { Ok(()) } else { journal.mark(Kind::Idle) })
     }
 
+    /// Syncs, and makes a mark durable that vouches for every entry.
+    pub fn vouch(&mut self) -> Result<(), JournalError> {
+        self.guarded(|journal| journal.mark(Kind::Idle).and_then(|()| journal.active.sync()))
+    }
+
     /// Syncs, and leaves a durable mark by which the next recovery knows that nothing was lost.
     pub fn close(mut self) -> Result<(), JournalError> {
         self.mark(Kind::Close)?;

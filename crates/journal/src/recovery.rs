@@ -90,16 +90,18 @@ impl Journal {
         from: Lsn,
         replay: impl FnMut(Entry),
     ) -> Result<(Journal, Recovery), OpenError> {
-        Journal::recover_with(disk, dir, options, from, Earlier::Reused, replay)
+        Journal::recover_with(disk, dir, options, from, Earlier::Reused, || Ok(()), replay)
     }
 
     /// As [`recover`](Self::recover), with a say in what becomes of the files before `from`.
+    /// `before_cut` runs if there is a torn write, while that is still there for the next start to find.
     pub fn recover_with(
         disk: Arc<dyn Disk>,
         dir: &Path,
         options: Options,
         from: Lsn,
         earlier: Earlier,
+        before_cut: impl FnOnce() -> Result<(), JournalError>,
         mut replay: impl FnMut(Entry),
     ) -> Result<(Journal, Recovery), OpenError> {
         let mut pool = Pool::new(disk.clone(), dir, options);
@@ -113,6 +115,7 @@ impl Journal {
         }
         (pool.successor, pool.spares) = (successor, spares);
         if torn_bytes > 0 {
+            before_cut()?;
             let (path, position) = (last.live.slot.path.display(), last.live.end);
             tracing::warn!(%path, position, torn_bytes, "cutting a torn write from the journal");
         }

@@ -8,7 +8,7 @@ mod socket;
 mod throttle;
 mod tls;
 
-pub use listen::{Connections, Stopping, accept_until};
+pub use listen::{Connections, Stopping, accept, accept_until};
 pub use pem::{CertificateError, read_certificates};
 pub use seats::{Refusal, Seats};
 pub use socket::Socket;

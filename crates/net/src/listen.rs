@@ -91,7 +91,7 @@ pub async fn accept_until<Conversation: Future<Output = ()> + Send + 'static>(
 }
 
 /// The next connection. Errors pass (the usual one is a lack of file descriptors), so it waits them out.
-async fn accept(protocol: &str, listeners: &mut [TcpListener]) -> TcpStream {
+pub async fn accept(protocol: &str, listeners: &mut [TcpListener]) -> TcpStream {
     let mut pause = FIRST_ACCEPT_PAUSE;
     loop {
         match accept_any(listeners).await {

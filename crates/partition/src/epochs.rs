@@ -4,7 +4,7 @@
 use lowwater_record::Offset;
 use serde::{Deserialize, Serialize};
 
-use crate::Partition;
+use crate::{Partition, PartitionSnapshot};
 
 /// Each epoch under which something was appended, with its first offset.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -17,6 +17,10 @@ impl Epochs {
         }
     }
 
+    fn at(&self, offset: Offset) -> Option<i32> {
+        self.0.iter().rfind(|(_, start)| *start <= offset).map(|(epoch, _)| *epoch)
+    }
+
     pub(crate) fn forget_below(&mut self, low: Offset) {
         let begun = self.0.partition_point(|(_, start)| *start <= low);
         self.0.drain(..begun.saturating_sub(1));
@@ -27,8 +31,16 @@ impl Partition {
     /// The epoch under which an offset was appended, or `None` at the end of the log.
     pub fn epoch_at(&self, offset: Offset) -> Option<i32> {
         let state = self.state.read();
-        let found = state.ledger.epochs.0.iter().rfind(|(_, start)| *start <= offset);
-        found.filter(|_| offset < state.bounds().high).map(|(epoch, _)| *epoch)
+        state.ledger.epochs.at(offset).filter(|_| offset < state.bounds().high)
+    }
+
+    /// Whether another node has other records at the same offsets. Two logs that have one offset from
+    /// one leader are alike up to there.
+    pub fn contradicts(&self, theirs: &PartitionSnapshot) -> bool {
+        let shared = self.bounds().high.min(theirs.active.next_offset());
+        let last = shared.0.checked_sub(1).map(Offset);
+        let epochs = last.and_then(|last| self.epoch_at(last).zip(theirs.ledger.epochs.at(last)));
+        epochs.is_some_and(|(ours, theirs)| ours != theirs)
     }
 
     /// The offset after the last that was appended under `epoch` or an earlier one.

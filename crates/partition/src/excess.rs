@@ -8,11 +8,11 @@ use crate::{Partition, ReadError, SCAN_STEP, decode_batch, split_batches};
 
 impl Partition {
     /// The first offset past the excess. Blocks on the disk.
-    pub fn measure(&self, Excess { offsets, bytes }: Excess) -> Result<Offset, ReadError> {
+    pub async fn measure(&self, Excess { offsets, bytes }: Excess) -> Result<Offset, ReadError> {
         let limit = ReadLimit { until: offsets.end, ..SCAN_STEP };
         let (mut from, mut left) = (offsets.start, bytes);
         while from < offsets.end {
-            let run = self.read(from, limit)?;
+            let (run, _) = self.read_anywhere(from, limit, false).await?;
             for (header, batch) in split_batches(run.bytes) {
                 let size = header.size as u64;
                 if size < left {

@@ -55,6 +55,8 @@ struct Copy {
     compacted: Option<u32>,
     /// False once this node's own segment has no more to give.
     may_seed: bool,
+    /// All that it has is synced. It can look whole before that, if a write or a sync failed.
+    is_durable: bool,
 }
 
 /// One partition on its way to another node's state. Methods that may fail block on the disk.
@@ -145,7 +147,7 @@ impl Intake {
     /// The segment that can stand for `theirs`, if there is one yet.
     fn whole(&self, theirs: &SegmentInfo) -> Option<Arc<Segment>> {
         let copy = self.copies.get(&theirs.base_offset());
-        let copy = copy.filter(|it| it.compacted == compacted_generation(theirs));
+        let copy = copy.filter(|it| it.is_durable && it.compacted == compacted_generation(theirs));
         let is_alike = |it: &Arc<Segment>| {
             let mut info = it.info();
             info.generation = theirs.generation;
@@ -176,7 +178,8 @@ impl Intake {
             let Partition { files, dir, .. } = &*self.partition;
             let interval = theirs.index_interval_bytes();
             let segment = Segment::create(files, dir, base_offset, self.generation, interval);
-            let copy = Copy { segment: Arc::new(segment), compacted, may_seed: true };
+            let segment = Arc::new(segment);
+            let copy = Copy { segment, compacted, may_seed: true, is_durable: false };
             self.copies.insert(base_offset, copy);
         }
         let Copy { segment, may_seed, .. } = &self.copies[&base_offset];
@@ -188,7 +191,13 @@ impl Intake {
             self.write_out(segment)?;
             // Now, so that the checkpoint that commits the copies is short.
             self.partition.needs_directory_sync.store(true, Relaxed);
-            return Ok(segment.sync().map(|_| None)?);
+            if let Err(error) = segment.sync() {
+                // A second sync would succeed without what the first has lost.
+                self.discard(base_offset)?;
+                return Err(error.into());
+            }
+            self.copies.entry(base_offset).and_modify(|copy| copy.is_durable = true);
+            return Ok(None);
         }
 
         let (from, until) = (segment.info().next_offset(), theirs.next_offset());
@@ -205,8 +214,9 @@ impl Intake {
 
     /// Takes batches that [`Self::step`] has asked for.
     pub fn receive(&mut self, want: &Want, run: Bytes) -> Result<(), IntakeError> {
-        let Copy { segment, .. } =
-            self.copies.get(&want.base_offset).ok_or(IntakeError::Changed)?;
+        let copy = self.copies.get_mut(&want.base_offset).ok_or(IntakeError::Changed)?;
+        copy.is_durable = false;
+        let segment = &copy.segment.clone();
         let mut rest = run.clone();
         for batch in batches(&run) {
             let (header, info) =

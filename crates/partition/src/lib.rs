@@ -35,7 +35,7 @@ pub use id::{PartitionId, TopicId};
 pub use intake::{Intake, IntakeError, Want};
 pub use manager::PartitionManager;
 pub use marks::Removal;
-pub use outline::Holders;
+pub use outline::{Asked, Holders};
 pub use partition::{Bounds, Partition, PartitionSnapshot, Tallies};
 pub use producers::{Producer, sequence_after};
 pub use read::{ReadError, SCAN_STEP, decode_batch, split_batches};

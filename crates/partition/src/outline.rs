@@ -3,6 +3,7 @@
 //! An outline is given each batch's header, so it applies every command as a holder does, and knows
 //! all that a holder knows. It has no files, and asks a holder for records.
 
+use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -10,9 +11,14 @@ use lowwater_record::{Offset, Timestamp};
 use lowwater_segment::{ReadLimit, Run, Segment, TimedOffset};
 
 use crate::manager::directory_name;
-use crate::{Aborted, Partition, PartitionId, PartitionManager, PartitionSnapshot, ReadError};
+use crate::{
+    Aborted, Bounds, Partition, PartitionId, PartitionManager, PartitionSnapshot, ReadError,
+};
 
-/// The other nodes that hold a partition's records. Calls block.
+/// What another node will answer.
+pub type Asked<T> = Pin<Box<dyn Future<Output = Result<T, ReadError>> + Send>>;
+
+/// The other nodes that hold a partition's records.
 pub trait Holders: Send + Sync {
     /// `None` if the mark has passed `from` or the topic is gone, which this node then knows too.
     fn read(
@@ -20,7 +26,7 @@ pub trait Holders: Send + Sync {
         partition: PartitionId,
         from: Offset,
         limit: ReadLimit,
-    ) -> Result<Option<(Run, Vec<Aborted>)>, ReadError>;
+    ) -> Asked<Option<(Run, Vec<Aborted>)>>;
 
     /// As [`Partition::find_time`].
     fn find_time(
@@ -28,7 +34,11 @@ pub trait Holders: Send + Sync {
         partition: PartitionId,
         time: Timestamp,
         max_batch_bytes: usize,
-    ) -> Result<Option<TimedOffset>, ReadError>;
+    ) -> Asked<Option<TimedOffset>>;
+}
+
+pub(crate) fn not_held() -> ReadError {
+    ReadError::Elsewhere("other nodes hold these records; ask one of them".into())
 }
 
 impl Partition {
@@ -38,52 +48,68 @@ impl Partition {
     }
 
     fn holders(&self) -> Result<&dyn Holders, ReadError> {
-        let none =
-            || ReadError::Elsewhere("other nodes hold these records; ask one of them".into());
-        self.holders.get().map(|holders| &**holders).ok_or_else(none)
+        self.holders.get().map(|holders| &**holders).ok_or_else(not_held)
     }
 
-    pub(crate) fn read_elsewhere(
+    async fn read_elsewhere(
         &self,
         from: Offset,
         limit: ReadLimit,
     ) -> Result<(Run, Vec<Aborted>), ReadError> {
         self.check_readable(from)?;
         // The holder may be ahead.
-        let limit = ReadLimit { until: limit.until.min(self.bounds().high), ..limit };
-        match self.holders()?.read(self.id(), from, limit)? {
+        let Bounds { low, high } = self.bounds();
+        let limit = ReadLimit { until: limit.until.min(high), ..limit };
+        match self.holders()?.read(self.id(), from.max(low), limit).await? {
             Some(found) => Ok(found),
             None => Err(self.check_readable(from).err().unwrap_or(ReadError::Deleted)),
         }
     }
 
-    /// Asks another holder for what this node's own copy failed to give, and else gives that fault.
-    pub fn read_in_spite_of(
+    /// As [`Self::read_with_aborted`], from another node if this one's copy is lacking or damaged.
+    /// It blocks on the disk, and waits for a node without blocking.
+    pub async fn read_anywhere(
         &self,
-        fault: ReadError,
         from: Offset,
         limit: ReadLimit,
+        wants_aborted: bool,
     ) -> Result<(Run, Vec<Aborted>), ReadError> {
-        if !matches!(fault, ReadError::Segment(_)) {
-            return Err(fault);
-        }
-        let found = match self.read_elsewhere(from, limit) {
-            Ok(found) => found,
-            Err(error @ ReadError::TooLarge { .. }) => return Err(error),
-            Err(_) => return Err(fault),
+        let own = match wants_aborted {
+            true => self.read_with_aborted(from, limit),
+            false => self.read(from, limit).map(|run| (run, Vec::new())),
         };
-        if self.tallies.reads_past_damage.fetch_add(1, Relaxed) == 0 {
-            tracing::error!(%fault, "another node serves what this one cannot read");
-        }
-        Ok(found)
+        let Err(fault @ (ReadError::Elsewhere(_) | ReadError::Segment(_))) = own else {
+            return own;
+        };
+        // Boxed, so that a read from this node's own disk needs no room for it.
+        let (run, mut aborted) = match (Box::pin(self.read_elsewhere(from, limit)).await, fault) {
+            (found, ReadError::Elsewhere(_)) | (found @ Err(ReadError::TooLarge { .. }), _) => {
+                found?
+            }
+            (Err(_), fault) => return Err(fault),
+            (Ok(found), fault) => {
+                if self.tallies.reads_past_damage.fetch_add(1, Relaxed) == 0 {
+                    tracing::error!(%fault, "another node serves what this one cannot read");
+                }
+                found
+            }
+        };
+        aborted.retain(|_| wants_aborted);
+        Ok((run, aborted))
     }
 
-    pub(crate) fn find_time_elsewhere(
+    /// As [`Self::find_time`], on another node if this one holds no records.
+    pub async fn find_time_anywhere(
         &self,
         time: Timestamp,
         max_batch_bytes: usize,
     ) -> Result<Option<TimedOffset>, ReadError> {
-        self.holders()?.find_time(self.id(), time, max_batch_bytes)
+        match self.find_time(time, max_batch_bytes) {
+            Err(ReadError::Elsewhere(_)) => {
+                self.holders()?.find_time(self.id(), time, max_batch_bytes).await
+            }
+            found => found,
+        }
     }
 
     /// Learns from a holder what compaction has left of the sealed segments.

@@ -7,6 +7,7 @@ use lowwater_record::{BatchHeader, Compression, Offset, Records, Timestamp};
 use lowwater_segment::{ReadLimit, Run, Segment, SegmentError, TimedOffset, decode_within};
 
 use crate::Partition;
+use crate::outline::not_held;
 use crate::partition::State;
 
 /// How much is read at a time by whoever goes through a whole range.
@@ -23,7 +24,7 @@ pub enum ReadError {
     Deleted,
     #[error("the batch at offset {offset} cannot be decoded ({fault}); read from a later offset")]
     Undecodable { offset: Offset, fault: lowwater_record::BatchError },
-    /// No node that holds an outline's records gave them.
+    /// Other nodes hold the records, and none was asked or none gave them.
     #[error("{0}")]
     Elsewhere(String),
     /// The same read works if it may hold more: at least this much.
@@ -102,8 +103,7 @@ impl Partition {
                 state.check_readable(from)?;
                 from = from.max(state.bounds().low);
                 if state.custody.is_outline {
-                    drop(state);
-                    return Ok(self.read_elsewhere(from, limit)?.0);
+                    return Err(not_held());
                 }
                 (state.segments_from(from).next().cloned(), state.bounds().high.min(limit.until))
             };
@@ -118,18 +118,19 @@ impl Partition {
     }
 
     /// The first record with the greatest timestamp.
-    pub fn find_max_timestamp(
+    pub async fn find_max_timestamp(
         &self,
         max_batch_bytes: usize,
     ) -> Result<Option<TimedOffset>, ReadError> {
         let greatest = self.segments().iter().map(|info| info.max_timestamp()).max();
-        let mut best = self.find_time(greatest.unwrap_or_default(), max_batch_bytes)?;
+        let mut best =
+            self.find_time_anywhere(greatest.unwrap_or_default(), max_batch_bytes).await?;
         if best.is_none() {
             // That timestamp is below the mark, so search for the greatest that is left.
             let (mut reached, mut beyond) = (Timestamp::NONE.0, greatest.unwrap_or_default().0);
             while reached.abs_diff(beyond) > 1 && reached < beyond {
                 let middle = reached.midpoint(beyond).max(reached + 1);
-                match self.find_time(Timestamp(middle), max_batch_bytes)? {
+                match self.find_time_anywhere(Timestamp(middle), max_batch_bytes).await? {
                     Some(found) => (best, reached) = (Some(found), found.timestamp.0),
                     None => beyond = middle,
                 }
@@ -151,8 +152,7 @@ impl Partition {
                 from = from.max(state.bounds().low);
                 state.check_readable(from)?;
                 if state.custody.is_outline {
-                    drop(state);
-                    return self.find_time_elsewhere(time, max_batch_bytes);
+                    return Err(not_held());
                 }
                 state.segments_from(from).find(|it| it.info().max_timestamp() >= time).cloned()
             };

@@ -192,10 +192,6 @@ impl Partition {
         loop {
             let (version, replacements) = {
                 let state = self.state.read();
-                if state.custody.is_outline {
-                    drop(state);
-                    return self.read_elsewhere(from, limit);
-                }
                 (state.aborted.version, state.replacements)
             };
             let run = self.read(from, limit)?;

@@ -5,7 +5,7 @@
 //! - Only bytes received show that the peer lives, since the kernel takes writes for a dead one.
 //!   The acceptor reports the progress of a long write with pongs.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
@@ -39,7 +39,7 @@ pub struct Calls {
 #[derive(Default)]
 struct State {
     next_id: u64,
-    pending: HashMap<u64, Pending>,
+    pending: BTreeMap<u64, Pending>,
     /// What new calls fail with, and from when they should dial again instead.
     ended: Option<(CallError, Instant)>,
 }

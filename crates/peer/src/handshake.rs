@@ -22,16 +22,14 @@ use std::time::Duration;
 
 use rustls::pki_types::ServerName;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use crate::calls::SILENCE_LIMIT;
 use crate::proof::{Nonce, Role, Transcript, nonce};
-use crate::stream::tune;
 use crate::{Guest, Host, Stream, Trust};
 
-/// Nodes talk only to those of the same version. It rises when messages change, and when nodes
-/// would apply the same entry differently, since they would then diverge.
+/// Of the handshake and the frames. Nodes talk only to those of the same, so it rises only with a
+/// stop of the whole cluster. What calls carry has a version of its own, which rises while it runs.
 pub const PROTOCOL_VERSION: u16 = 2;
 /// That of release 2d0f4d6.
 const FIRST_VERSION: u16 = 1;
@@ -98,25 +96,24 @@ pub(crate) struct Admitted {
 }
 
 pub(crate) async fn dial(
-    mut tcp: TcpStream,
+    mut plain: Stream,
     trust: &Trust,
     host: &str,
     greeting: &[u8],
     service: Option<u8>,
 ) -> Result<Stream, Failure> {
     within(TIME_LIMIT, async {
-        tune(&tcp)?;
         let opening = opening(trust);
-        send(&mut tcp, &opening).await?;
+        send(&mut plain, &opening).await?;
         // The kernel accepts connections for a process that is paused.
-        agree(trust, within(SILENCE_LIMIT, read_opening(&mut tcp)).await?)?;
+        agree(trust, within(SILENCE_LIMIT, read_opening(&mut plain)).await?)?;
         let mut transcript = Transcript::new(&opening);
         let mut stream = match &trust.tls {
-            None => Stream::new(tcp),
+            None => plain,
             Some(tls) => {
                 let name = ServerName::try_from(host.to_owned())
                     .map_err(|_| Failure::Tls(format!("no certificate can name {host:?}")))?;
-                let stream = tls.connector.connect(name, tcp).await?;
+                let stream = tls.connector.connect(name, plain).await?;
                 transcript.bind_to(stream.get_ref().1)?;
                 Stream::new(stream)
             }
@@ -146,20 +143,19 @@ pub(crate) async fn dial(
 }
 
 pub(crate) async fn accept(
-    mut tcp: TcpStream,
+    mut plain: Stream,
     trust: &Trust,
     host: &dyn Host,
 ) -> Result<Admitted, Failure> {
     within(TIME_LIMIT, async {
-        tune(&tcp)?;
-        let (opening, theirs) = (opening(trust), read_opening(&mut tcp).await?);
-        send(&mut tcp, &opening).await?;
+        let (opening, theirs) = (opening(trust), read_opening(&mut plain).await?);
+        send(&mut plain, &opening).await?;
         agree(trust, theirs)?;
         let mut transcript = Transcript::new(&opening);
         let mut stream = match &trust.tls {
-            None => Stream::new(tcp),
+            None => plain,
             Some(tls) => {
-                let stream = tls.own.acceptor().await.accept(tcp).await?;
+                let stream = tls.own.acceptor().await.accept(plain).await?;
                 transcript.bind_to(stream.get_ref().1)?;
                 Stream::new(stream)
             }
@@ -211,11 +207,11 @@ fn opening(trust: &Trust) -> Vec<u8> {
 }
 
 /// The other side's version, and whether it uses TLS.
-async fn read_opening(tcp: &mut TcpStream) -> Result<(u16, bool), Failure> {
-    if read_array(tcp).await? != MAGIC {
+async fn read_opening(plain: &mut Stream) -> Result<(u16, bool), Failure> {
+    if read_array(plain).await? != MAGIC {
         return Err(Failure::Stranger);
     }
-    let [high, low, uses_tls] = read_array(tcp).await?;
+    let [high, low, uses_tls] = read_array(plain).await?;
     Ok((u16::from_be_bytes([high, low]), uses_tls != 0))
 }
 

@@ -3,22 +3,19 @@
 //! A connection is a task from its dial on, so callers that give up early do not undo the dial.
 
 use std::fmt;
-use std::io::{self, ErrorKind};
+use std::io::ErrorKind;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use tokio::net::{TcpStream, lookup_host};
 use tokio::task::AbortHandle;
-use tokio::time::timeout;
 
-use crate::calls::{Calls, SILENCE_LIMIT};
+use crate::calls::Calls;
 use crate::handshake::{self, Failure};
 use crate::outbox::{Writer, total_bytes};
-use crate::{MAX_MESSAGE_BYTES, Stream, Trust};
+use crate::{Dialer, MAX_MESSAGE_BYTES, Stream, Trust};
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 const PAUSE_WHEN_UNREACHABLE: Duration = Duration::from_millis(50);
 const PAUSE_WHEN_REFUSED: Duration = Duration::from_secs(1);
 
@@ -52,6 +49,7 @@ pub struct Link {
 }
 
 struct Route {
+    dialer: Arc<dyn Dialer>,
     trust: Trust,
     address: String,
     greeting: Bytes,
@@ -60,8 +58,11 @@ struct Route {
 impl Link {
     /// `address` is "host:port", and is resolved at each dial. `greeting`, of at most 4 KiB, goes
     /// to [`Host::admit`](crate::Host::admit).
-    pub fn new(trust: Trust, address: String, greeting: Bytes) -> Self {
-        Self { route: Arc::new(Route { trust, address, greeting }), current: Mutex::new(None) }
+    pub fn new(dialer: Arc<dyn Dialer>, trust: Trust, address: String, greeting: Bytes) -> Self {
+        Self {
+            route: Arc::new(Route { dialer, trust, address, greeting }),
+            current: Mutex::new(None),
+        }
     }
 
     /// The request is the pieces end to end. Many calls share one TCP connection, and replies come
@@ -143,29 +144,15 @@ impl Drop for Connection {
 
 impl Route {
     async fn dial(&self, service: Option<u8>) -> Result<Stream, CallError> {
-        let tcp = self.connect().await.map_err(|it| CallError::Unreachable(self.explain(it)))?;
+        let plain = self.dialer.dial(&self.address).await;
+        let plain = plain.map_err(|it| CallError::Unreachable(self.explain(it)))?;
         let host = self.address.rsplit_once(':').map_or("", |(host, _port)| host);
         let host = host.trim_matches(['[', ']']);
-        let stream = handshake::dial(tcp, &self.trust, host, &self.greeting, service).await;
+        let stream = handshake::dial(plain, &self.trust, host, &self.greeting, service).await;
         stream.map_err(|failure| match failure {
             Failure::Closed | Failure::Broken(_) => CallError::Unreachable(self.explain(failure)),
             _ => CallError::Refused(self.explain(failure)),
         })
-    }
-
-    /// Tries each of the host's addresses in turn.
-    async fn connect(&self) -> io::Result<TcpStream> {
-        let found = timeout(SILENCE_LIMIT, lookup_host(&self.address)).await;
-        let found = found.map_err(|_| io::Error::other("looking up its name timed out"))??;
-        let mut failure = io::Error::other("its name has no address");
-        for address in found {
-            failure = match timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await {
-                Ok(Ok(tcp)) => return Ok(tcp),
-                Ok(Err(error)) => error,
-                Err(_) => io::Error::other(format!("no connection within {CONNECT_TIMEOUT:?}")),
-            };
-        }
-        Err(failure)
     }
 
     fn explain(&self, cause: impl fmt::Display) -> String {

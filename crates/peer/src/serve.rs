@@ -2,24 +2,25 @@
 
 use std::convert::Infallible;
 use std::io::{self, ErrorKind};
-use std::net::SocketAddr;
 use std::panic::AssertUnwindSafe;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use lowwater_net::{LogThrottle, Seats, Stopping, accept_until};
+use futures_util::{FutureExt, StreamExt};
+use lowwater_net::LogThrottle;
 use tokio::io::AsyncRead;
-use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
+use tokio::task::JoinSet;
+use tokio::time::Instant;
 
 use crate::frame::{Header, Kind, MAX_CALLS, Reader, violation};
 use crate::handshake::{self, Admitted, Failure};
 use crate::outbox::{Outbox, total_bytes};
-use crate::{MAX_MESSAGE_BYTES, Stream, Trust};
+use crate::{Arrivals, MAX_MESSAGE_BYTES, Stream, Trust};
 
 /// Connections that have not yet proved the secret. One more is closed at once.
 const MAX_HANDSHAKES: usize = 128;
@@ -27,8 +28,6 @@ const MAX_HANDSHAKES: usize = 128;
 /// each after at least this many bytes and this much time.
 const PROGRESS_BYTES: usize = 16 << 10;
 const PROGRESS_PAUSE: Duration = Duration::from_millis(250);
-/// Connections end as soon as they are told, so this only has to cover a busy runtime.
-const CLOSING_TIME: Duration = Duration::from_secs(5);
 
 /// Decides who may come in.
 pub trait Host: Send + Sync + 'static {
@@ -47,25 +46,25 @@ pub trait Guest: Send + Sync + 'static {
 
 /// Serves until `shutdown` resolves, then closes all call connections.
 pub async fn serve(
-    listeners: Vec<TcpListener>,
+    mut arrivals: Arrivals,
     trust: Trust,
     host: Arc<dyn Host>,
     shutdown: impl Future<Output = ()>,
 ) {
     let handshakes = Semaphore::new(MAX_HANDSHAKES);
     let door = Arc::new(Door { trust, host, handshakes, warnings: Warnings::default() });
-    let converse = |tcp, mut stopping: Stopping| {
-        let door = door.clone();
-        async move {
-            tokio::select! {
-                () = door.converse(tcp) => {}
-                () = stopping.begun() => {}
+    let (mut shutdown, mut connections) = (pin!(shutdown), JoinSet::new());
+    loop {
+        tokio::select! {
+            () = &mut shutdown => break,
+            Some((stream, peer)) = arrivals.next() => {
+                connections.spawn(door.clone().converse(stream, peer));
             }
+            Some(_) = connections.join_next() => {}
         }
-    };
-    let no_limit = Seats::default();
-    let open = accept_until("peer", listeners, &no_limit, None, None, shutdown, converse);
-    open.await.finish(CLOSING_TIME).await;
+    }
+    drop(arrivals);
+    connections.shutdown().await;
 }
 
 struct Door {
@@ -84,16 +83,18 @@ struct Warnings {
     proved: LogThrottle,
 }
 
-fn warn(throttle: &LogThrottle, peer: SocketAddr, reason: impl std::fmt::Display) {
-    if let Some(count) = throttle.admit(Instant::now()) {
+fn warn(throttle: &LogThrottle, peer: &str, reason: impl std::fmt::Display) {
+    if let Some(count) = throttle.admit(Instant::now().into_std()) {
         tracing::warn!(%peer, count, "refused a connection to the peer port: {reason}");
     }
 }
 
 impl Door {
-    async fn converse(&self, tcp: TcpStream) {
-        let Ok(peer) = tcp.peer_addr() else { return };
-        let Some(Admitted { stream, guest, service }) = self.admit(tcp, peer).await else { return };
+    async fn converse(self: Arc<Self>, plain: Stream, peer: String) {
+        let peer = &*peer;
+        let Some(Admitted { stream, guest, service }) = self.admit(plain, peer).await else {
+            return;
+        };
         if let Some(service) = service {
             return guest.stream(service, stream);
         }
@@ -105,14 +106,14 @@ impl Door {
         }
     }
 
-    async fn admit(&self, tcp: TcpStream, peer: SocketAddr) -> Option<Admitted> {
+    async fn admit(&self, plain: Stream, peer: &str) -> Option<Admitted> {
         let Ok(_turn) = self.handshakes.try_acquire() else {
             let reason = "too many are shaking hands; let only the cluster's nodes reach this port";
             warn(&self.warnings.crowds, peer, reason);
             return None;
         };
         // Boxed, or every connection's task would keep room for a handshake.
-        let failure = match Box::pin(handshake::accept(tcp, &self.trust, &*self.host)).await {
+        let failure = match Box::pin(handshake::accept(plain, &self.trust, &*self.host)).await {
             Ok(admitted) => return Some(admitted),
             Err(failure) => failure,
         };

@@ -4,32 +4,14 @@ use std::fmt;
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::task::{Context, Poll};
-use std::time::Duration;
 
-use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::TcpStream;
-
-const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
-    .with_time(Duration::from_secs(20))
-    .with_interval(Duration::from_secs(10))
-    .with_retries(4);
-
-/// Sends without delay, and has the kernel give up within a minute on a peer that has vanished.
-pub(crate) fn tune(tcp: &TcpStream) -> io::Result<()> {
-    tcp.set_nodelay(true)?;
-    let socket = SockRef::from(tcp);
-    // Keepalive does not probe while there are bytes that wait for an acknowledgement.
-    #[cfg(target_os = "linux")]
-    socket.set_tcp_user_timeout(Some(Duration::from_secs(60)))?;
-    socket.set_tcp_keepalive(&KEEPALIVE)
-}
 
 trait Transport: AsyncRead + AsyncWrite + Send + Sync {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Sync> Transport for T {}
 
-/// Bytes to and from a peer that has proved the secret.
+/// Bytes to and from a peer.
 ///
 /// Under TLS, what is written may wait until it is flushed, and the reader meets an error rather
 /// than the end unless the writer shut down. Nothing pings here: a paused peer is the user's to
@@ -37,7 +19,7 @@ impl<T: AsyncRead + AsyncWrite + Send + Sync> Transport for T {}
 pub struct Stream(Pin<Box<dyn Transport>>);
 
 impl Stream {
-    pub(crate) fn new(transport: impl AsyncRead + AsyncWrite + Send + Sync + 'static) -> Self {
+    pub fn new(transport: impl AsyncRead + AsyncWrite + Send + Sync + 'static) -> Self {
         Self(Box::pin(transport))
     }
 }

@@ -149,8 +149,8 @@ impl Segment {
     /// Adds a batch, in memory. It is readable at once.
     pub fn append(&self, header: &BatchHeader, batch: Bytes, now: Timestamp) {
         let mut info = self.info.lock();
-        debug_assert!(!info.is_sealed && header.base_offset >= info.next_offset());
-        debug_assert!(self.is_outline || header.size == batch.len());
+        assert!(!info.is_sealed && header.base_offset >= info.next_offset(), "a log only grows");
+        assert!(self.is_outline || header.size == batch.len(), "a batch is whole");
         if info.bytes() == 0 {
             info.first_appended_at = now;
         }

@@ -102,19 +102,19 @@ impl Faults {
 
     /// Makes operations fail, or fills the disk.
     pub(crate) fn begin(&self, rng: &mut Rng) {
+        if rng.u8(..4) == 0 { self.fill(rng) } else { self.fail(rng) }
+    }
+
+    pub(crate) fn fail(&self, rng: &mut Rng) {
         let state = &mut *self.state.lock();
         state.has_begun = true;
-        match rng.u8(..4) {
-            0 => state.failure_rates = [0.02, 0.01],
-            1 => state.failure_rates = [0.0, 0.05],
-            2 => state.failure_rates = [0.0, 0.2],
-            _ => {
-                let space = self.disk.space(Path::new("/")).expect("the root is there");
-                self.disk.set_capacity(
-                    space.total_bytes - space.free_bytes + rng.u64(..VOLUME_BYTES / 8),
-                );
-            }
-        }
+        state.failure_rates = [[0.02, 0.01], [0.0, 0.05], [0.0, 0.2]][rng.usize(..3)];
+    }
+
+    pub(crate) fn fill(&self, rng: &mut Rng) {
+        self.state.lock().has_begun = true;
+        let space = self.disk.space(Path::new("/")).expect("the root is there");
+        self.disk.set_capacity(space.total_bytes - space.free_bytes + rng.u64(..VOLUME_BYTES / 8));
     }
 
     pub(crate) fn end(&self) {

@@ -6,12 +6,14 @@ use std::path::Path;
 use std::time::Duration;
 
 use fastrand::Rng;
-use lowwater_broker::{Settings, Timestamp};
+use lowwater_broker::{Settings, Threads, Timestamp};
 use lowwater_disk::{Disk, SimDisk};
 use tokio::time::{sleep, timeout};
 
 use crate::clients::{Clients, Ending};
+use crate::clock::{BEGINNING, SimClock};
 use crate::faults::{Faults, VOLUME_BYTES};
+use crate::pool::Pool;
 use crate::rolls::RollFault;
 use crate::{Audience, Broken, DATA, Node, Site, damage, simulate};
 
@@ -72,7 +74,8 @@ pub(crate) struct World {
     pub(crate) ending: Ending,
 }
 
-fn settings(rng: &mut Rng) -> Settings {
+/// Settings that make checkpoints, rolls and compaction constant. `more` may override them.
+pub(crate) fn settings(more: &[(&str, &[&str])], rng: &mut Rng) -> Settings {
     let choices: [(&str, &[&str]); 7] = [
         ("checkpoint.bytes", &["4KiB", "16KiB", "64KiB"]),
         ("checkpoint.interval.ms", &["100ms", "1m"]),
@@ -83,7 +86,7 @@ fn settings(rng: &mut Rng) -> Settings {
         ("compression.type", &["producer", "producer", "snappy"]),
     ];
     let mut settings = Settings::default();
-    for (name, values) in choices {
+    for (name, values) in choices.iter().chain(more) {
         settings.set(name, values[rng.usize(..values.len())]).expect("a valid setting");
     }
     settings
@@ -95,7 +98,7 @@ fn locate(seed: u64, when: impl Display) -> impl FnOnce(Broken) -> Broken {
 
 impl World {
     fn new(clients: Clients, rng: &mut Rng) -> Self {
-        let (disk, settings, now) = (SimDisk::new(), settings(rng), Timestamp(1_800_000_000_000));
+        let (disk, settings, now) = (SimDisk::new(), settings(&[], rng), BEGINNING);
         disk.set_capacity(VOLUME_BYTES);
         Self { disk, settings, now, clients, ending: Ending::Shutdown }
     }
@@ -126,15 +129,10 @@ impl World {
         }
         let error_ms = self.clients.audience().map_or(0, |it| it.choose_clock_error(rng));
         let (disk, settings) = (self.disk.clone(), self.settings.clone());
-        let node = match Node::open_with_wrong_clock(
-            disk,
-            settings,
-            self.now,
-            error_ms,
-            rng.u64(..),
-        )
-        .await
-        {
+        let threads =
+            if rng.bool() { Threads::Inline } else { Threads::Scheduled(Pool::new(rng.fork())) };
+        let clock = SimClock::new(self.now, error_ms);
+        let node = match Node::open_with(disk, settings, clock, threads, rng.u64(..)).await {
             Ok(node) => node,
             Err(_) if faults.excuse_errors() => return Ok((false, false)),
             Err(error) => return Err(Broken(format!("it does not start: {error}"))),

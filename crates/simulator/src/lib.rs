@@ -3,14 +3,19 @@
 //! A seed is one data directory's history: a series of lives, each of which starts the broker,
 //! checks all that clients were ever promised, runs them side by side under faults, and ends in a
 //! power cut, a kill or a shutdown. It all runs on one thread, so a seed replays a run exactly.
+//!
+//! [`cluster`] does the like with several nodes.
 
 mod audience;
 mod clients;
+mod clock;
+pub mod cluster;
 mod damage;
 mod faults;
 mod history;
 mod member;
 mod node;
+mod pool;
 mod promise;
 mod rolls;
 mod verdict;

@@ -4,44 +4,28 @@ use std::collections::BTreeMap;
 use std::ops::Deref;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::AtomicI64;
-use std::sync::atomic::Ordering::Relaxed;
 
 use lowwater_broker::*;
 use lowwater_disk::{Disk, SimDisk};
-use tokio::time::Instant;
+use tokio::runtime::{Builder, Runtime};
+
+use crate::clock::SimClock;
 
 /// The data directory.
 pub const DATA: &str = "/data";
 
-/// Follows tokio's paused clock, which jumps to the next timer whenever every task waits.
-struct SimClock {
-    started: Instant,
-    then: Timestamp,
-    /// How far ahead it is.
-    error_ms: AtomicI64,
-}
-
-impl SimClock {
-    fn new(then: Timestamp, error_ms: i64) -> Arc<Self> {
-        Arc::new(Self { started: Instant::now(), then, error_ms: error_ms.into() })
-    }
-
-    fn true_time(&self) -> Timestamp {
-        self.then + self.started.elapsed()
-    }
-}
-
-impl Clock for SimClock {
-    fn now(&self) -> Timestamp {
-        Timestamp(self.true_time().0 + self.error_ms.load(Relaxed))
-    }
+/// Its clock jumps to the next timer whenever every task waits.
+pub(crate) fn paused_runtime(seed: u64) -> Runtime {
+    let mut builder = Builder::new_current_thread();
+    // `.cargo/config.toml` sets this. Where RUSTFLAGS overrides that, a cluster's seed may not replay.
+    #[cfg(tokio_unstable)]
+    builder.rng_seed(tokio::runtime::RngSeed::from_bytes(&seed.to_le_bytes()));
+    builder.enable_time().start_paused(true).build().expect("a runtime without I/O")
 }
 
 /// Runs a story, and then drops every task that it left, as a kill would.
 pub fn simulate<T>(story: impl Future<Output = T>) -> T {
-    let mut runtime = tokio::runtime::Builder::new_current_thread();
-    runtime.enable_time().start_paused(true).build().expect("a runtime without I/O").block_on(story)
+    paused_runtime(0).block_on(story)
 }
 
 /// A running broker, and its disk.
@@ -79,23 +63,38 @@ impl Node {
         error_ms: i64,
         seed: u64,
     ) -> Result<Self, OpenError> {
-        let clock = SimClock::new(now, error_ms);
-        let environment = Environment {
-            disk: Arc::new(disk.clone()),
-            clock: clock.clone(),
-            seed,
-            threads: Threads::Inline,
-        };
-        Ok(Self {
-            broker: Broker::open_in(environment, Path::new(DATA), settings).await?,
-            disk,
-            clock,
-        })
+        Self::open_with(disk, settings, SimClock::new(now, error_ms), Threads::Inline, seed).await
+    }
+
+    pub(crate) async fn open_with(
+        disk: SimDisk,
+        settings: Settings,
+        clock: Arc<SimClock>,
+        threads: Threads,
+        seed: u64,
+    ) -> Result<Self, OpenError> {
+        let environment =
+            Environment { disk: Arc::new(disk.clone()), clock: clock.clone(), seed, threads };
+        let broker = Broker::open_in(environment, Path::new(DATA), settings).await?;
+        Ok(Self { disk, broker, clock })
     }
 
     /// A broker that was started on this disk in some other way.
     pub fn around(disk: SimDisk, broker: Broker, now: Timestamp) -> Self {
-        Self { disk, broker, clock: SimClock::new(now, 0) }
+        Self::with_clock(disk, broker, SimClock::new(now, 0))
+    }
+
+    pub(crate) fn with_clock(disk: SimDisk, broker: Broker, clock: Arc<SimClock>) -> Self {
+        Self { disk, broker, clock }
+    }
+
+    /// The same node, if it believes that it coordinates.
+    pub(crate) fn as_coordinator(&self) -> Option<Self> {
+        Some(Self { broker: self.coordinating()?, ..self.clone() })
+    }
+
+    pub(crate) fn is_alone(&self) -> bool {
+        self.node_id().is_none()
     }
 
     /// The true time.
@@ -105,7 +104,7 @@ impl Node {
 
     /// Steps its clock, to be this far ahead of the true time. Zero makes it right.
     pub fn set_clock_error(&self, error_ms: i64) {
-        self.clock.error_ms.store(error_ms, Relaxed);
+        self.clock.set_error(error_ms);
     }
 
     pub(crate) async fn create(
@@ -139,7 +138,14 @@ impl Node {
         loop {
             // Small pages start inside segments, and so go through the indexes.
             let options = ReadOptions { max_records: 7, ..ReadOptions::default() };
-            let chunk = self.read_partition(topic, partition, start, options).await?.chunk;
+            let chunk = match self.read_partition(topic, partition, start, options).await {
+                // Retention runs meanwhile.
+                Err(Error::OffsetExpired { .. }) => {
+                    (start, found) = (Start::Earliest, BTreeMap::new());
+                    continue;
+                }
+                page => page?.chunk,
+            };
             if chunk.is_empty() {
                 return Ok(found);
             }

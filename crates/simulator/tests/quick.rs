@@ -1,6 +1,6 @@
 //! The quick, fixed set of seeds. `scripts/soak` runs more.
 
-use lowwater_simulator::{Audience, Broken, Report, Site, run, run_groups};
+use lowwater_simulator::{Audience, Broken, Report, Site, cluster, run, run_groups};
 
 #[test]
 fn every_promise_is_kept_under_every_kind_of_fault() {
@@ -43,4 +43,24 @@ fn a_start_that_does_not_sync_the_journals_spares_is_noticed() {
         (0..100).find_map(|seed| run(seed, Some(site), &mut Report::default()).err())
     });
     assert!(verdicts.any(|Broken(promise)| promise.contains("both claim to be generation")));
+}
+
+#[test]
+fn a_cluster_keeps_every_promise_and_a_seed_replays_its_trace() {
+    let [first, again, other] = [1, 1, 3].map(|seed| {
+        let mut report = cluster::Report::default();
+        cluster::run(seed, false, &mut report).unwrap();
+        report
+    });
+    assert!(first.fault_count() + other.fault_count() > 100 && first.steps > 100);
+    assert_ne!(first.digest, other.digest);
+    assert_eq!(first, again);
+}
+
+#[test]
+fn a_write_costs_an_outline_an_apply_but_not_its_records() {
+    let costs = cluster::count_costs(5).unwrap();
+    let outline = costs.outline.unwrap();
+    assert!(costs.follower.bytes > 1000.0 && outline.bytes < 1000.0, "{costs:?}");
+    assert!((outline.applies - 1.0).abs() < 0.1, "{costs:?}");
 }

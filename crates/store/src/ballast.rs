@@ -3,13 +3,13 @@
 //! The reserve keeps our own records from filling the disk, but not another process. Freeing space
 //! takes some first: a command in the journal, and a new snapshot. On a file system that copies on
 //! write, such as btrfs, so does a start. The ballast gives way to those, and a later checkpoint lays
-//! it again. After its magic number its bytes mean nothing, so it is never synced.
+//! it again. After its magic number its bytes mean nothing, so only that is synced.
 
 use std::io::{self, ErrorKind};
 use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 
-use lowwater_disk::{Disk, OpenMode};
+use lowwater_disk::{Disk, OpenMode, read_file};
 
 use crate::StoreError;
 use crate::shared::Shared;
@@ -26,9 +26,11 @@ fn laid_bytes(disk: &dyn Disk, path: &Path) -> io::Result<u64> {
         file => file?,
     };
     let (size, mut magic) = (file.size()?, MAGIC);
-    if size > 0 {
-        file.read_exact_at(&mut magic, 0)?;
+    // A power cut before that sync may leave as many zeros.
+    if size <= MAGIC.len() as u64 && read_file(disk, path)?.iter().all(|byte| *byte == 0) {
+        return Ok(0);
     }
+    file.read_exact_at(&mut magic, 0)?;
     if magic == MAGIC { Ok(size) } else { Err(io::Error::other("it is not the broker's")) }
 }
 
@@ -72,14 +74,20 @@ impl Shared {
         {
             return;
         }
-        // A file system that compresses would keep no room for zeros.
-        let mut noise = vec![0; (wanted - laid) as usize];
-        fastrand::Rng::with_seed(laid).fill(&mut noise);
-        if laid == 0 {
-            noise.splice(..MAGIC.len().min(noise.len()), MAGIC);
-        }
-        let file = disk.open(path, if laid == 0 { OpenMode::Create } else { OpenMode::Write });
-        if let Err(error) = file.and_then(|file| file.write_all_at(&noise, laid)) {
+        let lay = || {
+            let file =
+                disk.open(path, if laid == 0 { OpenMode::Create } else { OpenMode::Write })?;
+            if laid == 0 {
+                file.write_all_at(&MAGIC, 0)?;
+                file.sync()?;
+            }
+            let from = laid.max(MAGIC.len() as u64);
+            // A file system that compresses would keep no room for zeros.
+            let mut noise = vec![0; wanted.saturating_sub(from) as usize];
+            fastrand::Rng::with_seed(from).fill(&mut noise);
+            file.write_all_at(&noise, from)
+        };
+        if let Err(error) = lay() {
             tracing::debug!(%error, "the ballast is left for the next checkpoint");
         }
     }

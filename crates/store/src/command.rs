@@ -94,6 +94,43 @@ pub enum Command {
 }
 
 impl Command {
+    /// The version that a cluster must have for it, so that every node can decode and apply it.
+    pub fn version(&self) -> u32 {
+        // With no catch-all, so that whoever adds a command must say.
+        match self {
+            Self::Resume { .. }
+            | Self::SetTopic { .. }
+            | Self::Configure { .. }
+            | Self::DropTopic { .. }
+            | Self::DropGroup { .. }
+            | Self::DropOffsets { .. }
+            | Self::SetRoster { .. }
+            | Self::Subscribe { .. }
+            | Self::MoveMark { .. }
+            | Self::Trim { .. }
+            | Self::Roll { .. }
+            | Self::Cleaned { .. }
+            | Self::Freed { .. }
+            | Self::Do(_)
+            | Self::Prepare { .. }
+            | Self::Decide { .. }
+            | Self::SetTransactor { .. }
+            | Self::Finish { .. }
+            | Self::Forget { .. }
+            | Self::SetUser { .. }
+            | Self::PauseRetention { .. }
+            | Self::SetPlacement { .. }
+            | Self::Start { .. }
+            | Self::Tick
+            | Self::Rewind
+            | Self::Hold { .. }
+            | Self::Uncommit { .. }
+            | Self::AddMemberTopics { .. }
+            | Self::Compacting { .. }
+            | Self::SetClusterSettings { .. } => 2,
+        }
+    }
+
     /// Whether it brings records. Such commands are the first to wait or be refused.
     pub fn brings_records(&self) -> bool {
         matches!(self, Self::Do(work) | Self::Prepare { work, .. } if !work.appends.is_empty())

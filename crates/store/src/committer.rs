@@ -84,13 +84,14 @@ impl Committer {
     /// Serves the queue until it is closed, and then closes the journal.
     pub(crate) async fn run(mut self: Box<Self>) -> Result<(), StoreError> {
         let environment = self.shared.environment.clone();
-        let watchdog = (environment.threads == Threads::Dedicated).then(Watchdog::start).flatten();
+        let watchdog =
+            matches!(environment.threads, Threads::Dedicated).then(Watchdog::start).flatten();
         while self.shared.queue.take(&mut self.jobs) {
             if self.jobs.is_empty() && !self.is_sync_due() {
                 if self.rest().await {
                     self = environment.blocking(|| self.mark_idle()).await;
                 }
-            } else if environment.threads == Threads::Inline {
+            } else if matches!(environment.threads, Threads::Inline) {
                 self.serve();
             } else if let Some(watchdog) = &watchdog
                 && self.is_small()
@@ -121,7 +122,11 @@ impl Committer {
 
     /// Whether the next sync should be quick. It would also wait for whatever is left unsynced.
     fn is_disk_ready(&self) -> bool {
-        self.was_quick && self.journal.durable_lsn() == self.journal.next_lsn()
+        self.was_quick && self.is_synced()
+    }
+
+    pub(crate) fn is_synced(&self) -> bool {
+        self.journal.durable_lsn() == self.journal.next_lsn()
     }
 
     fn is_small(&self) -> bool {
@@ -167,8 +172,8 @@ impl Committer {
     /// Waits for a job or a deadline, and says whether a closing mark is due. With nothing owed,
     /// no timer is set.
     async fn rest(&mut self) -> bool {
-        let is_synced = self.journal.durable_lsn() == self.journal.next_lsn();
-        let mark_at = (self.owes_closing_mark && is_synced).then(|| Instant::now() + IDLE_AFTER);
+        let mark_at =
+            (self.owes_closing_mark && self.is_synced()).then(|| Instant::now() + IDLE_AFTER);
         let arrival = self.shared.queue.arrival.notified();
         let Some(deadline) = mark_at.or(self.sync_by) else {
             arrival.await;
@@ -188,7 +193,7 @@ impl Committer {
     pub(crate) fn sync(&mut self) -> Result<(), StoreError> {
         (self.sync_by, self.unsynced_records) = (None, 0);
         self.shared.check_not_failed()?;
-        if self.journal.durable_lsn() < self.journal.next_lsn() {
+        if !self.is_synced() {
             let started = Instant::now();
             self.journal.sync().map_err(|error| self.shared.note_error(error.into()))?;
             self.shared.meters.sync_seconds.observe(started.elapsed().as_secs_f64());
@@ -289,6 +294,11 @@ impl Committer {
     }
 
     fn apply(&mut self) {
+        let mut proposals = self.waiting.iter().flat_map(|it| &it.proposals);
+        assert!(
+            self.is_synced() || !proposals.any(|(it, _)| matches!(it.urgency, Urgency::Sync)),
+            "nothing is readable before it is as durable as its topic asks"
+        );
         let mut ids = self.group_ids.iter();
         let mut shards = self.shared.shards.write();
         let mut replies = Vec::with_capacity(self.waiting.len());

@@ -4,11 +4,12 @@ use std::future::poll_fn;
 use std::hash::{BuildHasher, RandomState};
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Wake, Waker};
 use std::time::SystemTime;
 
 use lowwater_disk::{Disk, RealDisk};
 use lowwater_record::Timestamp;
+use tokio::sync::{Notify, oneshot};
 
 /// The time of day.
 pub trait Clock: Send + Sync {
@@ -32,12 +33,30 @@ impl Clock for SystemClock {
 }
 
 /// Where work that blocks is done.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone)]
 pub enum Threads {
     /// On threads of its own, so that the async threads never wait for the disk.
     Dedicated,
-    /// On the calling task. With a simulated disk and one thread, a seed then replays a run.
+    /// On the calling task, at once.
     Inline,
+    /// Whenever a simulator chooses.
+    Scheduled(Arc<dyn Scheduler>),
+}
+
+/// Stands in for a pool of threads.
+pub trait Scheduler: Send + Sync {
+    /// Runs the work later, unless the runtime shuts down first.
+    fn schedule(&self, work: Box<dyn FnOnce() + Send>);
+}
+
+/// Tells a task that the job which it runs in steps can go on.
+#[derive(Default)]
+struct Nudge(Notify);
+
+impl Wake for Nudge {
+    fn wake(self: Arc<Self>) {
+        self.0.notify_one();
+    }
 }
 
 /// Runs in its caller's task, which costs less than one of its own, and gets one only if dropped.
@@ -87,12 +106,39 @@ impl Environment {
         &self,
         work: impl FnOnce() -> T + Send + 'static,
     ) -> T {
-        match self.threads {
+        match &self.threads {
             Threads::Dedicated => Self::join(tokio::task::spawn_blocking(work)).await,
             Threads::Inline => {
                 // Other tasks get a turn here, as they would while a thread did the work.
                 tokio::task::yield_now().await;
                 work()
+            }
+            Threads::Scheduled(scheduler) => {
+                let (reply, done) = oneshot::channel();
+                scheduler.schedule(Box::new(|| _ = reply.send(work())));
+                match done.await {
+                    Ok(value) => value,
+                    Err(_) => std::future::pending().await,
+                }
+            }
+        }
+    }
+
+    /// Runs a job that both blocks and waits, as a read does that may need another node. It has a
+    /// thread only between its waits: nodes that held theirs could each wait for the other's.
+    pub async fn stepwise<T: Send + 'static>(
+        &self,
+        job: impl Future<Output = T> + Send + 'static,
+    ) -> T {
+        let (mut job, nudge) = (Box::pin(job), Arc::<Nudge>::default());
+        loop {
+            let step;
+            let waker = Waker::from(nudge.clone());
+            let poll = move || (job.as_mut().poll(&mut Context::from_waker(&waker)), job);
+            (step, job) = self.blocking(poll).await;
+            match step {
+                Poll::Ready(value) => return value,
+                Poll::Pending => nudge.0.notified().await,
             }
         }
     }

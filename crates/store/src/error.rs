@@ -26,6 +26,9 @@ pub enum StoreError {
     /// A cluster lacks a leader, a majority or a holder. A command may yet be carried out.
     #[error("{0}; try again shortly, and see `lowwater cluster status`")]
     Unavailable(Arc<str>),
+    /// A cluster cannot carry it out as it is now, and has not.
+    #[error("{0}")]
+    Unsupported(Arc<str>),
     #[error("the broker is shutting down; try again once it is back")]
     Closed,
     /// A sync failed, or its cluster cannot count on it, so the store has stopped.
@@ -100,6 +103,23 @@ pub enum OpenError {
 }
 
 impl OpenError {
+    /// What is wrong, if the journal or the snapshot has lost something that it once held.
+    pub fn damage(&self) -> Option<String> {
+        use lowwater_journal::OpenError::{EndsTooEarly, Journal, MissingFile, StartsTooLate};
+        let is_damage = matches!(
+            self,
+            Self::MissingSnapshot(_)
+                | Self::Journal(
+                    Journal(JournalError::Damaged { .. })
+                        | MissingFile { .. }
+                        | StartsTooLate { .. }
+                        | EndsTooEarly { .. }
+                )
+        );
+        let told = is_damage.then(|| self.to_string())?;
+        Some(told.split(RESTORE).next()?.trim_end_matches([';', ' ']).to_owned())
+    }
+
     pub(crate) fn is_disk_full(&self) -> bool {
         let causes = std::iter::successors(self.source(), |&cause| cause.source());
         matches!(self, Self::Store(StoreError::DiskFull))

@@ -50,7 +50,7 @@ pub use backup::{
 pub use catalog::{Catalog, TopicEntry};
 pub use cluster_settings::{ClusterSettings, SettingsRequest};
 pub use command::{Applied, Command, Outcome, Refusal};
-pub use environment::{Clock, Environment, Threads};
+pub use environment::{Clock, Environment, Scheduler, Threads};
 pub use error::{OpenError, StoreError};
 pub use known_keys::KnownKeys;
 pub use memos::{Landing, Memo, RequestKey};

@@ -16,7 +16,7 @@ use lowwater_record::Timestamp;
 use crate::admission::Sizing;
 use crate::backup::clear_stale_pins;
 use crate::checkpoint::{ShardSnapshot, Snapshot};
-use crate::replica::Logs;
+use crate::replica::{Logs, note_doubt};
 use crate::time::Saved;
 use crate::{
     Environment, OpenError, Options, Shard, ShardId, Shards, StoreError, Timeline, ballast,
@@ -43,6 +43,7 @@ pub(crate) struct Layout {
     pub(crate) snapshot: PathBuf,
     pub(crate) ballast: PathBuf,
     pub(crate) pins: PathBuf,
+    pub(crate) in_doubt: PathBuf,
 }
 
 pub(crate) struct Recovered {
@@ -67,6 +68,7 @@ impl Layout {
         Self {
             root: dir.into(),
             pins: dir.join(layout::PINS),
+            in_doubt: dir.join(layout::IN_DOUBT),
             topics: dir.join(layout::TOPICS),
             snapshot: journal.join(layout::SNAPSHOT),
             ballast: dir.join(layout::BALLAST),
@@ -215,7 +217,7 @@ fn recover_locked(
     if snapshot.notes.is_some() && purpose == Purpose::Alone {
         return Err(OpenError::Clustered(dir.to_owned()));
     }
-    let mut logs = Logs::new(snapshot.notes.clone());
+    let (mut logs, is_node) = (Logs::new(snapshot.notes.clone()), snapshot.notes.is_some());
 
     // Segments are cut back only once the journal is known to be whole, since it may be the
     // tails that someone has to rescue records from.
@@ -234,6 +236,7 @@ fn recover_locked(
         journal_options(),
         lsn,
         earlier,
+        || if is_node { note_doubt(disk, &layout) } else { Ok(()) },
         |entry| {
             load_once().into_iter().for_each(|loaded| shards = loaded);
             if let Ok(loaded) = &mut shards

@@ -64,7 +64,10 @@ impl Shard {
         let holds = self.holds(partition);
         let floor = holds.floor(&partition.config()).map_or(Offset(u64::MAX), |hold| hold.offset);
         let allowed = wanted.map(|cut| Cut { offset: cut.offset.min(floor), ..cut });
-        Ok(self.cut(partition, allowed.into_iter().chain(forced), holds, manager))
+        let most = floor.max(partition.bounds().low).max(forced.map_or(floor, |cut| cut.offset));
+        let applied = self.cut(partition, allowed.into_iter().chain(forced), holds, manager);
+        assert!(partition.bounds().low <= most, "only a cap takes what a group holds");
+        Ok(applied)
     }
 
     pub(crate) fn trim(

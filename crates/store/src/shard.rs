@@ -263,6 +263,12 @@ impl Shards {
         self[ShardId::METADATA].memos.index.clone()
     }
 
+    /// Whether every shard knows that a group holds a topic, as it must before it gains a partition.
+    pub fn is_subscribed(&self, group: &str, topic: TopicId) -> bool {
+        let mut data_shards = self.iter().filter(|(id, _)| *id != ShardId::METADATA);
+        data_shards.all(|(_, shard)| shard.offsets().is_subscribed(group, topic))
+    }
+
     /// The shard that has a partition.
     pub fn shard_of(&self, partition: PartitionId) -> Option<ShardId> {
         self.iter().find(|(_, shard)| shard.partitions.contains_key(&partition)).map(|(id, _)| id)

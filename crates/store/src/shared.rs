@@ -1,10 +1,12 @@
 //! What the handle, the committer and the background tasks share.
 
 use std::any::Any;
-use std::sync::OnceLock;
+use std::panic::AssertUnwindSafe;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, OnceLock};
 
+use futures_util::FutureExt;
 use lowwater_partition::PartitionManager;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Notify, oneshot, watch};
@@ -88,6 +90,14 @@ impl Shared {
 
     pub(crate) fn why_unanswered(&self) -> StoreError {
         self.end.get().cloned().unwrap_or(StoreError::Closed)
+    }
+
+    /// Runs a task that the store cannot do without, and stops the store if it panics.
+    pub(crate) async fn supervise(self: Arc<Self>, task: impl Future<Output = ()>) {
+        if AssertUnwindSafe(task).catch_unwind().await.is_err() {
+            let cause = "a task has panicked, which is a bug; report the log, and start it again";
+            self.note_error(StoreError::Failed(Arc::new(std::io::Error::other(cause))));
+        }
     }
 
     pub(crate) fn note_journalled(&self, bytes: u64) {

@@ -121,14 +121,15 @@ impl Store {
             !recovered.was_clean,
         );
         let guard = StopOnDrop(shared.clone());
+        let checkpointing = shared.clone().keep_checkpointing(options.checkpoint_interval);
         let workers = Workers {
             committer: tokio::spawn(async move {
                 let _guard = guard;
                 Box::new(committer).run().await
             }),
             tasks: [
-                tokio::spawn(shared.clone().keep_writing_out()),
-                tokio::spawn(shared.clone().keep_checkpointing(options.checkpoint_interval)),
+                tokio::spawn(shared.clone().supervise(shared.clone().keep_writing_out())),
+                tokio::spawn(shared.clone().supervise(checkpointing)),
             ],
         };
         let store = Self { shared, workers: Mutex::new(Some(workers)), random, known_keys };

@@ -75,7 +75,7 @@ def remove(cluster: Cluster, node: int, is_dead: bool) -> None:
 def wipe(cluster: Cluster, node: int) -> None:
     cluster.crash(node)
     shutil.rmtree(cluster.data(node))
-    cluster.start(node)
+    cluster.start(node, options=("--replace",))
 
 
 def damage(cluster: Cluster, node: int) -> None:

@@ -58,13 +58,13 @@ class Cluster:
             self.network.add(node)
         cleanup.callback(lambda: self.kill(*self.processes))
 
-    def start(self, *nodes: int) -> None:
+    def start(self, *nodes: int, options: tuple[str, ...] = ()) -> None:
         for node in nodes:
             # The node dies with this process, even if that gets SIGKILL.
             command = [*self.network.inside(node), "setpriv", "--pdeathsig", "KILL"]
             with (self.directory / f"node-{node}.log").open("a") as log:
                 self.processes[node] = subprocess.Popen(
-                    [*command, *self._serve(node)],
+                    [*command, *self._serve(node), *options],
                     stdin=subprocess.DEVNULL,
                     stdout=log,
                     stderr=log,

@@ -22,19 +22,35 @@ use crate::{Broker, Coordinator, Error, NodeId, Overrides, Scope, Topic};
 /// A node that takes longer to hear of a change is behind, and its reads catch up by themselves.
 const ANNOUNCE_WITHIN: Duration = Duration::from_secs(1);
 
+/// As in all messages between nodes, fields go by name, so that a later release can add one.
 #[derive(Serialize, Deserialize)]
 enum Errand {
-    Mirror,
+    Mirror {},
     /// For the coordinator.
-    CreateTopic(String),
-    ReportCompaction(PartitionId, Missed),
+    CreateTopic {
+        name: String,
+    },
+    ReportCompaction {
+        partition: PartitionId,
+        removed: Missed,
+    },
     /// For a holder.
-    Search(PartitionId, Search),
-    Compact(TopicId),
+    Search {
+        partition: PartitionId,
+        search: Search,
+    },
+    Compact {
+        topic: TopicId,
+    },
+}
+
+#[derive(Serialize, Deserialize)]
+struct Reply<T> {
+    value: T,
 }
 
 fn encode(value: &impl Serialize) -> Bytes {
-    rmp_serde::to_vec(value).expect("every errand can be encoded into memory").into()
+    rmp_serde::to_vec_named(value).expect("every errand can be encoded into memory").into()
 }
 
 fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Error> {
@@ -45,7 +61,7 @@ fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Error> {
 impl Broker {
     async fn send<T: DeserializeOwned>(&self, to: Recipient, errand: &Errand) -> Result<T, Error> {
         let cluster = self.cluster().ok_or_else(not_coordinating)?;
-        decode(&cluster.send_errand(to, encode(errand)).await?)
+        decode(&cluster.send_errand(to, encode(errand)).await?).map(|Reply { value }| value)
     }
 
     async fn send_to_all(&self, errand: Errand) -> Result<(), Error> {
@@ -58,12 +74,13 @@ impl Broker {
     /// may go on at any of them.
     pub(crate) async fn announce(&self) {
         if self.cluster().is_some() {
-            _ = timeout(ANNOUNCE_WITHIN, self.send_to_all(Errand::Mirror)).await;
+            _ = timeout(ANNOUNCE_WITHIN, self.send_to_all(Errand::Mirror {})).await;
         }
     }
 
     pub(crate) async fn ask_to_create(&self, coordinator: NodeId, name: &str) -> Result<(), Error> {
-        self.send::<()>(Recipient::Node(coordinator), &Errand::CreateTopic(name.into())).await?;
+        self.send::<()>(Recipient::Node(coordinator), &Errand::CreateTopic { name: name.into() })
+            .await?;
         self.mirror().await;
         Ok(())
     }
@@ -76,7 +93,7 @@ impl Broker {
     ) -> Result<bool, Error> {
         let other = self.coordinator_id().filter(|node| Some(*node) != self.node_id());
         let coordinator = Recipient::Node(other.ok_or_else(not_coordinating)?);
-        self.send(coordinator, &Errand::ReportCompaction(partition, removed)).await
+        self.send(coordinator, &Errand::ReportCompaction { partition, removed }).await
     }
 
     pub(crate) async fn ask_to_search(
@@ -86,12 +103,12 @@ impl Broker {
         search: Search,
     ) -> Result<Vec<(Bytes, Offset)>, Error> {
         let holder = Recipient::Holder(topic.shard_of(partition.index));
-        self.send(holder, &Errand::Search(partition, search)).await
+        self.send(holder, &Errand::Search { partition, search }).await
     }
 
     /// Returns once the other nodes that are within reach have compacted a topic.
     pub(crate) async fn ask_to_compact(&self, topic: &Topic) -> Result<(), Error> {
-        self.send_to_all(Errand::Compact(topic.id())).await
+        self.send_to_all(Errand::Compact { topic: topic.id() }).await
     }
 
     pub(super) fn run_errands(&self) {
@@ -116,36 +133,35 @@ impl Broker {
                 .ok_or_else(|| Error::TopicNotFound { topic: id.to_string().into() })
         };
         match decode(errand)? {
-            Errand::Mirror => {}
-            Errand::CreateTopic(name) => match self.coordinator().await? {
+            Errand::Mirror {} => {}
+            Errand::CreateTopic { name } => match self.coordinator().await? {
                 Coordinator::Here(it) => {
                     _ = it.create_topic(&name, None, &Overrides::new()).await?
                 }
                 Coordinator::At(_) => return Err(not_coordinating().into()),
             },
-            Errand::ReportCompaction(id, removed) => {
+            Errand::ReportCompaction { partition: id, removed } => {
                 let (broker, topic) =
                     (self.coordinating().ok_or_else(not_coordinating)?, topic(id.topic)?);
                 let reported =
                     broker.report_compaction(&topic, topic.partition(id.index)?, removed);
-                return Ok(encode(&reported.await?));
+                return Ok(encode(&Reply { value: reported.await? }));
             }
-            Errand::Search(id, search) => {
+            Errand::Search { partition: id, search } => {
                 let topic = topic(id.topic)?;
                 if !self.holds(&topic, id.index) {
                     return Err(StoreError::Unavailable("it does not hold the table".into()).into());
                 }
-                return Ok(encode(
-                    &self.search_index(&topic, topic.partition(id.index)?, search).await?,
-                ));
+                let value = self.search_index(&topic, topic.partition(id.index)?, search).await?;
+                return Ok(encode(&Reply { value }));
             }
-            Errand::Compact(id) => {
+            Errand::Compact { topic: id } => {
                 let topic = topic(id)?;
                 // The mark that the coordinator has just moved says what there is to erase.
                 self.catch_up(Scope::Topic(topic.name())).await?;
                 self.compact(&topic, Eagerness::Now).await?;
             }
         }
-        Ok(encode(&()))
+        Ok(encode(&Reply { value: () }))
     }
 }

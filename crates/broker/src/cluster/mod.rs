@@ -74,6 +74,11 @@ impl Broker {
         Ok(self.cluster().map(Cluster::status))
     }
 
+    /// Refuses what needs a later version than its cluster has yet. A lone broker has its own.
+    pub fn require_cluster_version(&self, needed: u32) -> Result<(), Error> {
+        Ok(self.cluster().map_or(Ok(()), |it| it.require_version(needed))?)
+    }
+
     /// Who leads each of a topic's partitions, and who holds it. `None` on a lone broker.
     pub fn leadership(&self, topic: &Topic) -> Option<Vec<Arc<Leadership>>> {
         let (cluster, mut by_shard) = (self.cluster()?, BTreeMap::new());

@@ -163,10 +163,10 @@ impl Broker {
 
     fn is_subscribed(&self, group: &str, topic: &Topic) -> bool {
         let shards = self.store().shards();
-        topic.partitions.iter().map(|partition| partition.id()).all(|id| {
-            let offsets = shards[topic.shard_of(id.index)].offsets();
-            offsets.is_subscribed(group, id.topic) && offsets.get(group, id).is_some()
-        })
+        let mut partitions = topic.partitions.iter().map(|partition| partition.id());
+        shards.is_subscribed(group, topic.id())
+            && partitions
+                .all(|id| shards[topic.shard_of(id.index)].offsets().get(group, id).is_some())
     }
 
     /// A group's offsets, lag and members.

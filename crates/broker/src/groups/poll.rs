@@ -80,20 +80,16 @@ struct Harvest {
 
 impl Harvest {
     /// Takes from each source in turn, while there is room. Blocks on the disk.
-    fn read(
-        sources: &[Source],
+    async fn read(
+        sources: Arc<[Source]>,
         missed: impl Fn(&Part) -> Missed,
         max_partitions: usize,
-        mut room: Room,
+        mut room: Room<'_>,
     ) -> Result<Self, Error> {
         let mut harvest = Self::default();
-        for &Source { ref partition, horizon, part } in sources {
-            let chunk = match Chunk::read(
-                partition,
-                Position::AtLeast(part.next_offset),
-                horizon,
-                &mut room,
-            ) {
+        for &Source { ref partition, horizon, part } in &*sources {
+            let position = Position::AtLeast(part.next_offset);
+            let chunk = match Chunk::read(partition, position, horizon, &mut room).await {
                 Err(Error::TopicNotFound { .. }) => continue,
                 // The next poll starts at the partition that failed, and is told.
                 Err(_) if !harvest.leased.is_empty() => break,
@@ -274,10 +270,11 @@ impl Broker {
             let position = shards[part.shard].offsets().get(&group, part.partition);
             position.map(|position| position.missed.clone()).unwrap_or_default()
         };
-        let read = move |charge: &mut Charge| {
-            Harvest::read(&free, &missed, share, Room::new(options, charge))
-        };
-        let harvest = self.run_charged(charge, read).await;
+        let free = Arc::<[_]>::from(free);
+        let read = self.run_charged(charge, move |charge| {
+            Box::pin(Harvest::read(free.clone(), missed.clone(), share, Room::new(options, charge)))
+        });
+        let harvest = read.await;
         let mut leases = self.leases(workers);
         // A partition that cannot be read must not hold up the others.
         let (mut harvest, charge) = harvest.inspect_err(|_| leases.last_served = Some(first))?;

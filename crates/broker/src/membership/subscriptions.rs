@@ -33,8 +33,7 @@ impl Broker {
         let mut unheld = {
             let shards = self.store().shards();
             let entries = topics.iter().filter_map(|name| shards.catalog().get(name));
-            let is_held =
-                |id| data_shards().all(|it| shards[it].offsets().is_subscribed(group, id));
+            let is_held = |id| shards.is_subscribed(group, id);
             Vec::from_iter(entries.filter(|it| !it.is_deleting && !is_held(it.id)).cloned())
         };
         // An excluded group would hold nothing, and each console consumer would leave one behind.

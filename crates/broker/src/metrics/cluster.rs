@@ -48,11 +48,17 @@ pub(super) fn register(broker: &Broker, registry: &mut Registry) {
     for (name, help, value) in [
         ("node_id", "This node's number", status.node.into()),
         ("nodes", "The nodes of the cluster", status.nodes.len() as u64),
+        ("version", "The version of the cluster", status.version.into()),
         ("coordinating", "1 while this node coordinates", broker.coordinating().is_some().into()),
         ("shards_led", "Shards that this node leads", led_by(Some(status.node))),
         ("shards_without_leader", "Shards with no leader that it can reach", led_by(None)),
         ("log_bytes", "Journal kept for nodes that may need it", own.map_or(0, |it| it.log_bytes)),
         ("shards_moving", "Shards that a node has yet to take or give up", moving as u64),
+        (
+            "shards_in_doubt",
+            "Shards in which this node may have lost the end of the log",
+            own.map_or(0, |it| it.shards_in_doubt),
+        ),
         (
             "options_differ",
             "1 while this node's defaults for topics or its sign-in are not the cluster's",

@@ -207,8 +207,10 @@ impl Broker {
         }
         let shared = Arc::new(parking_lot::Mutex::new(std::mem::take(batches)));
         let job = shared.clone();
-        let check = move |charge: &mut Charge| check_some(&mut job.lock(), now, charge);
-        let checked = self.run_charged(self.budget().checks.free_charge(), check).await;
+        let check = self.run_charged(self.budget().checks.free_charge(), move |charge| {
+            Box::pin(std::future::ready(check_some(&mut job.lock(), now, charge)))
+        });
+        let checked = check.await;
         *batches = std::mem::take(&mut shared.lock());
         checked.unwrap_or_else(|error| {
             (batches.drain(..).map(|_| Err(error.clone())).collect(), charge)

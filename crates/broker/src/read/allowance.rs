@@ -6,6 +6,7 @@
 //! - A batch is read and decompressed whole, whatever was asked for. If it does not fit, the charge
 //!   is raised on the spot, or else the read ends, waits for more room on no thread, and starts again.
 
+use futures_util::future::BoxFuture;
 use lowwater_partition::{Partition, ReadError};
 use lowwater_record::Offset;
 
@@ -25,6 +26,22 @@ pub(crate) fn likely_bytes(partition: &Partition, offset: Offset, max_records: u
 }
 
 impl Charge {
+    /// The room that is left beside `held_bytes`.
+    pub(crate) fn room_beside(&self, held_bytes: usize) -> usize {
+        self.allowed_bytes().saturating_sub(held_bytes)
+    }
+
+    /// Passes on the outcome of a step that had [`Self::room_beside`]. `None` if the step needed
+    /// more, and now has it.
+    pub(crate) fn unless_outgrown<T>(
+        &mut self,
+        held_bytes: usize,
+        outcome: Result<T, ReadError>,
+    ) -> Option<Result<T, ReadError>> {
+        let Err(ReadError::TooLarge { bytes }) = outcome else { return Some(outcome) };
+        self.outgrow(held_bytes + bytes).err().map(|bytes| Err(ReadError::TooLarge { bytes }))
+    }
+
     /// Runs `step` with the room that is left beside `held_bytes`, and again with more if it needs more.
     pub(crate) fn attempt<T>(
         &mut self,
@@ -32,39 +49,40 @@ impl Charge {
         mut step: impl FnMut(usize) -> Result<T, ReadError>,
     ) -> Result<T, ReadError> {
         loop {
-            match step(self.allowed_bytes().saturating_sub(held_bytes)) {
-                Err(ReadError::TooLarge { bytes }) => {
-                    self.outgrow(held_bytes + bytes)
-                        .map_err(|bytes| ReadError::TooLarge { bytes })?;
-                }
-                done => return done,
+            let outcome = step(self.room_beside(held_bytes));
+            if let Some(done) = self.unless_outgrown(held_bytes, outcome) {
+                return done;
             }
         }
     }
 }
 
+/// One try at work that blocks on the disk, and may wait for another node.
+pub(crate) type Job<'a, T> = BoxFuture<'a, Result<T, Error>>;
+
 impl Broker {
-    /// Runs a job that blocks. If it ends for want of memory, it is run again once it has more.
+    /// Runs a job. If it ends for want of memory, it is run again once it has more.
     pub(crate) async fn run_charged<T: Send + 'static>(
         &self,
         mut charge: Charge,
-        mut job: impl FnMut(&mut Charge) -> Result<T, Error> + Send + 'static,
+        job: impl Fn(&mut Charge) -> Job<'_, T> + Send + 'static,
     ) -> Result<(T, Charge), Error> {
-        loop {
-            let outcome;
-            let run = move || (job(&mut charge), job, charge);
-            (outcome, job, charge) = self.store().environment().blocking(run).await;
-            match outcome {
-                Err(Error::NeedsMemory { bytes }) => charge = charge.exchange(bytes).await?,
-                outcome => return Ok((outcome?, charge)),
+        let tries = async move {
+            loop {
+                let attempt = job(&mut charge);
+                match attempt.await {
+                    Err(Error::NeedsMemory { bytes }) => charge = charge.exchange(bytes).await?,
+                    outcome => return Ok((outcome?, charge)),
+                }
             }
-        }
+        };
+        self.store().environment().stepwise(tries).await
     }
 
     /// As [`Self::run_charged`], for a job that looks at records and keeps none.
     pub(crate) async fn run_scan<T: Send + 'static>(
         &self,
-        job: impl FnMut(&mut Charge) -> Result<T, Error> + Send + 'static,
+        job: impl Fn(&mut Charge) -> Job<'_, T> + Send + 'static,
     ) -> Result<T, Error> {
         Ok(self.run_charged(self.budget().scans.free_charge(), job).await?.0)
     }

@@ -41,7 +41,7 @@ impl<'a> Room<'a> {
     }
 
     /// The stored batches that would fill it.
-    pub(super) fn read(
+    pub(super) async fn read(
         &mut self,
         partition: &Partition,
         from: Offset,
@@ -52,7 +52,7 @@ impl<'a> Room<'a> {
             max_offsets: self.records as u64,
             ..ReadLimit::NONE
         };
-        horizon.read_charged(partition, from, limit, self.charge, self.held_bytes)
+        horizon.read_charged(partition, from, limit, self.charge, self.held_bytes).await
     }
 
     fn take(&mut self, bytes: usize) -> bool {
@@ -93,15 +93,16 @@ impl Chunk {
     }
 
     /// Reads until the room is used up or the log ends. Blocks on the disk.
-    pub(crate) fn read(
+    pub(crate) async fn read(
         partition: &Partition,
         position: Position,
         horizon: Horizon,
-        room: &mut Room,
+        room: &mut Room<'_>,
     ) -> Result<Self, Error> {
-        position.read(partition, |offset| {
+        loop {
+            let offset = position.offset_in(partition);
             let mut chunk = Self::empty(partition, offset);
-            match chunk.fill(partition, horizon, room) {
+            let outcome = match chunk.fill(partition, horizon, room).await {
                 // A reply that has records does not wait for the room for more.
                 Err(ReadError::TooLarge { .. }) if !room.is_untouched => {
                     room.records = 0;
@@ -110,19 +111,22 @@ impl Chunk {
                 // The records before a fault are served. The next read starts at it, and fails.
                 Err(error) if chunk.is_empty() => Err(error),
                 _ => Ok(chunk),
+            };
+            if let Some(done) = position.unless_overtaken(partition, offset, outcome) {
+                return done;
             }
-        })
+        }
     }
 
-    fn fill(
+    async fn fill(
         &mut self,
         partition: &Partition,
         horizon: Horizon,
-        room: &mut Room,
+        room: &mut Room<'_>,
     ) -> Result<(), ReadError> {
         partition.check_readable(self.next_offset)?;
         while self.next_offset < horizon.until && !room.is_used_up() {
-            let (run, aborted) = room.read(partition, self.next_offset, horizon)?;
+            let (run, aborted) = room.read(partition, self.next_offset, horizon).await?;
             let (len_before, run_bytes) = (self.len, run.bytes.len());
             room.held_bytes += run_bytes;
             let mut taken = Ok(());

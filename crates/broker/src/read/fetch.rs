@@ -4,11 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use lowwater_partition::{Aborted, Bounds, Partition};
+use lowwater_partition::{Aborted, Bounds, Partition, ReadError};
 use lowwater_record::{BatchBuilder, Compression, Offset, place};
-use lowwater_segment::ReadLimit;
+use lowwater_segment::{ReadLimit, Run};
 
-use super::{Horizon, Position, likely_bytes};
+use super::{Horizon, Position, explain_read_error, likely_bytes};
 use crate::{Broker, Charge, Error, Isolation, Right, Topic};
 
 /// One partition of a fetch.
@@ -55,45 +55,48 @@ impl FetchPart {
         Ok(Self { partition: topic.partition(partition)?.clone(), offset, max_bytes })
     }
 
+    fn fetched(&self, run: Run, aborted: Vec<Aborted>, horizon: Horizon) -> Fetched {
+        let (last_stable, Bounds { low, high }) =
+            (self.partition.last_stable_offset(), self.partition.bounds());
+        let has_more = run.next_offset < horizon.until;
+        Fetched { bytes: run.bytes, low, high, last_stable, aborted, has_more }
+    }
+
+    /// A reply with no records. Does no I/O.
+    fn look(&self, horizon: Horizon) -> Result<Fetched, Error> {
+        let next_offset = Position::Exactly(self.offset).checked_in(&self.partition)?;
+        Ok(self.fetched(Run { bytes: Bytes::new(), next_offset }, Vec::new(), horizon))
+    }
+
     /// Blocks on the disk if there is room and anything to read. The first part that has records
     /// brings the reply's `charge`, and gives a whole batch whatever its size.
-    fn read(
+    async fn read(
         &self,
         horizon: Horizon,
         room: usize,
-        mut charge: Option<&mut Charge>,
+        charge: Option<&mut Charge>,
     ) -> Result<Fetched, Error> {
-        let (partition, position) = (&self.partition, Position::Exactly(self.offset));
-        let (max_bytes, mut next_offset) = (self.max_bytes.min(room), self.offset);
-        let (mut bytes, mut aborted, is_first) = (Bytes::new(), Vec::new(), charge.is_some());
-        if position.is_behind(partition, horizon)? && (is_first || max_bytes > 0) {
-            let limit = ReadLimit { max_bytes, max_batch_bytes: room, ..ReadLimit::NONE };
-            let read = position.read(partition, |at| match &mut charge {
-                Some(charge) => horizon.read_charged(partition, at, limit, charge, 0),
-                None => horizon.read(partition, at, limit),
-            });
-            match read {
-                Ok((run, within)) if is_first || run.bytes.len() <= max_bytes => {
-                    (bytes, next_offset, aborted) = (run.bytes, run.next_offset, within);
-                }
-                Ok(_) => {}
-                Err(Error::NeedsMemory { .. }) if !is_first => {}
-                Err(error) => return Err(error),
-            }
-            if is_first && bytes.is_empty() && next_offset > self.offset {
-                bytes = empty_batch_before(next_offset);
-            }
+        let (partition, at, idle) = (&self.partition, self.offset, self.look(horizon)?);
+        let (max_bytes, is_first) = (self.max_bytes.min(room), charge.is_some());
+        if !idle.has_more || (!is_first && max_bytes == 0) {
+            return Ok(idle);
         }
-        let (last_stable, Bounds { low, high }) =
-            (partition.last_stable_offset(), partition.bounds());
-        Ok(Fetched {
-            bytes,
-            low,
-            high,
-            last_stable,
-            aborted,
-            has_more: next_offset < horizon.until,
-        })
+        let limit = ReadLimit { max_bytes, max_batch_bytes: room, ..ReadLimit::NONE };
+        let read = match charge {
+            Some(charge) => horizon.read_charged(partition, at, limit, charge, 0).await,
+            None => horizon.read(partition, at, limit).await,
+        };
+        match read {
+            Ok((mut run, aborted)) if is_first || run.bytes.len() <= max_bytes => {
+                if is_first && run.bytes.is_empty() && run.next_offset > at {
+                    run.bytes = empty_batch_before(run.next_offset);
+                }
+                Ok(self.fetched(run, aborted, horizon))
+            }
+            Ok(_) => Ok(idle),
+            Err(ReadError::TooLarge { .. }) if !is_first => Ok(idle),
+            Err(error) => Err(explain_read_error(error, partition, at)),
+        }
     }
 }
 
@@ -105,16 +108,16 @@ fn empty_batch_before(next_offset: Offset) -> Bytes {
     batch.freeze()
 }
 
-fn read_all(
-    parts: &[FetchPart],
-    horizons: &[Horizon],
+async fn read_all(
+    parts: Arc<[FetchPart]>,
+    horizons: Arc<[Horizon]>,
     max_bytes: usize,
     charge: &mut Charge,
 ) -> Result<Vec<Result<Fetched, Error>>, Error> {
     let (mut results, mut taken) = (Vec::with_capacity(parts.len()), 0);
-    for (part, horizon) in parts.iter().zip(horizons) {
+    for (part, horizon) in parts.iter().zip(&*horizons) {
         let charge = (taken == 0).then_some(&mut *charge);
-        match part.read(*horizon, max_bytes.saturating_sub(taken), charge) {
+        match part.read(*horizon, max_bytes.saturating_sub(taken), charge).await {
             Err(error @ Error::NeedsMemory { .. }) => return Err(error),
             result => results.push(result.inspect(|fetched| taken += fetched.bytes.len())),
         }
@@ -189,8 +192,7 @@ impl Broker {
             return vec![Err(revoked); parts.len()];
         }
         let horizons = self.horizons(parts.iter().map(|part| &part.partition), options.isolation);
-        let idle =
-            Vec::from_iter(parts.iter().zip(&horizons).map(|(part, end)| part.read(*end, 0, None)));
+        let idle = Vec::from_iter(parts.iter().zip(&horizons).map(|(part, end)| part.look(*end)));
         if !idle.iter().flatten().any(|fetched| fetched.has_more) {
             return idle;
         }
@@ -201,9 +203,11 @@ impl Broker {
             self.allow(options.max_bytes.min(asked), 1, || parts.iter().map(likely).sum());
         // An empty reply is no error to these clients: they ask again.
         let Ok((charge, max_bytes)) = allowed.await else { return idle };
-        let parts = parts.clone();
-        let read = move |charge: &mut Charge| read_all(&parts, &horizons, max_bytes, charge);
-        let Ok((mut results, charge)) = self.run_charged(charge, read).await else { return idle };
+        let (parts, horizons) = (parts.clone(), Arc::<[_]>::from(horizons));
+        let read = self.run_charged(charge, move |charge| {
+            Box::pin(read_all(parts.clone(), horizons.clone(), max_bytes, charge))
+        });
+        let Ok((mut results, charge)) = read.await else { return idle };
         charge.hold_all(results.iter_mut().flatten().map(|it| &mut it.bytes).collect());
         results
     }

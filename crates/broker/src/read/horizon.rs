@@ -39,7 +39,7 @@ impl Horizon {
     }
 
     /// As [`Self::read`], in the room that `charge` has or can get beside `held_bytes`.
-    pub(super) fn read_charged(
+    pub(super) async fn read_charged(
         self,
         partition: &Partition,
         from: Offset,
@@ -47,14 +47,19 @@ impl Horizon {
         charge: &mut Charge,
         held_bytes: usize,
     ) -> Result<(Run, Vec<Aborted>), ReadError> {
-        charge.attempt(held_bytes, |max_batch_bytes| {
+        loop {
+            let max_batch_bytes = charge.room_beside(held_bytes);
             let max_bytes = limit.max_bytes.min(max_batch_bytes);
-            self.read(partition, from, ReadLimit { max_bytes, max_batch_bytes, ..limit })
-        })
+            let read =
+                self.read(partition, from, ReadLimit { max_bytes, max_batch_bytes, ..limit });
+            if let Some(done) = charge.unless_outgrown(held_bytes, read.await) {
+                return done;
+            }
+        }
     }
 
     /// Stored batches, and the aborted transactions among them that this reader must not see.
-    pub(super) fn read(
+    pub(super) async fn read(
         self,
         partition: &Partition,
         from: Offset,
@@ -62,13 +67,7 @@ impl Horizon {
     ) -> Result<(Run, Vec<Aborted>), ReadError> {
         let limit = ReadLimit { until: self.until.min(limit.until), ..limit };
         let is_committed = self.isolation == Isolation::ReadCommitted;
-        let own = match is_committed {
-            true => partition.read_with_aborted(from, limit),
-            false => partition.read(from, limit).map(|run| (run, Vec::new())),
-        };
-        let (run, mut aborted) =
-            own.or_else(|fault| partition.read_in_spite_of(fault, from, limit))?;
-        aborted.retain(|_| is_committed);
+        let (run, aborted) = partition.read_anywhere(from, limit, is_committed).await?;
         partition.tallies.read_bytes.fetch_add(run.bytes.len() as u64, Relaxed);
         Ok((run, aborted))
     }

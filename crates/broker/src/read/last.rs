@@ -2,6 +2,7 @@
 //! leave offsets that hold none.
 
 use std::ops::ControlFlow;
+use std::sync::Arc;
 
 use lowwater_partition::Partition;
 use lowwater_record::{Offset, Record};
@@ -11,9 +12,9 @@ use crate::{Charge, Error};
 
 impl Horizon {
     /// Where the last `count` records below this horizon begin. Blocks on the disk.
-    pub(super) fn start_of_last(
+    pub(super) async fn start_of_last(
         self,
-        partition: &Partition,
+        partition: Arc<Partition>,
         count: u64,
         charge: &mut Charge,
     ) -> Result<Offset, Error> {
@@ -30,7 +31,7 @@ impl Horizon {
                 found += 1;
                 ControlFlow::<()>::Continue(())
             };
-            range.scan(partition, from, charge, |_| true, tally)?;
+            range.scan(&partition, from, charge, |_| true, tally).await?;
             if found > missing {
                 let pass_surplus = |record: Record<'_>| {
                     found -= 1;
@@ -40,9 +41,8 @@ impl Horizon {
                         ControlFlow::Continue(())
                     }
                 };
-                return Ok(range
-                    .scan(partition, from, charge, |_| true, pass_surplus)?
-                    .unwrap_or(from));
+                let start = range.scan(&partition, from, charge, |_| true, pass_surplus).await?;
+                return Ok(start.unwrap_or(from));
             }
             (until, missing, span) = (from, missing - found, span.saturating_mul(2));
         }

@@ -1,6 +1,5 @@
 //! Finding an offset without reading from it.
 
-use lowwater_partition::Partition;
 use lowwater_record::{Offset, Timestamp};
 
 use crate::{Broker, Error, Isolation, Resource, Topic};
@@ -41,12 +40,11 @@ impl Broker {
             Lookup::Earliest => Some((partition.bounds().low, None)),
             Lookup::Latest => Some((until, None)),
             Lookup::Time(time) => {
-                let found =
-                    self.search(partition, move |it, most| it.find_time(time, most)).await?;
+                let found = self.find_time(partition, Some(time)).await?;
                 found.map(|found| (found.offset, Some(found.timestamp)))
             }
             Lookup::MaxTimestamp => {
-                let found = self.search(partition, Partition::find_max_timestamp).await?;
+                let found = self.find_time(partition, None).await?;
                 found.map(|found| (found.offset, Some(found.timestamp)))
             }
         };

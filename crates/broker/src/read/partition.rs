@@ -1,8 +1,11 @@
 //! Reading one partition, as records or as stored batches.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use lowwater_partition::{Bounds, Partition};
 use lowwater_record::Offset;
+use lowwater_segment::Run;
 
 use super::chunk::Room;
 use super::horizon::{Horizon, unaborted};
@@ -27,6 +30,26 @@ pub struct BatchPage {
     pub next_offset: Offset,
     pub low: Offset,
     pub high: Offset,
+}
+
+/// The stored batches that would fill `room`, less those that were aborted. Blocks on the disk.
+async fn read_unaborted(
+    partition: Arc<Partition>,
+    position: Position,
+    horizon: Horizon,
+    mut room: Room<'_>,
+) -> Result<Run, Error> {
+    let (mut run, aborted) = loop {
+        let at = position.offset_in(&partition);
+        let read = room.read(&partition, at, horizon).await;
+        if let Some(done) = position.unless_overtaken(&partition, at, read) {
+            break done?;
+        }
+    };
+    if !aborted.is_empty() {
+        run.bytes = Vec::from_iter(unaborted(run.bytes, &aborted).map(|it| it.1)).concat().into();
+    }
+    Ok(run)
 }
 
 impl Broker {
@@ -72,10 +95,11 @@ impl Broker {
             let likely = || likely_bytes(&partition, offset, options.max_records);
             let (charge, options) = self.allow_page(options, likely).await?;
             let source = partition.clone();
-            let read = move |charge: &mut Charge| {
-                Chunk::read(&source, position, horizon, &mut Room::new(options, charge))
-            };
-            let (chunk, charge) = self.run_charged(charge, read).await?;
+            let read = self.run_charged(charge, move |charge| {
+                let (source, mut room) = (source.clone(), Room::new(options, charge));
+                Box::pin(async move { Chunk::read(&source, position, horizon, &mut room).await })
+            });
+            let (chunk, charge) = read.await?;
             if !chunk.is_empty() {
                 break (chunk, charge);
             }
@@ -104,18 +128,15 @@ impl Broker {
             let (charge, max_bytes) = self.allow(options.max_bytes, 1, likely).await?;
             let options = ReadOptions { max_bytes, ..options };
             let source = partition.clone();
-            let read = move |charge: &mut Charge| {
-                let mut room = Room::new(options, charge);
-                let (mut run, aborted) =
-                    position.read(&source, |at| room.read(&source, at, horizon))?;
-                if !aborted.is_empty() {
-                    run.bytes = Vec::from_iter(unaborted(run.bytes, &aborted).map(|it| it.1))
-                        .concat()
-                        .into();
-                }
-                Ok::<_, Error>(run)
-            };
-            let (run, charge) = self.run_charged(charge, read).await?;
+            let read = self.run_charged(charge, move |charge| {
+                Box::pin(read_unaborted(
+                    source.clone(),
+                    position,
+                    horizon,
+                    Room::new(options, charge),
+                ))
+            });
+            let (run, charge) = read.await?;
             (bytes, next_offset) = (charge.hold(run.bytes), run.next_offset);
         }
         let Bounds { low, high } = partition.bounds();

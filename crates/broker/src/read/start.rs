@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use lowwater_partition::{Partition, ReadError};
 use lowwater_record::{Offset, Timestamp};
-use lowwater_segment::SegmentError;
+use lowwater_segment::{SegmentError, TimedOffset};
 use lowwater_store::StoreError;
 
 use super::Horizon;
@@ -41,26 +41,29 @@ impl Position {
         }
     }
 
-    /// Reads at this position, following the low-water mark if it may.
-    pub(crate) fn read<T>(
+    /// Passes on the outcome of a read at `offset`. `None` if the low-water mark has overtaken it,
+    /// and the reader is to follow.
+    pub(crate) fn unless_overtaken<T>(
         self,
         partition: &Partition,
-        mut read: impl FnMut(Offset) -> Result<T, ReadError>,
-    ) -> Result<T, Error> {
-        loop {
-            let offset = self.offset_in(partition);
-            match (read(offset), self) {
-                (Err(ReadError::Expired { .. }), Self::AtLeast(_)) => {}
-                (result, _) => {
-                    return result.map_err(|error| explain_read_error(error, partition, offset));
-                }
-            }
+        offset: Offset,
+        outcome: Result<T, ReadError>,
+    ) -> Option<Result<T, Error>> {
+        match (outcome, self) {
+            (Err(ReadError::Expired { .. }), Self::AtLeast(_)) => None,
+            (outcome, _) => Some(outcome.map_err(|it| explain_read_error(it, partition, offset))),
         }
     }
 
     /// The offset, if a read could start there. Does no I/O.
     pub(crate) fn checked_in(self, partition: &Partition) -> Result<Offset, Error> {
-        self.read(partition, |offset| partition.check_readable(offset).map(|()| offset))
+        loop {
+            let offset = self.offset_in(partition);
+            let checked = partition.check_readable(offset).map(|()| offset);
+            if let Some(done) = self.unless_overtaken(partition, offset, checked) {
+                return done;
+            }
+        }
     }
 
     /// Whether there is anything to read here. Does no I/O.
@@ -93,17 +96,28 @@ pub(crate) fn explain_read_error(error: ReadError, partition: &Partition, offset
 }
 
 impl Broker {
-    /// Runs a search that blocks on the disk, and is told how large a batch it may hold.
-    pub(super) async fn search<T: Send + 'static>(
+    /// The first record with this timestamp or a later one. With none given, the greatest.
+    pub(super) async fn find_time(
         &self,
         partition: &Arc<Partition>,
-        search: impl Fn(&Partition, usize) -> Result<T, ReadError> + Send + 'static,
-    ) -> Result<T, Error> {
+        time: Option<Timestamp>,
+    ) -> Result<Option<TimedOffset>, Error> {
         let partition = partition.clone();
         self.run_scan(move |charge| {
-            let low = partition.bounds().low;
-            let found = charge.attempt(0, |max_batch_bytes| search(&partition, max_batch_bytes));
-            found.map_err(|error| explain_read_error(error, &partition, low))
+            let (partition, low) = (partition.clone(), partition.bounds().low);
+            Box::pin(async move {
+                loop {
+                    let found = match time {
+                        Some(time) => {
+                            partition.find_time_anywhere(time, charge.room_beside(0)).await
+                        }
+                        None => partition.find_max_timestamp(charge.room_beside(0)).await,
+                    };
+                    if let Some(done) = charge.unless_outgrown(0, found) {
+                        return done.map_err(|error| explain_read_error(error, &partition, low));
+                    }
+                }
+            })
         })
         .await
     }
@@ -123,12 +137,13 @@ impl Broker {
             Start::Back(count) => Position::AtLeast(Offset(high.0.saturating_sub(count))),
             Start::Last(count) => {
                 let partition = partition.clone();
-                let found = self.run_scan(move |it| horizon.start_of_last(&partition, count, it));
+                let found = self.run_scan(move |it| {
+                    Box::pin(horizon.start_of_last(partition.clone(), count, it))
+                });
                 Position::AtLeast(found.await?)
             }
             Start::Time(time) => {
-                let found =
-                    self.search(partition, move |it, most| it.find_time(time, most)).await?;
+                let found = self.find_time(partition, Some(time)).await?;
                 Position::AtLeast(found.map_or(high, |found| found.offset))
             }
         })

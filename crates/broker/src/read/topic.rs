@@ -1,5 +1,7 @@
 //! Reading all partitions of a topic through one cursor.
 
+use std::sync::Arc;
+
 use super::chunk::Room;
 use super::{Horizon, likely_bytes};
 use crate::{Broker, Charge, Chunk, Cursor, Error, Isolation, ReadOptions, Right, Start, Topic};
@@ -21,18 +23,18 @@ impl TopicPage {
     }
 
     /// Serves the partitions in turn, while there is room. Blocks on the disk.
-    fn read(
-        topic: &Topic,
+    async fn read(
+        topic: Arc<Topic>,
         cursor: Cursor,
-        horizons: &[Horizon],
-        mut room: Room,
+        horizons: Arc<[Horizon]>,
+        mut room: Room<'_>,
     ) -> Result<Self, Error> {
         let count = topic.partition_count();
         let first = cursor.turn % count;
         let mut page = Self::empty(cursor);
         for index in (first..count).chain(0..first) {
             let (position, horizon) = (page.cursor.position(index), horizons[index as usize]);
-            let chunk = Chunk::read(topic.partition(index)?, position, horizon, &mut room)?;
+            let chunk = Chunk::read(topic.partition(index)?, position, horizon, &mut room).await?;
             page.start.advance(index, chunk.start_offset);
             page.cursor.advance(index, chunk.next_offset);
             if !chunk.is_empty() {
@@ -82,16 +84,17 @@ impl Broker {
             let topic = self.topic_for(Right::Read, name)?;
             cursor.enter(&topic, self.history(&topic))?;
             wait.watch(topic.partitions.iter().map(|partition| partition.watchers()));
-            let horizons = self.horizons(&topic.partitions, options.isolation);
+            let horizons = Arc::<[_]>::from(self.horizons(&topic.partitions, options.isolation));
             if is_behind(&topic, &cursor, &horizons)? {
                 let likely = (0..).zip(&topic.partitions).map(|(index, it)| {
                     likely_bytes(it, cursor.position(index).offset_in(it), options.max_records)
                 });
                 let (charge, options) = self.allow_page(options, || likely.sum()).await?;
-                let read = move |charge: &mut Charge| {
-                    TopicPage::read(&topic, cursor.clone(), &horizons, Room::new(options, charge))
-                };
-                let (page, charge) = self.run_charged(charge, read).await?;
+                let read = self.run_charged(charge, move |charge| {
+                    let room = Room::new(options, charge);
+                    Box::pin(TopicPage::read(topic.clone(), cursor.clone(), horizons.clone(), room))
+                });
+                let (page, charge) = read.await?;
                 if !page.chunks.is_empty() {
                     return Ok(TopicPage { charge, ..page });
                 }

@@ -46,7 +46,7 @@ impl Unstable {
     }
 
     /// As [`Horizon::scan`], for the records that had this fate. Blocks on the disk.
-    pub(crate) fn scan<T>(
+    pub(crate) async fn scan<T>(
         &self,
         partition: &Partition,
         fate: Fate,
@@ -54,7 +54,7 @@ impl Unstable {
         visit: impl FnMut(Record<'_>) -> ControlFlow<T>,
     ) -> Result<Option<T>, Error> {
         let horizon = Horizon::unaborted_below(self.until);
-        horizon.scan(partition, self.from, charge, |batch| self.fate(batch) == fate, visit)
+        horizon.scan(partition, self.from, charge, |batch| self.fate(batch) == fate, visit).await
     }
 }
 

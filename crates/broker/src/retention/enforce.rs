@@ -84,7 +84,8 @@ impl Broker {
             // A cut cannot be undone, so it never rests on an estimate. A segment that cannot be
             // read stays until all of it is excess.
             let (partition, start) = (partition.clone(), excess.offsets.start);
-            let measured = self.store().environment().blocking(move || partition.measure(excess));
+            let measure = async move { partition.measure(excess).await };
+            let measured = self.store().environment().stepwise(measure);
             survey.log.end_of_excess = Some(measured.await.unwrap_or(start));
         }
         let Plan { wanted, forced, mark, reclaimable_bytes, .. } =

@@ -33,11 +33,10 @@ const SHARE_WHEN_QUIET: u64 = 64;
 /// One partition's index.
 #[derive(Default)]
 struct Follower {
-    /// `None` until it is first needed. Locked only on threads that may block.
+    /// `None` until it is first needed.
     /// With how often the partition's segments had been replaced when it was loaded.
-    index: Mutex<Option<(u32, Index)>>,
-    /// Locked only on threads that may block.
-    recent: Mutex<RecentKeys>,
+    index: tokio::sync::Mutex<Option<(u32, Index)>>,
+    recent: tokio::sync::Mutex<RecentKeys>,
     /// Held while the snapshot is written or removed. True once it is removed for good.
     file_turn: tokio::sync::Mutex<bool>,
 }
@@ -62,7 +61,7 @@ impl Tables {
     }
 
     /// Blocks on the disk. A node knows nothing of a partition that it does not hold.
-    pub(super) fn last_write(
+    pub(super) async fn last_write(
         &self,
         partition: &Partition,
         unstable: &Unstable,
@@ -70,7 +69,7 @@ impl Tables {
         charge: &mut Charge,
     ) -> Result<LastWrite, Error> {
         let Ok(follower) = self.follower(partition) else { return Ok(LastWrite::Unknown) };
-        follower.recent.lock().last_write(partition, unstable, key, charge)
+        follower.recent.lock().await.last_write(partition, unstable, key, charge).await
     }
 
     fn follower(&self, partition: &Partition) -> Result<Arc<Follower>, Error> {
@@ -92,7 +91,7 @@ fn partition_of(file_name: &str) -> Option<PartitionId> {
 }
 
 /// Reads one step further. Keys in the wrong partition date from before the topic was a table.
-fn advance(
+async fn advance(
     index: &mut Index,
     partition: &Partition,
     count: u32,
@@ -103,12 +102,8 @@ fn advance(
         likely_bytes(partition, index.next_offset(), STEP.max_records).min(STEP.max_bytes),
     );
     let step = ReadOptions { max_bytes: STEP.max_bytes.min(charge.allowed_bytes() / 2), ..STEP };
-    let chunk = Chunk::read(
-        partition,
-        Position::AtLeast(index.next_offset()),
-        horizon,
-        &mut Room::new(step, charge),
-    )?;
+    let position = Position::AtLeast(index.next_offset());
+    let chunk = Chunk::read(partition, position, horizon, &mut Room::new(step, charge)).await?;
     let keyed = chunk.records().filter_map(|it| Some((it.key?, it.value.map(|_| it.offset))));
     let at_home = keyed.filter(|(key, _)| partition_for_key(key, count) == partition.id().index);
     index.extend(at_home, chunk.next_offset);
@@ -144,27 +139,32 @@ impl Broker {
         loop {
             let (broker, source, follower, look) =
                 (self.clone(), partition.clone(), follower.clone(), look.clone());
-            let step = move |charge: &mut Charge| {
-                // With no transaction open, the index is about to have every key.
-                if horizon.until == source.bounds().high {
-                    *follower.recent.lock() = RecentKeys::default();
-                }
-                let (mut loaded, replacements) = (follower.index.lock(), source.replacements());
-                loaded.take_if(|(seen, _)| *seen != replacements);
-                let (_, index) =
-                    loaded.get_or_insert_with(|| (replacements, broker.load_index(&source)));
-                if index.next_offset() < horizon.until {
-                    advance(index, &source, count, horizon, charge)?;
-                }
-                if source.replacements() != replacements {
-                    *loaded = None;
-                    return Ok((None, false));
-                }
-                let seen = (index.next_offset() >= horizon.until)
-                    .then(|| look(index, source.bounds().low));
-                Ok::<_, Error>((seen, index.is_behind_by(1)))
-            };
-            match self.run_scan(step).await? {
+            let step = self.run_scan(move |charge| {
+                let (broker, source, follower, look) =
+                    (broker.clone(), source.clone(), follower.clone(), look.clone());
+                Box::pin(async move {
+                    // With no transaction open, the index is about to have every key.
+                    if horizon.until == source.bounds().high {
+                        *follower.recent.lock().await = RecentKeys::default();
+                    }
+                    let (mut loaded, replacements) =
+                        (follower.index.lock().await, source.replacements());
+                    loaded.take_if(|(seen, _)| *seen != replacements);
+                    let (_, index) =
+                        loaded.get_or_insert_with(|| (replacements, broker.load_index(&source)));
+                    if index.next_offset() < horizon.until {
+                        advance(index, &source, count, horizon, charge).await?;
+                    }
+                    if source.replacements() != replacements {
+                        *loaded = None;
+                        return Ok((None, false));
+                    }
+                    let seen = (index.next_offset() >= horizon.until)
+                        .then(|| look(index, source.bounds().low));
+                    Ok((seen, index.is_behind_by(1)))
+                })
+            });
+            match step.await? {
                 (Some(seen), _) => return Ok(seen),
                 // A long way to go: saving on the way bounds the memory. Reads work without it.
                 (None, true) => _ = self.save_index(partition).await,
@@ -181,15 +181,16 @@ impl Broker {
             let is_removed = follower.file_turn.lock().await;
             let merging = follower.clone();
             let merge = environment
-                .blocking(move || {
-                    merging.index.lock().as_mut().map(|(seen, index)| (*seen, index.begin_merge()))
+                .stepwise(async move {
+                    let mut loaded = merging.index.lock().await;
+                    loaded.as_mut().map(|(seen, index)| (*seen, index.begin_merge()))
                 })
                 .await;
             let Some((replacements, merge)) = merge.filter(|_| !*is_removed) else { return Ok(()) };
             // Offsets that were never synced may be given out again after a power cut.
             broker.store().sync().await?;
             let (broker, follower) = (broker.clone(), follower.clone());
-            let write = move || {
+            let write = async move {
                 let (disk, tables) = (&*broker.store().environment().disk, &broker.inner.tables);
                 broker.store().check_space_to_stage()?;
                 let path = tables.path(partition.id());
@@ -197,13 +198,13 @@ impl Broker {
                     .and_then(|()| merge.write(disk, &path, partition.bounds().low));
                 let snapshot = written.map_err(SegmentError::io("write", &path))?;
                 if let Some((_, index)) =
-                    follower.index.lock().as_mut().filter(|it| it.0 == replacements)
+                    follower.index.lock().await.as_mut().filter(|it| it.0 == replacements)
                 {
                     index.finish_merge(snapshot);
                 }
                 Ok(())
             };
-            environment.blocking(write).await
+            environment.stepwise(write).await
         })
         .await
     }

@@ -20,8 +20,8 @@ use search::{is_long, leading};
 
 use crate::read::{Position, Room};
 use crate::{
-    Broker, Charge, Chunk, Error, History, Isolation, NewRecord, Placed, ReadOptions, Resource,
-    Right, Topic,
+    Broker, Chunk, Error, History, Isolation, NewRecord, Placed, ReadOptions, Resource, Right,
+    Topic,
 };
 
 /// A key's latest value.
@@ -115,15 +115,19 @@ impl Broker {
     ) -> Result<Option<Value>, Error> {
         let partition = home_of(topic, key).clone();
         let horizon = self.horizon(&partition, Isolation::ReadUncommitted);
-        let key = key.to_vec();
-        let read = move |charge: &mut Charge| {
+        let key = Arc::<[u8]>::from(key);
+        let read = self.run_charged(self.budget().pages.free_charge(), move |charge| {
             let options = ReadOptions { max_records: 1, ..ReadOptions::default() };
-            let mut room = Room::new(options, charge);
-            let chunk = Chunk::read(&partition, Position::AtLeast(offset), horizon, &mut room)?;
-            let record = chunk.records().find(|it| it.offset == offset && it.key == Some(&key));
-            Ok(record.and_then(|it| it.value).map(<[u8]>::to_vec))
-        };
-        let (value, charge) = self.run_charged(self.budget().pages.free_charge(), read).await?;
+            let (partition, key, mut room) =
+                (partition.clone(), key.clone(), Room::new(options, charge));
+            Box::pin(async move {
+                let position = Position::AtLeast(offset);
+                let chunk = Chunk::read(&partition, position, horizon, &mut room).await?;
+                let record = chunk.records().find(|it| it.offset == offset && it.key == Some(&key));
+                Ok(record.and_then(|it| it.value).map(<[u8]>::to_vec))
+            })
+        });
+        let (value, charge) = read.await?;
         let bytes = value.map(|value| charge.hold(value));
         Ok(bytes.map(|bytes| Value { offset, history: self.history(topic), bytes }))
     }

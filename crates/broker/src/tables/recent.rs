@@ -44,14 +44,14 @@ fn hash(key: &[u8]) -> u64 {
 
 impl RecentKeys {
     /// Blocks on the disk.
-    pub(super) fn last_write(
+    pub(super) async fn last_write(
         &mut self,
         partition: &Partition,
         unstable: &Unstable,
         key: &[u8],
         charge: &mut Charge,
     ) -> Result<LastWrite, Error> {
-        if !self.catch_up(partition, unstable, charge)? {
+        if !self.catch_up(partition, unstable, charge).await? {
             return Ok(LastWrite::Unknown);
         }
         let hinted = self.last_written.get(&hash(key)).filter(|it| **it >= self.stable);
@@ -60,12 +60,13 @@ impl RecentKeys {
             true => ControlFlow::Break(LastWrite::Committed(record.value.map(|_| offset))),
             false => ControlFlow::Continue(()),
         };
-        let confirmed = unstable.only(offset).scan(partition, Fate::Committed, charge, confirm)?;
+        let confirmed =
+            unstable.only(offset).scan(partition, Fate::Committed, charge, confirm).await?;
         Ok(confirmed.unwrap_or(LastWrite::Unknown))
     }
 
     /// Says whether it had room for all keys.
-    fn catch_up(
+    async fn catch_up(
         &mut self,
         partition: &Partition,
         unstable: &Unstable,
@@ -84,7 +85,7 @@ impl RecentKeys {
             ControlFlow::Continue(())
         };
         let horizon = Horizon::unaborted_below(unstable.until);
-        let full_at = horizon.scan(partition, from, charge, |_| true, note)?;
+        let full_at = horizon.scan(partition, from, charge, |_| true, note).await?;
         self.next = full_at.unwrap_or(unstable.until.max(from));
         Ok(full_at.is_none())
     }

@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use super::home_of;
 use super::recent::LastWrite;
-use crate::read::Fate;
+use crate::read::{Fate, Unstable};
 use crate::{Broker, Charge, Error, Topic};
 
 /// The most keys that an overlay holds. A search that meets more goes on with another.
@@ -173,49 +173,69 @@ impl Broker {
     }
 
     async fn overlay(&self, partition: &Arc<Partition>, search: Search) -> Result<Overlay, Error> {
-        let Some(unstable) = self.unstable(partition) else { return Ok(Overlay::default()) };
-        let (broker, partition) = (self.clone(), partition.clone());
-        let read = move |charge: &mut Charge| {
-            let mut overlay = Overlay::default();
-            if let Search::Key(key) = &search {
-                match broker.inner.tables.last_write(&partition, &unstable, key, charge)? {
-                    LastWrite::None => return Ok(overlay),
-                    LastWrite::Committed(value) => {
-                        overlay.note(key, value);
-                        return Ok(overlay);
-                    }
-                    LastWrite::Unknown => {}
-                }
-            }
-            let note = |record: Record<'_>| {
-                if let Some(key) = record.key.filter(|key| search.covers(key)) {
-                    overlay.note(key, record.value.map(|_| record.offset));
-                }
-                ControlFlow::<()>::Continue(())
-            };
-            unstable.scan(&partition, Fate::Committed, charge, note).map(|_| overlay)
-        };
-        self.run_scan(read).await
+        let Some(end) = self.unstable_end(partition) else { return Ok(Overlay::default()) };
+        self.run_scan(move |charge| Box::pin(end.clone().overlay(search.clone(), charge))).await
     }
 
     /// Whether an open transaction has written a key, and so may yet change its value.
     pub(super) async fn is_in_doubt(&self, topic: &Topic, key: &[u8]) -> Result<bool, Error> {
-        let (partition, key) = (home_of(topic, key).clone(), key.to_vec());
-        let Some(unstable) = self.unstable(&partition) else { return Ok(false) };
-        let broker = self.clone();
-        let read = move |charge: &mut Charge| {
-            let find = |record: Record<'_>| match record.key == Some(&key) {
-                true => ControlFlow::Break(()),
-                false => ControlFlow::Continue(()),
-            };
-            Ok(match broker.inner.tables.last_write(&partition, &unstable, &key, charge)? {
-                // A later write stands, however the transaction ends.
-                LastWrite::None | LastWrite::Committed(_) => false,
-                LastWrite::Unknown => {
-                    unstable.scan(&partition, Fate::InDoubt, charge, find)?.is_some()
+        let Some(end) = self.unstable_end(home_of(topic, key)) else { return Ok(false) };
+        let key = key.to_vec();
+        self.run_scan(move |charge| Box::pin(end.clone().is_in_doubt(key.clone(), charge))).await
+    }
+
+    fn unstable_end(&self, partition: &Arc<Partition>) -> Option<UnstableEnd> {
+        let unstable = self.unstable(partition)?;
+        Some(UnstableEnd { broker: self.clone(), partition: partition.clone(), unstable })
+    }
+}
+
+/// What the index cannot have yet. Looking at it blocks on the disk.
+#[derive(Clone)]
+struct UnstableEnd {
+    broker: Broker,
+    partition: Arc<Partition>,
+    unstable: Unstable,
+}
+
+impl UnstableEnd {
+    async fn last_write(&self, key: &[u8], charge: &mut Charge) -> Result<LastWrite, Error> {
+        self.broker.inner.tables.last_write(&self.partition, &self.unstable, key, charge).await
+    }
+
+    async fn overlay(self, search: Search, charge: &mut Charge) -> Result<Overlay, Error> {
+        let mut overlay = Overlay::default();
+        if let Search::Key(key) = &search {
+            match self.last_write(key, charge).await? {
+                LastWrite::None => return Ok(overlay),
+                LastWrite::Committed(value) => {
+                    overlay.note(key, value);
+                    return Ok(overlay);
                 }
-            })
+                LastWrite::Unknown => {}
+            }
+        }
+        let note = |record: Record<'_>| {
+            if let Some(key) = record.key.filter(|key| search.covers(key)) {
+                overlay.note(key, record.value.map(|_| record.offset));
+            }
+            ControlFlow::<()>::Continue(())
         };
-        self.run_scan(read).await
+        self.unstable.scan(&self.partition, Fate::Committed, charge, note).await?;
+        Ok(overlay)
+    }
+
+    async fn is_in_doubt(self, key: Vec<u8>, charge: &mut Charge) -> Result<bool, Error> {
+        let find = |record: Record<'_>| match record.key == Some(&key) {
+            true => ControlFlow::Break(()),
+            false => ControlFlow::Continue(()),
+        };
+        Ok(match self.last_write(&key, charge).await? {
+            // A later write stands, however the transaction ends.
+            LastWrite::None | LastWrite::Committed(_) => false,
+            LastWrite::Unknown => {
+                self.unstable.scan(&self.partition, Fate::InDoubt, charge, find).await?.is_some()
+            }
+        })
     }
 }

@@ -34,7 +34,10 @@ impl KeyCheck {
                 _ => ControlFlow::Continue(()),
             };
             let horizon = Horizon::unaborted_below(until);
-            let scan = broker.run_scan(move |it| horizon.scan(&source, from, it, |_| true, find));
+            let scan = broker.run_scan(move |charge| {
+                let source = source.clone();
+                Box::pin(async move { horizon.scan(&source, from, charge, |_| true, find).await })
+            });
             if let Some((offset, home)) = scan.await? {
                 let name = partition.topic_name();
                 return Err(Error::InvalidSetting(SettingError::Conflict(format!(

@@ -14,7 +14,7 @@ use crate::group::Group;
 use crate::ids::MemberId;
 use crate::node::Node;
 use crate::unavailable;
-use crate::wire::Request;
+use crate::wire::{Just, Request};
 
 /// One run of one node. What its compaction wrote is known by its generation only within that.
 pub(super) type Origin = Option<(MemberId, u64)>;
@@ -58,7 +58,8 @@ impl Original for Peer {
     ) -> BoxFuture<'_, Result<(Origin, ShardImage), StoreError>> {
         Box::pin(async move {
             let request = Request::Image { shard, least };
-            let (epoch, bytes) = self.0.ask_with(self.1, &request, Vec::new()).await?;
+            let (Just { value: epoch }, bytes) =
+                self.0.ask_with(self.1, &request, Vec::new()).await?;
             Ok((Some((self.1, epoch)), ShardImage::decode(&bytes).map_err(unavailable)?))
         })
     }
@@ -66,7 +67,7 @@ impl Original for Peer {
     fn wanted(&self, want: Want) -> BoxFuture<'_, Result<Option<Bytes>, StoreError>> {
         Box::pin(async move {
             let request = Request::Wanted(want);
-            let (is_there, bytes): (bool, _) =
+            let (Just::<bool> { value: is_there }, bytes) =
                 self.0.ask_with(self.1, &request, Vec::new()).await?;
             Ok(is_there.then_some(bytes))
         })
@@ -75,8 +76,11 @@ impl Original for Peer {
 
 impl Group {
     fn note_failure(&self, holder: MemberId, error: &CopyError) {
-        let CopyError::Store(error) = error else { return };
-        let why = error.clone().without_remedy();
+        let why = match error {
+            CopyError::Changed => return,
+            CopyError::Contradicted => error.to_string(),
+            CopyError::Store(error) => error.clone().without_remedy(),
+        };
         let earlier =
             self.applier.copier.failures.lock().insert(holder, (Instant::now(), why.clone()));
         if earlier.is_none_or(|(_, earlier)| earlier != why) {
@@ -113,8 +117,11 @@ impl Node {
             .inspect_err(|it| group.note_failure(holder, it))
         {
             Ok(true) => Ok(source),
-            Ok(false) | Err(CopyError::Changed) => Err(unavailable("the copy is under way")),
+            Err(CopyError::Contradicted) if holder == leader => {
+                Err(self.stop_diverged(group.shard).await)
+            }
             Err(CopyError::Store(error)) => Err(error),
+            Ok(false) | Err(_) => Err(unavailable("the copy is under way")),
         }
     }
 

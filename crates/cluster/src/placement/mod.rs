@@ -33,6 +33,9 @@ pub(crate) struct Placement {
     pub(crate) copy_rate: Option<NonZeroU64>,
     /// In force until a coordinator has stored settings. `None` only before there is a cluster.
     pub(crate) founding_settings: Option<ClusterSettings>,
+    /// The cluster's, once that has been raised. See [`Self::version`].
+    #[serde(default)]
+    pub(crate) version: u32,
 }
 
 impl Placement {

@@ -12,7 +12,7 @@ use openraft::storage::{IOFlushed, LogState, RaftLogStorage};
 use openraft::{LogIdOptionExt, RaftLogReader};
 use parking_lot::Mutex;
 
-use super::{Entry, LogId, Types, Vote, raft_entry, raft_id, stored_entry, stored_id};
+use super::{Entry, LogId, Types, Vote, messages, raft_entry, raft_id, stored_entry, stored_id};
 use crate::ids::MemberId;
 use crate::wire;
 
@@ -23,6 +23,7 @@ const STEP_BYTES: u64 = 4 << 20;
 pub(super) struct Log {
     replica: Arc<Replica>,
     shard: ShardId,
+    me: MemberId,
     vote: Arc<Mutex<Option<Vote>>>,
 }
 
@@ -44,21 +45,29 @@ fn half_open(range: impl RangeBounds<u64>) -> Range<u64> {
 }
 
 impl Log {
-    pub(super) fn open(replica: Arc<Replica>, shard: ShardId) -> io::Result<Self> {
+    pub(super) fn open(replica: Arc<Replica>, shard: ShardId, me: MemberId) -> io::Result<Self> {
         let stored = replica.note(&vote_note(shard)).map(|bytes| wire::from_bytes(&bytes));
-        let vote = stored.transpose().map_err(io::Error::other)?.map(|(term, member, is_won)| {
-            if is_won { Vote::new_committed(term, member) } else { Vote::new(term, member) }
-        });
-        Ok(Self { replica, shard, vote: Arc::new(Mutex::new(vote)) })
+        let vote = stored.transpose().map_err(io::Error::other)?.map(messages::Vote::into);
+        let log = Self { replica, shard, me, vote: Arc::default() };
+        log.stand_by(vote);
+        Ok(log)
+    }
+
+    fn stand_by(&self, vote: Option<Vote>) {
+        let (term, backs) = vote.map(|it| (it.leader_id.term, it.leader_id.voted_for)).unzip();
+        let is_won = vote.is_some_and(|it| it.committed);
+        // The simulator checks that no crash takes one back.
+        tracing::trace!(shard = self.shard.0, member = %self.me, term, is_won, ?backs, "voted");
+        *self.vote.lock() = vote;
     }
 
     /// State that was founded or copied may be of a term that this node has not heard of. It then
     /// spends its vote in that term, which has had its leader.
-    pub(super) async fn caught_up_with_state(mut self, me: MemberId) -> io::Result<Self> {
+    pub(super) async fn caught_up_with_state(mut self) -> io::Result<Self> {
         let applied = self.replica.store().shards()[self.shard].applied().map(|it| it.term);
         let voted = self.vote.lock().map(|vote| vote.leader_id.term);
         if let Some(term) = applied.filter(|_| voted < applied) {
-            self.save_vote(&Vote::new(term, me)).await?;
+            self.save_vote(&Vote::new(term, self.me)).await?;
         }
         Ok(self)
     }
@@ -111,9 +120,9 @@ impl RaftLogStorage<Types> for Log {
     }
 
     async fn save_vote(&mut self, vote: &Vote) -> io::Result<()> {
-        let stored = (vote.leader_id.term, vote.leader_id.voted_for, vote.committed);
+        let stored = messages::Vote::from(vote);
         let saved = self.replica.set_note(&vote_note(self.shard), wire::to_bytes(&stored)).await;
-        saved.map(|()| *self.vote.lock() = Some(*vote)).map_err(io::Error::other)
+        saved.map(|()| self.stand_by(Some(*vote))).map_err(io::Error::other)
     }
 
     async fn append<I>(&mut self, entries: I, flushed: IOFlushed<Types>) -> io::Result<()>

@@ -1,9 +1,10 @@
 //! What openraft is given: its types, its settings, and our storage and transport in its terms.
 //!
-//! Nothing that is stored is in openraft's own encoding, which may change from release to release.
+//! Nothing that is stored or sent is in openraft's own encoding, which may change from release to release.
 
 mod log;
 mod machine;
+mod messages;
 mod network;
 #[cfg(test)]
 mod tests;
@@ -15,13 +16,15 @@ use std::time::Duration;
 
 use lowwater_store::replica::{self, Content, Parcel};
 use lowwater_store::{ShardId, StoreError};
+use openraft::impls::TokioRuntime;
+use openraft::rt::deterministic_rng::DeterministicRng;
 use openraft::type_config::alias::{EntryOf, LogIdOf, VoteOf};
 use openraft::vote::leader_id_std::{CommittedLeaderId, LeaderId};
 use openraft::{Config, EmptyNode, EntryPayload, Membership, SnapshotPolicy};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use machine::{Applier, Machine};
-pub(crate) use network::RaftRequest;
+pub(crate) use messages::RaftRequest;
 
 use crate::ids::MemberId;
 use crate::node::Node;
@@ -40,7 +43,11 @@ openraft::declare_raft_types!(
         NodeId = MemberId,
         Node = EmptyNode,
         LeaderId = LeaderId<u64, MemberId>,
+        AsyncRuntime = Runtime,
 );
+
+/// Tokio, with election timeouts drawn from the environment's seed.
+type Runtime = DeterministicRng<TokioRuntime>;
 
 pub(crate) type Raft = openraft::Raft<Types, Machine>;
 type Entry = EntryOf<Types>;
@@ -54,9 +61,21 @@ pub(crate) struct Members {
     pub(crate) all: BTreeSet<MemberId>,
 }
 
+impl From<&Membership<MemberId, EmptyNode>> for Members {
+    fn from(membership: &Membership<MemberId, EmptyNode>) -> Self {
+        let all = membership.nodes().map(|(member, _)| *member).collect();
+        Self { voters: membership.get_joint_config().clone(), all }
+    }
+}
+
+impl From<Members> for Membership<MemberId, EmptyNode> {
+    fn from(Members { voters, all }: Members) -> Self {
+        Self::new_with_defaults(voters, all)
+    }
+}
+
 fn membership(bytes: &[u8]) -> io::Result<Membership<MemberId, EmptyNode>> {
-    let Members { voters, all } = wire::from_bytes(bytes).map_err(io::Error::other)?;
-    Ok(Membership::new_with_defaults(voters, all))
+    wire::from_bytes::<Members>(bytes).map(Into::into).map_err(io::Error::other)
 }
 
 fn raft_id(id: replica::LogId) -> LogId {
@@ -80,10 +99,7 @@ fn stored_entry(Entry { log_id, payload }: Entry) -> (replica::LogId, Content) {
     let content = match payload {
         EntryPayload::Blank => Content::Blank,
         EntryPayload::Normal(parcel) => Content::Parcel(parcel),
-        EntryPayload::Membership(it) => Content::Members(wire::to_bytes(&Members {
-            voters: it.get_joint_config().clone(),
-            all: it.nodes().map(|(member, _)| *member).collect(),
-        })),
+        EntryPayload::Membership(it) => Content::Members(wire::to_bytes(&Members::from(&it))),
     };
     (stored_id(&log_id), content)
 }
@@ -103,7 +119,7 @@ fn config(may_lead: bool) -> Config {
         enable_leader_restore: Some(false),
         // Otherwise a follower's bad disk would make its leader panic.
         allow_log_reversion: Some(true),
-        backoff: "50ms".into(),
+        backoff: Some("50ms".into()),
         // The journal's size decides when a log is purged, and a snapshot costs nothing until sent.
         snapshot_policy: SnapshotPolicy::Never,
         max_in_snapshot_log_to_keep: u64::MAX,
@@ -117,14 +133,16 @@ pub(crate) async fn start(
     node: &Arc<Node>,
     shard: ShardId,
     applier: Arc<Applier>,
+    may_lead: bool,
 ) -> Result<Raft, StoreError> {
     let start = async {
         let log =
-            log::Log::open(node.replica.clone(), shard)?.caught_up_with_state(node.me).await?;
-        let config = config(node.replica.is_whole(shard)).validate().map_err(io::Error::other)?;
+            log::Log::open(node.replica.clone(), shard, node.me)?.caught_up_with_state().await?;
+        let config = config(may_lead).validate().map_err(io::Error::other)?;
         let network = network::Network { node: node.clone(), shard };
         let raft = Raft::new(node.me, Arc::new(config), network, log, Machine::new(applier)?);
-        raft.await.map_err(io::Error::other)
+        let seed = node.replica.store().random_id() as u64;
+        Runtime::scope(seed, raft).await.map_err(io::Error::other)
     };
     start
         .await

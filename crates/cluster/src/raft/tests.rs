@@ -30,7 +30,7 @@ impl StoreBuilder<Types, Log, Machine> for Builder {
         let replica =
             Arc::new(Replica::open(environment, Path::new("/data"), options).await.unwrap());
         replica.enlist(("test", Bytes::new()), true).await.unwrap();
-        let log = Log::open(replica.clone(), ShardId(1)).unwrap();
+        let log = Log::open(replica.clone(), ShardId(1), Default::default()).unwrap();
         Ok(((), log, Machine::new(Applier::new(replica, ShardId(1))).unwrap()))
     }
 }

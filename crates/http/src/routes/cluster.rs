@@ -29,6 +29,9 @@ struct Description {
     node: Option<u32>,
     #[schema(required)]
     coordinator: Option<u32>,
+    /// What its nodes may ask of each other. It rises once each has a later `known_version`.
+    #[schema(required)]
+    version: Option<u32>,
     nodes: Vec<NodeDescription>,
     shards: Vec<ShardDescription>,
     /// The most bytes that each node copies in a second, for the change under way.
@@ -47,8 +50,12 @@ struct NodeDescription {
     http: Option<String>,
     #[schema(required)]
     kafka: Option<String>,
+    /// Its release.
     #[schema(required)]
     version: Option<String>,
+    /// The latest version of a cluster that its release knows.
+    #[schema(required)]
+    known_version: Option<u32>,
     reachable: bool,
     ready: bool,
     disk_full: bool,
@@ -56,6 +63,8 @@ struct NodeDescription {
     leaving: bool,
     /// How many of its partitions have damage that it has yet to replace.
     damaged_partitions: u64,
+    /// In how many shards it may have lost the end of the log, and waits for the others to tell.
+    shards_in_doubt: u64,
     /// How the defaults for topics or the sign-in that it was started with differ from the cluster's.
     #[schema(required)]
     differing_options: Option<String>,
@@ -110,12 +119,12 @@ struct MemberDescription {
 }
 
 impl Description {
-    fn of(
-        ClusterStatus { id, node, coordinator, nodes, shards, copy_rate }: ClusterStatus,
-    ) -> Self {
+    fn of(status: ClusterStatus) -> Self {
+        let ClusterStatus { id, node, coordinator, version, nodes, shards, copy_rate } = status;
         let shards = Vec::from_iter(shards.into_iter().map(ShardDescription::of));
         let nodes = nodes.into_iter().map(|it| NodeDescription::of(it, &shards)).collect();
-        Self { id, node: Some(node), coordinator, nodes, shards, rate: copy_rate }
+        let (node, version) = (Some(node), Some(version));
+        Self { id, node, coordinator, version, nodes, shards, rate: copy_rate }
     }
 }
 
@@ -131,11 +140,13 @@ impl NodeDescription {
             http: node.endpoints.http.map(authority),
             kafka: node.endpoints.kafka.map(authority),
             version: node.version,
+            known_version: node.known_version,
             reachable: node.is_reachable,
             ready: node.is_ready,
             disk_full: node.is_disk_full,
             leaving: node.is_leaving,
             damaged_partitions: node.damaged_partitions,
+            shards_in_doubt: node.shards_in_doubt,
             differing_options: node.differing_options,
             fault: node.fault,
             silent_ms: node.silent_for.map(|time| time.as_millis()),

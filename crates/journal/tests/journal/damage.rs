@@ -66,6 +66,19 @@ fn a_write_torn_at_any_byte_is_cut_and_numbering_goes_on() {
 }
 
 #[test]
+fn a_flipped_bit_in_a_last_group_that_nothing_vouches_for_is_never_cut_in_silence() {
+    let (disk, mut journal) = create(OPTIONS);
+    commit(&mut journal, "kept");
+    let start = journal.live_bytes();
+    commit(&mut journal, "in doubt");
+    for byte in start..journal.live_bytes() {
+        let disk = disk.after_kill();
+        disk.flip_bit(FIRST, byte);
+        assert!(recover(&disk, 0).unwrap().1.torn_bytes > 0, "byte {byte}");
+    }
+}
+
+#[test]
 fn a_whole_group_after_a_torn_one_never_comes_back() {
     let (disk, mut journal) = create(OPTIONS);
     append(&mut journal, "torn");

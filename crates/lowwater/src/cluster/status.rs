@@ -35,6 +35,8 @@ fn list(items: impl Iterator<Item = impl ToString>, between: &str) -> String {
 fn show(cluster: &Cluster, verdict: Option<&String>) -> Result<()> {
     let mut last_lines = Vec::from_iter(cluster.nodes.iter().filter_map(why_out_of_reach));
     last_lines.extend(cluster.nodes.iter().filter_map(how_damage_is_mended));
+    last_lines.extend(cluster.nodes.iter().filter_map(how_doubt_is_settled));
+    last_lines.extend(what_holds_the_version(cluster));
     last_lines.extend(cluster.nodes.iter().filter_map(|node| how_options_differ(cluster, node)));
     let idle = cluster.nodes.iter().filter(|node| !node.leaving && cluster.shards.len() > 1);
     let idle = idle.filter(|node| !cluster.shards.iter().any(|it| it.planned.contains(&node.id)));
@@ -44,7 +46,8 @@ fn show(cluster: &Cluster, verdict: Option<&String>) -> Result<()> {
     last_lines.extend(verdict.cloned());
     if let Some(node) = cluster.node {
         let id = cluster.id.as_deref().unwrap_or("(not yet founded)");
-        output::print(&format!("cluster {id}, as node {node} sees it\n"))?;
+        let version = or_dash(cluster.version);
+        output::print(&format!("cluster {id}, as node {node} sees it, at version {version}\n"))?;
         print_table(
             ["NODE", "STATE", "ADDRESS", "HTTP", "KAFKA", "VERSION", "LEADS", "HOLDS", "SIZE"],
             cluster.nodes.iter().map(|node| node_row(cluster, node)),
@@ -71,7 +74,12 @@ fn node_row(cluster: &Cluster, node: &Node) -> [String; 9] {
         node.address.clone(),
         or_dash(node.http.as_ref()),
         or_dash(node.kafka.as_ref()),
-        or_dash(node.version.as_ref()),
+        or_dash(
+            node.version
+                .as_ref()
+                .zip(node.known_version)
+                .map(|(it, known)| format!("{it} ({known})")),
+        ),
         node.leaders.to_string(),
         node.replicas.to_string(),
         format_bytes(node.bytes),
@@ -121,6 +129,7 @@ fn trouble(cluster: &Cluster, node: &Node) -> Option<&'static str> {
         (!node.reachable, "out of reach"),
         (node.disk_full, "out of disk"),
         (node.damaged_partitions > 0, "mending damage"),
+        (node.shards_in_doubt > Some(0), "checking its log"),
         (is_copying && !node.ready, "copying segments"),
         (!node.ready, "not ready"),
         (node.differing_options.is_some(), "on other options"),
@@ -149,6 +158,25 @@ fn how_damage_is_mended(node: &Node) -> Option<String> {
             count(node.damaged_partitions, "partition")
         )
     })
+}
+
+fn how_doubt_is_settled(node: &Node) -> Option<String> {
+    let shards = node.shards_in_doubt.filter(|it| node.reachable && *it > 0)?;
+    Some(format!(
+        "node {} may have lost the end of its log in {}; it finds out from a leader, or once all \
+         the other replicas run",
+        node.id,
+        count(shards, "shard")
+    ))
+}
+
+/// During an upgrade: the nodes that are left.
+fn what_holds_the_version(cluster: &Cluster) -> Option<String> {
+    let latest = cluster.nodes.iter().filter_map(|node| node.known_version).max()?;
+    let behind = cluster.nodes.iter().filter(|node| node.known_version != Some(latest));
+    let behind = list(behind.map(|node| format!("node {}", node.id)), ", ");
+    (Some(latest) > cluster.version && !behind.is_empty())
+        .then(|| format!("the cluster rises to version {latest} once these know it too: {behind}"))
 }
 
 fn how_options_differ(cluster: &Cluster, node: &Node) -> Option<String> {

@@ -296,7 +296,7 @@ fn parse_address_or_off(text: &str) -> Result<Option<Address>, String> {
     if text == "off" { Ok(None) } else { text.parse().map(Some).map_err(|why| why + ", or off") }
 }
 
-fn parse_switch(text: &str) -> Result<bool, String> {
+pub(super) fn parse_switch(text: &str) -> Result<bool, String> {
     match text.to_ascii_lowercase().as_str() {
         "true" | "1" | "yes" | "on" => Ok(true),
         "false" | "0" | "no" | "off" => Ok(false),

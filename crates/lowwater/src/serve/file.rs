@@ -8,7 +8,7 @@ use toml::{Table, Value};
 use crate::error::{Result, failure};
 
 /// Every flag of `serve` but `--config` and `--set`.
-const KEYS: [&str; 27] = [
+const KEYS: [&str; 28] = [
     "data-dir",
     "http",
     "kafka",
@@ -29,6 +29,7 @@ const KEYS: [&str; 27] = [
     "peer-listen",
     "peers",
     "join",
+    "replace",
     "peer-advertise",
     "peer-ca",
     "cluster-secret",

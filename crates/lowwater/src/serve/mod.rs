@@ -113,8 +113,7 @@ async fn serve(config: Config) -> Result<()> {
     let listen = |node: &node::Config| {
         node.listen(config.advertise.first(), &http_listeners, &kafka_listeners)
     };
-    let node = config.node.as_ref().map(listen).transpose()?;
-    let peer_addresses = node.as_ref().map(|it| addresses(&it.listeners)).unwrap_or_default();
+    let (node, peer_addresses) = config.node.as_ref().map(listen).transpose()?.unzip();
     let broker = open(&config, node).await?;
     let listened = [(&config.http, &http)].into_iter().chain(config.kafka.iter().zip(&kafka));
     for (address, _) in listened.filter(|(_, resolved)| resolved.is_public()) {
@@ -140,7 +139,7 @@ async fn serve(config: Config) -> Result<()> {
     let peers_use_tls = config.node.as_ref().is_some_and(|it| it.uses_tls);
     announce(web, &addresses(&http_listeners));
     announce(wire, &addresses(&kafka_listeners));
-    announce(if peers_use_tls { "peer+tls" } else { "peer" }, &peer_addresses);
+    announce(if peers_use_tls { "peer+tls" } else { "peer" }, &peer_addresses.unwrap_or_default());
     tell_systemd(NotifyState::Ready);
 
     let mut extra_hosts = Vec::from_iter(config.advertise.into_iter().map(|it| it.host));

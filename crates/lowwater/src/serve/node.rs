@@ -9,7 +9,7 @@ use tokio::net::TcpListener;
 use tracing::warn;
 
 use super::address::{Address, Advertised};
-use super::config::Sources;
+use super::config::{Sources, parse_switch};
 use super::exposure::check_secret;
 use crate::error::{Result, failure};
 
@@ -28,6 +28,10 @@ pub struct Flags {
     /// Join the running cluster that has a node at one of these --peer-listen addresses
     #[arg(long, value_name = "ADDR,...")]
     join: Vec<String>,
+    /// With --join: take the place of the node that has this --node-id, whose data is lost
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true)]
+    #[arg(default_missing_value = "true")]
+    replace: Option<String>,
     /// Where the other nodes reach this one [default: its entry in --peers, else --peer-listen]
     #[arg(long, value_name = "ADDR")]
     peer_advertise: Option<String>,
@@ -49,6 +53,7 @@ pub struct Config {
     address: Option<Address>,
     founders: BTreeMap<NodeId, Address>,
     join: Vec<Address>,
+    replaces: bool,
     trust: Trust,
     secret_bytes: usize,
     pub uses_tls: bool,
@@ -100,12 +105,14 @@ impl Config {
         let join = (!flags.join.is_empty()).then(|| flags.join.join(","));
         let join =
             sources.option("join", join, |text| text.split(',').map(parse_reachable).collect())?;
+        let replaces = sources.option("replace", flags.replace, parse_switch)?.unwrap_or(false);
         let advertised = sources.option("peer-advertise", flags.peer_advertise, parse_reachable)?;
         let roots = sources.option("peer-ca", flags.peer_ca, |text| crate::path::expand(text))?;
         let Some(id) = sources.option("node-id", flags.node_id, parse_id)? else {
             let given = [
                 ("--peers", founders.is_some()),
                 ("--join", join.is_some()),
+                ("--replace", replaces),
                 ("--peer-listen", listen.is_some()),
                 ("--peer-advertise", advertised.is_some()),
                 ("--peer-ca", roots.is_some()),
@@ -158,16 +165,26 @@ impl Config {
             }
         };
         let (secret_bytes, uses_tls) = (secret.len(), roots.is_some());
-        Ok(Some(Self { id, listen, address, founders, join, trust, secret_bytes, uses_tls }))
+        Ok(Some(Self {
+            id,
+            listen,
+            address,
+            founders,
+            join,
+            replaces,
+            trust,
+            secret_bytes,
+            uses_tls,
+        }))
     }
 
-    /// Listens for other nodes. `http` and `kafka` are where it listens for clients.
+    /// Listens for other nodes, and says where. `http` and `kafka` are where it listens for clients.
     pub fn listen(
         &self,
         advertised: Option<&Advertised>,
         http: &[TcpListener],
         kafka: &[TcpListener],
-    ) -> Result<NodeOptions> {
+    ) -> Result<(NodeOptions, Vec<SocketAddr>)> {
         let resolved = self.listen.resolve("--peer-listen")?;
         if resolved.is_public() {
             check_secret("the cluster's secret", self.secret_bytes, &self.listen)?;
@@ -181,12 +198,14 @@ impl Config {
         let listeners = resolved.listen()?;
         let port = bound(&listeners).map_or(self.listen.port(), |it| it.port());
         let address = self.address.clone().unwrap_or_else(|| self.listen.with_port(port));
+        let listening = super::addresses(&listeners);
         let mut options =
             NodeOptions::new(self.id, listeners, address.to_string(), self.trust.clone());
         options.founders = self.founders.iter().map(|(id, it)| (*id, it.to_string())).collect();
         options.join = self.join.iter().map(Address::to_string).collect();
+        options.replaces = self.replaces;
         options.endpoints = endpoints(advertised, address.host(), bound(http), bound(kafka));
-        Ok(options)
+        Ok((options, listening))
     }
 }
 

@@ -2,7 +2,8 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use lowwater_peer::CallError::{Lost, Refused, Unreachable};
-use lowwater_peer::{Link, Trust};
+use lowwater_peer::{Link, Tcp, Trust};
+use std::sync::Arc;
 use tokio::join;
 use tokio::net::TcpSocket;
 use tokio::time::{Instant, sleep};
@@ -51,7 +52,7 @@ async fn a_link_reaches_a_node_that_comes_up_late() {
 
 #[tokio::test]
 async fn an_address_without_a_port_is_unreachable() {
-    let link = Link::new(Trust::new(SECRET), "127.0.0.1".into(), "hello".into());
+    let link = Link::new(Arc::new(Tcp), Trust::new(SECRET), "127.0.0.1".into(), "hello".into());
     fails(say(&link, "a").await, Unreachable, "127.0.0.1: invalid socket address");
 }
 

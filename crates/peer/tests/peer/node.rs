@@ -9,7 +9,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use lowwater_peer::{CallError, Guest, Host, Link, MAX_MESSAGE_BYTES, Stream, Trust, serve};
+use lowwater_peer::{
+    CallError, Guest, Host, Link, MAX_MESSAGE_BYTES, Network, Stream, Tcp, Trust, serve,
+};
 use parking_lot::Mutex;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpListener;
@@ -86,7 +88,12 @@ impl Node {
         });
         let (echo, (stop, stopped)) = (Arc::<Echo>::default(), oneshot::channel());
         let host = Arc::new(Porter(echo.clone()));
-        let serving = tokio::spawn(serve(vec![listener], trust, host, stopped.map(drop)));
+        let serving = tokio::spawn(serve(
+            Network::from(vec![listener]).arrivals,
+            trust,
+            host,
+            stopped.map(drop),
+        ));
         Self { address, echo, stop, serving }
     }
 
@@ -95,7 +102,7 @@ impl Node {
     }
 
     pub fn link_with(&self, trust: Trust, greeting: &str) -> Link {
-        Link::new(trust, self.address.clone(), greeting.to_owned().into())
+        Link::new(Arc::new(Tcp), trust, self.address.clone(), greeting.to_owned().into())
     }
 
     pub fn greetings(&self) -> usize {
@@ -115,7 +122,7 @@ pub async fn listen() -> (TcpListener, String) {
 }
 
 pub fn link_to(address: &str) -> Link {
-    Link::new(Trust::new(SECRET), address.into(), "hello".into())
+    Link::new(Arc::new(Tcp), Trust::new(SECRET), address.into(), "hello".into())
 }
 
 pub async fn say(link: &Link, words: &str) -> Result<Bytes, CallError> {

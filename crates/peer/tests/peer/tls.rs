@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use lowwater_net::{CertificateError, Tls, crypto_provider, read_certificates};
 use lowwater_peer::CallError::Refused;
-use lowwater_peer::{Link, Trust};
+use lowwater_peer::{Link, Tcp, Trust};
 use rustls::{ClientConfig, RootCertStore};
 use tempfile::NamedTempFile;
 use tokio::io::copy_bidirectional;
@@ -95,7 +95,7 @@ async fn a_relay_with_a_good_certificate_cannot_pass_proofs_between_sessions() {
         let mut far = TlsConnector::from(Arc::new(config)).connect(name, far.0).await?;
         copy_bidirectional(&mut near, &mut far).await
     });
-    let link = Link::new(pair.trust(), address, "hello".into());
+    let link = Link::new(Arc::new(Tcp), pair.trust(), address, "hello".into());
     fails(say(&link, "a").await, Refused, "another cluster secret");
     assert_eq!(node.greetings(), 0);
 }

@@ -18,10 +18,16 @@ pub(super) const GROUPS: [&str; 2] = ["members", "slow-members"];
 /// No run writes this many records.
 const FAR_PAST_THE_END: u64 = 1 << 20;
 
-fn stop(error: MembershipError) -> Stop {
+fn stop(node: &Node, error: MembershipError) -> Stop {
     match error {
         // That is all that a member is told of a fault.
         MembershipError::Group(GroupError::Unavailable) => Error::Overloaded.into(),
+        // A cluster may take longer than a rebalance allows, and its coordinator may change.
+        MembershipError::Group(
+            GroupError::UnknownMember
+            | GroupError::RebalanceInProgress
+            | GroupError::IllegalGeneration,
+        ) if !node.is_alone() => Error::Overloaded.into(),
         error => Stop::Broken(format!("a member is refused: {error}")),
     }
 }
@@ -75,12 +81,13 @@ impl Member {
         let mut join = consumer(&[TOPIC]);
         join.profile.session_timeout = Duration::from_secs(30 * 60);
         // A member whose join got no answer may still be there, and is waited for.
-        join.profile.rebalance_timeout = Duration::from_millis(50);
-        let joined = node.join_group(self.group, join).await.map_err(stop)?;
+        join.profile.rebalance_timeout =
+            Duration::from_millis(if node.is_alone() { 100 } else { 400 });
+        let joined = node.join_group(self.group, join).await.map_err(|it| stop(node, it))?;
         let assignments = [(&*joined.member_id, &b"all"[..])].into();
         let sync =
             Sync { caller: caller(&joined), protocol_type: None, protocol: None, assignments };
-        node.sync_group(self.group, sync).await.map_err(stop)?;
+        node.sync_group(self.group, sync).await.map_err(|it| stop(node, it))?;
         promise.subscribed(self.group);
         Ok(self.joined.insert(joined).clone())
     }
@@ -136,7 +143,10 @@ impl Member {
             metadata: None,
         };
         let (sent_at, high) = (node.now(), partitions(node)?[partition].high.0);
-        node.commit_as(self.group, caller(&joined), &[commit]).await.remove(0).map_err(stop)?;
+        node.commit_as(self.group, caller(&joined), &[commit])
+            .await
+            .remove(0)
+            .map_err(|it| stop(node, it))?;
         promise.committed(self.group, partition, [offset, high], Some(sent_at), node.now())
     }
 
@@ -161,7 +171,9 @@ impl Member {
         match rng.u8(..12) {
             0 => {
                 self.joined = None;
-                node.leave_group(self.group, &[caller(&joined).identity]).await.map_err(stop)?;
+                node.leave_group(self.group, &[caller(&joined).identity])
+                    .await
+                    .map_err(|it| stop(node, it))?;
             }
             1 => self.commit(node, promise, 0, FAR_PAST_THE_END).await?,
             _ => {

@@ -24,7 +24,7 @@ use crate::node::text;
 use crate::promise::{Content, Promise};
 use crate::verdict::Verdict;
 
-const TOPIC: &str = "promised";
+pub(crate) const TOPIC: &str = "promised";
 const WORKERS: [&str; 2] = ["workers", "slow-workers"];
 
 /// What a set of runs must meet, or the check has had too little to do.
@@ -118,6 +118,14 @@ impl Audience {
         }
     }
 
+    /// For the nodes of a cluster, whose clocks are not its to set. If they `may_be_wrong`, ages go
+    /// unchecked.
+    pub(crate) fn for_cluster(unit: Duration, may_be_wrong: bool) -> Self {
+        let mut audience = Self::new(unit, false);
+        (audience.promise.are_ages_in_doubt, audience.promise.has_copies) = (may_be_wrong, true);
+        audience
+    }
+
     /// The cases that it has met.
     pub fn cases(&self) -> &BTreeSet<&'static str> {
         &self.promise.cases
@@ -186,7 +194,8 @@ impl Audience {
             42..56 => self.members[which].step(node, promise, rng).await?,
             56..68 => _ = worker::poll(WORKERS[which], node, promise, rng).await?,
             68..95 => self.operator.step(node, promise, rng).await?,
-            95..99 => self.clock.step(node, promise, rng),
+            95..99 if node.is_alone() => self.clock.step(node, promise, rng),
+            95..99 => {}
             _ => {
                 self.operator.doom_topic();
                 self.make_topic(node).await?;

@@ -10,7 +10,7 @@ use crate::Node;
 use crate::node::files;
 use crate::verdict::{Register, Verdict, ensure};
 
-const NAME: &str = "churn";
+pub(super) const NAME: &str = "churn";
 
 #[derive(Clone, Debug, Default, PartialEq)]
 struct Topic {
@@ -19,7 +19,7 @@ struct Topic {
 }
 
 #[derive(Clone, Default)]
-pub(super) struct Churn(Register<Option<Topic>>);
+pub(crate) struct Churn(Register<Option<Topic>>);
 
 impl Churn {
     pub(super) async fn step(&mut self, node: &Node, rng: &mut Rng) -> Verdict {

@@ -11,12 +11,12 @@ use crate::node::files;
 use crate::verdict::{Verdict, ensure};
 use crate::{DATA, Node};
 
-const NAME: &str = "deadline";
+pub(super) const NAME: &str = "deadline";
 const LIMIT: Duration = Duration::from_secs(1);
 const PREFIX: &[u8] = b"secret of ";
 
 #[derive(Clone, Default)]
-pub(super) struct Deadline {
+pub(crate) struct Deadline {
     is_made: bool,
     /// No secret from before this time may be anywhere.
     erased_until: Timestamp,
@@ -31,7 +31,8 @@ impl Deadline {
         }
         let now = node.now();
         match rng.u8(..4) {
-            0 => {
+            // Each node of a cluster erases in its own time.
+            0 if node.is_alone() => {
                 node.run_retention(NAME).await?;
                 self.erased_until = now - LIMIT;
                 // The next sync would cover up one that is missing here.
@@ -48,6 +49,10 @@ impl Deadline {
             _ => {}
         }
         Ok(())
+    }
+
+    pub(super) fn check_all_gone(disk: &SimDisk) -> Verdict {
+        Self { is_made: true, erased_until: Timestamp(i64::MAX) }.check_disk(disk)
     }
 
     pub(super) fn check_disk(&self, disk: &SimDisk) -> Verdict {

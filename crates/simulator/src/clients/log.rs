@@ -31,9 +31,9 @@ impl Partition {
 
 /// Its topic and its group are named after the durability.
 #[derive(Clone)]
-pub(super) struct Log {
-    name: &'static str,
-    is_made: bool,
+pub(crate) struct Log {
+    pub(super) name: &'static str,
+    pub(super) is_made: bool,
     partitions: [Partition; PARTITIONS],
     positions: Register<Vec<u64>>,
     leader_epoch: Option<i32>,
@@ -56,7 +56,12 @@ impl Log {
         Ok(())
     }
 
-    pub(super) async fn append(&mut self, node: &Node, faults: &Faults, rng: &mut Rng) -> Verdict {
+    pub(super) async fn append(
+        &mut self,
+        node: &Node,
+        faults: Option<&Faults>,
+        rng: &mut Rng,
+    ) -> Verdict {
         self.make(node).await?;
         let (index, count) = (rng.usize(..PARTITIONS), rng.usize(1..4));
         // Zeros look like what a torn write leaves.
@@ -65,11 +70,12 @@ impl Log {
         );
         let partition = &mut self.partitions[index];
         partition.in_doubt.extend(values.iter().cloned());
-        let failures = faults.failures();
+        let failures = faults.map(Faults::failures);
         let appended = node.append(self.name, index as u32, &values).await;
         // A write that failed is wiped before anyone is told, unless the wipe meets a fault too.
-        let is_sure =
-            faults.failures() <= failures + 1 && node.is_ready() && !node.disk.has_lost_power();
+        let is_sure = faults.zip(failures).is_some_and(|(it, before)| it.failures() <= before + 1)
+            && node.is_ready()
+            && !node.disk.has_lost_power();
         if appended.is_ok() || is_sure {
             values.iter().for_each(|value| _ = partition.in_doubt.remove(value));
         }
@@ -96,7 +102,12 @@ impl Log {
         Ok(())
     }
 
-    pub(super) async fn step(&mut self, node: &Node, faults: &Faults, rng: &mut Rng) -> Verdict {
+    pub(super) async fn step(
+        &mut self,
+        node: &Node,
+        faults: Option<&Faults>,
+        rng: &mut Rng,
+    ) -> Verdict {
         self.make(node).await?;
         match rng.u8(..12) {
             0 | 1 => self.commit(node, self.partitions.iter().map(Partition::high).collect()).await,
@@ -121,9 +132,12 @@ impl Log {
         }
         let topic = node.topic(name)?;
         for (index, partition) in (0..).zip(&mut self.partitions) {
-            let (found, info) =
+            let low_before = topic.describe()[index as usize].low.0;
+            let (mut found, info) =
                 (node.records(name, index).await?, topic.describe()[index as usize]);
             let (low, high) = (info.low.0, info.high.0);
+            // Retention runs meanwhile, but what it had taken before must not be served.
+            found.retain(|offset, _| !(low_before..low).contains(offset));
             ensure!(
                 (partition.low..=partition.may_go).contains(&low),
                 "the mark of {name}/{index} is at {low}"
@@ -155,8 +169,9 @@ impl Log {
                     node.look_up(&topic, index, Lookup::Time(time), Isolation::default()).await?;
                 let expected =
                     found.iter().find(|(_, (_, at))| *at >= time).map(|(offset, _)| *offset);
+                let has_moved = topic.describe()[index as usize].low != info.low;
                 ensure!(
-                    looked_up.map(|it| it.offset.0) == expected,
+                    looked_up.map(|it| it.offset.0) == expected || has_moved,
                     "a time in {name}/{index} gives {looked_up:?}"
                 );
             }

@@ -25,7 +25,7 @@ use crate::faults::Faults;
 use crate::verdict::{Stop, Verdict};
 use crate::{Audience, Broken, Node};
 
-const PATIENCE: Duration = Duration::from_millis(200);
+const PATIENCE: Duration = Duration::from_millis(500);
 
 /// How a life ended, from the mildest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -36,7 +36,7 @@ pub(crate) enum Ending {
 }
 
 #[derive(Clone)]
-enum Client {
+pub(crate) enum Client {
     Log(Log),
     Pipeline(Pipeline),
     Rounds(Rounds),
@@ -48,12 +48,46 @@ enum Client {
 
 impl Client {
     /// How many it takes in a life.
-    fn steps(&self) -> u32 {
+    pub(crate) fn steps(&self) -> u32 {
         if matches!(self, Self::Audience(_)) { 40 } else { 6 }
     }
 
-    /// Makes one request or a few.
-    async fn step(&mut self, node: &Node, faults: &Faults, rng: &mut Rng) -> Verdict {
+    pub(crate) fn topic(&self) -> &'static str {
+        match self {
+            Self::Log(it) => it.name,
+            Self::Pipeline(_) => pipeline::TOPIC,
+            Self::Rounds(it) => it.name,
+            Self::Table(_) => table::NAME,
+            Self::Churn(_) => churn::NAME,
+            Self::Deadline(_) => deadline::NAME,
+            Self::Audience(_) => crate::audience::TOPIC,
+        }
+    }
+
+    /// Whether it has a topic for [`Self::append`].
+    pub(crate) fn can_append(&self) -> bool {
+        matches!(
+            self,
+            Self::Log(Log { is_made: true, .. }) | Self::Pipeline(Pipeline { is_made: true, .. })
+        )
+    }
+
+    /// A step that any node of a cluster can serve.
+    pub(crate) async fn append(&mut self, node: &Node, rng: &mut Rng) -> Verdict {
+        match self {
+            Self::Log(it) => it.append(node, None, rng).await,
+            Self::Pipeline(it) => it.append(node, rng).await.map(drop),
+            _ => Ok(()),
+        }
+    }
+
+    /// Makes one request or a few. A lone broker's `faults` tell whether one that failed may stand.
+    pub(crate) async fn step(
+        &mut self,
+        node: &Node,
+        faults: Option<&Faults>,
+        rng: &mut Rng,
+    ) -> Verdict {
         match self {
             Self::Log(it) => it.step(node, faults, rng).await,
             Self::Pipeline(it) => it.step(node, rng).await,
@@ -96,17 +130,24 @@ impl Default for Clients {
     }
 }
 
+/// Whether a fault can be the cause of an error.
+pub(crate) fn is_excusable(error: &Error) -> bool {
+    matches!(
+        error,
+        Error::Storage(_)
+            | Error::DiskFull(_)
+            | Error::Stopped(_)
+            | Error::Overloaded
+            | Error::Unavailable(_)
+            | Error::ConcurrentTransactions
+    )
+}
+
 /// False if it stopped at an error that the faults explain.
 fn excused(verdict: Verdict, faults: &Faults) -> Result<bool, Broken> {
     match verdict {
         Ok(()) => Ok(true),
-        Err(Stop::Refused(
-            Error::Storage(_)
-            | Error::DiskFull(_)
-            | Error::Stopped(_)
-            | Error::Overloaded
-            | Error::ConcurrentTransactions,
-        )) if faults.excuse_errors() => Ok(false),
+        Err(Stop::Refused(error)) if is_excusable(&error) && faults.excuse_errors() => Ok(false),
         Err(stop) => Err(stop.into()),
     }
 }
@@ -115,6 +156,15 @@ impl Clients {
     /// The other clients are left out, since they count on a clock that is right.
     pub(crate) fn around(audience: Audience) -> Self {
         Self(vec![Client::Log(Log::new("fsync")), Client::Audience(Box::new(audience))])
+    }
+
+    pub(crate) fn with(mut self, audience: Audience) -> Self {
+        self.0.push(Client::Audience(Box::new(audience)));
+        self
+    }
+
+    pub(crate) fn iter_mut(&mut self) -> impl Iterator<Item = &mut Client> {
+        self.0.iter_mut()
     }
 
     pub(crate) fn audience(&mut self) -> Option<&mut Audience> {
@@ -133,6 +183,16 @@ impl Clients {
             Client::Log(_) | Client::Pipeline(_) | Client::Rounds(_) | Client::Audience(_) => {
                 Ok(())
             }
+        })
+    }
+
+    /// What must come to hold of each node's files once nothing is written. Deadlines count only if
+    /// the clocks `are_right`.
+    pub(crate) fn check_node_disk(&self, disk: &SimDisk, are_right: bool) -> Verdict {
+        self.0.iter().try_for_each(|client| match client {
+            Client::Churn(it) => it.check_disk(disk),
+            Client::Deadline(_) if are_right => Deadline::check_all_gone(disk),
+            _ => Ok(()),
         })
     }
 
@@ -164,7 +224,7 @@ impl Clients {
             for _ in (0..client.steps()).take_while(|_| !node.disk.has_lost_power()) {
                 sleep(Duration::from_millis(rng.u64(..3) * rng.u64(..40))).await;
                 // A client that gives up leaves its request half way, which tests that too.
-                let verdict = timeout(PATIENCE, client.step(node, faults, &mut rng)).await;
+                let verdict = timeout(PATIENCE, client.step(node, Some(faults), &mut rng)).await;
                 let has_succeeded =
                     excused(verdict.unwrap_or(Err(Error::Overloaded.into())), faults)?;
                 if faults.will_crash() && rng.u8(..if has_succeeded { 60 } else { 2 }) == 0 {
@@ -183,6 +243,6 @@ impl Clients {
         faults: &Faults,
     ) -> Result<(), Broken> {
         let Client::Log(log) = &mut self.0[0] else { unreachable!("the first client is a log") };
-        Ok(log.append(node, faults, &mut Rng::with_seed(node.now().0 as u64)).await?)
+        Ok(log.append(node, Some(faults), &mut Rng::with_seed(node.now().0 as u64)).await?)
     }
 }

@@ -13,15 +13,15 @@ use lowwater_record::{BatchBuilder, Compression};
 use crate::Node;
 use crate::verdict::{Verdict, ensure};
 
-const TOPIC: &str = "pipeline";
+pub(super) const TOPIC: &str = "pipeline";
 /// Kafka's clients allow as many.
 const MAX_IN_FLIGHT: usize = 5;
 /// Across the sizes from which the journal, and then a segment, shares a batch and does not copy it.
 const LARGE_BYTES: std::ops::Range<usize> = 4096..10_000;
 
 #[derive(Clone, Default)]
-pub(super) struct Pipeline {
-    is_made: bool,
+pub(crate) struct Pipeline {
+    pub(super) is_made: bool,
     producer: i64,
     next_sequence: i32,
     /// By the offset that each must get, from the low-water mark on.
@@ -58,8 +58,10 @@ impl Pipeline {
         }
     }
 
-    /// Sends all that is unacknowledged before it looks at any reply. Says whether the cap refused one.
-    async fn send(&mut self, node: &Node, rng: &mut Rng) -> Verdict<bool> {
+    /// Adds batches, and sends all that is unacknowledged before it looks at any reply. Says whether
+    /// the cap refused one.
+    pub(super) async fn append(&mut self, node: &Node, rng: &mut Rng) -> Verdict<bool> {
+        self.add_batches(node, rng);
         let (topic, mut replies) = (node.topic(TOPIC)?, Vec::new());
         for mut batch in self.unacknowledged.clone() {
             if let Some(last) = batch.last_mut().filter(|_| rng.u8(..8) == 0) {
@@ -86,6 +88,8 @@ impl Pipeline {
                 }
                 Err(Error::RetentionFull { .. }) => is_full = true,
                 Err(Error::CorruptBatch(_)) => {}
+                // A node cannot know that no earlier batch went to another, and first asks for a retry.
+                Err(error @ Error::Unavailable(_)) if error.to_string().contains("on its way") => {}
                 Err(error) => fault = Some(error),
             }
         }
@@ -98,8 +102,7 @@ impl Pipeline {
             node.create(TOPIC, 1, &cap).await?;
             self.is_made = true;
         }
-        self.add_batches(node, rng);
-        if self.send(node, rng).await? {
+        if self.append(node, rng).await? {
             self.observe(node).await?;
             self.may_go = self.acknowledged;
             node.trim(TOPIC, 0, Offset(self.may_go), true).await?;

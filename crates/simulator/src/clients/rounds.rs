@@ -10,11 +10,11 @@ use lowwater_record::{BatchBuilder, Compression};
 
 use crate::Node;
 use crate::node::record;
-use crate::verdict::{Verdict, ensure};
+use crate::verdict::{Stop, Verdict, ensure};
 
 #[derive(Clone)]
-pub(super) struct Rounds {
-    name: &'static str,
+pub(crate) struct Rounds {
+    pub(super) name: &'static str,
     is_made: bool,
     done: u64,
     /// Whether the next round has been tried.
@@ -102,8 +102,16 @@ impl Rounds {
                 (self.done, self.is_in_doubt) = (self.done + 1, false);
                 Ok(())
             }
-            ("held", 0) => self.transaction(node, Marker::Abort).await,
-            ("held", 1) => self.transaction(node, Marker::Commit).await,
+            ("held", which @ 0..2) => {
+                let marker = [Marker::Abort, Marker::Commit][usize::from(which)];
+                match self.transaction(node, marker).await {
+                    // A cluster may take longer than the transaction's timeout.
+                    Err(Stop::Refused(
+                        Error::ProducerFenced | Error::InvalidTransactionState(_),
+                    )) if !node.is_alone() => Err(Error::Overloaded.into()),
+                    verdict => verdict,
+                }
+            }
             _ => Ok(()),
         }
     }

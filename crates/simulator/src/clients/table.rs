@@ -13,10 +13,10 @@ use crate::Node;
 use crate::node::{files, text};
 use crate::verdict::{Register, Verdict, ensure};
 
-const NAME: &str = "table";
+pub(super) const NAME: &str = "table";
 
 #[derive(Clone, Default)]
-pub(super) struct Table {
+pub(crate) struct Table {
     is_made: bool,
     /// While it is off, it is a plain compacted topic.
     is_off: Register<bool>,

@@ -106,6 +106,8 @@ pub(crate) struct Promise {
     trim: Option<Trim>,
     /// The broker has had reason to believe a wrong clock, so no age can be held against it.
     pub(crate) are_ages_in_doubt: bool,
+    /// Nodes compact their own copies, so one may serve a record that another has removed.
+    pub(crate) has_copies: bool,
     /// The cases that have been met.
     pub(crate) cases: BTreeSet<&'static str>,
 }

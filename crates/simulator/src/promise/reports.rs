@@ -53,7 +53,7 @@ impl Promise {
         for (&offset, record) in self.logs[partition].records.range_mut(..end) {
             let is_there = found.contains(&offset);
             ensure!(
-                !(is_there && record.is_gone),
+                !(is_there && record.is_gone) || self.has_copies,
                 "{offset} of partition {partition} was missed or reported, but is there"
             );
             record.is_gone = !is_there;

@@ -114,6 +114,8 @@ impl Shared {
         committer: &mut Committer,
         checkpointed: Lsn,
     ) -> Result<(), JournalError> {
+        let needed = self.logs.lock().first_lsn().unwrap_or(committer.journal.durable_lsn());
+        assert!(checkpointed <= needed, "a checkpoint lets go of nothing that a start needs");
         committer.release.checkpointed = checkpointed;
         let journalled = self.load.journalled_bytes.load(Relaxed);
         self.holds.lock().enforce_caps(&committer.journal, journalled);

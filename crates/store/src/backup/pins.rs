@@ -123,7 +123,7 @@ impl Drop for Pins {
     fn drop(&mut self) {
         let (disk, dir) = (self.environment.disk.clone(), std::mem::take(&mut self.dir));
         let clear = move || clear_pins(&*disk, &dir);
-        match (self.environment.threads, tokio::runtime::Handle::try_current()) {
+        match (&self.environment.threads, tokio::runtime::Handle::try_current()) {
             (Threads::Dedicated, Ok(runtime)) => drop(runtime.spawn_blocking(clear)),
             _ => clear(),
         }

@@ -12,7 +12,7 @@ use lowwater_partition::{PartitionId, PartitionManager};
 use serde::{Deserialize, Serialize};
 
 use super::{Changes, Content, LogId, Parcel, Replica, Sender, Tag};
-use crate::{Command, Outcome, Shard, ShardId, Stamp, StoreError};
+use crate::{Command, Outcome, Shard, ShardId, Shards, Stamp, StoreError};
 
 const LOOK_AGAIN_AFTER: Duration = Duration::from_millis(50);
 
@@ -120,7 +120,7 @@ impl Shard {
             && !self.replication.deferred.iter().any(|parcel| parcel.tag() == tag)
     }
 
-    pub(super) fn apply_entry(
+    fn apply_entry(
         &mut self,
         id: LogId,
         Unpacked { content, commands }: Unpacked,
@@ -169,6 +169,21 @@ impl Shard {
     }
 }
 
+impl Shards {
+    pub(super) fn apply_entry(
+        &mut self,
+        shard: ShardId,
+        id: LogId,
+        entry: Unpacked,
+        manager: &PartitionManager,
+    ) -> Result<Vec<Receipt>, String> {
+        let receipts = self[shard].apply_entry(id, entry, manager)?;
+        // The simulator holds these against those of the other nodes.
+        tracing::trace!(shard = shard.0, id.index, id.term, ?receipts, "applied");
+        Ok(receipts)
+    }
+}
+
 impl Replica {
     /// Applies a shard's next committed entry, or passes over one that a copy has covered.
     /// Calls for one shard take turns, with each other and with installing a copy.
@@ -179,9 +194,13 @@ impl Replica {
         content: Content,
     ) -> Result<Vec<Receipt>, StoreError> {
         let shared = self.shared();
-        if shared.shards.read()[shard].applied().is_some_and(|it| it.index >= id.index) {
+        let applied = shared.shards.read()[shard].applied();
+        if let Some(applied) = applied.filter(|it| it.index >= id.index) {
+            let is_same_log = applied == id || applied.index > id.index && applied.term >= id.term;
+            assert!(is_same_log, "an applied entry is never replaced: {applied:?}, {id:?}");
             return Ok(Vec::new());
         }
+        assert!(applied.is_none_or(|it| it.index + 1 == id.index), "no entry is left out");
         let unreadable = |cause| {
             self.fail(format!(
                 "cannot apply entry {} of shard {} ({cause}); if a later release wrote it, run \
@@ -200,7 +219,7 @@ impl Replica {
             self.free_directories().await?;
         }
 
-        let applied = shared.shards.write()[shard].apply_entry(id, entry, &shared.partitions);
+        let applied = shared.shards.write().apply_entry(shard, id, entry, &shared.partitions);
         let receipts = applied.map_err(unreadable)?;
         shared.logs.lock().queue.applied.insert(shard, id);
         if shared.partitions.needs_write_out() {

@@ -58,6 +58,9 @@ pub enum CopyError {
     /// A newer image gets past it, and what was copied is kept.
     #[error("the shard changed while it was being copied")]
     Changed,
+    /// One of the two has applied an entry that the cluster has lost.
+    #[error("the two nodes have different records at the same offsets")]
+    Contradicted,
     #[error(transparent)]
     Store(#[from] StoreError),
 }
@@ -140,6 +143,11 @@ impl ShardCopy {
     async fn prepare(&mut self, image: &ShardImage) -> Result<(), CopyError> {
         let replica = self.replica.clone();
         let manager = replica.store.partitions();
+        let differs =
+            |it: &PartitionSnapshot| manager.get(it.id).is_some_and(|own| own.contradicts(it));
+        if image.0.partitions.iter().any(differs) {
+            return Err(CopyError::Contradicted);
+        }
         let wanted = BTreeSet::from_iter(image.0.partitions.iter().map(|it| it.id));
         let is_spent = |id: &_, it: &mut Arc<Mutex<Intake>>| {
             !wanted.contains(id) || !it.lock().is_current(manager)

@@ -6,6 +6,7 @@
 use std::path::{Path, PathBuf};
 
 use futures_util::future::try_join_all;
+use lowwater_disk::{layout, remove_if_present};
 
 use super::{Logs, Replica, Replication};
 use crate::recovery::{Layout, Purpose};
@@ -53,6 +54,14 @@ impl Replica {
         // Together, since one may wait for another to delete a directory.
         try_join_all(ShardId::all().map(|shard| replica.apply_to_the_end(shard))).await?;
         replica.forget_cluster();
+        let (disk, root) = (replica.store.environment().disk.clone(), dir.to_owned());
+        // Left there, these could have a later start take the directory for one that others make up for.
+        let remove = move || {
+            let names = [layout::MEMBER, layout::IN_DOUBT];
+            let removed = names.iter().try_for_each(|it| remove_if_present(&*disk, &root.join(it)));
+            removed.and_then(|()| disk.sync_dir(&root)).map_err(OpenError::io("change", &root))
+        };
+        replica.store.environment().blocking(remove).await?;
         Ok(replica.store.close().await?)
     }
 

@@ -73,7 +73,7 @@ impl Logs {
         (self.notes.clone(), self.first_lsn())
     }
 
-    pub(super) fn first_lsn(&self) -> Option<Lsn> {
+    pub(crate) fn first_lsn(&self) -> Option<Lsn> {
         self.shards.iter().filter_map(Log::first_place).map(|place| place.lsn).min()
     }
 
@@ -190,7 +190,7 @@ impl Logs {
             if entry.waits_for_directory(&shards[shard], manager) {
                 break;
             }
-            shards[shard].apply_entry(id, entry, manager)?;
+            shards.apply_entry(shard, id, entry, manager)?;
             log.forget_contents_through(next);
         }
         Ok(())

@@ -14,6 +14,7 @@
 mod apply;
 mod copy;
 mod detach;
+mod doubt;
 mod log;
 mod logs;
 mod parcel;
@@ -33,6 +34,7 @@ pub use apply::Receipt;
 pub(crate) use apply::Replication;
 pub use copy::{CopyError, ShardCopy, ShardImage};
 pub use detach::DetachError;
+pub(crate) use doubt::note_doubt;
 pub use log::LogId;
 pub(crate) use logs::{Logs, NOTES_SHARD, Notes};
 pub use parcel::{Content, Parcel, Sender, Tag};
@@ -86,7 +88,8 @@ impl Replica {
         let (store, last_alive_at) = Store::start(environment, dir, options, purpose).await?;
         let write_due = Arc::new(Notify::new());
         let store = Arc::new(store);
-        tokio::spawn(writer::keep_writing(store.shared.clone(), write_due.clone()));
+        let writing = writer::keep_writing(store.shared.clone(), write_due.clone());
+        tokio::spawn(store.shared.clone().supervise(writing));
         let changes = Mutex::new(Changes { is_sweeping: true, ..Changes::default() });
         Ok(Self { store, last_alive_at, write_due, changes, changed: Notify::new() })
     }
@@ -156,10 +159,16 @@ impl Replica {
         self.shared().logs.lock().note(name)
     }
 
-    /// Keeps something that is this node's own, such as a vote. Durable when this returns.
+    /// Keeps something that is this node's own, such as a vote. When this returns it is durable and
+    /// vouched for, so damage to it cannot pass for a torn write.
     pub async fn set_note(&self, name: &str, value: Bytes) -> Result<(), StoreError> {
+        self.write_and_wait(|logs| logs.set_note(name, value)).await
+    }
+
+    /// Returns once the change and all before it are durable.
+    async fn write_and_wait(&self, change: impl FnOnce(&mut Logs)) -> Result<(), StoreError> {
         let (reply, written) = oneshot::channel();
-        self.write(|logs| logs.set_note(name, value), |outcome| _ = reply.send(outcome));
+        self.write(change, |outcome| _ = reply.send(outcome));
         written.await.unwrap_or_else(|_| Err(self.shared().why_unanswered()))
     }
 
@@ -274,6 +283,16 @@ impl Replica {
     /// Stops the store, as a failed sync does.
     pub fn fail(&self, cause: impl Into<Box<dyn std::error::Error + Send + Sync>>) -> StoreError {
         self.shared().note_error(StoreError::Failed(cause.into().into()))
+    }
+
+    /// Makes a task one whose panic stops the store.
+    pub fn supervise<T: Future<Output = ()>>(&self, task: T) -> impl Future<Output = ()> + use<T> {
+        self.shared().clone().supervise(task)
+    }
+
+    /// Passes an error on, having stopped the store if it was a failed sync.
+    pub fn note_error(&self, error: StoreError) -> StoreError {
+        self.shared().note_error(error)
     }
 
     fn note_change(&self, change: impl FnOnce(&mut Changes)) {

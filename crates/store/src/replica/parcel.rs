@@ -112,6 +112,16 @@ impl Parcel {
         Self::pack(HEADERS, self.tag(), &commands)
     }
 
+    /// Refuses one that a holder of its shard could not apply.
+    pub fn check(&self) -> Result<(), String> {
+        let brings_records = self.commands()?.iter().any(|(_, it)| it.brings_records());
+        match self.0[0] {
+            RECORDS if brings_records => Ok(()),
+            COMMANDS if !brings_records => Ok(()),
+            _ => Err("it lacks its records, or does not declare them".into()),
+        }
+    }
+
     /// Its commands, with their times.
     pub fn commands(&self) -> Result<Vec<(Stamp, Command)>, String> {
         let (mut rest, mut commands) = (&self.0[1 + TAG_BYTES..], Vec::new());

@@ -45,7 +45,14 @@ impl Shared {
         committer.append_group()?;
         self.meters.group_commands.observe(writes.len() as f64);
         committer.sync()?;
+        if writes.iter().any(|write| matches!(write, Write::Note(Note::Set(..)))) {
+            committer.journal.vouch().map_err(|error| self.note_error(error.into()))?;
+        }
 
+        assert!(
+            committer.is_synced(),
+            "an entry counts towards a majority only once it is durable"
+        );
         let mut logs = self.logs.lock();
         for (lsn, write) in lsns.zip(writes) {
             if let Write::Entry(id, bytes) = write {

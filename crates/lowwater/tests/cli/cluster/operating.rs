@@ -38,7 +38,7 @@ fn options_that_cannot_make_a_node_are_refused() {
 #[test]
 fn one_node_is_in_no_cluster() {
     let broker = Broker::start();
-    let none = json!({ "id": null, "node": null, "coordinator": null, "nodes": [], "shards": [], "rate": null });
+    let none = json!({ "id": null, "node": null, "coordinator": null, "version": null, "nodes": [], "shards": [], "rate": null });
     assert_eq!(broker.run("cluster status --json").json(), none);
     assert!(broker.run("cluster status").text().starts_with("healthy"));
     assert!(broker.run("topic create t --json").json()["partitions"][0].get("leader").is_none());
@@ -181,8 +181,12 @@ fn the_tools_read_a_stopped_node_and_do_not_repair_it() {
         assert!(entries.iter().any(|it| it["command"].get(command).is_some()), "{command}");
     }
 
-    nodes[0].run("repair lowwater-data --yes").fails_with(&["empty its directory"]);
+    nodes[0]
+        .run("repair lowwater-data --yes")
+        .fails_with(&["an empty directory and --join --replace"]);
     std::fs::remove_file(nodes[0].directory.path().join("lowwater-data/journal/snapshot")).unwrap();
-    nodes[0].run("verify lowwater-data").fails_with(&["empty its directory"]);
-    nodes[0].run("repair lowwater-data --yes").fails_with(&["empty its directory"]);
+    nodes[0].run("verify lowwater-data").fails_with(&["an empty directory and --join --replace"]);
+    nodes[0]
+        .run("repair lowwater-data --yes")
+        .fails_with(&["an empty directory and --join --replace"]);
 }

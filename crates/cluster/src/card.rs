@@ -1,0 +1,74 @@
+//! Which member a data directory is, and where the others are, kept apart from the journal.
+//!
+//! With it a node whose journal or snapshot is damaged still knows that others have its data, and can
+//! show them whose place is its own. It is written anew whenever it is missing or out of date.
+
+use std::path::PathBuf;
+
+use lowwater_disk::layout;
+use lowwater_journal::{Lsn, snapshot};
+use lowwater_store::{Environment, StoreError};
+use serde::{Deserialize, Serialize};
+
+use crate::ids::MemberId;
+use crate::wire;
+
+/// A node that heals is a new member each time, and may be damaged again before it is let in.
+const REMEMBERED_MEMBERS: usize = 16;
+
+#[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Card {
+    /// The members that the directory has been, the latest last.
+    pub(crate) members: Vec<MemberId>,
+    /// The addresses of the other nodes. Empty until it is in a cluster.
+    pub(crate) others: Vec<String>,
+    /// It holds nothing, or its cluster has a majority without it.
+    pub(crate) is_expendable: bool,
+    /// It has applied an entry that its cluster has not.
+    pub(crate) has_diverged: bool,
+}
+
+impl Card {
+    pub(crate) fn note_member(&mut self, member: MemberId) {
+        self.members.retain(|it| it.node() == member.node() && *it != member);
+        self.members.push(member);
+        self.members.drain(..self.members.len().saturating_sub(REMEMBERED_MEMBERS));
+    }
+}
+
+/// A directory's card, as it is on the disk.
+pub(crate) struct Wallet {
+    environment: Environment,
+    pub(crate) dir: PathBuf,
+    card: tokio::sync::Mutex<Card>,
+}
+
+impl Wallet {
+    /// A card that cannot be read counts as a blank one.
+    pub(crate) async fn open(environment: Environment, dir: PathBuf) -> Self {
+        let (disk, path) = (environment.disk.clone(), dir.join(layout::MEMBER));
+        let stored = environment.blocking(move || snapshot::read(&*disk, &path).ok()?).await;
+        let card = stored.and_then(|(_, body)| wire::from_bytes(&body.bytes).ok());
+        Self { environment, dir, card: tokio::sync::Mutex::new(card.unwrap_or_default()) }
+    }
+
+    pub(crate) async fn card(&self) -> Card {
+        self.card.lock().await.clone()
+    }
+
+    /// Durable when this returns.
+    pub(crate) async fn change(&self, edit: impl FnOnce(&mut Card)) -> Result<(), StoreError> {
+        let mut stored = self.card.lock().await;
+        let mut card = stored.clone();
+        edit(&mut card);
+        if card != *stored {
+            let (disk, path) = (self.environment.disk.clone(), self.dir.join(layout::MEMBER));
+            let bytes = wire::to_bytes(&card);
+            self.environment
+                .blocking(move || snapshot::write(&*disk, &path, Lsn(0), &bytes))
+                .await?;
+            *stored = card;
+        }
+        Ok(())
+    }
+}

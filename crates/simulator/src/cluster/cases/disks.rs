@@ -1,0 +1,113 @@
+//! Journals and snapshots that have lost what they had synced.
+
+use std::path::Path;
+
+use lowwater_broker::NodeId;
+use lowwater_disk::layout;
+use lowwater_journal::inspect;
+
+use super::scene::Scene;
+use crate::DATA;
+use crate::cluster::{harm, trace};
+
+const IN_DOUBT: &str = "may have lost the end of its journal";
+
+fn spoil_last_group(scene: &mut Scene, id: NodeId) {
+    let mut rng = scene.0.rng.fork();
+    let disk = &scene.machine(id).disk;
+    let (path, position) = harm::last_group(disk, &mut rng).unwrap();
+    disk.flip_bit(path, position);
+}
+
+#[test]
+fn a_write_outlasts_damage_that_looks_like_a_torn_write() {
+    for seed in 0..4 {
+        let mut scene = Scene::new(3, seed);
+        let [leader, damaged, absent] = scene.holders()[..] else { unreachable!() };
+        scene.stop(absent);
+        scene.pass(3);
+        scene.append(leader, "kept").unwrap();
+        scene.kill(damaged);
+        spoil_last_group(&mut scene, damaged);
+        if seed % 2 == 0 {
+            scene.stop(leader)
+        } else {
+            scene.kill(leader)
+        }
+
+        scene.start(&[damaged, absent]);
+        scene.pass(8);
+        assert_eq!(trace::times_logged(IN_DOUBT), 1);
+        assert!(!scene.door(damaged).look(|node| node.is_ready()));
+        scene.start(&[leader]);
+        assert_eq!(scene.values(), "kept");
+    }
+}
+
+#[test]
+fn nodes_that_are_all_in_doubt_come_back_by_themselves() {
+    let mut scene = Scene::new(3, 0);
+    scene.append(1, "kept").unwrap();
+    scene.pass(1);
+    scene.append(1, "torn").unwrap();
+    for id in 1..=3 {
+        scene.kill(id);
+        spoil_last_group(&mut scene, id);
+    }
+    // As if a power cut had torn that write on every disk, before any had synced it.
+    trace::forget_promises();
+    scene.start(&[1, 2, 3]);
+    assert!(scene.values().starts_with("kept"));
+    assert!(trace::times_logged(IN_DOUBT) >= 2);
+    scene.append(2, "next").unwrap();
+}
+
+#[test]
+fn a_node_with_a_damaged_journal_or_snapshot_heals_and_keeps_it_aside() {
+    let mut scene = Scene::new(3, 0);
+    scene.append(1, "a").unwrap();
+    let journal = Path::new(DATA).join(layout::JOURNAL);
+    for (id, is_snapshot) in [(1, true), (2, false)] {
+        scene.stop(id);
+        let disk = &scene.machine(id).disk;
+        let newest = inspect::files(disk, &journal).unwrap().0.pop().unwrap();
+        disk.flip_bit(if is_snapshot { journal.join("snapshot") } else { newest }, 20);
+        scene.pass(3);
+        scene.append(3, "b").unwrap();
+        scene.start(&[id]);
+        scene.await_whole();
+        assert!(scene.has_set_aside(id, "damaged-1/journal"), "node {id}");
+    }
+    // The two that have healed are all that is left of the first write.
+    scene.kill(3);
+    scene.pass(5);
+    assert_eq!(scene.append(1, "c").unwrap(), 3);
+    scene.start(&[3]);
+    assert_eq!(scene.values(), "a b b c");
+}
+
+#[test]
+fn a_node_whose_applied_entry_the_cluster_has_lost_stops_and_copies_anew() {
+    // A longer log than the leader's shows by its last entry, and a shorter one by its records.
+    for lost in [1, 5] {
+        let mut scene = Scene::new(3, 0);
+        let [leader, forgetful, absent] = scene.holders()[..] else { unreachable!() };
+        scene.stop(absent);
+        scene.pass(3);
+        let before = scene.machine(forgetful).disk.after_kill();
+        (0..lost).for_each(|_| _ = scene.append(leader, "lost").unwrap());
+        scene.kill(forgetful);
+        scene.stop(leader);
+        scene.machine(forgetful).disk = before;
+        trace::forget_promises();
+
+        scene.start(&[forgetful, absent]);
+        scene.pass(8);
+        assert_eq!(scene.append(absent, "else").unwrap(), 0);
+        scene.start(&[leader]);
+        assert!(scene.failure_of(leader).contains("that its leader lacks"));
+        scene.start(&[leader]);
+        assert_eq!(scene.values(), "else");
+        assert!(scene.has_set_aside(leader, "diverged-1/topics"));
+    }
+}

@@ -22,6 +22,9 @@ pub(crate) struct Card {
     pub(crate) members: Vec<MemberId>,
     /// The addresses of the other nodes. Empty until it is in a cluster.
     pub(crate) others: Vec<String>,
+    /// That of the cluster which it is in. It joins no other, which would lack what it set aside.
+    #[serde(default)]
+    pub(crate) origin: Option<u128>,
     /// It holds nothing, or its cluster has a majority without it.
     pub(crate) is_expendable: bool,
     /// It has applied an entry that its cluster has not.

@@ -85,8 +85,7 @@ impl Cluster {
             epoch,
             peers: Peers::new(me, address, network.dialer, trust.clone(), founders.clone()),
             founders,
-            // A founder's options name it as the node that has this number.
-            replaces: replaces || !joins,
+            replaces,
             wallet,
             join,
             known_version,

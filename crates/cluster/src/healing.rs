@@ -15,6 +15,7 @@ use lowwater_store::{Environment, Options, ShardId, StoreError};
 use tokio::time::sleep;
 
 use crate::card::Wallet;
+use crate::group::Group;
 use crate::node::Node;
 use crate::placement::REPLICAS;
 use crate::upkeep::ROUND;
@@ -81,7 +82,8 @@ pub(crate) async fn open_or_start_anew(
     tracing::error!(
         ?aside,
         "this node has set aside its data, and copies it anew from the others, since {why}; check \
-         its drive, and delete what was set aside once the node is ready"
+         its drive, and delete what was set aside once the node is ready. That takes a majority of \
+         sound nodes; without one, see `lowwater detach --help`"
     );
     let replica = open().await?;
     wallet.change(|card| card.has_diverged = false).await?;
@@ -94,9 +96,13 @@ impl Node {
         let placement = self.placement();
         let others = placement.members.iter().filter(|(it, _)| it.node() != self.me.node());
         let others = Vec::from_iter(others.map(|(_, address)| address.clone()));
+        let needs_me = |group: &Group| group.is_voter(self.me) && group.voters().len() < REPLICAS;
+        let is_spare = self.groups.get().map(|groups| !groups.iter().any(needs_me));
         let renewed = self.wallet.change(|card| {
             card.note_member(self.me);
-            (card.is_expendable, card.others) = (others.len() + 1 >= REPLICAS, others);
+            card.is_expendable =
+                others.len() + 1 >= REPLICAS && is_spare.unwrap_or(card.is_expendable);
+            (card.origin, card.others) = (self.charter.get().map(|it| it.origin), others);
         });
         renewed.await.map_err(|error| self.replica.note_error(error))
     }
@@ -115,12 +121,13 @@ impl Node {
         let noted = self.wallet.change(|card| card.has_diverged = true).await;
         let is_healing = noted.is_ok() && self.wallet.card().await.is_expendable;
         self.replica.fail(format!(
-            "this node has applied an entry of shard {} that its leader lacks, so several disks have \
-             lost what they had synced; {}",
+            "this node has applied an entry of shard {} that its leader lacks, so a disk has lost \
+             what it had synced; {}",
             shard.0,
             match is_healing {
                 true => "start it again, and it sets its data aside and copies the cluster's",
-                false => "keep its data directory, and start it on an empty one with --join --replace",
+                false =>
+                    "keep its data directory, and start it on an empty one with --join --replace",
             }
         ))
     }

@@ -22,8 +22,12 @@ pub(crate) struct Application {
     request: SettingsRequest,
     /// The members that its directory has been, whose place is its own.
     earlier: Vec<MemberId>,
-    /// Whether it may take that of any other with its number.
+    /// The cluster that they were in.
+    origin: Option<u128>,
+    /// Whether it may take the place of any other with its number.
     replaces: bool,
+    /// A founder may take that of one at its own address, which its options name.
+    is_founder: bool,
     known_version: u32,
 }
 
@@ -37,7 +41,7 @@ pub(crate) enum Verdict {
 fn was_removed(member: MemberId) -> String {
     format!(
         "node {} has been removed from its cluster, or replaced by one with another data directory; \
-         to add it again, empty its data directory and start it with --join",
+         to add it again, empty its data directory, and start it with --join and a free --node-id",
         member.node()
     )
 }
@@ -48,12 +52,15 @@ impl Node {
         &self,
         address: &str,
     ) -> Result<Result<Charter, String>, StoreError> {
+        let card = self.wallet.card().await;
         let join = Request::Join(Application {
             member: self.me,
             address: self.peers.own_address().into(),
             request: self.request.clone(),
-            earlier: self.wallet.card().await.members,
+            earlier: card.members,
+            origin: card.origin,
             replaces: self.replaces,
+            is_founder: self.join.is_empty(),
             known_version: self.known_version,
         });
         match self.peers.ask_stranger(self, address, &join).await {
@@ -73,6 +80,12 @@ impl Node {
         if member == self.me {
             return Err(unavailable(
                 "that is this node itself; give --join another node's address",
+            ));
+        } else if let Some((theirs, ours)) = application.origin.zip(self.charter.get())
+            && theirs != ours.origin
+        {
+            return Err(unavailable(
+                "it is in another cluster than this node's data; to join that, use an empty data directory",
             ));
         } else if self.tenure().is_err() {
             let elsewhere = self.coordinator().filter(|it| may_forward && *it != self.me);
@@ -122,12 +135,14 @@ impl Node {
         let was_there = it.earlier.iter().any(|member| placement.former.contains(member));
         match placement.member_of(node) {
             _ if placement.former.contains(&it.member) => return Err(was_removed(it.member)),
-            old if old == Some(it.member) || it.replaces => {}
+            old if old == Some(it.member) => {}
             Some(old) if it.earlier.contains(&old) && placement.leaving.contains(&old) => {
                 return Err(was_removed(old));
             }
             Some(old) if it.earlier.contains(&old) => {}
             _ if was_there => return Err(was_removed(it.member)),
+            _ if it.replaces => {}
+            Some(old) if it.is_founder && placement.members.get(&old) == Some(&it.address) => {}
             Some(old) if !placement.leaving.contains(&old) => {
                 return Err(format!(
                     "the cluster has a node {node}, which is down; start that with its own data \

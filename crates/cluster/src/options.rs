@@ -36,7 +36,7 @@ pub struct NodeOptions {
     pub founders: BTreeMap<NodeId, String>,
     /// In their place: nodes of a running cluster, as `host:port`. Only a first start needs them.
     pub join: Vec<String>,
-    /// With `join`: whether it takes the place of a member that has its number, and is not running.
+    /// Whether it takes the place of a member that has its number, and is not running.
     pub replaces: bool,
     pub endpoints: Endpoints,
     /// The id of a cluster that this node founds alone, so that its clients see no change.

@@ -32,13 +32,14 @@ fn next_voters(
     holders: &[MemberId],
     leader: MemberId,
     is_fit: impl Fn(MemberId) -> bool,
+    is_gone: impl Fn(MemberId) -> bool,
 ) -> Set {
     let mut next = voters.clone();
     let ready = holders.iter().find(|it| !voters.contains(it) && is_fit(**it));
     let spare = voters.iter().filter(|it| **it != leader && !holders.contains(it));
-    match (ready, spare.min_by_key(|it| is_fit(**it))) {
-        // Beside a voter that is gone, one more would make a majority need every other.
-        (Some(_), Some(gone)) if !is_fit(*gone) => _ = next.remove(gone),
+    match (ready, spare.min_by_key(|it| (!is_gone(**it), is_fit(**it)))) {
+        // Beside a voter that is gone for good, one more would make a majority need every other.
+        (Some(_), Some(gone)) if is_gone(*gone) => _ = next.remove(gone),
         (Some(ready), _) => _ = next.insert(*ready),
         (None, Some(spare)) if voters.len() > holders.len() => _ = next.remove(spare),
         (None, _) => {}
@@ -57,7 +58,8 @@ impl Node {
         let now = group
             .is_leading()
             .then(|| (Set::from_iter(group.voters()), Set::from_iter(group.members())))?;
-        let voters = next_voters(&now.0, placement.holders(group.shard), self.me, is_fit);
+        let is_gone = |member| placement.former.contains(&member);
+        let voters = next_voters(&now.0, placement.holders(group.shard), self.me, is_fit, is_gone);
         let all = now
             .1
             .iter()
@@ -105,9 +107,11 @@ mod tests {
             ("123", "124", "123", "123"),
             ("123", "124", "1234", "1234"),
             ("1234", "124", "1234", "124"),
-            ("123", "124", "124", "12"),
+            ("123", "124", "124", "1234"),
+            ("129", "124", "124", "12"),
+            ("129", "124", "1249", "12"),
             ("12", "124", "124", "124"),
-            ("123", "124", "12", "123"),
+            ("129", "124", "12", "129"),
             ("1234", "145", "124", "124"),
             ("1234", "234", "1234", "1234"),
             ("123", "12", "12", "12"),
@@ -115,8 +119,14 @@ mod tests {
             ("1", "123", "13", "13"),
         ] {
             let (voters, fit) = (Set::from_iter(members(voters)), members(fit));
-            let next =
-                next_voters(&voters, &members(holders), members("1")[0], |it| fit.contains(&it));
+            let [leader, gone] = members("19")[..] else { unreachable!() };
+            let next = next_voters(
+                &voters,
+                &members(holders),
+                leader,
+                |it| fit.contains(&it),
+                |it| it == gone,
+            );
             assert_eq!(Vec::from_iter(next), members(expected), "towards {holders}");
         }
     }

@@ -20,5 +20,7 @@ pub const CLUSTER_ID: &str = "cluster-id";
 pub const MEMBER: &str = "member";
 /// The empty file of a node that may have lost entries from the end of its journal.
 pub const IN_DOUBT: &str = "in-doubt";
+/// The file in a node's journal directory that says how far the journal is durable.
+pub const WITNESS: &str = "witness";
 /// The empty file whose lock keeps out processes on other hosts.
 pub const LOCK: &str = "lock";

@@ -206,8 +206,8 @@ impl Metadata {
         }
         for entry in list(disk, &journal)? {
             let path = journal.join(&entry.name);
-            let is_ours =
-                [layout::SNAPSHOT, UNDER_REPAIR].contains(&entry.name.trim_end_matches(".tmp"));
+            let is_ours = [layout::SNAPSHOT, layout::WITNESS, UNDER_REPAIR]
+                .contains(&entry.name.trim_end_matches(".tmp"));
             if !is_ours && !slots.contains(&path) {
                 report.unknown(&path);
             }

@@ -8,8 +8,8 @@ use lowwater_disk::is_disk_full;
 use crate::Lsn;
 
 /// What to do about a journal or a snapshot that cannot be used.
-pub const RESTORE: &str = "nothing was changed; run `lowwater verify` on the data directory; a \
-                           node of a cluster can copy all anew from the others; otherwise restore \
+pub const RESTORE: &str = "nothing was changed; run `lowwater verify` on the data directory; give \
+                           a node of a cluster an empty one and --join --replace; otherwise restore \
                            it from a backup or run `lowwater repair`";
 
 /// Why an operation on a journal or a snapshot failed.

@@ -26,5 +26,5 @@ pub use entry::{Entry, EntryId, Group, Lsn};
 pub use error::{JournalError, OpenError, RESTORE};
 pub use journal::{Journal, Options};
 pub use piece::{BadPiece, Piece};
-pub use recovery::{Earlier, Recovery};
+pub use recovery::{Earlier, End, Recovery};
 pub use view::{Place, View};

@@ -37,6 +37,18 @@ pub enum Earlier {
     Kept,
 }
 
+/// Where a journal's good bytes end.
+pub struct End<'a> {
+    /// The last file.
+    pub path: &'a Path,
+    /// The byte in it.
+    pub position: u64,
+    /// The LSN after the last entry.
+    pub next_lsn: Lsn,
+    /// Whether a write that was begun there can be seen.
+    pub is_torn: bool,
+}
+
 impl Journal {
     /// Starts a journal at LSN 0 in a directory that exists. Discards what an unfinished creation
     /// left there, but refuses if [`has_entries`](Self::has_entries).
@@ -90,18 +102,18 @@ impl Journal {
         from: Lsn,
         replay: impl FnMut(Entry),
     ) -> Result<(Journal, Recovery), OpenError> {
-        Journal::recover_with(disk, dir, options, from, Earlier::Reused, || Ok(()), replay)
+        Journal::recover_with(disk, dir, options, from, Earlier::Reused, |_| Ok(()), replay)
     }
 
     /// As [`recover`](Self::recover), with a say in what becomes of the files before `from`.
-    /// `before_cut` runs if there is a torn write, while that is still there for the next start to find.
+    /// `judge` sees how the journal ends, while a torn write is still there for the next start to find.
     pub fn recover_with(
         disk: Arc<dyn Disk>,
         dir: &Path,
         options: Options,
         from: Lsn,
         earlier: Earlier,
-        before_cut: impl FnOnce() -> Result<(), JournalError>,
+        judge: impl FnOnce(End<'_>) -> Result<(), JournalError>,
         mut replay: impl FnMut(Entry),
     ) -> Result<(Journal, Recovery), OpenError> {
         let mut pool = Pool::new(disk.clone(), dir, options);
@@ -114,9 +126,10 @@ impl Journal {
             slot.open(&*disk)?.sync().map_err(JournalError::sync(&slot.path))?;
         }
         (pool.successor, pool.spares) = (successor, spares);
+        let (path, position) = (&last.live.slot.path, last.live.end);
+        judge(End { path, position, next_lsn: last.next_lsn, is_torn: torn_bytes > 0 })?;
         if torn_bytes > 0 {
-            before_cut()?;
-            let (path, position) = (last.live.slot.path.display(), last.live.end);
+            let path = path.display();
             tracing::warn!(%path, position, torn_bytes, "cutting a torn write from the journal");
         }
         if let (Some(previous), None) = (sealed.last(), last.last_frame) {

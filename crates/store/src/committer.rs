@@ -17,6 +17,7 @@ use tokio::time::{Instant, timeout_at};
 
 use crate::backup::Release;
 use crate::queue::{Job, Submission};
+use crate::replica::Witness;
 use crate::shared::Shared;
 use crate::watchdog::Watchdog;
 use crate::{StoreError, Threads, Urgency};
@@ -31,6 +32,8 @@ pub(crate) struct Committer {
     shared: Arc<Shared>,
     pub(crate) journal: Journal,
     pub(crate) release: Release,
+    /// Only a node of a cluster keeps it.
+    pub(crate) witness: Witness,
     /// The id of each shard's last entry, under the term that its next one will have.
     last_entries: Vec<EntryId>,
     jobs: Vec<Job>,
@@ -67,6 +70,7 @@ impl Committer {
             shared,
             journal,
             release: Release { checkpointed, overdue: None },
+            witness: Witness::default(),
             last_entries,
             jobs: Vec::new(),
             was_quick: false,

@@ -106,6 +106,12 @@ impl OpenError {
     /// What is wrong, if the journal or the snapshot has lost something that it once held.
     pub fn damage(&self) -> Option<String> {
         use lowwater_journal::OpenError::{EndsTooEarly, Journal, MissingFile, StartsTooLate};
+        // `EIO`, which has no `ErrorKind`.
+        if let Self::Journal(Journal(JournalError::Io { action: "read", path, source })) = self
+            && source.raw_os_error() == Some(5)
+        {
+            return Some(format!("{} cannot be read: {source}", path.display()));
+        }
         let is_damage = matches!(
             self,
             Self::MissingSnapshot(_)
@@ -128,5 +134,19 @@ impl OpenError {
 
     pub(crate) fn io(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Self {
         move |source| Self::Io { action, path: path.to_owned(), source }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_bad_sector_is_damage_and_a_want_of_permission_is_not() {
+        let is_damage = |code| {
+            let error = JournalError::io("read", "f".as_ref())(io::Error::from_raw_os_error(code));
+            OpenError::Journal(error.into()).damage().is_some()
+        };
+        assert_eq!([5, 13].map(is_damage), [true, false]);
     }
 }

@@ -16,7 +16,7 @@ use lowwater_record::Timestamp;
 use crate::admission::Sizing;
 use crate::backup::clear_stale_pins;
 use crate::checkpoint::{ShardSnapshot, Snapshot};
-use crate::replica::{Logs, note_doubt};
+use crate::replica::{Logs, judge_end};
 use crate::time::Saved;
 use crate::{
     Environment, OpenError, Options, Shard, ShardId, Shards, StoreError, Timeline, ballast,
@@ -44,6 +44,7 @@ pub(crate) struct Layout {
     pub(crate) ballast: PathBuf,
     pub(crate) pins: PathBuf,
     pub(crate) in_doubt: PathBuf,
+    pub(crate) witness: PathBuf,
 }
 
 pub(crate) struct Recovered {
@@ -71,6 +72,7 @@ impl Layout {
             in_doubt: dir.join(layout::IN_DOUBT),
             topics: dir.join(layout::TOPICS),
             snapshot: journal.join(layout::SNAPSHOT),
+            witness: journal.join(layout::WITNESS),
             ballast: dir.join(layout::BALLAST),
             journal,
         }
@@ -236,7 +238,7 @@ fn recover_locked(
         journal_options(),
         lsn,
         earlier,
-        || if is_node { note_doubt(disk, &layout) } else { Ok(()) },
+        |end| if is_node { judge_end(disk, &layout, end) } else { Ok(()) },
         |entry| {
             load_once().into_iter().for_each(|loaded| shards = loaded);
             if let Ok(loaded) = &mut shards

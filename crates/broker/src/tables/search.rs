@@ -181,7 +181,7 @@ impl Broker {
     pub(super) async fn is_in_doubt(&self, topic: &Topic, key: &[u8]) -> Result<bool, Error> {
         let Some(end) = self.unstable_end(home_of(topic, key)) else { return Ok(false) };
         let key = key.to_vec();
-        self.run_scan(move |charge| Box::pin(end.clone().is_in_doubt(key.clone(), charge))).await
+        self.run_scan(move |charge| Box::pin(end.clone().has_key(key.clone(), charge))).await
     }
 
     fn unstable_end(&self, partition: &Arc<Partition>) -> Option<UnstableEnd> {
@@ -225,7 +225,7 @@ impl UnstableEnd {
         Ok(overlay)
     }
 
-    async fn is_in_doubt(self, key: Vec<u8>, charge: &mut Charge) -> Result<bool, Error> {
+    async fn has_key(self, key: Vec<u8>, charge: &mut Charge) -> Result<bool, Error> {
         let find = |record: Record<'_>| match record.key == Some(&key) {
             true => ControlFlow::Break(()),
             false => ControlFlow::Continue(()),

@@ -196,14 +196,19 @@ fn verdict(cluster: &Cluster) -> Result<String, String> {
     if cluster.node.is_none() {
         return Ok("healthy: this broker is one node, in no cluster".into());
     } else if cluster.id.is_none() {
-        return Err("this node has yet to meet the other founders, or to join; check --peers or --join, the secret and the --set options, and see its log"
+        return Err("this node has yet to meet the other founders, or to join; check --peers or --join, the secret and the --set options, and see its log, which also says if it has set its data aside"
             .into());
     } else if cluster.shards.is_empty() {
         return Err("this node is starting; try again shortly".into());
     } else if leaderless > 0 {
         return Err(format!(
             "no leader is within reach for {leaderless} of {shards}; a shard needs most of its \
-             replicas running and connected"
+             replicas running and connected{}",
+            if cluster.nodes.iter().any(|it| it.shards_in_doubt > Some(0)) {
+                ", and all of them while one checks its log"
+            } else {
+                ""
+            }
         ));
     }
     let describe = |node: &Node| Some(format!("node {} is {}", node.id, trouble(cluster, node)?));

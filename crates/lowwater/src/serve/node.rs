@@ -28,7 +28,7 @@ pub struct Flags {
     /// Join the running cluster that has a node at one of these --peer-listen addresses
     #[arg(long, value_name = "ADDR,...")]
     join: Vec<String>,
-    /// With --join: take the place of the node that has this --node-id, whose data is lost
+    /// Take the place of the node that has this --node-id, whose data is lost
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true)]
     #[arg(default_missing_value = "true")]
     replace: Option<String>,

@@ -71,10 +71,11 @@ impl World {
                 Some(format!("node {id} does not start"))
             } else if let Some(machine) = world.machines.values().find(|it| it.is_leaving) {
                 Some(format!("node {} has not left", machine.id))
-            } else if doors.iter().all(|door| door.look(Node::as_coordinator).is_none()) {
-                Some("no node coordinates".into())
+            } else if let Some(complaint) = doors.iter().find_map(|it| complaint_of(it, world)) {
+                Some(complaint)
             } else {
-                doors.iter().find_map(|door| complaint_of(door, world))
+                let is_vacant = doors.iter().all(|door| door.look(Node::as_coordinator).is_none());
+                is_vacant.then(|| "no node coordinates".into())
             }
         })
     }

@@ -25,15 +25,21 @@ pub(super) fn any_byte(disk: &SimDisk, rng: &mut Rng) -> Option<(PathBuf, u64)> 
     Some((path, rng.u64(..=last as u64)))
 }
 
-/// A byte of the journal's last group, which is the one that a torn write would have spoilt.
-pub(super) fn last_group(disk: &SimDisk, rng: &mut Rng) -> Option<(PathBuf, u64)> {
+/// The file that has the journal's last group, where that begins, and the size of its payloads.
+pub(super) fn last_group(disk: &SimDisk) -> Option<(PathBuf, u64, u64)> {
     let (paths, _) = inspect::files(disk, &Path::new(DATA).join(layout::JOURNAL)).ok()?;
     paths.into_iter().rev().find_map(|path| {
         let mut frames = Frames::open(disk, &path).ok()?;
         let all = std::iter::from_fn(|| frames.read().ok()?);
         let group = all.filter(|frame| !frame.entries.is_empty()).last()?;
         let payloads: usize = group.entries.iter().map(|entry| entry.payload.len()).sum();
-        let reach = [4, FRAME_BYTES, FRAME_BYTES + payloads as u64][rng.usize(..3)];
-        Some((path, group.position + rng.u64(..reach)))
+        Some((path, group.position, payloads as u64))
     })
+}
+
+/// A byte of that group, which is the one that a torn write would have spoilt.
+pub(super) fn tail_byte(disk: &SimDisk, rng: &mut Rng) -> Option<(PathBuf, u64)> {
+    let (path, position, payloads) = last_group(disk)?;
+    let reach = [4, FRAME_BYTES, FRAME_BYTES + payloads][rng.usize(..3)];
+    Some((path, position + rng.u64(..reach)))
 }

@@ -226,7 +226,7 @@ impl Nemesis {
         let machine = world.machines.get_mut(&id)?;
         let (path, position) = match fault {
             Fault::FlippedBit => harm::any_byte(&machine.disk, &mut self.rng)?,
-            Fault::DamagedTail => harm::last_group(&machine.disk, &mut self.rng)?,
+            Fault::DamagedTail => harm::tail_byte(&machine.disk, &mut self.rng)?,
             _ => {
                 machine.disk = empty_disk();
                 if matches!(machine.way, Way::Join { .. }) || self.rng.bool() {

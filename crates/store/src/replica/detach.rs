@@ -55,10 +55,12 @@ impl Replica {
         try_join_all(ShardId::all().map(|shard| replica.apply_to_the_end(shard))).await?;
         replica.forget_cluster();
         let (disk, root) = (replica.store.environment().disk.clone(), dir.to_owned());
+        let witness = replica.shared().layout.witness.clone();
         // Left there, these could have a later start take the directory for one that others make up for.
         let remove = move || {
             let names = [layout::MEMBER, layout::IN_DOUBT];
-            let removed = names.iter().try_for_each(|it| remove_if_present(&*disk, &root.join(it)));
+            let mut paths = names.map(|it| root.join(it)).into_iter().chain([witness]);
+            let removed = paths.try_for_each(|path| remove_if_present(&*disk, &path));
             removed.and_then(|()| disk.sync_dir(&root)).map_err(OpenError::io("change", &root))
         };
         replica.store.environment().blocking(remove).await?;

@@ -1,16 +1,28 @@
-//! Remembering that a node has cut bad bytes from the end of its journal, until the other nodes have
-//! settled whether those had been acknowledged. The cut leaves no trace for a second start to find.
+//! Remembering that a node has lost the end of its journal, until the other nodes have settled whether
+//! that had been acknowledged. Recovery leaves no trace for a second start to find.
 
 use std::io::ErrorKind;
 
 use lowwater_disk::{Disk, OpenMode, remove_if_present};
-use lowwater_journal::JournalError;
+use lowwater_journal::{End, JournalError};
 
 use super::Replica;
+use super::witness::Reach;
 use crate::StoreError;
 use crate::recovery::Layout;
 
-pub(crate) fn note_doubt(disk: &dyn Disk, layout: &Layout) -> Result<(), JournalError> {
+/// Puts a node in doubt if it may have lost entries. A lost vote is damage, since no peer can tell it.
+pub(crate) fn judge_end(
+    disk: &dyn Disk,
+    layout: &Layout,
+    end: End<'_>,
+) -> Result<(), JournalError> {
+    let reach = Reach::read(disk, &layout.witness).unwrap_or_default();
+    if end.next_lsn < reach.notes {
+        return Err(JournalError::Damaged { path: end.path.into(), position: end.position });
+    } else if !end.is_torn && end.next_lsn >= reach.entries {
+        return Ok(());
+    }
     let path = &layout.in_doubt;
     disk.open(path, OpenMode::Create).map_err(JournalError::io("create", path))?;
     disk.sync_dir(&layout.root).map_err(JournalError::sync(&layout.root))

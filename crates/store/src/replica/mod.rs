@@ -18,7 +18,10 @@ mod doubt;
 mod log;
 mod logs;
 mod parcel;
+mod witness;
 mod writer;
+
+pub(crate) use witness::Witness;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -34,7 +37,7 @@ pub use apply::Receipt;
 pub(crate) use apply::Replication;
 pub use copy::{CopyError, ShardCopy, ShardImage};
 pub use detach::DetachError;
-pub(crate) use doubt::note_doubt;
+pub(crate) use doubt::judge_end;
 pub use log::LogId;
 pub(crate) use logs::{Logs, NOTES_SHARD, Notes};
 pub use parcel::{Content, Parcel, Sender, Tag};

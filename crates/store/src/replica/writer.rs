@@ -45,7 +45,8 @@ impl Shared {
         committer.append_group()?;
         self.meters.group_commands.observe(writes.len() as f64);
         committer.sync()?;
-        if writes.iter().any(|write| matches!(write, Write::Note(Note::Set(..)))) {
+        let has_note = writes.iter().any(|write| matches!(write, Write::Note(Note::Set(..))));
+        if has_note {
             committer.journal.vouch().map_err(|error| self.note_error(error.into()))?;
         }
 
@@ -53,6 +54,9 @@ impl Shared {
             committer.is_synced(),
             "an entry counts towards a majority only once it is durable"
         );
+        let (disk, durable) = (&*self.environment.disk, committer.journal.durable_lsn());
+        committer.witness.record(disk, &self.layout.witness, durable, has_note);
+
         let mut logs = self.logs.lock();
         for (lsn, write) in lsns.zip(writes) {
             if let Write::Entry(id, bytes) = write {

@@ -3,11 +3,12 @@
 use std::path::Path;
 
 use lowwater_broker::NodeId;
-use lowwater_disk::layout;
+use lowwater_disk::{Disk, OpenMode, layout};
 use lowwater_journal::inspect;
 
 use super::scene::Scene;
 use crate::DATA;
+use crate::cluster::machine::empty_disk;
 use crate::cluster::{harm, trace};
 
 const IN_DOUBT: &str = "may have lost the end of its journal";
@@ -15,20 +16,29 @@ const IN_DOUBT: &str = "may have lost the end of its journal";
 fn spoil_last_group(scene: &mut Scene, id: NodeId) {
     let mut rng = scene.0.rng.fork();
     let disk = &scene.machine(id).disk;
-    let (path, position) = harm::last_group(disk, &mut rng).unwrap();
+    let (path, position) = harm::tail_byte(disk, &mut rng).unwrap();
     disk.flip_bit(path, position);
+}
+
+/// Leaves no sign that the last group, or any mark after it, was ever written.
+fn erase_last_group(scene: &mut Scene, id: NodeId) {
+    let disk = &scene.machine(id).disk;
+    let (path, position, _) = harm::last_group(disk).unwrap();
+    let file = disk.open(&path, OpenMode::Write).unwrap();
+    file.write_all_at(&vec![0; (file.size().unwrap() - position) as usize], position).unwrap();
 }
 
 #[test]
 fn a_write_outlasts_damage_that_looks_like_a_torn_write() {
-    for seed in 0..4 {
+    for seed in 0..6 {
         let mut scene = Scene::new(3, seed);
         let [leader, damaged, absent] = scene.holders()[..] else { unreachable!() };
         scene.stop(absent);
         scene.pass(3);
         scene.append(leader, "kept").unwrap();
         scene.kill(damaged);
-        spoil_last_group(&mut scene, damaged);
+        let harm = if seed < 4 { spoil_last_group } else { erase_last_group };
+        harm(&mut scene, damaged);
         if seed % 2 == 0 {
             scene.stop(leader)
         } else {
@@ -42,6 +52,39 @@ fn a_write_outlasts_damage_that_looks_like_a_torn_write() {
         scene.start(&[leader]);
         assert_eq!(scene.values(), "kept");
     }
+}
+
+#[test]
+fn a_node_that_has_lost_a_note_without_trace_starts_anew() {
+    let mut scene = Scene::new(3, 0);
+    scene.append(1, "a").unwrap();
+    scene.pass(1);
+    scene.kill(3);
+    scene.kill(2);
+    scene.kill(1);
+    // Alone, it writes nothing but notes.
+    scene.start(&[3]);
+    scene.pass(1);
+    scene.kill(3);
+    erase_last_group(&mut scene, 3);
+    scene.start(&[1, 2, 3]);
+    assert_eq!(scene.values(), "a");
+    assert!(scene.has_set_aside(3, "damaged-1/journal"));
+}
+
+#[test]
+fn a_node_that_heals_joins_no_other_cluster_and_keeps_its_segments() {
+    let mut scene = Scene::new(1, 0);
+    scene.append(1, "a").unwrap();
+    scene.grow_to(3);
+    (1..=3).for_each(|id| scene.stop(id));
+    scene.machine(1).disk = empty_disk();
+    scene.machine(2).disk.flip_bit(Path::new(DATA).join("journal/snapshot"), 20);
+    scene.start(&[1, 2]);
+    trace::forget_promises();
+    scene.pass(10);
+    assert_eq!(scene.door(1).look(|node| node.nodes().len()), 1);
+    assert!(scene.has_set_aside(2, "damaged-1/topics/t-0"));
 }
 
 #[test]

@@ -31,10 +31,7 @@ fn a_node_that_is_only_down_is_replaced_only_when_asked() {
 fn a_wiped_first_node_stops_serving_once_its_old_cluster_calls() {
     let mut scene = Scene::new(1, 0);
     scene.append(1, "a").unwrap();
-    for _ in 0..2 {
-        scene.0.add_machine(Way::Join { at: vec![1], replaces: false });
-        scene.await_whole();
-    }
+    scene.grow_to(3);
     (1..=3).for_each(|id| scene.kill(id));
     scene.machine(1).disk = empty_disk();
     trace::forget_promises();

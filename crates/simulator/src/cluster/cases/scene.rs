@@ -9,7 +9,7 @@ use lowwater_disk::{Disk, layout};
 
 use crate::cluster::calm::{ANSWER_WITHIN, WHOLE_WITHIN};
 use crate::cluster::lobby::Door;
-use crate::cluster::machine::Machine;
+use crate::cluster::machine::{Machine, Way};
 use crate::cluster::trace;
 use crate::cluster::world::World;
 use crate::verdict::Stop;
@@ -28,6 +28,14 @@ impl Scene {
         scene.pass(5);
         scene.coordinated(async |node| node.create(TOPIC, 1, &[]).await).unwrap();
         scene
+    }
+
+    pub(super) fn grow_to(&mut self, nodes: usize) {
+        while self.0.machines.len() < nodes {
+            self.0.add_machine(Way::Join { at: vec![1], replaces: false });
+            self.await_whole();
+        }
+        self.pass(1);
     }
 
     pub(super) fn machine(&mut self, id: NodeId) -> &mut Machine {

@@ -6,7 +6,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use futures_util::future::try_join_all;
+use futures_util::TryFutureExt;
+use futures_util::future::{ready, try_join_all};
 use lowwater_partition::PartitionId;
 use lowwater_record::Timestamp;
 use lowwater_retention::TopicConfig;
@@ -20,6 +21,10 @@ impl Broker {
         let names = Vec::from_iter(self.store().shards().catalog().keys().cloned());
         for name in &names {
             self.exempt_if_unfit(name).await?;
+            let entry = self.store().shards().catalog().get(name).cloned();
+            if let Some(entry) = entry {
+                self.drop_table_if_ended(&entry).await?;
+            }
         }
         try_join_all(names.iter().map(|name| self.settle(name))).await?;
         Ok(())
@@ -31,11 +36,25 @@ impl Broker {
         name: &Arc<str>,
         entry: TopicEntry,
     ) -> Result<Option<Arc<Topic>>, Error> {
-        self.set_entry(name, Some(entry)).await?;
+        // First, so that a disk that fails here leaves no change half made.
+        let dropped = self.drop_table_if_ended(&entry).await;
+        let stored = ready(dropped).and_then(|()| self.set_entry(name, Some(entry))).await;
+        if let Err(error) = stored {
+            let table = self.inner.topics.get(name).filter(|it| it.config.table);
+            table.inspect(|table| self.follow_table(table));
+            return Err(error);
+        }
         self.hold_for_members(name).await?;
         let topic = self.settle(name).await?;
         self.announce().await;
         Ok(topic)
+    }
+
+    async fn drop_table_if_ended(&self, entry: &TopicEntry) -> Result<(), Error> {
+        let first = self.store().partitions().get(PartitionId { topic: entry.id, index: 0 });
+        let is_ended = first.is_some_and(|partition| partition.config().table)
+            && self.config_with(&entry.overrides).is_ok_and(|config| !config.table);
+        if is_ended { self.drop_table(entry.id).await } else { Ok(()) }
     }
 
     pub(super) async fn set_entry(
@@ -70,10 +89,6 @@ impl Broker {
         }
 
         let config = Arc::new(self.config_with(&entry.overrides)?);
-        let first = self.store().partitions().get(PartitionId { topic: entry.id, index: 0 });
-        if first.is_some_and(|partition| partition.config().table) && !config.table {
-            self.drop_table(entry.id).await?;
-        }
         let has_changed =
             !self.propose_all(self.configurations(name, &entry, &config)).await?.is_empty();
         let topic = self.publish(name);

@@ -2,6 +2,7 @@
 
 use futures_util::future::join_all;
 use lowwater_broker::*;
+use lowwater_disk::Fault;
 use lowwater_record::partition_for_key;
 use lowwater_store::offline::Until;
 use tokio::time::sleep;
@@ -287,4 +288,18 @@ async fn new_defaults_make_no_table_of_a_topic_with_stray_keys() {
     assert_eq!(get(&node, "k").await, "v");
     assert_eq!(code(node.get("stray", b"k").await), "not_a_table");
     assert_eq!(node.topic("stray").unwrap().overrides()["table"], "false");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_table_that_a_failing_disk_keeps_from_being_turned_off_stays_one() {
+    let node = table(1, &[]).await;
+    fill_until_saved(&node).await;
+    node.disk.set_fault(|it| match it.path.starts_with("/data/tables") {
+        true => Fault::Fail(std::io::ErrorKind::Other),
+        false => Fault::None,
+    });
+    assert!(node.set("t", &[("table", "false")]).await.is_err());
+    node.disk.set_fault(|_| Fault::None);
+    assert_eq!(get(&node, "7").await, "saved");
+    assert_eq!(get(&node.after_restart().await, "7").await, "saved");
 }

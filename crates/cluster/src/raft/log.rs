@@ -73,6 +73,8 @@ impl Log {
     }
 
     async fn read(&self, indexes: Range<u64>, max_bytes: u64) -> io::Result<Vec<Entry>> {
+        // A store that has stopped takes no more entries, though Raft may count them as written.
+        self.replica.store().check_running().map_err(io::Error::other)?;
         let entries = self.replica.read(self.shard, indexes, max_bytes).await;
         entries.map_err(io::Error::other)?.into_iter().map(raft_entry).collect()
     }

@@ -109,6 +109,8 @@ impl Nodes {
                         self.running.keys().map(|id| self.addresses[id].clone()).collect()
                 }
             }
+            // Each start has another address, so a wiped founder is not known by that.
+            options.replaces = *id <= self.founders;
             let clock = self.clocks.entry(*id).or_default().clone();
             let broker = Broker::open_node(
                 Environment { clock, ..on(&disk) },

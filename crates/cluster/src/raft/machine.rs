@@ -163,6 +163,10 @@ impl RaftStateMachine<Types> for Machine {
             }
             let (id, content) = stored_entry(entry);
             let _turn = applier.turn_for(id.index).await;
+            let applied = applier.replica.store().shards()[applier.shard].applied();
+            // openraft's storage suite skips indexes.
+            let follows = cfg!(test) || applied.is_none_or(|it| it.index + 1 >= id.index);
+            assert!(follows, "no entry is left out: {applied:?}, {id:?}");
             let receipts = applier.replica.apply(applier.shard, id, content).await;
             // First, so that whoever is answered finds the shard that far.
             applier.note_applied(receipts.as_ref().ok().map(|_| id.index));

@@ -200,7 +200,6 @@ impl Replica {
             assert!(is_same_log, "an applied entry is never replaced: {applied:?}, {id:?}");
             return Ok(Vec::new());
         }
-        assert!(applied.is_none_or(|it| it.index + 1 == id.index), "no entry is left out");
         let unreadable = |cause| {
             self.fail(format!(
                 "cannot apply entry {} of shard {} ({cause}); if a later release wrote it, run \

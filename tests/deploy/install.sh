@@ -36,7 +36,8 @@ cp "$root/Cargo.lock" packaged
 cargo check "${shared[@]}" --workspace --all-targets --manifest-path packaged/Cargo.toml
 
 # The tests have some of our crates optimised, which takes longer than all else here.
-sed -n 's/^\(lowwater-.*\.opt-level\) = .*/profile.dev.package.\1 = 0/p' "$root/Cargo.toml" > quick.toml
+sed -n 's/^\(lowwater-.*\.opt-level\) = .*/profile.dev.package.\1 = 0/p' "$root/Cargo.toml" |
+    sort -u > quick.toml
 cargo install "${shared[@]}" --config "$PWD/quick.toml" --debug --locked --root installed \
     --git "file://$root" --rev "$(git -C "$root" rev-parse HEAD)" lowwater
 serves_with_its_console installed/bin/lowwater

@@ -23,7 +23,7 @@ pub type Headers<'a> = &'a [(&'a str, &'a str)];
 pub struct Server {
     pub address: SocketAddr,
     running: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
-    agent: ureq::Agent,
+    agent: std::sync::Mutex<ureq::Agent>,
     runtime: Runtime,
     directory: Option<TempDir>,
 }
@@ -82,8 +82,7 @@ impl Server {
             lowwater_http::serve(broker.clone(), vec![listener], options, shutdown).await;
             broker.close().await.unwrap();
         });
-        let config = ureq::Agent::config_builder().http_status_as_error(false).proxy(None);
-        let agent = config.timeout_global(Some(PATIENCE)).build().into();
+        let agent = new_agent().into();
         Self { address, running: Some((stop, task)), agent, runtime, directory: Some(directory) }
     }
 
@@ -157,11 +156,22 @@ impl Server {
             Request::builder().method(method).uri(format!("http://{}{path}", self.address));
         let request =
             headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
-        match method {
-            "GET" | "HEAD" | "DELETE" => self.agent.run(request.body(()).unwrap()).unwrap(),
-            _ => self.agent.run(request.body(body).unwrap()).unwrap(),
+        let agent = self.agent.lock().unwrap().clone();
+        let response = match method {
+            "GET" | "HEAD" | "DELETE" => agent.run(request.body(()).unwrap()).unwrap(),
+            _ => agent.run(request.body(body).unwrap()).unwrap(),
+        };
+        // A refusal may leave the body unread. The server then closes the connection without saying so.
+        if !body.is_empty() && response.status().as_u16() >= 400 {
+            *self.agent.lock().unwrap() = new_agent();
         }
+        response
     }
+}
+
+fn new_agent() -> ureq::Agent {
+    let config = ureq::Agent::config_builder().http_status_as_error(false).proxy(None);
+    config.timeout_global(Some(PATIENCE)).build().into()
 }
 
 impl Drop for Server {

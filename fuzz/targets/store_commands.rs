@@ -11,7 +11,7 @@ use lowwater_fuzz::store::{JOURNAL, NOW, SHARD, SNAPSHOT, TOPIC, directory, hist
 use lowwater_fuzz::{SEPARATOR, parts};
 use lowwater_journal::{EntryId, Group, Journal, Options, snapshot};
 use lowwater_record::Uptime;
-use lowwater_store::{Command, Stamp, WorkId};
+use lowwater_state::{Command, Stamp, WorkId};
 
 libfuzzer_sys::fuzz_target!(init: lowwater_fuzz::write_seeds(seeds), |input: &[u8]| {
     replays(input);

@@ -34,7 +34,7 @@ pub use error::Error;
 pub use history::{History, Moment, Span};
 pub use link::{Patience, time_to_send};
 pub use location::Location;
-pub use lowwater_store::offline::{Restored, Until};
+pub use lowwater_store::{Restored, Until};
 pub use plan::Plan;
 pub use prune::{Pruned, prune};
 pub use restore::restore;

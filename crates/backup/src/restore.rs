@@ -9,8 +9,7 @@ use bytes::Bytes;
 use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use lowwater_broker::Timeline;
 use lowwater_disk::{Disk, DiskFile, OpenMode, RealDisk, Staging, layout};
-use lowwater_store::Environment;
-use lowwater_store::offline::Restore;
+use lowwater_store::{Environment, Restore};
 use tokio::sync::Semaphore;
 
 use crate::manifest::StoredFile;

@@ -5,7 +5,7 @@ use std::path::Path;
 use futures_util::StreamExt;
 use lowwater_broker::Timeline;
 use lowwater_disk::{RealDisk, layout};
-use lowwater_store::offline::{Access, Restore};
+use lowwater_store::{Access, Restore};
 
 use crate::manifest::Manifest;
 use crate::names::{BaseName, Name};

@@ -4,17 +4,18 @@ use std::path::Path;
 use std::sync::Arc;
 
 use futures_util::TryFutureExt;
+use lowwater_cluster::replica::{DetachError, detach};
 use lowwater_cluster::{Cluster, Limits, REPLICAS};
 use lowwater_disk::layout;
-use lowwater_store::replica::{DetachError, Replica};
-use lowwater_store::{Environment, FileShares, Options, Store, StoreError};
+use lowwater_state::Sender;
+use lowwater_store::{Environment, FileShares, LocalLogs, Options, Proposer, Store, StoreError};
 
 use crate::access::{Account, Accounts};
 use crate::backup::Loans;
 use crate::closing::{CloseOnDrop, open_when_free};
 use crate::cluster::Member;
 use crate::metrics::Requests;
-use crate::office::{Authority, Office};
+use crate::office::Office;
 use crate::produce::Arrivals;
 use crate::retention::{Cleaner, Usage};
 use crate::scrub::Findings;
@@ -44,6 +45,7 @@ pub(crate) struct Inner {
     pub(crate) member: Option<Member>,
     /// That of the handle that opened it.
     pub(crate) first_office: Arc<Office>,
+    pub(crate) appends: Proposer,
     pub(crate) accounts: Accounts,
     pub(crate) settings: Settings,
     pub(crate) topics: Topics,
@@ -72,9 +74,20 @@ impl Broker {
         settings: Settings,
     ) -> Result<Self, OpenError> {
         settings.check_topic_defaults(1)?;
-        let open =
-            || Store::open(environment.clone(), data_dir, settings.store_options()).err_into();
-        let store = Arc::new(open_when_free(open).await?);
+        let open = || {
+            Store::open(
+                environment.clone(),
+                data_dir,
+                settings.store_options(),
+                Arc::new(LocalLogs),
+            )
+            .err_into()
+        };
+        let store = open_when_free(open).await?;
+        Proposer::local(&store, Sender::COORDINATOR)
+            .begin_epoch()
+            .await
+            .map_err(lowwater_store::OpenError::from)?;
         let broker = Self::assemble(store, None, data_dir, settings);
         if let Err(error) = broker.open_office().await {
             // The first error is the one to report.
@@ -98,7 +111,7 @@ impl Broker {
         let options = Options { archive_cap_bytes: None, ..settings.store_options() };
         let request = settings.request();
         let cluster = Cluster::open(environment, data_dir, options, limits, request, node).await?;
-        let (store, member) = (cluster.replica().store().clone(), Some(Member::new(cluster)));
+        let (store, member) = (cluster.store().clone(), Some(Member::new(cluster)));
         let broker = Self::assemble(store, member, data_dir, settings);
         broker.take_part().await;
         broker.start_background_tasks();
@@ -107,7 +120,7 @@ impl Broker {
 
     /// Makes a stopped node's directory one that [`Self::open`] takes. For a cluster that is lost.
     pub async fn detach(environment: Environment, data_dir: &Path) -> Result<(), DetachError> {
-        Replica::detach(environment, data_dir, Settings::default().store_options()).await
+        detach(environment, data_dir, Settings::default().store_options()).await
     }
 
     fn assemble(
@@ -116,10 +129,17 @@ impl Broker {
         data_dir: &Path,
         settings: Settings,
     ) -> Self {
-        let office = Office::new(if member.is_some() { Authority::None } else { Authority::Sole });
+        let office = Office::new(
+            member.is_none().then(|| Proposer::local(&store, Sender::COORDINATOR)),
+            None,
+        );
+        let appends = member
+            .as_ref()
+            .map_or_else(|| Proposer::local(&store, Sender::LONE_NODE), |it| it.cluster.appends());
         let accounts = Accounts::new(settings.admin_secret.as_ref());
         accounts.follow(store.shards().users(), None);
         let inner = Inner {
+            appends,
             accounts,
             arrivals: Arrivals::new(member.is_some()),
             store,

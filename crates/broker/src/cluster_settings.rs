@@ -5,7 +5,7 @@
 use std::time::Duration;
 
 use lowwater_cluster::Cluster;
-use lowwater_store::{ClusterSettings, Command, ShardId};
+use lowwater_state::{ClusterSettings, Command, ShardId};
 use tokio::time::sleep;
 use tracing::{info, warn};
 

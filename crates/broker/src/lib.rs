@@ -63,21 +63,22 @@ pub use damage::Damage;
 pub use error::{Error, OpenError};
 pub use groups::{Commit, Delivery, Gap, Group, GroupOffset, Poll, Receipt};
 pub use lowwater_access::{Grant, Resource, Right, ScramHash, Token};
+pub use lowwater_cluster::replica::DetachError;
 pub use lowwater_cluster::{
-    CLUSTER_VERSION, ChangeError, Dialer, Endpoint, Endpoints, Leadership, Network, NodeId,
-    NodeOptions, NodeStatus, ReplicaStatus, Role, ShardStatus, Status as ClusterStatus,
-    Stream as PeerStream, Trust,
+    CLUSTER_VERSION, ChangeError, Endpoint, Endpoints, Leadership, NodeId, NodeOptions, NodeStatus,
+    ReplicaStatus, Role, ShardStatus, Status as ClusterStatus,
 };
 pub use lowwater_coordinator as coordinator;
 pub use lowwater_partition::Aborted;
 pub use lowwater_partition::TopicId;
+pub use lowwater_peer::{Dialer, Network, Stream as PeerStream, Trust};
 pub use lowwater_record::{Header, Marker, Offset, Record, Timestamp};
 pub use lowwater_retention::{self as settings_table, Overrides, SettingError, TopicConfig};
 pub use lowwater_retention::{Backlog, Cut, Hold, Holder, Reader, Reason, Standing};
-pub use lowwater_store::replica::DetachError;
+pub use lowwater_state::{ProducerEpoch, RequestKey, Timeline, TransactionState, Transactor};
 pub use lowwater_store::{
-    BackupError, Base, BaseFile, BaseManifest, Clock, Environment, JournalHold, JournalPiece,
-    ProducerEpoch, RequestKey, Scheduler, Threads, Timeline, TransactionState, Transactor,
+    BackupError, Base, BaseFile, BaseManifest, Clock, Environment, JournalPiece, JournalPin,
+    Scheduler, Threads,
 };
 pub use membership::{MemberCommit, Membership, MembershipError};
 pub use metrics::RequestKind;

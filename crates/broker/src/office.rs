@@ -7,8 +7,8 @@
 use std::sync::Arc;
 
 use dashmap::DashMap;
-use lowwater_cluster::Proposer;
-use lowwater_store::StoreError;
+use lowwater_cluster::RaftLog;
+use lowwater_store::{Proposer, StoreError};
 
 use crate::groups::Workers;
 use crate::membership::Memberships;
@@ -18,17 +18,9 @@ use crate::wait::StopSignal;
 use crate::{Broker, OpenError};
 
 #[derive(Default)]
-pub(crate) enum Authority {
-    /// There is no other node.
-    Sole,
-    Tenure(Proposer),
-    #[default]
-    None,
-}
-
-#[derive(Default)]
 pub(crate) struct Office {
-    pub(crate) authority: Authority,
+    pub(crate) proposer: Option<Proposer>,
+    pub(crate) raft: Option<RaftLog>,
     /// By group.
     pub(crate) workers: DashMap<Arc<str>, Arc<Workers>>,
     pub(crate) memberships: Memberships,
@@ -44,8 +36,8 @@ pub(crate) struct Office {
 }
 
 impl Office {
-    pub(crate) fn new(authority: Authority) -> Arc<Self> {
-        Arc::new(Self { authority, ..Self::default() })
+    pub(crate) fn new(proposer: Option<Proposer>, raft: Option<RaftLog>) -> Arc<Self> {
+        Arc::new(Self { proposer, raft, ..Self::default() })
     }
 }
 
@@ -60,16 +52,12 @@ impl Broker {
 
     /// Refuses unless this handle can still give commands.
     pub(crate) fn check_coordinating(&self) -> Result<(), StoreError> {
-        match &self.office().authority {
-            Authority::Sole => self.store().check_running(),
-            Authority::Tenure(proposer) => proposer.check_open(),
-            Authority::None => Err(not_coordinating()),
-        }
+        self.proposer()?.log().check_open()
     }
 
     /// Whether it falls to this handle to give the commands that keep topics within their settings.
     pub(crate) fn has_authority(&self) -> bool {
-        !matches!(self.office().authority, Authority::None)
+        self.office().proposer.is_some()
     }
 
     /// Completes what the last start or the last coordinator left, and takes up its groups.

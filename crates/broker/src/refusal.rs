@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use lowwater_partition::{AppendError, PartitionId};
-use lowwater_store::Refusal;
+use lowwater_state::Refusal;
 
 use crate::{Broker, Error};
 

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use lowwater_retention::units::{parse_bytes, parse_duration};
 use lowwater_retention::{SettingError, TopicConfig, canonical, check_name, setting_names};
-use lowwater_store::{ClusterSettings, Options, SettingsRequest};
+use lowwater_state::{ClusterSettings, SettingsRequest};
+use lowwater_store::Options;
 
 use crate::OpenError;
 use crate::access::AdminSecret;
@@ -15,7 +16,7 @@ use crate::topics::MAX_PARTITIONS;
 #[derive(Clone, Debug)]
 pub struct Settings {
     /// Set when the journal is shipped to an archive. Up to this much of it is then kept from reuse
-    /// until a [`JournalHold`](crate::JournalHold) lets it go, also across a crash or a restart.
+    /// until a [`JournalPin`](crate::JournalPin) lets it go, also across a crash or a restart.
     pub archive_cap_bytes: Option<u64>,
     pub(crate) default_partitions: u32,
     pub(crate) creates_topics: bool,

@@ -1,7 +1,7 @@
 //! A base of the whole cluster, which the coordinator takes.
 //!
-//! It holds its own commands back while a holder of each shard takes an image. So together they show
-//! what a new coordinator could find at that moment, and a restore settles transactions as that
+//! It pauses its own commands while a holder of each shard takes an image. So together they show
+//! what a new coordinator could find at that moment, and a restore finishes transactions as that
 //! would. Plain appends go on meanwhile: a commit in a base never follows a record that it lacks.
 
 use std::collections::BTreeMap;
@@ -9,80 +9,33 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::FutureExt;
-use futures_util::future::{BoxFuture, Shared, join_all, try_join_all};
-use lowwater_store::replica::ShardImage;
-use lowwater_store::{Base, PinnedLogs, Pins, ShardId, StoreError, Timeline};
-use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
+use futures_util::future::{BoxFuture, join_all, try_join_all};
+use lowwater_segment::SegmentInfo;
+use lowwater_state::{Now, SavedTime, ShardId, ShardSnapshot, Snapshot, Timeline};
+use lowwater_store::{Base, BaseFile, PinnedLogs, ShardLog, StoreError, logs_known_by};
 use tokio::sync::oneshot;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{sleep, timeout};
 
-use crate::catch_up::PATIENCE;
+use crate::coordinator::Coordinator;
+use crate::error::unavailable;
 use crate::ids::MemberId;
-use crate::node::Node;
-use crate::wire::{self, Done, Query, Request};
-use crate::{Cluster, unavailable};
+use crate::loans::Loans;
+use crate::messages::{PinRequest, Query, Request};
+use crate::pace::PATIENCE;
+use crate::queries::Queries;
+use crate::shards::RaftShards;
+use crate::tasks::Tasks;
+use crate::wire::{self, Done};
 
-/// A node lets go of pins that it has not been asked about for this long.
-const LAPSE_AFTER: Duration = Duration::from_secs(60);
 const RENEW_EVERY: Duration = Duration::from_secs(10);
 /// A try fails if a shard moves or a segment goes at that very moment, or if a segment is missing.
 const TRIES: usize = 3;
 /// Long enough for a node to report what it has found missing.
 const BETWEEN_TRIES: Duration = Duration::from_secs(1);
 
-/// What is asked of a node about the pins of one base.
-#[derive(Serialize, Deserialize)]
-pub(crate) enum PinRequest {
-    /// Answered once they are in place.
-    Renew {},
-    Read {
-        path: String,
-        from: u64,
-        len: usize,
-    },
-    Release {},
-}
-
-struct Loan {
-    pins: Shared<BoxFuture<'static, Result<Arc<Pins>, StoreError>>>,
-    used_at: Instant,
-}
-
-/// What this node has pinned, by base.
-#[derive(Default)]
-pub(crate) struct Loans(Mutex<BTreeMap<u128, Loan>>);
-
-impl Loans {
-    pub(crate) fn end_unused(&self) {
-        self.0.lock().retain(|_, loan| loan.used_at.elapsed() < LAPSE_AFTER);
-    }
-
-    pub(crate) fn end_all(&self) {
-        self.0.lock().clear();
-    }
-
-    pub(crate) async fn serve(&self, base: u128, request: PinRequest) -> Result<Bytes, StoreError> {
-        let renew = |loan: &mut Loan| {
-            loan.used_at = Instant::now();
-            loan.pins.clone()
-        };
-        let pins = self.0.lock().get_mut(&base).map(renew);
-        let gone = || unavailable("a node has let go of its part of this base, so take a new one");
-        let pins = pins.ok_or_else(gone)?.await?;
-        match request {
-            PinRequest::Read { path, from, len } => return pins.read(&path, from, len).await,
-            PinRequest::Release {} => _ = self.0.lock().remove(&base),
-            PinRequest::Renew {} => {}
-        }
-        Ok(Bytes::new())
-    }
-}
-
 /// Which node has pinned each log of a base.
 struct Spread {
-    node: Weak<Node>,
+    bases: Weak<Bases>,
     base: u128,
     holders: BTreeMap<String, MemberId>,
     /// Dropped with the base.
@@ -97,39 +50,50 @@ impl PinnedLogs for Spread {
         len: usize,
     ) -> BoxFuture<'a, Result<Bytes, StoreError>> {
         Box::pin(async move {
-            let (node, holder) =
-                self.node.upgrade().zip(self.holders.get(path)).ok_or(StoreError::Closed)?;
-            node.ask_about_pins(
-                *holder,
-                self.base,
-                PinRequest::Read { path: path.into(), from, len },
-            )
-            .await
+            let (bases, holder) =
+                self.bases.upgrade().zip(self.holders.get(path)).ok_or(StoreError::Closed)?;
+            bases
+                .ask_about_pins(
+                    *holder,
+                    self.base,
+                    PinRequest::Read { path: path.into(), from, len },
+                )
+                .await
         })
     }
 }
 
-impl Node {
-    /// Takes an image of each of these shards, and goes on to pin their logs.
-    pub(crate) fn pin(&self, base: u128, shards: &[ShardId]) -> Bytes {
-        let (images, pinned) = self.replica.pin_shards(shards);
-        let pins = pinned.map(|pins| pins.map(Arc::new)).boxed().shared();
-        self.spawn(pins.clone().map(drop));
-        self.loans.0.lock().insert(base, Loan { pins, used_at: Instant::now() });
-        wire::to_bytes(&Vec::from_iter(images.iter().map(ShardImage::encode)))
-    }
+/// A shard's logs, as this node has pinned them.
+fn logs_of(image: &ShardSnapshot, holder: MemberId) -> impl Iterator<Item = BaseFile> {
+    // A generation may come again on a node that has given a shard up and taken it back.
+    let version = move |info: &SegmentInfo| match info.is_compacted {
+        true => format!("{:x}-{}-{}", holder.sender().0, info.generation, info.bytes()),
+        false => "0".to_owned(),
+    };
+    image.partitions.iter().flat_map(move |partition| logs_known_by(partition, version))
+}
 
+/// Takes bases of the cluster.
+pub(crate) struct Bases {
+    pub(crate) shards: Arc<RaftShards>,
+    pub(crate) queries: Arc<Queries>,
+    pub(crate) coordinator: Arc<Coordinator>,
+    pub(crate) loans: Arc<Loans>,
+    pub(crate) tasks: Arc<Tasks>,
+}
+
+impl Bases {
     async fn ask_about_pins(
         &self,
         holder: MemberId,
         base: u128,
         request: PinRequest,
     ) -> Result<Bytes, StoreError> {
-        match holder == self.me {
+        match holder == self.shards.nodes.me {
             true => self.loans.serve(base, request).await,
             false => {
                 let request = Request::Pins { base, request };
-                Ok(self.ask_with::<Done>(holder, &request, Vec::new()).await?.1)
+                Ok(self.shards.nodes.ask_with::<Done>(holder, &request, Vec::new()).await?.1)
             }
         }
     }
@@ -161,10 +125,11 @@ impl Node {
     /// The same from base to base if it can be, since each node compacts in its own way.
     fn sources(&self) -> Result<BTreeMap<MemberId, Vec<ShardId>>, StoreError> {
         let mut sources = BTreeMap::<_, Vec<_>>::new();
-        for group in self.groups() {
-            let (shard, mut voters) = (group.shard, group.voters());
-            voters.sort_by_key(|it| (self.has_damage(*it), *it != self.me));
-            let holder = voters.into_iter().find(|it| self.has_all_of(*it, shard));
+        for group in self.shards.all() {
+            let (shard, mut voters) = (group.id, group.voters());
+            voters
+                .sort_by_key(|it| (self.shards.nodes.has_damage(*it), *it != self.shards.nodes.me));
+            let holder = voters.into_iter().find(|it| self.shards.nodes.has_all_of(*it, shard));
             let none =
                 || unavailable(format!("no node that holds shard {} is within reach", shard.0));
             sources.entry(holder.ok_or_else(none)?).or_default().push(shard);
@@ -177,16 +142,16 @@ impl Node {
         holder: MemberId,
         base: u128,
         shards: &[ShardId],
-    ) -> Result<Vec<(ShardId, MemberId, ShardImage)>, StoreError> {
-        let encoded = match holder == self.me {
-            true => self.pin(base, shards),
+    ) -> Result<Vec<(ShardId, MemberId, ShardSnapshot)>, StoreError> {
+        let encoded = match holder == self.shards.nodes.me {
+            true => self.loans.pin(base, shards),
             false => {
                 let query = Query::Pin { base, shards: shards.to_vec() };
-                self.query::<()>(holder, shards, query, Vec::new()).await?.1
+                self.queries.ask::<()>(holder, shards, query, Vec::new()).await?.1
             }
         };
-        let decode = |(shard, bytes): (&ShardId, Bytes)| match ShardImage::decode(&bytes)? {
-            image if image.is_outline() => Err(format!("shard {} has just moved", shard.0)),
+        let decode = |(shard, bytes): (&ShardId, Bytes)| match ShardSnapshot::decode(&bytes)? {
+            image if image.state.is_outline() => Err(format!("shard {} has just moved", shard.0)),
             image => Ok((*shard, holder, image)),
         };
         let images = wire::from_bytes::<Vec<Bytes>>(&encoded).map_err(unavailable)?;
@@ -194,13 +159,13 @@ impl Node {
     }
 
     async fn try_to_pin_base(self: &Arc<Self>) -> Result<Base, StoreError> {
-        self.catch_up(&Vec::from_iter(ShardId::all())).await?;
-        let (tenure, sources, store) = (self.tenure()?, self.sources()?, self.replica.store());
+        self.queries.catch_up.on(&Vec::from_iter(ShardId::all())).await?;
+        let (log, sources, store) = (self.coordinator.log()?, self.sources()?, self.shards.store());
         let (base, (_in_use, dropped)) = (store.random_id(), oneshot::channel());
-        self.spawn(self.clone().keep_pins(base, sources.keys().copied().collect(), dropped));
+        self.tasks.spawn(self.clone().keep_pins(base, sources.keys().copied().collect(), dropped));
 
         let at_one_moment = async {
-            let _held_back = tenure.hold_back().await;
+            let _paused = log.pause().await;
             try_join_all(
                 sources.iter().map(|(holder, shards)| self.images_of(*holder, base, shards)),
             )
@@ -208,7 +173,7 @@ impl Node {
         };
         let late = |_| unavailable("the nodes are too slow to take a base together");
         let images = timeout(PATIENCE, at_one_moment).await.map_err(late)??;
-        tenure.check_unopposed(&store.shards())?;
+        log.check_unopposed(&store.shards())?;
         try_join_all(sources.keys().map(|it| self.ask_about_pins(*it, base, PinRequest::Renew {})))
             .await?;
 
@@ -216,27 +181,34 @@ impl Node {
         images.sort_by_key(|(shard, ..)| *shard);
         let (mut files, mut holders) = (Vec::new(), BTreeMap::new());
         for (_, holder, image) in &images {
-            for file in image.logs(holder.sender().0) {
+            for file in logs_of(image, *holder) {
                 holders.insert(file.path.clone(), *holder);
                 files.push(file);
             }
         }
-        let logs = Box::new(Spread { node: Arc::downgrade(self), base, holders, _in_use });
-        let timeline = Timeline(self.charter.get().ok_or(StoreError::Closed)?.origin);
-        let images = images.into_iter().map(|(_, _, image)| image).collect();
-        self.replica.join_base(timeline, images, files, logs).await
+        let logs = Box::new(Spread { bases: Arc::downgrade(self), base, holders, _in_use });
+        let timeline =
+            Timeline(self.shards.nodes.identity.charter.get().ok_or(StoreError::Closed)?.origin);
+        let mut shards = Vec::from_iter(images.into_iter().map(|(_, _, image)| image));
+        shards.iter_mut().for_each(|it| it.state.forget_cluster());
+        let (lsn, Now { at, uptime, .. }) =
+            (shards.iter().map(|it| it.state.command_count()).sum(), store.now());
+        let snapshot = Snapshot {
+            time: SavedTime { uptime, ..SavedTime::at(at) },
+            shards,
+            ..Snapshot::empty(at)
+        };
+        store.assemble_base(timeline, lsn, snapshot, files, logs).await
     }
-}
 
-impl Cluster {
     /// On the coordinator: a base that has all that was acknowledged, and restores as a lone broker.
-    pub async fn pin_base(&self) -> Result<Base, StoreError> {
+    pub(crate) async fn pin_base(self: &Arc<Self>) -> Result<Base, StoreError> {
         for _ in 1..TRIES {
-            if let Ok(base) = self.node.try_to_pin_base().await {
+            if let Ok(base) = self.try_to_pin_base().await {
                 return Ok(base);
             }
             sleep(BETWEEN_TRIES).await;
         }
-        self.node.try_to_pin_base().await
+        self.try_to_pin_base().await
     }
 }

@@ -7,7 +7,8 @@ use std::path::PathBuf;
 
 use lowwater_disk::layout;
 use lowwater_journal::{Lsn, snapshot};
-use lowwater_store::{Environment, StoreError};
+use lowwater_state::ShardId;
+use lowwater_store::{Environment, Store, StoreError};
 use serde::{Deserialize, Serialize};
 
 use crate::ids::MemberId;
@@ -23,7 +24,6 @@ pub(crate) struct Card {
     /// The addresses of the other nodes. Empty until it is in a cluster.
     pub(crate) others: Vec<String>,
     /// That of the cluster which it is in. It joins no other, which would lack what it set aside.
-    #[serde(default)]
     pub(crate) origin: Option<u128>,
     /// It holds nothing, or its cluster has a majority without it.
     pub(crate) is_expendable: bool,
@@ -40,13 +40,13 @@ impl Card {
 }
 
 /// A directory's card, as it is on the disk.
-pub(crate) struct Wallet {
+pub(crate) struct CardFile {
     environment: Environment,
     pub(crate) dir: PathBuf,
     card: tokio::sync::Mutex<Card>,
 }
 
-impl Wallet {
+impl CardFile {
     /// A card that cannot be read counts as a blank one.
     pub(crate) async fn open(environment: Environment, dir: PathBuf) -> Self {
         let (disk, path) = (environment.disk.clone(), dir.join(layout::MEMBER));
@@ -73,5 +73,22 @@ impl Wallet {
             *stored = card;
         }
         Ok(())
+    }
+
+    /// Stops the node, which a leader has asked to replace an entry that it has applied. No one fault
+    /// leads here.
+    pub(crate) async fn stop_diverged(&self, store: &Store, shard: ShardId) -> StoreError {
+        let noted = self.change(|card| card.has_diverged = true).await;
+        let is_healing = noted.is_ok() && self.card().await.is_expendable;
+        store.fail(format!(
+            "this node has applied an entry of shard {} that its leader lacks, so a disk has lost \
+             what it had synced; {}",
+            shard.0,
+            match is_healing {
+                true => "start it again, and it sets its data aside and copies the cluster's",
+                false =>
+                    "keep its data directory, and start it on an empty one with --join --replace",
+            }
+        ))
     }
 }

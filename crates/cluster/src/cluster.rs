@@ -1,32 +1,44 @@
-//! A node's handle on its cluster: starting it and stopping it.
+//! What a broker asks of the node that it runs on.
 
+use std::num::NonZeroU64;
 use std::path::Path;
-use std::sync::atomic::AtomicU64;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
-use futures_util::future::{join_all, try_join_all};
+use bytes::Bytes;
+use futures_util::future::{BoxFuture, join_all};
 use lowwater_partition::Partition;
-use lowwater_store::replica::Replica;
-use lowwater_store::{Environment, Options, SettingsRequest, ShardId, StoreError, Timeline};
-use parking_lot::{Mutex, RwLock};
-use tokio::task::{JoinHandle, JoinSet};
+use lowwater_peer::Stream;
+use lowwater_state::{ClusterSettings, SettingsRequest, ShardId, Timeline};
+use lowwater_store::{Base, Environment, Options, Proposer, Store, StoreError};
+use parking_lot::Mutex;
+use tokio::sync::mpsc;
+use tokio::task::JoinHandle;
 
-use crate::card::Wallet;
-use crate::founding::{Identity, identify};
-use crate::group::Group;
-use crate::healing::open_or_start_anew;
-use crate::holders::OtherNodes;
+use crate::error::{ChangeError, StartError, unavailable};
+use crate::ids::{MemberId, NodeId};
 use crate::inbound::Door;
+use crate::messages::Query;
 use crate::node::Node;
-use crate::peers::Peers;
-use crate::report::Report;
-use crate::{Limits, NodeId, NodeOptions, Proposer, StartError};
+use crate::options::{Limits, NodeOptions};
+use crate::queue::RaftLog;
+use crate::status::Observer;
+
+/// More streams than this that nobody has taken up are closed.
+const STREAM_BACKLOG: usize = 1024;
+
+/// Who is to run an errand: something that one node's broker asks of another's.
+#[derive(Clone, Copy, Debug)]
+pub enum Recipient {
+    /// It first applies all that the sender has.
+    Node(NodeId),
+    /// Another node that has this shard's records. It first applies all that the sender has of it.
+    Replica(ShardId),
+}
 
 /// One running node of a cluster.
 pub struct Cluster {
-    pub(crate) node: Arc<Node>,
-    pub(crate) tenures: AtomicU64,
-    appends: Proposer,
+    node: Arc<Node>,
+    appends: RaftLog,
     serving: Mutex<Option<JoinHandle<()>>>,
 }
 
@@ -39,185 +51,188 @@ impl Cluster {
         store: Options,
         limits: Limits,
         request: SettingsRequest,
-        options: NodeOptions,
+        mut options: NodeOptions,
     ) -> Result<Self, StartError> {
-        let NodeOptions {
-            id,
-            network,
-            address,
-            trust,
-            founders,
-            mut join,
-            replaces,
-            endpoints,
-            cluster_id,
-            known_version,
-        } = options;
-        let wallet = Wallet::open(environment.clone(), dir.to_owned()).await;
-        let replica = Arc::new(open_or_start_anew(environment, &wallet, store, id).await?);
-        // A directory that has been in a cluster goes back to it, and founds no other.
-        let known = wallet.card().await.others;
-        let joins = !join.is_empty() || !known.is_empty();
-        join.extend(known);
-        let (identity, charter) = match identify(&replica, &wallet, id, &founders, joins).await {
-            Ok(found) => found,
-            Err(error) => {
-                // The first error is the one to report.
-                _ = replica.store().close().await;
-                return Err(error);
-            }
-        };
-
-        let Identity { member: me, lineage } = identity;
-        let epoch = lineage.epoch();
-        let report = Report {
-            epoch,
-            version: env!("CARGO_PKG_VERSION").into(),
-            known_version,
-            endpoints,
-            request: request.clone(),
-            ignores_case: replica.store().partitions().ignores_case(),
-            ..Report::default()
-        };
-        let node = Arc::new(Node {
-            me,
-            lineage,
-            epoch,
-            peers: Peers::new(me, address, network.dialer, trust.clone(), founders.clone()),
-            founders,
-            replaces,
-            wallet,
-            join,
-            known_version,
-            missed_by: Mutex::default(),
-            limits,
-            request,
-            charter: charter.map(OnceLock::from).unwrap_or_default(),
-            groups: OnceLock::new(),
-            has_begun: Default::default(),
-            placement: Mutex::default(),
-            report: RwLock::new(Arc::new(report)),
-            has_caught_up: false.into(),
-            has_arrived: false.into(),
-            is_stuck: false.into(),
-            tenure: Mutex::default(),
-            change_turn: Default::default(),
-            is_stopping: false.into(),
-            is_dismissed: Default::default(),
-            damaged_partitions: 0.into(),
-            mended_partitions: 0.into(),
-            loans: Default::default(),
-            full_shards: 0.into(),
-            errands: RwLock::default(),
-            streams: Mutex::default(),
-            tasks: Mutex::new(Some(JoinSet::new())),
-            replica,
-        });
-
-        let store = node.replica.store().clone();
-        let holders = OtherNodes { node: Arc::downgrade(&node) };
-        store.partitions().read_outlines_from(holders);
+        let (trust, cluster_id) = (options.trust.clone(), options.cluster_id.take());
+        let (node, network) = Node::open(environment, dir, store, limits, request, options).await?;
+        let (store, node) = (node.shards.store().clone(), Arc::new(node));
         let (door, stopped) =
-            (Arc::new(Door(node.clone())), async move { drop(store.ended().await) });
+            (Arc::new(Door(node.handlers.clone())), async move { drop(store.ended().await) });
         let serving = tokio::spawn(lowwater_peer::serve(network.arrivals, trust, door, stopped));
-        node.spawn(node.clone().run(cluster_id));
-        let appends = Proposer::start(&node, node.me.sender(), epoch);
-        Ok(Self { node, tenures: AtomicU64::new(0), appends, serving: Mutex::new(Some(serving)) })
+        node.tasks.spawn(node.clone().run(cluster_id));
+        let identity = &node.shards.nodes.identity;
+        let appends =
+            RaftLog::start(&node.catch_up, identity.me.sender(), identity.lineage.epoch());
+        Ok(Self { node, appends, serving: Mutex::new(Some(serving)) })
     }
 
-    /// The node's storage.
-    pub fn replica(&self) -> &Arc<Replica> {
-        &self.node.replica
+    /// The node's store.
+    pub fn store(&self) -> &Arc<Store> {
+        self.node.shards.store()
     }
 
     /// The cluster's id, once it is founded.
     pub fn id(&self) -> Option<&str> {
-        self.node.charter.get().map(|charter| charter.id.as_str())
+        self.node.shards.nodes.identity.charter.get().map(|charter| charter.id.as_str())
     }
 
     /// The history in which its offsets count, once it is founded. All of its nodes share it.
     pub fn timeline(&self) -> Option<Timeline> {
-        self.node.charter.get().map(|it| Timeline(it.inherited_timeline.unwrap_or(it.origin)))
+        let charter = self.node.shards.nodes.identity.charter.get()?;
+        Some(Timeline(charter.inherited_timeline.unwrap_or(charter.origin)))
     }
 
     /// This node's number.
     pub fn node_id(&self) -> NodeId {
-        self.node.me.node()
+        self.node.shards.nodes.me.node()
     }
 
     /// Whether every shard has a leader, and this node has caught up with them.
     pub fn is_ready(&self) -> bool {
-        self.node.is_ready()
+        self.node.readiness.is_ready()
     }
 
     /// As [`Self::is_ready`], a quarter of a second ago at most. Cheap enough for every request.
     pub fn was_ready(&self) -> bool {
-        self.node.report.read().is_ready
+        self.node.shards.nodes.report.read().is_ready
+    }
+
+    /// The nodes and the shards, as this node sees them.
+    pub fn observer(&self) -> &Observer {
+        &self.node.observer
     }
 
     /// For appends that depend on nothing else. All other commands are the coordinator's to give.
-    pub fn appends(&self) -> &Proposer {
-        &self.appends
+    pub fn appends(&self) -> Proposer {
+        self.appends.proposer()
     }
 
-    /// Returns once this node has applied all that these shards had acknowledged when it was called.
-    pub async fn catch_up(&self, shards: &[ShardId]) -> Result<(), StoreError> {
-        self.node.catch_up(shards).await
+    /// Waits until this node coordinates. By then no command of an earlier coordinator can still be
+    /// applied, and this node has applied all that were. For one task only.
+    ///
+    /// The log ends when the node no longer coordinates, or no longer knows what became of a
+    /// command. Ending it gives the work up.
+    pub async fn coordinate(&self) -> Result<RaftLog, StoreError> {
+        self.node.coordinator.take_over().await
     }
 
-    /// Has an outline learn what compaction has left of its segments.
+    /// The node that coordinates, or is about to, unless that is known to be out of reach.
+    pub fn coordinator(&self) -> Option<NodeId> {
+        self.node.shards.coordinator().map(MemberId::node)
+    }
+
+    /// The settings in force.
+    pub fn settings(&self) -> ClusterSettings {
+        self.node.agreement.settings()
+    }
+
+    /// Whether every node is up, and asks for the settings that this one asks for.
+    pub fn is_request_unanimous(&self) -> bool {
+        self.node.agreement.is_unanimous()
+    }
+
+    /// Refuses until the cluster has this version. For a request to call before it changes anything.
+    pub fn require_version(&self, needed: u32) -> Result<(), StoreError> {
+        self.node.shards.nodes.placement().require_version(needed)
+    }
+
+    /// On the coordinator: begins to move a node's shards to the others. Once none counts on it, it
+    /// stops, and is forgotten. Each node copies at most `copy_rate` bytes a second.
+    pub async fn remove(
+        &self,
+        id: NodeId,
+        copy_rate: Option<NonZeroU64>,
+    ) -> Result<(), ChangeError> {
+        self.node.planner.remove(id, copy_rate).await
+    }
+
+    /// On the coordinator: begins to even out replicas and leaders, within `copy_rate` likewise.
+    pub async fn rebalance(&self, copy_rate: Option<NonZeroU64>) -> Result<(), ChangeError> {
+        self.node.planner.rebalance(copy_rate).await
+    }
+
+    /// On the coordinator: a base that has all that was acknowledged, and restores as a lone broker.
+    pub async fn pin_base(&self) -> Result<Base, StoreError> {
+        self.node.bases.pin_base().await
+    }
+
+    /// Has a metadata replica learn what compaction has left of its segments.
     pub async fn follow_compaction(&self, partition: &Partition) -> Result<(), StoreError> {
-        let holders = self.node.segments_of(partition.id()).await?;
-        holders.into_iter().for_each(|theirs| partition.follow_compaction(theirs));
+        let theirs = self.node.handlers.queries.segments_of(partition.id()).await?;
+        theirs.into_iter().for_each(|theirs| partition.follow_compaction(theirs));
         Ok(())
+    }
+
+    fn member(&self, node: NodeId) -> Result<MemberId, StoreError> {
+        let member = self.node.shards.nodes.placement().member_of(node);
+        member.ok_or_else(|| unavailable(format!("node {node} is not in the cluster")))
+    }
+
+    /// Says what runs the errands of other nodes.
+    pub fn run_errands(
+        &self,
+        run: impl Fn(Bytes) -> BoxFuture<'static, Result<Bytes, String>> + Send + Sync + 'static,
+    ) {
+        *self.node.handlers.queries.errands.write() = Some(Arc::new(run));
+    }
+
+    /// Has another node run an errand, and returns once this one has applied what that had.
+    pub async fn send_errand(&self, to: Recipient, errand: Bytes) -> Result<Bytes, StoreError> {
+        let (queries, query, body) = (&self.node.handlers.queries, Query::Errand {}, vec![errand]);
+        let ((), result) = match to {
+            Recipient::Replica(shard) => queries.ask_replicas(shard, query, body).await?,
+            Recipient::Node(id) => {
+                queries.ask(self.member(id)?, &Vec::from_iter(ShardId::all()), query, body).await?
+            }
+        };
+        Ok(result)
+    }
+
+    /// The other nodes that are within reach and have caught up.
+    pub fn ready_peers(&self) -> Vec<NodeId> {
+        let nodes = &self.node.shards.nodes;
+        let is_ready = |member: &&_| nodes.peers.live(**member, |it| it.is_ready) == Some(true);
+        nodes.placement().members.keys().filter(is_ready).map(|member| member.node()).collect()
+    }
+
+    /// A connection of its own to another node, on which both have proved who they are.
+    pub async fn open_stream(&self, to: NodeId, service: u8) -> Result<Stream, StoreError> {
+        let opened = self.node.shards.nodes.peers.open_stream(self.member(to)?, service).await;
+        opened.map_err(|why| unavailable(format!("node {to} is out of reach: {why}")))
+    }
+
+    /// The streams that other nodes open for a service from now on.
+    pub fn accept_streams(&self, service: u8) -> mpsc::Receiver<Stream> {
+        let (sender, streams) = mpsc::channel(STREAM_BACKLOG);
+        self.node.handlers.streams.lock().insert(service, sender);
+        streams
+    }
+
+    /// Hands all that this node leads to others, for good, and returns within a few seconds.
+    pub async fn hand_over(&self) {
+        self.node.upkeep.leaders.hand_over().await;
+    }
+
+    /// Resolves when this node has been removed from its cluster, and should stop.
+    pub async fn removed(&self) {
+        self.node.readiness.dismissed().await;
     }
 
     /// Stops taking part, and closes the store.
     pub async fn close(&self) -> Result<(), StoreError> {
-        let node = &self.node;
+        let Node { shards, handlers, tasks, .. } = &*self.node;
         self.appends.end(StoreError::Closed);
-        let tasks = node.tasks.lock().take();
-        if let Some(mut tasks) = tasks {
-            tasks.shutdown().await;
-        }
-        node.errands.write().take();
-        node.tenure.lock().take();
-        node.loans.end_all();
-        node.streams.lock().clear();
-        join_all(node.groups().iter().map(|group| group.raft.shutdown())).await;
-        let closed = node.replica.store().close().await;
-        node.peers.forget_all();
+        tasks.end_all().await;
+        handlers.queries.errands.write().take();
+        handlers.queries.loans.end_all();
+        handlers.streams.lock().clear();
+        join_all(shards.all().iter().map(|shard| shard.raft.shutdown())).await;
+        let closed = self.store().close().await;
+        shards.nodes.peers.forget_all();
         let serving = self.serving.lock().take();
         if let Some(serving) = serving {
             _ = serving.await;
         }
         closed
-    }
-}
-
-impl Node {
-    async fn run(self: Arc<Self>, cluster_id: Option<String>) {
-        let is_in_doubt = self.replica.is_in_doubt().await;
-        let start = async {
-            self.enter(cluster_id).await?;
-            self.placement().check_known(self.known_version).map_err(|it| self.replica.fail(it))?;
-            try_join_all(ShardId::all().map(|shard| Group::start(&self, shard, is_in_doubt))).await
-        };
-        match start.await {
-            Ok(groups) => _ = self.groups.set(groups),
-            Err(error) => return drop(self.replica.fail(error)),
-        }
-        self.has_begun.send_replace(true);
-        if is_in_doubt {
-            self.spawn(self.clone().settle_doubts());
-        }
-        self.spawn(self.clone().keep_card_current());
-        self.spawn(self.clone().clear_quarantine());
-        self.spawn(self.clone().catch_up_once());
-        self.spawn(self.clone().keep_choosing_voters());
-        self.spawn(self.clone().keep_placement_current());
-        self.spawn(self.clone().keep_custody());
-        self.spawn(self.clone().keep_mending());
-        self.keep_up().await;
     }
 }

@@ -3,67 +3,82 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use lowwater_partition::PartitionId;
-use lowwater_store::ShardId;
+use lowwater_state::ShardId;
 use tokio::time::{Instant, sleep};
 
-use crate::copy::{Goal, Source};
-use crate::group::Group;
-use crate::node::Node;
-use crate::upkeep::{ROUND, SETTLE_FOR};
+use crate::copy::{Copies, Goal, Source};
+use crate::pace::{ROUND, STEADY_FOR};
+use crate::raft::RaftShard;
+use crate::readiness::Readiness;
+use crate::shards::RaftShards;
 
 /// The pause after a failure to mend doubles up to this. All holders may have the same damage.
 const LONGEST_PAUSE: Duration = Duration::from_secs(300);
 
-impl Node {
-    fn should_hold(&self, group: &Group) -> bool {
-        group.shard == ShardId::METADATA
-            || self.placement().holders(group.shard).contains(&self.me)
-            || group.may_count_on(self.me)
+/// Keeps the records on this node as the placement asks, and sound.
+pub(crate) struct Custody {
+    pub(crate) shards: Arc<RaftShards>,
+    pub(crate) copies: Copies,
+    pub(crate) readiness: Arc<Readiness>,
+    pub(crate) damaged_partitions: AtomicU64,
+    pub(crate) mended_partitions: AtomicU64,
+}
+
+impl Custody {
+    fn should_hold(&self, group: &RaftShard) -> bool {
+        group.id == ShardId::METADATA
+            || self.shards.nodes.placement().holders(group.id).contains(&self.shards.nodes.me)
+            || group.may_count_on(self.shards.nodes.me)
     }
 
     fn is_leaving(&self) -> bool {
-        self.placement().leaving.contains(&self.me)
+        self.shards.nodes.placement().leaving.contains(&self.shards.nodes.me)
     }
 
     fn is_drained(&self) -> bool {
-        self.is_leaving() && !self.groups().iter().any(|group| group.may_count_on(self.me))
+        self.is_leaving() && !self.shards.count_on(self.shards.nodes.me)
     }
 
-    pub(crate) async fn keep_custody(self: Arc<Self>) {
+    pub(crate) async fn keep_placed(self: Arc<Self>) {
         let mut spare_since = BTreeMap::new();
         while !self.is_drained() {
-            for group in self.groups().iter().filter(|_| self.has_caught_up.load(Relaxed)) {
-                let (should_hold, holds) = (self.should_hold(group), group.applier.holds_records());
+            for group in
+                self.shards.all().iter().filter(|_| self.readiness.has_caught_up.load(Relaxed))
+            {
+                let (should_hold, holds) = (self.should_hold(group), group.applier.keeps_records());
                 if should_hold || !holds {
-                    spare_since.remove(&group.shard);
+                    spare_since.remove(&group.id);
                 }
                 if should_hold && !holds {
-                    self.copy_from_holder(group, Goal::Records, || self.should_hold(group)).await;
+                    self.copies
+                        .copy_from_holder(group, Goal::Records, || self.should_hold(group))
+                        .await;
                 } else if holds && !should_hold
                     // A node that leaves keeps its files, in case the others turn out to be damaged.
                     && !self.is_leaving()
                     // Until then a leader with an older report may still give it a vote.
-                    && spare_since.entry(group.shard).or_insert_with(Instant::now).elapsed() >= SETTLE_FOR
+                    && spare_since.entry(group.id).or_insert_with(Instant::now).elapsed() >= STEADY_FOR
                 {
-                    let own: Source = Box::new(self.replica.clone());
+                    let own: Source = Box::new(self.shards.replica.clone());
                     // One that fails is tried in the next round.
                     _ = group
-                        .applier
+                        .copier
                         .pursue(&own, Goal::Outline, &|| None, || !self.should_hold(group))
                         .await;
                 }
             }
             sleep(ROUND).await;
         }
-        self.dismiss();
+        self.readiness.dismiss();
     }
 
     pub(crate) async fn keep_mending(self: Arc<Self>) {
-        let (store, mut due) = (self.replica.store(), BTreeMap::new());
+        let (store, mut due) = (self.shards.store(), BTreeMap::new());
         let is_damaged = |id| store.partitions().get(id).is_some_and(|it| it.is_damaged());
         loop {
             for id in store.partitions().take_news_of_damage() {
@@ -79,10 +94,14 @@ impl Node {
         }
     }
 
-    async fn mend(self: &Arc<Self>, id: PartitionId, is_damaged: impl Fn() -> bool) -> Option<()> {
-        let store = self.replica.store();
+    async fn mend(&self, id: PartitionId, is_damaged: impl Fn() -> bool) -> Option<()> {
+        let store = self.shards.store();
         let (shard, partition) = (store.shards().shard_of(id)?, store.partitions().get(id)?);
-        if self.copy_from_holder(self.group(shard).ok()?, Goal::Mend(id), is_damaged).await {
+        if self
+            .copies
+            .copy_from_holder(self.shards.get(shard).ok()?, Goal::Mend(id), is_damaged)
+            .await
+        {
             self.mended_partitions.fetch_add(1, Relaxed);
             let (topic, partition) = (&**partition.topic_name(), id.index);
             tracing::info!(topic, partition, "replaced damaged segments from another node");

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use lowwater_store::replica::Sender;
+use lowwater_state::Sender;
 use serde::{Deserialize, Serialize};
 
 /// The number that an operator gives a node, and by which clients know it. From 1 to `i32::MAX`.

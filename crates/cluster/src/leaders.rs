@@ -1,20 +1,20 @@
 //! Who leads: standing at a start, handing over to the one that is meant to, and before a stop.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use lowwater_store::ShardId;
+use lowwater_state::ShardId;
 use openraft::errors::Fatal;
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::Cluster;
-use crate::group::Group;
 use crate::ids::MemberId;
-use crate::node::Node;
+use crate::pace::STEADY_FOR;
 use crate::placement::Placement;
-use crate::raft::Types;
-use crate::upkeep::SETTLE_FOR;
+use crate::raft::{RaftShard, Types};
+use crate::readiness::Readiness;
+use crate::shards::RaftShards;
 
 /// With no more entries than this on their way to it, a node can take over at once.
 const CLOSE_BEHIND: u64 = 4;
@@ -31,26 +31,42 @@ pub(crate) struct Memory {
     has_stood: bool,
 }
 
-impl Node {
+/// Moves the lead of shards to this node, and from it.
+#[derive(Clone)]
+pub(crate) struct Leaders {
+    pub(crate) shards: Arc<RaftShards>,
+    pub(crate) readiness: Arc<Readiness>,
+}
+
+impl Leaders {
+    /// Hands all that this node leads to others, for good, and returns within a few seconds.
+    pub(crate) async fn hand_over(&self) {
+        self.readiness.is_stopping.store(true, Relaxed);
+        let handed_over = join_all(self.shards.all().iter().map(|group| self.give_up_lead(group)));
+        _ = timeout(HAND_OVER_WITHIN, handed_over).await;
+    }
+
     pub(crate) async fn tend_leader(
         &self,
-        group: &Group,
+        group: &RaftShard,
         placement: &Placement,
         memory: &mut Memory,
     ) -> Result<(), Fatal<Types>> {
-        let (shard, leader, trigger) = (group.shard, group.leader(), group.raft.trigger());
+        let (shard, leader, trigger) = (group.id, group.leader(), group.raft.trigger());
         if std::mem::replace(&mut memory.leader, leader) != leader
-            && let Some((_, term)) = leader.filter(|(leader, _)| *leader == self.me)
+            && let Some((_, term)) = leader.filter(|(leader, _)| *leader == self.shards.nodes.me)
         {
             tracing::info!(shard = shard.0, term, "this node leads a shard");
         }
         // Looking keeps it fresh.
-        self.recent_leader(group);
-        let is_stopping = self.is_stopping.load(Relaxed);
+        self.shards.recent_leader(group);
+        let is_stopping = self.readiness.is_stopping.load(Relaxed);
         group.raft.runtime_config().elect(group.is_whole() && !is_stopping);
 
-        let is_due = memory.handed_over_at.is_none_or(|at| at.elapsed() >= SETTLE_FOR);
-        if placement.leader(shard) == Some(self.me) && self.may_stand_early(group, memory) {
+        let is_due = memory.handed_over_at.is_none_or(|at| at.elapsed() >= STEADY_FOR);
+        if placement.leader(shard) == Some(self.shards.nodes.me)
+            && self.may_stand_early(group, memory)
+        {
             memory.has_stood = true;
             trigger.elect(true).await?;
         } else if is_due
@@ -66,44 +82,52 @@ impl Node {
 
     /// At a start the preferred leader need not wait out a timeout. It stands only once, since each
     /// try would cut short the last.
-    fn may_stand_early(&self, group: &Group, memory: &Memory) -> bool {
+    fn may_stand_early(&self, group: &RaftShard, memory: &Memory) -> bool {
         let voters = group.voters();
         !memory.has_stood
-            && !self.has_caught_up.load(Relaxed)
+            && !self.readiness.has_caught_up.load(Relaxed)
             && group.leader().is_none()
             && group.is_whole()
-            && voters.contains(&self.me)
-            && 2 * voters.iter().filter(|voter| self.is_up(**voter)).count() > voters.len()
+            && voters.contains(&self.shards.nodes.me)
+            && 2 * voters.iter().filter(|voter| self.shards.nodes.is_up(**voter)).count()
+                > voters.len()
     }
 
     /// Who should lead in this node's place. The metadata shard moves only if it must, since a new
     /// coordinator ends all leases.
-    fn due_to_lead(&self, group: &Group, placement: &Placement) -> Option<MemberId> {
-        let holders = placement.holders(group.shard);
-        if !holders.contains(&self.me) {
+    fn due_to_lead(&self, group: &RaftShard, placement: &Placement) -> Option<MemberId> {
+        let holders = placement.holders(group.id);
+        if !holders.contains(&self.shards.nodes.me) {
             return self.successor(group, placement).filter(|it| holders.contains(it));
         }
-        let is_steady =
-            |to| self.peers.heard(to).steady_since.is_some_and(|it| it.elapsed() >= SETTLE_FOR);
-        placement.leader(group.shard).filter(|&to| {
-            group.shard != ShardId::METADATA
+        let is_steady = |to| {
+            self.shards
+                .nodes
+                .peers
+                .heard(to)
+                .steady_since
+                .is_some_and(|it| it.elapsed() >= STEADY_FOR)
+        };
+        placement.leader(group.id).filter(|&to| {
+            group.id != ShardId::METADATA
                 && is_steady(to)
-                && self.peers.live(to, |it| it.is_ready) == Some(true)
+                && self.shards.nodes.peers.live(to, |it| it.is_ready) == Some(true)
                 && self.backlog_of_heir(group, to).is_some_and(|entries| entries <= CLOSE_BEHIND)
         })
     }
 
     /// How far behind another node is, if it could lead.
-    fn backlog_of_heir(&self, group: &Group, member: MemberId) -> Option<u64> {
-        let is_staying = self.peers.live(member, |it| !it.is_stopping) == Some(true);
-        let may_lead = is_staying && group.is_voter(member) && self.has_all_of(member, group.shard);
+    fn backlog_of_heir(&self, group: &RaftShard, member: MemberId) -> Option<u64> {
+        let is_staying = self.shards.nodes.peers.live(member, |it| !it.is_stopping) == Some(true);
+        let may_lead =
+            is_staying && group.is_voter(member) && self.shards.nodes.has_all_of(member, group.id);
         group.backlog_of(member).filter(|_| may_lead)
     }
 
     /// The best to take over. Those that are close behind take turns from shard to shard.
-    fn successor(&self, group: &Group, placement: &Placement) -> Option<MemberId> {
-        let (holders, mut voters) = (placement.holders(group.shard), group.voters());
-        let turn = usize::from(group.shard.0).checked_rem(voters.len())?;
+    fn successor(&self, group: &RaftShard, placement: &Placement) -> Option<MemberId> {
+        let (holders, mut voters) = (placement.holders(group.id), group.voters());
+        let turn = usize::from(group.id.0).checked_rem(voters.len())?;
         voters.rotate_left(turn);
         let rank = |it: MemberId| {
             let backlog = self.backlog_of_heir(group, it)?.max(CLOSE_BEHIND);
@@ -112,14 +136,15 @@ impl Node {
         voters.into_iter().filter_map(rank).min_by_key(|(rank, _)| *rank).map(|(_, it)| it)
     }
 
-    async fn give_up_lead(&self, group: &Group) {
+    async fn give_up_lead(&self, group: &RaftShard) {
         group.raft.runtime_config().elect(false);
         while group.is_leading()
-            && let Some(to) = self.successor(group, &self.placement())
+            && let Some(to) = self.successor(group, &self.shards.nodes.placement())
         {
             _ = group.raft.trigger().transfer_leader(to).await;
             // A client that this node turns away must be told where to go.
-            let is_taken_over = || group.leader().is_some_and(|(leader, _)| leader != self.me);
+            let is_taken_over =
+                || group.leader().is_some_and(|(leader, _)| leader != self.shards.nodes.me);
             let taken_over = async {
                 while !is_taken_over() {
                     sleep(LOOK_EVERY).await;
@@ -127,15 +152,5 @@ impl Node {
             };
             _ = timeout(ASK_AGAIN_AFTER, taken_over).await;
         }
-    }
-}
-
-impl Cluster {
-    /// Hands all that this node leads to others, for good, and returns within a few seconds.
-    pub async fn hand_over(&self) {
-        let node = &self.node;
-        node.is_stopping.store(true, Relaxed);
-        let handed_over = join_all(node.groups().iter().map(|group| node.give_up_lead(group)));
-        _ = timeout(HAND_OVER_WITHIN, handed_over).await;
     }
 }

@@ -4,12 +4,7 @@
 //! last epoch at which it met each other. Two nodes compare these whenever one connects, before any
 //! vote or entry passes: a directory that does not know a start that the other saw is an old copy.
 
-use lowwater_store::StoreError;
 use serde::{Deserialize, Serialize};
-
-use crate::ids::MemberId;
-use crate::node::Node;
-use crate::wire;
 
 const REMEMBERED_STARTS: usize = 256;
 
@@ -32,29 +27,6 @@ impl Lineage {
     /// Whether it has no memory of a start that it should remember.
     pub(crate) fn lacks(&self, epoch: Option<u64>) -> bool {
         epoch.is_some_and(|epoch| self.0.first() < Some(&epoch) && !self.0.contains(&epoch))
-    }
-}
-
-fn note_of(member: MemberId) -> String {
-    format!("met-{member}")
-}
-
-impl Node {
-    /// The latest start at which this node has met another.
-    pub(crate) fn met_at(&self, member: MemberId) -> Option<u64> {
-        wire::from_bytes(&self.replica.note(&note_of(member))?).ok()
-    }
-
-    pub(crate) async fn note_meeting(
-        &self,
-        member: MemberId,
-        epoch: u64,
-    ) -> Result<(), StoreError> {
-        if self.met_at(member) < Some(epoch) {
-            self.replica.set_note(&note_of(member), wire::to_bytes(&epoch)).await?;
-            self.peers.hang_up(member);
-        }
-        Ok(())
     }
 }
 

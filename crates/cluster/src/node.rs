@@ -1,182 +1,203 @@
-//! What all parts of a node share.
+//! Putting a node together, and starting its jobs. Each part is given only the parts that it uses.
 
-use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
-use std::sync::{Arc, OnceLock};
+use std::path::Path;
+use std::sync::Arc;
 
-use bytes::Bytes;
-use lowwater_store::replica::Replica;
-use lowwater_store::{ShardId, StoreError};
-use parking_lot::{Mutex, RwLock};
-use serde::de::DeserializeOwned;
-use tokio::sync::{mpsc, watch};
-use tokio::task::JoinSet;
+use lowwater_peer::Network;
+use lowwater_state::SettingsRequest;
+use lowwater_store::{Environment, Options};
 
-use crate::backup::Loans;
-use crate::card::Wallet;
-use crate::errands::Errands;
-use crate::founding::Charter;
-use crate::group::Group;
-use crate::ids::MemberId;
-use crate::lineage::Lineage;
+use crate::backup::Bases;
+use crate::card::CardFile;
+use crate::catch_up::CatchUp;
+use crate::changes::Planner;
+use crate::coordinator::Coordinator;
+use crate::copy::Copies;
+use crate::custody::Custody;
+use crate::error::StartError;
+use crate::founding::Entrance;
+use crate::healing::{Healing, open_or_start_anew};
+use crate::identity::identify;
+use crate::inbound::Handlers;
+use crate::joining::Admissions;
+use crate::leaders::Leaders;
+use crate::loans::Loans;
+use crate::nodes::Nodes;
+use crate::options::{Limits, NodeOptions};
 use crate::peers::Peers;
-use crate::placement::Placement;
+use crate::queries::{OtherNodes, Queries};
+use crate::readiness::Readiness;
 use crate::report::Report;
-use crate::wire::{self, Request};
-use crate::{Limits, NodeId, Proposer, Stream, unavailable};
+use crate::resolve::Resolver;
+use crate::settings::Agreement;
+use crate::shards::RaftShards;
+use crate::status::Observer;
+use crate::tasks::Tasks;
+use crate::upkeep::Upkeep;
+use crate::voters::Voters;
 
+/// The parts of a node. It has no state of its own.
 pub(crate) struct Node {
-    pub(crate) me: MemberId,
-    pub(crate) lineage: Lineage,
-    /// Differs for each start.
-    pub(crate) epoch: u64,
-    pub(crate) founders: BTreeMap<NodeId, String>,
-    /// Nodes of the cluster that it is to join.
-    pub(crate) join: Vec<String>,
-    /// Whether it may take the place of any member that has its number, as it joins.
-    pub(crate) replaces: bool,
-    pub(crate) wallet: Wallet,
-    /// The latest version of a cluster that it knows.
-    pub(crate) known_version: u32,
-    /// The address of a node that has looked here for an earlier disk of this one.
-    pub(crate) missed_by: Mutex<Option<String>>,
-    pub(crate) limits: Limits,
-    /// What its options ask for, which may not be in force.
-    pub(crate) request: lowwater_store::SettingsRequest,
-    pub(crate) replica: Arc<Replica>,
-    pub(crate) peers: Peers,
-    /// Set once it is in a cluster.
-    pub(crate) charter: OnceLock<Charter>,
-    /// One for each shard, set soon after.
-    pub(crate) groups: OnceLock<Vec<Group>>,
-    pub(crate) has_begun: watch::Sender<bool>,
-    /// The placement as it was last decoded, and its bytes.
-    pub(crate) placement: Mutex<(Bytes, Arc<Placement>)>,
-    /// Its own, as of the last round of upkeep.
-    pub(crate) report: RwLock<Arc<Report>>,
-    pub(crate) has_caught_up: AtomicBool,
-    /// It has caught up, and votes wherever a vote was lacking.
-    pub(crate) has_arrived: AtomicBool,
-    /// Work that blocks gets no thread, or does not end.
-    pub(crate) is_stuck: AtomicBool,
-    /// The last in which it coordinated.
-    pub(crate) tenure: Mutex<Option<Proposer>>,
-    /// Held to change the placement.
-    pub(crate) change_turn: tokio::sync::Mutex<()>,
-    pub(crate) is_stopping: AtomicBool,
-    pub(crate) is_dismissed: watch::Sender<bool>,
-    pub(crate) damaged_partitions: AtomicU64,
-    pub(crate) mended_partitions: AtomicU64,
-    pub(crate) loans: Loans,
-    /// A bit for each shard that has a voter with a full disk.
-    pub(crate) full_shards: AtomicU32,
-    pub(crate) errands: RwLock<Option<Arc<Errands>>>,
-    pub(crate) streams: Mutex<BTreeMap<u8, mpsc::Sender<Stream>>>,
-    /// `None` once the node is closed.
-    pub(crate) tasks: Mutex<Option<JoinSet<()>>>,
+    pub(crate) shards: Arc<RaftShards>,
+    pub(crate) catch_up: Arc<CatchUp>,
+    pub(crate) agreement: Arc<Agreement>,
+    pub(crate) coordinator: Arc<Coordinator>,
+    pub(crate) planner: Arc<Planner>,
+    pub(crate) readiness: Arc<Readiness>,
+    pub(crate) bases: Arc<Bases>,
+    pub(crate) upkeep: Arc<Upkeep>,
+    pub(crate) handlers: Arc<Handlers>,
+    pub(crate) observer: Observer,
+    pub(crate) tasks: Arc<Tasks>,
 }
 
 impl Node {
-    /// Runs a task until it ends or the node is closed.
-    pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        if let Some(tasks) = &mut *self.tasks.lock() {
-            while tasks.try_join_next().is_some() {}
-            tasks.spawn(self.replica.supervise(task));
-        }
-    }
-
-    pub(crate) fn groups(&self) -> &[Group] {
-        self.groups.get().map_or(&[], Vec::as_slice)
-    }
-
-    pub(crate) fn group(&self, shard: ShardId) -> Result<&Group, StoreError> {
-        let group = self.groups().get(usize::from(shard.0));
-        group.ok_or_else(|| unavailable("this node is waiting for the other nodes of its cluster"))
-    }
-
-    /// Resolves once the shards run.
-    pub(crate) async fn begun(&self) {
-        _ = self.has_begun.subscribe().wait_for(|has_begun| *has_begun).await;
-    }
-
-    /// Until a node that has joined is given the metadata shard, it goes by what it was told then.
-    pub(crate) fn placement(&self) -> Arc<Placement> {
-        let mut known = self.placement.lock();
-        let stored = self.replica.store().shards()[ShardId::METADATA].placement().clone();
-        let newer = match self.charter.get() {
-            _ if known.0 != stored => wire::from_bytes::<Placement>(&stored).ok(),
-            Some(charter) if known.1.members.is_empty() => Some(charter.placement.clone()),
-            _ => None,
-        };
-        if let Some(placement) = newer {
-            for (member, address) in &placement.members {
-                match known.1.members.is_empty() || known.1.members.get(member) == Some(address) {
-                    true => self.peers.suggest(member.node(), address),
-                    false => self.peers.relocate(member.node(), address),
-                }
+    /// Opens a node's directory and finds who it is. Gives its network back, to be listened on.
+    pub(crate) async fn open(
+        environment: Environment,
+        dir: &Path,
+        store: Options,
+        limits: Limits,
+        request: SettingsRequest,
+        options: NodeOptions,
+    ) -> Result<(Self, Network), StartError> {
+        let NodeOptions { id, network, address, trust, founders, mut join, replaces, .. } = options;
+        let card = Arc::new(CardFile::open(environment.clone(), dir.to_owned()).await);
+        let replica = Arc::new(open_or_start_anew(environment, &card, store, id).await?);
+        let store = replica.store().clone();
+        // A directory that has been in a cluster goes back to it, and founds no other.
+        join.extend(card.card().await.others);
+        let identity = match identify(&replica, &card, id, &founders, !join.is_empty()).await {
+            Ok(identity) => Arc::new(identity),
+            Err(error) => {
+                // The first error is the one to report.
+                _ = store.close().await;
+                return Err(error);
             }
-            *known = (stored, Arc::new(placement));
+        };
+        let report = Report {
+            epoch: identity.lineage.epoch(),
+            version: env!("CARGO_PKG_VERSION").into(),
+            known_version: options.known_version,
+            endpoints: options.endpoints,
+            request: request.clone(),
+            ignores_case: store.partitions().ignores_case(),
+            ..Report::default()
+        };
+        let peers =
+            Peers::new(identity.clone(), address, network.dialer.clone(), trust, founders.clone());
+        let nodes = Arc::new(Nodes::new(identity, peers, store.clone(), report));
+        let agreement = Arc::new(Agreement { store: store.clone(), nodes: nodes.clone(), request });
+        let shards = Arc::new(RaftShards::new(replica, nodes));
+        let entrance = Entrance {
+            healing: Healing { shards: shards.clone(), card },
+            shards,
+            agreement,
+            tasks: Arc::new(Tasks::new(store)),
+            founders,
+            join,
+            replaces,
+            missed_by: Default::default(),
+        };
+        Ok((Self::around(Arc::new(entrance), limits), network))
+    }
+
+    /// Adds the parts that work once the node is in a cluster.
+    fn around(entrance: Arc<Entrance>, limits: Limits) -> Self {
+        let Entrance { shards, agreement, tasks, healing, founders, .. } = &*entrance;
+        let catch_up = Arc::new(CatchUp::new(shards.clone()));
+        let coordinator = Arc::new(Coordinator::new(catch_up.clone(), tasks.clone()));
+        let planner = Arc::new(Planner::new(shards.clone(), coordinator.clone()));
+        let readiness = Arc::new(Readiness::new(shards.clone()));
+        let loans = Arc::new(Loans::new(shards.store().clone(), tasks.clone()));
+        let copies = Copies { nodes: shards.nodes.clone(), card: healing.card.clone() };
+        let queries = Arc::new(Queries {
+            shards: shards.clone(),
+            catch_up: catch_up.clone(),
+            loans: loans.clone(),
+            errands: Default::default(),
+        });
+        shards
+            .store()
+            .partitions()
+            .read_outlines_from(OtherNodes { queries: Arc::downgrade(&queries) });
+        let bases = Bases {
+            shards: shards.clone(),
+            queries: queries.clone(),
+            coordinator: coordinator.clone(),
+            loans: loans.clone(),
+            tasks: tasks.clone(),
+        };
+        let custody = Custody {
+            shards: shards.clone(),
+            copies: copies.clone(),
+            readiness: readiness.clone(),
+            damaged_partitions: 0.into(),
+            mended_partitions: 0.into(),
+        };
+        let upkeep = Upkeep {
+            shards: shards.clone(),
+            readiness: readiness.clone(),
+            coordinator: coordinator.clone(),
+            custody: Arc::new(custody),
+            leaders: Leaders { shards: shards.clone(), readiness: readiness.clone() },
+            loans,
+            limits,
+        };
+        let handlers = Handlers {
+            shards: shards.clone(),
+            entrance: entrance.clone(),
+            admissions: Admissions {
+                shards: shards.clone(),
+                coordinator: coordinator.clone(),
+                planner: planner.clone(),
+                agreement: agreement.clone(),
+            },
+            resolver: Resolver { shards: shards.clone() },
+            copies,
+            queries,
+            streams: Default::default(),
+        };
+        let founders = founders.keys().copied().collect();
+        Self {
+            observer: Observer { shards: shards.clone(), agreement: agreement.clone(), founders },
+            shards: shards.clone(),
+            catch_up,
+            agreement: agreement.clone(),
+            coordinator,
+            planner,
+            readiness,
+            bases: Arc::new(bases),
+            upkeep: Arc::new(upkeep),
+            handlers: Arc::new(handlers),
+            tasks: tasks.clone(),
         }
-        known.1.clone()
     }
 
-    /// Whether a member is this node, or within reach.
-    pub(crate) fn is_up(&self, member: MemberId) -> bool {
-        self.live(member, |_| ()).is_some()
-    }
-
-    /// Whether a member is up, and has all of a shard's records.
-    pub(crate) fn has_all_of(&self, member: MemberId, shard: ShardId) -> bool {
-        self.live(member, |it| it.shard(shard).is_whole) == Some(true)
-    }
-
-    /// The size of one replica's segments.
-    pub(crate) fn bytes_of(&self, shard: ShardId) -> u64 {
-        self.replica.store().shards()[shard].partitions().map(|it| it.bytes()).sum()
-    }
-
-    /// Looks at a member's report, if it is this node or within reach.
-    pub(crate) fn live<T>(&self, member: MemberId, look: impl FnOnce(&Report) -> T) -> Option<T> {
-        if member == self.me {
-            Some(look(&self.report.read()))
-        } else {
-            self.peers.live(member, look)
+    /// Enters the cluster, starts the shards, and then runs every job until the store stops.
+    pub(crate) async fn run(self: Arc<Self>, cluster_id: Option<String>) {
+        let Self { shards, catch_up, readiness, upkeep, handlers, tasks, .. } = &*self;
+        let (store, is_in_doubt) = (shards.store(), shards.replica.is_in_doubt().await);
+        let start = async {
+            handlers.entrance.enter(cluster_id).await?;
+            let known_version = shards.nodes.report.read().known_version;
+            shards.nodes.placement().check_known(known_version).map_err(|it| store.fail(it))?;
+            shards.start(is_in_doubt).await
+        };
+        if let Err(error) = start.await {
+            return drop(store.fail(error));
         }
-    }
-
-    /// Whether a member within reach has damaged segments that it has yet to replace.
-    pub(crate) fn has_damage(&self, member: MemberId) -> bool {
-        self.live(member, |it| it.damaged_partitions > 0).unwrap_or(false)
-    }
-
-    /// A member's last report, however old.
-    pub(crate) fn report_of(&self, member: MemberId) -> Option<Arc<Report>> {
-        if member == self.me {
-            Some(self.report.read().clone())
-        } else {
-            self.peers.heard(member).report
+        if is_in_doubt {
+            tasks.spawn(handlers.resolver.clone().run());
         }
-    }
-
-    pub(crate) fn cluster_id(&self) -> &str {
-        self.charter.get().map_or("", |charter| &charter.id)
-    }
-
-    pub(crate) async fn ask_with<T: DeserializeOwned>(
-        &self,
-        member: MemberId,
-        request: &Request,
-        body: Vec<Bytes>,
-    ) -> Result<(T, Bytes), StoreError> {
-        let answer = self.peers.ask(self, member, request, body).await;
-        answer.map_err(|why| unavailable(format!("node {} gave no answer: {why}", member.node())))
-    }
-
-    pub(crate) async fn ask<T: DeserializeOwned>(
-        &self,
-        member: MemberId,
-        request: &Request,
-    ) -> Result<T, StoreError> {
-        Ok(self.ask_with(member, request, Vec::new()).await?.0)
+        let healing = &handlers.entrance.healing;
+        tasks.spawn(healing.clone().keep_card_current());
+        tasks.spawn(healing.clone().clear_quarantine(readiness.clone()));
+        tasks.spawn(readiness.clone().catch_up_once(catch_up.clone(), self.agreement.clone()));
+        tasks.spawn(Voters { shards: shards.clone(), catch_up: catch_up.clone() }.run());
+        tasks.spawn(self.planner.clone().keep_current());
+        tasks.spawn(upkeep.custody.clone().keep_placed());
+        tasks.spawn(upkeep.custody.clone().keep_mending());
+        upkeep.clone().run().await;
     }
 }

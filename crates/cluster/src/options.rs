@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use lowwater_peer::{Network, Trust};
 use serde::{Deserialize, Serialize};
 
-use crate::{CLUSTER_VERSION, NodeId};
+use crate::ids::NodeId;
+use crate::version::CLUSTER_VERSION;
 
 /// Where clients reach a node.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

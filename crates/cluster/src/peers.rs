@@ -8,16 +8,20 @@ use bytes::Bytes;
 use lowwater_peer::{CallError, Dialer, Link, Stream, Trust};
 use parking_lot::{Mutex, RwLock};
 use serde::de::DeserializeOwned;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 
-use crate::NodeId;
-use crate::ids::MemberId;
-use crate::node::Node;
+use crate::identity::Identity;
+use crate::ids::{MemberId, NodeId};
+use crate::messages::{Greeting, Request, Welcome};
 use crate::report::Report;
-use crate::wire::{self, Greeting, Request, STARTING};
+use crate::wire;
 
+/// How long a node has to say who it is.
+const GREET_WITHIN: Duration = Duration::from_secs(1);
 /// A node that has not answered for this long is taken to be out of reach.
 const SILENCE: Duration = Duration::from_millis(1500);
+/// Why a node whose shards do not run yet refuses.
+pub(crate) const STARTING: &str = "it is starting";
 const SMALL_BYTES: usize = 64 << 10;
 
 /// Each has a connection of its own, so that a heartbeat waits behind no batch, nor that behind a copy.
@@ -42,6 +46,8 @@ pub(crate) struct Heard {
     pub(crate) steady_since: Option<Instant>,
     /// Why it last did not.
     pub(crate) fault: Option<String>,
+    /// That was only since it is starting.
+    is_starting: bool,
 }
 
 impl Heard {
@@ -53,6 +59,7 @@ impl Heard {
 }
 
 pub(crate) struct Peers {
+    identity: Arc<Identity>,
     address: String,
     dialer: Arc<dyn Dialer>,
     trust: Trust,
@@ -72,15 +79,15 @@ async fn call<T: DeserializeOwned>(
 
 impl Peers {
     pub(crate) fn new(
-        me: MemberId,
+        identity: Arc<Identity>,
         address: String,
         dialer: Arc<dyn Dialer>,
         trust: Trust,
         mut addresses: BTreeMap<NodeId, String>,
     ) -> Self {
-        addresses.insert(me.node(), address.clone());
+        addresses.insert(identity.me.node(), address.clone());
         let (routes, heard) = Default::default();
-        Self { address, dialer, trust, addresses: Mutex::new(addresses), routes, heard }
+        Self { identity, address, dialer, trust, addresses: Mutex::new(addresses), routes, heard }
     }
 
     pub(crate) fn own_address(&self) -> &str {
@@ -107,11 +114,13 @@ impl Peers {
         self.routes.write().remove(&member);
     }
 
-    fn link(&self, node: &Node, address: &str, to: Option<MemberId>) -> Link {
+    fn link(&self, address: &str, to: Option<MemberId>) -> Link {
+        let node = &self.identity;
+        let cluster_id = || node.charter.get().map(|it| it.id.clone()).unwrap_or_default();
         let greeting = Greeting {
             from: node.me,
             address: self.address.clone(),
-            to: to.map(|member| (node.cluster_id().to_owned(), member)),
+            to: to.map(|member| (cluster_id(), member)),
             lineage: node.lineage.clone(),
             met_at: to.and_then(|member| node.met_at(member)),
         };
@@ -123,28 +132,33 @@ impl Peers {
         )
     }
 
-    fn route(&self, node: &Node, member: MemberId) -> Result<Arc<Route>, String> {
+    fn route(&self, member: MemberId) -> Result<Arc<Route>, String> {
         if let Some(route) = self.routes.read().get(&member) {
             return Ok(route.clone());
         }
         let address = self.address(member.node()).ok_or("its address is not known")?;
-        let links = [(); 3].map(|()| self.link(node, &address, Some(member)));
+        let links = [(); 3].map(|()| self.link(&address, Some(member)));
         Ok(self.routes.write().entry(member).or_insert(Arc::new(Route { address, links })).clone())
     }
 
     /// Asks whoever is at an address, of whichever cluster.
     pub(crate) async fn ask_stranger<T: DeserializeOwned>(
         &self,
-        node: &Node,
         address: &str,
         request: &Request,
     ) -> Result<T, CallError> {
-        Ok(call(&self.link(node, address, None), wire::pack(request, None)).await?.0)
+        Ok(call(&self.link(address, None), wire::pack(request, None)).await?.0)
+    }
+
+    pub(crate) async fn greet(&self, address: &str) -> Result<Welcome, CallError> {
+        let late = || Err(CallError::Unreachable("it does not answer".into()));
+        timeout(GREET_WITHIN, self.ask_stranger(address, &Request::Hello {}))
+            .await
+            .unwrap_or_else(|_| late())
     }
 
     pub(crate) async fn ask<T: DeserializeOwned>(
         &self,
-        node: &Node,
         member: MemberId,
         request: &Request,
         body: Vec<Bytes>,
@@ -157,7 +171,7 @@ impl Peers {
             _ if body.iter().map(Bytes::len).sum::<usize>() > SMALL_BYTES => Channel::Large,
             _ => Channel::Small,
         };
-        let route = self.route(node, member)?;
+        let route = self.route(member)?;
         call(&route.links[channel as usize], wire::pack(request, body))
             .await
             .map_err(CallError::into_reason)
@@ -165,14 +179,10 @@ impl Peers {
 
     pub(crate) async fn open_stream(
         &self,
-        node: &Node,
         member: MemberId,
         service: u8,
     ) -> Result<Stream, String> {
-        self.route(node, member)?.links[0]
-            .open_stream(service)
-            .await
-            .map_err(CallError::into_reason)
+        self.route(member)?.links[0].open_stream(service).await.map_err(CallError::into_reason)
     }
 
     pub(crate) fn heard(&self, member: MemberId) -> Heard {
@@ -184,21 +194,25 @@ impl Peers {
         self.heard.read().get(&member)?.live().map(|report| look(report))
     }
 
-    /// Takes in a member's answer to our report, and logs a change of its reach.
-    pub(crate) fn note(&self, member: MemberId, answer: Result<Arc<Report>, String>) {
+    /// Takes in a member's report, and logs a change of its reach. `None` is from one that is starting.
+    pub(crate) fn note(&self, member: MemberId, answer: Result<Option<Arc<Report>>, String>) {
         let mut all = self.heard.write();
         let (heard, node, now) = (all.entry(member).or_default(), member.node(), Instant::now());
         match answer {
-            Ok(report) => {
+            Ok(Some(report)) => {
+                heard.is_starting = false;
                 if heard.fault.take().is_some() {
                     tracing::info!(node, "a node is within reach");
                 }
                 (heard.report, heard.at) = (Some(report), Some(now));
                 heard.steady_since.get_or_insert(now);
             }
+            Ok(None) => {
+                (heard.fault, heard.steady_since) = (Some(STARTING.into()), None);
+                heard.is_starting = true;
+            }
             Err(why) => {
-                let is_fault = |why: &String| !why.ends_with(STARTING);
-                if is_fault(&why) && !heard.fault.as_ref().is_some_and(is_fault) {
+                if std::mem::take(&mut heard.is_starting) || heard.fault.is_none() {
                     tracing::warn!(node, ?why, "a node is out of reach");
                 }
                 (heard.fault, heard.steady_since) = (Some(why), None);

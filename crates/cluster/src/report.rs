@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use lowwater_record::{Timestamp, Uptime};
-use lowwater_store::{SettingsRequest, ShardId};
+use lowwater_state::{SettingsRequest, ShardId};
 use serde::{Deserialize, Serialize};
 
-use crate::Endpoints;
+use crate::options::Endpoints;
 
 /// The answer to one who asks for a report.
 #[derive(Serialize, Deserialize)]

@@ -4,11 +4,12 @@
 //! for others takes part under the stored ones, until every node asks for the same.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
-use lowwater_store::{ClusterSettings, SettingsRequest};
+use lowwater_state::{ClusterSettings, SettingsRequest};
+use lowwater_store::Store;
 
-use crate::Cluster;
-use crate::node::Node;
+use crate::nodes::Nodes;
 
 /// The options that `ours` has and `theirs` has not, and the other way round. `None` if they agree.
 pub(crate) fn contrast(
@@ -32,17 +33,32 @@ pub(crate) fn contrast(
         .then(|| format!("{}, where {their_name} has {}", describe(ours), describe(theirs)))
 }
 
-impl Node {
+/// The settings in force, and what this node's options ask for.
+pub(crate) struct Agreement {
+    pub(crate) store: Arc<Store>,
+    pub(crate) nodes: Arc<Nodes>,
+    pub(crate) request: SettingsRequest,
+}
+
+impl Agreement {
+    /// Whether every node is up, and asks for what this one asks for.
+    pub(crate) fn is_unanimous(&self) -> bool {
+        let in_force = self.settings();
+        let asked = in_force.with(&self.request);
+        let agrees = |member| self.nodes.live(member, |it| in_force.with(&it.request) == asked);
+        self.nodes.placement().staying().all(|member| agrees(member) == Some(true))
+    }
+
     /// The settings in force.
     pub(crate) fn settings(&self) -> ClusterSettings {
-        let stored = self.replica.store().shards().cluster_settings().cloned();
+        let stored = self.store.shards().cluster_settings().cloned();
         stored
-            .or_else(|| self.placement().founding_settings.clone())
+            .or_else(|| self.nodes.placement().founding_settings.clone())
             .unwrap_or_else(|| self.settings_to_found_with())
     }
 
     pub(crate) fn settings_to_found_with(&self) -> ClusterSettings {
-        self.replica.store().shards().cluster_settings_or_implied().with(&self.request)
+        self.store.shards().cluster_settings_or_implied().with(&self.request)
     }
 
     /// How a node's options differ from the settings in force, if they do. It may leave a default
@@ -52,21 +68,6 @@ impl Node {
         let requires_sign_in = request.requires_sign_in == Some(true);
         let asked = ClusterSettings { requires_sign_in, ..in_force.with(request) };
         contrast(&asked, &in_force, "the cluster")
-    }
-}
-
-impl Cluster {
-    /// The settings in force.
-    pub fn settings(&self) -> ClusterSettings {
-        self.node.settings()
-    }
-
-    /// Whether every node is up, and asks for what this one asks for.
-    pub fn is_request_unanimous(&self) -> bool {
-        let (node, in_force) = (&self.node, self.settings());
-        let asked = in_force.with(&node.request);
-        let agrees = |member| node.live(member, |it| in_force.with(&it.request) == asked);
-        node.placement().staying().all(|member| agrees(member) == Some(true))
     }
 }
 

@@ -1,13 +1,15 @@
 //! The cluster as one node sees it, for operators and for clients that look for leaders.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use lowwater_store::ShardId;
+use lowwater_state::ShardId;
 
-use crate::group::Group;
-use crate::ids::MemberId;
-use crate::node::Node;
-use crate::{Cluster, Endpoints, NodeId};
+use crate::ids::{MemberId, NodeId};
+use crate::options::Endpoints;
+use crate::raft::RaftShard;
+use crate::settings::Agreement;
+use crate::shards::RaftShards;
 
 /// What is known of other nodes is up to half a second old.
 #[derive(Clone, Debug)]
@@ -110,16 +112,28 @@ pub struct Leadership {
     pub in_sync: Vec<NodeId>,
 }
 
-impl Node {
+/// Describes the cluster.
+pub struct Observer {
+    pub(crate) shards: Arc<RaftShards>,
+    pub(crate) agreement: Arc<Agreement>,
+    /// They stand for the nodes until the cluster is founded.
+    pub(crate) founders: Vec<NodeId>,
+}
+
+impl Observer {
     fn describe_node(&self, member: MemberId) -> NodeStatus {
-        let (report, heard) = (self.report_of(member), self.peers.heard(member));
-        let is_reachable = self.is_up(member);
-        let (known, placement) = (report.clone().unwrap_or_default(), self.placement());
+        let (report, heard) =
+            (self.shards.nodes.report_of(member), self.shards.nodes.peers.heard(member));
+        let is_reachable = self.shards.nodes.is_up(member);
+        let (known, placement) =
+            (report.clone().unwrap_or_default(), self.shards.nodes.placement());
         NodeStatus {
             id: member.node(),
-            address: self.peers.address(member.node()).unwrap_or_default(),
+            address: self.shards.nodes.peers.address(member.node()).unwrap_or_default(),
             endpoints: known.endpoints.clone(),
-            differing_options: report.as_ref().and_then(|it| self.contrast_with(&it.request)),
+            differing_options: report
+                .as_ref()
+                .and_then(|it| self.agreement.contrast_with(&it.request)),
             known_version: report.as_ref().map(|it| it.known_version),
             version: report.map(|report| report.version.clone()),
             is_reachable,
@@ -136,10 +150,10 @@ impl Node {
         }
     }
 
-    fn describe_shard(&self, group: &Group) -> ShardStatus {
-        let placement = self.placement();
-        let holders = placement.holders(group.shard);
-        let reported = |member| Some(self.report_of(member)?.shard(group.shard));
+    fn describe_shard(&self, group: &RaftShard) -> ShardStatus {
+        let placement = self.shards.nodes.placement();
+        let holders = placement.holders(group.id);
+        let reported = |member| Some(self.shards.nodes.report_of(member)?.shard(group.id));
         let furthest = group.members().into_iter().filter_map(|it| reported(it)?.applied).max();
         let describe = |member: MemberId| {
             let report = reported(member);
@@ -148,15 +162,16 @@ impl Node {
                 _ if holders.contains(&member) => Role::Learner,
                 Some(it)
                     if it.wants_records
-                        && group.shard != ShardId::METADATA
-                        && self.is_up(member) =>
+                        && group.id != ShardId::METADATA
+                        && self.shards.nodes.is_up(member) =>
                 {
                     Role::Learner
                 }
                 _ => Role::Outline,
             };
             let lag = report.and_then(|it| Some(furthest?.saturating_sub(it.applied.unwrap_or(0))));
-            let copied_bytes = self.live(member, |it| it.shard(group.shard).copied_bytes).flatten();
+            let copied_bytes =
+                self.shards.nodes.live(member, |it| it.shard(group.id).copied_bytes).flatten();
             ReplicaStatus { node: member.node(), role, lag, copied_bytes }
         };
         let members = Vec::from_iter(placement.members.keys().copied().map(describe));
@@ -164,61 +179,59 @@ impl Node {
         let has_yet_to_change = |it: &ReplicaStatus| {
             it.role == Role::Learner && placement.staying().any(|member| member.node() == it.node)
         };
-        let partitions = self.replica.store().shards()[group.shard].partitions().count();
+        let partitions = self.shards.store().shards()[group.id].partitions().count();
         ShardStatus {
-            id: group.shard.0,
-            leader: self.recent_leader(group).map(MemberId::node),
+            id: group.id.0,
+            leader: self.shards.recent_leader(group).map(MemberId::node),
             term: group.term(),
             partitions,
-            bytes: self.bytes_of(group.shard),
+            bytes: self.shards.nodes.bytes_of(group.id),
             planned: holders.iter().map(|it| it.node()).collect(),
             is_moving: !group.is_placed_by(&placement) || members.iter().any(has_yet_to_change),
             members,
         }
     }
-}
 
-impl Cluster {
     /// All nodes, by id. Until the cluster is founded, its founders.
     pub fn nodes(&self) -> Vec<NodeStatus> {
-        let node = &self.node;
+        let node = &self.shards.nodes;
         let mut members = Vec::from_iter(node.placement().members.keys().copied());
         if members.is_empty() {
-            let others = node.founders.keys().filter(|id| **id != node.me.node());
+            let others = self.founders.iter().filter(|id| **id != node.me.node());
             members.extend(others.map(|id| MemberId::new(*id, 0)).chain([node.me]));
             members.sort();
         }
-        members.into_iter().map(|member| node.describe_node(member)).collect()
+        members.into_iter().map(|member| self.describe_node(member)).collect()
     }
 
     /// The nodes and the shards. Asks nobody, so it works on a node that is cut off.
     pub fn status(&self) -> Status {
         Status {
-            id: self.id().map(str::to_owned),
-            node: self.node_id(),
-            coordinator: self.coordinator(),
-            version: self.node.placement().version(),
+            id: self.shards.nodes.identity.charter.get().map(|it| it.id.clone()),
+            node: self.shards.nodes.me.node(),
+            coordinator: self.shards.coordinator().map(MemberId::node),
+            version: self.shards.nodes.placement().version(),
             nodes: self.nodes(),
-            shards: self.node.groups().iter().map(|it| self.node.describe_shard(it)).collect(),
-            copy_rate: self.node.placement().copy_rate.map(u64::from),
+            shards: self.shards.all().iter().map(|it| self.describe_shard(it)).collect(),
+            copy_rate: self.shards.nodes.placement().copy_rate.map(u64::from),
         }
     }
 
     /// As in [`Leadership`], and cheap enough for every request.
     pub fn leader(&self, shard: ShardId) -> (Option<NodeId>, i32) {
-        let Ok(group) = self.node.group(shard) else { return (None, 0) };
+        let Ok(group) = self.shards.get(shard) else { return (None, 0) };
         let (leader, term) = group.leader().unzip();
         // A candidate's term may never have a leader, and a client must not wait for one.
-        let term =
-            term.unwrap_or_else(|| self.node.replica.store().shards()[shard].leader_epoch() as u64);
-        let leader = leader.filter(|leader| *leader != self.node.me || group.is_leading());
+        let term = term
+            .unwrap_or_else(|| self.shards.replica.store().shards()[shard].leader_epoch() as u64);
+        let leader = leader.filter(|leader| *leader != self.shards.nodes.me || group.is_leading());
         (leader.map(MemberId::node), i32::try_from(term).unwrap_or(i32::MAX))
     }
 
     /// Who leads a shard, and who holds it.
     pub fn leadership(&self, shard: ShardId) -> Leadership {
-        let (node, (leader, epoch)) = (&self.node, self.leader(shard));
-        let mut voters = node.group(shard).map(Group::voters).unwrap_or_default();
+        let (node, (leader, epoch)) = (&self.shards.nodes, self.leader(shard));
+        let mut voters = self.shards.get(shard).map(RaftShard::voters).unwrap_or_default();
         let placement = node.placement();
         let preferred = placement.leader(shard);
         voters.retain(|voter| !placement.former.contains(voter));

@@ -6,14 +6,13 @@
 
 use lowwater_store::StoreError;
 
-use crate::Cluster;
-use crate::node::Node;
+use crate::ids::MemberId;
 use crate::placement::Placement;
 
 /// The latest version of a cluster that this release can take part in.
 pub const CLUSTER_VERSION: u32 = 2;
 /// Every cluster begins with this. Nodes of version 1 are refused as they connect.
-const EARLIEST: u32 = 2;
+pub(crate) const EARLIEST: u32 = 2;
 
 impl Placement {
     pub(crate) fn version(&self) -> u32 {
@@ -31,36 +30,25 @@ impl Placement {
             self.version()
         ))
     }
-}
 
-impl Node {
-    /// Raises the version as far as all members allow. One that is out of reach allows nothing.
-    pub(crate) fn raise_version(&self, placement: &mut Placement) {
-        let known = placement.members.keys().map(|it| self.live(*it, |it| it.known_version));
-        if let Some(version) = known.min().flatten().filter(|it| *it > placement.version()) {
+    /// Raises the version as far as all members know. One that is out of reach knows none.
+    pub(crate) fn raise_version(&mut self, known_to: impl Fn(MemberId) -> Option<u32>) {
+        let known = self.members.keys().map(|it| known_to(*it));
+        if let Some(version) = known.min().flatten().filter(|it| *it > self.version()) {
             tracing::info!(version, "all nodes know a later version, so the cluster takes it");
-            placement.version = version;
+            self.version = version;
         }
     }
 
     pub(crate) fn require_version(&self, needed: u32) -> Result<(), StoreError> {
-        // Most need no look at the placement.
-        let Some(placement) = (needed > EARLIEST).then(|| self.placement()) else { return Ok(()) };
-        if needed <= placement.version() {
+        if needed <= self.version() {
             return Ok(());
         }
         let why = format!(
             "this needs version {needed} of the cluster, which stays at {} until every node runs a \
              release that knows that; upgrade the nodes that `lowwater cluster status` shows behind",
-            placement.version()
+            self.version()
         );
         Err(StoreError::Unsupported(why.into()))
-    }
-}
-
-impl Cluster {
-    /// Refuses until the cluster has this version. For a request to call before it changes anything.
-    pub fn require_version(&self, needed: u32) -> Result<(), StoreError> {
-        self.node.require_version(needed)
     }
 }

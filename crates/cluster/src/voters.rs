@@ -9,16 +9,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use lowwater_store::ShardId;
+use lowwater_state::ShardId;
 use openraft::{EntryPayload, Membership, Precondition};
 use tokio::time::{sleep, timeout};
 
-use crate::catch_up::PATIENCE;
-use crate::group::Group;
+use crate::catch_up::CatchUp;
 use crate::ids::MemberId;
-use crate::node::Node;
+use crate::pace::{PATIENCE, ROUND};
 use crate::placement::Placement;
-use crate::upkeep::ROUND;
+use crate::raft::RaftShard;
+use crate::shards::RaftShards;
 
 /// A new voter that is this many entries behind holds up no commit for long.
 const NEAR_ENTRIES: u64 = 256;
@@ -48,18 +48,26 @@ fn next_voters(
     if has_majority { next } else { voters.clone() }
 }
 
-impl Node {
+/// Changes the voters of the shards that this node leads.
+pub(crate) struct Voters {
+    pub(crate) shards: Arc<RaftShards>,
+    pub(crate) catch_up: Arc<CatchUp>,
+}
+
+impl Voters {
     /// The voters and all members after the next step, if this node leads and can take one.
-    fn next_step(&self, group: &Group, placement: &Placement) -> Option<(Set, Set)> {
+    fn next_step(&self, group: &RaftShard, placement: &Placement) -> Option<(Set, Set)> {
         let is_fit = |member| {
             let is_near = || group.backlog_of(member).is_some_and(|it| it <= NEAR_ENTRIES);
-            member == self.me || self.has_all_of(member, group.shard) && is_near()
+            member == self.shards.nodes.me
+                || self.shards.nodes.has_all_of(member, group.id) && is_near()
         };
         let now = group
             .is_leading()
             .then(|| (Set::from_iter(group.voters()), Set::from_iter(group.members())))?;
         let is_gone = |member| placement.former.contains(&member);
-        let voters = next_voters(&now.0, placement.holders(group.shard), self.me, is_fit, is_gone);
+        let voters =
+            next_voters(&now.0, placement.holders(group.id), self.shards.nodes.me, is_fit, is_gone);
         let all = now
             .1
             .iter()
@@ -70,26 +78,26 @@ impl Node {
     }
 
     /// Says whether it took one.
-    async fn take_step(&self, group: &Group) -> Option<()> {
-        self.next_step(group, &self.placement())?;
+    async fn take_step(&self, group: &RaftShard) -> Option<()> {
+        self.next_step(group, &self.shards.nodes.placement())?;
         // A placement that is out of date would undo another leader's steps.
-        self.catch_up(&[ShardId::METADATA]).await.ok()?;
+        self.catch_up.on(&[ShardId::METADATA]).await.ok()?;
         let (last_membership_log_id, before) = (group.membership_entry(), group.voters());
-        let (voters, all) = self.next_step(group, &self.placement())?;
+        let (voters, all) = self.next_step(group, &self.shards.nodes.placement())?;
         let membership = Membership::new_with_defaults(vec![voters.clone()], all);
         let unchanged = [Precondition::LastMembershipLogId { last_membership_log_id }];
         let step = group.raft.append_membership(membership, EntryPayload::Blank, unchanged);
         timeout(PATIENCE, step).await.ok()?.ok()?;
         if !voters.iter().eq(&before) {
             let voters = Vec::from_iter(voters.iter().map(|it| it.node()));
-            tracing::info!(shard = group.shard.0, ?voters, "a shard has other voters");
+            tracing::info!(shard = group.id.0, ?voters, "a shard has other voters");
         }
         Some(())
     }
 
-    pub(crate) async fn keep_choosing_voters(self: Arc<Self>) {
+    pub(crate) async fn run(self) {
         loop {
-            let steps = join_all(self.groups().iter().map(|group| self.take_step(group))).await;
+            let steps = join_all(self.shards.all().iter().map(|group| self.take_step(group))).await;
             sleep(if steps.iter().any(Option::is_some) { BETWEEN_STEPS } else { ROUND }).await;
         }
     }

@@ -3,10 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use lowwater_cluster::{Cluster, Limits, NodeOptions, Trust};
+use lowwater_cluster::{Cluster, Limits, NodeOptions};
 use lowwater_disk::SimDisk;
 use lowwater_partition::TopicId;
-use lowwater_store::{Command, Environment, Options, Proposal, ShardId, StoreError};
+use lowwater_peer::Trust;
+use lowwater_state::{Command, ShardId};
+use lowwater_store::{Environment, Options, Proposal, StoreError};
 
 #[tokio::test]
 async fn a_command_that_no_node_could_apply_is_refused_and_the_next_is_taken() {
@@ -26,8 +28,8 @@ async fn a_command_that_no_node_could_apply_is_refused_and_the_next_is_taken() {
     let configure = async |name: &str| {
         let (topic, partitions, config) = (TopicId(1), vec![0], Arc::default());
         let command = Command::Configure { topic, name: name.into(), partitions, config };
-        let tenure = cluster.coordinate().await?;
-        tenure.submit(vec![Proposal::new(ShardId(1), command)]).await?.await
+        let proposer = cluster.coordinate().await?.proposer();
+        proposer.submit(vec![Proposal::new(ShardId(1), command)]).await?.await
     };
     assert!(matches!(configure("../elsewhere").await, Err(StoreError::Unsupported(_))));
     assert!(configure("t").await.unwrap()[0].is_ok());

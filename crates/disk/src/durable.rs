@@ -72,12 +72,17 @@ pub fn replace_file_with(
     disk.sync_dir(parent_of(path))
 }
 
-/// Removes a file that may be absent. The directory is not synced.
-pub fn remove_if_present(disk: &dyn Disk, path: &Path) -> io::Result<()> {
-    match disk.remove_file(path) {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-        other => other,
+/// The outcome of a call on a path, or `None` if there is no such path.
+pub fn if_present<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
+    match outcome {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        other => other.map(Some),
     }
+}
+
+/// Removes a file, if there is one. Nothing is synced.
+pub fn remove_if_present(disk: &dyn Disk, path: &Path) -> io::Result<()> {
+    if_present(disk.remove_file(path)).map(drop)
 }
 
 /// Removes a directory and all that is in it. A link is removed, not followed. Nothing is synced.
@@ -98,4 +103,15 @@ pub(crate) fn clear_dir(disk: &dyn Disk, dir: &Path, kept: Option<&str>) -> io::
 
 pub(crate) fn parent_of(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+/// Durably makes a directory in the quarantine of the data directory `dir`. Its name is `prefix`
+/// and the next number.
+pub fn new_quarantine(disk: &dyn Disk, dir: &Path, prefix: &str) -> io::Result<PathBuf> {
+    let root = dir.join(crate::layout::QUARANTINE);
+    create_dir_durably(disk, &root)?;
+    let number_of = |name: &str| name.strip_prefix(prefix)?.parse::<u32>().ok();
+    let last = disk.list(&root)?.iter().filter_map(|it| number_of(&it.name)).max();
+    let made = root.join(format!("{prefix}{}", last.map_or(1, |last| u64::from(last) + 1)));
+    create_dir_durably(disk, &made).map(|()| made)
 }

@@ -24,7 +24,8 @@ use bytes::Bytes;
 
 pub use case::ignores_case;
 pub use durable::{
-    create_dir_durably, read_file, remove_if_present, remove_tree, replace_file, replace_file_with,
+    create_dir_durably, if_present, new_quarantine, read_file, remove_if_present, remove_tree,
+    replace_file, replace_file_with,
 };
 pub use real::RealDisk;
 pub use sim::{Fault, Operation, OperationKind, SimDisk};

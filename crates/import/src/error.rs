@@ -79,8 +79,5 @@ impl Error {
 
 /// `None` if there is no such file or directory.
 pub(crate) fn if_present<T>(result: io::Result<T>, path: &Path) -> Result<Option<T>> {
-    match result {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-        other => other.map(Some).map_err(Error::io("read", path)),
-    }
+    lowwater_disk::if_present(result).map_err(Error::io("read", path))
 }

@@ -13,7 +13,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use lowwater_broker::check_group;
 use lowwater_record::{Batch, Marker, Offset, Record};
 use lowwater_retention::Quoted;
-use lowwater_store::OffsetCommit;
+use lowwater_state::OffsetCommit;
 
 use crate::Context;
 use crate::error::Result;

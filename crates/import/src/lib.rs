@@ -125,7 +125,7 @@ pub fn import(env: &Environment, request: &Request, progress: &Progress) -> Resu
     let topics = plan.describe();
 
     lowwater_journal::inspect::restart(env.disk.clone(), &staging.journal(), Lsn(0), env.seed)?;
-    plan.image.write(context.disk, staging.path(), Lsn(0))?;
+    lowwater_store::files::write_snapshot(context.disk, staging.path(), Lsn(0), &plan.image)?;
     progress.advance(0)?;
     staging.publish()?;
     Ok(Report { topics, groups, notes })

@@ -6,8 +6,8 @@ use lowwater_broker::{MAX_PARTITIONS, check_topic};
 use lowwater_partition::{PartitionId, TopicId};
 use lowwater_record::{Offset, Timestamp};
 use lowwater_retention::TopicConfig;
-use lowwater_store::offline::Image;
-use lowwater_store::{Environment, TopicEntry};
+use lowwater_state::{Snapshot, TopicEntry};
+use lowwater_store::Environment;
 
 use crate::error::{Error, Result};
 use crate::metadata::Metadata;
@@ -17,7 +17,7 @@ use crate::{ImportedTopic, Request, shortfall};
 
 pub(crate) struct Plan {
     /// Its partitions are empty until they are copied.
-    pub image: Image,
+    pub image: Snapshot,
     /// The time from which the records' age counts.
     pub now: Timestamp,
     pub configs: BTreeMap<TopicId, TopicConfig>,
@@ -53,7 +53,7 @@ impl Plan {
         let settings = Settings::new(metadata, source.node_id.as_deref(), &request.defaults);
         let (now, mut random) = (env.clock.now(), fastrand::Rng::with_seed(env.seed));
         let (configs, folders, shortfalls) = Default::default();
-        let mut plan = Self { image: Image::empty(now), now, configs, folders, shortfalls };
+        let mut plan = Self { image: Snapshot::empty(now), now, configs, folders, shortfalls };
         let owners = BTreeMap::from_iter(metadata.ids.iter().map(|(name, id)| (*id, name)));
         for (name, folders) in topics {
             let kafka_id = metadata.ids.get(&name).copied().or(folders[0].topic_id);

@@ -2,24 +2,25 @@
 
 use lowwater_journal::Entry;
 use lowwater_record::Timestamp;
-use lowwater_store::Command;
-use lowwater_store::offline::Logged;
-use lowwater_store::replica::Content;
+use lowwater_state::Command;
+
 use serde_json::{Value, json};
 
+use crate::logged::Logged;
 use crate::packed;
 
 /// Each command with its time, or else one value that says what the entry is.
 pub(crate) fn of(entry: &Entry) -> Result<Vec<(Option<Timestamp>, Value)>, String> {
     let timed = |at, command: &Command| Ok((Some(at), to_json(command)?));
     let other = match Logged::read(entry)? {
-        Logged::Alone(at, command) => return timed(at, &command).map(|it| vec![it]),
-        Logged::Raft(Content::Parcel(parcel)) => match parcel.commands()? {
-            none if none.is_empty() => json!({ "Empty": { "epoch": parcel.tag().epoch } }),
-            all => return all.iter().map(|(stamp, command)| timed(stamp.at(), command)).collect(),
-        },
-        Logged::Raft(Content::Blank) => json!("Blank"),
-        Logged::Raft(Content::Members(members)) => json!({ "Members": packed::to_json(&members)? }),
+        Logged::Batch { tag, commands, .. } if commands.is_empty() => {
+            json!({ "Empty": { "epoch": tag.epoch } })
+        }
+        Logged::Batch { commands, .. } => {
+            return commands.iter().map(|(stamp, it)| timed(stamp.at(), it)).collect();
+        }
+        Logged::Blank => json!("Blank"),
+        Logged::Members(members) => json!({ "Members": packed::to_json(&members)? }),
         Logged::Cut => json!("Cut"),
         Logged::Note(note) => json!({ "Note": packed::to_json(&note)? }),
     };

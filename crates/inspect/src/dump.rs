@@ -11,7 +11,7 @@ use lowwater_journal::{OpenError, snapshot};
 use lowwater_record::Offset;
 use lowwater_segment::MAX_DECODED_BATCH_BYTES;
 use lowwater_segment::inspect::{offset_entry, time_entry};
-use lowwater_store::offline::Image;
+use lowwater_state::Snapshot;
 use serde_json::{Value, json};
 
 use crate::log::Log;
@@ -188,10 +188,10 @@ fn state<E: From<Error>>(
     let found = snapshot::read(disk, path).map_err(Error::from)?;
     let (lsn, body) = found.ok_or_else(|| Error::io("open", path)(ErrorKind::NotFound.into()))?;
     let unreadable = |cause| Error::later_release(path, "its contents", cause);
-    let image = Image::decode(&body).map_err(unreadable)?;
+    let image = Snapshot::decode(body.version, &body.bytes).map_err(unreadable)?;
     let all = packed::to_json(&body.bytes).map_err(unreadable)?;
     emit(
-        row!("snapshot", lsn: lsn, timestamp: all["taken_at"], deleted_directories: image.deleted_directories()),
+        row!("snapshot", lsn: lsn, timestamp: all["taken_at"], deleted_directories: image.deleted_directories),
     )?;
     for (name, it) in image.catalog() {
         emit(
@@ -208,12 +208,12 @@ fn state<E: From<Error>>(
     }
     let shards = || all["shards"].as_array().into_iter().flatten();
     let ledgers = shards().flat_map(|shard| shard["partitions"].as_array().into_iter().flatten());
-    for it in image.partitions_and_outlines().filter(|it| it.is_outline()) {
+    for it in image.all_partitions().filter(|it| it.is_outline()) {
         emit(
             row!("outline", next_offset: it.active.next_offset(), partition: it.directory_name()),
         )?;
     }
-    for (partition, it) in image.partitions_and_outlines().zip(ledgers) {
+    for (partition, it) in image.all_partitions().zip(ledgers) {
         emit(row!("partition", partition: partition.directory_name(), aborted: it["aborted"],
             compaction: it["progress"], ledger: it["ledger"]))?;
     }

@@ -4,14 +4,17 @@
 //! - Only [`Repair::carry_out`] writes. It keeps what it removes, and may be killed at any step.
 //! - What a kill or a power cut leaves behind is no fault.
 
+mod clues;
 pub mod cluster_id;
 mod commands;
 mod dump;
 mod findings;
 mod log;
+mod logged;
 mod metadata;
 mod packed;
 mod repair;
+mod replay;
 mod scan;
 mod scratch;
 mod segments;
@@ -88,10 +91,7 @@ impl Error {
 
 /// `None` if there is no such file or directory.
 fn if_present<T>(result: io::Result<T>, path: &Path) -> Result<Option<T>> {
-    match result {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-        other => other.map(Some).map_err(Error::io("read", path)),
-    }
+    lowwater_disk::if_present(result).map_err(Error::io("read", path))
 }
 
 /// A directory's entries, or none if it is missing.

@@ -10,9 +10,12 @@ use lowwater_journal::{Entry, JournalError, Lsn, OpenError, snapshot};
 use lowwater_partition::PartitionId;
 use lowwater_record::Offset;
 use lowwater_segment::SegmentInfo;
-use lowwater_store::Environment;
-use lowwater_store::offline::{Clues, Image, Logged};
+use lowwater_state::Snapshot;
+use lowwater_store::{Access, Environment};
 
+use crate::clues::Clues;
+use crate::logged::Logged;
+use crate::replay::Replay;
 use crate::scratch::{Scratch, Tails};
 use crate::{Error, Finding, Report, Result, if_present, list};
 
@@ -30,7 +33,7 @@ pub(crate) enum Lost {
 
 pub(crate) struct Metadata {
     /// The state after the replay.
-    pub image: Image,
+    pub image: Snapshot,
     /// The segments before it, which are all that the files must hold.
     pub saved: BTreeMap<(PartitionId, Offset), SegmentInfo>,
     pub tails: Tails,
@@ -99,9 +102,9 @@ impl Metadata {
         let (from, image) = match &found {
             Ok((lsn, body)) => {
                 let unreadable = |cause| Error::later_release(&path, "its contents", cause);
-                (*lsn, Image::decode(body).map_err(unreadable)?)
+                (*lsn, Snapshot::decode(body.version, &body.bytes).map_err(unreadable)?)
             }
-            Err(_) => (Lsn(0), Image::empty(env.clock.now())),
+            Err(_) => (Lsn(0), Snapshot::empty(env.clock.now())),
         };
         let saved = (image.partitions())
             .flat_map(|it| it.sealed.iter().chain([&it.active]).map(|info| (it.id, *info)))
@@ -109,7 +112,7 @@ impl Metadata {
             .collect();
 
         let scratch = Arc::new(Scratch { keeps_tails, tails: Arc::default() });
-        let mut replay = image.replay(scratch.clone(), dir)?;
+        let mut replay = Replay::begin(image, scratch.clone(), dir)?;
         let (mut next, mut stop) = (from, None);
         let mut apply = |entry: Entry| {
             if stop.is_none() && entry.lsn >= next {
@@ -197,12 +200,12 @@ impl Metadata {
         };
         let (mut image, mut clues) = (replay.finish()?, Clues::default());
         if lost != Lost::Nothing {
-            let mut later = image.access(next);
+            let mut later = Access::of(image.metadata(), next);
             salvage(disk, &slots, |entry| {
                 clues.note(&entry);
                 later.follow(&entry);
             })?;
-            image.keep_protection(&clues, &later);
+            clues.keep_protection(&mut image, &later);
         }
         for entry in list(disk, &journal)? {
             let path = journal.join(&entry.name);
@@ -213,7 +216,7 @@ impl Metadata {
             }
         }
         // With its snapshot lost, only its entries tell.
-        report.is_clustered = image.is_clustered() || clues.is_clustered;
+        report.is_clustered = image.notes.is_some() || clues.is_clustered;
         let (tails, fresh_lsn) =
             (std::mem::take(&mut *scratch.tails.lock()), Lsn(beyond.max(from).0.saturating_add(1)));
         Ok(Self { image, saved, tails, lost, clues, was_clean, slots, fresh_lsn })

@@ -12,18 +12,19 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use lowwater_disk::{
-    Disk, DiskFile, OpenMode, create_dir_durably, layout, remove_if_present, replace_file,
+    Disk, DiskFile, OpenMode, create_dir_durably, layout, new_quarantine, remove_if_present,
+    replace_file,
 };
 use lowwater_segment::inspect::Reindex;
 use lowwater_segment::{FileKind, FileName};
-use lowwater_store::Environment;
+use lowwater_store::{Environment, files};
 
 use crate::log::Log;
 use crate::metadata::{Lost, Metadata, UNDER_REPAIR};
 use crate::scratch::{Tail, Tails, tail_of};
 use crate::segments::{Rewrite, WHOLE};
 use crate::survey::Survey;
-use crate::{Error, Progress, Report, Result, list};
+use crate::{Error, Progress, Report, Result};
 
 /// A planned repair. It holds the directory's lock.
 pub struct Repair {
@@ -91,11 +92,12 @@ impl Repair {
             clues.commits.into_values().for_each(|commit| _ = image.restore_commit(commit));
         }
         image.raise_terms(clues.term.max(plan.epoch));
-        image.end_timeline(&env);
+        // Backups no longer lead up to these files.
+        image.timeline = image.timeline.map(|ended| env.draw_timeline(Some(ended)));
         let marker = journal.join(UNDER_REPAIR);
         let marked = replace_file(disk, &marker, fresh_lsn.to_string().as_bytes());
         marked.map_err(Error::io("write", &marker))?;
-        image.write(disk, &dir, fresh_lsn)?;
+        files::write_snapshot(disk, &dir, fresh_lsn, &image)?;
 
         lowwater_journal::inspect::restart(env.disk.clone(), &journal, fresh_lsn, env.seed)?;
         disk.remove_file(&marker).map_err(Error::io("remove", &marker))?;
@@ -107,7 +109,8 @@ impl Repair {
                 |file: &dyn DiskFile| file.set_size(info.bytes()).map_err(Error::io("cut", log));
             write_file(disk, log, OpenMode::Write, cut)?;
         }
-        image.settle_files(env.disk.clone(), &dir)?;
+        // Does to the segment files what a start would.
+        files::load(image, &files::manager(env.disk.clone(), &dir))?;
         Ok(Some(quarantine))
     }
 }
@@ -130,10 +133,8 @@ fn write_file(
 
 /// Copies parts of files to a new directory. A part's name says which bytes it holds.
 fn quarantine(disk: &dyn Disk, dir: &Path, parts: &[(PathBuf, Range<u64>)]) -> Result<PathBuf> {
-    let root = dir.join(layout::QUARANTINE);
-    let last = list(disk, &root)?.iter().filter_map(|it| it.name.parse::<u32>().ok()).max();
-    let root = root.join((u64::from(last.unwrap_or(0)) + 1).to_string());
-    make_dir(disk, &root)?;
+    let made = new_quarantine(disk, dir, "");
+    let root = made.map_err(Error::io("create", &dir.join(layout::QUARANTINE)))?;
     let mut parents = BTreeSet::new();
     for (path, range) in parts {
         let mut source = Log::open(disk, path, None)?;

@@ -8,9 +8,8 @@ use std::sync::Arc;
 
 use lowwater_disk::{DirEntry, Disk, layout, read_file};
 use lowwater_partition::TopicId;
-use lowwater_store::offline::Image;
-use lowwater_store::{Environment, TopicEntry};
-use lowwater_table::Snapshot;
+use lowwater_state::{Snapshot, TopicEntry};
+use lowwater_store::Environment;
 
 use crate::metadata::{Lost, Metadata};
 use crate::segments::{Checker, Directory, Plan, WHOLE};
@@ -164,7 +163,7 @@ fn adopt_directories(
 ) -> Result<()> {
     let Metadata { image, clues, lost, .. } = metadata;
     let mut known = BTreeSet::from_iter(image.partitions().map(|it| it.directory_name()));
-    let deleted = BTreeSet::from_iter(image.deleted_directories().iter().cloned());
+    let deleted = BTreeSet::from_iter(image.deleted_directories.iter().cloned());
     if *lost == Lost::Nothing {
         known.extend(deleted.iter().cloned());
     }
@@ -214,14 +213,14 @@ fn adopt_directories(
 fn check_tables(
     disk: &dyn Disk,
     dir: &Path,
-    image: &Image,
+    image: &Snapshot,
     lost: Lost,
     report: &mut Report,
     plan: &mut Plan,
 ) -> Result<()> {
     let partitions = BTreeMap::from_iter(
         image
-            .partitions_and_outlines()
+            .all_partitions()
             .map(|it| (format!("{:032x}-{}.keys", it.id.topic.0, it.id.index), it)),
     );
     for entry in list(disk, dir)?.into_iter().filter(|it| !it.name.ends_with(".keys.tmp")) {
@@ -230,7 +229,7 @@ fn check_tables(
             report.note(&path, "it belongs to no table, and is left alone");
             continue;
         };
-        let fault = match Snapshot::open(disk, &path) {
+        let fault = match lowwater_table::Snapshot::open(disk, &path) {
             Ok(keys) if keys.covered() <= partition.active.next_offset() => None,
             Ok(keys) => {
                 Some(format!("it covers offset {}, past the end of its log", keys.covered()))

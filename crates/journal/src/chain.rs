@@ -174,7 +174,7 @@ fn check_file(
         if frame.durable == frame.lsn {
             unvouched_from = groups_end;
         }
-        entries.iter().for_each(|entry| index.add(entry.id, entry.lsn, header.generation, end));
+        entries.iter().for_each(|entry| index.add(entry.id, entry.lsn));
         next_lsn = next_lsn.after(entries.len() as u64);
         end += frame.bytes();
         if !entries.is_empty() {

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::format::FRAME_BYTES;
 
-const ENTRY_HEADER_BYTES: usize = 26;
+pub(crate) const ENTRY_HEADER_BYTES: usize = 26;
 
 /// Payloads below this size are copied, so that a small group is one buffer.
 const COPY_BELOW_BYTES: usize = 4096;
@@ -55,7 +55,7 @@ pub struct Entry {
 /// Entries that are written together, and recovered all or none. Reuse one to avoid allocating.
 #[derive(Debug)]
 pub struct Group {
-    ids: Vec<EntryId>,
+    entries: usize,
     /// Room for the frame's header, then the body without its large payloads.
     buffer: Vec<u8>,
     /// Each large payload, with the place in `buffer` where it belongs.
@@ -66,12 +66,12 @@ pub struct Group {
 impl Group {
     /// An empty group.
     pub fn new() -> Group {
-        Group { ids: Vec::new(), buffer: vec![0; FRAME_BYTES], large: Vec::new(), large_bytes: 0 }
+        Group { entries: 0, buffer: vec![0; FRAME_BYTES], large: Vec::new(), large_bytes: 0 }
     }
 
     /// Drops the entries and keeps the memory.
     pub fn clear(&mut self) {
-        self.ids.clear();
+        self.entries = 0;
         self.buffer.truncate(FRAME_BYTES);
         self.large.clear();
         self.large_bytes = 0;
@@ -79,13 +79,15 @@ impl Group {
 
     /// Adds an entry.
     pub fn push(&mut self, id: EntryId, payload: Bytes) {
-        self.push_pieces(id, &[payload], &[]);
+        self.push_pieces(id, &[], &[payload], &[]);
     }
 
-    /// Adds an entry whose payload is `pieces` and then `tail`. Large pieces are not copied.
-    pub fn push_pieces(&mut self, id: EntryId, pieces: &[Bytes], tail: &[u8]) {
-        self.ids.push(id);
-        put_header(&mut self.buffer, id, pieces.iter().map(Bytes::len).sum::<usize>() + tail.len());
+    /// Adds an entry whose payload is `head`, `pieces` and then `tail`. Large pieces are not copied.
+    pub fn push_pieces(&mut self, id: EntryId, head: &[u8], pieces: &[Bytes], tail: &[u8]) {
+        self.entries += 1;
+        let bytes = head.len() + pieces.iter().map(Bytes::len).sum::<usize>() + tail.len();
+        put_header(&mut self.buffer, id, bytes);
+        self.buffer.extend_from_slice(head);
         for piece in pieces {
             if piece.len() < COPY_BELOW_BYTES {
                 self.buffer.extend_from_slice(piece);
@@ -99,21 +101,17 @@ impl Group {
 
     /// The number of entries.
     pub fn len(&self) -> usize {
-        self.ids.len()
+        self.entries
     }
 
     /// Whether there are no entries.
     pub fn is_empty(&self) -> bool {
-        self.ids.is_empty()
+        self.entries == 0
     }
 
     /// What the group takes in the journal, headers included.
     pub fn bytes(&self) -> u64 {
         if self.is_empty() { 0 } else { self.buffer.len() as u64 + self.large_bytes }
-    }
-
-    pub(crate) fn ids(&self) -> &[EntryId] {
-        &self.ids
     }
 
     pub(crate) fn body_crc(&self) -> u32 {

@@ -8,7 +8,6 @@ use lowwater_disk::Disk;
 
 use crate::active::Active;
 use crate::format::{BadHeader, FIRST_POSITION, FRAME_BYTES, Header, Kind};
-use crate::index::Index;
 use crate::reader::Reader;
 use crate::recovery::for_each_entry;
 use crate::slots::{self, LiveFile, Pool};
@@ -25,8 +24,8 @@ pub fn check(
     let was_clean = chain.last.last_frame == Some(Kind::Close) && chain.torn_bytes == 0;
     let mut recovery = Recovery { torn_bytes: chain.torn_bytes, was_clean, ..Recovery::default() };
     for file in chain.sealed.iter().chain([&chain.last]).filter(|file| file.next_lsn > from) {
-        for_each_entry(disk, &file.live, |entry| {
-            if entry.lsn >= from && chain.index.run_of(&entry).is_some() {
+        for_each_entry(disk, &file.live, |entry, _| {
+            if entry.lsn >= from && chain.index.stands(&entry) {
                 recovery.entries += 1;
                 recovery.bytes += entry.payload.len() as u64;
                 visit(entry);
@@ -118,5 +117,5 @@ pub fn restart(disk: Arc<dyn Disk>, dir: &Path, lsn: Lsn, seed: u64) -> Result<(
     let (slot, file) = pool.prepare(&header)?;
     pool.successor = None;
     let active = Active::new(LiveFile { slot, header, end: FIRST_POSITION }, file);
-    Ok(Journal::new(pool, VecDeque::new(), active, Index::default(), lsn).close()?)
+    Ok(Journal::new(pool, VecDeque::new(), active, lsn).close()?)
 }

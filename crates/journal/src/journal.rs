@@ -6,10 +6,8 @@ use std::path::PathBuf;
 
 use crate::active::Active;
 use crate::format::{FIRST_POSITION, FRAME_BYTES, Frame, Header, Kind, RESERVE_BYTES};
-use crate::index::Index;
-use crate::reader::Reader;
 use crate::slots::{LiveFile, Pool};
-use crate::{Entry, Group, JournalError, Lsn, View};
+use crate::{Group, JournalError, Location, Lsn, View};
 
 /// How a journal uses the disk. Each may differ from one start to the next.
 #[derive(Clone, Copy, Debug)]
@@ -29,7 +27,6 @@ pub struct Journal {
     /// Oldest first, with consecutive generations.
     sealed: VecDeque<LiveFile>,
     active: Active,
-    index: Index,
     next_lsn: Lsn,
     durable_lsn: Lsn,
     /// Whether a mark or a seal vouches for every entry.
@@ -46,14 +43,12 @@ impl Journal {
         pool: Pool,
         sealed: VecDeque<LiveFile>,
         active: Active,
-        index: Index,
         next_lsn: Lsn,
     ) -> Journal {
         Journal {
             pool,
             sealed,
             active,
-            index,
             next_lsn,
             durable_lsn: next_lsn,
             is_marked: true,
@@ -160,7 +155,6 @@ impl Journal {
             while journal.sealed.get(1).unwrap_or(&journal.active.live).header.first_lsn <= before
                 && let Some(file) = journal.sealed.pop_front()
             {
-                journal.index.forget_before(file.header.generation + 1);
                 let mut slot = file.slot;
                 slot.has_stale_bytes = true;
                 journal.pool.spares.push(slot);
@@ -198,28 +192,10 @@ impl Journal {
         self.pool.rooms().sum::<u64>() + if self.must_roll { 0 } else { active }
     }
 
-    /// A shard's entries with these indexes, in order, synced or not. Entries that are superseded
-    /// or released are left out, and so may be those from before the LSN where recovery began.
-    pub fn read(&self, shard: u16, indexes: Range<u64>) -> Result<Vec<Entry>, JournalError> {
-        let mut found = Vec::new();
-        for run in self.index.runs(shard, &indexes) {
-            let at = self.sealed.partition_point(|file| file.header.generation < run.generation);
-            let file = self.sealed.get(at).unwrap_or(&self.active.live);
-            let mut reader = Reader::open(&*self.pool.disk, &file.slot.path)?;
-            let mut position = run.first_position;
-            while position <= run.last_position {
-                let (frame, entries) = reader.known_frame_at(&file.header, position)?;
-                for entry in entries.into_iter().filter(|entry| run.holds(entry, &self.index)) {
-                    if entry.id.index >= indexes.end {
-                        return Ok(found);
-                    } else if entry.id.index >= indexes.start {
-                        found.push(entry);
-                    }
-                }
-                position += frame.bytes();
-            }
-        }
-        Ok(found)
+    /// Where the first entry of `group` lies, which has just been appended.
+    pub fn locate(&self, group: &Group) -> Location {
+        let LiveFile { slot, end, .. } = &self.active.live;
+        Location::of_group(&slot.path, end - group.bytes())
     }
 
     /// Leaves a recovered file behind, since its tail may hold frames that were cut. On a full
@@ -256,12 +232,8 @@ impl Journal {
             body_bytes: group.bytes() - FRAME_BYTES as u64,
             body_crc: group.body_crc(),
         });
-        let (generation, position) = (self.active.live.header.generation, self.active.live.end);
         self.active.write_group(frame, group, self.pool.options.file_bytes)?;
-        for &id in group.ids() {
-            self.index.add(id, self.next_lsn, generation, position);
-            self.next_lsn = self.next_lsn.after(1);
-        }
+        self.next_lsn = self.next_lsn.after(group.len() as u64);
         self.is_marked = false;
         Ok(())
     }

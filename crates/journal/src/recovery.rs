@@ -9,10 +9,9 @@ use lowwater_disk::Disk;
 use crate::active::Active;
 use crate::chain::{self, Chain, Checked};
 use crate::format::{FIRST_POSITION, FRAME_BYTES, Header, Kind};
-use crate::index::Index;
 use crate::reader::Reader;
 use crate::slots::{self, LiveFile, Pool};
-use crate::{Entry, Journal, JournalError, Lsn, OpenError, Options};
+use crate::{Entry, Journal, JournalError, Location, Lsn, OpenError, Options};
 
 /// What recovery found.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -63,7 +62,7 @@ impl Journal {
         let (slot, file) = pool.prepare(&header)?;
         pool.successor = None;
         let active = Active::new(LiveFile { slot, header, end: FIRST_POSITION }, file);
-        Ok(Journal::new(pool, VecDeque::new(), active, Index::default(), Lsn(0)))
+        Ok(Journal::new(pool, VecDeque::new(), active, Lsn(0)))
     }
 
     /// Whether an entry was ever written in this directory, released or not. Changes nothing.
@@ -100,8 +99,9 @@ impl Journal {
         dir: &Path,
         options: Options,
         from: Lsn,
-        replay: impl FnMut(Entry),
+        mut replay: impl FnMut(Entry),
     ) -> Result<(Journal, Recovery), OpenError> {
+        let replay = |entry, _| replay(entry);
         Journal::recover_with(disk, dir, options, from, Earlier::Reused, |_| Ok(()), replay)
     }
 
@@ -114,7 +114,7 @@ impl Journal {
         from: Lsn,
         earlier: Earlier,
         judge: impl FnOnce(End<'_>) -> Result<(), JournalError>,
-        mut replay: impl FnMut(Entry),
+        mut replay: impl FnMut(Entry, Location),
     ) -> Result<(Journal, Recovery), OpenError> {
         let mut pool = Pool::new(disk.clone(), dir, options);
         // A killed process may have left names unsynced, the snapshot's among them.
@@ -140,11 +140,11 @@ impl Journal {
         let was_clean = last.last_frame == Some(Kind::Close) && torn_bytes == 0;
         let mut recovery = Recovery { torn_bytes, was_clean, ..Recovery::default() };
         for file in sealed.iter().chain([&last]).filter(|file| file.next_lsn > from) {
-            for_each_entry(&*disk, &file.live, |entry| {
-                if entry.lsn >= from && index.run_of(&entry).is_some() {
+            for_each_entry(&*disk, &file.live, |entry, location| {
+                if entry.lsn >= from && index.stands(&entry) {
                     recovery.entries += 1;
                     recovery.bytes += entry.payload.len() as u64;
-                    replay(entry);
+                    replay(entry, location);
                 }
             })?;
         }
@@ -154,8 +154,7 @@ impl Journal {
         if earlier == Earlier::Kept {
             keep_earlier(&mut pool, &mut sealed, last.live.header)?;
         }
-        let mut journal =
-            Journal::new(pool, sealed, Active::new(last.live, file), index, last.next_lsn);
+        let mut journal = Journal::new(pool, sealed, Active::new(last.live, file), last.next_lsn);
         journal.start_new_generation()?;
         Ok((journal, recovery))
     }
@@ -203,13 +202,17 @@ fn make_durable(disk: &dyn Disk, checked: &Checked) -> Result<(), JournalError> 
 pub(crate) fn for_each_entry(
     disk: &dyn Disk,
     file: &LiveFile,
-    mut visit: impl FnMut(Entry),
+    mut visit: impl FnMut(Entry, Location),
 ) -> Result<(), JournalError> {
     let mut reader = Reader::open(disk, &file.slot.path)?;
     let mut position = FIRST_POSITION;
     while position < file.end {
         let (frame, entries) = reader.known_frame_at(&file.header, position)?;
-        entries.into_iter().for_each(&mut visit);
+        let mut next = Location::of_group(&file.slot.path, position);
+        for entry in entries {
+            let location = next.advance(entry.payload.len());
+            visit(entry, location);
+        }
         position += frame.bytes();
     }
     Ok(())

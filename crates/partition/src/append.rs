@@ -1,15 +1,16 @@
-//! Appending batches and rolling segments.
+//! Appending batches: checking them, and publishing them where `sequence` has put them.
 
 use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
 use lowwater_record::{BatchHeader, Offset, Timestamp, place, stamp_append_time};
-use lowwater_retention::{Landmark, SegmentLimits};
-use lowwater_segment::{Segment, SegmentInfo};
+use lowwater_retention::Landmark;
+use lowwater_segment::Segment;
 use serde::{Deserialize, Serialize};
 
 use crate::Partition;
-use crate::partition::{Ledger, State};
+use crate::partition::State;
+use crate::sequence::Sequenced;
 
 /// Tombstones may pass a rejecting cap by its own size, or by this much if that is more. They are
 /// the way to make room in a table, but could otherwise fill the disk.
@@ -50,18 +51,6 @@ pub enum AppendError {
     OutOfOrder { expected: i32, found: i32 },
     /// It is transactional and its producer has no transaction here, or the other way round.
     OutsideTransaction { producer_id: i64, epoch: i16 },
-}
-
-/// Whether `batch` belongs in a new segment.
-fn must_roll(active: &SegmentInfo, batch: &BatchHeader, ledger: &Ledger, now: Timestamp) -> bool {
-    let (size, config) = (batch.size as u64, &ledger.config);
-    let limits = SegmentLimits::new(config, ledger.rolls_since_mark_moved);
-    let is_full = active.bytes() + size > limits.bytes;
-    let age = now.since(active.first_appended_at);
-    let is_old = [config.segment_age, limits.age].into_iter().flatten().any(|limit| age >= limit);
-    let is_reindexed = active.index_interval_bytes() != config.index_interval_bytes;
-    active.bytes() > 0
-        && (is_full || is_old || is_reindexed || !active.can_index(size, batch.next_offset()))
 }
 
 impl Partition {
@@ -105,34 +94,37 @@ impl Partition {
         &self,
         state: &mut State,
         batches: Vec<Bytes>,
-        Occasion { leader_epoch, now, time_of_day, stepped_at, is_version_1 }: Occasion,
+        occasion: Occasion,
     ) -> Appended {
-        let base_offset = state.bounds().high;
-        let append_time = state.ledger.config.log_append_time.then_some(time_of_day);
-        let appended = Appended { base_offset, append_time };
-        for batch in batches {
+        let sequenced = state.sequence(&batches, occasion);
+        self.publish(state, sequenced, batches, occasion)
+    }
+
+    /// Puts sequenced batches where readers find them, and brings the ledger up to them.
+    fn publish(
+        &self,
+        state: &mut State,
+        Sequenced { appended, batches: headers }: Sequenced,
+        batches: Vec<Bytes>,
+        Occasion { leader_epoch, now, is_version_1, .. }: Occasion,
+    ) -> Appended {
+        for (batch, (header, begins_segment)) in batches.into_iter().zip(headers) {
             let mut batch = BytesMut::from(batch);
-            let active = state.active.info();
-            place(&mut batch, active.next_offset(), leader_epoch);
-            append_time.inspect(|now| stamp_append_time(&mut batch, *now));
-            let Ok(header) = BatchHeader::parse(&batch) else { continue };
-            if let Some(earlier) = state.ledger.producers.duplicate(&header) {
-                return earlier;
-            }
-            state.ledger.producers.record(&header, appended, now);
-            state.ledger.open.note_append(&header);
+            place(&mut batch, header.base_offset, leader_epoch);
+            appended.append_time.inspect(|now| stamp_append_time(&mut batch, *now));
+            let ledger = &mut state.ledger;
+            ledger.producers.record(&header, appended, now);
+            ledger.open.note_append(&header);
             if !is_version_1 {
-                state.ledger.track_hidden(&header);
-                let (offset, bytes_before) = (header.base_offset, state.ledger.appended_bytes);
-                let landmark = Landmark { offset, bytes_before, appended_at: now };
-                state.ledger.landmarks.note_append(landmark);
+                ledger.track_hidden(&header);
+                let (offset, bytes_before) = (header.base_offset, ledger.appended_bytes);
+                ledger.landmarks.note_append(Landmark { offset, bytes_before, appended_at: now });
             }
-            state.ledger.epochs.note_append(leader_epoch, base_offset);
-            let is_before_step = active.bytes() > 0 && Some(active.first_appended_at) < stepped_at;
-            if is_before_step || must_roll(&active, &header, &state.ledger, now) {
+            ledger.epochs.note_append(leader_epoch, appended.base_offset);
+            ledger.appended_bytes += header.size as u64;
+            if begins_segment {
                 self.roll_locked(state);
             }
-            state.ledger.appended_bytes += header.size as u64;
             state.active.append(&header, batch.freeze(), now);
         }
         appended

@@ -22,6 +22,7 @@ mod producers;
 mod read;
 mod rebuild;
 mod retain;
+mod sequence;
 pub mod stored;
 #[cfg(test)]
 mod tests;

@@ -36,6 +36,20 @@ pub struct SegmentInfo {
 }
 
 impl SegmentInfo {
+    /// The segment as it will be with one more batch, appended at `now`.
+    pub fn after(mut self, batch: &BatchHeader, now: Timestamp) -> Self {
+        self.add(batch, now);
+        self
+    }
+
+    fn add(&mut self, batch: &BatchHeader, now: Timestamp) -> NewEntries {
+        if self.bytes() == 0 {
+            self.first_appended_at = now;
+        }
+        self.last_appended_at = now;
+        self.indexer.add(batch)
+    }
+
     /// The offset in the segment's name: no record has a lower one.
     pub fn base_offset(&self) -> Offset {
         self.indexer.base_offset
@@ -151,14 +165,10 @@ impl Segment {
         let mut info = self.info.lock();
         assert!(!info.is_sealed && header.base_offset >= info.next_offset(), "a log only grows");
         assert!(self.is_outline || header.size == batch.len(), "a batch is whole");
-        if info.bytes() == 0 {
-            info.first_appended_at = now;
-        }
-        info.last_appended_at = now;
         if !self.is_outline {
             self.log.append(batch);
         }
-        self.index(info.indexer.add(header));
+        self.index(info.add(header, now));
     }
 
     /// Dates a compacted segment like the ones it replaces.

@@ -40,7 +40,7 @@ fn a_start_that_does_not_sync_the_journals_spares_is_noticed() {
     run(0, None, &mut survey).unwrap();
     let in_recovery = |site: &Site| site.file().ends_with("journal/src/recovery.rs");
     let mut verdicts = survey.sync_sites.into_iter().filter(in_recovery).filter_map(|site| {
-        (0..100).find_map(|seed| run(seed, Some(site), &mut Report::default()).err())
+        (0..400).find_map(|seed| run(seed, Some(site), &mut Report::default()).err())
     });
     assert!(verdicts.any(|Broken(promise)| promise.contains("both claim to be generation")));
 }

@@ -32,22 +32,22 @@ pub(crate) struct Sizing {
     pub(crate) memory_bytes: u64,
     /// Kept free of records: for a checkpoint, and for the commands that free space.
     pub(crate) reserve_bytes: u64,
-    /// No hold on the journal keeps more, so that an archive that is down cannot fill the disk.
-    pub(crate) max_held_bytes: u64,
+    /// No pin on the journal keeps more, so that an archive that is down cannot fill the disk.
+    pub(crate) max_pinned_bytes: u64,
     pub(crate) archive_cap_bytes: Option<u64>,
 }
 
 impl Sizing {
     pub(crate) fn new(options: Options, volume_bytes: u64) -> Self {
         let checkpoint_bytes = options.checkpoint_bytes.min(volume_bytes / 16).max(1);
-        let max_held_bytes = volume_bytes / 4;
+        let max_pinned_bytes = volume_bytes / 4;
         Self {
             checkpoint_bytes,
             journal_file_bytes: (checkpoint_bytes / 4).clamp(4 << 10, 32 << 20),
             memory_bytes: options.memory_bytes.clamp(1, MAX_MEMORY_BYTES),
             reserve_bytes: MAX_RESERVE_BYTES.min(volume_bytes / 16),
-            max_held_bytes,
-            archive_cap_bytes: options.archive_cap_bytes.map(|cap| cap.min(max_held_bytes)),
+            max_pinned_bytes,
+            archive_cap_bytes: options.archive_cap_bytes.map(|cap| cap.min(max_pinned_bytes)),
         }
     }
 
@@ -57,10 +57,35 @@ impl Sizing {
     }
 }
 
+/// What asks for room.
+#[derive(Clone, Copy)]
+pub(crate) enum Intake {
+    Proposals { brings_records: bool },
+    Entries,
+}
+
+/// Bytes that count as outstanding until this is dropped.
+pub(crate) struct Claim {
+    load: Arc<Load>,
+    intake: Intake,
+    bytes: u64,
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        self.load.pending(self.intake).fetch_sub(self.bytes, Relaxed);
+        self.load.relief.notify_waiters();
+    }
+}
+
 /// How much work is outstanding.
 #[derive(Default)]
 pub(crate) struct Load {
-    pub(crate) queued_bytes: AtomicU64,
+    /// Commands that this node has proposed, and that have no outcome yet.
+    proposed_bytes: AtomicU64,
+    /// Entries of Raft logs that wait for the journal. They are counted apart, since a proposal
+    /// keeps its room until the entry that carries it has been written.
+    appended_bytes: AtomicU64,
     /// What a start would have to replay.
     pub(crate) uncheckpointed_bytes: AtomicU64,
     /// All that was journalled since the start.
@@ -71,13 +96,32 @@ pub(crate) struct Load {
     pub(crate) relief: Notify,
 }
 
+impl Load {
+    pub(crate) fn after_replay_of(bytes: u64) -> Self {
+        Self { uncheckpointed_bytes: bytes.into(), ..Self::default() }
+    }
+
+    fn pending(&self, intake: Intake) -> &AtomicU64 {
+        match intake {
+            Intake::Proposals { .. } => &self.proposed_bytes,
+            Intake::Entries => &self.appended_bytes,
+        }
+    }
+}
+
 impl Shared {
-    /// Waits until there is room for another submission.
-    pub(crate) async fn wait_for_room(&self, brings_records: bool) -> Result<(), StoreError> {
+    pub(crate) fn claim(&self, intake: Intake, bytes: usize) -> Claim {
+        self.load.pending(intake).fetch_add(bytes as u64, Relaxed);
+        Claim { load: self.load.clone(), intake, bytes: bytes as u64 }
+    }
+
+    /// Waits until there is room for more.
+    pub(crate) async fn wait_for_room(&self, intake: Intake) -> Result<(), StoreError> {
+        let brings_records = !matches!(intake, Intake::Proposals { brings_records: false });
         let mut deadline = None;
         loop {
             let relief = self.load.relief.notified();
-            if self.has_room(brings_records) {
+            if self.has_room(intake, brings_records) {
                 return Ok(());
             }
             self.check_running()?;
@@ -89,8 +133,8 @@ impl Shared {
         }
     }
 
-    fn has_room(&self, brings_records: bool) -> bool {
-        let queued = self.load.queued_bytes.load(Relaxed);
+    fn has_room(&self, intake: Intake, brings_records: bool) -> bool {
+        let queued = self.load.pending(intake).load(Relaxed);
         let journalled = queued + self.load.uncheckpointed_bytes.load(Relaxed);
         let max_journalled = MAX_CHECKPOINTS_BEHIND * self.sizing.checkpoint_bytes;
         if brings_records {

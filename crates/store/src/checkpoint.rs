@@ -5,83 +5,24 @@
 //! 3. Replace the snapshot.
 //! 4. Let go of the journal below that LSN, and of the files that the snapshot no longer names.
 //!
-//! A hold for an archive may keep the journal longer. Commands go on being committed during steps 2 to 4.
+//! An archive's pin may keep the journal longer. Commands go on being committed during steps 2 to 4.
 
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
-use lowwater_disk::Disk;
 use lowwater_journal::Lsn;
-use lowwater_partition::{Capture, PartitionSnapshot};
+use lowwater_partition::Capture;
 use lowwater_record::Timestamp;
+use lowwater_state::{CLOCKS_AGREE, Snapshot};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::committer::Committer;
-use crate::recovery::Layout;
-use crate::replica::Notes;
+use crate::files::write_snapshot;
 use crate::shared::Shared;
-use crate::time::{CLOCKS_AGREE, Saved};
-use crate::{Environment, OpenError, Shard, ShardId, StoreError, Timeline, stored};
+use crate::{Environment, StoreError};
 
 const RETRY_AFTER: Duration = Duration::from_secs(1);
-
-/// What the snapshot file holds.
-#[derive(Clone)]
-pub(crate) struct Snapshot {
-    pub(crate) taken_at: Timestamp,
-    pub(crate) time: Saved,
-    pub(crate) shards: Vec<ShardSnapshot>,
-    /// The only directories that recovery may erase.
-    pub(crate) deleted_directories: Vec<String>,
-    /// `None` asks the next start for a new one.
-    pub(crate) timeline: Option<Timeline>,
-    /// `Some` on a node of a cluster, whose journal holds the shards' Raft logs.
-    pub(crate) notes: Option<Notes>,
-}
-
-#[derive(Clone, Default)]
-pub(crate) struct ShardSnapshot {
-    pub(crate) state: Shard,
-    pub(crate) partitions: Vec<PartitionSnapshot>,
-}
-
-impl ShardSnapshot {
-    /// A shard as it is now, and the files of each of its partitions.
-    pub(crate) fn of(shard: &Shard) -> (Self, Vec<Capture>) {
-        let (partitions, files) = shard.partitions.values().map(|it| it.capture()).unzip();
-        (Self { state: shard.clone(), partitions }, files)
-    }
-}
-
-impl Snapshot {
-    pub(crate) fn empty(taken_at: Timestamp) -> Self {
-        let shards = ShardId::all().map(|_| ShardSnapshot::default()).collect();
-        let (time, deleted_directories) = (Saved::at(taken_at), Vec::new());
-        Self { taken_at, time, shards, deleted_directories, timeline: None, notes: None }
-    }
-
-    /// With the LSN where a start begins to read. `None` if there is no such file.
-    pub(crate) fn read(disk: &dyn Disk, path: &Path) -> Result<Option<(Lsn, Self)>, OpenError> {
-        let Some((lsn, body)) = lowwater_journal::snapshot::read(disk, path)? else {
-            return Ok(None);
-        };
-        let unreadable =
-            |cause| OpenError::Unreadable { path: path.into(), what: "its contents".into(), cause };
-        Ok(Some((lsn, stored::decode_snapshot(&body).map_err(unreadable)?)))
-    }
-
-    pub(crate) fn write(
-        &self,
-        disk: &dyn Disk,
-        layout: &Layout,
-        lsn: Lsn,
-    ) -> Result<(), StoreError> {
-        let body = stored::encode_snapshot(self.clone());
-        Ok(lowwater_journal::snapshot::write(disk, &layout.snapshot, lsn, &body)?)
-    }
-}
 
 pub(crate) struct Captured {
     /// Where a start begins to read. In a cluster that may be before what the snapshot covers.
@@ -95,21 +36,15 @@ pub(crate) struct Captured {
 impl Shared {
     fn capture(&self, committer: &mut Committer) -> Result<Captured, StoreError> {
         committer.sync()?;
-        let mut files = Vec::new();
-        let mut capture_shard = |shard| {
-            let (snapshot, captures) = ShardSnapshot::of(shard);
-            files.extend(captures);
-            snapshot
-        };
-        let shards = self.shards.read();
-        let (notes, logs_begin) = self.logs.lock().capture();
+        let live = self.shards.read();
+        let ((shards, files), logs_begin) = (live.capture(), self.logs.first_needed());
         let snapshot = Snapshot {
             taken_at: self.now().at,
             time: self.time.save(),
-            shards: shards.iter().map(|(_, shard)| capture_shard(shard)).collect(),
+            shards,
             deleted_directories: self.partitions.deleted_directories(),
-            timeline: Some(self.timeline),
-            notes,
+            timeline: Some(*self.timeline.lock()),
+            notes: self.logs.notes(),
         };
         let journal_bytes = self.load.uncheckpointed_bytes.load(Relaxed);
         let lsn = logs_begin.unwrap_or(committer.journal.next_lsn());
@@ -120,7 +55,9 @@ impl Shared {
         self.with_last_room(|| Ok(files.iter().try_for_each(Capture::write_out)?))?;
         files.iter().try_for_each(Capture::sync)?;
         self.partitions.sync_root()?;
-        self.with_last_room(|| snapshot.write(&*self.environment.disk, &self.layout, *lsn))?;
+        self.with_last_room(|| {
+            write_snapshot(&*self.environment.disk, &self.layout.root, *lsn, snapshot)
+        })?;
         files.iter().try_for_each(Capture::finish)?;
         self.partitions.erase(&snapshot.deleted_directories)?;
         self.lay_ballast();
@@ -189,7 +126,7 @@ impl Shared {
         let Some((oldest, end, begun)) = self.control(begin).await? else { return Ok(()) };
         let erasure = async {
             begun?;
-            self.give_up_logs_below(end).await;
+            self.logs.let_go_below(end).await;
             self.checkpoint().await?;
             let erase = move |Committer { journal, release, .. }: &mut Committer| {
                 release.overdue = release.overdue.max((journal.first_lsn() < end).then_some(end));

@@ -1,4 +1,8 @@
-//! Group commit: the one task that writes the journal and applies commands.
+//! Group commit: the one task that writes the journal.
+//!
+//! Each group takes three steps. *Sequence* gives its entries their places. *Write* hands them to the
+//! kernel with one call, and syncs if any asks. *Publish* makes them known: a lone broker's are
+//! applied and answered, and Raft is told that its own are durable.
 //!
 //! Whatever queued up during one sync shares the next, so no command waits for a timer, and the
 //! groups grow by themselves as the load does.
@@ -7,49 +11,55 @@
 //! thread and back would cost as much as its sync. All else goes to a blocking thread.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use lowwater_journal::{EntryId, Group, Journal, Lsn};
+use lowwater_journal::{Group, Journal, Location, Lsn};
 use lowwater_record::Timestamp;
 use tokio::task::yield_now;
 use tokio::time::{Instant, timeout_at};
 
+use crate::admission::Claim;
 use crate::backup::Release;
+use crate::local::Sequencer;
 use crate::queue::{Job, Submission};
-use crate::replica::Witness;
 use crate::shared::Shared;
 use crate::watchdog::Watchdog;
-use crate::{StoreError, Threads, Urgency};
+use crate::{Entries, StoreError, Threads, Urgency};
 
 /// After this long without a command, a closing mark vouches for the last group.
 const IDLE_AFTER: Duration = Duration::from_millis(50);
 /// A group is committed in place only if it is this small, and the last one took no longer.
 const IN_PLACE_BYTES: u64 = 64 << 10;
 const IN_PLACE_TIME: Duration = Duration::from_millis(1);
+const RETRY_AFTER: Duration = Duration::from_millis(250);
 
 pub(crate) struct Committer {
     shared: Arc<Shared>,
     pub(crate) journal: Journal,
     pub(crate) release: Release,
-    /// Only a node of a cluster keeps it.
-    pub(crate) witness: Witness,
-    /// The id of each shard's last entry, under the term that its next one will have.
-    last_entries: Vec<EntryId>,
+    sequencer: Sequencer,
     jobs: Vec<Job>,
     /// Whether the last jobs were done within [`IN_PLACE_TIME`].
     was_quick: bool,
     /// A bit for each recent group, set if it was shared by several proposers.
     shared_groups: u8,
-    waiting: Vec<Submission>,
-    pub(crate) group: Group,
-    group_ids: Vec<EntryId>,
+    submissions: Vec<Submission>,
+    appends: Vec<Entries>,
+    /// Counts `appends` against the memory until they are written.
+    claims: Vec<Claim>,
+    /// When `appends` are tried again, if they could not be written.
+    retry_at: Option<Instant>,
+    group: Group,
     /// What `durability=interval` has been promised since the last sync.
     sync_by: Option<Instant>,
     unsynced_records: u64,
     owes_closing_mark: bool,
     /// No record in any journal file is older. `None` if they hold none.
     pub(crate) oldest_record_at: Option<Timestamp>,
+}
+
+fn is_due(deadline: Option<Instant>) -> bool {
+    deadline.is_some_and(|deadline| deadline <= Instant::now())
 }
 
 impl Committer {
@@ -59,25 +69,20 @@ impl Committer {
         checkpointed: Lsn,
         is_new_term: bool,
     ) -> Self {
-        let last_entries = (shared.shards.read().iter())
-            .map(|(id, shard)| EntryId {
-                shard: id.0,
-                term: shard.term + u64::from(is_new_term),
-                index: shard.applied_index,
-            })
-            .collect();
+        let sequencer = Sequencer::new(&shared.shards.read(), is_new_term);
         Self {
             shared,
             journal,
             release: Release { checkpointed, overdue: None },
-            witness: Witness::default(),
-            last_entries,
+            sequencer,
             jobs: Vec::new(),
             was_quick: false,
             shared_groups: 0,
-            waiting: Vec::new(),
+            submissions: Vec::new(),
+            appends: Vec::new(),
+            claims: Vec::new(),
+            retry_at: None,
             group: Group::new(),
-            group_ids: Vec::new(),
             sync_by: None,
             unsynced_records: 0,
             owes_closing_mark: false,
@@ -91,7 +96,7 @@ impl Committer {
         let watchdog =
             matches!(environment.threads, Threads::Dedicated).then(Watchdog::start).flatten();
         while self.shared.queue.take(&mut self.jobs) {
-            if self.jobs.is_empty() && !self.is_sync_due() {
+            if self.jobs.is_empty() && !is_due(self.deadline()) {
                 if self.rest().await {
                     self = environment.blocking(|| self.mark_idle()).await;
                 }
@@ -114,14 +119,15 @@ impl Committer {
         self.shared.check_not_failed()?;
         let close = move || {
             let view = self.journal.view()?;
-            self.shared.holds.lock().closed = Some(view);
+            self.shared.journal_pins.lock().closed = Some(view);
             self.journal.close()
         };
         Ok(environment.blocking(close).await?)
     }
 
-    fn is_sync_due(&self) -> bool {
-        self.sync_by.is_some_and(|deadline| deadline <= Instant::now())
+    /// When there is something to do, although no job comes.
+    fn deadline(&self) -> Option<Instant> {
+        self.sync_by.into_iter().chain(self.retry_at).min()
     }
 
     /// Whether the next sync should be quick. It would also wait for whatever is left unsynced.
@@ -129,16 +135,18 @@ impl Committer {
         self.was_quick && self.is_synced()
     }
 
-    pub(crate) fn is_synced(&self) -> bool {
+    fn is_synced(&self) -> bool {
         self.journal.durable_lsn() == self.journal.next_lsn()
     }
 
     fn is_small(&self) -> bool {
         let add = |sum: u64, job: &Job| match job {
             Job::Commit(submission) => Some(sum + submission.bytes),
-            Job::Control { group_bytes, .. } => Some(sum + (*group_bytes)?),
+            Job::Append(entries, _) => Some(sum + entries.bytes() as u64),
+            Job::Control(_) => None,
         };
-        self.jobs.iter().try_fold(0, add).is_some_and(|bytes| bytes <= IN_PLACE_BYTES)
+        let bytes = self.jobs.iter().try_fold(0, add);
+        self.retry_at.is_none() && bytes.is_some_and(|bytes| bytes <= IN_PLACE_BYTES)
     }
 
     fn serve_while_heavy(mut self: Box<Self>) -> Box<Self> {
@@ -158,15 +166,19 @@ impl Committer {
         self.shared_groups = self.shared_groups << 1 | u8::from(jobs.len() > 1);
         for job in jobs.drain(..) {
             match job {
-                Job::Commit(submission) => self.waiting.push(submission),
-                Job::Control { step, .. } => {
+                Job::Commit(submission) => self.submissions.push(submission),
+                Job::Append(entries, claim) => {
+                    self.appends.push(entries);
+                    self.claims.push(claim);
+                }
+                Job::Control(step) => {
                     self.commit();
                     step(self);
                 }
             }
         }
         self.commit();
-        if self.is_sync_due() {
+        if is_due(self.sync_by) {
             // A failure has stopped the store, and there is no one else to tell.
             _ = self.sync();
         }
@@ -176,10 +188,10 @@ impl Committer {
     /// Waits for a job or a deadline, and says whether a closing mark is due. With nothing owed,
     /// no timer is set.
     async fn rest(&mut self) -> bool {
-        let mark_at =
-            (self.owes_closing_mark && self.is_synced()).then(|| Instant::now() + IDLE_AFTER);
+        let is_idle = self.is_synced() && self.retry_at.is_none();
+        let mark_at = (self.owes_closing_mark && is_idle).then(|| Instant::now() + IDLE_AFTER);
         let arrival = self.shared.queue.arrival.notified();
-        let Some(deadline) = mark_at.or(self.sync_by) else {
+        let Some(deadline) = mark_at.or(self.deadline()) else {
             arrival.await;
             return false;
         };
@@ -206,53 +218,55 @@ impl Committer {
     }
 
     fn commit(&mut self) {
-        if self.waiting.is_empty() {
+        self.refuse_records_without_space();
+        let has_appends =
+            !self.appends.is_empty() && (self.retry_at.is_none() || is_due(self.retry_at));
+        if self.submissions.is_empty() && !has_appends {
             return;
         }
-        let queued_bytes = self.waiting.iter().map(|submission| submission.bytes).sum();
-        self.refuse_records_without_space(queued_bytes);
-        match self.write() {
-            Ok(()) => self.apply(),
-            Err(error) => {
-                self.waiting.drain(..).for_each(|it| _ = it.reply.send(Err(error.clone())));
-            }
+        let (lsn, must_sync) = (self.journal.next_lsn(), self.sequence());
+        match self.write(must_sync) {
+            Ok(location) => self.publish(must_sync, lsn, location),
+            Err(error) => self.undo(error),
         }
-        self.shared.load.queued_bytes.fetch_sub(queued_bytes, Relaxed);
         self.shared.load.relief.notify_waiters();
         self.shared.wake_background();
     }
 
-    fn refuse_records_without_space(&mut self, queued_bytes: u64) {
-        let room = self.journal.room_bytes();
-        let has_records = self.waiting.iter().any(|submission| submission.brings_records);
-        if !has_records || self.shared.check_space(queued_bytes, room).is_ok() {
+    fn refuse_records_without_space(&mut self) {
+        let (room, bytes) = (self.journal.room_bytes(), self.submissions.iter().map(|it| it.bytes));
+        let has_records = self.submissions.iter().any(|submission| submission.brings_records);
+        if !has_records || self.shared.check_space(bytes.sum(), room).is_ok() {
             return;
         }
         // One request that is too large for the disk must not take the others with it.
         let mut accepted_bytes = 0;
-        for submission in std::mem::take(&mut self.waiting) {
+        for submission in std::mem::take(&mut self.submissions) {
             match self.shared.check_space(accepted_bytes + submission.bytes, room) {
-                Err(error) if submission.brings_records => _ = submission.reply.send(Err(error)),
+                Err(error) if submission.brings_records => refuse(submission, &error),
                 _ => {
                     accepted_bytes += submission.bytes;
-                    self.waiting.push(submission);
+                    self.submissions.push(submission);
                 }
             }
         }
     }
 
-    /// Journals the waiting commands, and syncs if any of them needs it.
-    fn write(&mut self) -> Result<(), StoreError> {
-        self.shared.check_not_failed()?;
-        self.group.clear();
-        self.group_ids.clear();
-        let mut must_sync = false;
-        for (proposal, payload) in self.waiting.iter_mut().flat_map(|it| &mut it.proposals) {
-            let id = &mut self.last_entries[usize::from(proposal.shard.0)];
-            id.index += 1;
-            std::mem::take(payload).add_to(&mut self.group, *id);
-            self.group_ids.push(*id);
-            match proposal.urgency {
+    /// Puts all that waits in the group, and says whether that must be synced.
+    fn sequence(&mut self) -> bool {
+        self.sequencer.sequence(&mut self.submissions, &mut self.group);
+        for (id, payload) in self.appends.iter().flat_map(|it| &it.entries) {
+            self.group.push(*id, payload.clone());
+        }
+        let has_records = self.submissions.iter().any(|it| it.brings_records)
+            || self.appends.iter().any(|it| it.has_records);
+        if has_records && self.oldest_record_at.is_none() {
+            self.oldest_record_at = Some(self.shared.now().at);
+        }
+        // A deferred append gets its offsets from the entry that lets it go, so that must last too.
+        let mut must_sync = !self.appends.is_empty() || self.sequencer.has_deferred();
+        for submission in &self.submissions {
+            match submission.urgency {
                 Urgency::Sync => must_sync = true,
                 Urgency::Soon { within, max_records, records } => {
                     self.unsynced_records += records;
@@ -264,57 +278,77 @@ impl Committer {
                 Urgency::Lazy => {}
             }
         }
-        if self.group.is_empty() {
-            return Ok(());
-        }
-        let records = self.waiting.iter().find(|submission| submission.brings_records);
-        self.oldest_record_at = self.oldest_record_at.or(records.map(|it| it.stamp.at()));
-        if let Err(error) = self.append_group() {
-            self.group_ids
-                .iter()
-                .for_each(|id| self.last_entries[usize::from(id.shard)].index -= 1);
-            return Err(error);
-        }
-        self.shared.meters.group_commands.observe(self.group_ids.len() as f64);
-        if must_sync { self.sync() } else { Ok(()) }
+        must_sync
     }
 
-    /// Hands the group to the kernel, and clears it.
-    pub(crate) fn append_group(&mut self) -> Result<(), StoreError> {
+    /// Writes the group, and clears it. Says where it lies if it has `appends`, which are read again.
+    fn write(&mut self, must_sync: bool) -> Result<Option<Location>, StoreError> {
+        self.shared.check_not_failed()?;
         let group = &mut self.group;
-        let bytes = group.bytes();
         let appended = match self.journal.append(group) {
             Err(error) if error.is_disk_full() && self.shared.drop_ballast() => {
                 self.journal.append(group)
             }
             appended => appended,
         };
-        // Apply numbers each batch in place, which it can do only as its sole owner.
-        group.clear();
         appended.map_err(|error| self.shared.note_error(error.into()))?;
-        self.owes_closing_mark = true;
-        self.shared.note_journalled(bytes);
-        Ok(())
+        let location = (!self.appends.is_empty()).then(|| self.journal.locate(group));
+        if !group.is_empty() {
+            self.owes_closing_mark = true;
+            self.shared.note_journalled(group.bytes());
+            self.shared.meters.group_commands.observe(self.command_count() as f64);
+        }
+        self.group.clear();
+        if must_sync {
+            self.sync()?;
+        }
+        if self.appends.iter().any(|it| it.needs_mark) {
+            self.journal.vouch().map_err(|error| self.shared.note_error(error.into()))?;
+        }
+        Ok(location)
     }
 
-    fn apply(&mut self) {
-        let mut proposals = self.waiting.iter().flat_map(|it| &it.proposals);
-        assert!(
-            self.is_synced() || !proposals.any(|(it, _)| matches!(it.urgency, Urgency::Sync)),
-            "nothing is readable before it is as durable as its topic asks"
-        );
-        let mut ids = self.group_ids.iter();
-        let mut shards = self.shared.shards.write();
-        let mut replies = Vec::with_capacity(self.waiting.len());
-        for Submission { stamp, proposals, reply, .. } in self.waiting.drain(..) {
-            let outcomes = proposals.into_iter().zip(&mut ids).map(|((proposal, _), id)| {
-                shards.apply(*id, stamp, proposal.command, &self.shared.partitions)
-            });
-            replies.push((reply, outcomes.collect()));
-        }
-        // A thread that a reply wakes may take this core, and would then wait for the lock.
-        drop(shards);
-        // A proposer may have stopped waiting. Its command stands all the same.
-        replies.into_iter().for_each(|(reply, outcomes)| _ = reply.send(Ok(outcomes)));
+    /// An entry of a Raft log counts as one.
+    fn command_count(&self) -> usize {
+        let parts = self.submissions.iter().flat_map(|it| &it.parts);
+        let entries = self.appends.iter().map(|it| it.entries.len());
+        parts.map(|it| it.commands.len()).chain(entries).sum()
     }
+
+    fn publish(&mut self, must_sync: bool, lsn: Lsn, location: Option<Location>) {
+        assert!(
+            self.is_synced() || !must_sync,
+            "nothing is readable, or counts towards a majority, before it is as durable as it asks"
+        );
+        if !self.submissions.is_empty() {
+            self.sequencer.publish(&mut self.submissions, &self.shared);
+        }
+        if let Some(location) = location {
+            self.shared.logs.note_durable(&self.appends, lsn, location);
+            self.end_appends(Ok(()));
+        }
+    }
+
+    fn undo(&mut self, error: StoreError) {
+        self.group.clear();
+        self.sequencer.undo();
+        self.submissions.drain(..).for_each(|submission| refuse(submission, &error));
+        if matches!(error, StoreError::DiskFull | StoreError::Io(_)) && !self.appends.is_empty() {
+            if self.retry_at.replace(Instant::now() + RETRY_AFTER).is_none() {
+                tracing::error!(%error, "cannot write to the journal, and tries again");
+            }
+        } else {
+            self.end_appends(Err(error));
+        }
+    }
+
+    fn end_appends(&mut self, outcome: Result<(), StoreError>) {
+        self.retry_at = None;
+        self.claims.clear();
+        self.appends.drain(..).for_each(|mut entries| entries.finish(outcome.clone()));
+    }
+}
+
+fn refuse(submission: Submission, error: &StoreError) {
+    submission.parts.into_iter().for_each(|part| part.reply.send(Err(error.clone())));
 }

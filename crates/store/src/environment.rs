@@ -9,6 +9,7 @@ use std::time::SystemTime;
 
 use lowwater_disk::{Disk, RealDisk};
 use lowwater_record::Timestamp;
+use lowwater_state::Timeline;
 use tokio::sync::{Notify, oneshot};
 
 /// The time of day.
@@ -99,6 +100,11 @@ impl Environment {
             seed: RandomState::new().hash_one(SystemTime::now()),
             threads: Threads::Dedicated,
         }
+    }
+
+    /// A new timeline, which follows `parent` if there is one.
+    pub fn draw_timeline(&self, parent: Option<Timeline>) -> Timeline {
+        Timeline::draw(self.seed, self.clock.now(), parent)
     }
 
     /// Runs work that may block. It runs to its end even if the caller stops waiting.

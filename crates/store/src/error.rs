@@ -132,7 +132,8 @@ impl OpenError {
             || causes.filter_map(|it| it.downcast_ref()).any(lowwater_disk::is_disk_full)
     }
 
-    pub(crate) fn io(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Self {
+    /// For `map_err`.
+    pub fn io(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Self {
         move |source| Self::Io { action, path: path.to_owned(), source }
     }
 }

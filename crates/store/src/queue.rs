@@ -1,73 +1,29 @@
 //! The queue between those who propose commands and the committer.
 
-use std::time::Duration;
-
-use lowwater_retention::{Durability, TopicConfig};
+use lowwater_state::Sender;
 use parking_lot::Mutex;
-use tokio::sync::{Notify, oneshot};
+use tokio::sync::Notify;
 
+use crate::admission::Claim;
 use crate::committer::Committer;
-use crate::payload::Payload;
-use crate::{Command, Outcome, ShardId, Stamp, StoreError};
+use crate::{Entries, Part, Urgency};
 
-/// How durable a command must be before it is applied.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Urgency {
-    /// On disk.
-    Sync,
-    /// With the kernel. A sync follows in time, or at once if too many records are unsynced.
-    Soon { within: Option<Duration>, max_records: Option<u64>, records: u64 },
-    /// With the kernel.
-    Lazy,
-}
-
-impl Urgency {
-    /// What a topic asks for an append of this many records.
-    pub fn of_append(config: &TopicConfig, records: u64) -> Self {
-        match config.durability {
-            Durability::Fsync => Self::Sync,
-            Durability::Interval => Self::Soon {
-                within: config.flush_interval,
-                max_records: config.flush_messages,
-                records,
-            },
-            Durability::Os => Self::Lazy,
-        }
-    }
-}
-
-/// A command on its way to a shard.
-#[derive(Debug)]
-pub struct Proposal {
-    pub shard: ShardId,
-    pub command: Command,
-    pub urgency: Urgency,
-}
-
-impl Proposal {
-    /// A command that is on disk before it is applied.
-    pub fn new(shard: ShardId, command: Command) -> Self {
-        Self { shard, command, urgency: Urgency::Sync }
-    }
-}
-
-/// Proposals that are journalled in one group and applied with nothing between them.
+/// A lone broker's parts that are journalled in one group, and applied with nothing between them.
 pub(crate) struct Submission {
-    pub(crate) stamp: Stamp,
-    pub(crate) proposals: Vec<(Proposal, Payload)>,
+    pub(crate) sender: Sender,
+    pub(crate) parts: Vec<Part>,
+    pub(crate) urgency: Urgency,
     pub(crate) bytes: u64,
     pub(crate) brings_records: bool,
-    pub(crate) reply: oneshot::Sender<Result<Vec<Outcome>, StoreError>>,
 }
 
 pub(crate) enum Job {
+    /// To be sequenced, written and published.
     Commit(Submission),
+    /// Only to be written: a Raft leader has sequenced them, and a majority's word publishes them.
+    Append(Entries, Claim),
     /// Runs on the committer, when everything queued before it has been applied.
-    Control {
-        step: Box<dyn FnOnce(&mut Committer) + Send>,
-        /// Set if all that it does is to write and sync a group of this size.
-        group_bytes: Option<u64>,
-    },
+    Control(Box<dyn FnOnce(&mut Committer) + Send>),
 }
 
 #[derive(Default)]

@@ -8,31 +8,33 @@ use std::sync::{Arc, OnceLock};
 
 use futures_util::FutureExt;
 use lowwater_partition::PartitionManager;
+use lowwater_state::{BatchOutcome, Changes, Decoded, LogId, Now, Shard, Shards, Timeline};
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Notify, oneshot, watch};
 
 use crate::admission::{Load, Sizing};
-use crate::backup::Holds;
+use crate::backup::JournalPins;
 use crate::committer::Committer;
+use crate::files::Layout;
 use crate::queue::{Job, Queue};
-use crate::recovery::Layout;
-use crate::replica::Logs;
-use crate::{Environment, Meters, Now, Shards, StoreError, Timekeeper, Timeline};
+use crate::{Environment, Logs, Meters, StoreError, Timekeeper};
 
 pub(crate) struct Shared {
     pub(crate) environment: Environment,
     pub(crate) time: Timekeeper,
     pub(crate) layout: Layout,
     pub(crate) sizing: Sizing,
-    pub(crate) timeline: Timeline,
-    pub(crate) holds: Mutex<Holds>,
+    pub(crate) timeline: Mutex<Timeline>,
+    pub(crate) journal_pins: Mutex<JournalPins>,
     /// Written by the committer, or in a cluster by the replica as it applies and installs.
     pub(crate) shards: RwLock<Shards>,
     pub(crate) partitions: PartitionManager,
-    /// Locked after `shards`. Empty on a lone broker.
-    pub(crate) logs: Mutex<Logs>,
+    pub(crate) logs: Arc<dyn Logs>,
+    /// Locked after `shards`.
+    pub(crate) changes: Mutex<Changes>,
+    pub(crate) changed: Notify,
     pub(crate) queue: Queue,
-    pub(crate) load: Load,
+    pub(crate) load: Arc<Load>,
     pub(crate) meters: Meters,
     pub(crate) warned_of_full_disk_at: Mutex<Option<tokio::time::Instant>>,
     pub(crate) keeps_ballast: AtomicBool,
@@ -56,6 +58,22 @@ impl Shared {
             self.checkpoint_due.notify_one();
         }
         now
+    }
+
+    /// Applies a shard's next entry, and notes what that changes for the broker.
+    pub(crate) fn apply(
+        &self,
+        shard: &mut Shard,
+        id: LogId,
+        entry: Decoded,
+        done: impl FnMut(BatchOutcome),
+    ) {
+        for command in entry.commands().filter(|it| Changes::concern(it)) {
+            // Whoever takes this then waits for the shards' lock, and so sees the command applied.
+            self.changes.lock().note(shard, command);
+            self.changed.notify_one();
+        }
+        shard.apply(id, entry, &self.partitions, done);
     }
 
     pub(crate) fn check_running(&self) -> Result<(), StoreError> {
@@ -120,18 +138,15 @@ impl Shared {
         &self,
         step: impl FnOnce(&mut Committer) -> T + Send + 'static,
     ) -> Result<T, StoreError> {
-        self.control_sized(None, step).await
+        self.queue_control(step).await.map_err(|_| self.why_unanswered())
     }
 
-    /// As [`Self::control`]. A step that only commits a small group may then run in place.
-    pub(crate) async fn control_sized<T: Send + 'static>(
+    pub(crate) fn queue_control<T: Send + 'static>(
         &self,
-        group_bytes: Option<u64>,
         step: impl FnOnce(&mut Committer) -> T + Send + 'static,
-    ) -> Result<T, StoreError> {
+    ) -> oneshot::Receiver<T> {
         let (reply, answer) = oneshot::channel();
-        let step = Box::new(|committer: &mut Committer| _ = reply.send(step(committer)));
-        self.queue.push(Job::Control { step, group_bytes });
-        answer.await.map_err(|_| self.why_unanswered())
+        self.queue.push(Job::Control(Box::new(|committer| _ = reply.send(step(committer)))));
+        answer
     }
 }

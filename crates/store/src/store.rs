@@ -1,4 +1,4 @@
-//! The store's handle: starting it, proposing to it, and stopping it.
+//! The store's handle: starting it, looking at it, and stopping it.
 
 use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
@@ -8,20 +8,19 @@ use std::time::Duration;
 
 use lowwater_disk::Space;
 use lowwater_partition::PartitionManager;
-use lowwater_record::{Timestamp, Uptime};
+use lowwater_record::Timestamp;
+use lowwater_state::{Changes, KnownKeys, Now, Shards, Timeline};
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
-use tokio::sync::{Notify, oneshot};
+use tokio::sync::Notify;
 use tokio::task::JoinHandle;
 
 use crate::admission::Load;
 use crate::committer::Committer;
-use crate::payload::Payload;
-use crate::queue::{Job, Queue, Submission};
-use crate::recovery::{Purpose, recover};
+use crate::queue::Queue;
+use crate::recovery::recover;
 use crate::shared::Shared;
 use crate::{
-    BackupError, Base, Command, Environment, JournalHold, KnownKeys, Meters, Now, OpenError,
-    Outcome, Proposal, ShardId, Shards, Stamp, StoreError, Timekeeper, Timeline,
+    BackupError, Base, Environment, JournalPin, Logs, Meters, OpenError, StoreError, Timekeeper,
 };
 
 /// How much may be outstanding.
@@ -32,7 +31,7 @@ pub struct Options {
     pub checkpoint_interval: Duration,
     /// Records wait while this much is queued or not yet written to its segments.
     pub memory_bytes: u64,
-    /// If the journal is shipped: how much of it is kept while no [`JournalHold`] is alive.
+    /// If the journal is shipped: how much of it is kept while no [`JournalPin`] is alive.
     pub archive_cap_bytes: Option<u64>,
 }
 
@@ -60,6 +59,8 @@ pub struct Store {
     workers: Mutex<Option<Workers>>,
     random: Mutex<fastrand::Rng>,
     known_keys: Arc<KnownKeys>,
+    /// The last moment before this start at which the node is known to have been running.
+    pub(crate) last_ran_at: Timestamp,
 }
 
 impl Store {
@@ -68,23 +69,10 @@ impl Store {
         environment: Environment,
         dir: &Path,
         options: Options,
-    ) -> Result<Self, OpenError> {
-        let (store, last_ran_at) = Self::start(environment, dir, options, Purpose::Alone).await?;
-        store.timekeeper().lead(Uptime::default());
-        let start = |shard| Proposal::new(shard, Command::Start { last_ran_at });
-        store.submit(ShardId::all().map(start).collect()).await?.await?;
-        Ok(store)
-    }
-
-    /// Recovers a directory and starts the tasks. Also says when the node last ran.
-    pub(crate) async fn start(
-        environment: Environment,
-        dir: &Path,
-        options: Options,
-        purpose: Purpose,
-    ) -> Result<(Self, Timestamp), OpenError> {
-        let (env, path) = (environment.clone(), dir.to_owned());
-        let recover = move || recover(&env, &path, options, purpose);
+        logs: Arc<dyn Logs>,
+    ) -> Result<Arc<Self>, OpenError> {
+        let (env, path, replayed) = (environment.clone(), dir.to_owned(), logs.clone());
+        let recover = move || recover(&env, &path, options, &*replayed);
         let (lock, recovered) = environment.blocking(recover).await?;
         let random = Mutex::new(fastrand::Rng::with_seed(environment.seed).fork());
         let known_keys = recovered.shards.known_keys();
@@ -93,13 +81,15 @@ impl Store {
             environment,
             layout: recovered.layout,
             sizing: recovered.sizing,
-            timeline: recovered.timeline,
-            holds: Mutex::default(),
+            timeline: Mutex::new(recovered.timeline),
+            journal_pins: Mutex::default(),
             shards: RwLock::new(recovered.shards),
             partitions: recovered.partitions,
-            logs: Mutex::new(recovered.logs),
+            logs,
+            changes: Mutex::new(Changes { is_sweeping: true, ..Changes::default() }),
+            changed: Notify::new(),
             queue: Queue::default(),
-            load: Load { uncheckpointed_bytes: recovered.replayed_bytes.into(), ..Load::default() },
+            load: Arc::new(Load::after_replay_of(recovered.replayed_bytes)),
             meters: Meters::default(),
             warned_of_full_disk_at: Mutex::new(None),
             keeps_ballast: AtomicBool::new(false),
@@ -113,7 +103,6 @@ impl Store {
             has_committer_ended: Default::default(),
             directory_lock: Mutex::new(Some(lock)),
         });
-        // Offsets that were never synced may be given out again, so they get a new epoch.
         let committer = Committer::new(
             shared.clone(),
             recovered.journal,
@@ -132,8 +121,8 @@ impl Store {
                 tokio::spawn(shared.clone().supervise(checkpointing)),
             ],
         };
-        let store = Self { shared, workers: Mutex::new(Some(workers)), random, known_keys };
-        Ok((store, recovered.last_alive_at))
+        let (workers, last_ran_at) = (Mutex::new(Some(workers)), recovered.last_ran_at);
+        Ok(Arc::new(Self { shared, workers, random, known_keys, last_ran_at }))
     }
 
     /// The disk, clock and threads that it runs on.
@@ -171,40 +160,14 @@ impl Store {
         &self.shared.partitions
     }
 
-    /// Queues commands, and returns what to await for their outcomes.
-    ///
-    /// They are applied in order, after all that was queued before, whether or not anyone waits.
-    pub async fn submit(
-        &self,
-        proposals: Vec<Proposal>,
-    ) -> Result<impl Future<Output = Result<Vec<Outcome>, StoreError>> + Send + use<>, StoreError>
-    {
-        let shared = self.shared.clone();
-        let brings_records = proposals.iter().any(|proposal| proposal.command.brings_records());
-        shared.wait_for_room(brings_records).await?;
-        let stamp = Stamp::from(self.now());
-        // Encoding on the proposer's thread leaves the committer less to do.
-        let with_payload = |it: Proposal| {
-            let payload = Payload::encode(stamp, &it.command);
-            (it, payload)
-        };
-        let proposals = Vec::from_iter(proposals.into_iter().map(with_payload));
-        let bytes = proposals.iter().map(|(_, payload)| payload.len() as u64).sum();
-        shared.load.queued_bytes.fetch_add(bytes, Relaxed);
-        let (reply, answer) = oneshot::channel();
-        shared.queue.push(Job::Commit(Submission {
-            stamp,
-            proposals,
-            bytes,
-            brings_records,
-            reply,
-        }));
-        Ok(async move { answer.await.unwrap_or_else(|_| Err(shared.why_unanswered())) })
+    /// What entries have changed since this was last called. At first that is everything.
+    pub fn take_changes(&self) -> Changes {
+        std::mem::take(&mut self.shared.changes.lock())
     }
 
-    /// Returns once all that was queued before has been applied.
-    pub async fn barrier(&self) -> Result<(), StoreError> {
-        self.shared.control(|_| ()).await
+    /// Resolves when there may be changes to take. For one task only.
+    pub async fn changed(&self) {
+        self.shared.changed.notified().await;
     }
 
     /// Makes all that has been applied durable.
@@ -224,7 +187,7 @@ impl Store {
 
     /// The history that its directory belongs to.
     pub fn timeline(&self) -> Timeline {
-        self.shared.timeline
+        *self.shared.timeline.lock()
     }
 
     /// Takes a checkpoint, and keeps its files readable for as long as the base lives.
@@ -233,12 +196,8 @@ impl Store {
     }
 
     /// Keeps the journal from `from` on, up to `cap_bytes` or a quarter of the volume.
-    pub async fn hold_journal(
-        &self,
-        from: u64,
-        cap_bytes: u64,
-    ) -> Result<JournalHold, BackupError> {
-        self.shared.hold_journal(from, cap_bytes).await
+    pub async fn pin_journal(&self, from: u64, cap_bytes: u64) -> Result<JournalPin, BackupError> {
+        self.shared.pin_journal(from, cap_bytes).await
     }
 
     /// Keeps a ballast file from now on, which gives way when the disk has no room at all.
@@ -248,7 +207,7 @@ impl Store {
     }
 
     /// Erases the journal's copy of every record, if any may have been appended by `before`.
-    /// What is held for an archive is erased as soon as it is let go.
+    /// What is pinned for an archive is erased as soon as it is let go.
     pub async fn erase_journal(&self, before: Timestamp) -> Result<(), StoreError> {
         self.shared.erase_journal(before).await
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use lowwater_broker::{Broker, JournalHold};
+use lowwater_broker::{Broker, JournalPin};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 use tracing::{error, info};
@@ -26,7 +26,7 @@ struct Failing {
 }
 
 struct State {
-    hold: Option<Arc<JournalHold>>,
+    hold: Option<Arc<JournalPin>>,
     /// All that was written before this is in the store.
     current_at: Instant,
     behind_bytes: u64,
@@ -49,7 +49,7 @@ impl Health {
         Self { broker, state: state.into() }
     }
 
-    pub fn watch(&self, hold: Arc<JournalHold>) {
+    pub fn watch(&self, hold: Arc<JournalPin>) {
         self.state.lock().hold = Some(hold);
     }
 
@@ -59,7 +59,7 @@ impl Health {
 
     pub fn measure(&self) {
         let mut state = self.state.lock();
-        let held_bytes = state.hold.as_ref().map_or(0, |hold| hold.held_bytes());
+        let held_bytes = state.hold.as_ref().map_or(0, |hold| hold.pinned_bytes());
         let is_failing = state.failing[Task::Journal as usize].is_some();
         // A hold that has lapsed holds nothing, but the archive is no less behind for that.
         state.behind_bytes = held_bytes.max(if is_failing { state.behind_bytes } else { 0 });

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use lowwater_broker::{BackupError, Broker, JournalHold};
+use lowwater_broker::{BackupError, Broker, JournalPin};
 use tokio::time::Instant;
 use tracing::{error, info};
 
@@ -21,7 +21,7 @@ pub struct Shipper {
     health: Arc<Health>,
     bases: Bases,
     /// The hold, and the LSN that it has reached.
-    held: Option<(Arc<JournalHold>, u64)>,
+    held: Option<(Arc<JournalPin>, u64)>,
     /// Whether the store is known to end where the hold begins.
     is_attached: bool,
 }
@@ -47,7 +47,7 @@ impl Shipper {
             // A base may have got ahead of the journal, whose moments are still wanted.
             let behind = journal_end.filter(|end| *end < base.lsn);
             for from in behind.into_iter().chain([history.follow(base.into()).1.lsn]) {
-                match self.broker.hold_journal(from, self.cap_bytes).await {
+                match self.broker.pin_journal(from, self.cap_bytes).await {
                     Ok(hold) => {
                         self.ship_from(hold, from, is_gap);
                         return Ok(());
@@ -65,14 +65,14 @@ impl Shipper {
         if journal_end.max(newest.map(|it| it.lsn)) > Some(lsn) {
             return Err(Error::Diverged(self.vault.describe(&timeline.to_string())));
         }
-        let hold = self.broker.hold_journal(lsn, self.cap_bytes).await?;
+        let hold = self.broker.pin_journal(lsn, self.cap_bytes).await?;
         self.bases.start_from(base);
         // If the store has lost what it was sent, that is a gap too.
         self.ship_from(hold, lsn, is_gap || self.held.is_some());
         Ok(())
     }
 
-    fn ship_from(&mut self, hold: JournalHold, lsn: u64, is_gap: bool) {
+    fn ship_from(&mut self, hold: JournalPin, lsn: u64, is_gap: bool) {
         let (timeline, location) = (self.broker.timeline(), self.vault.location());
         if is_gap {
             self.broker.archive_meters().note_gap();
@@ -119,7 +119,7 @@ impl Shipper {
         loop {
             self.bases.check_present(false).await?;
             self.bases.tend(*lsn);
-            let (read_at, waiting_bytes) = (Instant::now(), hold.held_bytes());
+            let (read_at, waiting_bytes) = (Instant::now(), hold.pinned_bytes());
             let piece = hold.read(PIECE_BYTES).await.map_err(lowwater_broker::Error::from)?;
             let Some(piece) = piece else {
                 self.health.note_current_at(read_at);

@@ -14,7 +14,7 @@ use std::sync::Arc;
 
 use lowwater_access::{ADMIN, Resource, Right};
 use lowwater_retention::Quoted;
-use lowwater_store::{RequestKey, Transactor};
+use lowwater_state::{RequestKey, Transactor};
 
 pub(crate) use accounts::{Account, Accounts, AdminSecret};
 pub use sign_in::ScramChallenge;

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use lowwater_access::{ADMIN, Credential, Grant, Salt, StoredUser, Token, check_grants};
-use lowwater_store::{Command, Environment, ShardId};
+use lowwater_state::{Command, ShardId};
+use lowwater_store::Environment;
 
 use super::Account;
 use crate::{Broker, Error, names};

@@ -3,7 +3,8 @@
 mod loans;
 mod meters;
 
-use lowwater_store::{Base, JournalHold, Timeline};
+use lowwater_state::Timeline;
+use lowwater_store::{Base, JournalPin};
 
 pub(crate) use loans::Loans;
 pub use meters::ArchiveMeters;
@@ -31,13 +32,13 @@ impl Broker {
     ///
     /// With [`Settings::archive_cap_bytes`](crate::Settings::archive_cap_bytes), what was not let
     /// go is also kept while no hold is alive: before the first, between two, and across a restart.
-    pub async fn hold_journal(&self, from: u64, cap_bytes: u64) -> Result<JournalHold, Error> {
+    pub async fn pin_journal(&self, from: u64, cap_bytes: u64) -> Result<JournalPin, Error> {
         self.authorize_admin()?;
         if self.cluster().is_some() {
             let fault = "an archive needs all records in one journal, which a cluster has not; take backups";
             return Err(Error::InvalidRequest(fault.into()));
         }
-        Ok(self.store().hold_journal(from, cap_bytes).await?)
+        Ok(self.store().pin_journal(from, cap_bytes).await?)
     }
 
     /// Where an archiver reports how it is doing.

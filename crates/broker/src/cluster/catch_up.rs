@@ -8,7 +8,8 @@ use std::time::Duration;
 
 use lowwater_cluster::Cluster;
 use lowwater_record::partition_for_key;
-use lowwater_store::{ShardId, StoreError, WorkId};
+use lowwater_state::{ShardId, WorkId};
+use lowwater_store::StoreError;
 use tokio::time::{sleep, timeout};
 
 use crate::{Broker, Error};
@@ -43,7 +44,7 @@ async fn catch_up(
     cluster: &Cluster,
     shards: impl IntoIterator<Item = ShardId>,
 ) -> Result<(), StoreError> {
-    cluster.catch_up(&Vec::from_iter(BTreeSet::from_iter(shards))).await
+    cluster.appends().log().catch_up(&Vec::from_iter(BTreeSet::from_iter(shards))).await
 }
 
 impl Broker {

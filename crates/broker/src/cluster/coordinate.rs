@@ -6,7 +6,7 @@ use lowwater_store::StoreError;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::Member;
-use crate::office::{Authority, Office};
+use crate::office::Office;
 use crate::{Broker, Error, NodeId, OpenError};
 
 /// An election and a takeover together take about half of this.
@@ -59,7 +59,7 @@ impl Broker {
 
     /// Ends the tenure in which this handle coordinates.
     pub(crate) fn resign(&self) {
-        if let Authority::Tenure(proposer) = &self.office().authority {
+        if let Some(proposer) = &self.office().raft {
             proposer.end(StoreError::Unavailable("this node no longer coordinates".into()));
             self.office().stop.raise();
         }
@@ -74,7 +74,7 @@ impl Broker {
                 tenure = member.cluster.coordinate() => tenure,
             };
             let Ok(tenure) = tenure else { return };
-            let office = Office::new(Authority::Tenure(tenure.clone()));
+            let office = Office::new(Some(tenure.proposer()), Some(tenure.clone()));
             let broker = Self { office, ..self.unrestricted() };
             if broker.take_over(member).await {
                 member.office.send_replace(Some(broker.office.clone()));
@@ -101,7 +101,7 @@ impl Broker {
             Err(OpenError::Unfinished(Error::Unavailable(_) | Error::Stopped(_))) => {}
             Err(OpenError::Unfinished(error)) => tracing::warn!(%error, "cannot take over yet"),
             // This release cannot use the stored settings, and another node's may.
-            Err(error) => drop(member.cluster.replica().fail(error)),
+            Err(error) => drop(member.cluster.store().fail(error)),
         }
         false
     }

@@ -102,7 +102,7 @@ impl Broker {
         partition: PartitionId,
         search: Search,
     ) -> Result<Vec<(Bytes, Offset)>, Error> {
-        let holder = Recipient::Holder(topic.shard_of(partition.index));
+        let holder = Recipient::Replica(topic.shard_of(partition.index));
         self.send(holder, &Errand::Search { partition, search }).await
     }
 

@@ -16,7 +16,7 @@ impl Broker {
     async fn mirror_in_turn(&self) {
         let Some(member) = &self.inner.member else { return };
         let _turn = member.mirror_turn.lock().await;
-        let mut changes = member.cluster.replica().take_changes();
+        let mut changes = member.cluster.store().take_changes();
         self.follow_sign_in();
         if changes.is_sweeping {
             self.inner.accounts.follow(self.store().shards().users(), None);
@@ -49,7 +49,7 @@ impl Broker {
             tokio::select! {
                 biased;
                 () = self.office().stop.raised() => return,
-                () = member.cluster.replica().changed() => self.mirror().await,
+                () = member.cluster.store().changed() => self.mirror().await,
             }
             // Beside this task, so that a checkpoint keeps no new topic from being shown. What one
             // that fails leaves behind, the next erases.

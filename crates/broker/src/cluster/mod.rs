@@ -14,7 +14,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use lowwater_cluster::Cluster;
-use lowwater_store::ShardId;
+use lowwater_state::ShardId;
 use tokio::sync::{Notify, mpsc, watch};
 
 pub use catch_up::Scope;
@@ -24,7 +24,7 @@ use crate::office::Office;
 use crate::{Broker, ClusterStatus, Error, Leadership, NodeId, NodeStatus, PeerStream, Topic};
 
 pub(crate) struct Member {
-    cluster: Cluster,
+    pub(crate) cluster: Cluster,
     /// The office in which this node coordinates, once it is ready.
     office: watch::Sender<Option<Arc<Office>>>,
     mirror_turn: tokio::sync::Mutex<()>,
@@ -65,13 +65,13 @@ impl Broker {
 
     /// The nodes of its cluster. Empty on a lone broker.
     pub fn nodes(&self) -> Vec<NodeStatus> {
-        self.cluster().map(Cluster::nodes).unwrap_or_default()
+        self.cluster().map(|it| it.observer().nodes()).unwrap_or_default()
     }
 
     /// Its cluster as this node sees it, for any user who has signed in. `None` on a lone broker.
     pub fn cluster_status(&self) -> Result<Option<ClusterStatus>, Error> {
         self.check_signed_in()?;
-        Ok(self.cluster().map(Cluster::status))
+        Ok(self.cluster().map(|it| it.observer().status()))
     }
 
     /// Refuses what needs a later version than its cluster has yet. A lone broker has its own.
@@ -84,7 +84,9 @@ impl Broker {
         let (cluster, mut by_shard) = (self.cluster()?, BTreeMap::new());
         let of = |shard: &ShardId| {
             Arc::clone(
-                by_shard.entry(*shard).or_insert_with(|| Arc::new(cluster.leadership(*shard))),
+                by_shard
+                    .entry(*shard)
+                    .or_insert_with(|| Arc::new(cluster.observer().leadership(*shard))),
             )
         };
         Some(topic.shards().iter().map(of).collect())
@@ -95,7 +97,7 @@ impl Broker {
         let shard = topic.shards().get(partition as usize);
         self.cluster()
             .zip(shard)
-            .is_none_or(|(it, shard)| it.leader(*shard).0 == Some(it.node_id()))
+            .is_none_or(|(it, shard)| it.observer().leader(*shard).0 == Some(it.node_id()))
     }
 
     /// Whether this node has a partition's records on its own disk.

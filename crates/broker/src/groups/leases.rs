@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use lowwater_partition::PartitionId;
 use lowwater_record::Offset;
-use lowwater_store::{ShardId, Shards};
+use lowwater_state::{ShardId, Shards};
 use tokio::time::Instant;
 
 use crate::Error;

@@ -9,7 +9,8 @@ use std::sync::Arc;
 
 use lowwater_partition::TopicId;
 use lowwater_record::{Offset, Timestamp};
-use lowwater_store::{Command, OffsetCommit, Proposal, ShardId};
+use lowwater_state::{Command, OffsetCommit, ShardId};
+use lowwater_store::Proposal;
 
 pub use leases::Receipt;
 pub use poll::{Delivery, Gap, Poll};

@@ -6,7 +6,8 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use lowwater_partition::Watchers;
-use lowwater_store::{Fence, OffsetCommit, Urgency};
+use lowwater_state::{Fence, OffsetCommit};
+use lowwater_store::Urgency;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::time::Instant;
 

@@ -4,7 +4,8 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use lowwater_coordinator::{CONSUMER_PROTOCOL_TYPE, Roster, State};
-use lowwater_store::{Command, StoreError};
+use lowwater_state::Command;
+use lowwater_store::StoreError;
 
 use super::{MembershipError, Turn, UNAVAILABLE};
 use crate::{Broker, Error, Resource, Right};

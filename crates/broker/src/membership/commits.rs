@@ -6,7 +6,8 @@ use std::sync::Arc;
 use lowwater_coordinator::{Caller, GroupError};
 use lowwater_partition::{PartitionId, TopicId};
 use lowwater_record::Offset;
-use lowwater_store::{Command, OffsetCommit, Proposal, ShardId, Work};
+use lowwater_state::{Command, OffsetCommit, ShardId, Work};
+use lowwater_store::Proposal;
 
 use super::live::now;
 use super::{MembershipError, Turn, UNAVAILABLE};

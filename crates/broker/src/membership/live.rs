@@ -10,7 +10,8 @@ use std::time::Duration;
 
 use futures_util::future::try_join_all;
 use lowwater_coordinator::{Group, Reply, Roster, Save, Ticket};
-use lowwater_store::{Command, Proposal, ShardId};
+use lowwater_state::{Command, ShardId};
+use lowwater_store::Proposal;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 use tokio::time::{Instant, sleep_until};

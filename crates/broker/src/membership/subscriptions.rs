@@ -7,7 +7,8 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use lowwater_coordinator::Roster;
-use lowwater_store::{Command, Proposal, ShardId, StoreError};
+use lowwater_state::{Command, ShardId};
+use lowwater_store::{Proposal, StoreError};
 
 use crate::{Broker, Resource, Right};
 

@@ -1,7 +1,8 @@
 //! Producing batches that a client has built itself. They are stored as they came, once checked.
 
 use lowwater_record::{BatchHeader, Offset, Timestamp};
-use lowwater_store::{Append, Outcome, Proposal, Refusal, StoreError, Urgency};
+use lowwater_state::{Append, Outcome, Refusal};
+use lowwater_store::{Proposal, StoreError, Urgency};
 
 use super::CheckedBatch;
 use super::arrivals::Place;
@@ -84,8 +85,11 @@ impl Broker {
         mut batches: Vec<CheckedBatch>,
     ) -> impl Future<Output = Vec<Result<StoredBatch, Error>>> + Send + use<> {
         let refused = self.take_refused(Right::Write, &mut batches, |batch| batch.topic.name());
-        let queued =
-            self.submit_appends(batches.iter_mut().map(|it| it.propose(self)).collect()).await;
+        let queued = self
+            .inner
+            .appends
+            .submit(batches.iter_mut().map(|it| it.propose(self)).collect())
+            .await;
         let broker = self.clone();
         async move {
             refused.among(match async { queued?.await }.await {

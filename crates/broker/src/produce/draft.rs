@@ -9,7 +9,8 @@ use lowwater_record::{
 };
 use lowwater_retention::{SegmentLimits, TopicConfig};
 use lowwater_segment::MAX_DECODED_BATCH_BYTES;
-use lowwater_store::{Append, Urgency};
+use lowwater_state::Append;
+use lowwater_store::Urgency;
 
 use super::Router;
 use crate::{Error, Topic};

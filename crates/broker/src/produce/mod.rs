@@ -11,8 +11,8 @@ use std::sync::Arc;
 
 use lowwater_record::{Offset, Timestamp, partition_for_key};
 use lowwater_retention::TopicConfig;
-use lowwater_store::LARGEST_REQUEST_BYTES;
-use lowwater_store::{Append, Command, Proposal, Urgency, Work};
+use lowwater_state::{Append, Command, Work};
+use lowwater_store::{LARGEST_REQUEST_BYTES, Proposal, Urgency};
 
 pub use batches::StoredBatch;
 pub use check::{CheckedBatch, ClientBatch};
@@ -155,7 +155,7 @@ impl Broker {
             .take_appends(&topic)
             .map(|(append, urgency)| plain(&topic, append, urgency, false));
         let proposals = proposals.collect();
-        let stored = async { self.submit_appends(proposals).await?.await };
+        let stored = async { self.inner.appends.submit(proposals).await?.await };
         let outcomes = stored.await.map_err(|error| self.explain_full_disk(error))?;
 
         let mut next_offsets: BTreeMap<u32, Offset> = BTreeMap::new();

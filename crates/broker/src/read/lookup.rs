@@ -62,9 +62,10 @@ impl Broker {
         self.authorize(None, Resource::Topic, topic.name())?;
         topic.partition(partition)?;
         let shard = topic.shard_of(partition);
-        Ok(self
-            .cluster()
-            .map_or_else(|| self.store().shards()[shard].leader_epoch(), |it| it.leader(shard).1))
+        Ok(self.cluster().map_or_else(
+            || self.store().shards()[shard].leader_epoch(),
+            |it| it.observer().leader(shard).1,
+        ))
     }
 
     /// Where the records of an epoch, and of those before it, end. `None` if there was no such epoch.

@@ -7,7 +7,8 @@ use std::sync::Arc;
 use lowwater_partition::{Compaction, Partition, ReadError, Step};
 use lowwater_record::Offset;
 use lowwater_retention::{Missed, Reach, must_erase_below_mark, must_roll_to_compact};
-use lowwater_store::{Command, Proposal, StoreError};
+use lowwater_state::Command;
+use lowwater_store::{Proposal, StoreError};
 use tokio::time::{Instant, sleep};
 
 use super::enforce::log_losses;

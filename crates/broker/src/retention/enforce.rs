@@ -6,7 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use lowwater_partition::{Partition, PartitionId};
 use lowwater_record::Offset;
 use lowwater_retention::{Plan, Standing, plan};
-use lowwater_store::{Applied, Command, Proposal};
+use lowwater_state::{Applied, Command};
+use lowwater_store::Proposal;
 
 use crate::{Broker, Error, Topic};
 

@@ -15,7 +15,8 @@ use std::sync::Arc;
 use lowwater_partition::{Partition, Survey};
 use lowwater_record::Offset;
 use lowwater_retention::{Cut, Hold, Holder, Log, Plan, Reader, Standing, TopicConfig, plan};
-use lowwater_store::{Command, Environment, Proposal, ShardId};
+use lowwater_state::{Command, ShardId};
+use lowwater_store::{Environment, Proposal};
 
 pub(crate) use background::Cleaner;
 pub(crate) use compact::Eagerness;

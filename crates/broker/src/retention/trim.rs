@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use lowwater_record::Offset;
-use lowwater_store::{Command, Environment, Proposal};
+use lowwater_state::Command;
+use lowwater_store::{Environment, Proposal};
 
 use super::enforce::log_losses;
 use crate::{Broker, Error, Right, Topic};

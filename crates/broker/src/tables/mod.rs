@@ -12,7 +12,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use lowwater_partition::Partition;
 use lowwater_record::{Offset, partition_for_key};
-use lowwater_store::RequestKey;
+use lowwater_state::RequestKey;
 
 pub(crate) use follow::Tables;
 pub(crate) use search::Search;

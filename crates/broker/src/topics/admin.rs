@@ -7,7 +7,8 @@ use std::sync::Arc;
 use lowwater_cluster::REPLICAS;
 use lowwater_partition::TopicId;
 use lowwater_retention::{Overrides, canonical};
-use lowwater_store::{Environment, ShardId, TopicEntry};
+use lowwater_state::{ShardId, TopicEntry};
+use lowwater_store::Environment;
 
 use super::MAX_PARTITIONS;
 use super::config::as_overrides;

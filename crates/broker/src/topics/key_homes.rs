@@ -10,7 +10,7 @@ use std::sync::Arc;
 use lowwater_partition::{Partition, PartitionId};
 use lowwater_record::{Offset, Record, partition_for_key};
 use lowwater_retention::{Overrides, SettingError};
-use lowwater_store::TopicEntry;
+use lowwater_state::TopicEntry;
 
 use crate::read::Horizon;
 use crate::{Broker, Error};

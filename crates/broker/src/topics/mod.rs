@@ -16,7 +16,7 @@ use dashmap::DashMap;
 use lowwater_partition::{Partition, TopicId};
 use lowwater_record::Offset;
 use lowwater_retention::{Overrides, TopicConfig};
-use lowwater_store::{ShardId, TopicEntry};
+use lowwater_state::{ShardId, TopicEntry};
 
 pub use admin::Creation;
 pub use config::{Described, Edit, Source};

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use lowwater_partition::PartitionId;
-use lowwater_store::TopicEntry;
+use lowwater_state::TopicEntry;
 
 use crate::{Broker, Topic};
 

@@ -11,7 +11,8 @@ use futures_util::future::{ready, try_join_all};
 use lowwater_partition::PartitionId;
 use lowwater_record::Timestamp;
 use lowwater_retention::TopicConfig;
-use lowwater_store::{Command, Proposal, ShardId, TopicEntry};
+use lowwater_state::{Command, ShardId, TopicEntry};
+use lowwater_store::Proposal;
 
 use crate::{Broker, Error, OpenError, Topic};
 

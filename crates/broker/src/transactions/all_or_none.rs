@@ -6,9 +6,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use lowwater_store::{
-    Applied, Command, Environment, Outcome, Proposal, ShardId, StoreError, Urgency, Work, WorkId,
-};
+use lowwater_state::{Applied, Command, Outcome, ShardId, Work, WorkId};
+use lowwater_store::{Environment, Proposal, StoreError, Urgency};
 
 use super::gates::Pass;
 use crate::{Broker, Error};

@@ -7,9 +7,9 @@
 
 use std::sync::Arc;
 
-use futures_util::FutureExt;
-use lowwater_store::{Command, Proposal, ShardId, StoreError, Work, WorkId};
-use tokio::sync::{OwnedRwLockReadGuard, OwnedRwLockWriteGuard, RwLock, RwLockReadGuard};
+use lowwater_state::{Command, ShardId, Work, WorkId};
+use lowwater_store::{Proposal, StoreError};
+use tokio::sync::{OwnedRwLockReadGuard, OwnedRwLockWriteGuard, RwLock};
 
 use crate::Broker;
 
@@ -39,9 +39,8 @@ struct Stillness {
 
 impl Drop for Stillness {
     fn drop(&mut self) {
-        let finish = Proposal::new(self.shard, Command::Finish { id: self.id, is_decided: false });
-        // This never waits. It fails only once the tenure has ended, and the next one then does it.
-        drop(self.broker.submit(vec![finish]).now_or_never());
+        let (broker, id, shard) = (self.broker.clone(), self.id, self.shard);
+        tokio::spawn(async move { drop(broker.finish(id, shard, ()).await) });
     }
 }
 
@@ -60,30 +59,18 @@ impl Gates {
         }
         pass
     }
-
-    pub(crate) async fn enter_to_append(
-        &self,
-        proposals: &[Proposal],
-    ) -> (Option<RwLockReadGuard<'_, ()>>, Pass) {
-        match proposals {
-            // The usual case, which needs no lists.
-            [only] => (Some(self.0[usize::from(only.shard.0)].read().await), Pass::default()),
-            _ => (None, self.enter(proposals.iter().map(|it| (it.shard, false)).collect()).await),
-        }
-    }
 }
 
 impl Broker {
     /// Returns once every earlier append to a shard is applied. No later one is, while this is held.
     pub(crate) async fn hold_still(&self, shard: ShardId) -> Result<Pass, StoreError> {
         let mut pass = self.office().gates.enter(vec![(shard, true)]).await;
-        if self.cluster().is_none() {
-            return self.store().barrier().await.map(|()| pass);
-        }
         let (id, work) =
             (WorkId(self.store().random_id()), Work { is_exclusive: true, ..Work::default() });
         pass.stillness = Some(Stillness { broker: self.clone(), shard, id });
-        _ = self.propose(shard, Command::Prepare { id, home: shard, work }).await?;
+        let command = Command::Prepare { id, home: shard, work };
+        self.propose_all(vec![Proposal { shard, command, urgency: lowwater_store::Urgency::Lazy }])
+            .await?;
         Ok(pass)
     }
 }

@@ -4,12 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hashbrown::hash_map::{Entry, HashMap};
-use lowwater_store::{Landing, RequestKey};
+use lowwater_state::{Landing, RequestKey};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout_at};
 
-use crate::office::Authority;
 use crate::{Broker, Error};
 
 /// How long a request waits for its predecessor to arrive, and then to be done.
@@ -90,9 +89,7 @@ impl Broker {
         let (shards, now) = (self.store().shards(), self.store().now());
         let memos = Vec::from_iter(shards.iter().filter_map(|(_, shard)| shard.memo(key.id)));
         // After its tenure, a coordinator may see a request that is finished in only some shards.
-        if let Authority::Tenure(proposer) = &self.office().authority {
-            proposer.check_unopposed(&shards)?;
-        }
+        self.proposer()?.log().check_unopposed(&shards)?;
         if memos.iter().any(|memo| memo.key != key) {
             return Err(Error::KeyReused);
         }

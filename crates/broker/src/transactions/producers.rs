@@ -8,10 +8,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use lowwater_record::{Marker, Offset, Timestamp};
-use lowwater_store::{
-    Command, Environment, OpenTransaction, ProducerEpoch, Proposal, ShardId, TransactionState,
-    Transactor, WorkId,
+use lowwater_state::{
+    Command, OpenTransaction, ProducerEpoch, ShardId, TransactionState, Transactor, WorkId,
 };
+use lowwater_store::{Environment, Proposal};
 use tokio::sync::Notify;
 
 use super::Shares;

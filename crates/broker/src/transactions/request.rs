@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use lowwater_partition::{PartitionId, TopicId};
 use lowwater_record::Offset;
-use lowwater_store::{Append, Landing, Memo, Refusal, RequestKey, Urgency, Work};
+use lowwater_state::{Append, Landing, Memo, Refusal, RequestKey, Work};
+use lowwater_store::Urgency;
 
 use super::Shares;
 use super::gates::Pass;

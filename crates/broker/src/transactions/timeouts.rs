@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use lowwater_partition::Partition;
 use lowwater_record::{Marker, Offset};
-use lowwater_store::{Now, Shard, ShardId, TransactionState, Transactor};
+use lowwater_state::{Now, Shard, ShardId, TransactionState, Transactor};
 use tokio::time::sleep;
 
 use crate::{Broker, Error};

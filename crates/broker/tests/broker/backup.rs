@@ -9,7 +9,7 @@ use fastrand::Rng;
 use futures_util::FutureExt;
 use lowwater_broker::*;
 use lowwater_disk::{Disk, Fault, OpenMode, OperationKind, SimDisk, create_dir_durably};
-use lowwater_store::offline::{Restore, RestoreError, Restored, Until};
+use lowwater_store::{Restore, RestoreError, Restored, Until};
 use tokio::time::sleep;
 
 use crate::sim::*;
@@ -35,9 +35,9 @@ impl Archive {
         Self { manifest, files, pieces: Vec::new() }
     }
 
-    async fn begin(node: &Node) -> (Self, JournalHold) {
+    async fn begin(node: &Node) -> (Self, JournalPin) {
         let archive = Self::of(&node.pin_base().await.unwrap()).await;
-        let hold = node.hold_journal(archive.end(), CAP).await.unwrap();
+        let hold = node.pin_journal(archive.end(), CAP).await.unwrap();
         (archive, hold)
     }
 
@@ -45,13 +45,13 @@ impl Archive {
         self.pieces.last().map_or(self.manifest.lsn, |piece| piece.lsns.end)
     }
 
-    async fn ship(&mut self, hold: &JournalHold) {
+    async fn ship(&mut self, hold: &JournalPin) {
         while let Some(piece) = hold.read(2000).await.unwrap() {
             assert_eq!(piece.lsns.start, self.end());
             hold.advance(piece.lsns.end);
             self.pieces.push(piece);
         }
-        assert_eq!(hold.held_bytes(), 0);
+        assert_eq!(hold.pinned_bytes(), 0);
     }
 
     /// Lays out the base, with its directories durable and its files not.
@@ -306,7 +306,7 @@ fn what_was_not_shipped_can_be_held_again_after_a_power_cut_at_any_operation() {
             }
             let node_after = node.after_power_cut(cut_after).await;
             node_after.checkpoint().await.unwrap();
-            archive.ship(&node_after.hold_journal(archive.end(), CAP).await.unwrap()).await;
+            archive.ship(&node_after.pin_journal(archive.end(), CAP).await.unwrap()).await;
             if cut_after.is_multiple_of(4) {
                 let restored = archive.restore(Until::End).await;
                 assert_eq!(restored.words("t", 0).await, node_after.words("t", 0).await);
@@ -325,7 +325,7 @@ async fn the_last_entries_are_shipped_after_a_close_or_else_after_the_next_start
     fill(&node, 40).await;
     drop(hold);
     let node = node.after_restart().await.after_restart().await;
-    let hold = node.hold_journal(late.end(), CAP).await.unwrap();
+    let hold = node.pin_journal(late.end(), CAP).await.unwrap();
     late.ship(&hold).await;
     fill(&node, 3).await;
     node.close().await.unwrap();
@@ -353,17 +353,17 @@ async fn a_hold_lapses_past_its_cap_and_the_journal_stays_bounded() {
     let node = Node::open(SimDisk::new(), archived(30_000), START, 0).await.unwrap();
     node.create("t", 1, &[]).await;
     let from = node.pin_base().await.unwrap().manifest().lsn;
-    let hold = node.hold_journal(from, 30_000).await.unwrap();
+    let hold = node.pin_journal(from, 30_000).await.unwrap();
     fill(&node, 20).await;
     node.checkpoint().await.unwrap();
-    assert!((20_000..30_000).contains(&hold.held_bytes()));
+    assert!((20_000..30_000).contains(&hold.pinned_bytes()));
     assert_eq!(hold.read(1).await.unwrap().unwrap().lsns, from..from + 1);
     fill(&node, 200).await;
     let lapsed = hold.read(1).await.unwrap_err();
     assert!(lapsed.to_string().contains("cap"), "{lapsed}");
     assert!(journal_bytes(&node) < 70_000, "{}", journal_bytes(&node));
-    assert_eq!(code(node.hold_journal(from, CAP).await), "journal_gone");
-    assert_eq!(code(node.hold_journal(u64::MAX, CAP).await), "journal_gone");
+    assert_eq!(code(node.pin_journal(from, CAP).await), "journal_gone");
+    assert_eq!(code(node.pin_journal(u64::MAX, CAP).await), "journal_gone");
 }
 
 #[tokio::test(start_paused = true)]
@@ -382,7 +382,7 @@ async fn damage_to_the_held_journal_ends_the_hold_and_not_the_broker() {
         found.inspect(|at| node.disk.flip_bit(&path, *at as u64));
     }
     let node = node.successor(node.disk.clone(), Duration::ZERO).await.unwrap();
-    let hold = node.hold_journal(archive.end(), CAP).await.unwrap();
+    let hold = node.pin_journal(archive.end(), CAP).await.unwrap();
     let error = hold.read(CAP).await.unwrap_err();
     assert!(
         matches!(error, BackupError::JournalGone { .. }) && error.to_string().contains("damaged")

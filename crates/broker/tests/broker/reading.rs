@@ -1,7 +1,7 @@
 //! Where reads start, where they stop, and how they wait.
 
 use lowwater_broker::*;
-use lowwater_store::offline::Until;
+use lowwater_store::Until;
 use tokio::time::{Instant, sleep};
 
 use crate::backup::Archive;

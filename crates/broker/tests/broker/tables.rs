@@ -4,7 +4,7 @@ use futures_util::future::join_all;
 use lowwater_broker::*;
 use lowwater_disk::Fault;
 use lowwater_record::partition_for_key;
-use lowwater_store::offline::Until;
+use lowwater_store::Until;
 use tokio::time::sleep;
 
 use crate::backup::Archive;

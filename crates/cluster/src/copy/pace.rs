@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
-use crate::upkeep::ROUND;
+use crate::pace::ROUND;
 
 /// Says how many bytes a second may be copied now.
 pub(crate) type Rate<'a> = &'a (dyn Fn() -> Option<NonZeroU64> + Sync);

@@ -4,7 +4,7 @@
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
-use lowwater_store::ShardId;
+use lowwater_state::ShardId;
 
 use super::{Placement, REPLICAS};
 use crate::ids::MemberId;
@@ -22,6 +22,37 @@ fn size(sizes: &[u64], shard: usize) -> u64 {
 }
 
 impl Placement {
+    /// Adds a member. It takes the place of its node's last disk, and of any replica that is lacking.
+    pub(crate) fn admit(&mut self, member: MemberId, address: String) {
+        if let Some(old) = self.member_of(member.node()).filter(|old| *old != member) {
+            self.holders.iter_mut().flatten().filter(|it| **it == old).for_each(|it| *it = member);
+            self.forget(old);
+        }
+        self.members.insert(member, address);
+        self.fill(&[], |_| true);
+        self.even_out_leaders();
+    }
+
+    /// Gives a member's shards to the others, first to those that are up. `sizes` are the shards'.
+    pub(crate) fn drain(
+        &mut self,
+        member: MemberId,
+        sizes: &[u64],
+        is_up: impl Fn(MemberId) -> bool,
+    ) {
+        self.leaving.insert(member);
+        self.holders.iter_mut().for_each(|holders| holders.retain(|it| *it != member));
+        self.fill(sizes, is_up);
+        self.even_out_leaders();
+    }
+
+    /// Evens out how many shards the members hold, then how many bytes, and then how many they lead.
+    pub(crate) fn rebalance(&mut self, sizes: &[u64]) {
+        self.even_out_replicas(sizes);
+        self.even_out_bytes(sizes);
+        self.even_out_leaders();
+    }
+
     fn held_by(&self, member: MemberId) -> impl Iterator<Item = usize> + Clone {
         data_shards().filter(move |shard| self.holders[*shard].contains(&member))
     }
@@ -42,7 +73,7 @@ impl Placement {
     }
 
     /// Gives each shard that lacks holders those with the least load, the largest shards first.
-    pub(super) fn fill(&mut self, sizes: &[u64], is_up: impl Fn(MemberId) -> bool) {
+    fn fill(&mut self, sizes: &[u64], is_up: impl Fn(MemberId) -> bool) {
         let mut shards = Vec::from_iter(0..self.holders.len());
         shards.sort_by_key(|shard| Reverse(size(sizes, *shard)));
         for shard in shards {
@@ -54,7 +85,7 @@ impl Placement {
         }
     }
 
-    pub(super) fn even_out_replicas(&mut self, sizes: &[u64]) {
+    fn even_out_replicas(&mut self, sizes: &[u64]) {
         loop {
             let loads = || self.staying().map(|member| (self.load(member, sizes), member));
             let (Some((most, from)), Some((least, to))) = (loads().max(), loads().min()) else {
@@ -73,7 +104,7 @@ impl Placement {
     }
 
     /// Each trade lowers the sum of the loads' squares, so they come to an end.
-    pub(super) fn even_out_bytes(&mut self, sizes: &[u64]) {
+    fn even_out_bytes(&mut self, sizes: &[u64]) {
         while let Some((_, [from, to], [given, taken])) = self.trades(sizes).max() {
             self.shift(given, from, to);
             self.shift(taken, to, from);
@@ -104,7 +135,7 @@ impl Placement {
         data_shards().filter(move |shard| self.holders[*shard].first() == Some(&member))
     }
 
-    pub(super) fn even_out_leaders(&mut self) {
+    fn even_out_leaders(&mut self) {
         let members = Vec::from_iter(self.staying());
         while members.iter().any(|&member| {
             let count = self.led_by(member).count();

@@ -1,4 +1,9 @@
+use std::collections::BTreeSet;
+
+use lowwater_state::ShardId;
+
 use super::*;
+use crate::ids::{MemberId, NodeId};
 
 const EVEN: [u64; 17] = [1 << 30; 17];
 

@@ -6,14 +6,15 @@ use std::ops::{Bound, Range, RangeBounds};
 use std::sync::Arc;
 
 use futures_util::{Stream, TryStreamExt, stream};
-use lowwater_store::ShardId;
-use lowwater_store::replica::Replica;
+use lowwater_state::ShardId;
 use openraft::storage::{IOFlushed, LogState, RaftLogStorage};
 use openraft::{LogIdOptionExt, RaftLogReader};
 use parking_lot::Mutex;
 
-use super::{Entry, LogId, Types, Vote, messages, raft_entry, raft_id, stored_entry, stored_id};
+use super::messages;
+use super::types::{Entry, LogId, Types, Vote, raft_entry, raft_id, stored_entry, stored_id};
 use crate::ids::MemberId;
+use crate::replica::Replica;
 use crate::wire;
 
 /// How much is read at once to be sent or applied.

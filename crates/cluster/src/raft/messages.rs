@@ -6,9 +6,9 @@ use openraft::raft::{
 use openraft::type_config::alias::{SnapshotMetaOf, StoredMembershipOf};
 use serde::{Deserialize, Serialize};
 
-use lowwater_store::replica::LogId;
+use lowwater_state::LogId;
 
-use super::{Members, Types, raft_id, stored_id};
+use super::types::{self, Members, Types, raft_id, stored_id};
 use crate::ids::MemberId;
 
 /// Whom a node backs in a term. It is stored in this form too.
@@ -20,13 +20,13 @@ pub(crate) struct Vote {
     is_won: bool,
 }
 
-impl From<&super::Vote> for Vote {
-    fn from(vote: &super::Vote) -> Self {
+impl From<&types::Vote> for Vote {
+    fn from(vote: &types::Vote) -> Self {
         Self { term: vote.leader_id.term, member: vote.leader_id.voted_for, is_won: vote.committed }
     }
 }
 
-impl From<Vote> for super::Vote {
+impl From<Vote> for types::Vote {
     fn from(Vote { term, member, is_won }: Vote) -> Self {
         if is_won { Self::new_committed(term, member) } else { Self::new(term, member) }
     }
@@ -163,7 +163,7 @@ impl From<VoteResponse<Types>> for Ballot {
 
 impl From<Ballot> for VoteResponse<Types> {
     fn from(Ballot { vote, is_granted, last }: Ballot) -> Self {
-        Self::new(super::Vote::from(vote), last.map(raft_id), is_granted)
+        Self::new(types::Vote::from(vote), last.map(raft_id), is_granted)
     }
 }
 

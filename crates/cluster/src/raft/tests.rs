@@ -4,13 +4,17 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use lowwater_disk::SimDisk;
-use lowwater_store::replica::Replica;
-use lowwater_store::{Environment, Options, ShardId, Threads};
+use lowwater_state::ShardId;
+use lowwater_store::{Environment, Options, Threads};
 use openraft::StorageError;
 use openraft::testing::log::{StoreBuilder, Suite};
 
 use super::log::Log;
-use super::{Applier, Machine, Types};
+use super::machine::Machine;
+use super::types::Types;
+use crate::applier::Applier;
+use crate::copy::Copier;
+use crate::replica::Replica;
 
 /// With one byte of memory, every entry that is durable is read back from the journal.
 struct Builder {
@@ -31,7 +35,7 @@ impl StoreBuilder<Types, Log, Machine> for Builder {
             Arc::new(Replica::open(environment, Path::new("/data"), options).await.unwrap());
         replica.enlist(("test", Bytes::new()), true).await.unwrap();
         let log = Log::open(replica.clone(), ShardId(1), Default::default()).unwrap();
-        Ok(((), log, Machine::new(Applier::new(replica, ShardId(1))).unwrap()))
+        Ok(((), log, Machine::new(Copier::new(Applier::new(replica, ShardId(1)))).unwrap()))
     }
 }
 

@@ -1,11 +1,12 @@
 //! A seeded workload, struck at each of its disk operations and checked against a plain list.
 
+use std::collections::BTreeMap;
 use std::io::ErrorKind;
 use std::sync::Arc;
 
 use fastrand::Rng;
 use lowwater_disk::{Fault, OperationKind, SimDisk};
-use lowwater_journal::{Entry, EntryId, Group, Journal, JournalError, Lsn, OpenError, Options};
+use lowwater_journal::{Entry, EntryId, Journal, JournalError, Location, Lsn, OpenError, Options};
 
 use crate::support::*;
 
@@ -19,6 +20,8 @@ struct Model {
     /// Groups that failed since the last success. One may stand at the very end.
     in_doubt: Vec<Vec<Entry>>,
     durable: usize,
+    /// Of the entries that were appended since the last start.
+    locations: BTreeMap<usize, Location>,
     checkpoint: usize,
 }
 
@@ -54,12 +57,13 @@ impl Model {
         self.boundaries.retain(|&boundary| boundary <= end);
         self.in_doubt.clear();
         self.durable = end;
+        self.locations.clear();
         assert!(replayed == standing(&self.entries[self.checkpoint..]), "wrong entries replayed");
         Ok(journal)
     }
 
     fn append(&mut self, journal: &mut Journal, rng: &mut Rng) -> Result<(), JournalError> {
-        let (mut group, mut entries) = (Group::new(), Vec::new());
+        let mut entries = Vec::new();
         for lsn in (self.entries.len() as u64..).take(rng.usize(1..4)) {
             let index = lsn.saturating_sub(if rng.u8(..8) == 0 { rng.u64(..9) } else { 0 });
             let id = EntryId { shard: rng.u16(..2), term: rng.u64(..), index };
@@ -67,15 +71,22 @@ impl Model {
             let payload = vec![rng.u8(..3); len].into();
             entries.push(Entry { lsn: Lsn(lsn), id, payload });
         }
-        entries.iter().for_each(|entry| group.push(entry.id, entry.payload.clone()));
-        journal.append(&mut group).inspect_err(|_| self.in_doubt.push(entries.clone()))?;
+        let group = Vec::from_iter(entries.iter().map(|entry| (entry.id, entry.payload.clone())));
+        let appended = append_located(journal, &group);
+        let locations = appended.inspect_err(|_| self.in_doubt.push(entries.clone()))?;
+        self.locations.extend((self.entries.len()..).zip(locations));
         self.in_doubt.clear();
         self.entries.extend(entries);
         self.boundaries.push(self.entries.len());
         Ok(())
     }
 
-    fn step(&mut self, journal: &mut Journal, rng: &mut Rng) -> Result<(), JournalError> {
+    fn step(
+        &mut self,
+        disk: &SimDisk,
+        journal: &mut Journal,
+        rng: &mut Rng,
+    ) -> Result<(), JournalError> {
         match rng.u8(..20) {
             0..10 => self.append(journal, rng),
             10..13 => journal.sync(),
@@ -87,14 +98,13 @@ impl Model {
                 journal.release(Lsn(self.checkpoint as u64))
             }
             _ => {
-                let (shard, start) = (rng.u16(..2), rng.u64(..=self.entries.len() as u64));
-                let indexes = start..start + rng.u64(..20);
-                let mut expected = standing(&self.entries[self.checkpoint..]);
-                expected
-                    .retain(|entry| entry.id.shard == shard && indexes.contains(&entry.id.index));
-                let mut found = journal.read(shard, indexes)?;
-                found.retain(|entry| entry.lsn.0 >= self.checkpoint as u64);
-                assert!(found == expected, "wrong entries read");
+                for (lsn, at) in self.locations.range(self.checkpoint..).take(rng.usize(..20)) {
+                    let payload = &self.entries[*lsn].payload;
+                    match read_back(disk, at, payload) {
+                        Err(JournalError::Damaged { .. }) => panic!("wrong entry read"),
+                        read => assert!(read? == payload, "wrong entry read"),
+                    }
+                }
                 Ok(())
             }
         }
@@ -107,7 +117,7 @@ impl Model {
             let promised = model.entries.len();
             let Ok(mut journal) = model.open(disk, promised, rng.u64(..)) else { break };
             for _ in 0..30 {
-                let result = model.step(&mut journal, &mut rng);
+                let result = model.step(disk, &mut journal, &mut rng);
                 model.durable = journal.durable_lsn().0 as usize;
                 if result.is_err_and(|error| error.is_fatal()) || disk.has_lost_power() {
                     return model;

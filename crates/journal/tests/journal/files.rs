@@ -52,7 +52,7 @@ fn only_whole_files_are_released_and_few_are_kept() {
     let (disk, mut journal) = create(OPTIONS);
     (0..12).for_each(|_| commit(&mut journal, [1; 1500]));
     journal.release(Lsn(9)).unwrap();
-    assert_eq!(journal.read(0, 0..99).unwrap()[0].lsn, Lsn(8));
+    assert_eq!(journal.first_lsn(), Lsn(8));
     assert_eq!(files(&disk).len(), 2 + OPTIONS.spare_files);
 }
 

@@ -43,7 +43,10 @@ fn a_group_may_have_more_pieces_than_one_system_call_takes() {
     }
     journal.append(&mut group).unwrap();
     assert_eq!(journal.live_bytes(), HEADER_BYTES + group.bytes());
-    assert!(payloads(journal.read(3, 0..u64::MAX).unwrap()) == written);
+    let mut next = journal.locate(&group);
+    for payload in written {
+        assert!(read_back(&RealDisk, &next.advance(payload.len()), &payload).unwrap() == payload);
+    }
 }
 
 #[test]

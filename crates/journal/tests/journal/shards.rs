@@ -1,6 +1,8 @@
-//! Reading a shard by index, and superseding its suffix.
+//! Reading an entry back, and superseding a shard's suffix.
 
-use lowwater_journal::{EntryId, Group, Journal, JournalError, Lsn, Options};
+use std::sync::Arc;
+
+use lowwater_journal::{Earlier, Entry, EntryId, Group, Journal, JournalError, Lsn, Options};
 
 use crate::support::*;
 
@@ -22,15 +24,7 @@ fn a_later_entry_supersedes_its_index_and_all_after_it() {
     let (recovered, recovery, entries) = recover(&disk.after_kill(), 0).unwrap();
     assert_eq!(entries.iter().map(|entry| entry.lsn.0).collect::<Vec<_>>(), [0, 2, 5, 7]);
     assert_eq!((recovery.entries, recovered.next_lsn()), (4, Lsn(8)));
-    for journal in [journal, recovered] {
-        assert_eq!(payloads(journal.read(1, 0..9).unwrap()), ["a", "b", "c"]);
-        assert_eq!(payloads(journal.read(1, 2..3).unwrap()), ["b"]);
-        assert_eq!(payloads(journal.read(2, 0..9).unwrap()), ["other"]);
-        assert_eq!(
-            (journal.read(1, 4..9).unwrap(), journal.read(3, 0..9).unwrap()),
-            (vec![], vec![])
-        );
-    }
+    assert_eq!(payloads(entries), ["a", "other", "b", "c"]);
 }
 
 #[test]
@@ -43,12 +37,34 @@ fn an_entry_that_was_torn_supersedes_nothing() {
 }
 
 #[test]
-fn a_read_looks_only_near_its_entries_and_reports_damage_there() {
+fn a_read_looks_only_at_its_entry_and_reports_damage_there() {
     let (disk, mut journal) = create(Options { file_bytes: 8 << 20, ..OPTIONS });
-    (0..30).for_each(|n| append(&mut journal, vec![n; 100_000]));
+    let entry = |n: u8| (EntryId { shard: n.into(), term: 1, index: 0 }, vec![n; 100_000].into());
+    let entries = Vec::from_iter((0..30).map(entry));
+    let locations = append_located(&mut journal, &entries).unwrap();
     disk.flip_bit(FIRST, 1000);
-    let found = journal.read(0, 15..28).unwrap();
-    assert!(found.iter().map(|entry| entry.payload[99_999]).eq(15..28));
-    let error = journal.read(0, 0..1).unwrap_err();
-    assert!(matches!(error, JournalError::Damaged { position: HEADER_BYTES, .. }));
+    let read = |n: usize| read_back(&disk, &locations[n], &entries[n].1);
+    assert!((1..30).all(|n| read(n).unwrap() == entries[n].1));
+    assert!(matches!(read(0), Err(JournalError::Damaged { position: HEADER_BYTES..1000, .. })));
+}
+
+#[test]
+fn a_recovery_says_where_each_entry_lies() {
+    let (disk, mut journal) = create(OPTIONS);
+    write(&mut journal, &[(1, 1, "a"), (2, 1, ""), (1, 2, "longer")]);
+    journal.start_fresh_file().unwrap();
+    write(&mut journal, &[(2, 2, "b")]);
+    let (disk, mut found) = (Arc::new(disk.after_kill()), Vec::new());
+    let replay = |entry: Entry, at| found.push(read_back(&*disk, &at, &entry.payload).unwrap());
+    Journal::recover_with(
+        disk.clone(),
+        root(),
+        OPTIONS,
+        Lsn(0),
+        Earlier::Reused,
+        |_| Ok(()),
+        replay,
+    )
+    .unwrap();
+    assert_eq!(found, ["a", "", "longer", "b"]);
 }

@@ -8,7 +8,10 @@ use std::sync::Arc;
 use bytes::Bytes;
 use fastrand::Rng;
 use lowwater_disk::{Disk, Fault, OpenMode, OperationKind, SimDisk, read_file};
-use lowwater_journal::{Entry, EntryId, Group, Journal, Lsn, OpenError, Options, Recovery};
+use lowwater_journal::{
+    Entry, EntryId, Group, Journal, JournalError, Location, Lsn, OpenError, Options, PayloadReader,
+    Recovery,
+};
 
 pub const OPTIONS: Options = Options { file_bytes: 4096, spare_files: 2, seed: 7 };
 pub const HEADER_BYTES: u64 = 40;
@@ -106,4 +109,21 @@ pub fn fail_next(disk: &SimDisk, kind: OperationKind, mut count: usize) {
         count -= 1;
         Fault::Fail(ErrorKind::Other)
     });
+}
+
+/// Appends a group of these entries, and says where each lies.
+pub fn append_located(
+    journal: &mut Journal,
+    entries: &[(EntryId, Bytes)],
+) -> Result<Vec<Location>, JournalError> {
+    let mut group = Group::new();
+    entries.iter().for_each(|(id, payload)| group.push(*id, payload.clone()));
+    journal.append(&mut group)?;
+    let mut next = journal.locate(&group);
+    Ok(entries.iter().map(|(_, payload)| next.advance(payload.len())).collect())
+}
+
+/// Reads from a location, as one does who has written `payload` there.
+pub fn read_back(disk: &dyn Disk, at: &Location, payload: &[u8]) -> Result<Bytes, JournalError> {
+    PayloadReader::new(disk).read(at, payload.len(), crc32fast::hash(payload))
 }

@@ -10,9 +10,11 @@ use lowwater_access::TokenHash;
 use lowwater_disk::Disk;
 use lowwater_journal::{Entry, Lsn, Piece};
 
-use super::restore::RestoreError;
-use crate::checkpoint::Snapshot;
-use crate::{Command, OpenError, Shard, ShardId, payload};
+use lowwater_state::{Command, Shard, ShardId};
+
+use super::{RestoreError, batch_in};
+use crate::OpenError;
+use crate::files::read_snapshot_file;
 
 /// The users of a broker, and whether it asks clients to sign in.
 #[derive(Clone, Default)]
@@ -24,9 +26,10 @@ pub struct Access {
 }
 
 impl Access {
-    pub(crate) fn of(metadata: &Shard, next: Lsn) -> Self {
+    /// As a metadata shard has it before the entry `next`.
+    pub fn of(metadata: &Shard, next: Lsn) -> Self {
         let users =
-            metadata.users.iter().map(|(name, it)| (name.clone(), it.credential.token_hash));
+            metadata.users().iter().map(|(name, it)| (name.clone(), it.credential.token_hash));
         let requires_sign_in = metadata.cluster_settings_or_implied().requires_sign_in;
         Self { users: users.collect(), requires_sign_in, next }
     }
@@ -34,8 +37,8 @@ impl Access {
     /// As a snapshot file has it.
     pub fn read(disk: &dyn Disk, path: &Path) -> Result<Self, OpenError> {
         let missing = || OpenError::MissingSnapshot(path.into());
-        let (lsn, snapshot) = Snapshot::read(disk, path)?.ok_or_else(missing)?;
-        Ok(Self::of(&snapshot.shards[0].state, lsn))
+        let (lsn, snapshot) = read_snapshot_file(disk, path)?.ok_or_else(missing)?;
+        Ok(Self::of(snapshot.metadata(), lsn))
     }
 
     /// Takes in the entries of a piece of the journal that it has not seen.
@@ -50,13 +53,18 @@ impl Access {
             return;
         }
         self.next = Lsn(entry.lsn.0.saturating_add(1));
-        match payload::decode(&entry.payload).map(|(_, command)| command) {
-            Ok(Command::SetUser { name, user: Some(user) }) => {
+        let commands = batch_in(entry).and_then(|batch| batch.commands()).unwrap_or_default();
+        commands.into_iter().for_each(|(_, command)| self.note(command));
+    }
+
+    fn note(&mut self, command: Command) {
+        match command {
+            Command::SetUser { name, user: Some(user) } => {
                 self.users.insert(name, user.credential.token_hash);
                 self.requires_sign_in = true;
             }
-            Ok(Command::SetUser { name, user: None }) => _ = self.users.remove(&name),
-            Ok(Command::SetClusterSettings { settings }) => {
+            Command::SetUser { name, user: None } => _ = self.users.remove(&name),
+            Command::SetClusterSettings { settings } => {
                 self.requires_sign_in = settings.requires_sign_in;
             }
             _ => {}
@@ -70,17 +78,16 @@ impl Access {
 
     /// Takes away from a metadata shard what was taken away between this moment and a `later` one.
     /// Gives the users that it has deleted.
-    pub(crate) fn revoke(&self, later: &Self, metadata: &mut Shard) -> Vec<Arc<str>> {
+    pub fn revoke(&self, later: &Self, metadata: &mut Shard) -> Vec<Arc<str>> {
         // Stored first, since it may be implied by the users that are about to go.
         let mut settings = metadata.cluster_settings_or_implied();
         settings.requires_sign_in |= later.requires_sign_in;
         if settings.requires_sign_in {
-            metadata.cluster_settings = Some(settings);
+            metadata.set_cluster_settings(settings);
         }
-        let revoked = metadata.users.extract_if(.., |name, user| {
+        metadata.revoke_users(|name, user| {
             let token = Some(&user.credential.token_hash);
             self.users.get(name) == token && later.users.get(name) != token
-        });
-        revoked.map(|(name, _)| name).collect()
+        })
     }
 }

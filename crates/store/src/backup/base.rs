@@ -9,16 +9,20 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use futures_util::future::BoxFuture;
 use lowwater_disk::layout;
-use lowwater_partition::PartitionSnapshot;
+use lowwater_journal::Lsn;
+use lowwater_partition::{Capture, PartitionSnapshot};
 use lowwater_record::{Offset, Timestamp};
 use lowwater_segment::{FileKind, FileName, SegmentError, SegmentInfo};
+use lowwater_state::{Snapshot, Timeline};
 use serde::{Deserialize, Serialize};
 
-use super::{BackupError, PinnedLogs, Pins, Timeline};
-use crate::StoreError;
+use super::{BackupError, Pins};
 use crate::checkpoint::Captured;
+use crate::files::write_snapshot;
 use crate::shared::Shared;
+use crate::{Environment, Store, StoreError};
 
 pub(super) const SNAPSHOT_FILE: &str = "journal/snapshot";
 /// The files that a base takes whole, and whether every data directory has each.
@@ -45,6 +49,17 @@ pub struct BaseManifest {
     pub taken_at: Timestamp,
     /// In the order of their paths.
     pub files: Vec<BaseFile>,
+}
+
+/// The logs of a base, on whichever nodes have pinned them. Dropping it lets them go.
+pub trait PinnedLogs: Send + Sync {
+    /// As [`Pins::read`].
+    fn read<'a>(
+        &'a self,
+        path: &'a str,
+        from: u64,
+        len: usize,
+    ) -> BoxFuture<'a, Result<Bytes, StoreError>>;
 }
 
 /// A pinned checkpoint. Its files keep their space on the disk until it is dropped.
@@ -87,7 +102,7 @@ pub(super) fn logs(partition: &PartitionSnapshot) -> impl Iterator<Item = BaseFi
 }
 
 /// The same, where `version` tells apart the segments that a partition has had at one offset.
-pub(super) fn logs_known_by<'a>(
+pub fn logs_known_by<'a>(
     partition: &'a PartitionSnapshot,
     version: impl Fn(&SegmentInfo) -> String + 'a,
 ) -> impl Iterator<Item = BaseFile> {
@@ -133,11 +148,57 @@ impl Shared {
             files.extend(logs(partition));
         }
         files.sort_unstable_by(|a, b| a.path.cmp(&b.path));
-        let (timeline, taken_at) = (self.timeline, snapshot.taken_at);
+        let (timeline, taken_at) = (*self.timeline.lock(), snapshot.taken_at);
         Ok(Base {
             pins,
             manifest: BaseManifest { timeline, lsn: lsn.0, taken_at, files },
             logs: None,
         })
+    }
+}
+
+impl Store {
+    /// Pins the logs of partitions that other nodes have too. It fails if a checkpoint has removed
+    /// one since they were captured.
+    pub fn pin_replicas(
+        &self,
+        files: Vec<(PartitionSnapshot, Capture)>,
+    ) -> impl Future<Output = Result<Pins, StoreError>> + Send + use<> {
+        let (shared, name) = (self.shared.clone(), format!("{:032x}", self.random_id()));
+        Environment::uninterrupted(async move {
+            let (_turn, this) = (shared.checkpoint_turn.lock().await, shared.clone());
+            let link = move || {
+                let mut pins = Pins::create(&this, &name)?;
+                pins.is_replicated = true;
+                for (partition, capture) in &files {
+                    capture.write_out()?;
+                    pins.link(partition, capture)?;
+                }
+                Ok::<_, SegmentError>(pins)
+            };
+            Ok(shared.environment.blocking(link).await?)
+        })
+    }
+
+    /// Makes a base of a snapshot whose `files` are pinned elsewhere, and are read through `logs`.
+    pub async fn assemble_base(
+        &self,
+        timeline: Timeline,
+        lsn: u64,
+        snapshot: Snapshot,
+        mut files: Vec<BaseFile>,
+        logs: Box<dyn PinnedLogs>,
+    ) -> Result<Base, StoreError> {
+        let (shared, name) = (self.shared.clone(), format!("{:032x}", self.random_id()));
+        let write = move || {
+            let snapshot = Snapshot { timeline: Some(timeline), ..snapshot };
+            let pins = Pins::create(&shared, &name)?;
+            write_snapshot(&*shared.environment.disk, &pins.dir, Lsn(lsn), &snapshot)?;
+            files.push(pins.whole_file(SNAPSHOT_FILE)?);
+            files.sort_unstable_by(|a, b| a.path.cmp(&b.path));
+            let manifest = BaseManifest { timeline, lsn, taken_at: snapshot.taken_at, files };
+            Ok(Base { pins, manifest, logs: Some(logs) })
+        };
+        self.environment().blocking(write).await
     }
 }

@@ -3,25 +3,32 @@
 //! A *base* is a checkpoint: the snapshot, and the first bytes of each log that it names. A base at
 //! one LSN, with the journal's entries from there on, gives any later moment of its timeline.
 
-pub(crate) mod access;
+mod access;
 mod base;
-mod hold;
+mod journal_pin;
 mod pins;
-pub(crate) mod restore;
-mod spread;
-mod timeline;
+mod restore;
 
-pub use base::{Base, BaseFile, BaseManifest};
-pub(crate) use hold::{Holds, Release};
-pub use hold::{JournalHold, JournalPiece};
+pub use access::Access;
+pub use base::{Base, BaseFile, BaseManifest, PinnedLogs, logs_known_by};
+pub use journal_pin::{JournalPiece, JournalPin};
+pub(crate) use journal_pin::{JournalPins, Release};
 pub use pins::Pins;
 pub(crate) use pins::clear_stale_pins;
-pub use spread::PinnedLogs;
-pub use timeline::Timeline;
+pub use restore::{Restore, RestoreError, Restored, Until};
 
+use lowwater_journal::Entry;
 use lowwater_retention::Quoted;
+use lowwater_state::{Content, LogId, ProposalBatch};
 
 use crate::StoreError;
+
+/// The proposal batch in a lone broker's entry.
+fn batch_in(entry: &Entry) -> Result<ProposalBatch, String> {
+    let id = LogId { term: entry.id.term, index: entry.id.index };
+    let content = Content::decode(id, entry.payload.clone())?;
+    Ok(content.batch().ok_or("it is an entry of a Raft log")?.clone())
+}
 
 /// Why a base or the journal cannot be read.
 #[derive(Clone, Debug, thiserror::Error)]

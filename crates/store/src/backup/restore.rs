@@ -11,18 +11,12 @@ use lowwater_partition::{Capture, Partition, PartitionManager};
 use lowwater_record::{Timestamp, Uptime};
 use lowwater_segment::SegmentError;
 
-use super::Timeline;
-use super::access::Access;
-use super::base::{WHOLE_FILES, logs};
-use crate::checkpoint::{ShardSnapshot, Snapshot};
-use crate::offline::{Image, manager};
-use crate::recovery::{self, Layout};
-use crate::time::Saved;
-use crate::{Environment, OpenError, Shard, ShardId, Shards, payload};
+use lowwater_state::{SavedTime, ShardId, Shards, Snapshot, Timeline};
 
-/// Kafka's clients ignore a leader epoch below one that they have seen, and the old timeline may
-/// have had this many unclean starts after the moment that is restored.
-const TERMS_SKIPPED: u64 = 1000;
+use super::base::{WHOLE_FILES, logs};
+use super::{Access, batch_in};
+use crate::files::{self, Layout};
+use crate::{Environment, LocalLogs, Logs, OpenError};
 
 /// Where a restore stops. Commands that were submitted together are applied all or none.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -120,8 +114,8 @@ impl Restore {
             paths.push(path);
         }
         let (source, at, uptime) = (snapshot.timeline, snapshot.taken_at, snapshot.time.uptime);
-        let manager = manager(env.disk.clone(), dir);
-        let shards = recovery::load(snapshot, &manager).map_err(OpenError::from)?;
+        let manager = files::manager(env.disk.clone(), dir);
+        let shards = files::load(snapshot, &manager).map_err(OpenError::from)?;
         let env = env.clone();
         let restore = Self {
             env,
@@ -180,10 +174,10 @@ impl Restore {
             |entry: &Entry, cause| RestoreError::Unreadable { lsn: entry.lsn.0, cause };
         let mut timed = Vec::new();
         for entry in group.iter().filter(|entry| entry.lsn >= self.lsn) {
-            let at = payload::time(&entry.payload);
-            timed.push((at.map_err(|error| unreadable(entry, error.to_string()))?, entry));
+            let at = batch_in(entry).and_then(|batch| batch.time());
+            timed.push((at.map_err(|cause| unreadable(entry, cause))?, entry));
         }
-        // A submission's commands lie side by side in one group, and carry one time.
+        // A submission's entries lie side by side in one group, and carry one time.
         for together in timed.chunk_by(|a, b| a.0 == b.0) {
             let (at, end) = (together[0].0, self.lsn.0.saturating_add(together.len() as u64));
             match until {
@@ -192,7 +186,7 @@ impl Restore {
                 _ => {}
             }
             for (_, entry) in together {
-                let replayed = recovery::replay_command(&mut self.shards, &self.manager, entry);
+                let replayed = LocalLogs.replay(&mut self.shards, &self.manager, entry, None);
                 replayed.map_err(|cause| unreadable(entry, cause))?;
                 // A later topic may take the name, as it could once a checkpoint had done this.
                 self.manager.erase(&self.manager.deleted_directories())?;
@@ -203,7 +197,7 @@ impl Restore {
     }
 
     fn partitions(&self) -> impl Iterator<Item = &Arc<Partition>> {
-        self.shards.0.iter().flat_map(|shard| shard.partitions.values())
+        self.shards.iter().flat_map(|(_, shard)| shard.partitions())
     }
 
     fn captures(&self) -> impl Iterator<Item = Capture> {
@@ -222,24 +216,15 @@ impl Restore {
 
         let topics = self.shards.catalog().values().filter(|topic| !topic.is_deleting).count();
         let uptime = self.uptime.max(self.shards.uptime());
-        let capture = |mut state: Shard| {
-            state.time.catch_up(at, uptime);
-            state.term = state.term.saturating_add(TERMS_SKIPPED);
-            state.pause_retention(true);
-            let partitions = state.partitions.values().map(|it| it.capture().0).collect();
-            ShardSnapshot { state, partitions }
-        };
-        let timeline = Timeline::draw(&self.env, self.source);
-        let mut image = Image(Snapshot {
-            taken_at: at,
-            time: Saved { uptime, ..Saved::at(at) },
-            shards: self.shards.0.into_iter().map(capture).collect(),
-            deleted_directories: Vec::new(),
+        let timeline = self.env.draw_timeline(self.source);
+        let mut snapshot = Snapshot {
+            time: SavedTime { uptime, ..SavedTime::at(at) },
+            shards: self.shards.capture().0,
             timeline: Some(timeline),
-            notes: None,
-        });
-        image.abandon_transactions();
-        image.write(disk, root, self.lsn).map_err(OpenError::from)?;
+            ..Snapshot::empty(at)
+        };
+        snapshot.begin_after_restore();
+        files::write_snapshot(disk, root, self.lsn, &snapshot).map_err(OpenError::from)?;
         disk.sync_dir(root).map_err(SegmentError::sync(root))?;
         let (journal, seed) = (&self.layout.journal, self.env.seed);
         lowwater_journal::inspect::restart(self.env.disk.clone(), journal, self.lsn, seed)

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use lowwater_broker::*;
 use lowwater_disk::Disk;
-use lowwater_store::offline::Until;
+use lowwater_store::Until;
 
 use super::harness::*;
 use crate::backup::Archive;

@@ -7,12 +7,15 @@ use std::sync::Arc;
 use bytes::Bytes;
 use fastrand::Rng;
 use lowwater_broker::{Environment, Offset, Threads, Timestamp, TopicConfig, TopicId};
+use lowwater_cluster::replica::*;
 use lowwater_disk::{Fault, OperationKind, SimDisk};
 use lowwater_partition::PartitionId;
 use lowwater_record::{BatchBuilder, Compression, batches};
 use lowwater_segment::ReadLimit;
-use lowwater_store::replica::*;
-use lowwater_store::{Append, Command, Options, ShardId, Work};
+use lowwater_state::{
+    Append, Command, Content, Encoded, LogId, ProposalBatch, Sender, ShardId, Tag, Work,
+};
+use lowwater_store::Options;
 use tokio::sync::oneshot;
 
 use super::{Sabotage, is_sync};
@@ -51,7 +54,8 @@ fn entry(index: u64, value: u64) -> Content {
         }
     };
     let tag = Tag { sender: Sender::COORDINATOR, epoch: 1, number: index };
-    Content::Parcel(Parcel::new(tag, &[(lowwater_store::Stamp::V1(START), command)]))
+    let encoded = Encoded::new(&[(lowwater_state::Stamp::V1(START), command)]);
+    Content::Batch(ProposalBatch::new(tag, &[encoded]))
 }
 
 async fn open(disk: &SimDisk, seed: u64) -> Result<Arc<Replica>, Failure> {
@@ -66,7 +70,7 @@ async fn open(disk: &SimDisk, seed: u64) -> Result<Arc<Replica>, Failure> {
     let replica = Replica::open(environment, Path::new(DATA), options).await?;
     if replica.note("charter").is_none() {
         replica.enlist(("identity", Bytes::new()), true).await?;
-        let beginning = |_| Beginning { members: Bytes::new(), is_held: true };
+        let beginning = |_| (Bytes::new(), true);
         replica.found(("charter", Bytes::new()), Bytes::new(), beginning).await?;
     }
     Ok(Arc::new(replica))
@@ -84,7 +88,7 @@ async fn append(replica: &Replica, id: LogId, content: Content) -> Result<(), Fa
 
 async fn apply_through(replica: &Replica, index: u64) -> Result<(), Failure> {
     for (id, content) in replica.read(SHARD, applied(replica) + 1..index + 1, u64::MAX).await? {
-        replica.apply(SHARD, id, content).await?;
+        replica.apply(SHARD, id, content, None).await?;
     }
     Ok(())
 }
@@ -108,7 +112,7 @@ async fn follow(disk: &SimDisk, seed: u64, promised: &mut Promised) -> Result<()
     let (leader, mut rng) = (open(&SimDisk::new(), 0).await?, Rng::with_seed(seed));
     let follower = open(disk, seed).await?;
     for index in 1..=LAST {
-        leader.apply(SHARD, id(index), entry(index, index)).await?;
+        leader.apply(SHARD, id(index), entry(index, index), None).await?;
         if promised.vote < id(index).term {
             follower.set_note("vote", id(index).term.to_string().into()).await?;
             promised.vote = id(index).term;

@@ -8,7 +8,8 @@ use lowwater_disk::SimDisk;
 use lowwater_partition::{PartitionId, TopicId};
 use lowwater_record::{Compression, Offset, Timestamp};
 use lowwater_retention::{Cut, Missed, Reason, TopicConfig};
-use lowwater_store::*;
+use lowwater_state::*;
+use lowwater_store::{Clock, Environment, LocalLogs, Options, Proposer, Store, Threads};
 
 use crate::sample_batch;
 
@@ -90,13 +91,15 @@ fn run(disk: &SimDisk, commands: Vec<Command>) -> bool {
     };
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
     runtime.block_on(async {
-        let Ok(store) = Store::open(environment, Path::new("/data"), options).await else {
+        let Ok(store) =
+            Store::open(environment, Path::new("/data"), options, Arc::new(LocalLogs)).await
+        else {
             return false;
         };
+        let proposer = Proposer::local(&store, Sender::COORDINATOR);
+        _ = proposer.begin_epoch().await;
         for command in commands {
-            if let Ok(applied) = store.submit(vec![Proposal::new(SHARD, command)]).await {
-                _ = applied.await;
-            }
+            _ = proposer.propose(SHARD, command).await;
         }
         if let Some(partition) = store.partitions().get(PARTITION) {
             _ = partition.find_time(Timestamp(0), usize::MAX);

@@ -1,4 +1,4 @@
-//! Each part of the input is a command in a sound journal. The store must replay them and start,
+//! Each part of the input is an entry of a sound journal. The store must replay them and start,
 //! or refuse to.
 
 #![no_main]
@@ -11,7 +11,7 @@ use lowwater_fuzz::store::{JOURNAL, NOW, SHARD, SNAPSHOT, TOPIC, directory, hist
 use lowwater_fuzz::{SEPARATOR, parts};
 use lowwater_journal::{EntryId, Group, Journal, Options, snapshot};
 use lowwater_record::Uptime;
-use lowwater_state::{Command, Stamp, WorkId};
+use lowwater_state::{Command, Encoded, ProposalBatch, Sender, Stamp, Tag, WorkId};
 
 libfuzzer_sys::fuzz_target!(init: lowwater_fuzz::write_seeds(seeds), |input: &[u8]| {
     replays(input);
@@ -42,9 +42,14 @@ fn seeds() -> Vec<Vec<u8>> {
         Command::DropGroup { group: "g".into(), topic: None },
         Command::DropTopic { topic: TOPIC },
     ];
-    let stamps = [Stamp::V1(NOW), Stamp::V2 { at: NOW, uptime: Some(Uptime(1)), step_ms: 0 }];
-    let encode = |command| stamps.map(|stamp| rmp_serde::to_vec(&(stamp, &command)).unwrap());
-    let mut seeds = Vec::from_iter(history().into_iter().chain(endings).flat_map(encode));
+    let stamp = Stamp::V2 { at: NOW, uptime: Some(Uptime(1)), step_ms: 0 };
+    let encode = |(number, command): (u64, Command)| {
+        let version_1 = rmp_serde::to_vec(&(Stamp::V1(NOW), &command)).unwrap();
+        let tag = Tag { sender: Sender::COORDINATOR, epoch: 2, number };
+        [version_1, ProposalBatch::new(tag, &[Encoded::new(&[(stamp, command)])]).bytes().to_vec()]
+    };
+    let mut seeds =
+        Vec::from_iter((1..).zip(history().into_iter().chain(endings)).flat_map(encode));
     seeds.push(seeds.join(SEPARATOR));
     assert!(seeds.iter().all(|seed| replays(seed)), "the seeds are good commands");
     seeds

@@ -3,7 +3,7 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use lowwater_broker::Timeline;
+use lowwater_state::Timeline;
 use object_store::client::HttpError;
 
 use crate::{History, Moment};

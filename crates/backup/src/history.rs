@@ -3,7 +3,8 @@
 use std::fmt;
 use std::time::Duration;
 
-use lowwater_broker::{Timeline, Timestamp};
+use lowwater_broker::Timestamp;
+use lowwater_state::Timeline;
 
 use crate::names::{BaseName, JournalName};
 use crate::{Error, Vault, format_time};

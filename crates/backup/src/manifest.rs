@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::path::{Component, Path};
 
-use lowwater_broker::Timeline;
+use lowwater_state::Timeline;
 use serde::{Deserialize, Serialize};
 
 use crate::names::{BaseName, Name, PieceName};

@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use lowwater_broker::{Timeline, Timestamp};
+use lowwater_broker::Timestamp;
+use lowwater_state::Timeline;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 

@@ -1,6 +1,6 @@
 //! Which timeline, base and journal give the moment that was asked for.
 
-use lowwater_broker::Timeline;
+use lowwater_state::Timeline;
 
 use crate::manifest::Manifest;
 use crate::names::{BaseName, JournalName, PieceName};

@@ -3,7 +3,8 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
-use lowwater_broker::{Timeline, Timestamp};
+use lowwater_broker::Timestamp;
+use lowwater_state::Timeline;
 use serde::Serialize;
 
 use crate::manifest::Manifest;

@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt, TryStreamExt, stream};
-use lowwater_broker::Timeline;
 use lowwater_disk::{Disk, DiskFile, OpenMode, RealDisk, Staging, layout};
+use lowwater_state::Timeline;
 use lowwater_store::{Environment, Restore};
 use tokio::sync::Semaphore;
 

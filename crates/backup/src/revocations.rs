@@ -3,8 +3,8 @@
 use std::path::Path;
 
 use futures_util::StreamExt;
-use lowwater_broker::Timeline;
 use lowwater_disk::{RealDisk, layout};
+use lowwater_state::Timeline;
 use lowwater_store::{Access, Restore};
 
 use crate::manifest::Manifest;

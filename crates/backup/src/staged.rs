@@ -8,7 +8,7 @@ use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::path::Path;
 
-use lowwater_broker::Timeline;
+use lowwater_state::Timeline;
 
 use crate::Error;
 use crate::names::{BaseName, JournalName, Name, PieceName};

@@ -8,7 +8,7 @@ use std::ops::Range;
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
-use lowwater_broker::{Base, BaseFile, BaseManifest};
+use lowwater_store::{Base, BaseFile, BaseManifest};
 use object_store::PutPayload;
 use serde::Serialize;
 use tokio::sync::Semaphore;

@@ -7,8 +7,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, future, stream};
-use lowwater_broker::{Timeline, Timestamp};
+use lowwater_broker::Timestamp;
 use lowwater_disk::{RealDisk, create_dir_durably};
+use lowwater_state::Timeline;
 use object_store::path::Path;
 use object_store::{GetOptions, MultipartUpload, ObjectStore, ObjectStoreExt, PutPayload};
 

@@ -1,260 +1,218 @@
-//! The broker's handle: starting it and stopping it.
+//! The broker's handle: a façade over its services.
 
-use std::path::Path;
 use std::sync::Arc;
 
-use futures_util::TryFutureExt;
-use lowwater_cluster::replica::{DetachError, detach};
-use lowwater_cluster::{Cluster, Limits, REPLICAS};
-use lowwater_disk::layout;
-use lowwater_state::Sender;
-use lowwater_store::{Environment, FileShares, LocalLogs, Options, Proposer, Store, StoreError};
+use lowwater_record::Timestamp;
+use lowwater_store::{FileShares, StoreError};
 
-use crate::access::{Account, Accounts};
-use crate::backup::Loans;
-use crate::closing::{CloseOnDrop, open_when_free};
-use crate::cluster::Member;
-use crate::metrics::Requests;
-use crate::office::Office;
-use crate::produce::Arrivals;
-use crate::retention::{Cleaner, Usage};
-use crate::scrub::Findings;
-use crate::tables::Tables;
-use crate::tasks::Tasks;
-use crate::topics::Topics;
-use crate::{ArchiveMeters, Budget, Error, NodeOptions, OpenError, Settings, Timestamp};
+use crate::closing::CloseOnDrop;
+use crate::node::{Node, Services};
+use crate::{
+    Access, Backups, Budget, Delivery, Draft, Error, Groups, Nodes, PartitionPage, Placed, Poll,
+    Principal, Produce, ReadOptions, Reads, Receipt, Retention, Scrub, Settings, Start, Tables,
+    Topics, Transactions,
+};
 
 /// A running broker. Clones share it, and dropping the last one closes it. No method blocks its
 /// caller's thread on the disk.
 ///
+/// It has the few methods that most programs need, and gives the services for all else.
+///
 /// A handle acts as a user. The one from [`Broker::open`] is unrestricted, and [`Broker::sign_in`]
-/// gives others. In a cluster, a handle from [`Broker::coordinator`] does all but produce and read.
+/// gives others. In a cluster, a handle from [`Broker::route`] does all but produce and read.
 #[derive(Clone)]
 pub struct Broker {
-    pub(crate) inner: Arc<Inner>,
-    /// Whom it acts as. With `None` it is unrestricted.
-    pub(crate) account: Option<Arc<Account>>,
-    pub(crate) office: Arc<Office>,
+    pub(crate) node: Arc<Node>,
+    pub(crate) services: Arc<Services>,
     /// `None` in the handles of the broker's own tasks.
-    pub(crate) close_on_drop: Option<Arc<CloseOnDrop>>,
-}
-
-pub(crate) struct Inner {
-    pub(crate) store: Arc<Store>,
-    /// `None` on a lone broker.
-    pub(crate) member: Option<Member>,
-    /// That of the handle that opened it.
-    pub(crate) first_office: Arc<Office>,
-    pub(crate) appends: Proposer,
-    pub(crate) accounts: Accounts,
-    pub(crate) settings: Settings,
-    pub(crate) topics: Topics,
-    pub(crate) arrivals: Arrivals,
-    pub(crate) tasks: Tasks,
-    pub(crate) cleaner: Cleaner,
-    pub(crate) tables: Tables,
-    pub(crate) findings: Findings,
-    pub(crate) usage: Usage,
-    pub(crate) requests: Requests,
-    pub(crate) loans: Loans,
-    pub(crate) archive_meters: ArchiveMeters,
-    budget: Budget,
+    pub(crate) _close_on_drop: Option<Arc<CloseOnDrop>>,
 }
 
 impl Broker {
-    /// Opens a data directory, making it if need be, and recovers what it holds.
-    pub async fn open(data_dir: &Path, settings: Settings) -> Result<Self, OpenError> {
-        Self::open_in(Environment::real(), data_dir, settings).await
+    /// Signing in, and users.
+    pub fn access(&self) -> &Access {
+        &self.services.access
     }
 
-    /// As [`Self::open`], on another disk or clock.
-    pub async fn open_in(
-        environment: Environment,
-        data_dir: &Path,
-        settings: Settings,
-    ) -> Result<Self, OpenError> {
-        settings.check_topic_defaults(1)?;
-        let open = || {
-            Store::open(
-                environment.clone(),
-                data_dir,
-                settings.store_options(),
-                Arc::new(LocalLogs),
-            )
-            .err_into()
-        };
-        let store = open_when_free(open).await?;
-        Proposer::local(&store, Sender::COORDINATOR)
-            .begin_epoch()
-            .await
-            .map_err(lowwater_store::OpenError::from)?;
-        let broker = Self::assemble(store, None, data_dir, settings);
-        if let Err(error) = broker.open_office().await {
-            // The first error is the one to report.
-            _ = broker.close().await;
-            return Err(error);
-        }
-        broker.start_background_tasks();
-        Ok(broker.given_out())
+    /// Finding, creating, changing and deleting topics.
+    pub fn topics(&self) -> &Topics {
+        &self.services.topics
     }
 
-    /// Opens a data directory as one node of a cluster. It returns without waiting for the others:
-    /// see [`Self::is_ready`] and [`Self::failed`].
-    pub async fn open_node(
-        environment: Environment,
-        data_dir: &Path,
-        settings: Settings,
-        node: NodeOptions,
-    ) -> Result<Self, OpenError> {
-        settings.check_topic_defaults(REPLICAS)?;
-        let limits = Limits { journal_cap_bytes: settings.journal_cap_bytes };
-        let options = Options { archive_cap_bytes: None, ..settings.store_options() };
-        let request = settings.request();
-        let cluster = Cluster::open(environment, data_dir, options, limits, request, node).await?;
-        let (store, member) = (cluster.store().clone(), Some(Member::new(cluster)));
-        let broker = Self::assemble(store, member, data_dir, settings);
-        broker.take_part().await;
-        broker.start_background_tasks();
-        Ok(broker.given_out())
+    /// Appending records.
+    pub fn producer(&self) -> &Produce {
+        &self.services.produce
     }
 
-    /// Makes a stopped node's directory one that [`Self::open`] takes. For a cluster that is lost.
-    pub async fn detach(environment: Environment, data_dir: &Path) -> Result<(), DetachError> {
-        detach(environment, data_dir, Settings::default().store_options()).await
+    /// Reading records.
+    pub fn reads(&self) -> &Reads {
+        &self.services.reads
     }
 
-    fn assemble(
-        store: Arc<Store>,
-        member: Option<Member>,
-        data_dir: &Path,
-        settings: Settings,
-    ) -> Self {
-        let office = Office::new(
-            member.is_none().then(|| Proposer::local(&store, Sender::COORDINATOR)),
-            None,
-        );
-        let appends = member
-            .as_ref()
-            .map_or_else(|| Proposer::local(&store, Sender::LONE_NODE), |it| it.cluster.appends());
-        let accounts = Accounts::new(settings.admin_secret.as_ref());
-        accounts.follow(store.shards().users(), None);
-        let inner = Inner {
-            appends,
-            accounts,
-            arrivals: Arrivals::new(member.is_some()),
-            store,
-            member,
-            first_office: office.clone(),
-            budget: Budget::new(settings.memory_shares().in_transit_bytes),
-            findings: Findings::default(),
-            usage: Usage::default(),
-            requests: Requests::default(),
-            loans: Loans::default(),
-            archive_meters: ArchiveMeters::default(),
-            settings,
-            topics: Topics::default(),
-            tasks: Tasks::default(),
-            cleaner: Cleaner::default(),
-            tables: Tables::new(data_dir.join(layout::TABLES)),
-        };
-        let broker = Self { inner: Arc::new(inner), account: None, office, close_on_drop: None };
-        broker.follow_sign_in();
-        broker.log_kept_settings();
-        if broker.is_retention_paused() {
-            tracing::warn!(
-                "retention is paused, so no data is removed or compacted; \
-                 resume it with `lowwater retention --resume`"
-            );
-        }
-        broker
+    /// Consumer groups.
+    pub fn groups(&self) -> &Groups {
+        &self.services.groups
     }
 
-    pub(crate) fn store(&self) -> &Store {
-        &self.inner.store
+    /// Requests with a key or a condition, and transactions.
+    pub fn transactions(&self) -> &Transactions {
+        &self.services.transactions
+    }
+
+    /// Topics that are read by key.
+    pub fn tables(&self) -> &Tables {
+        &self.services.tables
+    }
+
+    /// Explaining, running and pausing retention, and trimming.
+    pub fn retention(&self) -> &Retention {
+        &self.services.retention
+    }
+
+    /// The nodes, and who leads what.
+    pub fn nodes(&self) -> &Nodes {
+        &self.services.nodes
+    }
+
+    /// What backups and archives read.
+    pub fn backups(&self) -> &Backups {
+        &self.services.backups
+    }
+
+    /// The damage that has been found.
+    pub fn scrub(&self) -> &Scrub {
+        &self.services.scrub
+    }
+
+    /// Who this handle acts as.
+    pub fn user(&self) -> &Principal {
+        &self.services.user
+    }
+
+    /// A handle that acts as another user.
+    pub fn acting_as(&self, user: &Principal) -> Self {
+        Self { services: Arc::new(self.services.acting_as(user)), ..self.clone() }
+    }
+
+    /// A handle that acts as the token's user.
+    pub fn sign_in(&self, token: &str) -> Result<Self, Error> {
+        Ok(self.acting_as(&self.access().sign_in(token)?))
+    }
+
+    /// Starts a request to a topic. If topics are created on demand, it need not exist yet.
+    pub fn draft(&self, topic: &str) -> Result<Draft, Error> {
+        self.producer().draft(topic, None)
+    }
+
+    /// Stores a draft's records, as durably as their topic asks, and says where each went.
+    pub async fn produce(&self, draft: Draft) -> Result<Vec<Placed>, Error> {
+        self.producer().append(draft).await
+    }
+
+    /// Reads records from one partition.
+    pub async fn read_partition(
+        &self,
+        topic: &str,
+        partition: u32,
+        start: Start,
+        options: ReadOptions,
+    ) -> Result<PartitionPage, Error> {
+        self.reads().partition(topic, partition, start, options).await
+    }
+
+    /// Commits `start` in each partition of these topics where the group has no offset. From then
+    /// on the group holds what it has not read, in partitions that they gain later too.
+    pub async fn subscribe(
+        &self,
+        group: &str,
+        topics: &[String],
+        start: Start,
+    ) -> Result<(), Error> {
+        self.groups().subscribe(group, topics, start).await
+    }
+
+    /// Returns a group's next records, and leases their partitions to the caller.
+    pub async fn poll(&self, group: &str, poll: Poll) -> Result<Delivery, Error> {
+        self.groups().poll_until(group, poll, std::future::pending()).await
+    }
+
+    /// Commits the records of a poll. Repeating an ack that succeeded is harmless.
+    pub async fn ack(&self, group: &str, receipt: Receipt) -> Result<(), Error> {
+        self.groups().ack(group, receipt).await
     }
 
     /// The time by which ages count. A step of the clock shows only once it has stood for an hour.
     pub fn now(&self) -> Timestamp {
-        self.store().now().at
+        self.node.store.now().at
     }
 
     /// The settings that it was started with.
     pub fn settings(&self) -> &Settings {
-        &self.inner.settings
+        &self.node.settings
     }
 
     /// How many more files the process can open and leave the broker enough, as for connections.
     pub fn spare_files(&self) -> usize {
-        FileShares::of(&*self.store().environment().disk).spare
+        FileShares::of(&*self.node.store.environment().disk).spare
     }
 
     /// The memory that all requests and replies share.
     pub fn budget(&self) -> &Budget {
-        &self.inner.budget
+        &self.node.scanner.budget
     }
 
     /// Keeps a file from now on that is given up when something else fills the disk, so that a
     /// trim or a delete can still be carried out.
     pub async fn keep_ballast(&self) {
-        if self.authorize_admin().is_ok() {
-            self.store().keep_ballast().await;
+        if self.user().authorize_admin().is_ok() {
+            self.node.store.keep_ballast().await;
+        }
+    }
+
+    /// Takes a checkpoint, so that a start has nothing to replay up to here.
+    pub async fn checkpoint(&self) -> Result<(), Error> {
+        self.user().authorize_admin()?;
+        Ok(self.node.store.checkpoint().await?)
+    }
+
+    /// Resolves if the broker stops itself: a sync failed, or its cluster cannot trust its disk.
+    pub async fn failed(&self) -> Error {
+        match self.node.store.ended().await {
+            StoreError::Closed => std::future::pending().await,
+            failure => failure.into(),
         }
     }
 
     /// Makes every long poll return, now and from now on. The first step of a shutdown.
     /// Only the admin's handle, or an unrestricted one, has this effect.
     pub fn stop_waiting(&self) {
-        if self.authorize_admin().is_ok() {
-            self.inner.first_office.stop.raise();
-            self.coordinating().inspect(|it| it.office().stop.raise());
+        if self.user().authorize_admin().is_ok() {
+            self.node.stop.raise();
+            self.coordinating().inspect(|it| it.services.stop.raise());
         }
     }
 
-    /// Whether a shutdown has begun, or the tenure in which this handle coordinates has ended.
+    /// Whether a shutdown has begun, or the epoch in which this handle coordinates has ended.
     pub fn is_stopping(&self) -> bool {
-        self.office().stop.is_raised()
+        self.services.stop.is_raised()
     }
 
     /// Whether it takes new work. In a cluster, every shard must have a leader.
     pub fn is_ready(&self) -> bool {
-        self.is_running() && self.cluster().is_none_or(Cluster::is_ready)
-    }
-
-    /// As [`Self::is_ready`], but what it says of a cluster is a moment old. For every request.
-    pub fn seems_ready(&self) -> bool {
-        self.is_running() && self.cluster().is_none_or(Cluster::was_ready)
-    }
-
-    pub(crate) fn is_running(&self) -> bool {
-        !self.is_stopping() && self.store().check_running().is_ok()
-    }
-
-    /// Takes a checkpoint, so that a start has nothing to replay up to here.
-    pub async fn checkpoint(&self) -> Result<(), Error> {
-        self.authorize_admin()?;
-        Ok(self.store().checkpoint().await?)
+        !self.is_stopping()
+            && self.node.store.check_running().is_ok()
+            && self.node.topology.is_ready()
     }
 
     /// Takes a last checkpoint and gives up the data directory.
     pub async fn close(&self) -> Result<(), Error> {
-        self.authorize_admin()?;
+        self.user().authorize_admin()?;
         self.stop_waiting();
-        self.inner.loans.end_all();
-        let Some(cluster) = self.cluster() else {
-            self.await_background_tasks().await;
-            return Ok(self.store().close().await?);
-        };
+        self.backups().loans.end_all();
         // So that no task waits for a leader.
-        self.coordinating().inspect(Broker::resign);
-        self.await_background_tasks().await;
-        Ok(cluster.close().await?)
-    }
-
-    /// Resolves if the broker stops itself: a sync failed, or its cluster cannot trust its disk.
-    pub async fn failed(&self) -> Error {
-        match self.store().ended().await {
-            StoreError::Closed => std::future::pending().await,
-            failure => failure.into(),
-        }
+        self.coordinating().inspect(|it| it.services.proposer.resign());
+        self.node.tasks.join().await;
+        self.node.cleaner.await_compaction().await;
+        Ok(self.node.topology.close().await?)
     }
 }

@@ -25,7 +25,8 @@ pub(crate) struct CloseOnDrop {
 
 impl Drop for CloseOnDrop {
     fn drop(&mut self) {
-        if matches!(self.broker.store().check_running(), Err(lowwater_store::StoreError::Closed)) {
+        if matches!(self.broker.node.store.check_running(), Err(lowwater_store::StoreError::Closed))
+        {
             return;
         }
         let (broker, counted) = (self.broker.clone(), CLOSING.subscribe());
@@ -43,7 +44,7 @@ impl Broker {
     /// The handle for the caller of `open`, given one of the broker's own.
     pub(crate) fn given_out(self) -> Self {
         let guard = CloseOnDrop { broker: self.clone(), runtime: Handle::current() };
-        Self { close_on_drop: Some(Arc::new(guard)), ..self }
+        Self { _close_on_drop: Some(Arc::new(guard)), ..self }
     }
 }
 

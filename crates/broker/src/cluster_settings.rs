@@ -1,72 +1,76 @@
 //! Putting in force what a start's options ask of the stored [`ClusterSettings`].
 //!
-//! It is done at a start or a takeover, when no topic can change, and settling then applies them.
+//! A new coordinator does it, when no topic can change, and then reconciles the topics.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use lowwater_cluster::Cluster;
-use lowwater_state::{ClusterSettings, Command, ShardId};
+use lowwater_state::{ClusterSettings, Command, SettingsRequest, ShardId};
+use lowwater_store::{Proposer, Store};
 use tokio::time::sleep;
 use tracing::{info, warn};
 
-use crate::{Broker, Error, OpenError};
+use crate::topics::Defaults;
+use crate::topology::Topology;
+use crate::{Error, OpenError};
 
 const LOOK_EVERY: Duration = Duration::from_secs(1);
+/// While a topic is in the way, each look checks them all.
+const LOOK_AT_TOPICS_EVERY: Duration = Duration::from_secs(5);
 
-impl Broker {
-    /// The settings in force.
-    pub(crate) fn cluster_settings(&self) -> ClusterSettings {
-        match self.cluster() {
-            Some(cluster) => cluster.settings(),
-            None => self.store().shards().cluster_settings_or_implied(),
-        }
+/// What this start asks for.
+pub(crate) struct Request {
+    pub(crate) store: Arc<Store>,
+    pub(crate) topology: Arc<dyn Topology>,
+    pub(crate) asked: SettingsRequest,
+}
+
+impl Request {
+    /// The settings that all nodes ask for, if they are not those in force.
+    fn wanted(&self) -> Option<ClusterSettings> {
+        let in_force = self.topology.settings();
+        let asked = in_force.with(&self.asked);
+        (asked != in_force && self.topology.is_request_unanimous()).then_some(asked)
     }
 
-    /// The settings that all nodes ask for, if they are not those in force.
-    fn due_settings(&self) -> Option<ClusterSettings> {
-        let in_force = self.cluster_settings();
-        let asked = in_force.with(&self.settings().request());
-        (asked != in_force && self.cluster().is_none_or(Cluster::is_request_unanimous))
-            .then_some(asked)
+    /// Those settings, or why some topic cannot have them.
+    pub(crate) fn due(&self) -> Result<Option<ClusterSettings>, OpenError> {
+        let Some(wanted) = self.wanted() else { return Ok(None) };
+        Defaults(wanted.topic_defaults.clone()).check(self.store.shards().catalog())?;
+        Ok(Some(wanted))
     }
 
     /// Stores the settings that are due, or those in force if none are stored yet.
-    pub(crate) async fn store_cluster_settings(&self) -> Result<(), OpenError> {
-        let (before, mut due) = (self.cluster_settings(), self.due_settings());
-        if let Some(Err(error)) = due.as_ref().map(|it| self.check_topics_under(&it.topic_defaults))
-        {
-            // A lone broker's operator sees a failed start. A cluster must go on serving.
-            if self.cluster().is_none() {
-                return Err(error);
-            }
-            due = None;
-        }
-        let settings = due.unwrap_or_else(|| before.clone());
-        if self.store().shards().cluster_settings() != Some(&settings) {
+    pub(crate) async fn store(&self, proposer: &Proposer) -> Result<(), Error> {
+        let before = self.topology.settings();
+        let settings = self.due().ok().flatten().unwrap_or_else(|| before.clone());
+        if self.store.shards().cluster_settings() != Some(&settings) {
             let command = Command::SetClusterSettings { settings: settings.clone() };
-            _ = self.propose(ShardId::METADATA, command).await.map_err(Error::from)?;
-            self.follow_sign_in();
+            _ = proposer.propose(ShardId::METADATA, command).await?;
             log_changes(&before, &settings);
         }
         Ok(())
     }
 
-    /// Resolves when a takeover would store new settings.
-    pub(crate) async fn new_settings_due(&self) {
-        let mut has_warned = false;
+    /// Resolves when a new coordinator would store other settings.
+    pub(crate) async fn becomes_due(&self) {
+        let (mut has_warned, mut pause) = (false, LOOK_EVERY);
         loop {
-            sleep(LOOK_EVERY).await;
-            let Some(due) = self.due_settings() else { continue };
-            let Err(error) = self.check_topics_under(&due.topic_defaults) else { return };
-            if !std::mem::replace(&mut has_warned, true) {
-                warn!("the cluster keeps its earlier defaults, since {error}");
+            sleep(pause).await;
+            match self.due() {
+                Ok(Some(_)) => return,
+                Ok(None) => pause = LOOK_EVERY,
+                Err(error) if !std::mem::replace(&mut has_warned, true) => {
+                    warn!("the cluster keeps its earlier defaults, since {error}");
+                }
+                Err(_) => pause = LOOK_AT_TOPICS_EVERY,
             }
         }
     }
 
     /// Says what stays in force although this start's options leave it out.
-    pub(crate) fn log_kept_settings(&self) {
-        let (stored, request) = (self.cluster_settings(), self.settings().request());
+    pub(crate) fn log_kept(&self) {
+        let (stored, request) = (self.topology.settings(), &self.asked);
         for (name, value) in &stored.topic_defaults {
             if !request.topic_defaults.contains_key(name) {
                 info!(

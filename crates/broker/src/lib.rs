@@ -23,76 +23,80 @@
 //! - It runs on tokio, with timers enabled. On a runtime with several threads, a small sync may
 //!   block one of them, for about a millisecond.
 //! - [`Broker`] is cheap to clone, and one process at a time may open a directory.
+//! - The methods above, and those in the example, stay from release to release. The services behind
+//!   them, such as [`Broker::topics`], are what the protocols use, and may change.
 //! - `examples/embed.rs` shares work in a group. To serve the same broker to others, give it to
 //!   `lowwater_http::serve` or `lowwater_kafka::serve`.
 
 mod access;
+mod atomic;
 mod backup;
 mod broker;
 mod budget;
+mod catch_up;
 mod closing;
-mod cluster;
 mod cluster_settings;
 mod damage;
+mod errands;
 mod error;
 mod groups;
-mod membership;
+mod loader;
 mod metrics;
 mod names;
-mod office;
+mod node;
+mod open;
 mod produce;
-mod propose;
 mod read;
 mod refusal;
 mod retention;
+mod route;
 mod scrub;
+mod service;
 mod settings;
 mod tables;
 mod tasks;
 mod topics;
+mod topology;
 mod transactions;
 mod turns;
 mod wait;
 
-pub use access::{Denial, HIDDEN_GROUP, ScramChallenge, User};
-pub use backup::ArchiveMeters;
+pub use access::{Access, AccessError, Denial, HIDDEN_GROUP, Principal, ScramChallenge, User};
+pub use backup::{ArchiveMeters, Backups, BaseError};
 pub use broker::Broker;
 pub use budget::{Budget, Charge, Exhausted, FREE_BYTES, Lists, MemoryShares};
-pub use cluster::{Coordinator, Scope};
+pub use catch_up::Scope;
 pub use damage::Damage;
 pub use error::{Error, OpenError};
-pub use groups::{Commit, Delivery, Gap, Group, GroupOffset, Poll, Receipt};
-pub use lowwater_access::{Grant, Resource, Right, ScramHash, Token};
-pub use lowwater_cluster::replica::DetachError;
-pub use lowwater_cluster::{
-    CLUSTER_VERSION, ChangeError, Endpoint, Endpoints, Leadership, NodeId, NodeOptions, NodeStatus,
-    ReplicaStatus, Role, ShardStatus, Status as ClusterStatus,
+pub use groups::{
+    Commit, Committer, Delivery, Gap, Group, GroupError, GroupOffset, Groups, Membership, Poll,
+    Receipt,
 };
-pub use lowwater_coordinator as coordinator;
-pub use lowwater_partition::Aborted;
-pub use lowwater_partition::TopicId;
-pub use lowwater_peer::{Dialer, Network, Stream as PeerStream, Trust};
-pub use lowwater_record::{Header, Marker, Offset, Record, Timestamp};
-pub use lowwater_retention::{self as settings_table, Overrides, SettingError, TopicConfig};
-pub use lowwater_retention::{Backlog, Cut, Hold, Holder, Reader, Reason, Standing};
-pub use lowwater_state::{ProducerEpoch, RequestKey, Timeline, TransactionState, Transactor};
-pub use lowwater_store::{
-    BackupError, Base, BaseFile, BaseManifest, Clock, Environment, JournalPiece, JournalPin,
-    Scheduler, Threads,
-};
-pub use membership::{MemberCommit, Membership, MembershipError};
+// What the records that a program produces and reads are made of.
+pub use lowwater_record::{Header, Offset, Record, Timestamp};
 pub use metrics::RequestKind;
 pub use names::{check_group, check_topic};
-pub use produce::{CheckedBatch, ClientBatch, Draft, NewRecord, Placed, StoredBatch};
+pub use produce::{
+    CheckedBatch, ClientBatch, Draft, NewRecord, Placed, Produce, ProduceError, StoredBatch,
+};
 pub use read::{
-    BatchPage, Chunk, Cursor, FetchOptions, FetchPart, Fetched, Found, History, Isolation, Lookup,
-    PartitionPage, ReadOptions, Start, TopicPage,
+    BatchPage, Chunk, ConsumeError, Cursor, FetchOptions, FetchPart, Fetched, Found, History,
+    Isolation, Lookup, PartitionPage, ReadOptions, Reads, Start, TopicPage,
 };
-pub use retention::{CompactionStatus, LargestTopic, PartitionRetention, Retention, Trim};
+pub use retention::{
+    CompactionStatus, Explanation, LargestTopic, PartitionRetention, Retention, RetentionError,
+    Trim,
+};
+pub use route::{Route, Venue};
+pub use scrub::Scrub;
+pub use service::Service;
 pub use settings::Settings;
-pub use tables::{Keys, Precondition, Value, Version, Written};
+pub use tables::{Keys, Precondition, TableError, Tables, Value, Version, Written};
 pub use topics::{
-    Creation, Described, Edit, MAX_PARTITIONS, Mode, NewTopic, PartitionInfo, Source, Topic,
+    Action, Change, Changed, Described, Edit, MAX_PARTITIONS, PartitionInfo, Shape, Source, Topic,
+    TopicError, Topics,
 };
-pub use transactions::{Expectation, ProducerInfo, Transaction, TransactionInfo};
-pub use turns::Turn;
+pub use topology::Nodes;
+pub use transactions::{
+    Expectation, ProducerInfo, Transaction, TransactionError, TransactionInfo, Transactions,
+};

@@ -1,66 +1,99 @@
-//! A shard's refusals, in the user's terms.
+//! A shard's refusals, and a full disk, in the user's terms.
 
 use std::sync::Arc;
 
+use lowwater_access::Resource;
 use lowwater_partition::{AppendError, PartitionId};
 use lowwater_state::Refusal;
+use lowwater_store::Store;
 
-use crate::{Broker, Error};
+use crate::access::Principal;
+use crate::retention::Usage;
+use crate::{
+    ConsumeError, Error, GroupError, LargestTopic, ProduceError, RetentionError, TopicError,
+    TransactionError,
+};
 
-impl Broker {
-    /// The name of a partition's topic, as far as it is still known.
-    pub(crate) fn name_of(&self, partition: PartitionId) -> Arc<str> {
-        let found = self.store().partitions().get(partition);
-        found.map_or_else(|| partition.topic.to_string().into(), |it| it.topic_name().clone())
+pub(crate) struct Explainer {
+    pub(crate) store: Arc<Store>,
+    pub(crate) usage: Usage,
+}
+
+impl Explainer {
+    /// Adds to a full disk's error who fills it, as far as the user may know.
+    pub(crate) fn full_disk(&self, user: &Principal, error: impl Into<Error>) -> Error {
+        let error = error.into();
+        let Error::DiskFull(None) = error else { return error };
+        let largest =
+            self.usage.largest_topic().filter(|it| user.may(None, Resource::Topic, &it.topic));
+        Error::DiskFull(largest.map(|it| {
+            let holder = it.holder.map(|(group, bytes)| (user.shown_group(group), bytes));
+            LargestTopic { holder, ..it }
+        }))
     }
 
-    pub(crate) fn explain_refusal(
+    pub(crate) fn refusal(
         &self,
+        user: &Principal,
         refusal: Refusal,
         name_of: impl Fn(PartitionId) -> Arc<str>,
     ) -> Error {
         match refusal {
-            Refusal::NoPartition(id) => Error::TopicNotFound { topic: name_of(id) },
+            Refusal::NoPartition(id) => Error::Topic(TopicError::NotFound { topic: name_of(id) }),
             Refusal::Append(_, AppendError::Malformed) => {
-                Error::InvalidBatch { fault: "holds a broken batch" }
+                Error::Produce(ProduceError::InvalidBatch { fault: "holds a broken batch" })
             }
-            Refusal::Append(_, AppendError::StaleEpoch) => Error::ProducerFenced,
+            Refusal::Append(_, AppendError::StaleEpoch) => {
+                Error::Produce(ProduceError::ProducerFenced)
+            }
             Refusal::Append(_, AppendError::OutOfOrder { expected, found }) => {
-                Error::OutOfOrderSequence { expected, found }
+                Error::Produce(ProduceError::OutOfOrderSequence { expected, found })
             }
             Refusal::Append(partition, AppendError::Full { cap }) => {
-                Error::RetentionFull { topic: name_of(partition), partition: partition.index, cap }
+                Error::Produce(ProduceError::RetentionFull {
+                    topic: name_of(partition),
+                    partition: partition.index,
+                    cap,
+                })
             }
-            Refusal::HeldByGroup { partition, group, offset } => Error::HeldByGroup {
-                topic: name_of(partition),
-                partition: partition.index,
-                group: self.shown_group(group),
-                offset,
-            },
+            Refusal::HeldByGroup { partition, group, offset } => {
+                Error::Retention(RetentionError::HeldByGroup {
+                    topic: name_of(partition),
+                    partition: partition.index,
+                    group: user.shown_group(group),
+                    offset,
+                })
+            }
             Refusal::Append(_, AppendError::OutsideTransaction { producer_id, epoch }) => {
-                match self.transactor_of(producer_id) {
-                    Some((_, current)) if current.epoch > epoch => Error::ProducerFenced,
-                    _ => Error::InvalidTransactionState(
+                match self.store.shards().transactor_of(producer_id) {
+                    Some((_, current)) if current.epoch > epoch => {
+                        Error::Produce(ProduceError::ProducerFenced)
+                    }
+                    _ => Error::Transaction(TransactionError::InvalidState(
                         "the batch is outside its producer's transaction; add the partition first",
-                    ),
+                    )),
                 }
             }
-            Refusal::HeldByTransaction { partition, offset } => Error::HeldByTransaction {
-                topic: name_of(partition),
-                partition: partition.index,
-                offset,
-            },
-            Refusal::Unexpected { partition, expected, high } => Error::OffsetConflict {
-                topic: name_of(partition),
-                partition: partition.index,
-                expected,
-                high,
-            },
-            Refusal::Unfinished => Error::ConcurrentTransactions,
-            Refusal::Overtaken => Error::LeaseLost,
+            Refusal::HeldByTransaction { partition, offset } => {
+                Error::Retention(RetentionError::HeldByTransaction {
+                    topic: name_of(partition),
+                    partition: partition.index,
+                    offset,
+                })
+            }
+            Refusal::Unexpected { partition, expected, high } => {
+                Error::Transaction(TransactionError::OffsetConflict {
+                    topic: name_of(partition),
+                    partition: partition.index,
+                    expected,
+                    high,
+                })
+            }
+            Refusal::Unfinished => Error::Transaction(TransactionError::Concurrent),
+            Refusal::Overtaken => Error::Group(GroupError::LeaseLost),
             Refusal::PastEnd { partition, offset, high } => {
                 let (topic, partition) = (name_of(partition), partition.index);
-                Error::OffsetOutOfRange { topic, partition, offset, high }
+                Error::Consume(ConsumeError::OffsetOutOfRange { topic, partition, offset, high })
             }
         }
     }

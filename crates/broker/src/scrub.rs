@@ -8,13 +8,18 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use lowwater_access::Resource;
 use lowwater_partition::{Partition, PartitionId, ReadError};
 use lowwater_record::Offset;
 use lowwater_segment::ReadLimit;
+use lowwater_store::Store;
 use parking_lot::Mutex;
 use tokio::time::sleep;
 
-use crate::{Broker, Damage, Resource, Topic};
+use crate::service::Service;
+use crate::topics::TopicCache;
+use crate::wait::StopSignal;
+use crate::{Damage, Settings, Topic};
 
 /// A start has better things to do.
 const FIRST_PASS_AFTER: Duration = Duration::from_secs(10 * 60);
@@ -28,6 +33,18 @@ type Finding = (Damage, u32);
 /// The damage in each partition that has any, by its first offset.
 #[derive(Default)]
 pub(crate) struct Findings(Mutex<BTreeMap<PartitionId, BTreeMap<Offset, Finding>>>);
+
+/// Looks for damage, and says what it has found.
+pub type Scrub = Service<ScrubState>;
+
+/// What [`Scrub`] owns and uses.
+pub struct ScrubState {
+    pub(crate) store: Arc<Store>,
+    pub(crate) settings: Arc<Settings>,
+    pub(crate) cache: Arc<TopicCache>,
+    pub(crate) stop: Arc<StopSignal>,
+    pub(crate) findings: Findings,
+}
 
 impl Findings {
     fn note(&self, partition: PartitionId, damage: Damage, replacements: u32) {
@@ -66,13 +83,13 @@ fn step(partition: &Partition, from: Offset, until: Offset) -> Step {
     }
 }
 
-impl Broker {
+impl Scrub {
     /// What the scrub has found in a topic, by partition and offset.
     pub fn damage(&self, topic: &Topic) -> Vec<Damage> {
-        if !self.may(None, Resource::Topic, topic.name()) {
+        if !self.user.may(None, Resource::Topic, topic.name()) {
             return Vec::new();
         }
-        let findings = self.inner.findings.0.lock();
+        let findings = self.findings.0.lock();
         let found = findings.range(topic.id().partitions()).flat_map(|(_, found)| found.values());
         let is_in_log = |(damage, replacements): &&Finding| {
             topic.partition(damage.partition).is_ok_and(|it| {
@@ -82,16 +99,12 @@ impl Broker {
         found.filter(is_in_log).map(|(damage, _)| damage.clone()).collect()
     }
 
-    pub(crate) async fn keep_scrubbing(self) {
-        let interval = self.settings().scrub_interval;
+    pub(crate) async fn run(self) {
+        let interval = self.settings.scrub_interval;
         let mut rest = FIRST_PASS_AFTER.min(interval);
-        while self.settings().scrub_bytes_per_second > 0 && self.rest(rest).await {
-            self.inner
-                .findings
-                .0
-                .lock()
-                .retain(|id, _| self.store().partitions().get(*id).is_some());
-            for topic in self.topics() {
+        while self.settings.scrub_bytes_per_second > 0 && self.rest(rest).await {
+            self.findings.0.lock().retain(|id, _| self.store.partitions().get(*id).is_some());
+            for topic in self.cache.all() {
                 for partition in &topic.partitions {
                     self.scrub(partition).await;
                 }
@@ -106,29 +119,33 @@ impl Broker {
         while from < bounds.high && !partition.is_outline() && self.is_running() {
             let (source, replacements) = (partition.clone(), partition.replacements());
             let read = move || step(&source, from, bounds.high);
-            let bytes = match self.store().environment().blocking(read).await {
+            let bytes = match self.store.environment().blocking(read).await {
                 Step::Sound { bytes, next } => {
-                    self.inner.findings.forget(partition.id(), from..next);
+                    self.findings.forget(partition.id(), from..next);
                     from = next;
                     bytes.max(LEAST_STEP_BYTES)
                 }
                 Step::Damaged(damage) => {
                     from = damage.resume_at;
-                    self.inner.findings.note(partition.id(), damage, replacements);
+                    self.findings.note(partition.id(), damage, replacements);
                     STEP_BYTES
                 }
                 Step::Done => return,
             };
-            let seconds = bytes as f64 / self.settings().scrub_bytes_per_second as f64;
+            let seconds = bytes as f64 / self.settings.scrub_bytes_per_second as f64;
             self.rest(Duration::from_secs_f64(seconds)).await;
         }
+    }
+
+    fn is_running(&self) -> bool {
+        !self.stop.is_raised() && self.store.check_running().is_ok()
     }
 
     /// False if the broker is stopping.
     async fn rest(&self, time: Duration) -> bool {
         tokio::select! {
             biased;
-            () = self.office().stop.raised() => false,
+            () = self.stop.raised() => false,
             () = sleep(time) => self.is_running(),
         }
     }

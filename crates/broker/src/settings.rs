@@ -4,19 +4,19 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use lowwater_retention::units::{parse_bytes, parse_duration};
-use lowwater_retention::{SettingError, TopicConfig, canonical, check_name, setting_names};
+use lowwater_retention::{SettingError, canonical, check_name, setting_names};
 use lowwater_state::{ClusterSettings, SettingsRequest};
 use lowwater_store::Options;
 
 use crate::OpenError;
 use crate::access::AdminSecret;
-use crate::topics::MAX_PARTITIONS;
+use crate::topics::{Defaults, MAX_PARTITIONS};
 
 /// How a broker runs.
 #[derive(Clone, Debug)]
 pub struct Settings {
     /// Set when the journal is shipped to an archive. Up to this much of it is then kept from reuse
-    /// until a [`JournalPin`](crate::JournalPin) lets it go, also across a crash or a restart.
+    /// until a [`JournalPin`](lowwater_store::JournalPin) lets it go, also across a crash or a restart.
     pub archive_cap_bytes: Option<u64>,
     pub(crate) default_partitions: u32,
     pub(crate) creates_topics: bool,
@@ -238,7 +238,7 @@ impl Settings {
     /// Refuses defaults that do not go with each other, before a directory is made for them.
     pub(crate) fn check_topic_defaults(&self, replicas: usize) -> Result<(), OpenError> {
         let given = ClusterSettings::default().with(&self.request()).topic_defaults;
-        let config = TopicConfig::default().with(&given);
+        let config = Defaults(given.clone()).config(&BTreeMap::new());
         config
             .and_then(|it| it.check_effect(&given, &BTreeMap::new(), replicas))
             .map_err(OpenError::Defaults)

@@ -12,7 +12,7 @@ pub(crate) struct Turns(Arc<Locks>);
 
 /// While this is held, nobody else changes what the name stands for.
 #[must_use]
-pub struct Turn {
+pub(crate) struct Turn {
     // Fields drop in order, so the lock is free by the time that the claim looks at it.
     _shared: Option<OwnedRwLockReadGuard<()>>,
     _alone: Option<OwnedRwLockWriteGuard<()>>,

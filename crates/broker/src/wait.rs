@@ -9,12 +9,12 @@ use lowwater_partition::Watchers;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep_until};
 
-use crate::Broker;
+use crate::access::Principal;
 
 /// Keeps a deadline within what a clock can hold.
 const LONGEST_WAIT: Duration = Duration::from_secs(24 * 60 * 60);
 
-/// Raised once, when a shutdown begins, a tenure ends or a user is deleted.
+/// Raised once, when a shutdown begins, a coordinator epoch ends or a user is deleted.
 #[derive(Default)]
 pub(crate) struct StopSignal {
     is_raised: AtomicBool,
@@ -47,15 +47,12 @@ pub(crate) struct Wait<'a> {
     watcher: Option<Arc<Notify>>,
 }
 
-impl Broker {
-    pub(crate) fn wait(&self, longest: Duration) -> Wait<'_> {
+impl<'a> Wait<'a> {
+    pub(crate) fn new(stop: &'a StopSignal, user: &'a Principal, longest: Duration) -> Self {
         let deadline = (!longest.is_zero()).then(|| Instant::now() + longest.min(LONGEST_WAIT));
-        let revocation = self.account.as_ref().map(|account| &account.revocation);
-        Wait { stop: &self.office().stop, revocation, deadline, watcher: None }
+        Self { stop, revocation: user.revocation(), deadline, watcher: None }
     }
-}
 
-impl Wait<'_> {
     /// Watches these, and no longer what was watched before.
     pub(crate) fn watch<'w>(&mut self, lists: impl IntoIterator<Item = &'w Watchers>) {
         self.watcher = self.deadline.map(|_| Arc::new(Notify::new()));

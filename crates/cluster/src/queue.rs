@@ -93,7 +93,7 @@ impl RaftLog {
     }
 
     /// Fails all that waits, and all that comes later.
-    pub fn end(&self, why: StoreError) {
+    pub(crate) fn end(&self, why: StoreError) {
         self.0.end(why);
     }
 
@@ -153,6 +153,10 @@ impl ShardLog for RaftLog {
 
     fn catch_up<'a>(&'a self, shards: &'a [ShardId]) -> BoxFuture<'a, Result<(), StoreError>> {
         Box::pin(self.0.catch_up.on(shards))
+    }
+
+    fn resign(&self) {
+        self.end(unavailable("this node no longer coordinates"));
     }
 
     fn may_lag(&self) -> bool {

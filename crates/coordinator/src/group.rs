@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use crate::member::Member;
 use crate::rebalance::Phase;
-use crate::{Caller, GroupError, Identity, Reply, Roster, Save, SaveId, Ticket};
+use crate::{Caller, Identity, MemberError, Reply, Roster, Save, SaveId, Ticket};
 
 /// The broker's rules for groups.
 #[derive(Clone, Debug)]
@@ -139,29 +139,29 @@ impl Group {
     }
 
     /// Keeps a member's session alive, and tells it if it must join again.
-    pub fn heartbeat(&mut self, caller: Caller, now: Instant) -> Result<(), GroupError> {
+    pub fn heartbeat(&mut self, caller: Caller, now: Instant) -> Result<(), MemberError> {
         self.hear(caller, now)?;
         match self.phase {
-            Phase::Preparing { .. } => Err(GroupError::RebalanceInProgress),
+            Phase::Preparing { .. } => Err(MemberError::RebalanceInProgress),
             _ => Ok(()),
         }
     }
 
     /// Whether this caller may commit offsets. A member's commit counts as a heartbeat.
-    pub fn admit_commit(&mut self, caller: Caller, now: Instant) -> Result<(), GroupError> {
+    pub fn admit_commit(&mut self, caller: Caller, now: Instant) -> Result<(), MemberError> {
         if caller.generation < 0 && self.state() == State::Empty {
             return Ok(());
         }
         self.hear(caller, now)?;
         match self.phase {
             // It knows the generation, but cannot yet know which partitions are its own.
-            Phase::Completing { .. } => Err(GroupError::RebalanceInProgress),
+            Phase::Completing { .. } => Err(MemberError::RebalanceInProgress),
             _ => Ok(()),
         }
     }
 
     /// Whether a transaction may commit offsets for this caller. Older producers name no member.
-    pub fn admit_transactional_commit(&self, caller: Caller) -> Result<(), GroupError> {
+    pub fn admit_transactional_commit(&self, caller: Caller) -> Result<(), MemberError> {
         let Identity { member_id, instance_id } = caller.identity;
         let is_anonymous = member_id.is_empty() && instance_id.is_none();
         if caller.generation < 0 && (is_anonymous || self.state() == State::Empty) {
@@ -171,7 +171,7 @@ impl Group {
     }
 
     /// Removes members, with one rebalance for all. An instance id alone names a static member.
-    pub fn leave(&mut self, leavers: &[Identity], now: Instant) -> Vec<Result<(), GroupError>> {
+    pub fn leave(&mut self, leavers: &[Identity], now: Instant) -> Vec<Result<(), MemberError>> {
         let before = self.members.len();
         let outcomes = leavers.iter().map(|leaver| self.remove_leaver(*leaver)).collect();
         if self.members.len() < before {
@@ -181,40 +181,40 @@ impl Group {
         outcomes
     }
 
-    fn remove_leaver(&mut self, leaver: Identity) -> Result<(), GroupError> {
+    fn remove_leaver(&mut self, leaver: Identity) -> Result<(), MemberError> {
         if self.pending.remove(leaver.member_id).is_some() {
             return Ok(());
         }
         let id = match leaver.instance_id {
             Some(instance) if leaver.member_id.is_empty() => {
-                self.instances.get(instance).ok_or(GroupError::UnknownMember)?.clone()
+                self.instances.get(instance).ok_or(MemberError::UnknownMember)?.clone()
             }
             _ => self.identify(leaver).map(|_| leaver.member_id.to_owned())?,
         };
-        self.remove(&id, GroupError::UnknownMember);
+        self.remove(&id, MemberError::UnknownMember);
         Ok(())
     }
 
-    pub(crate) fn identify(&self, identity: Identity) -> Result<&Member, GroupError> {
+    pub(crate) fn identify(&self, identity: Identity) -> Result<&Member, MemberError> {
         match identity.instance_id.map(|instance| self.instances.get(instance)) {
-            Some(None) => Err(GroupError::UnknownMember),
-            Some(Some(id)) if id != identity.member_id => Err(GroupError::FencedInstance),
-            _ => self.members.get(identity.member_id).ok_or(GroupError::UnknownMember),
+            Some(None) => Err(MemberError::UnknownMember),
+            Some(Some(id)) if id != identity.member_id => Err(MemberError::FencedInstance),
+            _ => self.members.get(identity.member_id).ok_or(MemberError::UnknownMember),
         }
     }
 
-    fn check(&self, caller: Caller) -> Result<(), GroupError> {
+    fn check(&self, caller: Caller) -> Result<(), MemberError> {
         match self.identify(caller.identity) {
             // A restart lost the generation that gave it its id. Being fenced would end the client.
-            Err(_) if caller.generation > self.generation => Err(GroupError::UnknownMember),
+            Err(_) if caller.generation > self.generation => Err(MemberError::UnknownMember),
             Err(error) => Err(error),
-            Ok(_) if caller.generation != self.generation => Err(GroupError::IllegalGeneration),
+            Ok(_) if caller.generation != self.generation => Err(MemberError::IllegalGeneration),
             Ok(_) => Ok(()),
         }
     }
 
     /// Checks that the caller is a member of this generation, and renews its session.
-    pub(crate) fn hear(&mut self, caller: Caller, now: Instant) -> Result<(), GroupError> {
+    pub(crate) fn hear(&mut self, caller: Caller, now: Instant) -> Result<(), MemberError> {
         self.check(caller)?;
         self.member(caller.identity.member_id).heard_at = now;
         Ok(())
@@ -225,7 +225,7 @@ impl Group {
     }
 
     /// Takes a member out, and refuses those of its requests that wait.
-    pub(crate) fn remove(&mut self, id: &str, why: GroupError) -> Option<Member> {
+    pub(crate) fn remove(&mut self, id: &str, why: MemberError) -> Option<Member> {
         let mut member = self.members.remove(id)?;
         if let Some(instance) = &member.seat.profile.instance_id {
             self.instances.remove(instance);
@@ -234,7 +234,7 @@ impl Group {
         Some(member)
     }
 
-    pub(crate) fn refuse(&mut self, tickets: impl IntoIterator<Item = Ticket>, why: GroupError) {
+    pub(crate) fn refuse(&mut self, tickets: impl IntoIterator<Item = Ticket>, why: MemberError) {
         self.replies.extend(tickets.into_iter().map(|it| (it, Reply::Refused(why.clone()))));
     }
 

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use crate::member::{Member, Takeover};
 use crate::rebalance::Phase;
 use crate::{
-    CONSUMER_PROTOCOL_TYPE, Group, GroupError, Identity, Join, Joined, JoinedMember, Profile,
+    CONSUMER_PROTOCOL_TYPE, Group, Identity, Join, Joined, JoinedMember, MemberError, Profile,
     Reply, Seat, Ticket,
 };
 
@@ -43,7 +43,7 @@ impl Group {
         ticket: Ticket,
         random: u128,
         now: Instant,
-    ) -> Result<(), GroupError> {
+    ) -> Result<(), MemberError> {
         let instance_id = join.profile.instance_id.as_deref();
         let former_id = instance_id.and_then(|instance| self.instances.get(instance)).cloned();
         self.check_join(&join, former_id.as_deref().unwrap_or(&join.member_id))?;
@@ -53,7 +53,7 @@ impl Group {
                 self.take_over(&former_id, id, join, ticket, now);
             } else if join.can_rejoin_with_id && instance_id.is_none() {
                 self.pending.insert(id.clone(), now + join.profile.session_timeout);
-                return Err(GroupError::MemberIdRequired(id));
+                return Err(MemberError::MemberIdRequired(id));
             } else {
                 self.add(id, join, ticket, now);
             }
@@ -67,24 +67,24 @@ impl Group {
     }
 
     /// `known_as` is the id that the group may already have for this client.
-    fn check_join(&self, join: &Join, known_as: &str) -> Result<(), GroupError> {
+    fn check_join(&self, join: &Join, known_as: &str) -> Result<(), MemberError> {
         let Profile { session_timeout, protocols, .. } = &join.profile;
         let allowed = self.config.min_session_timeout..=self.config.max_session_timeout;
         if !allowed.contains(session_timeout) {
-            return Err(GroupError::InvalidSessionTimeout);
+            return Err(MemberError::InvalidSessionTimeout);
         }
         let has_place = self.members.contains_key(known_as) || self.pending.contains_key(known_as);
         let is_full = self.members.len() + self.pending.len() >= self.config.max_members;
         let others = self.members.iter().filter(|(id, _)| *id != known_as);
         let bytes: usize = others.map(|(_, member)| member.seat.profile.bytes()).sum();
         if (is_full && !has_place) || bytes + join.profile.bytes() > self.config.max_bytes {
-            return Err(GroupError::Full);
+            return Err(MemberError::Full);
         }
         let is_consistent = !join.protocol_type.is_empty()
             && (self.members.is_empty() || join.protocol_type == self.protocol_type)
             && protocols.len() <= MAX_PROTOCOLS
             && protocols.iter().any(|protocol| self.all_support(&protocol.name));
-        if is_consistent { Ok(()) } else { Err(GroupError::InconsistentProtocol) }
+        if is_consistent { Ok(()) } else { Err(MemberError::InconsistentProtocol) }
     }
 
     fn add(&mut self, id: String, join: Join, ticket: Ticket, now: Instant) {
@@ -121,13 +121,13 @@ impl Group {
         let instance_id = member.seat.profile.instance_id.take();
         member.seat.profile = Profile { instance_id, ..profile };
         let superseded = member.joining.replace(ticket);
-        self.refuse(superseded, GroupError::RebalanceInProgress);
+        self.refuse(superseded, MemberError::RebalanceInProgress);
         self.rebalance(now);
     }
 
     /// Gives a static member's place to its new process, and fences the old one.
     fn take_over(&mut self, former_id: &str, id: String, join: Join, ticket: Ticket, now: Instant) {
-        let former = self.remove(former_id, GroupError::FencedInstance);
+        let former = self.remove(former_id, MemberError::FencedInstance);
         let Member { seat, owes_sync, .. } = former.expect("every instance names a member");
         // Its old assignment was made for its old topics.
         let has_other_topics = self.protocol_type == CONSUMER_PROTOCOL_TYPE

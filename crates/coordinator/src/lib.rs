@@ -27,7 +27,7 @@ mod sync;
 
 pub use group::{Config, Group, State};
 pub use messages::{
-    Caller, GroupError, Identity, Join, Joined, JoinedMember, Reply, Sync, Synced, Ticket,
+    Caller, Identity, Join, Joined, JoinedMember, MemberError, Reply, Sync, Synced, Ticket,
 };
 pub use roster::{Profile, Protocol, Roster, Save, SaveId, Seat};
 pub use subscription::CONSUMER_PROTOCOL_TYPE;

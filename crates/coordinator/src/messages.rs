@@ -85,12 +85,12 @@ pub struct Synced {
 pub enum Reply {
     Joined(Joined),
     Synced(Synced),
-    Refused(GroupError),
+    Refused(MemberError),
 }
 
 /// Why a group refuses a request.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum GroupError {
+pub enum MemberError {
     #[error("a new member needs an id; join again as {0:?}")]
     MemberIdRequired(String),
     #[error("the group has no such member; join it afresh")]

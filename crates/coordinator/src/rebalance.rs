@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use crate::member::Member;
-use crate::{Group, GroupError, Reply, SaveId};
+use crate::{Group, MemberError, Reply, SaveId};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Phase {
@@ -66,7 +66,7 @@ impl Group {
     fn evict(&mut self, is_gone: impl Fn(&Member) -> bool) -> bool {
         let gone = self.members.iter().filter(|(_, member)| is_gone(member));
         let gone = Vec::from_iter(gone.map(|(id, _)| id.clone()));
-        gone.iter().for_each(|id| _ = self.remove(id, GroupError::UnknownMember));
+        gone.iter().for_each(|id| _ = self.remove(id, MemberError::UnknownMember));
         !gone.is_empty()
     }
 
@@ -83,7 +83,7 @@ impl Group {
         };
         (self.sync_deadline, self.resave_at) = (None, None);
         self.members.values_mut().for_each(|member| member.takeover = None);
-        self.refuse_syncs(GroupError::RebalanceInProgress, now);
+        self.refuse_syncs(MemberError::RebalanceInProgress, now);
     }
 
     pub(crate) fn note_newcomer(&mut self) {

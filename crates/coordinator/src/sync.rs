@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use crate::rebalance::Phase;
-use crate::{Group, GroupError, Reply, SaveId, Sync, Synced, Ticket};
+use crate::{Group, MemberError, Reply, SaveId, Sync, Synced, Ticket};
 
 const RESAVE_AFTER: Duration = Duration::from_secs(10);
 
@@ -24,20 +24,20 @@ impl Group {
         sync: &Sync,
         ticket: Ticket,
         now: Instant,
-    ) -> Result<(), GroupError> {
+    ) -> Result<(), MemberError> {
         self.hear(sync.caller, now)?;
         if sync.protocol_type.is_some_and(|it| it != self.protocol_type)
             || sync.protocol.is_some_and(|it| it != self.protocol)
         {
-            return Err(GroupError::InconsistentProtocol);
+            return Err(MemberError::InconsistentProtocol);
         }
         let id = sync.caller.identity.member_id;
         match self.phase {
-            Phase::Empty | Phase::Preparing { .. } => return Err(GroupError::RebalanceInProgress),
+            Phase::Empty | Phase::Preparing { .. } => return Err(MemberError::RebalanceInProgress),
             Phase::Stable => self.send_assignment(id, ticket, now),
             Phase::Completing { save } => {
                 let superseded = self.member(id).syncing.replace(ticket);
-                self.refuse(superseded, GroupError::RebalanceInProgress);
+                self.refuse(superseded, MemberError::RebalanceInProgress);
                 if id == self.leader && save.is_none() {
                     for (id, member) in &mut self.members {
                         let assignment = sync.assignments.get(id.as_str()).copied();
@@ -63,7 +63,7 @@ impl Group {
                 }
             }
             Phase::Completing { save: Some(awaited) } if awaited <= save => {
-                self.refuse_syncs(GroupError::Unavailable, now);
+                self.refuse_syncs(MemberError::Unavailable, now);
                 self.rebalance(now);
             }
             Phase::Empty => self.resave_at = (!is_durable).then(|| now + RESAVE_AFTER),
@@ -82,7 +82,7 @@ impl Group {
             if is_durable {
                 self.replies.push((ticket, Reply::Joined(self.joined_by_takeover(&id, takeover))));
             } else {
-                self.refuse([ticket], GroupError::Unavailable);
+                self.refuse([ticket], MemberError::Unavailable);
             }
         }
     }
@@ -95,7 +95,7 @@ impl Group {
         self.replies.push((ticket, Reply::Synced(Synced { protocol_type, protocol, assignment })));
     }
 
-    pub(crate) fn refuse_syncs(&mut self, why: GroupError, now: Instant) {
+    pub(crate) fn refuse_syncs(&mut self, why: MemberError, now: Instant) {
         let waiting = self
             .members
             .values_mut()

@@ -5,11 +5,18 @@
 //! - Work that grows with a body or a page goes through `work::sized`, off the async threads.
 //! - A reply that grows with the data is charged to the budget, or streamed: `pieces` and `listing`.
 //!
-//! `server` owns connections, `request` reads what clients send, `records` is the JSON form of a
-//! record in both directions, and `routes` has one module for each resource. `openapi` builds the
-//! router and its description from their operations. `cluster` finds the node that answers.
+//! A file imports only from those after it in this order:
+//!
+//! 1. `server` owns connections.
+//! 2. `routes` has a module for each resource, and `openapi` builds the router and its description from them.
+//! 3. `cluster` finds the node that answers, and `auth` the user.
+//! 4. `request` reads what clients send, and `records` is the JSON form of a record in both directions.
+//! 5. `app` is what requests share, `events` and `listing` build long replies, and `problem` refusals.
 
+mod app;
+mod auth;
 mod cluster;
+mod events;
 #[doc(hidden)]
 pub mod fuzzing;
 mod half_close;
@@ -24,33 +31,11 @@ mod reply;
 mod request;
 mod routes;
 mod server;
-mod shared_pages;
-mod work;
 
-use std::sync::Arc;
+mod status;
+mod work;
 
 pub use lowwater_net::{Seats, Tls};
 pub use options::{Limits, Options};
 pub use request::is_too_deep;
 pub use server::serve;
-
-/// What every request shares. A handler's copy has a broker that acts as the request's user.
-#[derive(Clone)]
-struct App {
-    broker: lowwater_broker::Broker,
-    part: cluster::Part,
-    options: Arc<Options>,
-    event_pages: Arc<routes::EventPages>,
-    wrong_tokens: Arc<lowwater_net::LogThrottle>,
-}
-
-impl App {
-    fn is_in_cluster(&self) -> bool {
-        !matches!(self.part, cluster::Part::Alone)
-    }
-
-    /// Charges a request for `bytes` more, waiting a while for room.
-    async fn charge(&self, charge: &mut request::Charge, bytes: usize) -> problem::Result<()> {
-        Ok(self.broker.budget().grow(charge, bytes, self.options.limits.budget_wait).await?)
-    }
-}

@@ -5,8 +5,7 @@ use std::time::Instant;
 use axum::response::Response;
 use lowwater_broker::RequestKind;
 
-use crate::App;
-use crate::cluster::Part;
+use crate::app::{App, Side};
 
 /// Notes a request to `route`, which is a pattern and never a client's own path.
 pub fn note(
@@ -17,7 +16,7 @@ pub fn note(
     reply: &Response,
 ) {
     // The node that took it from the client counts it.
-    if matches!(app.part, Part::Back) {
+    if matches!(app.side, Side::Peers) {
         return;
     }
     let class = match reply.status().as_u16() {

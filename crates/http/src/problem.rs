@@ -1,17 +1,20 @@
-//! Errors as `application/problem+json` (RFC 9457), and the status that each broker error has.
+//! Errors as `application/problem+json` (RFC 9457).
 
 use std::fmt;
 
 use axum::http::header::{RETRY_AFTER, WWW_AUTHENTICATE};
 use axum::http::{HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
-use lowwater_broker::Error;
+use lowwater_broker::{
+    ConsumeError, Error, RetentionError, TableError, TopicError, TransactionError,
+};
 use serde::Serialize;
 use serde_json::{Map, Value};
 
 use crate::reply;
+use crate::status::status_of;
 
-pub use lowwater_broker::settings_table::Quoted;
+pub use lowwater_retention::Quoted;
 
 pub type Result<T, E = Problem> = std::result::Result<T, E>;
 
@@ -45,6 +48,12 @@ impl Problem {
 
     pub fn too_large(detail: impl Into<String>) -> Self {
         Self::new(StatusCode::PAYLOAD_TOO_LARGE, "request_too_large", detail)
+    }
+
+    /// A 503 for a request that the cluster cannot serve just now.
+    pub fn unavailable(why: impl fmt::Display) -> Self {
+        let detail = format!("{why}; try again shortly, and see `lowwater cluster status`");
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, "unavailable", detail)
     }
 
     /// Adds a member for programs to read.
@@ -116,91 +125,39 @@ impl IntoResponse for Problem {
 
 impl From<Error> for Problem {
     fn from(error: Error) -> Self {
-        let problem = |status| Problem::new(status, error.code(), error.to_string());
+        let problem = Problem::new(status_of(&error), error.code(), error.to_string());
         match &error {
-            Error::InvalidName { .. }
-            | Error::InvalidSetting { .. }
-            | Error::InvalidRequest { .. }
-            | Error::CorruptBatch { .. }
-            | Error::InvalidBatch { .. }
-            | Error::InvalidPartitionCount { .. }
-            | Error::InvalidCursor { .. }
-            | Error::NotATable { .. }
-            | Error::WrongPartition { .. }
-            | Error::InvalidTransactionTimeout { .. }
-            | Error::TimestampOutOfRange { .. }
-            | Error::KeyRequired { .. } => problem(StatusCode::BAD_REQUEST),
-            Error::Unauthenticated => problem(StatusCode::UNAUTHORIZED),
-            Error::Forbidden { .. } => problem(StatusCode::FORBIDDEN),
-            Error::TopicNotFound { .. }
-            | Error::UserNotFound { .. }
-            | Error::BaseNotFound(_)
-            | Error::NodeNotFound(_)
-            | Error::GroupNotFound { .. } => problem(StatusCode::NOT_FOUND),
-            Error::PartitionNotFound { count, .. } => {
-                problem(StatusCode::NOT_FOUND).with("partitions", *count)
+            Error::Topic(TopicError::PartitionNotFound { count, .. }) => {
+                problem.with("partitions", *count)
             }
-            Error::OutOfOrderSequence { .. }
-            | Error::ProducerFenced
-            | Error::UnknownProducer
-            | Error::InvalidTransactionState(_)
-            | Error::TopicExists { .. }
-            | Error::KeysWouldMove { .. }
-            | Error::GroupInUse { .. }
-            | Error::LiveKeys { .. }
-            | Error::TooManyGroups { .. }
-            | Error::TooManyTransactionalIds { .. }
-            | Error::AuthenticationOff
-            | Error::UserExists { .. }
-            | Error::TooManyUsers { .. }
-            | Error::RetentionPaused
-            | Error::JournalGone(_)
-            | Error::TooManyBases { .. }
-            | Error::ChangeRefused(_)
-            | Error::PredecessorMissing
-            | Error::LeaseLost => problem(StatusCode::CONFLICT),
-            Error::HeldByGroup { group, offset, .. } => {
-                problem(StatusCode::CONFLICT).with("group", &**group).with("offset", offset.0)
+            Error::Consume(ConsumeError::OffsetExpired { low, reason, .. }) => {
+                problem.with("low_water_mark", low.0).with("reason", *reason)
             }
-            Error::HeldByTransaction { offset, .. } => {
-                problem(StatusCode::CONFLICT).with("offset", offset.0)
+            Error::Consume(ConsumeError::OffsetOutOfRange { high, .. }) => {
+                problem.with("high_water_mark", high.0)
             }
-            Error::OffsetConflict { topic, partition, high, .. } => problem(StatusCode::CONFLICT)
+            Error::Retention(RetentionError::HeldByGroup { group, offset, .. }) => {
+                problem.with("group", &**group).with("offset", offset.0)
+            }
+            Error::Retention(RetentionError::HeldByTransaction { offset, .. }) => {
+                problem.with("offset", offset.0)
+            }
+            Error::Transaction(TransactionError::OffsetConflict {
+                topic, partition, high, ..
+            }) => problem
                 .with("topic", &**topic)
                 .with("partition", *partition)
                 .with("high_water_mark", high.0),
-            Error::PreconditionFailed { current } => {
-                problem(StatusCode::PRECONDITION_FAILED).with("offset", current.map(|it| it.0))
+            Error::Table(TableError::PreconditionFailed { current }) => {
+                problem.with("offset", current.map(|it| it.0))
             }
-            Error::KeyReused => problem(StatusCode::UNPROCESSABLE_ENTITY),
-            Error::OffsetExpired { low, reason, .. } => {
-                problem(StatusCode::GONE).with("low_water_mark", low.0).with("reason", *reason)
-            }
-            Error::RecordTooLarge { .. } | Error::RequestTooLarge { .. } => {
-                problem(StatusCode::PAYLOAD_TOO_LARGE)
-            }
-            Error::OffsetOutOfRange { high, .. } => {
-                problem(StatusCode::RANGE_NOT_SATISFIABLE).with("high_water_mark", high.0)
-            }
-            Error::Damaged { .. } | Error::Storage { .. } => {
-                let problem = problem(StatusCode::INTERNAL_SERVER_ERROR);
-                let Some(damage) = error.damage() else { return problem };
-                problem
+            _ => match error.damage() {
+                Some(damage) => problem
                     .with("partition", damage.partition)
                     .with("from", damage.from.0)
-                    .with("resume_at", damage.resume_at.0)
-            }
-            Error::Overloaded
-            | Error::NoRoomForReply
-            | Error::NeedsMemory { .. }
-            | Error::TooManyKeys { .. }
-            | Error::KeyInTransaction
-            | Error::ConcurrentTransactions
-            | Error::Unavailable(_)
-            | Error::Stopped { .. } => problem(StatusCode::SERVICE_UNAVAILABLE),
-            Error::DiskFull { .. } | Error::RetentionFull { .. } => {
-                problem(StatusCode::INSUFFICIENT_STORAGE)
-            }
+                    .with("resume_at", damage.resume_at.0),
+                None => problem,
+            },
         }
     }
 }

@@ -10,18 +10,12 @@ use futures_util::future::BoxFuture;
 use kafka_protocol::ResponseError;
 use kafka_protocol::messages::api_versions_response::ApiVersion;
 use kafka_protocol::messages::{ApiKey, ApiVersionsRequest, ApiVersionsResponse};
-use kafka_protocol::protocol::Decodable;
 
 use crate::cluster::Venue::{self, AnyNode, AtCoordinator, Relayed};
 use crate::error::Fault;
 use crate::reply::Reply;
+use crate::request::{Answer, Handle, decode};
 use crate::{Context, admin, data, groups, sasl, transactions};
-
-/// What is left of a request once it has started. It gives `None` if no reply is due.
-pub(crate) type Answer = BoxFuture<'static, Result<Option<Reply>, Fault>>;
-
-/// Starts a call, given its body.
-pub(crate) type Handle = fn(Context, Bytes) -> Answer;
 
 /// How a call takes its turn on a connection.
 #[derive(Clone, Copy)]
@@ -40,11 +34,6 @@ pub(crate) struct Call {
     pub(crate) versions: RangeInclusive<i16>,
     pub(crate) handler: Handler,
     pub(crate) venue: Venue,
-}
-
-/// Decodes a body that the guard has passed.
-pub(crate) fn decode<R: Decodable>(mut body: Bytes, version: i16) -> Result<R, Fault> {
-    R::decode(&mut body, version).map_err(|error| Fault::Malformed(error.to_string()))
 }
 
 /// Starts an `async fn(&Context, Request) -> Response`, and encodes what it gives.

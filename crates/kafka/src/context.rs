@@ -4,10 +4,10 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use kafka_protocol::protocol::StrBytes;
-use lowwater_broker::{Broker, NodeId};
+use lowwater_broker::Broker;
 
 use crate::Options;
-use crate::data::Gaps;
+use crate::gaps::Gaps;
 
 /// A broker as clients are told of it.
 #[derive(Clone, Debug)]
@@ -15,13 +15,6 @@ pub(crate) struct Node {
     pub(crate) id: i32,
     pub(crate) host: StrBytes,
     pub(crate) port: i32,
-}
-
-impl Node {
-    /// A broker that is in no cluster is number 1.
-    pub(crate) fn id_of(broker: &Broker) -> i32 {
-        broker.node_id().map_or(1, NodeId::cast_signed)
-    }
 }
 
 /// The circumstances of one request.
@@ -35,7 +28,7 @@ pub(crate) struct Context {
     /// The version of the call.
     pub(crate) version: i16,
     pub(crate) client_id: StrBytes,
-    /// `None` on a lone broker.
+    /// `None` if no other node can have taken a batch.
     pub(crate) gaps: Option<Arc<Gaps>>,
     pub(crate) peer: SocketAddr,
     /// This broker, at the address that this client should use.
@@ -51,7 +44,7 @@ impl Context {
         node: Node,
     ) -> Self {
         let (broker, operator) = (broker.clone(), Arc::new(broker.clone()));
-        let gaps = broker.node_id().map(|_| Arc::default());
+        let gaps = broker.may_lag().then(Arc::default);
         Self {
             broker,
             operator,
@@ -64,13 +57,8 @@ impl Context {
         }
     }
 
-    pub(crate) fn is_in_cluster(&self) -> bool {
-        self.broker.node_id().is_some()
-    }
-
     /// `None` while the founders of a cluster wait for each other.
     pub(crate) fn cluster_id(&self) -> Option<StrBytes> {
-        let own = || (!self.is_in_cluster()).then_some(self.options.cluster_id.as_str());
-        self.broker.cluster_id().or_else(own).map(|id| id.to_owned().into())
+        self.broker.nodes().cluster_id(&self.options.cluster_id).map(|id| id.to_owned().into())
     }
 }

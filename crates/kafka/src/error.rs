@@ -2,7 +2,12 @@
 
 use kafka_protocol::ResponseError;
 use kafka_protocol::protocol::StrBytes;
-use lowwater_broker::{Error, Resource};
+use lowwater_access::Resource;
+use lowwater_broker::{
+    AccessError, ConsumeError, Error, GroupError, ProduceError, RetentionError, TopicError,
+    TransactionError,
+};
+use lowwater_coordinator::MemberError;
 use lowwater_record::BatchError;
 
 /// The longest message that is sent. Older versions cannot encode a string of 32 KiB.
@@ -12,77 +17,127 @@ const MAX_MESSAGE_BYTES: usize = 2048;
 pub(crate) fn code(error: &Error) -> i16 {
     use ResponseError as Kafka;
     let kafka = match error {
+        Error::Access(error) => match error {
+            AccessError::Unauthenticated => Kafka::SaslAuthenticationFailed,
+            AccessError::Forbidden { resource, .. } => forbidden(*resource),
+            AccessError::AuthenticationOff
+            | AccessError::UserNotFound { .. }
+            | AccessError::UserExists { .. }
+            | AccessError::TooManyUsers { .. } => Kafka::InvalidRequest,
+        },
+        Error::Topic(error) => match error {
+            TopicError::InvalidSetting(_) => Kafka::InvalidConfig,
+            TopicError::InvalidPartitionCount(_) | TopicError::KeysWouldMove { .. } => {
+                Kafka::InvalidPartitions
+            }
+            TopicError::NotFound { .. } | TopicError::PartitionNotFound { .. } => {
+                Kafka::UnknownTopicOrPartition
+            }
+            TopicError::Exists { .. } => Kafka::TopicAlreadyExists,
+        },
+        Error::Produce(error) => match error {
+            ProduceError::RecordTooLarge { .. } | ProduceError::RequestTooLarge { .. } => {
+                Kafka::MessageTooLarge
+            }
+            ProduceError::CorruptBatch(
+                BatchError::Checksum { .. } | BatchError::Truncated { .. },
+            ) => Kafka::CorruptMessage,
+            // These bytes arrived as they were sent, so to send them again would not help.
+            ProduceError::CorruptBatch(_)
+            | ProduceError::InvalidBatch { .. }
+            | ProduceError::KeyRequired { .. }
+            | ProduceError::WrongPartition { .. } => Kafka::InvalidRecord,
+            ProduceError::TimestampOutOfRange { .. } => Kafka::InvalidTimestamp,
+            ProduceError::OutOfOrderSequence { .. } => Kafka::OutOfOrderSequenceNumber,
+            ProduceError::ProducerFenced => Kafka::InvalidProducerEpoch,
+            ProduceError::RetentionFull { .. } => Kafka::KafkaStorageError,
+        },
+        Error::Consume(error) => match error {
+            ConsumeError::OffsetExpired { .. } | ConsumeError::OffsetOutOfRange { .. } => {
+                Kafka::OffsetOutOfRange
+            }
+            ConsumeError::InvalidCursor { .. } => Kafka::InvalidRequest,
+        },
+        Error::Group(error) => match error {
+            GroupError::Member(error) => of_member(error),
+            GroupError::NotFound { .. } => Kafka::GroupIdNotFound,
+            GroupError::InUse { .. } => Kafka::NonEmptyGroup,
+            GroupError::TooMany { .. } => Kafka::PolicyViolation,
+            // Clients pause and try again on this one, so they take over when the workers stop.
+            GroupError::LeasedToWorkers => Kafka::CoordinatorLoadInProgress,
+            GroupError::Subscribed => Kafka::GroupSubscribedToTopic,
+            GroupError::MetadataTooLarge => Kafka::OffsetMetadataTooLarge,
+            GroupError::LeaseLost => Kafka::InvalidRequest,
+        },
+        Error::Transaction(error) => match error {
+            TransactionError::UnknownProducer => Kafka::InvalidProducerIdMapping,
+            TransactionError::InvalidState(_) => Kafka::InvalidTxnState,
+            TransactionError::InvalidTimeout { .. } => Kafka::InvalidTransactionTimeout,
+            TransactionError::Concurrent => Kafka::ConcurrentTransactions,
+            TransactionError::TooManyIds { .. } => Kafka::PolicyViolation,
+            TransactionError::OffsetConflict { .. }
+            | TransactionError::KeyReused
+            | TransactionError::PredecessorMissing
+            | TransactionError::TooManyKeys { .. } => Kafka::InvalidRequest,
+        },
+        Error::Retention(error) => match error {
+            RetentionError::HeldByGroup { .. }
+            | RetentionError::HeldByTransaction { .. }
+            | RetentionError::LiveKeys { .. } => Kafka::PolicyViolation,
+            RetentionError::Paused => Kafka::InvalidRequest,
+        },
         Error::InvalidName { kind: "topic", .. } => Kafka::InvalidTopicException,
         Error::InvalidName { kind: "transaction", .. } => Kafka::InvalidRequest,
         Error::InvalidName { .. } => Kafka::InvalidGroupId,
-        Error::InvalidSetting(_) => Kafka::InvalidConfig,
-        Error::InvalidPartitionCount(_) | Error::KeysWouldMove { .. } => Kafka::InvalidPartitions,
-        Error::TopicNotFound { .. } | Error::PartitionNotFound { .. } => {
-            Kafka::UnknownTopicOrPartition
-        }
-        Error::GroupNotFound { .. } => Kafka::GroupIdNotFound,
-        Error::TopicExists { .. } => Kafka::TopicAlreadyExists,
-        Error::OffsetExpired { .. } | Error::OffsetOutOfRange { .. } => Kafka::OffsetOutOfRange,
-        Error::RecordTooLarge { .. } | Error::RequestTooLarge { .. } => Kafka::MessageTooLarge,
-        Error::CorruptBatch(BatchError::Checksum { .. } | BatchError::Truncated { .. }) => {
-            Kafka::CorruptMessage
-        }
-        // These bytes arrived as they were sent, so to send them again would not help.
-        Error::CorruptBatch(_)
-        | Error::InvalidBatch { .. }
-        | Error::KeyRequired { .. }
-        | Error::WrongPartition { .. } => Kafka::InvalidRecord,
-        Error::TimestampOutOfRange { .. } => Kafka::InvalidTimestamp,
-        Error::OutOfOrderSequence { .. } => Kafka::OutOfOrderSequenceNumber,
-        Error::ProducerFenced => Kafka::InvalidProducerEpoch,
-        Error::UnknownProducer => Kafka::InvalidProducerIdMapping,
-        Error::InvalidTransactionState(_) => Kafka::InvalidTxnState,
-        Error::InvalidTransactionTimeout { .. } => Kafka::InvalidTransactionTimeout,
-        Error::ConcurrentTransactions => Kafka::ConcurrentTransactions,
-        Error::HeldByGroup { .. }
-        | Error::HeldByTransaction { .. }
-        | Error::LiveKeys { .. }
-        | Error::TooManyGroups { .. }
-        | Error::TooManyTransactionalIds { .. } => Kafka::PolicyViolation,
         Error::Damaged(_) => Kafka::CorruptMessage,
-        Error::Storage(_) | Error::DiskFull(_) | Error::RetentionFull { .. } => {
-            Kafka::KafkaStorageError
-        }
+        Error::Storage(_) | Error::DiskFull(_) => Kafka::KafkaStorageError,
         // With this code, producers know that a batch may have been stored.
         Error::Overloaded
         | Error::NoRoomForReply
         | Error::NeedsMemory { .. }
         | Error::Unavailable(_) => Kafka::RequestTimedOut,
         Error::Stopped(_) => Kafka::NotLeaderOrFollower,
-        Error::GroupInUse { .. } => Kafka::NonEmptyGroup,
-        Error::Unauthenticated => Kafka::SaslAuthenticationFailed,
-        Error::Forbidden { resource, .. } => forbidden(*resource),
-        Error::OffsetConflict { .. }
-        | Error::AuthenticationOff
-        | Error::UserNotFound { .. }
-        | Error::UserExists { .. }
-        | Error::TooManyUsers { .. }
-        | Error::RetentionPaused
-        | Error::JournalGone(_)
-        | Error::BaseNotFound(_)
-        | Error::TooManyBases { .. }
+        Error::Table(_)
+        | Error::Base(_)
         | Error::NodeNotFound(_)
         | Error::ChangeRefused(_)
-        | Error::KeyReused
-        | Error::PredecessorMissing
-        | Error::TooManyKeys { .. }
-        | Error::NotATable { .. }
-        | Error::PreconditionFailed { .. }
-        | Error::KeyInTransaction
-        | Error::InvalidRequest(_)
-        | Error::InvalidCursor { .. }
-        | Error::LeaseLost => Kafka::InvalidRequest,
+        | Error::InvalidRequest(_) => Kafka::InvalidRequest,
     };
     kafka.code()
 }
 
+/// As [`code`], for a call about a group or a transaction. Where the log is at fault, the client
+/// should look for the coordinator again.
+pub(crate) fn coordinator_code(error: &Error) -> i16 {
+    match error {
+        Error::Storage(_)
+        | Error::DiskFull(_)
+        | Error::Overloaded
+        | Error::Stopped(_)
+        | Error::Unavailable(_) => ResponseError::CoordinatorNotAvailable.code(),
+        // As in Kafka, a name that no topic could have is just unknown here.
+        Error::InvalidName { kind: "topic", .. } => ResponseError::UnknownTopicOrPartition.code(),
+        _ => code(error),
+    }
+}
+
+fn of_member(error: &MemberError) -> ResponseError {
+    use ResponseError as Kafka;
+    match error {
+        MemberError::MemberIdRequired(_) => Kafka::MemberIdRequired,
+        MemberError::UnknownMember => Kafka::UnknownMemberId,
+        MemberError::IllegalGeneration => Kafka::IllegalGeneration,
+        MemberError::RebalanceInProgress => Kafka::RebalanceInProgress,
+        MemberError::FencedInstance => Kafka::FencedInstanceId,
+        MemberError::InconsistentProtocol => Kafka::InconsistentGroupProtocol,
+        MemberError::InvalidSessionTimeout => Kafka::InvalidSessionTimeout,
+        MemberError::Full => Kafka::GroupMaxSizeReached,
+        MemberError::Unavailable => Kafka::CoordinatorNotAvailable,
+    }
+}
+
 /// Kafka's error for a user who lacks a grant.
-pub(crate) fn forbidden(resource: Resource) -> ResponseError {
+fn forbidden(resource: Resource) -> ResponseError {
     match resource {
         Resource::Topic => ResponseError::TopicAuthorizationFailed,
         Resource::Group => ResponseError::GroupAuthorizationFailed,

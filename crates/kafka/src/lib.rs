@@ -1,8 +1,12 @@
 //! The Kafka interface: it translates requests into calls on the broker, and decides nothing else.
 //!
-//! `server` owns connections, `guard` checks a request's lengths before it is decoded, and `calls`
-//! is the table of what is served. The handlers are in `data`, `groups`, `transactions` and `admin`,
-//! and `sasl` has the ways to sign in. `cluster` takes each call to the node that serves it.
+//! A file imports only from those after it in this order:
+//!
+//! 1. `server` owns connections, and `guard` checks a request's lengths before it is decoded.
+//! 2. `calls` is the table of what is served.
+//! 3. `transactions`, `groups`, `admin` and `data` have the handlers, and `sasl` the ways to sign in.
+//! 4. `cluster` takes each call to the node that serves it.
+//! 5. `request`, `context`, `reply` and `error` are what every call is made of.
 
 mod admin;
 mod calls;
@@ -12,11 +16,13 @@ mod data;
 mod error;
 #[doc(hidden)]
 pub mod fuzzing;
+mod gaps;
 mod groups;
 mod guard;
 mod operations;
 mod options;
 mod reply;
+mod request;
 mod sasl;
 mod server;
 mod transactions;

@@ -1,6 +1,7 @@
 //! A user's rights as "authorized operations": bits, numbered by Kafka's codes for them.
 
-use lowwater_broker::{Broker, Resource, Right};
+use lowwater_access::{Resource, Right};
+use lowwater_broker::Broker;
 
 const READ: i32 = 1 << 3;
 const WRITE: i32 = 1 << 4;
@@ -18,7 +19,7 @@ fn when(is_allowed: bool, operations: i32) -> i32 {
 }
 
 pub(crate) fn on_topic(broker: &Broker, name: &str) -> i32 {
-    let may = |right: Option<Right>| broker.may(right, Resource::Topic, name);
+    let may = |right: Option<Right>| broker.user().may(right, Resource::Topic, name);
     when(may(None), DESCRIBE | DESCRIBE_CONFIGS)
         | when(may(Some(Right::Read)), READ)
         | when(may(Some(Right::Write)), WRITE)
@@ -26,7 +27,7 @@ pub(crate) fn on_topic(broker: &Broker, name: &str) -> i32 {
 }
 
 pub(crate) fn on_group(broker: &Broker, name: &str) -> i32 {
-    let may = |right: Option<Right>| broker.may(right, Resource::Group, name);
+    let may = |right: Option<Right>| broker.user().may(right, Resource::Group, name);
     when(may(None), DESCRIBE)
         | when(may(Some(Right::Read)), READ)
         | when(may(Some(Right::Admin)), DELETE)
@@ -34,5 +35,6 @@ pub(crate) fn on_group(broker: &Broker, name: &str) -> i32 {
 
 pub(crate) fn on_cluster(broker: &Broker) -> i32 {
     let admins = CREATE | ALTER | DESCRIBE | CLUSTER_ACTION | DESCRIBE_CONFIGS | ALTER_CONFIGS;
-    when(broker.authorize_admin().is_ok(), admins) | when(broker.may_produce(), IDEMPOTENT_WRITE)
+    when(broker.user().authorize_admin().is_ok(), admins)
+        | when(broker.user().may_produce(), IDEMPOTENT_WRITE)
 }

@@ -10,8 +10,8 @@ use futures_util::future::BoxFuture;
 use lowwater_backup::{
     BaseSource, History, Location, Moment, Patience, Vault, format_time, time_to_send,
 };
-use lowwater_broker::settings_table::units::{format_bytes, parse_duration};
-use lowwater_broker::{BaseManifest, Environment};
+use lowwater_retention::units::{format_bytes, parse_duration};
+use lowwater_store::{BaseManifest, Environment};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio::runtime::Builder;

@@ -2,9 +2,10 @@
 
 use std::path::{Path, PathBuf};
 
-use lowwater_broker::{Broker, Environment};
+use lowwater_broker::Broker;
 use lowwater_disk::RealDisk;
 use lowwater_inspect::{Progress, Repair, Report, Row};
+use lowwater_store::Environment;
 use serde_json::{Value, json};
 
 use crate::error::{Error, Result, failure};

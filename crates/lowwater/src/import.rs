@@ -7,10 +7,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use lowwater_broker::Environment;
-use lowwater_broker::settings_table::Patterns;
-use lowwater_broker::settings_table::units::format_bytes;
 use lowwater_import::{ImportedTopic, Progress, Report, Request};
+use lowwater_retention::Patterns;
+use lowwater_retention::units::format_bytes;
+use lowwater_store::Environment;
 use rustix::process::{Flock, FlockType, fcntl_getlk};
 use tokio::runtime::Builder;
 

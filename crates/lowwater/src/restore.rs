@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use lowwater_backup::{Moment, Patience, Plan, Until, Vault, format_time};
-use lowwater_broker::Timeline;
+use lowwater_state::Timeline;
 use serde_json::json;
 
 use crate::backup::{locate, until_signal};

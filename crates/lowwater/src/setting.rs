@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use lowwater_broker::settings_table::units::{format_bytes, format_duration};
-use lowwater_broker::settings_table::{Kind, setting};
+use lowwater_retention::units::{format_bytes, format_duration};
+use lowwater_retention::{Kind, setting};
 
 /// A setting's name and value.
 pub type Assignment = (String, String);

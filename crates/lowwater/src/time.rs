@@ -4,7 +4,7 @@ use jiff::ZonedDateTime;
 use jiff::civil::{DateTime, Time};
 use jiff::tz::TimeZone;
 use lowwater_broker::Timestamp;
-use lowwater_broker::settings_table::units::parse_duration;
+use lowwater_retention::units::parse_duration;
 
 const FORMS: &str = "give a time such as 2026-12-21, '2026-12-21 14:05', 14:05, \
                      2026-12-21T14:05:00Z or '15m ago'";

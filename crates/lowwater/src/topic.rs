@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use clap::builder::NonEmptyStringValueParser as Name;
-use lowwater_broker::settings_table::units::format_bytes;
+use lowwater_retention::units::format_bytes;
 use serde::Deserialize;
 use serde_json::{Value, json};
 use ureq::http::Method;

@@ -4,7 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use clap::builder::NonEmptyStringValueParser as Name;
-use lowwater_broker::Right;
+use lowwater_access::Right;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use ureq::http::Method;

@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicI64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use lowwater_broker::{Clock, Timestamp};
+use lowwater_broker::Timestamp;
+use lowwater_store::Clock;
 use tokio::time::Instant;
 
 /// When every run begins.

@@ -6,8 +6,9 @@ use std::path::Path;
 use std::time::Duration;
 
 use fastrand::Rng;
-use lowwater_broker::{Settings, Threads, Timestamp};
+use lowwater_broker::{Settings, Timestamp};
 use lowwater_disk::{Disk, SimDisk};
+use lowwater_store::Threads;
 use tokio::time::{sleep, timeout};
 
 use crate::clients::{Clients, Ending};

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use lowwater_broker::coordinator::{Caller, Identity, Join, Joined, Profile, Protocol};
+use lowwater_coordinator::{Caller, Identity, Join, Joined, Profile, Protocol};
 
 /// A client that commits by hand, and is no member.
 pub const OUTSIDER: Caller =

@@ -6,7 +6,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use lowwater_broker::*;
+use lowwater_coordinator::Caller;
 use lowwater_disk::{Disk, SimDisk};
+use lowwater_store::{Environment, Threads};
 use tokio::runtime::{Builder, Runtime};
 
 use crate::clock::SimClock;
@@ -94,7 +96,19 @@ impl Node {
     }
 
     pub(crate) fn is_alone(&self) -> bool {
-        self.node_id().is_none()
+        !self.may_lag()
+    }
+
+    /// Commits as a Kafka member does, and gives an outcome for each.
+    pub async fn commit_as(
+        &self,
+        group: &str,
+        caller: Caller<'_>,
+        commits: Vec<Commit>,
+    ) -> Vec<Result<(), Error>> {
+        let count = commits.len();
+        let outcomes = self.groups().commit(group, Committer::Member(caller), commits).await;
+        outcomes.unwrap_or_else(|error| vec![Err(error); count])
     }
 
     /// The true time.
@@ -114,7 +128,10 @@ impl Node {
         config: &[(&str, &str)],
     ) -> Result<(), Error> {
         let overrides = config.iter().map(|(name, value)| (name.to_string(), value.to_string()));
-        self.create_topic(topic, Some(partitions), &overrides.collect()).await.map(drop)
+        self.topics()
+            .apply(topic, Change::ensure(Some(partitions), &overrides.collect()))
+            .await
+            .map(drop)
     }
 
     pub(crate) async fn append(
@@ -140,7 +157,7 @@ impl Node {
             let options = ReadOptions { max_records: 7, ..ReadOptions::default() };
             let chunk = match self.read_partition(topic, partition, start, options).await {
                 // Retention runs meanwhile.
-                Err(Error::OffsetExpired { .. }) => {
+                Err(Error::Consume(ConsumeError::OffsetExpired { .. })) => {
                     (start, found) = (Start::Earliest, BTreeMap::new());
                     continue;
                 }
@@ -159,7 +176,8 @@ impl Node {
     }
 
     pub(crate) fn positions(&self, group: &str) -> Vec<u64> {
-        self.group(group)
+        self.groups()
+            .get(group)
             .map_or(Vec::new(), |group| group.offsets.iter().map(|it| it.offset.0).collect())
     }
 }

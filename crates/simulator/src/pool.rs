@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use fastrand::Rng;
-use lowwater_broker::Scheduler;
+use lowwater_store::Scheduler;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio::task::yield_now;

@@ -8,7 +8,7 @@ use lowwater_partition::PartitionId;
 use lowwater_record::{Marker, Timestamp};
 use serde::{Deserialize, Serialize};
 
-use crate::{Now, Shard, WorkId};
+use crate::{Now, Shard, Shards, WorkId};
 
 /// One incarnation of a producer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -81,5 +81,14 @@ impl Shard {
     pub fn transactor_age(&self, name: &str, now: Now) -> Duration {
         let since = self.transactor_times.get(name);
         since.map_or(Duration::ZERO, |since| self.time.uptime_at(now).since(*since))
+    }
+}
+
+impl Shards {
+    /// The transactional id that a producer holds or held, and its current epoch.
+    pub fn transactor_of(&self, producer_id: i64) -> Option<(Arc<str>, ProducerEpoch)> {
+        let mut all = self.iter().flat_map(|(_, shard)| shard.transactors());
+        all.find(|(_, it)| it.producer.id == producer_id)
+            .map(|(name, it)| (name.clone(), it.producer))
     }
 }

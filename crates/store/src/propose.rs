@@ -1,6 +1,7 @@
 //! Proposing commands. All that is done before a log takes them is done here, for every kind of log:
 //! they wait for room, get their time, and are encoded on the proposer's own thread.
 
+use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -113,6 +114,9 @@ pub trait ShardLog: Send + Sync {
     /// Whether others can be acknowledged what this node has yet to apply.
     fn may_lag(&self) -> bool;
 
+    /// Gives up on all that waits for other nodes, and takes no more commands if there are any.
+    fn resign(&self) {}
+
     /// Refuses once it takes no more commands.
     fn check_open(&self) -> Result<(), StoreError>;
 
@@ -131,15 +135,23 @@ pub struct Proposer {
 
 type Answer = (ShardId, oneshot::Receiver<Result<Vec<Outcome>, StoreError>>);
 
+impl Deref for Proposer {
+    type Target = dyn ShardLog;
+
+    fn deref(&self) -> &Self::Target {
+        &*self.log
+    }
+}
+
 impl Proposer {
     /// For a log whose entries are applied to the shards of `store`.
     pub fn new(store: Arc<Store>, log: Arc<dyn ShardLog>) -> Self {
         Self { store, log }
     }
 
-    /// Its log.
-    pub fn log(&self) -> &dyn ShardLog {
-        &*self.log
+    /// Whether it gives the coordinator's commands, and not only plain appends.
+    pub fn is_coordinator(&self) -> bool {
+        self.log.sender() == Sender::COORDINATOR
     }
 
     /// Queues commands once there is room, and returns what to await for an outcome of each.
@@ -177,7 +189,7 @@ impl Proposer {
     fn encode(&self, proposals: Vec<Proposal>) -> (Vec<Part>, Vec<Answer>, Vec<ShardId>) {
         let mut now = self.store.now();
         // The coordinator's uptime is the cluster's, even while it stands still.
-        now.is_current |= self.log.sender() == Sender::COORDINATOR;
+        now.is_current |= self.is_coordinator();
         let (stamp, mut by_shard) =
             (Stamp::from(now), Vec::<(ShardId, Commands)>::with_capacity(1));
         let order = proposals.iter().map(|it| it.shard).collect();

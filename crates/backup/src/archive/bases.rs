@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use lowwater_broker::settings_table::units::format_bytes;
-use lowwater_broker::{Base, Broker};
+use lowwater_broker::Broker;
+use lowwater_retention::units::format_bytes;
+use lowwater_store::Base;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 use tracing::info;
@@ -71,7 +72,7 @@ impl Bases {
         let Some(newest) = self.newest.filter(|_| is_due && self.anchor.is_none()) else {
             return Ok(());
         };
-        let listed = self.vault.list::<BaseName>(self.broker.timeline(), None).await?;
+        let listed = self.vault.list::<BaseName>(self.broker.backups().timeline(), None).await?;
         self.seen_at = Instant::now();
         if listed.iter().all(|it| it.name < newest) {
             let location = self.vault.location();
@@ -122,14 +123,15 @@ impl Bases {
             self.chore.spawn(async move { store(&vault, &anchor).await });
         } else if let Some(window) = window {
             self.chore.spawn(async move {
-                let pruned = prune(&vault, Some(broker.timeline()), now - window).await?;
+                let pruned = prune(&vault, Some(broker.backups().timeline()), now - window).await?;
                 if pruned.objects > 0 {
                     info!(pruned.bases, "pruned {} from the archive", format_bytes(pruned.bytes));
                 }
                 Ok(None)
             });
         } else if wants_base {
-            self.chore.spawn(async move { store(&vault, &broker.pin_base().await?).await });
+            self.chore
+                .spawn(async move { store(&vault, &broker.backups().pin_base().await?).await });
         }
     }
 

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use lowwater_broker::{Broker, JournalPin};
+use lowwater_broker::Broker;
+use lowwater_store::JournalPin;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 use tracing::{error, info};
@@ -65,7 +66,7 @@ impl Health {
         state.behind_bytes = held_bytes.max(if is_failing { state.behind_bytes } else { 0 });
         let is_behind = state.behind_bytes > 0 || is_failing || state.hold.is_none();
         let time = if is_behind { state.current_at.elapsed() } else { Duration::ZERO };
-        self.broker.archive_meters().set_behind(time, state.behind_bytes);
+        self.broker.backups().archive_meters().set_behind(time, state.behind_bytes);
     }
 
     /// Takes in how a try went. After a failure it gives the time to wait.
@@ -94,7 +95,10 @@ impl Health {
             }
         };
         let retry_in = failing.as_ref().map(|it| it.retry_in);
-        self.broker.archive_meters().set_failing(state.failing.iter().any(Option::is_some));
+        self.broker
+            .backups()
+            .archive_meters()
+            .set_failing(state.failing.iter().any(Option::is_some));
         retry_in
     }
 }

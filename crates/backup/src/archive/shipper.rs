@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use lowwater_broker::{BackupError, Broker, JournalPin};
+use lowwater_broker::{BaseError, Broker};
+use lowwater_store::{BackupError, JournalPin};
 use tokio::time::Instant;
 use tracing::{error, info};
 
@@ -35,7 +36,7 @@ impl Shipper {
 
     /// Holds the journal from where the store ends, or else from a new base.
     pub async fn attach(&mut self) -> Result<(), Error> {
-        let timeline = self.broker.timeline();
+        let timeline = self.broker.backups().timeline();
         let mut history = History::read_recent(&self.vault, timeline).await?;
         if history.journal.is_empty() && !history.bases.is_empty() {
             history.list_journal_from(&self.vault, 0).await?;
@@ -47,25 +48,25 @@ impl Shipper {
             // A base may have got ahead of the journal, whose moments are still wanted.
             let behind = journal_end.filter(|end| *end < base.lsn);
             for from in behind.into_iter().chain([history.follow(base.into()).1.lsn]) {
-                match self.broker.pin_journal(from, self.cap_bytes).await {
+                match self.broker.backups().pin_journal(from, self.cap_bytes).await {
                     Ok(hold) => {
                         self.ship_from(hold, from, is_gap);
                         return Ok(());
                     }
                     // Backups made with no archive are not expected to join up.
-                    Err(lowwater_broker::Error::JournalGone(_)) => {
+                    Err(lowwater_broker::Error::Base(BaseError::JournalGone(_))) => {
                         is_gap = journal_end.is_some() || self.held.is_some();
                     }
                     Err(error) => return Err(error.into()),
                 }
             }
         }
-        let base = self.broker.pin_base().await?;
+        let base = self.broker.backups().pin_base().await?;
         let lsn = base.manifest().lsn;
         if journal_end.max(newest.map(|it| it.lsn)) > Some(lsn) {
             return Err(Error::Diverged(self.vault.describe(&timeline.to_string())));
         }
-        let hold = self.broker.pin_journal(lsn, self.cap_bytes).await?;
+        let hold = self.broker.backups().pin_journal(lsn, self.cap_bytes).await?;
         self.bases.start_from(base);
         // If the store has lost what it was sent, that is a gap too.
         self.ship_from(hold, lsn, is_gap || self.held.is_some());
@@ -73,9 +74,9 @@ impl Shipper {
     }
 
     fn ship_from(&mut self, hold: JournalPin, lsn: u64, is_gap: bool) {
-        let (timeline, location) = (self.broker.timeline(), self.vault.location());
+        let (timeline, location) = (self.broker.backups().timeline(), self.vault.location());
         if is_gap {
-            self.broker.archive_meters().note_gap();
+            self.broker.backups().archive_meters().note_gap();
             error!(
                 "the archive has a gap before LSN {lsn}, and goes on from a base there; \
                  `lowwater backup URL --list` shows what can be restored"
@@ -128,7 +129,7 @@ impl Shipper {
             let end = piece.lsns.end;
             let name =
                 JournalName { lsns: piece.lsns, first_at: piece.first_at, last_at: piece.last_at };
-            self.vault.write(&name.key(self.broker.timeline()), piece.bytes).await?;
+            self.vault.write(&name.key(self.broker.backups().timeline()), piece.bytes).await?;
             hold.advance(end);
             *lsn = end;
             self.health.note(Task::Journal, &Ok(()));

@@ -3,9 +3,11 @@
 use std::collections::{BTreeMap, HashMap};
 use std::fmt;
 use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
 use lowwater_access::{ADMIN, Credential, Grant, Permissions, Salt, StoredUser, TokenHash};
+use lowwater_state::ClusterSettings;
 use parking_lot::RwLock;
 
 use crate::wait::StopSignal;
@@ -86,7 +88,7 @@ pub(crate) struct Accounts {
     pub(super) directory: RwLock<Directory>,
     /// May do nothing.
     pub(super) nobody: Arc<Account>,
-    pub(super) requires_sign_in: AtomicBool,
+    requires_sign_in: AtomicBool,
 }
 
 impl Accounts {
@@ -102,6 +104,17 @@ impl Accounts {
             accounts.directory.write().insert(token_hash, admin);
         }
         accounts
+    }
+
+    /// Asks clients to sign in if the data needs it. An admin token does so at once, before the
+    /// other nodes of a cluster have one.
+    pub(crate) fn follow_settings(&self, settings: &ClusterSettings) {
+        self.requires_sign_in
+            .store(settings.requires_sign_in || self.named(ADMIN).is_some(), Relaxed);
+    }
+
+    pub(crate) fn requires_sign_in(&self) -> bool {
+        self.requires_sign_in.load(Relaxed)
     }
 
     /// Makes the account of one name, or of all, agree with what is stored.

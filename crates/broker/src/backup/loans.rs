@@ -9,7 +9,8 @@ use lowwater_store::Base;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until};
 
-use crate::{Broker, Error};
+use super::Backups;
+use crate::{BaseError, Error};
 
 /// Each may keep as much disk as the broker held when it was taken.
 const MAX_LOANS: usize = 4;
@@ -50,25 +51,25 @@ async fn lapse_when_unused(loans: Weak<ById>, id: String) {
 }
 
 fn not_found(id: &str) -> Error {
-    Error::BaseNotFound(format!(
+    Error::Base(BaseError::NotFound(format!(
         "there is no base {}: it was deleted, went unused for {} minutes, or the broker has \
          restarted; take a new one",
         Quoted(id),
         LAPSE_AFTER.as_secs() / 60
-    ))
+    )))
 }
 
-impl Broker {
+impl Backups {
     /// Pins a base, and keeps it under a new id until it is returned or goes unused for ten minutes.
     pub async fn lend_base(&self) -> Result<(String, Arc<Base>), Error> {
-        self.authorize_admin()?;
-        let Loans { by_id, turn } = &self.inner.loans;
+        self.user.authorize_admin()?;
+        let Loans { by_id, turn } = &self.loans;
         let _turn = turn.lock().await;
         if by_id.lock().len() >= MAX_LOANS {
-            return Err(Error::TooManyBases { limit: MAX_LOANS });
+            return Err(Error::Base(BaseError::TooMany { limit: MAX_LOANS }));
         }
         let base = Arc::new(self.pin_base().await?);
-        let id = format!("{:032x}", self.store().random_id());
+        let id = format!("{:032x}", self.store.random_id());
         let loan = Loan { base: base.clone(), lapses_at: Instant::now() + LAPSE_AFTER };
         by_id.lock().insert(id.clone(), loan);
         tokio::spawn(lapse_when_unused(Arc::downgrade(by_id), id.clone()));
@@ -77,8 +78,8 @@ impl Broker {
 
     /// Finds a base that was lent. This counts as a use.
     pub fn lent_base(&self, id: &str) -> Result<Arc<Base>, Error> {
-        self.authorize_admin()?;
-        let mut loans = self.inner.loans.by_id.lock();
+        self.user.authorize_admin()?;
+        let mut loans = self.loans.by_id.lock();
         let loan = loans.get_mut(id).ok_or_else(|| not_found(id))?;
         loan.lapses_at = Instant::now() + LAPSE_AFTER;
         Ok(loan.base.clone())
@@ -86,7 +87,7 @@ impl Broker {
 
     /// Lets go of a base that was lent.
     pub fn return_base(&self, id: &str) -> Result<(), Error> {
-        self.authorize_admin()?;
-        self.inner.loans.by_id.lock().remove(id).map(drop).ok_or_else(|| not_found(id))
+        self.user.authorize_admin()?;
+        self.loans.by_id.lock().remove(id).map(drop).ok_or_else(|| not_found(id))
     }
 }

@@ -1,48 +1,58 @@
 //! What a backup or an archive asks of a running broker. All of it is for the admin alone.
 
+mod error;
 mod loans;
 mod meters;
 
-use lowwater_state::Timeline;
-use lowwater_store::{Base, JournalPin};
+use std::sync::Arc;
 
+use lowwater_state::Timeline;
+use lowwater_store::{Base, JournalPin, Store};
+
+pub use error::BaseError;
 pub(crate) use loans::Loans;
 pub use meters::ArchiveMeters;
 
-use crate::{Broker, Error};
+use crate::Error;
+use crate::service::Service;
+use crate::topology::Topology;
 
-impl Broker {
+/// Pins bases and the journal, for backups and archives.
+pub type Backups = Service<BackupsState>;
+
+/// What [`Backups`] owns and uses.
+pub struct BackupsState {
+    pub(crate) store: Arc<Store>,
+    pub(crate) topology: Arc<dyn Topology>,
+    pub(crate) loans: Loans,
+    pub(crate) archive_meters: ArchiveMeters,
+}
+
+impl Backups {
     /// The history that this directory belongs to.
     pub fn timeline(&self) -> Timeline {
-        self.store().timeline()
+        self.store.timeline()
     }
 
     /// Takes a checkpoint, and keeps its files readable for as long as the base lives. In a cluster it
     /// is for the coordinator, and covers all nodes.
     pub async fn pin_base(&self) -> Result<Base, Error> {
-        self.authorize_admin()?;
-        Ok(match self.cluster() {
-            Some(cluster) => cluster.pin_base().await?,
-            None => self.store().pin_base().await?,
-        })
+        self.user.authorize_admin()?;
+        Ok(self.topology.pin_base().await?)
     }
 
     /// Keeps the journal from `from` on, up to `cap_bytes` or a quarter of the volume.
-    /// Fails with [`Error::JournalGone`] if those entries are no longer there.
+    /// Fails with [`BaseError::JournalGone`] if those entries are no longer there.
     ///
     /// With [`Settings::archive_cap_bytes`](crate::Settings::archive_cap_bytes), what was not let
-    /// go is also kept while no hold is alive: before the first, between two, and across a restart.
+    /// go is also kept while no pin is alive: before the first, between two, and across a restart.
     pub async fn pin_journal(&self, from: u64, cap_bytes: u64) -> Result<JournalPin, Error> {
-        self.authorize_admin()?;
-        if self.cluster().is_some() {
-            let fault = "an archive needs all records in one journal, which a cluster has not; take backups";
-            return Err(Error::InvalidRequest(fault.into()));
-        }
-        Ok(self.store().pin_journal(from, cap_bytes).await?)
+        self.user.authorize_admin()?;
+        self.topology.pin_journal(from, cap_bytes).await
     }
 
     /// Where an archiver reports how it is doing.
     pub fn archive_meters(&self) -> &ArchiveMeters {
-        &self.inner.archive_meters
+        &self.archive_meters
     }
 }

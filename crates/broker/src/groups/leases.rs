@@ -41,7 +41,7 @@ impl FromStr for Receipt {
     }
 }
 
-/// One partition's share of a lease.
+/// One partition of a lease.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Part {
     pub(super) shard: ShardId,

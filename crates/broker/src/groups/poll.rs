@@ -5,15 +5,18 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::time::Duration;
 
+use lowwater_access::{Resource, Right};
 use lowwater_partition::{Partition, Removal};
 use lowwater_record::Offset;
 use lowwater_retention::{Missed, Reason};
 use tokio::time::Instant;
 
+use super::Groups;
 use super::leases::{Part, Receipt};
 use super::workers::{Workers, add_fenced_commits, check_lease_duration};
 use crate::read::{Horizon, Position, Room, likely_bytes};
-use crate::{Broker, Charge, Chunk, Error, Isolation, ReadOptions, Resource, Right, Start};
+use crate::wait::Wait;
+use crate::{Charge, Chunk, Error, GroupError, Isolation, ReadOptions, Start, TopicError};
 
 /// What a worker asks for.
 #[derive(Clone, Debug)]
@@ -90,7 +93,7 @@ impl Harvest {
         for &Source { ref partition, horizon, part } in &*sources {
             let position = Position::AtLeast(part.next_offset);
             let chunk = match Chunk::read(partition, position, horizon, &mut room).await {
-                Err(Error::TopicNotFound { .. }) => continue,
+                Err(Error::Topic(TopicError::NotFound { .. })) => continue,
                 // The next poll starts at the partition that failed, and is told.
                 Err(_) if !harvest.leased.is_empty() => break,
                 chunk => chunk?,
@@ -143,22 +146,19 @@ impl Drop for UnderWay<'_> {
     }
 }
 
-impl Broker {
-    /// Returns a group's next records, and leases their partitions to the caller.
-    pub async fn poll(&self, group: &str, poll: Poll) -> Result<Delivery, Error> {
-        self.poll_until(group, poll, std::future::pending()).await
-    }
-
-    /// As [`Self::poll`], but it waits for records no longer once `enough` has resolved.
+impl Groups {
+    /// Returns a group's next records, and leases their partitions to the caller. It waits for records no longer once `enough` has resolved.
     pub async fn poll_until(
         &self,
         group: &str,
         poll: Poll,
         enough: impl Future<Output = ()>,
     ) -> Result<Delivery, Error> {
-        self.authorize_group(Right::Read, group)?;
+        self.user.authorize_group(Right::Read, group)?;
         check_lease_duration(poll.lease)?;
-        poll.topics.iter().try_for_each(|topic| self.topic_for(Right::Read, topic).map(drop))?;
+        poll.topics
+            .iter()
+            .try_for_each(|topic| self.cache.get(&self.user, Right::Read, topic).map(drop))?;
         let without_members = self.without_members(group).await?;
         if let Some(receipt) = poll.ack {
             self.ack(group, receipt).await?;
@@ -167,12 +167,13 @@ impl Broker {
         let topics = BTreeSet::from_iter(poll.topics.iter().map(String::as_str));
         // Nothing is kept in memory for a group that does not exist.
         self.sources(group, &topics)?;
-        let workers = self.workers(group);
+        let workers = self.registry.workers_or_new(group);
         workers.polls_under_way.fetch_add(1, Relaxed);
         let _under_way = UnderWay(&workers);
         drop(without_members);
 
-        let (mut wait, mut enough) = (self.wait(poll.options.wait), std::pin::pin!(enough));
+        let (mut wait, mut enough) =
+            (Wait::new(&self.stop, &self.user, poll.options.wait), std::pin::pin!(enough));
         loop {
             let turn = workers.turn.lock().await;
             wait.watch([&workers.watchers]);
@@ -192,9 +193,9 @@ impl Broker {
             if has_skipped {
                 // A refusal means that someone else has moved the group. After a failure the
                 // next poll skips the same offsets, but with nothing to deliver it would spin.
-                let mut shares = Default::default();
-                add_fenced_commits(&mut shares, &workers.group, &skipped, None);
-                let committed = self.all_or_none(shares).await;
+                let mut work = Default::default();
+                add_fenced_commits(&mut work, &workers.group, &skipped, None);
+                let committed = self.atomic.all_or_none(work).await;
                 if let (Err(error), None) = (committed, delivery.receipt) {
                     return Err(error);
                 }
@@ -216,7 +217,7 @@ impl Broker {
     /// The partitions that a group has positions in and the user may read, in a fixed order.
     fn sources(&self, group: &str, topics: &BTreeSet<&str>) -> Result<Vec<Source>, Error> {
         let mut sources = Vec::new();
-        for (shard, state) in self.store().shards().iter() {
+        for (shard, state) in self.store.shards().iter() {
             sources.extend(state.offsets().of_group(group).filter_map(|(id, position)| {
                 let part = Part {
                     shard,
@@ -224,7 +225,7 @@ impl Broker {
                     revision: position.revision,
                     next_offset: position.offset,
                 };
-                let partition = self.store().partitions().get(id)?;
+                let partition = self.store.partitions().get(id)?;
                 Some(Source {
                     horizon: Horizon::of(&partition, Isolation::ReadCommitted),
                     partition,
@@ -234,13 +235,13 @@ impl Broker {
         }
         sources.retain(|it| topics.is_empty() || topics.contains(&**it.partition.topic_name()));
         if sources.is_empty() {
-            return Err(Error::GroupNotFound { group: group.into(), topic: None });
+            return Err(Error::Group(GroupError::NotFound { group: group.into(), topic: None }));
         }
         let topic_of = |source: &Source| source.partition.topic_name().clone();
         let may_read =
-            |it: &Source| self.may(Right::Read, Resource::Topic, it.partition.topic_name());
+            |it: &Source| self.user.may(Right::Read, Resource::Topic, it.partition.topic_name());
         if !sources.iter().any(may_read) {
-            self.authorize_unnamed(sources.iter().map(topic_of))?;
+            self.user.authorize_unnamed(sources.iter().map(topic_of))?;
         }
         sources.retain(may_read);
         sources.sort_by_key(|source| source.part.partition);
@@ -262,16 +263,16 @@ impl Broker {
             likely_bytes(&it.partition, it.part.next_offset, poll.options.max_records)
         };
         let (charge, options) =
-            self.allow_page(poll.options, || free.iter().map(likely).sum()).await?;
+            self.scanner.allow_page(poll.options, || free.iter().map(likely).sum()).await?;
         let first = free[0].part.partition;
-        let (broker, group) = (self.clone(), workers.group.clone());
+        let (this, group) = (self.clone(), workers.group.clone());
         let missed = move |part: &Part| {
-            let shards = broker.store().shards();
+            let shards = this.store.shards();
             let position = shards[part.shard].offsets().get(&group, part.partition);
             position.map(|position| position.missed.clone()).unwrap_or_default()
         };
         let free = Arc::<[_]>::from(free);
-        let read = self.run_charged(charge, move |charge| {
+        let read = self.scanner.run_charged(charge, move |charge| {
             Box::pin(Harvest::read(free.clone(), missed.clone(), share, Room::new(options, charge)))
         });
         let harvest = read.await;
@@ -282,13 +283,13 @@ impl Broker {
         let now = Instant::now();
         let is_free = |part: &Part| {
             !leases.is_leased(part.partition, now)
-                && part.is_current(&self.store().shards(), &workers.group)
+                && part.is_current(&self.store.shards(), &workers.group)
         };
         if !harvest.leased.iter().all(is_free) {
             return Ok(Harvest { is_stale: true, ..Harvest::default() });
         }
         if !harvest.leased.is_empty() {
-            let receipt = Receipt(self.store().random_id());
+            let receipt = Receipt(self.store.random_id());
             leases.grant(receipt, std::mem::take(&mut harvest.leased), poll.lease, now);
             (harvest.delivery.receipt, harvest.delivery.attempts) = (Some(receipt), attempts);
             harvest.delivery.charge = charge;

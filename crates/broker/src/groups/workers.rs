@@ -5,15 +5,17 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
+use lowwater_access::Right;
 use lowwater_partition::Watchers;
 use lowwater_state::{Fence, OffsetCommit};
-use lowwater_store::Urgency;
+use lowwater_store::{Store, Urgency};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::time::Instant;
 
+use super::Groups;
 use super::leases::{Lease, Leases, Part, Receipt};
-use crate::transactions::Shares;
-use crate::{Broker, Error, Right};
+use crate::atomic::WorkByShard;
+use crate::{Error, GroupError};
 
 const LONGEST_LEASE: Duration = Duration::from_secs(24 * 60 * 60);
 
@@ -28,6 +30,13 @@ pub(crate) struct Workers {
     pub(super) polls_under_way: AtomicUsize,
 }
 
+impl Workers {
+    pub(super) fn new(group: &str) -> Self {
+        let (leases, turn, watchers, polls_under_way) = Default::default();
+        Self { group: group.into(), leases, turn, watchers, polls_under_way }
+    }
+}
+
 pub(super) fn check_lease_duration(duration: Duration) -> Result<(), Error> {
     if duration.is_zero() || duration > LONGEST_LEASE {
         return Err(Error::InvalidRequest("lease must be from 1ms to 24h; try 30s".into()));
@@ -37,7 +46,7 @@ pub(super) fn check_lease_duration(duration: Duration) -> Result<(), Error> {
 
 /// Adds the commits that move a group over `parts`, each only if its position is as the poll found it.
 pub(super) fn add_fenced_commits(
-    shares: &mut Shares,
+    work: &mut WorkByShard,
     group: &Arc<str>,
     parts: &[Part],
     receipt: Option<Receipt>,
@@ -48,27 +57,27 @@ pub(super) fn add_fenced_commits(
             fence,
             ..OffsetCommit::new(group.clone(), part.partition, part.next_offset)
         };
-        shares.entry(part.shard).or_default().commits.push(commit);
+        work.entry(part.shard).or_default().commits.push(commit);
     }
 }
 
 /// Keeps a lease from ending while its ack is on the way to the disk.
 pub(crate) struct AckUnderWay {
-    broker: Broker,
+    store: Arc<Store>,
     workers: Arc<Workers>,
     receipt: Receipt,
     parts: Vec<Part>,
 }
 
 impl AckUnderWay {
-    pub(crate) fn add_commits(&self, shares: &mut Shares) {
-        add_fenced_commits(shares, &self.workers.group, &self.parts, Some(self.receipt));
+    pub(crate) fn add_commits(&self, work: &mut WorkByShard) {
+        add_fenced_commits(work, &self.workers.group, &self.parts, Some(self.receipt));
     }
 }
 
 impl Drop for AckUnderWay {
     fn drop(&mut self) {
-        let (mut leases, shards) = (self.workers.leases.lock(), self.broker.store().shards());
+        let (mut leases, shards) = (self.workers.leases.lock(), self.store.shards());
         leases.live.entry(self.receipt).and_modify(|lease| lease.acks_under_way -= 1);
         let position =
             |part: &Part| shards[part.shard].offsets().get(&self.workers.group, part.partition);
@@ -79,23 +88,10 @@ impl Drop for AckUnderWay {
     }
 }
 
-impl Broker {
-    pub(super) fn workers(&self, group: &str) -> Arc<Workers> {
-        self.office().workers.get(group).map(|it| it.clone()).unwrap_or_else(|| {
-            let (leases, turn, watchers, polls_under_way) = Default::default();
-            let new = Workers { group: group.into(), leases, turn, watchers, polls_under_way };
-            self.office().workers.entry(new.group.clone()).or_insert_with(|| Arc::new(new)).clone()
-        })
-    }
-
-    /// Has waiting polls look again, since the group's positions have changed.
-    pub(crate) fn wake_workers(&self, group: &str) {
-        self.office().workers.get(group).inspect(|workers| workers.watchers.wake());
-    }
-
+impl Groups {
     /// Makes way for members, unless a poll is under way or a lease is in force. Says whether it did.
     pub(crate) fn dismiss_idle_workers(&self, group: &str) -> bool {
-        let workers = self.office().workers.get(group).map(|it| it.clone());
+        let workers = self.registry.workers(group);
         // A lease is only granted during a poll.
         workers.is_none_or(|it| {
             it.polls_under_way.load(SeqCst) == 0
@@ -105,22 +101,23 @@ impl Broker {
 
     /// Tells of new partitions. A poll does not watch leased ones, so it may hear in no other way.
     pub(crate) fn wake_all_workers(&self) {
-        self.office().workers.iter().for_each(|workers| workers.watchers.wake());
+        self.registry.with_workers().iter().for_each(|group| self.registry.wake_workers(group));
     }
 
     /// Drops what is kept in memory of groups that no longer exist.
-    pub(crate) fn forget_workers_of_deleted_groups(&self) {
+    pub(crate) fn forget_deleted(&self) {
         self.let_spent_groups_lapse();
-        let groups = Vec::from_iter(self.office().workers.iter().map(|entry| entry.key().clone()));
-        for group in groups.iter().filter(|group| self.unrestricted().group(group).is_err()) {
-            self.wake_workers(group);
-            self.office().workers.remove_if(group, |_, workers| Arc::strong_count(workers) == 1);
+        for group in
+            self.registry.with_workers().iter().filter(|it| self.unrestricted().get(it).is_err())
+        {
+            self.registry.wake_workers(group);
+            self.registry.remove_workers(group);
         }
     }
 
     /// The group's leases, without those that have ended.
     pub(super) fn leases<'a>(&self, workers: &'a Workers) -> MutexGuard<'a, Leases> {
-        let (mut leases, shards) = (workers.leases.lock(), self.store().shards());
+        let (mut leases, shards) = (workers.leases.lock(), self.store.shards());
         if leases.sweep(|part| part.is_current(&shards, &workers.group)) {
             workers.watchers.wake();
         }
@@ -128,25 +125,27 @@ impl Broker {
     }
 
     fn workers_with_leases(&self, group: &str) -> Result<Arc<Workers>, Error> {
-        self.authorize_group(Right::Read, group)?;
-        self.office().workers.get(group).map(|it| it.clone()).ok_or(Error::LeaseLost)
+        self.user.authorize_group(Right::Read, group)?;
+        self.registry.workers(group).ok_or(Error::Group(GroupError::LeaseLost))
     }
 
     /// A receipt is no proof of a right: it may have come from another user.
     fn authorize_lease(&self, lease: &Lease) -> Result<(), Error> {
-        self.authorize_unnamed(lease.parts.iter().map(|part| self.name_of(part.partition)))
+        self.user
+            .authorize_unnamed(lease.parts.iter().map(|part| self.cache.name_of(part.partition)))
     }
 
     /// Commits the records of a poll. Repeating an ack that succeeded is harmless.
-    pub async fn ack(&self, group: &str, receipt: Receipt) -> Result<(), Error> {
+    pub(crate) async fn ack(&self, group: &str, receipt: Receipt) -> Result<(), Error> {
         let commit = async {
-            let (ack, mut shares) = (self.begin_ack(group, receipt, u32::MAX)?, Shares::new());
-            ack.add_commits(&mut shares);
-            let outcome = self.all_or_none_with(shares, Urgency::Sync, None, Some(ack)).await?;
-            outcome.map(drop).map_err(|_| Error::LeaseLost)
+            let (ack, mut work) = (self.begin_ack(group, receipt, u32::MAX)?, WorkByShard::new());
+            ack.add_commits(&mut work);
+            let outcome =
+                self.atomic.all_or_none_with(work, Urgency::Sync, None, Some(ack)).await?;
+            outcome.map(drop).map_err(|_| Error::Group(GroupError::LeaseLost))
         };
         match commit.await {
-            Err(Error::LeaseLost) if self.was_acked(group, receipt) => Ok(()),
+            Err(Error::Group(GroupError::LeaseLost)) if self.was_acked(group, receipt) => Ok(()),
             acked => acked,
         }
     }
@@ -160,11 +159,11 @@ impl Broker {
         let workers = self.workers_with_leases(group)?;
         let mut leases = self.leases(&workers);
         let lease = leases.live.get_mut(&receipt).filter(|it| it.acks_under_way <= max_others);
-        let lease = lease.ok_or(Error::LeaseLost)?;
+        let lease = lease.ok_or(Error::Group(GroupError::LeaseLost))?;
         self.authorize_lease(lease)?;
         lease.acks_under_way += 1;
         Ok(AckUnderWay {
-            broker: self.clone(),
+            store: self.store.clone(),
             workers: workers.clone(),
             receipt,
             parts: lease.parts.clone(),
@@ -183,7 +182,7 @@ impl Broker {
     fn was_acked(&self, group: &str, receipt: Receipt) -> bool {
         let is_remembered =
             self.workers_with_leases(group).is_ok_and(|it| it.leases.lock().was_acked(receipt));
-        let shards = self.store().shards();
+        let shards = self.store.shards();
         let mut positions = shards.iter().flat_map(|(_, shard)| shard.offsets().of_group(group));
         is_remembered || positions.any(|(_, position)| position.receipt == Some(receipt.0))
     }
@@ -201,9 +200,9 @@ impl Broker {
         lease: Option<Duration>,
     ) -> Result<Duration, Error> {
         lease.map_or(Ok(()), check_lease_duration)?;
-        self.change_lease(group, receipt, |held| {
-            let time = lease.unwrap_or(held.duration);
-            held.expires_at = Instant::now() + time;
+        self.change_lease(group, receipt, |granted| {
+            let time = lease.unwrap_or(granted.duration);
+            granted.expires_at = Instant::now() + time;
             time
         })
     }
@@ -216,7 +215,7 @@ impl Broker {
     ) -> Result<T, Error> {
         let workers = self.workers_with_leases(group)?;
         let mut leases = self.leases(&workers);
-        let lease = leases.live.get_mut(&receipt).ok_or(Error::LeaseLost)?;
+        let lease = leases.live.get_mut(&receipt).ok_or(Error::Group(GroupError::LeaseLost))?;
         self.authorize_lease(lease)?;
         let changed = change(lease);
         workers.watchers.wake();

@@ -1,11 +1,12 @@
 //! The series of a node in a cluster: how it sees each node, each shard and each replica.
 
+use lowwater_cluster::{NodeStatus, ReplicaStatus, ShardStatus};
 use prometheus_client::metrics::counter::ConstCounter;
 use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::registry::Registry;
 
 use super::topics::{Gauges, Labels, Metric};
-use crate::{Broker, NodeStatus, ReplicaStatus, ShardStatus};
+use crate::Broker;
 
 /// `None` while a figure is not known.
 type Measure<T> = fn(&T) -> Option<u64>;
@@ -34,7 +35,7 @@ fn register_each<T>(registry: &mut Registry, metrics: &[Metric<Measure<T>>], all
 }
 
 pub(super) fn register(broker: &Broker, registry: &mut Registry) {
-    let Ok(Some(status)) = broker.cluster_status() else { return };
+    let Ok(Some(status)) = broker.nodes().status() else { return };
     let registry = registry.sub_registry_with_prefix("cluster");
     let led_by = |leader| status.shards.iter().filter(|it| it.leader == leader).count() as u64;
     let own = status.nodes.iter().find(|it| it.id == status.node);

@@ -44,7 +44,7 @@ impl Broker {
         let RequestKind { protocol, method, call } = kind;
         let labels =
             [("protocol", protocol), ("method", method), ("call", call), ("outcome", outcome)];
-        self.inner.requests.0.get_or_create(&labels).observe(duration.as_secs_f64());
+        self.node.requests.0.get_or_create(&labels).observe(duration.as_secs_f64());
     }
 
     /// The metrics in OpenMetrics' text format, with the topics and groups that this user may see.
@@ -59,17 +59,17 @@ impl Broker {
             text::encode(&mut text, &registry).expect("a string takes every write");
             text
         };
-        self.store().environment().blocking(encode).await
+        self.node.store.environment().blocking(encode).await
     }
 
     fn register_node(&self, registry: &mut Registry) {
-        let (store, meters) = (self.store(), self.store().meters());
+        let (store, meters) = (&self.node.store, self.node.store.meters());
         // A gauge, since parsers of the older text format refuse the type `info`.
         let version = ("version".into(), env!("CARGO_PKG_VERSION").into());
         let labelled = registry.sub_registry_with_label(version);
         labelled.register("build_info", "The running release", ConstGauge::new(1));
         let help = "The time from a request's arrival until its reply begins";
-        registry.register("request_seconds", help, self.inner.requests.0.clone());
+        registry.register("request_seconds", help, self.node.requests.0.clone());
         for (name, help, histogram) in [
             ("sync_seconds", "The time of a sync of the journal", &meters.sync_seconds),
             ("commit_group_commands", "Commands that share a write", &meters.group_commands),
@@ -77,8 +77,8 @@ impl Broker {
         ] {
             registry.register(name, help, histogram.clone());
         }
-        self.archive_meters().register(registry);
-        let paused = ConstGauge::new(i64::from(self.is_retention_paused()));
+        self.backups().archive_meters().register(registry);
+        let paused = ConstGauge::new(i64::from(self.retention().is_paused()));
         registry.register("retention_paused", "1 while retention is paused", paused);
         let now = store.now();
         let step = ConstGauge::new(now.time_of_day.0.saturating_sub(now.at.0) / 1000);

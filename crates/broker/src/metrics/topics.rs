@@ -11,7 +11,7 @@ use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
-use crate::{Broker, HIDDEN_GROUP, PartitionRetention, Retention, Topic};
+use crate::{Broker, Explanation, HIDDEN_GROUP, PartitionRetention, Topic};
 
 pub(super) type Labels = Vec<(&'static str, String)>;
 pub(super) type Gauges = Family<Labels, Gauge<u64, AtomicU64>>;
@@ -23,7 +23,7 @@ type OfGroup = fn(&[Place<'_>]) -> u64;
 
 struct Seen<'a> {
     topic: &'a Topic,
-    retention: Retention,
+    retention: Explanation,
     damaged_ranges: usize,
 }
 
@@ -56,7 +56,7 @@ const TOPIC_GAUGES: [Metric<OfTopic>; 7] = [
         "topic_reject_cap_percent",
         "Its fullest partition's share of a cap that refuses writes",
         |it| {
-            let Retention { config, partitions, .. } = &it.retention;
+            let Explanation { config, partitions, .. } = &it.retention;
             let cap = config.max_bytes.filter(|_| config.max_action == MaxAction::Reject);
             let fullest = partitions.iter().map(|it| it.log.bytes()).max().unwrap_or(0);
             cap.map_or(0, |cap| fullest.saturating_mul(100).checked_div(cap).unwrap_or(100))
@@ -116,10 +116,11 @@ pub(super) fn register(broker: &Broker, registry: &mut Registry) {
     let counters = TOPIC_COUNTERS.map(|it| (it, Family::<Labels, Counter>::default()));
     let gauges = TOPIC_GAUGES.map(|it| (it, Gauges::default()));
     let group_gauges = GROUP_GAUGES.map(|it| (it, Gauges::default()));
-    for topic in broker.topics() {
+    for topic in broker.topics().list() {
         // It may just have been deleted.
-        let Ok(retention) = broker.explain_retention(topic.name()) else { continue };
-        let seen = Seen { topic: &topic, retention, damaged_ranges: broker.damage(&topic).len() };
+        let Ok(retention) = broker.retention().explain(topic.name()) else { continue };
+        let seen =
+            Seen { topic: &topic, retention, damaged_ranges: broker.scrub().damage(&topic).len() };
         let labels = vec![("topic", topic.name().to_string())];
         for ((.., count), family) in &counters {
             family.get_or_create(&labels).inc_by(topic.partitions.iter().map(|it| count(it)).sum());
@@ -139,7 +140,7 @@ pub(super) fn register(broker: &Broker, registry: &mut Registry) {
     group_gauges.into_iter().for_each(|((name, help, _), it)| registry.register(name, help, it));
 }
 
-fn places_by_group(retention: &Retention) -> BTreeMap<&str, Vec<Place<'_>>> {
+fn places_by_group(retention: &Explanation) -> BTreeMap<&str, Vec<Place<'_>>> {
     let mut groups = BTreeMap::<_, Vec<_>>::new();
     for partition in &retention.partitions {
         let readers = partition.log.holds.readers.iter();

@@ -72,18 +72,19 @@ struct State {
 
 /// The batches that have reached one node.
 pub(crate) struct Arrivals {
-    is_in_cluster: bool,
+    /// Whether other nodes take batches too.
+    has_peers: bool,
     hasher: RandomState,
     state: Mutex<State>,
 }
 
 impl Arrivals {
-    pub(crate) fn new(is_in_cluster: bool) -> Self {
+    pub(crate) fn new(has_peers: bool) -> Self {
         // `unbounded` allocates as it fills, where `new` would allocate for the limit at once.
         let mut runs = LruCache::unbounded();
         runs.resize(MAX_RUNS);
         let state = Mutex::new(State { runs, lost_track_at: None });
-        Self { is_in_cluster, hasher: RandomState::new(), state }
+        Self { has_peers, hasher: RandomState::new(), state }
     }
 
     /// `None` for a batch with no sequence. The topic need not exist. Users are kept apart, so that
@@ -113,7 +114,7 @@ impl Arrivals {
         }
         let run = state.runs.get_or_insert_mut(place.stream, || Run::new(place, now));
         // What this node refused, another may have stored.
-        let is_stale = self.is_in_cluster && !is_recent(run.first_seen_at);
+        let is_stale = self.has_peers && !is_recent(run.first_seen_at);
         if place.epoch > run.epoch || is_stale {
             *run = Run::new(place, now);
         } else if place.epoch < run.epoch {
@@ -129,7 +130,7 @@ impl Arrivals {
             return false;
         }
         run.first_seen_at = now;
-        let has_seen_all = !self.is_in_cluster && !state.lost_track_at.is_some_and(is_recent);
+        let has_seen_all = !self.has_peers && !state.lost_track_at.is_some_and(is_recent);
         place.first == 0 || has_seen_all || run.is_repeat_due
     }
 
@@ -198,14 +199,14 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn only_a_node_of_a_cluster_stops_waiting_for_a_batch_that_never_comes_again() {
-        for is_in_cluster in [false, true] {
-            let (arrivals, later) = (Arrivals::new(is_in_cluster), batch(7, 90));
+        for has_peers in [false, true] {
+            let (arrivals, later) = (Arrivals::new(has_peers), batch(7, 90));
             arrivals.arrive(batch(7, 5));
             assert!(!arrivals.arrive(later) && !arrivals.ask_to_repeat(later));
             tokio::time::sleep(RETRIES_END_WITHIN).await;
             assert!(!arrivals.arrive(later));
-            assert_eq!(arrivals.ask_to_repeat(later), is_in_cluster);
-            assert_eq!(arrivals.arrive(later), is_in_cluster);
+            assert_eq!(arrivals.ask_to_repeat(later), has_peers);
+            assert_eq!(arrivals.arrive(later), has_peers);
         }
     }
 }

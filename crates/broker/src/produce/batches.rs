@@ -1,12 +1,13 @@
 //! Producing batches that a client has built itself. They are stored as they came, once checked.
 
+use lowwater_access::Right;
 use lowwater_record::{BatchHeader, Offset, Timestamp};
 use lowwater_state::{Append, Outcome, Refusal};
 use lowwater_store::{Proposal, StoreError, Urgency};
 
-use super::CheckedBatch;
 use super::arrivals::Place;
-use crate::{Broker, Error, Right};
+use super::{CheckedBatch, Produce, new_producer_id};
+use crate::{Error, ProduceError};
 
 /// Where a batch was stored, this time or by an earlier try.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,9 +19,9 @@ pub struct StoredBatch {
 }
 
 impl CheckedBatch {
-    fn propose(&mut self, broker: &Broker) -> Proposal {
-        self.place = broker.place_in_sequence(self.topic.name(), self.partition, &self.header);
-        self.must_follow = self.place.is_some_and(|it| !broker.inner.arrivals.arrive(it));
+    fn propose(&mut self, this: &Produce) -> Proposal {
+        self.place = this.place_in_sequence(self.topic.name(), self.partition, &self.header);
+        self.must_follow = self.place.is_some_and(|it| !this.arrivals.arrive(it));
         let partition = self.topic.partitions[self.partition as usize].id();
         let batches = vec![std::mem::take(&mut self.bytes).freeze()];
         let append = Append { partition, batches, is_tombstones: self.is_tombstones };
@@ -30,11 +31,11 @@ impl CheckedBatch {
 
     /// To be told that its earliest batch is out of order is fatal to librdkafka, so that one gets
     /// an error that clients retry.
-    fn explain(&self, broker: &Broker, refusal: Refusal) -> Error {
-        match broker.explain_refusal(refusal, |_| self.topic.name().clone()) {
-            Error::OutOfOrderSequence { expected: 0, found }
+    fn explain(&self, this: &Produce, refusal: Refusal) -> Error {
+        match this.explainer.refusal(&this.user, refusal, |_| self.topic.name().clone()) {
+            Error::Produce(ProduceError::OutOfOrderSequence { expected: 0, found })
                 if self.must_follow
-                    && self.place.is_some_and(|it| broker.inner.arrivals.ask_to_repeat(it)) =>
+                    && self.place.is_some_and(|it| this.arrivals.ask_to_repeat(it)) =>
             {
                 let why = format!(
                     "the partition has no batch of this producer before sequence number {found}, \
@@ -46,9 +47,9 @@ impl CheckedBatch {
         }
     }
 
-    fn stored(&self, broker: &Broker, outcome: Outcome) -> Result<StoredBatch, Error> {
-        let applied = outcome.map_err(|refusal| self.explain(broker, refusal))?;
-        self.place.inspect(|place| broker.inner.arrivals.stored(*place));
+    fn stored(&self, this: &Produce, outcome: Outcome) -> Result<StoredBatch, Error> {
+        let applied = outcome.map_err(|refusal| self.explain(this, refusal))?;
+        self.place.inspect(|place| this.arrivals.stored(*place));
         let (appended, low) =
             (applied.appended[0].1, self.topic.partition(self.partition)?.bounds().low);
         Ok(StoredBatch {
@@ -59,15 +60,15 @@ impl CheckedBatch {
     }
 }
 
-impl Broker {
+impl Produce {
     fn place_in_sequence(&self, topic: &str, partition: u32, batch: &BatchHeader) -> Option<Place> {
-        self.inner.arrivals.place(self.account_id(), topic, partition, batch)
+        self.arrivals.place(self.user.account_id(), topic, partition, batch)
     }
 
     /// Notes a batch as it arrives, before anything can refuse it. If it does not get as far as
     /// [`Self::append_batches`], its producer's later batches then cannot overtake it.
     pub fn note_batch(&self, topic: &str, partition: u32, bytes: &[u8]) {
-        let arrivals = &self.inner.arrivals;
+        let arrivals = &self.arrivals;
         match BatchHeader::parse(bytes) {
             Ok(header) => {
                 _ = self.place_in_sequence(topic, partition, &header).map(|it| arrivals.arrive(it))
@@ -84,28 +85,25 @@ impl Broker {
         &self,
         mut batches: Vec<CheckedBatch>,
     ) -> impl Future<Output = Vec<Result<StoredBatch, Error>>> + Send + use<> {
-        let refused = self.take_refused(Right::Write, &mut batches, |batch| batch.topic.name());
-        let queued = self
-            .inner
-            .appends
-            .submit(batches.iter_mut().map(|it| it.propose(self)).collect())
-            .await;
-        let broker = self.clone();
+        let refused =
+            self.user.take_refused(Right::Write, &mut batches, |batch| batch.topic.name());
+        let queued =
+            self.appends.submit(batches.iter_mut().map(|it| it.propose(self)).collect()).await;
+        let this = self.clone();
         async move {
             refused.among(match async { queued?.await }.await {
                 Ok(outcomes) => batches
                     .iter()
                     .zip(outcomes)
-                    .map(|(batch, it)| batch.stored(&broker, it))
+                    .map(|(batch, it)| batch.stored(&this, it))
                     .collect(),
-                Err(error) => vec![Err(broker.explain_full_disk(error)); batches.len()],
+                Err(error) => vec![Err(this.explainer.full_disk(&this.user, error)); batches.len()],
             })
         }
     }
 
     /// An id for a new idempotent producer. Being random, it needs no write.
     pub fn new_producer_id(&self) -> i64 {
-        // JavaScript's numbers hold 53 bits.
-        (self.store().random_id() % (1 << 53)) as i64
+        new_producer_id(&self.store)
     }
 }

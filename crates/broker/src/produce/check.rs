@@ -9,8 +9,9 @@ use lowwater_record::{
 };
 use lowwater_segment::MAX_DECODED_BATCH_BYTES;
 
+use super::Produce;
 use super::arrivals::Place;
-use crate::{Broker, Charge, Error, FREE_BYTES, Topic};
+use crate::{Charge, Error, FREE_BYTES, ProduceError, Topic};
 
 /// How many of a batch's records an error points to. A small compressed batch can hold millions.
 const MAX_NAMED_RECORDS: usize = 10_000;
@@ -60,7 +61,7 @@ fn check_header(header: &BatchHeader, bytes: usize) -> Result<(), Error> {
         (header.is_transactional && !has_producer, "is transactional, but names no producer"),
     ];
     match faults.into_iter().find(|(is_so, _)| *is_so) {
-        Some((_, fault)) => Err(Error::InvalidBatch { fault }),
+        Some((_, fault)) => Err(Error::Produce(ProduceError::InvalidBatch { fault })),
         None => Ok(()),
     }
 }
@@ -79,12 +80,12 @@ fn decode<'a>(batch: &Batch<'a>, copies: usize, charge: &mut Charge) -> Result<R
                 charge.outgrow(allowed + 1).map_err(|bytes| Error::NeedsMemory { bytes })?;
             }
             Err(BatchError::TooLarge { max_bytes: limit }) => {
-                return Err(Error::RequestTooLarge {
+                return Err(Error::Produce(ProduceError::RequestTooLarge {
                     limit,
                     unit: "bytes in a decompressed batch",
-                });
+                }));
             }
-            decoded => return decoded.map_err(Error::CorruptBatch),
+            decoded => return Ok(decoded.map_err(ProduceError::CorruptBatch)?),
         }
     }
 }
@@ -104,7 +105,7 @@ impl ClientBatch {
         let (name, config) = (topic.name(), &*topic.config);
         topic.partition(*partition)?;
         super::check_size(name, config, bytes.len())?;
-        let batch = Batch::parse(bytes).map_err(Error::CorruptBatch)?;
+        let batch = Batch::parse(bytes).map_err(ProduceError::CorruptBatch)?;
         let header = *batch.header();
         check_header(&header, bytes.len())?;
         let new_codec = config.compression.filter(|codec| *codec != header.compression);
@@ -128,7 +129,10 @@ impl ClientBatch {
             latest = latest.max(record.timestamp);
         }
         if !keyless.is_empty() {
-            return Err(Error::KeyRequired { topic: name.clone(), places: keyless });
+            return Err(Error::Produce(ProduceError::KeyRequired {
+                topic: name.clone(),
+                places: keyless,
+            }));
         }
         super::check_timestamps(name, config, now, [earliest, latest])?;
         let mut stored = match new_codec {
@@ -182,7 +186,7 @@ fn check_some(
     Ok(results)
 }
 
-impl Broker {
+impl Produce {
     /// Checks one batch on the calling thread. It fails where [`Self::check_batches`] would wait.
     pub fn check_batch(
         &self,
@@ -191,7 +195,7 @@ impl Broker {
         bytes: &[u8],
     ) -> Result<CheckedBatch, Error> {
         let batch = ClientBatch { topic, partition, bytes: Bytes::copy_from_slice(bytes) };
-        batch.check(self.store().now().time_of_day, &mut self.budget().checks.free_charge())
+        batch.check(self.store.now().time_of_day, &mut self.scanner.budget.checks.free_charge())
     }
 
     /// Takes one or more of the first `batches`, and gives a result for each. The charge is for what
@@ -200,16 +204,17 @@ impl Broker {
         &self,
         batches: &mut VecDeque<ClientBatch>,
     ) -> (Vec<Result<CheckedBatch, Error>>, Charge) {
-        let (now, mut charge) = (self.store().now().time_of_day, Charge::default());
+        let (now, mut charge) = (self.store.now().time_of_day, Charge::default());
         let bytes: usize = batches.iter().map(|batch| batch.bytes.len()).sum();
         if bytes <= INLINE_BYTES && !batches.iter().any(ClientBatch::needs_codec) {
             return (batches.drain(..).map(|it| it.check(now, &mut charge)).collect(), charge);
         }
         let shared = Arc::new(parking_lot::Mutex::new(std::mem::take(batches)));
         let job = shared.clone();
-        let check = self.run_charged(self.budget().checks.free_charge(), move |charge| {
-            Box::pin(std::future::ready(check_some(&mut job.lock(), now, charge)))
-        });
+        let check =
+            self.scanner.run_charged(self.scanner.budget.checks.free_charge(), move |charge| {
+                Box::pin(std::future::ready(check_some(&mut job.lock(), now, charge)))
+            });
         let checked = check.await;
         *batches = std::mem::take(&mut shared.lock());
         checked.unwrap_or_else(|error| {

@@ -13,7 +13,7 @@ use lowwater_state::Append;
 use lowwater_store::Urgency;
 
 use super::Router;
-use crate::{Error, Topic};
+use crate::{Error, ProduceError, Topic, TopicError};
 
 /// A reader that wants one record has to read its whole batch.
 const PREFERRED_BATCH_BYTES: u64 = 256 << 10;
@@ -43,14 +43,14 @@ pub struct Placed {
 
 /// One partition's part of a draft.
 #[derive(Default)]
-struct Share {
+struct Pending {
     batches: Vec<Bytes>,
     open: Option<BatchBuilder>,
     records: u64,
     tombstones: u64,
 }
 
-impl Share {
+impl Pending {
     fn close_batch(&mut self, config: &TopicConfig) {
         let compression = config.compression.unwrap_or(Compression::None);
         self.batches.extend(self.open.take().map(|batch| batch.finish(compression).freeze()));
@@ -72,7 +72,7 @@ pub struct Draft {
     pub(crate) may_create_topic: bool,
     now: Timestamp,
     segment_bytes: u64,
-    shares: BTreeMap<u32, Share>,
+    pending: BTreeMap<u32, Pending>,
     routes: Vec<Route>,
     bytes: usize,
     expected_bytes: usize,
@@ -85,7 +85,7 @@ impl Draft {
         router: Router,
         now: Timestamp,
     ) -> Self {
-        let (segment_bytes, (shares, routes)) =
+        let (segment_bytes, (pending, routes)) =
             (SegmentLimits::new(&config, 0).bytes, Default::default());
         Self {
             name,
@@ -94,7 +94,7 @@ impl Draft {
             may_create_topic: true,
             now,
             segment_bytes,
-            shares,
+            pending,
             routes,
             bytes: 0,
             expected_bytes: 0,
@@ -119,7 +119,10 @@ impl Draft {
         }
         super::check_timestamps(&self.name, &self.config, self.now, [timestamp; 2])?;
         if super::lacks_key(&self.config, key) {
-            return Err(Error::KeyRequired { topic: self.name.clone(), places: Vec::new() });
+            return Err(Error::Produce(ProduceError::KeyRequired {
+                topic: self.name.clone(),
+                places: Vec::new(),
+            }));
         }
         super::check_home(&self.name, &self.config, key, [partition, self.router.partition_count])?;
         let alone = BatchBuilder::with_capacity(0).size_with(timestamp, key, value, headers);
@@ -131,24 +134,24 @@ impl Draft {
 
         let batch_limit =
             PREFERRED_BATCH_BYTES.min(self.config.max_message_bytes).min(self.segment_bytes);
-        let is_lone = self.shares.keys().take(2).all(|it| *it == partition);
+        let is_lone = self.pending.keys().take(2).all(|it| *it == partition);
         let to_come = if is_lone { self.expected_bytes.saturating_sub(self.bytes) } else { 0 };
-        let share = self.shares.entry(partition).or_default();
+        let pending = self.pending.entry(partition).or_default();
         let overflows = |open: &BatchBuilder| {
             open.size_with(timestamp, key, value, headers) as u64 > batch_limit
         };
-        if share.open.as_ref().is_some_and(overflows) {
-            share.close_batch(&self.config);
+        if pending.open.as_ref().is_some_and(overflows) {
+            pending.close_batch(&self.config);
         }
         if let Some(batch) = packed {
-            share.batches.push(batch);
+            pending.batches.push(batch);
         } else {
             let room = to_come.min(batch_limit as usize).max(alone - HEADER_BYTES);
-            let open = share.open.get_or_insert_with(|| BatchBuilder::with_capacity(room));
+            let open = pending.open.get_or_insert_with(|| BatchBuilder::with_capacity(room));
             open.push(timestamp, key, value, headers);
         }
-        share.records += 1;
-        share.tombstones += u64::from(super::deletes_key(&self.config, value));
+        pending.records += 1;
+        pending.tombstones += u64::from(super::deletes_key(&self.config, value));
         self.routes.push(Route { partition, was_named: record.partition.is_some(), is_copy });
         self.bytes += alone - HEADER_BYTES;
         Ok(())
@@ -172,7 +175,11 @@ impl Draft {
     pub(crate) fn check_partition(&self, partition: u32) -> Result<(), Error> {
         match self.router.partition_count {
             count if partition < count => Ok(()),
-            count => Err(Error::PartitionNotFound { topic: self.name.clone(), partition, count }),
+            count => Err(Error::Topic(TopicError::PartitionNotFound {
+                topic: self.name.clone(),
+                partition,
+                count,
+            })),
         }
     }
 
@@ -185,10 +192,6 @@ impl Draft {
         let is_same_config =
             Arc::ptr_eq(&topic.config, &self.config) || topic.config == self.config;
         is_same_config && topic.partition_count() == self.router.partition_count
-    }
-
-    pub(super) fn share_count(&self) -> usize {
-        self.shares.len()
     }
 
     pub(crate) fn bytes(&self) -> usize {
@@ -205,8 +208,8 @@ impl Draft {
         &mut self,
         topic: &Topic,
     ) -> impl Iterator<Item = (Append, Urgency)> {
-        std::mem::take(&mut self.shares).into_iter().map(
-            |(index, Share { batches, records, tombstones, .. })| {
+        std::mem::take(&mut self.pending).into_iter().map(
+            |(index, Pending { batches, records, tombstones, .. })| {
                 let partition = topic.partitions[index as usize].id();
                 let is_tombstones = tombstones == records;
                 (
@@ -219,7 +222,7 @@ impl Draft {
 
     /// Compresses and checksums what is still open. Producing does this if the caller has not.
     pub fn seal(&mut self) {
-        self.shares.values_mut().for_each(|share| share.close_batch(&self.config));
+        self.pending.values_mut().for_each(|pending| pending.close_batch(&self.config));
     }
 
     /// How many records it holds.
@@ -235,8 +238,8 @@ impl Draft {
     /// Routes and checks this sealed draft's records again, for a topic of another shape.
     pub(super) fn copy_into(&self, mut other: Draft) -> Result<Draft, Error> {
         let mut decoded = BTreeMap::new();
-        for (partition, share) in &self.shares {
-            let batches = share.batches.iter().flat_map(|bytes| batches(bytes));
+        for (partition, pending) in &self.pending {
+            let batches = pending.batches.iter().flat_map(|bytes| batches(bytes));
             let records: Result<Vec<_>, _> =
                 batches.map(|batch| batch?.decode(MAX_DECODED_BATCH_BYTES)).collect();
             decoded.insert(*partition, records.map_err(|error| Error::Damaged(Arc::new(error)))?);

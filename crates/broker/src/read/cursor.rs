@@ -27,7 +27,7 @@ use serde::{Deserialize, Serialize};
 
 use super::history::History;
 use super::start::Position;
-use crate::{Error, MAX_PARTITIONS, Topic};
+use crate::{ConsumeError, Error, MAX_PARTITIONS, Topic};
 
 const PLAIN: u8 = 1;
 const PACKED: u8 = 2;
@@ -59,7 +59,9 @@ impl Cursor {
         }
         history.admit(self.history)?;
         if self.offsets.len() > topic.partitions.len() {
-            return Err(Error::InvalidCursor { fault: "has more partitions than the topic" });
+            return Err(Error::Consume(ConsumeError::InvalidCursor {
+                fault: "has more partitions than the topic",
+            }));
         }
         self.offsets.resize(topic.partitions.len(), None);
         Ok(())
@@ -142,7 +144,9 @@ impl FromStr for Cursor {
                 _ => None,
             }
         };
-        parse().ok_or(Error::InvalidCursor { fault: "is not one that this broker gave out" })
+        parse().ok_or(Error::Consume(ConsumeError::InvalidCursor {
+            fault: "is not one that this broker gave out",
+        }))
     }
 }
 

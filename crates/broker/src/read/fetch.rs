@@ -4,12 +4,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use lowwater_access::Right;
 use lowwater_partition::{Aborted, Bounds, Partition, ReadError};
 use lowwater_record::{BatchBuilder, Compression, Offset, place};
 use lowwater_segment::{ReadLimit, Run};
 
-use super::{Horizon, Position, explain_read_error, likely_bytes};
-use crate::{Broker, Charge, Error, Isolation, Right, Topic};
+use super::{Horizon, Position, Reads, explain_read_error, likely_bytes};
+use crate::wait::Wait;
+use crate::{Charge, Error, Isolation, Topic};
 
 /// One partition of a fetch.
 #[derive(Clone)]
@@ -134,14 +136,15 @@ fn missing_bytes(results: &[Result<Fetched, Error>], min_bytes: usize) -> usize 
     results.iter().fold(min_bytes, left)
 }
 
-impl Broker {
+impl Reads {
     /// Reads each part in turn, waiting for `min_bytes`. Gives a result for each.
     pub async fn fetch(
         &self,
         mut parts: Vec<FetchPart>,
         options: FetchOptions,
     ) -> Vec<Result<Fetched, Error>> {
-        let refused = self.take_refused(Right::Read, &mut parts, |it| it.partition.topic_name());
+        let refused =
+            self.user.take_refused(Right::Read, &mut parts, |it| it.partition.topic_name());
         // As with any error, the reply does not wait.
         let wait = if refused.is_empty() { options.wait } else { Duration::ZERO };
         refused.among(self.fetch_allowed(parts, FetchOptions { wait, ..options }).await)
@@ -156,7 +159,7 @@ impl Broker {
         let appended_bytes =
             || parts.iter().map(|part| part.partition.appended_bytes()).sum::<u64>();
         let watchers = || parts.iter().map(|part| part.partition.watchers());
-        let mut wait = self.wait(options.wait);
+        let mut wait = Wait::new(&self.stop, &self.user, options.wait);
         let mut is_last_look = false;
         loop {
             wait.watch(watchers());
@@ -176,7 +179,11 @@ impl Broker {
                 let has_enough = is_held_back || appended_bytes() - appended_before >= missing;
                 let has_failed =
                     || parts.iter().any(|it| it.partition.check_readable(it.offset).is_err());
-                if is_last_look || has_enough || has_failed() || self.check_signed_in().is_err() {
+                if is_last_look
+                    || has_enough
+                    || has_failed()
+                    || self.user.check_signed_in().is_err()
+                {
                     break;
                 }
             }
@@ -188,10 +195,11 @@ impl Broker {
         parts: &Arc<[FetchPart]>,
         options: FetchOptions,
     ) -> Vec<Result<Fetched, Error>> {
-        if let Err(revoked) = self.check_signed_in() {
+        if let Err(revoked) = self.user.check_signed_in() {
             return vec![Err(revoked); parts.len()];
         }
-        let horizons = self.horizons(parts.iter().map(|part| &part.partition), options.isolation);
+        let horizons =
+            self.scanner.horizons(parts.iter().map(|part| &part.partition), options.isolation);
         let idle = Vec::from_iter(parts.iter().zip(&horizons).map(|(part, end)| part.look(*end)));
         if !idle.iter().flatten().any(|fetched| fetched.has_more) {
             return idle;
@@ -200,11 +208,11 @@ impl Broker {
         let likely =
             |it: &FetchPart| likely_bytes(&it.partition, it.offset, usize::MAX).min(it.max_bytes);
         let allowed =
-            self.allow(options.max_bytes.min(asked), 1, || parts.iter().map(likely).sum());
+            self.scanner.allow(options.max_bytes.min(asked), 1, || parts.iter().map(likely).sum());
         // An empty reply is no error to these clients: they ask again.
         let Ok((charge, max_bytes)) = allowed.await else { return idle };
         let (parts, horizons) = (parts.clone(), Arc::<[_]>::from(horizons));
-        let read = self.run_charged(charge, move |charge| {
+        let read = self.scanner.run_charged(charge, move |charge| {
             Box::pin(read_all(parts.clone(), horizons.clone(), max_bytes, charge))
         });
         let Ok((mut results, charge)) = read.await else { return idle };

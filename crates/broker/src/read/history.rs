@@ -7,27 +7,34 @@ use std::fmt;
 use std::num::ParseIntError;
 use std::str::FromStr;
 
-use lowwater_cluster::Cluster;
+use lowwater_partition::TopicId;
+use lowwater_state::Timeline;
 use serde::{Deserialize, Serialize};
 
-use crate::{Broker, Error, Timeline, Topic};
+use crate::{ConsumeError, Error};
 
-/// One topic on one [`Timeline`](crate::Timeline). It is the same on every node of a cluster, and
+/// One topic on one [`Timeline`]. It is the same on every node of a cluster, and
 /// after a restart. Written as 16 hex digits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct History(pub(super) u64);
 
 impl History {
+    pub(crate) fn of(topic: TopicId, timeline: Timeline) -> Self {
+        // Both ids are random, so folding them is as good as a hash.
+        let both = topic.0 ^ timeline.0.rotate_left(32);
+        Self((both >> 64) as u64 ^ both as u64)
+    }
+
     /// Refuses a place that a reader has kept from another history than this.
     pub fn admit(self, kept: Self) -> Result<(), Error> {
         if kept == self {
             return Ok(());
         }
-        Err(Error::InvalidCursor {
+        Err(Error::Consume(ConsumeError::InvalidCursor {
             fault: "belongs to another topic, to a deleted one of this name, or to the time before \
                     a restore or a repair",
-        })
+        }))
     }
 }
 
@@ -42,20 +49,5 @@ impl FromStr for History {
 
     fn from_str(text: &str) -> Result<Self, ParseIntError> {
         u64::from_str_radix(text, 16).map(Self)
-    }
-}
-
-impl Broker {
-    /// The timeline of its cluster, or its own. Each node's directory has one that the others would not know.
-    pub(crate) fn shared_timeline(&self) -> Timeline {
-        self.cluster().and_then(Cluster::timeline).unwrap_or_else(|| self.store().timeline())
-    }
-
-    /// The history in which a topic's offsets count.
-    pub fn history(&self, topic: &Topic) -> History {
-        let timeline = self.shared_timeline();
-        // Both ids are random, so folding them is as good as a hash.
-        let both = topic.id().0 ^ timeline.0.rotate_left(32);
-        History((both >> 64) as u64 ^ both as u64)
     }
 }

@@ -9,7 +9,8 @@ use lowwater_partition::{Aborted, Partition, ReadError, split_batches};
 use lowwater_record::{BatchHeader, Offset};
 use lowwater_segment::{ReadLimit, Run};
 
-use crate::{Broker, Charge, Isolation};
+use super::Scanner;
+use crate::{Charge, Isolation};
 
 /// The end of one partition, for one reader.
 #[derive(Clone, Copy, Debug)]
@@ -81,19 +82,19 @@ pub(super) fn unaborted(
     split_batches(run).filter(|(header, _)| !aborted.iter().any(|it| it.covers(header)))
 }
 
-impl Broker {
+impl Scanner {
     /// The ends of several partitions at one moment, so that none shows half of a request.
     pub(crate) fn horizons<'a>(
         &self,
         partitions: impl IntoIterator<Item = &'a Arc<Partition>>,
         isolation: Isolation,
     ) -> Vec<Horizon> {
-        let _between_groups = self.store().shards();
+        let _between_groups = self.store.shards();
         partitions.into_iter().map(|partition| Horizon::of(partition, isolation)).collect()
     }
 
     pub(crate) fn horizon(&self, partition: &Partition, isolation: Isolation) -> Horizon {
-        let _between_groups = self.store().shards();
+        let _between_groups = self.store.shards();
         Horizon::of(partition, isolation)
     }
 }

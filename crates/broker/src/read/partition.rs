@@ -3,16 +3,17 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use lowwater_access::Right;
 use lowwater_partition::{Bounds, Partition};
 use lowwater_record::Offset;
 use lowwater_segment::Run;
 
 use super::chunk::Room;
 use super::horizon::{Horizon, unaborted};
-use super::likely_bytes;
 use super::start::Position;
+use super::{Reads, likely_bytes};
 use crate::wait::Wait;
-use crate::{Broker, Charge, Chunk, Error, Isolation, ReadOptions, Right, Start};
+use crate::{Charge, Chunk, Error, Isolation, ReadOptions, Start};
 
 /// Records of one partition, and its marks.
 pub struct PartitionPage {
@@ -52,7 +53,7 @@ async fn read_unaborted(
     Ok(run)
 }
 
-impl Broker {
+impl Reads {
     /// Waits until there is something at `position`, and says how far. `None` if the time ran out.
     async fn await_records(
         &self,
@@ -62,9 +63,9 @@ impl Broker {
         wait: &mut Wait<'_>,
     ) -> Result<Option<Horizon>, Error> {
         loop {
-            self.check_signed_in()?;
+            self.user.check_signed_in()?;
             wait.watch([partition.watchers()]);
-            let horizon = self.horizon(partition, isolation);
+            let horizon = self.scanner.horizon(partition, isolation);
             if position.is_behind(partition, horizon)? {
                 return Ok(Some(horizon));
             }
@@ -75,16 +76,17 @@ impl Broker {
     }
 
     /// Reads records from one partition.
-    pub async fn read_partition(
+    pub(crate) async fn partition(
         &self,
         topic: &str,
         partition: u32,
         start: Start,
         options: ReadOptions,
     ) -> Result<PartitionPage, Error> {
-        let partition = self.topic_for(Right::Read, topic)?.partition(partition)?.clone();
-        let mut position = self.locate(&partition, start, options.isolation).await?;
-        let mut wait = self.wait(options.wait);
+        let partition =
+            self.cache.get(&self.user, Right::Read, topic)?.partition(partition)?.clone();
+        let mut position = self.scanner.locate(&partition, start, options.isolation).await?;
+        let mut wait = Wait::new(&self.stop, &self.user, options.wait);
         let (chunk, charge) = loop {
             let offset = position.offset_in(&partition);
             let horizon =
@@ -93,9 +95,9 @@ impl Broker {
                 break (Chunk::empty(&partition, offset), Charge::default());
             };
             let likely = || likely_bytes(&partition, offset, options.max_records);
-            let (charge, options) = self.allow_page(options, likely).await?;
+            let (charge, options) = self.scanner.allow_page(options, likely).await?;
             let source = partition.clone();
-            let read = self.run_charged(charge, move |charge| {
+            let read = self.scanner.run_charged(charge, move |charge| {
                 let (source, mut room) = (source.clone(), Room::new(options, charge));
                 Box::pin(async move { Chunk::read(&source, position, horizon, &mut room).await })
             });
@@ -110,25 +112,26 @@ impl Broker {
     }
 
     /// Reads stored batches from one partition, without decoding them.
-    pub async fn read_batches(
+    pub async fn batches(
         &self,
         topic: &str,
         partition: u32,
         start: Start,
         options: ReadOptions,
     ) -> Result<BatchPage, Error> {
-        let partition = self.topic_for(Right::Read, topic)?.partition(partition)?.clone();
-        let position = self.locate(&partition, start, options.isolation).await?;
+        let partition =
+            self.cache.get(&self.user, Right::Read, topic)?.partition(partition)?.clone();
+        let position = self.scanner.locate(&partition, start, options.isolation).await?;
         let (mut bytes, mut next_offset) = (Bytes::new(), position.offset_in(&partition));
-        let mut wait = self.wait(options.wait);
+        let mut wait = Wait::new(&self.stop, &self.user, options.wait);
         if let Some(horizon) =
             self.await_records(&partition, position, options.isolation, &mut wait).await?
         {
             let likely = || likely_bytes(&partition, next_offset, options.max_records);
-            let (charge, max_bytes) = self.allow(options.max_bytes, 1, likely).await?;
+            let (charge, max_bytes) = self.scanner.allow(options.max_bytes, 1, likely).await?;
             let options = ReadOptions { max_bytes, ..options };
             let source = partition.clone();
-            let read = self.run_charged(charge, move |charge| {
+            let read = self.scanner.run_charged(charge, move |charge| {
                 Box::pin(read_unaborted(
                     source.clone(),
                     position,

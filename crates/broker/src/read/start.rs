@@ -7,8 +7,8 @@ use lowwater_record::{Offset, Timestamp};
 use lowwater_segment::{SegmentError, TimedOffset};
 use lowwater_store::StoreError;
 
-use super::Horizon;
-use crate::{Broker, Damage, Error, Isolation};
+use super::{Horizon, Scanner};
+use crate::{ConsumeError, Damage, Error, Isolation, TopicError};
 
 /// Where a read starts, as a client says it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -82,12 +82,12 @@ pub(crate) fn explain_read_error(error: ReadError, partition: &Partition, offset
     let (topic, partition) = (partition.topic_name().clone(), partition.id().index);
     match error {
         ReadError::Expired { low, reason } => {
-            Error::OffsetExpired { topic, partition, offset, low, reason }
+            Error::Consume(ConsumeError::OffsetExpired { topic, partition, offset, low, reason })
         }
         ReadError::OutOfRange { high } => {
-            Error::OffsetOutOfRange { topic, partition, offset, high }
+            Error::Consume(ConsumeError::OffsetOutOfRange { topic, partition, offset, high })
         }
-        ReadError::Deleted => Error::TopicNotFound { topic },
+        ReadError::Deleted => Error::Topic(TopicError::NotFound { topic }),
         ReadError::Elsewhere(why) => StoreError::Unavailable(why.into()).into(),
         ReadError::TooLarge { bytes } => Error::NeedsMemory { bytes },
         ReadError::Segment(error) => error.into(),
@@ -95,7 +95,7 @@ pub(crate) fn explain_read_error(error: ReadError, partition: &Partition, offset
     }
 }
 
-impl Broker {
+impl Scanner {
     /// The first record with this timestamp or a later one. With none given, the greatest.
     pub(super) async fn find_time(
         &self,

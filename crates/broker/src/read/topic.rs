@@ -2,9 +2,12 @@
 
 use std::sync::Arc;
 
+use lowwater_access::Right;
+
 use super::chunk::Room;
-use super::{Horizon, likely_bytes};
-use crate::{Broker, Charge, Chunk, Cursor, Error, Isolation, ReadOptions, Right, Start, Topic};
+use super::{Horizon, Reads, likely_bytes};
+use crate::wait::Wait;
+use crate::{Charge, Chunk, Cursor, Error, Isolation, ReadOptions, Start, Topic};
 
 /// Records of a topic. Each partition's are in order.
 pub struct TopicPage {
@@ -56,16 +59,19 @@ fn is_behind(topic: &Topic, cursor: &Cursor, horizons: &[Horizon]) -> Result<boo
     })
 }
 
-impl Broker {
+impl Reads {
     /// A cursor at `start` in every partition of a topic.
     pub async fn cursor(&self, topic: &str, start: Start) -> Result<Cursor, Error> {
-        let topic = self.topic_for(Right::Read, topic)?;
-        let mut cursor = Cursor::earliest(self.history(&topic));
+        let topic = self.cache.get(&self.user, Right::Read, topic)?;
+        let mut cursor = Cursor::earliest(self.cache.history(&topic));
         if start != Start::Earliest {
             for (index, partition) in (0..).zip(&topic.partitions) {
                 cursor.advance(
                     index,
-                    self.locate(partition, start, Isolation::default()).await?.offset_in(partition),
+                    self.scanner
+                        .locate(partition, start, Isolation::default())
+                        .await?
+                        .offset_in(partition),
                 );
             }
         }
@@ -73,24 +79,25 @@ impl Broker {
     }
 
     /// Reads on from a cursor.
-    pub async fn read_topic(
+    pub async fn topic(
         &self,
         name: &str,
         mut cursor: Cursor,
         options: ReadOptions,
     ) -> Result<TopicPage, Error> {
-        let mut wait = self.wait(options.wait);
+        let mut wait = Wait::new(&self.stop, &self.user, options.wait);
         loop {
-            let topic = self.topic_for(Right::Read, name)?;
-            cursor.enter(&topic, self.history(&topic))?;
+            let topic = self.cache.get(&self.user, Right::Read, name)?;
+            cursor.enter(&topic, self.cache.history(&topic))?;
             wait.watch(topic.partitions.iter().map(|partition| partition.watchers()));
-            let horizons = Arc::<[_]>::from(self.horizons(&topic.partitions, options.isolation));
+            let horizons =
+                Arc::<[_]>::from(self.scanner.horizons(&topic.partitions, options.isolation));
             if is_behind(&topic, &cursor, &horizons)? {
                 let likely = (0..).zip(&topic.partitions).map(|(index, it)| {
                     likely_bytes(it, cursor.position(index).offset_in(it), options.max_records)
                 });
-                let (charge, options) = self.allow_page(options, || likely.sum()).await?;
-                let read = self.run_charged(charge, move |charge| {
+                let (charge, options) = self.scanner.allow_page(options, || likely.sum()).await?;
+                let read = self.scanner.run_charged(charge, move |charge| {
                     let room = Room::new(options, charge);
                     Box::pin(TopicPage::read(topic.clone(), cursor.clone(), horizons.clone(), room))
                 });
@@ -99,7 +106,7 @@ impl Broker {
                     return Ok(TopicPage { charge, ..page });
                 }
                 cursor = page.cursor;
-            } else if self.is_current(&topic) && !wait.changed().await {
+            } else if self.cache.is_current(&topic) && !wait.changed().await {
                 return Ok(TopicPage::empty(cursor));
             }
         }

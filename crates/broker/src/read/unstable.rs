@@ -8,8 +8,8 @@ use std::ops::ControlFlow;
 use lowwater_partition::Partition;
 use lowwater_record::{BatchHeader, Offset, Record};
 
-use super::Horizon;
-use crate::{Broker, Charge, Error};
+use super::{Horizon, Scanner};
+use crate::{Charge, Error};
 
 /// What has become of a record that was not aborted.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -58,10 +58,10 @@ impl Unstable {
     }
 }
 
-impl Broker {
+impl Scanner {
     /// `None` if no open transaction has records in the partition.
     pub(crate) fn unstable(&self, partition: &Partition) -> Option<Unstable> {
-        let _between_groups = self.store().shards();
+        let _between_groups = self.store.shards();
         let open = partition.open_transactions();
         let (from, _) = *open.iter().min()?;
         Some(Unstable { from, until: partition.bounds().high, open })

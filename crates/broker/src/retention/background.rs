@@ -11,8 +11,9 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep};
 
+use super::Retention;
 use super::compact::Eagerness;
-use crate::{Broker, Error};
+use crate::{Error, TopicError};
 
 /// Each enforcement of a cap takes a checkpoint, so they may not follow too closely.
 const PAUSE_AFTER_CAP: Duration = Duration::from_millis(100);
@@ -43,7 +44,11 @@ impl Cleaner {
     pub(super) fn note_outcome(&self, partition: &Partition, outcome: &Result<(), Error>) {
         match outcome {
             Ok(())
-            | Err(Error::Stopped(_) | Error::Unavailable(_) | Error::TopicNotFound { .. }) => {
+            | Err(
+                Error::Stopped(_)
+                | Error::Unavailable(_)
+                | Error::Topic(TopicError::NotFound { .. }),
+            ) => {
                 self.faults.lock().remove(&partition.id());
             }
             Err(error) => {
@@ -62,68 +67,58 @@ impl Cleaner {
     }
 }
 
-impl Broker {
-    /// In a cluster the coordinator moves the marks, and every node frees its own disk and compacts.
-    fn with_any_authority(&self) -> Broker {
-        self.coordinating().unwrap_or_else(|| self.clone())
-    }
-
-    pub(crate) async fn keep_enforcing(self) {
-        let interval = self.inner.settings.retention_check_interval;
-        let mut next_check = std::pin::pin!(sleep(interval));
-        let mut is_failing = false;
-        loop {
-            let over_cap = tokio::select! {
-                biased;
-                () = self.office().stop.raised() => return,
-                () = &mut next_check => None,
-                partitions = self.store().partitions().passed_cap() => Some(partitions),
-            };
-            if over_cap.is_none() {
-                next_check.set(sleep(interval));
-            }
-            let is_chosen =
-                |id| over_cap.as_ref().is_none_or(|partitions| partitions.contains(&id));
-            let (broker, topics) = (self.with_any_authority(), self.topics());
-            let timed = if over_cap.is_none() { broker.keep_time().await } else { Ok(()) };
-            match broker.enforce(&topics, is_chosen).await.and(timed) {
-                Ok(()) => is_failing = false,
-                Err(Error::Stopped(_)) => return,
-                Err(Error::Unavailable(_)) => {}
-                Err(_) if is_failing => {}
-                Err(error) => {
-                    is_failing = true;
-                    tracing::error!(%error, "retention failed, and is tried again at each check");
-                }
-            }
-            if over_cap.is_some() {
-                sleep(PAUSE_AFTER_CAP).await;
+/// `current` gives the service with which this node coordinates, or else its `own`.
+pub(crate) async fn keep_enforcing(own: Retention, current: impl Fn() -> Retention) {
+    let interval = own.settings.retention_check_interval;
+    let mut next_check = std::pin::pin!(sleep(interval));
+    let mut is_failing = false;
+    loop {
+        let over_cap = tokio::select! {
+            biased;
+            () = own.stop.raised() => return,
+            () = &mut next_check => None,
+            partitions = own.store.partitions().passed_cap() => Some(partitions),
+        };
+        if over_cap.is_none() {
+            next_check.set(sleep(interval));
+        }
+        let is_chosen = |id| over_cap.as_ref().is_none_or(|partitions| partitions.contains(&id));
+        let (this, topics) = (current(), own.cache.all());
+        let timed = if over_cap.is_none() { this.keep_time().await } else { Ok(()) };
+        match this.enforce(&topics, is_chosen).await.and(timed) {
+            Ok(()) => is_failing = false,
+            Err(Error::Stopped(_)) => return,
+            Err(Error::Unavailable(_)) => {}
+            Err(_) if is_failing => {}
+            Err(error) => {
+                is_failing = true;
+                tracing::error!(%error, "retention failed, and is tried again at each check");
             }
         }
+        if over_cap.is_some() {
+            sleep(PAUSE_AFTER_CAP).await;
+        }
     }
+}
 
-    pub(crate) async fn keep_compacting(self) {
-        let interval = self.inner.settings.retention_check_interval;
-        let mut next_check = std::pin::pin!(sleep(interval));
-        while self.store().check_running().is_ok() {
-            let eagerness = tokio::select! {
-                biased;
-                () = self.office().stop.raised() => return,
-                () = &mut next_check => Eagerness::WhenDue,
-                () = self.inner.cleaner.erasure_due.notified() => Eagerness::ForCaps,
-            };
-            self.inner
-                .cleaner
-                .faults
-                .lock()
-                .retain(|id, _| self.store().partitions().get(*id).is_some());
-            for topic in self.topics() {
-                // A failure has been logged, and shows in the partition's explanation.
-                _ = self.with_any_authority().compact(&topic, eagerness).await;
-            }
-            if eagerness == Eagerness::WhenDue {
-                next_check.set(sleep(interval));
-            }
+/// As [`keep_enforcing`], for compaction.
+pub(crate) async fn keep_compacting(own: Retention, current: impl Fn() -> Retention) {
+    let interval = own.settings.retention_check_interval;
+    let mut next_check = std::pin::pin!(sleep(interval));
+    while own.store.check_running().is_ok() {
+        let eagerness = tokio::select! {
+            biased;
+            () = own.stop.raised() => return,
+            () = &mut next_check => Eagerness::WhenDue,
+            () = own.cleaner.erasure_due.notified() => Eagerness::ForCaps,
+        };
+        own.cleaner.faults.lock().retain(|id, _| own.store.partitions().get(*id).is_some());
+        for topic in own.cache.all() {
+            // A failure has been logged, and shows in the partition's explanation.
+            _ = current().compact(&topic, eagerness).await;
+        }
+        if eagerness == Eagerness::WhenDue {
+            next_check.set(sleep(interval));
         }
     }
 }

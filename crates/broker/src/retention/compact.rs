@@ -4,6 +4,7 @@
 
 use std::sync::Arc;
 
+use lowwater_cluster::Recipient;
 use lowwater_partition::{Compaction, Partition, ReadError, Step};
 use lowwater_record::Offset;
 use lowwater_retention::{Missed, Reach, must_erase_below_mark, must_roll_to_compact};
@@ -11,9 +12,11 @@ use lowwater_state::Command;
 use lowwater_store::{Proposal, StoreError};
 use tokio::time::{Instant, sleep};
 
+use super::Retention;
 use super::enforce::log_losses;
+use crate::errands::{Errand, not_coordinating};
 use crate::read::explain_read_error;
-use crate::{Broker, Error, Topic};
+use crate::{Error, Topic};
 
 /// Replaced segments stay on disk until a checkpoint, so one is taken when this much waits.
 const MAX_GARBAGE_BYTES: u64 = 256 << 20;
@@ -28,48 +31,50 @@ pub(crate) enum Eagerness {
     Now,
 }
 
-impl Broker {
+impl Retention {
     /// Compacts a topic. A partition that fails holds up no other; the first failure is returned.
     pub(crate) async fn compact(&self, topic: &Topic, eagerness: Eagerness) -> Result<(), Error> {
         let compacts = topic.config.cleanup.compact && eagerness != Eagerness::ForCaps;
         let partitions = Vec::from_iter(
             topic.partitions.iter().filter(|it| compacts || self.must_erase(topic, it)),
         );
-        if partitions.is_empty() || self.is_retention_paused() {
+        if partitions.is_empty() || self.is_paused() {
             return Ok(());
         }
-        if self.has_authority() && compacts {
+        if self.proposer.is_coordinator() && compacts {
             self.roll_for_compaction(topic, eagerness).await?;
         }
-        if self.has_authority() && eagerness == Eagerness::Now {
-            self.ask_to_compact(topic).await?;
+        if self.proposer.is_coordinator() && eagerness == Eagerness::Now {
+            self.errands.send_to_all(Errand::Compact { topic: topic.id() }).await?;
         }
         let mut outcome = Ok(());
         for partition in partitions {
-            if eagerness == Eagerness::Now || !self.inner.cleaner.has_just_failed(partition.id()) {
+            if eagerness == Eagerness::Now || !self.cleaner.has_just_failed(partition.id()) {
                 let compacted = self.compact_partition(topic, partition, eagerness).await;
-                self.inner.cleaner.note_outcome(partition, &compacted);
+                self.cleaner.note_outcome(partition, &compacted);
                 outcome = outcome.and(compacted);
             }
         }
         self.free_space(&Vec::from_iter(topic.partitions.iter().map(|it| (topic, it)))).await?;
         // Only now are the swaps durable, so only now may the tombstones' time begin.
         let cleaned = |partition: &Arc<Partition>| {
-            let (survey, partition) = (self.survey(topic, partition), partition.id());
+            let (survey, partition) = (topic.survey(&self.store, partition), partition.id());
             let command = Command::Cleaned { partition, until: survey.progress.clean_until };
             survey
                 .has_unrecorded_cleaning()
                 .then(|| Proposal::new(topic.shard_of(partition.index), command))
         };
-        if self.has_authority() && compacts {
-            self.propose_all(topic.partitions.iter().filter_map(cleaned).collect()).await?;
+        if self.proposer.is_coordinator() && compacts {
+            self.proposer
+                .propose_all(topic.partitions.iter().filter_map(cleaned).collect())
+                .await?;
         }
         outcome
     }
 
     pub(super) fn must_erase(&self, topic: &Topic, partition: &Partition) -> bool {
         let has_cap = topic.config.max_age.is_some() || topic.config.dropping_cap().is_some();
-        has_cap && must_erase_below_mark(&topic.config, &self.survey(topic, partition).log)
+        has_cap && must_erase_below_mark(&topic.config, &topic.survey(&self.store, partition).log)
     }
 
     /// Records that compaction is about to remove records that groups have not read, and says
@@ -80,17 +85,19 @@ impl Broker {
         partition: &Partition,
         removed: Missed,
     ) -> Result<bool, Error> {
-        if !self.has_authority() {
-            return self.ask_to_report_compaction(partition.id(), removed).await;
+        if !self.proposer.is_coordinator() {
+            let coordinator = self.errands.other_coordinator().ok_or_else(not_coordinating)?;
+            let errand = Errand::ReportCompaction { partition: partition.id(), removed };
+            return self.errands.send(Recipient::Node(coordinator), &errand).await;
         }
         let command = Command::Compacting { partition: partition.id(), removed };
-        let outcome = self.propose(topic.shard_of(partition.id().index), command).await?;
+        let outcome = self.proposer.propose(topic.shard_of(partition.id().index), command).await?;
         Ok(outcome.inspect(|applied| log_losses(partition, applied)).is_ok())
     }
 
     async fn roll_for_compaction(&self, topic: &Topic, eagerness: Eagerness) -> Result<(), Error> {
         let roll = |partition: &Arc<Partition>| {
-            let (survey, partition) = (self.survey(topic, partition), partition.id());
+            let (survey, partition) = (topic.survey(&self.store, partition), partition.id());
             let active =
                 survey.log.segments.last().filter(|it| it.base_offset == survey.sealed_until)?;
             let is_due =
@@ -99,7 +106,7 @@ impl Broker {
             (is_due || eagerness == Eagerness::Now)
                 .then(|| Proposal::new(topic.shard_of(partition.index), command))
         };
-        self.propose_all(topic.partitions.iter().filter_map(roll).collect()).await?;
+        self.proposer.propose_all(topic.partitions.iter().filter_map(roll).collect()).await?;
         Ok(())
     }
 
@@ -109,14 +116,14 @@ impl Broker {
         partition: &Arc<Partition>,
         eagerness: Eagerness,
     ) -> Result<(), Error> {
-        if let Some(cluster) = self.cluster().filter(|_| partition.is_outline()) {
-            return Ok(cluster.follow_compaction(partition).await?);
+        if partition.is_outline() {
+            return Ok(self.topology.follow_compaction(partition).await?);
         }
-        let _turn = self.inner.cleaner.compaction_turn.lock().await;
+        let _turn = self.cleaner.compaction_turn.lock().await;
         // More keys than memory holds take several passes, up to where the first was to go.
         let mut goal = None;
-        while !self.is_retention_paused() {
-            let survey = self.survey(topic, partition);
+        while !self.is_paused() {
+            let survey = topic.survey(&self.store, partition);
             let is_wanted = |is_due| match goal {
                 Some(goal) => survey.progress.clean_until < goal,
                 None => is_due || eagerness == Eagerness::Now,
@@ -129,10 +136,10 @@ impl Broker {
                 None => return Ok(()),
             };
             if survey.progress.first_tombstone.is_some_and(|first| first < reach.tombstones_until) {
-                self.save_index_through(topic, partition, reach.tombstones_until).await?;
+                self.indexes.save_index_through(topic, partition, reach.tombstones_until).await?;
             }
             goal.get_or_insert(reach.until);
-            let memory_bytes = self.inner.settings.compaction_memory_bytes;
+            let memory_bytes = self.settings.compaction_memory_bytes;
             let pass = Compaction::new(partition.clone(), &survey, reach, memory_bytes);
             if !self.run_pass(topic, partition, pass).await? {
                 break;
@@ -148,12 +155,12 @@ impl Broker {
         partition: &Arc<Partition>,
         mut pass: Compaction,
     ) -> Result<bool, Error> {
-        let store = self.store();
+        let store = &self.store;
         let ended = loop {
             let (began, journalled) = (Instant::now(), store.journal_bytes());
-            let (broker, partition_now) = (self.clone(), partition.clone());
+            let (this, partition_now) = (self.clone(), partition.clone());
             let step;
-            let take_step = move || (broker.step(&partition_now, &mut pass), pass);
+            let take_step = move || (this.step(&partition_now, &mut pass), pass);
             (step, pass) = store.environment().blocking(take_step).await;
             match step {
                 Ok(Step::Unfinished) => {}
@@ -179,13 +186,13 @@ impl Broker {
     }
 
     fn step(&self, partition: &Partition, pass: &mut Compaction) -> Result<Step, Error> {
-        if self.is_stopping() {
+        if self.stop.is_raised() {
             return Err(StoreError::Closed.into());
         }
-        if self.is_retention_paused() {
+        if self.is_paused() {
             return Ok(Step::Finished);
         }
-        self.store().check_space_to_stage()?;
+        self.store.check_space_to_stage()?;
         pass.step().map_err(|error| match partition.is_deleted() {
             true => explain_read_error(ReadError::Deleted, partition, Offset::ZERO),
             false => explain_read_error(error, partition, Offset::ZERO),

@@ -9,7 +9,8 @@ use lowwater_retention::{Plan, Standing, plan};
 use lowwater_state::{Applied, Command};
 use lowwater_store::Proposal;
 
-use crate::{Broker, Error, Topic};
+use super::Retention;
+use crate::{Error, Topic};
 
 /// Says once that a group has lost records: at the first that it has not been past.
 pub(super) fn log_losses(partition: &Partition, applied: &Applied) {
@@ -28,7 +29,7 @@ pub(super) fn log_losses(partition: &Partition, applied: &Applied) {
     }
 }
 
-impl Broker {
+impl Retention {
     pub(super) async fn enforce(
         &self,
         topics: &[Arc<Topic>],
@@ -41,7 +42,7 @@ impl Broker {
                 chosen.push((&**topic, partition));
                 if let Some((command, held_from)) = self.move_of_mark(topic, partition).await {
                     if let Command::MoveMark { forced: Some(cut), .. } = &command {
-                        self.abort_transactions_below(partition, cut.offset).await?;
+                        self.transactions.abort_below(partition, cut.offset).await?;
                     }
                     proposals.push(Proposal::new(topic.shard_of(partition.id().index), command));
                     moved.push((partition, held_from));
@@ -49,7 +50,7 @@ impl Broker {
             }
         }
         for ((partition, held_from), outcome) in
-            moved.into_iter().zip(self.propose_all(proposals).await?)
+            moved.into_iter().zip(self.proposer.propose_all(proposals).await?)
         {
             // A refusal means that the topic has been deleted.
             outcome.iter().for_each(|applied| log_losses(partition, applied));
@@ -58,11 +59,11 @@ impl Broker {
             partition.tallies.lost_to_caps.fetch_add(lost, Relaxed);
         }
         if chosen.iter().any(|(topic, partition)| self.must_erase(topic, partition)) {
-            self.inner.cleaner.erasure_due.notify_one();
+            self.cleaner.erasure_due.notify_one();
         }
         // A segment goes when its oldest record is due, and its newest is then past half the limit.
         let erased = match topics.iter().filter_map(|topic| topic.config.max_age).min() {
-            Some(deadline) => self.store().erase_journal(self.now() - deadline / 2).await,
+            Some(deadline) => self.store.erase_journal(self.store.now().at - deadline / 2).await,
             None => Ok(()),
         };
         // Erasing needs a new journal file, which a full disk may refuse until this has been done.
@@ -76,17 +77,17 @@ impl Broker {
         topic: &Topic,
         partition: &Arc<Partition>,
     ) -> Option<(Command, Option<Offset>)> {
-        if !self.has_authority() || self.is_retention_paused() {
+        if !self.proposer.is_coordinator() || self.is_paused() {
             return None;
         }
-        let mut survey = self.survey(topic, partition);
+        let mut survey = topic.survey(&self.store, partition);
         let excess = survey.config.dropping_cap().and_then(|cap| survey.log.excess(cap));
         if let Some(excess) = excess.filter(|excess| excess.bytes > 0) {
             // A cut cannot be undone, so it never rests on an estimate. A segment that cannot be
             // read stays until all of it is excess.
             let (partition, start) = (partition.clone(), excess.offsets.start);
             let measure = async move { partition.measure(excess).await };
-            let measured = self.store().environment().stepwise(measure);
+            let measured = self.store.environment().stepwise(measure);
             survey.log.end_of_excess = Some(measured.await.unwrap_or(start));
         }
         let Plan { wanted, forced, mark, reclaimable_bytes, .. } =
@@ -110,11 +111,11 @@ impl Broker {
                 Command::Freed { partition, bytes },
             ))
         };
-        if self.has_authority() {
-            self.propose_all(partitions.iter().filter_map(report).collect()).await?;
+        if self.proposer.is_coordinator() {
+            self.proposer.propose_all(partitions.iter().filter_map(report).collect()).await?;
         }
         if partitions.iter().any(|(_, partition)| partition.garbage_bytes() > 0) {
-            self.store().checkpoint().await?;
+            self.store.checkpoint().await?;
         }
         Ok(())
     }

@@ -6,29 +6,58 @@
 mod background;
 mod compact;
 mod enforce;
+mod error;
 mod trim;
 mod usage;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use lowwater_partition::{Partition, Survey};
+use lowwater_access::{Resource, Right};
+use lowwater_partition::Partition;
 use lowwater_record::Offset;
 use lowwater_retention::{Cut, Hold, Holder, Log, Plan, Reader, Standing, TopicConfig, plan};
 use lowwater_state::{Command, ShardId};
-use lowwater_store::{Environment, Proposal};
+use lowwater_store::{Environment, Proposal, Proposer, Store};
 
-pub(crate) use background::Cleaner;
+pub(crate) use background::{Cleaner, keep_compacting, keep_enforcing};
 pub(crate) use compact::Eagerness;
+pub use error::RetentionError;
 pub use trim::Trim;
 pub use usage::LargestTopic;
 pub(crate) use usage::Usage;
 
-use crate::{Broker, Error, Resource, Right, Topic};
+use crate::errands::Errands;
+use crate::refusal::Explainer;
+use crate::service::Service;
+use crate::tables::Indexes;
+use crate::topics::{TopicCache, edited};
+use crate::topology::Topology;
+use crate::wait::StopSignal;
+use crate::{Change, Error, Settings, Topic, Transactions};
+
+/// Explains and enforces retention. The coordinator moves the marks, and every node frees its own disk.
+pub type Retention = Service<RetentionState>;
+
+/// What [`Retention`] owns and uses.
+pub struct RetentionState {
+    pub(crate) store: Arc<Store>,
+    pub(crate) proposer: Proposer,
+    pub(crate) settings: Arc<Settings>,
+    pub(crate) cache: Arc<TopicCache>,
+    pub(crate) explainer: Arc<Explainer>,
+    pub(crate) stop: Arc<StopSignal>,
+    pub(crate) cleaner: Arc<Cleaner>,
+    pub(crate) indexes: Arc<Indexes>,
+    pub(crate) topology: Arc<dyn Topology>,
+    pub(crate) errands: Errands,
+    /// A cut aborts the transactions that are in its way.
+    pub(crate) transactions: Transactions,
+}
 
 /// What a topic keeps, what would go now, and who holds the rest.
 #[derive(Clone, Debug)]
-pub struct Retention {
+pub struct Explanation {
     /// The settings that this was worked out under.
     pub config: Arc<TopicConfig>,
     /// If so, nothing goes, and the plans are those that resuming would carry out.
@@ -69,20 +98,14 @@ pub struct CompactionStatus {
     pub fault: Option<Arc<str>>,
 }
 
-impl Broker {
-    fn survey(&self, topic: &Topic, partition: &Partition) -> Survey {
-        let shard = topic.shard_of(partition.id().index);
-        let now = self.store().now();
-        self.store().shards()[shard].survey(partition, now)
-    }
-
-    fn explain_under(&self, topic: &Topic, config: Arc<TopicConfig>) -> Retention {
+impl Retention {
+    fn explain_under(&self, topic: &Topic, config: Arc<TopicConfig>) -> Explanation {
         let explain = |partition: &Arc<Partition>| {
-            let mut survey = self.survey(topic, partition);
+            let mut survey = topic.survey(&self.store, partition);
             let compaction = config.cleanup.compact.then(|| CompactionStatus {
                 clean_until: survey.progress.clean_until,
                 is_due: survey.compaction(&config).is_some_and(|plan| plan.is_due),
-                fault: self.inner.cleaner.fault(partition.id()),
+                fault: self.cleaner.fault(partition.id()),
             });
             let mut plan = plan(&config, &survey.log);
             self.hide_groups(&config, &mut survey.log, &mut plan);
@@ -100,102 +123,106 @@ impl Broker {
             }
         };
         let partitions = topic.partitions.iter().map(explain).collect();
-        Retention { partitions, is_paused: self.is_retention_paused(), config }
+        Explanation { partitions, is_paused: self.is_paused(), config }
     }
 
     /// Of the groups that the user has no grant on, only those that hold data show, with no name.
     fn hide_groups(&self, config: &TopicConfig, log: &mut Log, plan: &mut Plan) {
         log.holds.readers.retain(|it| {
-            self.may(None, Resource::Group, &it.group) || it.standing(config) == Standing::Holding
+            self.user.may(None, Resource::Group, &it.group)
+                || it.standing(config) == Standing::Holding
         });
         let holder = match &mut plan.held_by {
             Some(Hold { holder: Holder::Group(reader), .. }) => Some(reader),
             _ => None,
         };
         for reader in log.holds.readers.iter_mut().chain(holder) {
-            reader.group = self.shown_group(reader.group.clone());
+            reader.group = self.user.shown_group(reader.group.clone());
         }
     }
 
     /// Says what a topic keeps, and why.
-    pub fn explain_retention(&self, topic: &str) -> Result<Retention, Error> {
-        let topic = self.topic(topic)?;
+    pub fn explain(&self, topic: &str) -> Result<Explanation, Error> {
+        let topic = self.cache.get(&self.user, None, topic)?;
         Ok(self.explain_under(&topic, topic.config.clone()))
     }
 
     /// The explanation as it would be after these changes to the settings. Changes nothing.
-    pub fn preview_retention(
+    pub fn preview(
         &self,
         topic: &str,
         changes: &BTreeMap<String, Option<String>>,
-    ) -> Result<Retention, Error> {
-        let topic = self.topic_for(Right::Admin, topic)?;
-        let config = self.config_with(&topic.overrides_after(changes)?)?;
+    ) -> Result<Explanation, Error> {
+        let topic = self.cache.get(&self.user, Right::Admin, topic)?;
+        let config = self
+            .cache
+            .defaults()
+            .config(&edited(Some(&topic), &Change::alter(None, changes).settings)?)?;
         Ok(self.explain_under(&topic, Arc::new(config)))
     }
 
     /// Applies retention now, compacts all that may be compacted, and frees the disk.
-    pub async fn run_retention(&self, name: &str) -> Result<Retention, Error> {
-        let (broker, topic) = (self.unrestricted(), self.topic_for(Right::Admin, name)?);
-        self.check_coordinating()?;
-        if self.is_retention_paused() {
-            return Err(Error::RetentionPaused);
+    pub async fn run(&self, name: &str) -> Result<Explanation, Error> {
+        let (this, topic) = (self.unrestricted(), self.cache.get(&self.user, Right::Admin, name)?);
+        self.proposer.check_open()?;
+        if self.is_paused() {
+            return Err(Error::Retention(RetentionError::Paused));
         }
         Environment::uninterrupted(async move {
             let topics = [topic];
-            broker.keep_time().await?;
-            broker.enforce(&topics, |_| true).await?;
-            broker.compact(&topics[0], Eagerness::Now).await?;
+            this.keep_time().await?;
+            this.enforce(&topics, |_| true).await?;
+            this.compact(&topics[0], Eagerness::Now).await?;
             // A rewritten batch may be larger than its share, and an earlier cut may have had to go first.
             if topics[0].partitions.iter().any(|partition| partition.is_over_cap()) {
-                broker.enforce(&topics, |_| true).await?;
-                broker.compact(&topics[0], Eagerness::Now).await?;
+                this.enforce(&topics, |_| true).await?;
+                this.compact(&topics[0], Eagerness::Now).await?;
             }
             Ok::<_, Error>(())
         })
         .await?;
-        self.explain_retention(name)
+        self.explain(name)
     }
 
     /// Whether retention is paused, as it is after a restore.
-    pub fn is_retention_paused(&self) -> bool {
-        self.store().shards()[ShardId::METADATA].is_retention_paused()
+    pub fn is_paused(&self) -> bool {
+        self.store.shards()[ShardId::METADATA].is_retention_paused()
     }
 
     /// Pauses or resumes retention on all topics, across restarts. From when a pause returns,
     /// nothing is removed by age, size, a cap or compaction, and no group comes nearer to idle.
-    pub async fn pause_retention(&self, is_paused: bool) -> Result<(), Error> {
-        self.authorize_admin()?;
-        self.broadcast(|| Command::PauseRetention { is_paused }).await?;
-        self.announce().await;
+    pub async fn pause(&self, is_paused: bool) -> Result<(), Error> {
+        self.user.authorize_admin()?;
+        self.proposer.broadcast(|| Command::PauseRetention { is_paused }).await?;
+        self.errands.announce().await;
         if is_paused {
             // A compaction that is under way ends at its next step.
-            self.inner.cleaner.await_compaction().await;
+            self.cleaner.await_compaction().await;
         }
         tracing::info!("retention is {}", if is_paused { "paused" } else { "running" });
         Ok(())
     }
 
     /// Has all shards agree with the metadata shard, if a coordinator stopped halfway through a pause.
-    pub(crate) async fn settle_pause(&self) -> Result<(), Error> {
-        let is_paused = self.is_retention_paused();
-        if self.store().shards().iter().any(|(_, shard)| shard.is_retention_paused() != is_paused) {
-            self.broadcast(|| Command::PauseRetention { is_paused }).await?;
+    pub(crate) async fn reconcile_pause(&self) -> Result<(), Error> {
+        let is_paused = self.is_paused();
+        if self.store.shards().iter().any(|(_, shard)| shard.is_retention_paused() != is_paused) {
+            self.proposer.broadcast(|| Command::PauseRetention { is_paused }).await?;
         }
         Ok(())
     }
 
     /// Gives the shards whose time needs it a command. Reading the clock also notices a step.
     pub(crate) async fn keep_time(&self) -> Result<(), Error> {
-        let now = self.store().now();
-        if self.has_authority() {
+        let now = self.store.now();
+        if self.proposer.is_coordinator() {
             let proposals = {
-                let shards = self.store().shards();
+                let shards = self.store.shards();
                 let recorded = shards.uptime();
                 let due = shards.iter().map(|(id, shard)| (id, shard.time_command(now, recorded)));
                 due.filter_map(|(id, command)| Some(Proposal::new(id, command?))).collect()
             };
-            self.propose_all(proposals).await?;
+            self.proposer.propose_all(proposals).await?;
         }
         Ok(())
     }

@@ -2,12 +2,14 @@
 
 use std::sync::Arc;
 
+use lowwater_access::Right;
 use lowwater_record::Offset;
 use lowwater_state::Command;
 use lowwater_store::{Environment, Proposal};
 
+use super::Retention;
 use super::enforce::log_losses;
-use crate::{Broker, Error, Right, Topic};
+use crate::{Error, RetentionError, Topic};
 
 /// One partition of a trim, and where its mark is to go.
 #[derive(Clone, Copy, Debug)]
@@ -24,7 +26,7 @@ struct Allowed {
     before: Offset,
 }
 
-impl Broker {
+impl Retention {
     /// Kafka's trim, which gives a mark for each partition. The call cannot ask "are you sure?", so it
     /// passes groups' holds. As in Kafka, it is refused on a topic that is only compacted.
     pub async fn delete_records(&self, trims: &[Trim<'_>]) -> Vec<Result<Offset, Error>> {
@@ -48,9 +50,9 @@ impl Broker {
     }
 
     fn allow_trim(&self, trim: Trim, may_take_live_keys: bool) -> Result<Allowed, Error> {
-        let topic = self.topic_for(Right::Admin, trim.topic)?;
+        let topic = self.cache.get(&self.user, Right::Admin, trim.topic)?;
         if !topic.config.cleanup.delete && !may_take_live_keys {
-            return Err(Error::LiveKeys { topic: topic.name().clone() });
+            return Err(Error::Retention(RetentionError::LiveKeys { topic: topic.name().clone() }));
         }
         topic.partition(trim.partition)?;
         Ok(Allowed { topic, partition: trim.partition, before: trim.before })
@@ -62,27 +64,28 @@ impl Broker {
         trims: Vec<Result<Allowed, Error>>,
         is_forced: bool,
     ) -> Result<Vec<Result<Offset, Error>>, Error> {
-        let broker = self.clone();
+        let this = self.clone();
         // A loss is logged even if the caller hangs up.
         Environment::uninterrupted(async move {
             let (mut trimmed, mut proposals) = (Vec::new(), Vec::new());
             for &Allowed { ref topic, partition: index, before } in trims.iter().flatten() {
                 let partition = topic.partition(index)?;
                 if is_forced && before <= partition.bounds().high {
-                    broker.unrestricted().abort_transactions_below(partition, before).await?;
+                    this.transactions.abort_below(partition, before).await?;
                 }
                 let trim = Command::Trim { partition: partition.id(), before, is_forced };
                 proposals.push(Proposal::new(topic.shard_of(index), trim));
                 trimmed.push((&**topic, partition));
             }
-            let outcomes = trimmed.iter().zip(broker.propose_all(proposals).await?);
+            let outcomes = trimmed.iter().zip(this.proposer.propose_all(proposals).await?);
             let marks = Vec::from_iter(outcomes.map(|((topic, partition), outcome)| {
-                let applied =
-                    outcome.map_err(|it| broker.explain_refusal(it, |_| topic.name().clone()))?;
+                let applied = outcome.map_err(|it| {
+                    this.explainer.refusal(&this.user, it, |_| topic.name().clone())
+                })?;
                 log_losses(partition, &applied);
                 Ok(partition.bounds().low)
             }));
-            broker.free_space(&trimmed).await?;
+            this.free_space(&trimmed).await?;
             let mut marks = marks.into_iter();
             let results = trims.iter().filter_map(|trim| match trim {
                 Ok(_) => marks.next(),

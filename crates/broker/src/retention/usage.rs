@@ -7,10 +7,12 @@ use std::time::Duration;
 
 use lowwater_retention::Standing;
 use lowwater_retention::units::format_bytes;
+use lowwater_store::Store;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::{Broker, Error, Resource, Topic};
+use crate::Topic;
+use crate::topics::TopicCache;
 
 /// Refused producers try again at once, and each look visits every segment.
 const FRESH_FOR: Duration = Duration::from_secs(1);
@@ -36,35 +38,31 @@ impl fmt::Display for LargestTopic {
     }
 }
 
-#[derive(Default)]
-pub(crate) struct Usage(Mutex<Option<(Instant, Option<LargestTopic>)>>);
+/// Finds the largest topic.
+pub(crate) struct Usage {
+    store: Arc<Store>,
+    cache: Arc<TopicCache>,
+    last: Mutex<Option<(Instant, Option<LargestTopic>)>>,
+}
 
-impl Broker {
-    /// Adds to a full disk's error who fills it, as far as the user may know.
-    pub(crate) fn explain_full_disk(&self, error: impl Into<Error>) -> Error {
-        let error = error.into();
-        let Error::DiskFull(None) = error else { return error };
-        let mut cached = self.inner.usage.0.lock();
-        cached.take_if(|(at, _)| at.elapsed() >= FRESH_FOR);
-        let look = || {
-            let largest = self.unrestricted().largest_topic();
-            (Instant::now(), largest)
-        };
-        let largest = cached.get_or_insert_with(look).1.clone();
-        let shown = largest.filter(|it| self.may(None, Resource::Topic, &it.topic)).map(|it| {
-            let holder = it.holder.map(|(group, bytes)| (self.shown_group(group), bytes));
-            LargestTopic { holder, ..it }
-        });
-        Error::DiskFull(shown)
+impl Usage {
+    pub(crate) fn new(store: Arc<Store>, cache: Arc<TopicCache>) -> Self {
+        Self { store, cache, last: Mutex::default() }
     }
 
-    fn largest_topic(&self) -> Option<LargestTopic> {
+    pub(crate) fn largest_topic(&self) -> Option<LargestTopic> {
+        let mut last = self.last.lock();
+        last.take_if(|(at, _)| at.elapsed() >= FRESH_FOR);
+        last.get_or_insert_with(|| (Instant::now(), self.look())).1.clone()
+    }
+
+    fn look(&self) -> Option<LargestTopic> {
         let size = |topic: &Topic| topic.describe().iter().map(|it| it.bytes).sum::<u64>();
-        let sized = self.topics().into_iter().map(|topic| (size(&topic), topic));
+        let sized = self.cache.all().into_iter().map(|topic| (size(&topic), topic));
         let (bytes, topic) = sized.filter(|it| it.0 > 0).max_by_key(|it| it.0)?;
         let mut held = BTreeMap::<Arc<str>, u64>::new();
         for partition in &topic.partitions {
-            let survey = self.survey(&topic, partition);
+            let survey = topic.survey(&self.store, partition);
             let readers = survey.log.holds.readers.iter();
             for reader in readers.filter(|it| it.standing(&survey.config) == Standing::Holding) {
                 *held.entry(reader.group.clone()).or_default() +=

@@ -3,26 +3,47 @@
 //! The index follows the log, so it does not matter which protocol wrote a record. Every read
 //! first brings it up to the last stable offset, and looks in the log for what lies beyond.
 
-mod follow;
+mod error;
+mod indexes;
 mod recent;
 mod search;
 
 use std::sync::Arc;
 
 use bytes::Bytes;
+use lowwater_access::{Resource, Right};
 use lowwater_partition::Partition;
 use lowwater_record::{Offset, partition_for_key};
 use lowwater_state::RequestKey;
 
-pub(crate) use follow::Tables;
+pub use error::TableError;
+pub(crate) use indexes::Indexes;
 pub(crate) use search::Search;
 use search::{is_long, leading};
 
-use crate::read::{Position, Room};
+use crate::atomic::Atomic;
+use crate::errands::Errands;
+use crate::loader::Loader;
+use crate::read::{Position, Room, Scanner};
+use crate::service::Service;
+use crate::topics::TopicCache;
 use crate::{
-    Broker, Chunk, Error, History, Isolation, NewRecord, Placed, ReadOptions, Resource, Right,
-    Topic,
+    Chunk, Error, History, Isolation, NewRecord, Placed, ReadOptions, Topic, Transactions,
 };
+
+/// Reads tables by key, on any node. A write is the coordinator's.
+pub type Tables = Service<TablesState>;
+
+/// What [`Tables`] owns and uses.
+pub struct TablesState {
+    pub(crate) cache: Arc<TopicCache>,
+    pub(crate) scanner: Scanner,
+    pub(crate) indexes: Arc<Indexes>,
+    pub(crate) loader: Arc<Loader>,
+    pub(crate) errands: Errands,
+    pub(crate) atomic: Arc<Atomic>,
+    pub(crate) transactions: Transactions,
+}
 
 /// A key's latest value.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -88,7 +109,7 @@ impl Precondition {
             Self::At(any) => current.is_some_and(|current| any.iter().any(|it| it.names(current))),
         };
         let current = current.map(|it| it.offset);
-        if holds { Ok(()) } else { Err(Error::PreconditionFailed { current }) }
+        if holds { Ok(()) } else { Err(Error::Table(TableError::PreconditionFailed { current })) }
     }
 }
 
@@ -96,13 +117,13 @@ fn home_of<'a>(topic: &'a Topic, key: &[u8]) -> &'a Arc<Partition> {
     &topic.partitions[partition_for_key(key, topic.partition_count()) as usize]
 }
 
-impl Broker {
+impl Tables {
     fn table(&self, right: Right, name: &str) -> Result<Arc<Topic>, Error> {
-        let topic = self.topic_for(right, name)?;
+        let topic = self.cache.get(&self.user, right, name)?;
         if topic.config.table {
             Ok(topic)
         } else {
-            Err(Error::NotATable { topic: topic.name().clone() })
+            Err(Error::Table(TableError::NotATable { topic: topic.name().clone() }))
         }
     }
 
@@ -114,22 +135,24 @@ impl Broker {
         offset: Offset,
     ) -> Result<Option<Value>, Error> {
         let partition = home_of(topic, key).clone();
-        let horizon = self.horizon(&partition, Isolation::ReadUncommitted);
+        let horizon = self.scanner.horizon(&partition, Isolation::ReadUncommitted);
         let key = Arc::<[u8]>::from(key);
-        let read = self.run_charged(self.budget().pages.free_charge(), move |charge| {
-            let options = ReadOptions { max_records: 1, ..ReadOptions::default() };
-            let (partition, key, mut room) =
-                (partition.clone(), key.clone(), Room::new(options, charge));
-            Box::pin(async move {
-                let position = Position::AtLeast(offset);
-                let chunk = Chunk::read(&partition, position, horizon, &mut room).await?;
-                let record = chunk.records().find(|it| it.offset == offset && it.key == Some(&key));
-                Ok(record.and_then(|it| it.value).map(<[u8]>::to_vec))
-            })
-        });
+        let read =
+            self.scanner.run_charged(self.scanner.budget.pages.free_charge(), move |charge| {
+                let options = ReadOptions { max_records: 1, ..ReadOptions::default() };
+                let (partition, key, mut room) =
+                    (partition.clone(), key.clone(), Room::new(options, charge));
+                Box::pin(async move {
+                    let position = Position::AtLeast(offset);
+                    let chunk = Chunk::read(&partition, position, horizon, &mut room).await?;
+                    let record =
+                        chunk.records().find(|it| it.offset == offset && it.key == Some(&key));
+                    Ok(record.and_then(|it| it.value).map(<[u8]>::to_vec))
+                })
+            });
         let (value, charge) = read.await?;
         let bytes = value.map(|value| charge.hold(value));
-        Ok(bytes.map(|bytes| Value { offset, history: self.history(topic), bytes }))
+        Ok(bytes.map(|bytes| Value { offset, history: self.cache.history(topic), bytes }))
     }
 
     /// A key's latest committed value.
@@ -186,9 +209,10 @@ impl Broker {
     ) -> Result<Written, Error> {
         if precondition.is_some() {
             // Its outcome tells what the table holds.
-            self.authorize(Right::Read, Resource::Topic, table)?;
+            self.user.authorize(Right::Read, Resource::Topic, table)?;
         }
-        let mut request = self.begin(request_key).await?;
+        let transactions = self.transactions.acting_as(&self.user);
+        let mut request = transactions.begin(request_key).await?;
         let topic = (!request.is_repeat()).then(|| self.table(Right::Write, table)).transpose()?;
         request.push(table, NewRecord { key: Some(key), value, ..NewRecord::default() })?;
         // A table that was deleted meanwhile must not come back as a plain topic.
@@ -197,14 +221,14 @@ impl Broker {
             // The slow part of catching up, and most refusals, need not hold up other writers.
             self.check_key(topic, key, &precondition).await?;
             let shard = topic.shard_of(home_of(topic, key).id().index);
-            request.pass = Some(self.hold_still(shard).await?);
+            request.pause = Some(self.atomic.pause(shard).await?);
             self.check_key(topic, key, &precondition).await?;
         }
-        let placed = self.transact(request).await?;
+        let placed = transactions.transact(request).await?;
         let version = match (placed.first().zip(value), topic) {
             (None, _) => None,
             (Some((it, _)), Some(topic)) => {
-                Some(Version { offset: it.offset, history: Some(self.history(&topic)) })
+                Some(Version { offset: it.offset, history: Some(self.cache.history(&topic)) })
             }
             (Some((it, value)), None) => {
                 self.version_of_repeat(table, key, value, it.offset).await?
@@ -222,7 +246,7 @@ impl Broker {
         value: &[u8],
         offset: Offset,
     ) -> Result<Option<Version>, Error> {
-        let Ok(topic) = self.find_topic(table) else { return Ok(None) };
+        let Ok(topic) = self.cache.find(table) else { return Ok(None) };
         if offset >= home_of(&topic, key).bounds().high {
             return Ok(None);
         }
@@ -237,9 +261,9 @@ impl Broker {
         precondition: &Precondition,
     ) -> Result<(), Error> {
         if self.is_in_doubt(topic, key).await? {
-            return Err(Error::KeyInTransaction);
+            return Err(Error::Table(TableError::KeyInTransaction));
         }
-        let history = Some(self.history(topic));
+        let history = Some(self.cache.history(topic));
         let current = self.offset_of(topic, key).await?;
         precondition.check(current.map(|offset| Version { offset, history }))
     }

@@ -8,15 +8,17 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use lowwater_cluster::Recipient;
 use lowwater_partition::Partition;
 use lowwater_record::{Offset, Record};
 use lowwater_table::Index;
 use serde::{Deserialize, Serialize};
 
-use super::home_of;
 use super::recent::LastWrite;
+use super::{Indexes, Tables, home_of};
+use crate::errands::Errand;
 use crate::read::{Fate, Unstable};
-use crate::{Broker, Charge, Error, Topic};
+use crate::{Charge, Error, Topic};
 
 /// The most keys that an overlay holds. A search that meets more goes on with another.
 const MAX_OVERLAID_KEYS: usize = 20_000;
@@ -121,7 +123,7 @@ impl Search {
     }
 }
 
-impl Broker {
+impl Tables {
     pub(super) async fn offset_of(
         &self,
         topic: &Topic,
@@ -141,15 +143,17 @@ impl Broker {
     ) -> Result<Found, Error> {
         if !partition.is_outline() {
             // The shard may just have come to this node, and may go at any moment.
-            if !self.inner.tables.follows(partition) {
-                self.mirror().await;
+            if !self.indexes.follows(partition) {
+                self.loader.refresh().await;
             }
             let found = self.search_here(topic, partition, search.clone()).await;
             if !partition.is_outline() {
                 return found;
             }
         }
-        self.ask_to_search(topic, partition.id(), search).await
+        let (replica, partition) =
+            (Recipient::Replica(topic.shard_of(partition.id().index)), partition.id());
+        self.errands.send(replica, &Errand::Search { partition, search }).await
     }
 
     async fn search_here(
@@ -164,7 +168,7 @@ impl Broker {
             let overlay = self.overlay(partition, search.clone()).await?;
             let (end, asked) = (overlay.end.clone(), search.clone());
             let look = move |index: &Index, low| asked.run(index, low, &overlay);
-            let found = self.with_index(topic, partition, look).await?;
+            let found = self.indexes.with_index(topic, partition, look).await?;
             next = end.and_then(|end| search.rest(found.len(), end));
             all.extend(found);
             next.take_if(|_| is_long(&all));
@@ -174,33 +178,37 @@ impl Broker {
 
     async fn overlay(&self, partition: &Arc<Partition>, search: Search) -> Result<Overlay, Error> {
         let Some(end) = self.unstable_end(partition) else { return Ok(Overlay::default()) };
-        self.run_scan(move |charge| Box::pin(end.clone().overlay(search.clone(), charge))).await
+        self.scanner
+            .run_scan(move |charge| Box::pin(end.clone().overlay(search.clone(), charge)))
+            .await
     }
 
     /// Whether an open transaction has written a key, and so may yet change its value.
     pub(super) async fn is_in_doubt(&self, topic: &Topic, key: &[u8]) -> Result<bool, Error> {
         let Some(end) = self.unstable_end(home_of(topic, key)) else { return Ok(false) };
         let key = key.to_vec();
-        self.run_scan(move |charge| Box::pin(end.clone().has_key(key.clone(), charge))).await
+        self.scanner
+            .run_scan(move |charge| Box::pin(end.clone().has_key(key.clone(), charge)))
+            .await
     }
 
     fn unstable_end(&self, partition: &Arc<Partition>) -> Option<UnstableEnd> {
-        let unstable = self.unstable(partition)?;
-        Some(UnstableEnd { broker: self.clone(), partition: partition.clone(), unstable })
+        let unstable = self.scanner.unstable(partition)?;
+        Some(UnstableEnd { indexes: self.indexes.clone(), partition: partition.clone(), unstable })
     }
 }
 
 /// What the index cannot have yet. Looking at it blocks on the disk.
 #[derive(Clone)]
 struct UnstableEnd {
-    broker: Broker,
+    indexes: Arc<Indexes>,
     partition: Arc<Partition>,
     unstable: Unstable,
 }
 
 impl UnstableEnd {
     async fn last_write(&self, key: &[u8], charge: &mut Charge) -> Result<LastWrite, Error> {
-        self.broker.inner.tables.last_write(&self.partition, &self.unstable, key, charge).await
+        self.indexes.last_write(&self.partition, &self.unstable, key, charge).await
     }
 
     async fn overlay(self, search: Search, charge: &mut Charge) -> Result<Overlay, Error> {

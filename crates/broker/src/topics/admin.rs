@@ -1,40 +1,38 @@
-//! Creating, changing and deleting topics.
+//! Creating, changing and deleting topics. A change is planned first, and that is all that a
+//! validation does, so the two cannot disagree.
 
-use std::collections::BTreeMap;
-use std::ops::Range;
 use std::sync::Arc;
 
-use lowwater_cluster::REPLICAS;
+use lowwater_access::{Resource, Right};
 use lowwater_partition::TopicId;
 use lowwater_retention::{Overrides, canonical};
 use lowwater_state::{ShardId, TopicEntry};
 use lowwater_store::Environment;
 
-use super::MAX_PARTITIONS;
-use super::config::as_overrides;
 use super::key_homes::KeyCheck;
-use crate::{Broker, Coordinator, Error, Resource, Right, Topic, names};
+use super::shape::check_partition_count;
+use super::{Action, Change, Shape, Topic, Topics, edited};
+use crate::{Error, TopicError, names};
 
-/// The most partitions that one broker holds.
-const MAX_TOTAL_PARTITIONS: usize = 100_000;
-/// Tools look for these. An empty one would tell a lag monitor that no group is behind.
-const KAFKAS_INTERNAL_TOPICS: [&str; 5] = [
-    "__cluster_metadata",
-    "__consumer_offsets",
-    "__remote_log_metadata",
-    "__share_group_state",
-    "__transaction_state",
-];
-
-/// A topic that was asked for, and whether this request made it.
+/// A topic after a change.
 #[derive(Debug)]
-pub struct Creation {
+pub struct Changed {
     pub topic: Arc<Topic>,
+    /// Whether this request made it.
     pub is_new: bool,
 }
 
-pub(super) fn found(topic: Option<Arc<Topic>>, name: &Arc<str>) -> Result<Arc<Topic>, Error> {
-    topic.ok_or_else(|| Error::TopicNotFound { topic: name.clone() })
+/// A change that has passed its checks.
+enum Plan {
+    /// The topic is as it was asked for.
+    Keep(Arc<Topic>),
+    Make(Shape),
+    /// With the check of its keys so far, if it becomes a table.
+    Reshape(Arc<Topic>, Shape, Option<KeyCheck>),
+}
+
+fn found(topic: Option<Arc<Topic>>, name: &Arc<str>) -> Result<Arc<Topic>, Error> {
+    topic.ok_or_else(|| Error::Topic(TopicError::NotFound { topic: name.clone() }))
 }
 
 /// How a topic differs from what was asked for, if it does.
@@ -50,168 +48,131 @@ fn difference(topic: &Topic, partitions: Option<u32>, overrides: &Overrides) -> 
     })
 }
 
-impl Broker {
-    /// Runs a change in the name's turn, on the settled topic, and to its end.
-    pub(super) async fn change_topic<T, Change>(
+impl Topics {
+    /// Runs a step in the name's turn, on the reconciled topic, and to its end.
+    async fn in_turn<T, Step>(
         &self,
         name: &str,
-        change: impl FnOnce(Broker, Arc<str>, Option<Arc<Topic>>) -> Change + Send + 'static,
+        step: impl FnOnce(Self, Arc<str>, Option<Arc<Topic>>) -> Step + Send + 'static,
     ) -> Result<T, Error>
     where
         T: Send + 'static,
-        Change: Future<Output = Result<T, Error>> + Send,
+        Step: Future<Output = Result<T, Error>> + Send,
     {
-        self.authorize(Right::Admin, Resource::Topic, name)?;
+        self.user.authorize(Right::Admin, Resource::Topic, name)?;
         names::check_topic(name)?;
-        let (broker, name) = (self.unrestricted(), Arc::<str>::from(name));
+        let (this, name) = (self.unrestricted(), Arc::<str>::from(name));
         Environment::uninterrupted(async move {
             // Names that differ only in case share a turn, so that each sees the other.
-            let _turn = broker.office().topic_turns.alone(&name.to_ascii_lowercase()).await;
-            let topic = broker.settle(&name).await?;
-            change(broker.clone(), name.clone(), topic).await
+            let _turn = this.turns.alone(&name.to_ascii_lowercase()).await;
+            let topic = this.reconcile(&name, &this.cache.defaults()).await?;
+            step(this.clone(), name.clone(), topic).await
         })
         .await
     }
 
-    /// Creates a topic. One that exists is fine, if it agrees with what is given.
-    pub async fn create_topic(
-        &self,
-        name: &str,
-        partitions: Option<u32>,
-        config: &Overrides,
-    ) -> Result<Creation, Error> {
-        let overrides = as_overrides(config)?;
-        partitions.map_or(Ok(()), check_partition_count)?;
-        self.change_topic(name, async move |broker, name, topic| {
-            if let Some(topic) = topic {
-                return match difference(&topic, partitions, &overrides) {
-                    Some(difference) => Err(Error::TopicExists { topic: name, difference }),
-                    None => Ok(Creation { topic, is_new: false }),
-                };
-            }
-            let count = partitions.unwrap_or(broker.inner.settings.default_partitions);
-            Ok(Creation { topic: broker.make(&name, count, overrides).await?, is_new: true })
+    /// Creates or changes a topic.
+    pub async fn apply(&self, name: &str, change: Change) -> Result<Changed, Error> {
+        self.in_turn(name, async move |this, name, topic| {
+            let is_new = topic.is_none();
+            let topic = match this.plan(&name, topic, change).await? {
+                Plan::Keep(topic) => topic,
+                Plan::Make(shape) => this.make(&name, shape).await?,
+                Plan::Reshape(topic, shape, keys) => this.reshape(&topic, shape, keys).await?,
+            };
+            Ok(Changed { topic, is_new })
         })
         .await
     }
 
-    /// Whether a topic of this name is created for whoever writes to it.
-    pub(crate) fn creates_on_demand(&self, name: &str) -> bool {
-        self.inner.settings.creates_topics && !KAFKAS_INTERNAL_TOPICS.contains(&name)
+    /// Says what [`Self::apply`] would make of a topic, or why it would refuse. Changes nothing.
+    pub async fn validate(&self, name: &str, change: Change) -> Result<Shape, Error> {
+        self.in_turn(name, async move |this, name, topic| {
+            Ok(match this.plan(&name, topic, change).await? {
+                Plan::Keep(topic) => topic.shape(),
+                Plan::Make(shape) | Plan::Reshape(_, shape, _) => shape,
+            })
+        })
+        .await
     }
 
-    /// Finds a topic. If it is missing and topics are created on demand, a writer creates it.
-    pub async fn topic_on_demand(&self, name: &str) -> Result<Arc<Topic>, Error> {
-        let may = |right| self.may(right, Resource::Topic, name);
-        match self.topic(name) {
-            Err(Error::TopicNotFound { .. })
-                if self.creates_on_demand(name) && (may(Right::Write) || may(Right::Admin)) =>
-            {
-                self.create_on_demand(name).await
-            }
-            topic => topic,
-        }
-    }
-
-    /// Creates a topic with the defaults, on whichever node coordinates.
-    pub(crate) async fn create_on_demand(&self, name: &str) -> Result<Arc<Topic>, Error> {
-        match self.unrestricted().coordinator().await? {
-            Coordinator::Here(broker) => {
-                Ok(broker.create_topic(name, None, &Overrides::new()).await?.topic)
-            }
-            Coordinator::At(node) => {
-                let asked = self.ask_to_create(node, name).await;
-                // Its refusal comes back as an error that would be retried for ever.
-                asked.or_else(|error| self.check_spelling(name).and(Err(error)))?;
-                self.find_topic(name)
-            }
-        }
-    }
-
-    pub(super) async fn make(
+    async fn plan(
         &self,
         name: &Arc<str>,
-        count: u32,
-        overrides: Overrides,
-    ) -> Result<Arc<Topic>, Error> {
-        let id = TopicId(self.store().random_id());
-        let entry = TopicEntry { id, shards: Vec::new(), overrides, is_deleting: false };
-        self.check_shape(name, &entry.overrides, 0..count).await?;
-        let topic = self.reshape(name, entry, count).await?;
-        tracing::info!(topic = &**name, partitions = count, "created a topic");
-        Ok(topic)
-    }
-
-    /// Adds partitions and changes settings. `None` puts a setting back to its default.
-    ///
-    /// It adds none to a compacted topic: a key that moved would leave its old value behind.
-    pub async fn alter_topic(
-        &self,
-        name: &str,
-        partitions: Option<u32>,
-        changes: &BTreeMap<String, Option<String>>,
-    ) -> Result<Arc<Topic>, Error> {
-        self.alter(name, partitions, changes.clone(), false).await
-    }
-
-    /// As [`Self::alter_topic`], but a compacted topic may grow too, unless it is a table.
-    pub async fn alter_topic_by_force(
-        &self,
-        name: &str,
-        partitions: Option<u32>,
-        changes: &BTreeMap<String, Option<String>>,
-    ) -> Result<Arc<Topic>, Error> {
-        self.alter(name, partitions, changes.clone(), true).await
-    }
-
-    async fn alter(
-        &self,
-        name: &str,
-        partitions: Option<u32>,
-        changes: BTreeMap<String, Option<String>>,
-        is_forced: bool,
-    ) -> Result<Arc<Topic>, Error> {
-        self.change_topic(name, async move |broker, name, topic| {
-            let topic = found(topic, &name)?;
-            let (overrides, had) = (topic.overrides_after(&changes)?, topic.partition_count());
-            let count = partitions.unwrap_or(had);
-            if count > had && !is_forced && broker.config_with(&overrides)?.cleanup.compact {
-                // What force would not get past is reported first.
-                broker.check_shape(&name, &overrides, had..count).await?;
-                return Err(Error::KeysWouldMove { topic: name });
+        topic: Option<Arc<Topic>>,
+        change: Change,
+    ) -> Result<Plan, Error> {
+        let Change { action, partitions, settings } = change;
+        if !matches!(action, Action::Ensure | Action::Create) {
+            let topic = found(topic, name)?;
+            let overrides = edited(Some(&topic), &settings)?;
+            let shape =
+                Shape { partitions: partitions.unwrap_or(topic.partition_count()), overrides };
+            let keys = self.check_change(&topic, &shape, action).await?;
+            return Ok(Plan::Reshape(topic, shape, keys));
+        }
+        let overrides = edited(None, &settings)?;
+        let Some(topic) = topic else {
+            let partitions = partitions.unwrap_or(self.settings.default_partitions);
+            self.check_shape(name, &overrides, 0..partitions).await?;
+            return Ok(Plan::Make(Shape { partitions, overrides }));
+        };
+        let difference = match action {
+            Action::Create => Some("that name".into()),
+            _ => {
+                partitions.map_or(Ok(()), check_partition_count)?;
+                difference(&topic, partitions, &overrides)
             }
-            broker.make_change(&topic, overrides, count).await
-        })
-        .await
+        };
+        match difference {
+            Some(difference) => {
+                Err(Error::Topic(TopicError::Exists { topic: name.clone(), difference }))
+            }
+            None => Ok(Plan::Keep(topic)),
+        }
     }
 
-    /// Whether a topic may have these overrides and `count` partitions. If it would become a table,
-    /// gives the check of its keys so far.
-    pub(super) async fn check_change(
+    /// Whether a topic may take this shape. If it would become a table, gives the check of its keys so far.
+    async fn check_change(
         &self,
         topic: &Topic,
-        overrides: &Overrides,
-        count: u32,
+        shape: &Shape,
+        action: Action,
     ) -> Result<Option<KeyCheck>, Error> {
-        self.check_shape(topic.name(), overrides, topic.partition_count()..count).await?;
-        let Some(mut keys) = self.key_check(&topic.entry, overrides)? else { return Ok(None) };
-        keys.run(self).await?;
+        let (name, had, defaults) = (topic.name(), topic.partition_count(), self.cache.defaults());
+        if action == Action::Grow && shape.partitions == had {
+            let fault = format!("topic \"{name}\" already has {had} partitions; ask for more");
+            return Err(Error::Topic(TopicError::InvalidPartitionCount(fault)));
+        }
+        // What force would not get past is reported first.
+        self.check_shape(name, &shape.overrides, had..shape.partitions).await?;
+        let config = defaults.config(&shape.overrides)?;
+        if action == Action::Alter && shape.partitions > had && config.cleanup.compact {
+            return Err(Error::Topic(TopicError::KeysWouldMove { topic: name.clone() }));
+        }
+        let Some(mut keys) = self.key_check(&topic.entry, &config) else { return Ok(None) };
+        keys.run(&self.scanner).await?;
         Ok(Some(keys))
     }
 
-    /// Gives a topic these overrides and `count` partitions, if it may have them.
-    pub(super) async fn make_change(
+    async fn make(&self, name: &Arc<str>, shape: Shape) -> Result<Arc<Topic>, Error> {
+        let (id, partitions) = (TopicId(self.store.random_id()), shape.partitions);
+        let topic = self.store_shape(name, id, Vec::new(), shape).await?;
+        tracing::info!(topic = &**name, partitions, "created a topic");
+        Ok(topic)
+    }
+
+    async fn reshape(
         &self,
         topic: &Topic,
-        overrides: Overrides,
-        count: u32,
+        shape: Shape,
+        keys: Option<KeyCheck>,
     ) -> Result<Arc<Topic>, Error> {
-        let keys = self.check_change(topic, &overrides, count).await?;
-        let entry = TopicEntry { overrides, ..topic.entry.clone() };
-        let changed = self.reshape(topic.name(), entry, count).await?;
+        let changed =
+            self.store_shape(topic.name(), topic.id(), topic.shards().to_vec(), shape).await?;
         // Producers went on during the check, and only from now on are stray keys refused.
         if let Some(mut keys) = keys
-            && let Err(error) = keys.run(self).await
+            && let Err(error) = keys.run(&self.scanner).await
         {
             self.enact(topic.name(), topic.entry.clone()).await?;
             return Err(error);
@@ -219,118 +180,36 @@ impl Broker {
         Ok(changed)
     }
 
-    /// Deletes a topic, its files and every group's offsets on it.
-    pub async fn delete_topic(&self, name: &str) -> Result<(), Error> {
-        self.delete(name, None).await
+    /// `shards` are those of the partitions that it has already.
+    async fn store_shape(
+        &self,
+        name: &Arc<str>,
+        id: TopicId,
+        mut shards: Vec<ShardId>,
+        Shape { partitions, overrides }: Shape,
+    ) -> Result<Arc<Topic>, Error> {
+        // The name decides, so that a topic's deletion and the making of the next of that name, which
+        // share directories, are in the same logs and so in the same order on every node.
+        let first = crc32fast::hash(self.name_on_disk(name).as_bytes()) as usize;
+        shards
+            .extend((shards.len()..partitions as usize).map(|index| ShardId::data(first + index)));
+        let entry = TopicEntry { id, shards, overrides, is_deleting: false };
+        let topic = found(self.enact(name, entry).await?, name)?;
+        // The topic is durable without its directories, so a failure here is not this request's.
+        _ = self.store.write_out().await;
+        Ok(topic)
     }
 
-    /// As [`Self::delete_topic`], but it spares a later topic of the same name.
-    pub async fn delete_exactly(&self, topic: &Topic) -> Result<(), Error> {
-        self.delete(topic.name(), Some(topic.id())).await
-    }
-
-    async fn delete(&self, name: &str, id: Option<TopicId>) -> Result<(), Error> {
-        self.change_topic(name, async move |broker, name, topic| {
+    /// Deletes a topic, its files and every group's offsets on it. With an `id`, it spares a later
+    /// topic of the same name.
+    pub async fn delete(&self, name: &str, id: Option<TopicId>) -> Result<(), Error> {
+        self.in_turn(name, async move |this, name, topic| {
             let topic = topic.filter(|topic| id.is_none_or(|id| id == topic.id()));
             let entry = TopicEntry { is_deleting: true, ..found(topic, &name)?.entry.clone() };
-            broker.enact(&name, entry).await?;
+            this.enact(&name, entry).await?;
             tracing::info!(topic = &*name, "deleted a topic");
             Ok(())
         })
         .await
     }
-
-    /// Gives a topic this entry, grown to `count` partitions. The caller has checked that shape.
-    async fn reshape(
-        &self,
-        name: &Arc<str>,
-        mut entry: TopicEntry,
-        count: u32,
-    ) -> Result<Arc<Topic>, Error> {
-        let added = entry.shards.len() as u32..count;
-        // In a cluster the name decides, so that a topic's deletion and the making of the next of
-        // that name, which share a directory, are in the same logs and so in order on every node.
-        let first = match self.cluster() {
-            Some(_) => {
-                crc32fast::hash(self.name_on_disk(name).as_bytes()) as usize + entry.shards.len()
-            }
-            None => self.store().shards().partition_count(),
-        };
-        entry.shards.extend((first..).take(added.len()).map(ShardId::data));
-        let topic = found(self.enact(name, entry).await?, name)?;
-        // The topic is durable without its directories, so a failure here is not this request's.
-        _ = self.store().write_out().await;
-        Ok(topic)
-    }
-
-    /// Whether a topic may have these overrides, and grow by these partitions.
-    pub(super) async fn check_shape(
-        &self,
-        name: &Arc<str>,
-        overrides: &Overrides,
-        added: Range<u32>,
-    ) -> Result<(), Error> {
-        let config = self.config_with(overrides)?;
-        let before = self.inner.topics.get(name).map(|topic| topic.overrides().clone());
-        let replicas = self.nodes().len().clamp(1, REPLICAS);
-        config.check_effect(overrides, &before.unwrap_or_default(), replicas)?;
-        let count = added.end;
-        let existing = self.store().shards().partition_count();
-        check_partition_count(count)?;
-        if count < added.start {
-            let had = added.start;
-            let fault = format!(
-                "topic \"{name}\" has {had} partitions, and they only grow; use {had} or more"
-            );
-            return Err(Error::InvalidPartitionCount(fault));
-        }
-        if config.table && added.start > 0 && !added.is_empty() {
-            let fault = format!(
-                "topic \"{name}\" is a table, whose keys would change partitions; copy it to a new table"
-            );
-            return Err(Error::InvalidPartitionCount(fault));
-        }
-        if !added.is_empty() && existing + added.len() > MAX_TOTAL_PARTITIONS {
-            let fault =
-                format!("a broker holds at most {MAX_TOTAL_PARTITIONS} partitions; delete a topic");
-            return Err(Error::InvalidPartitionCount(fault));
-        }
-        if added.start == 0 {
-            self.check_spelling(name)?;
-        }
-        // What lies there on a node of a cluster is its own, from before a crash or a deletion.
-        match self.cluster() {
-            Some(_) => Ok(()),
-            None => self.check_directories_are_free(name, added).await,
-        }
-    }
-
-    /// Segments that no topic claims may be all that is left of someone's data.
-    async fn check_directories_are_free(
-        &self,
-        name: &Arc<str>,
-        partitions: Range<u32>,
-    ) -> Result<(), Error> {
-        let (broker, name) = (self.clone(), name.clone());
-        let check = move || {
-            for index in partitions {
-                if let Some(dir) = broker.store().partitions().obstacle(&name, index)? {
-                    let fault =
-                        format!("{} holds segments of no known topic; move it away", dir.display());
-                    return Err(Error::Storage(Arc::new(std::io::Error::other(fault))));
-                }
-            }
-            Ok(())
-        };
-        self.store().environment().blocking(check).await
-    }
-}
-
-fn check_partition_count(count: u32) -> Result<(), Error> {
-    if (1..=MAX_PARTITIONS).contains(&count) {
-        return Ok(());
-    }
-    Err(Error::InvalidPartitionCount(format!(
-        "partitions cannot be {count}; use 1 to {MAX_PARTITIONS}"
-    )))
 }

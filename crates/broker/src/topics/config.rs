@@ -7,7 +7,8 @@ use lowwater_retention::{
     inert_settings, inherited, setting, settings,
 };
 
-use crate::{Broker, Error, Topic};
+use super::Topics;
+use crate::{Error, Topic};
 
 /// A change to one setting.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -38,70 +39,56 @@ pub struct Described {
     pub layers: Vec<(Source, String)>,
 }
 
-pub(super) fn as_overrides(given: &Overrides) -> Result<Overrides, Error> {
-    given.iter().map(|(name, value)| Ok((name.clone(), as_stored(name, value)?))).collect()
-}
-
 fn items(list: &str) -> impl Iterator<Item = &str> {
     list.split(',').map(str::trim).filter(|item| !item.is_empty())
 }
 
-impl Topic {
-    pub(crate) fn overrides_after(
-        &self,
-        changes: &BTreeMap<String, Option<String>>,
-    ) -> Result<Overrides, Error> {
-        let edit = |value: &Option<String>| value.clone().map_or(Edit::Reset, Edit::Set);
-        self.edited(&changes.iter().map(|(name, value)| (name.clone(), edit(value))).collect())
+/// The overrides of a topic after these edits. `None` stands for a new topic.
+pub(crate) fn edited(
+    topic: Option<&Topic>,
+    edits: &BTreeMap<String, Edit>,
+) -> Result<Overrides, Error> {
+    let mut overrides = topic.map(|it| it.overrides().clone()).unwrap_or_default();
+    for (name, edit) in edits {
+        check_name(name)?;
+        let value = match edit {
+            Edit::Reset => {
+                overrides.remove(name);
+                continue;
+            }
+            Edit::Set(value) => value.clone(),
+            Edit::Append(more) => {
+                let list = list_of(topic, name, more)?;
+                let is_new = |item: &&str| items(&list).all(|old| old != *item);
+                Vec::from_iter(items(&list).chain(items(more).filter(is_new))).join(",")
+            }
+            Edit::Subtract(unwanted) => {
+                let list = list_of(topic, name, unwanted)?;
+                let stays = |item: &&str| items(unwanted).all(|other| other != *item);
+                Vec::from_iter(items(&list).filter(stays)).join(",")
+            }
+        };
+        overrides.insert(name.clone(), as_stored(name, &value)?);
     }
-
-    pub(super) fn edited(&self, edits: &BTreeMap<String, Edit>) -> Result<Overrides, Error> {
-        let mut overrides = self.overrides().clone();
-        for (name, edit) in edits {
-            check_name(name)?;
-            let value = match edit {
-                Edit::Reset => {
-                    overrides.remove(name);
-                    continue;
-                }
-                Edit::Set(value) => value.clone(),
-                Edit::Append(more) => {
-                    let list = self.list(name, more)?;
-                    let is_new = |item: &&str| items(&list).all(|old| old != *item);
-                    Vec::from_iter(items(&list).chain(items(more).filter(is_new))).join(",")
-                }
-                Edit::Subtract(unwanted) => {
-                    let list = self.list(name, unwanted)?;
-                    let stays = |item: &&str| items(unwanted).all(|other| other != *item);
-                    Vec::from_iter(items(&list).filter(stays)).join(",")
-                }
-            };
-            overrides.insert(name.clone(), as_stored(name, &value)?);
-        }
-        Ok(overrides)
-    }
-
-    /// The value of a setting that is a list, if `operand` is such a list too.
-    fn list(&self, name: &str, operand: &str) -> Result<String, SettingError> {
-        if setting(name)?.kind != Kind::List {
-            let fault = format!("{name} is not a list, so it has no items; set it instead");
-            return Err(SettingError::Conflict(fault));
-        }
-        canonical(name, operand)?;
-        Ok(self
-            .overrides()
-            .get(name)
-            .cloned()
-            .or_else(|| self.config.get(name))
-            .unwrap_or_default())
-    }
+    Ok(overrides)
 }
 
-impl Broker {
+/// The value of a setting that is a list, if `operand` is such a list too.
+fn list_of(topic: Option<&Topic>, name: &str, operand: &str) -> Result<String, SettingError> {
+    if setting(name)?.kind != Kind::List {
+        let fault = format!("{name} is not a list, so it has no items; set it instead");
+        return Err(SettingError::Conflict(fault));
+    }
+    canonical(name, operand)?;
+    let value = |it: &Topic| it.overrides().get(name).cloned().or_else(|| it.config.get(name));
+    Ok(topic.and_then(value).unwrap_or_default())
+}
+
+impl Topics {
     /// Every setting of a topic that has these overrides, those with no effect included.
     pub fn describe_settings(&self, overrides: &Overrides) -> Vec<Described> {
         let (defaults, built_in) =
-            (inherited(&self.topic_defaults(), overrides), TopicConfig::default());
+            (inherited(&self.cache.defaults().0, overrides), TopicConfig::default());
         let describe = |setting: &'static Setting| {
             let layers = [
                 (Source::Topic, overrides.get(setting.name).cloned()),

@@ -3,12 +3,14 @@
 
 use lowwater_retention::Quoted;
 
-use crate::{Broker, Error};
+use super::Topics;
+use crate::Error;
 
-impl Broker {
+impl Topics {
     /// Whether the disk of this broker ignores case, or that of any node that it has heard from.
     fn ignores_case(&self) -> bool {
-        self.store().partitions().ignores_case() || self.nodes().iter().any(|it| it.ignores_case)
+        self.store.partitions().ignores_case()
+            || self.topology.nodes().iter().any(|it| it.ignores_case)
     }
 
     /// The same for all names that would share directories.
@@ -17,9 +19,9 @@ impl Broker {
     }
 
     /// Whether a new topic may have this name. One that is being deleted still has its directories.
-    pub(super) fn check_spelling(&self, name: &str) -> Result<(), Error> {
+    pub(crate) fn check_spelling(&self, name: &str) -> Result<(), Error> {
         let is_namesake = |other: &str| other != name && other.eq_ignore_ascii_case(name);
-        if self.ignores_case() && self.store().shards().catalog().keys().any(|it| is_namesake(it)) {
+        if self.ignores_case() && self.store.shards().catalog().keys().any(|it| is_namesake(it)) {
             let rule = "one that differs from every other topic's in more than case, since the \
                         disk ignores case";
             return Err(Error::InvalidName { kind: "topic", name: Quoted(name).to_string(), rule });

@@ -7,14 +7,14 @@ use hashbrown::hash_map::{Entry, HashMap};
 use lowwater_state::{Landing, RequestKey};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, timeout_at};
 
-use crate::{Broker, Error};
+use super::Transactions;
+use crate::{Error, TransactionError};
 
 /// How long a request waits for its predecessor to arrive, and then to be done.
 const ARRIVAL_GRACE: Duration = Duration::from_millis(250);
 const LONGEST_WAIT: Duration = Duration::from_secs(30);
-const LOOK_EVERY: Duration = Duration::from_millis(5);
 
 /// The keys of the requests under way.
 #[derive(Default)]
@@ -22,6 +22,7 @@ pub(crate) struct Claims {
     /// For each, whether another try waits for it.
     awaited: Mutex<HashMap<u128, bool>>,
     released: Notify,
+    claimed: Notify,
 }
 
 /// The right to carry out a request. Another try with its key waits until this is dropped.
@@ -44,31 +45,29 @@ pub(super) enum Attempt {
     Repeat(Vec<Landing>),
 }
 
-impl Broker {
+impl Transactions {
     /// Returns once the request with this key has succeeded, and refuses if it has not and will not.
     ///
     /// So a client can send its next request before the last is answered, and keep their order.
     pub async fn await_request(&self, id: u128) -> Result<(), Error> {
-        let (claims, began) = (&self.office().claims, Instant::now());
-        let id = self.own_key(RequestKey { id, fingerprint: 0 }).id;
+        let (claims, began) = (&self.claims, Instant::now());
+        let id = self.user.own_key(id);
         loop {
-            let released = claims.released.notified();
+            let (released, claimed) = (claims.released.notified(), claims.claimed.notified());
             let is_under_way = claims.awaited.lock().get_mut(&id).map(|it| *it = true).is_some();
             if is_under_way {
                 let waited = timeout_at(began + LONGEST_WAIT, released).await;
-                waited.map_err(|_| Error::PredecessorMissing)?;
-            } else if self.store().known_keys().contains(id) {
+                waited.map_err(|_| Error::Transaction(TransactionError::PredecessorMissing))?;
+            } else if self.store.known_keys().contains(id) {
                 return Ok(());
-            } else if began.elapsed() < ARRIVAL_GRACE {
-                sleep(LOOK_EVERY).await;
-            } else {
-                return Err(Error::PredecessorMissing);
+            } else if timeout_at(began + ARRIVAL_GRACE, claimed).await.is_err() {
+                return Err(Error::Transaction(TransactionError::PredecessorMissing));
             }
         }
     }
 
     pub(super) async fn attempt(&self, key: RequestKey) -> Result<Attempt, Error> {
-        let claims = &self.office().claims;
+        let claims = &self.claims;
         loop {
             let released = claims.released.notified();
             match claims.awaited.lock().entry(key.id) {
@@ -80,25 +79,26 @@ impl Broker {
             }
             released.await;
         }
+        claims.claimed.notify_waiters();
         let claim = Claim { claims: claims.clone(), key };
         // The usual case, a new key, must not wait for the committer to let go of the shards.
-        let (known, limit) = (self.store().known_keys(), self.inner.settings.max_request_keys);
+        let (known, limit) = (self.store.known_keys(), self.settings.max_request_keys);
         if !known.contains(key.id) && known.count() < limit {
             return Ok(Attempt::First(claim));
         }
-        let (shards, now) = (self.store().shards(), self.store().now());
+        let (shards, now) = (self.store.shards(), self.store.now());
         let memos = Vec::from_iter(shards.iter().filter_map(|(_, shard)| shard.memo(key.id)));
-        // After its tenure, a coordinator may see a request that is finished in only some shards.
-        self.proposer()?.log().check_unopposed(&shards)?;
+        // After its epoch, a coordinator may see a request that is finished in only some shards.
+        self.proposer.check_unopposed(&shards)?;
         if memos.iter().any(|memo| memo.key != key) {
-            return Err(Error::KeyReused);
+            return Err(Error::Transaction(TransactionError::KeyReused));
         }
         if !memos.is_empty() {
             return Ok(Attempt::Repeat(memos.into_iter().flat_map(|memo| memo.landings).collect()));
         }
         // Forgetting a key early would break its promise, so new ones are refused instead.
         if shards.iter().map(|(_, shard)| shard.memo_count(now)).sum::<usize>() >= limit {
-            return Err(Error::TooManyKeys { limit });
+            return Err(Error::Transaction(TransactionError::TooManyKeys { limit }));
         }
         Ok(Attempt::First(claim))
     }

@@ -3,16 +3,21 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use lowwater_access::{Resource, Right};
 use lowwater_partition::{PartitionId, TopicId};
 use lowwater_record::Offset;
-use lowwater_state::{Append, Landing, Memo, Refusal, RequestKey, Work};
+use lowwater_state::{Append, Landing, Memo, Refusal, RequestKey};
 use lowwater_store::Urgency;
 
-use super::Shares;
-use super::gates::Pass;
+use super::Transactions;
 use super::keys::{Attempt, Claim};
-use crate::produce::{Router, check_totals};
-use crate::{Broker, Commit, Draft, Error, NewRecord, Placed, Receipt, Resource, Right, Topic};
+use crate::atomic::{Pause, WorkByShard};
+use crate::produce::{Router, check_totals, number_records};
+use crate::turns::Turn;
+use crate::{
+    Commit, Committer, Draft, Error, Groups, NewRecord, Placed, Produce, Receipt, TransactionError,
+    names,
+};
 
 /// The high-water mark that a partition must have.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -48,7 +53,7 @@ impl TopicNumbers {
 
 /// A request being put together. Filling it costs CPU time and touches nothing else.
 pub struct Transaction {
-    broker: Broker,
+    produce: Produce,
     claim: Option<Claim>,
     /// Where the records went, if the request has been done before.
     earlier: Option<BTreeMap<(u32, u32), Landing>>,
@@ -63,8 +68,8 @@ pub struct Transaction {
     commits: Vec<(String, Commit)>,
     ack: Option<(String, Receipt)>,
     expectations: Vec<Expectation>,
-    /// The gate of its one shard, if the caller has entered that already.
-    pub(crate) pass: Option<Pass>,
+    /// Of its one shard, if the caller has checked a condition there.
+    pub(crate) pause: Option<Pause>,
 }
 
 impl Transaction {
@@ -76,17 +81,17 @@ impl Transaction {
         if let Some(landings) = &self.earlier {
             // A repeat is only routed, so that nothing that has changed since can refuse it.
             let of_topic = landings.range((number, 0)..=(number, u32::MAX)).next();
-            let (_, landing) = of_topic.ok_or(Error::KeyReused)?;
+            let (_, landing) = of_topic.ok_or(Error::Transaction(TransactionError::KeyReused))?;
             partition =
                 Router::new(landing.partition_count, self.turn.unwrap_or(0)).partition_of(&record);
             // Each shard forgets an old key in its own time, and half a memory gives no reply.
             if !landings.contains_key(&(number, partition)) {
-                return Err(Error::KeyReused);
+                return Err(Error::Transaction(TransactionError::KeyReused));
             }
         } else {
             if is_new {
                 self.drafts.truncate(number as usize);
-                let mut draft = self.broker.draft_with_turn(topic, self.turn)?;
+                let mut draft = self.produce.draft(topic, self.turn)?;
                 draft.expect_bytes(std::mem::take(&mut self.expected_bytes));
                 self.drafts.push(draft);
             }
@@ -145,35 +150,42 @@ impl Transaction {
     }
 }
 
-/// Numbers records, given as topic and partition, from where their shares landed.
-fn place(
-    routes: impl Iterator<Item = (u32, u32)>,
-    landings: impl Iterator<Item = Landing>,
-) -> Vec<Placed> {
-    let mut next =
-        BTreeMap::from_iter(landings.map(|it| ((it.topic, it.partition), it.base_offset)));
-    let place = |route: (u32, u32)| {
-        let next = next.entry(route).or_default();
-        Placed { partition: route.1, offset: std::mem::replace(next, *next + 1) }
-    };
-    routes.map(place).collect()
-}
-
 /// A request as the shards will see it.
 #[derive(Default)]
 struct Resolved {
-    shares: Shares,
+    work: WorkByShard,
     names: BTreeMap<TopicId, Arc<str>>,
     landings: BTreeMap<PartitionId, Landing>,
     urgencies: Vec<Urgency>,
 }
 
-impl Broker {
+/// Adds commits to a request's work. Until the turns are dropped, their groups get no members.
+async fn add_commits(
+    groups: &Groups,
+    commits: &[(String, Commit)],
+    resolved: &mut Resolved,
+) -> Result<Vec<Turn>, Error> {
+    for (group, commit) in commits {
+        names::check_group(group)?;
+        let checked = groups.check(&group.as_str().into(), Committer::Outsider, commit.clone())?;
+        resolved.names.insert(checked.partition.topic, checked.topic.clone());
+        checked.add_to(&mut resolved.work);
+    }
+    let names = BTreeSet::from_iter(commits.iter().map(|(group, _)| group.as_str()));
+    groups.make_room_for_groups(&Vec::from_iter(names.iter().copied())).await?;
+    let mut turns = Vec::new();
+    for group in names {
+        turns.push(groups.without_members(group).await?);
+    }
+    Ok(turns)
+}
+
+impl Transactions {
     /// Starts a request. With a key it is done at most once, and a repeat gets the first reply.
     ///
     /// This waits while another try with the same key is under way.
     pub async fn begin(&self, key: Option<RequestKey>) -> Result<Transaction, Error> {
-        let key = key.map(|key| self.own_key(key));
+        let key = key.map(|key| RequestKey { id: self.user.own_key(key.id), ..key });
         let (claim, earlier) = match key {
             None => (None, None),
             Some(key) => match self.attempt(key).await? {
@@ -185,10 +197,10 @@ impl Broker {
             },
         };
         let (topics, drafts, routes, bytes, commits, ack, expectations) = Default::default();
-        let (broker, turn) = (self.clone(), key.map(|key| key.id as u32));
+        let (produce, turn) = (self.produce.acting_as(&self.user), key.map(|key| key.id as u32));
         Ok(Transaction {
-            pass: None,
-            broker,
+            pause: None,
+            produce,
             claim,
             earlier,
             turn,
@@ -204,90 +216,45 @@ impl Broker {
     }
 
     /// Does all of a request or none of it, and says where each record went.
-    pub async fn transact(&self, mut request: Transaction) -> Result<Vec<Placed>, Error> {
+    pub async fn transact(&self, request: Transaction) -> Result<Vec<Placed>, Error> {
         self.authorize_request(&request)?;
         if let Some(landings) = request.earlier {
-            return Ok(place(request.routes.into_iter(), landings.into_values()));
+            let base_offsets = landings.into_iter().map(|(route, it)| (route, it.base_offset));
+            return Ok(number_records(request.routes.into_iter(), base_offsets));
         }
-        let is_keyed_append = request.commits.is_empty()
-            && request.ack.is_none()
-            && request.expectations.is_empty()
-            && request.pass.is_none();
-        if is_keyed_append
-            && let [draft] = &mut request.drafts[..]
-            && let Some(topic) = self.topic_of_lone_share(draft)
-            && let Some(claim) = request.claim.take()
-        {
-            return self.append_once(draft, &topic, claim).await;
-        }
-        Box::pin(self.transact_in_full(request)).await
+        self.carry_out(request).await
     }
 
     /// Comes first, so that a request that is refused in part creates no topic.
     fn authorize_request(&self, request: &Transaction) -> Result<(), Error> {
         let mut written = request.topics.first.iter().chain(request.topics.others.keys());
-        written.try_for_each(|topic| self.authorize(Right::Write, Resource::Topic, topic))?;
+        written.try_for_each(|topic| self.user.authorize(Right::Write, Resource::Topic, topic))?;
         let mut expected = request.expectations.iter();
-        expected.try_for_each(|it| self.authorize(Right::Read, Resource::Topic, &it.topic))?;
+        expected.try_for_each(|it| self.user.authorize(Right::Read, Resource::Topic, &it.topic))?;
         request.commits.iter().try_for_each(|(group, commit)| {
-            self.authorize(Right::Read, Resource::Group, group)?;
-            self.authorize(Right::Read, Resource::Topic, &commit.topic)
+            self.user.authorize(Right::Read, Resource::Group, group)?;
+            self.user.authorize(Right::Read, Resource::Topic, &commit.topic)
         })
     }
 
-    /// The usual keyed request: records for one partition, which need none of the bookkeeping below.
-    async fn append_once(
-        &self,
-        draft: &mut Draft,
-        topic: &Topic,
-        claim: Claim,
-    ) -> Result<Vec<Placed>, Error> {
-        let Some((append, urgency)) = draft.take_appends(topic).next() else {
-            return Ok(Vec::new());
+    async fn carry_out(&self, mut request: Transaction) -> Result<Vec<Placed>, Error> {
+        let (mut resolved, groups) = (Resolved::default(), self.groups.acting_as(&self.user));
+        let ack =
+            request.ack.as_ref().map(|(group, receipt)| groups.begin_sole_ack(group, *receipt));
+        let ack = ack.transpose()?;
+        let _without_members = match request.commits.is_empty() {
+            true => Vec::new(),
+            false => Box::pin(add_commits(&groups, &request.commits, &mut resolved)).await?,
         };
-        let (partition, partition_count) = (append.partition.index, topic.partition_count());
-        let landings =
-            vec![Landing { topic: 0, partition_count, partition, base_offset: Offset::ZERO }];
-        let work = Work {
-            appends: vec![append],
-            memo: Some(Memo { key: claim.key, landings }),
-            ..Work::default()
-        };
-        let outcome =
-            self.in_one_shard(topic.shard_of(partition), work, urgency, None, Some(claim)).await;
-        let outcome = outcome.map_err(|error| self.explain_full_disk(error))?;
-        let applied = outcome.map_err(|it| self.explain_refusal(it, |_| topic.name().clone()))?;
-        let base_offset = applied.appended[0].1.base_offset;
-        Ok((0..draft.len() as u64)
-            .map(|nth| Placed { partition, offset: base_offset + nth })
-            .collect())
-    }
-
-    async fn transact_in_full(&self, mut request: Transaction) -> Result<Vec<Placed>, Error> {
-        let mut resolved = Resolved::default();
-        let ack = request
-            .ack
-            .as_ref()
-            .map(|(group, receipt)| self.begin_sole_ack(group, *receipt))
-            .transpose()?;
-        for (group, commit) in &request.commits {
-            self.add_commit(&mut resolved.shares, &mut resolved.names, group, commit.clone())?;
-        }
-        let groups = BTreeSet::from_iter(request.commits.iter().map(|(group, _)| group.as_str()));
-        self.make_room_for_groups(&Vec::from_iter(groups.iter().copied())).await?;
-        let mut without_members = Vec::new();
-        for group in groups {
-            without_members.push(self.without_members(group).await?);
-        }
-        ack.iter().for_each(|ack| ack.add_commits(&mut resolved.shares));
-        if request.drafts.iter().any(|draft| self.topic(draft.topic()).is_err()) {
+        ack.iter().for_each(|ack| ack.add_commits(&mut resolved.work));
+        if request.drafts.iter().any(|draft| self.cache.named(draft.topic()).is_none()) {
             self.check_before_creating(&request, &resolved)?;
         }
         let drafts = self.add_appends(&mut request, &mut resolved).await?;
         request.expectations.iter().try_for_each(|it| self.add_expectation(&mut resolved, it))?;
 
-        let Resolved { mut shares, names, mut landings, urgencies } = resolved;
-        for work in shares.values_mut() {
+        let Resolved { work: mut by_shard, names, mut landings, urgencies } = resolved;
+        for work in by_shard.values_mut() {
             let of_work =
                 || work.appends.iter().map(|append| landings[&append.partition]).collect();
             work.memo =
@@ -296,10 +263,10 @@ impl Broker {
         // Only a plain append to one partition is as lax as its topic allows.
         let is_plain = urgencies.len() == 1 && request.commits.is_empty() && ack.is_none();
         let urgency = if is_plain { urgencies[0] } else { Urgency::Sync };
-        let held = (request.claim.is_some() || ack.is_some()).then_some((request.claim, ack));
-        let outcome = self.all_or_none_with(shares, urgency, request.pass, held).await;
-        let outcome = outcome.map_err(|error| self.explain_full_disk(error))?;
-        request.commits.iter().for_each(|(group, _)| self.wake_workers(group));
+        let guard = (request.claim.is_some() || ack.is_some()).then_some((request.claim, ack));
+        let outcome = self.atomic.all_or_none_with(by_shard, urgency, request.pause, guard).await;
+        let outcome = outcome.map_err(|error| self.explainer.full_disk(&self.user, error))?;
+        request.commits.iter().for_each(|(group, _)| groups.registry.wake_workers(group));
         let applied = outcome.map_err(|refusal| self.explain_with_names(refusal, &names))?;
 
         for (partition, appended) in applied.appended {
@@ -310,13 +277,15 @@ impl Broker {
         let mut partitions = Vec::from_iter(drafts.iter().map(Draft::partitions));
         let route =
             |(topic, _): (u32, u32)| (topic, partitions[topic as usize].next().unwrap_or(0));
-        Ok(place(request.routes.into_iter().map(route), landings.into_values()))
+        let base_offsets =
+            landings.into_values().map(|it| ((it.topic, it.partition), it.base_offset));
+        Ok(number_records(request.routes.into_iter().map(route), base_offsets))
     }
 
     /// `names` lacks the topics that only the receipt speaks of.
     fn explain_with_names(&self, refusal: Refusal, names: &BTreeMap<TopicId, Arc<str>>) -> Error {
-        self.explain_refusal(refusal, |id| {
-            names.get(&id.topic).cloned().unwrap_or_else(|| self.name_of(id))
+        self.explainer.refusal(&self.user, refusal, |id| {
+            names.get(&id.topic).cloned().unwrap_or_else(|| self.cache.name_of(id))
         })
     }
 
@@ -327,16 +296,15 @@ impl Broker {
         resolved: &Resolved,
     ) -> Result<(), Error> {
         let mut trial = Resolved {
-            shares: resolved.shares.clone(),
+            work: resolved.work.clone(),
             names: resolved.names.clone(),
             ..Resolved::default()
         };
         for expectation in &request.expectations {
             let Expectation { topic, partition, high: expected } = expectation;
-            let draft = request
-                .drafts
-                .iter()
-                .find(|draft| &**draft.topic() == topic && self.topic(topic).is_err());
+            let draft = request.drafts.iter().find(|draft| {
+                &**draft.topic() == topic && self.cache.get(&self.user, None, topic).is_err()
+            });
             let Some(draft) = draft else {
                 self.add_expectation(&mut trial, expectation)?;
                 continue;
@@ -344,18 +312,16 @@ impl Broker {
             draft.check_partition(*partition)?;
             if *expected != Offset::ZERO {
                 let (topic, partition) = (draft.topic().clone(), *partition);
-                return Err(Error::OffsetConflict {
+                return Err(Error::Transaction(TransactionError::OffsetConflict {
                     topic,
                     partition,
                     expected: *expected,
                     high: Offset::ZERO,
-                });
+                }));
             }
         }
-        let checked = trial
-            .shares
-            .iter()
-            .try_for_each(|(shard, work)| self.store().shards()[*shard].check(work));
+        let checked =
+            trial.work.iter().try_for_each(|(shard, work)| self.store.shards()[*shard].check(work));
         checked.map_err(|refusal| self.explain_with_names(refusal, &trial.names))
     }
 
@@ -364,10 +330,10 @@ impl Broker {
         resolved: &mut Resolved,
         expectation: &Expectation,
     ) -> Result<(), Error> {
-        let topic = self.topic(&expectation.topic)?;
+        let topic = self.cache.get(&self.user, None, &expectation.topic)?;
         let partition = topic.partition(expectation.partition)?.id();
         resolved
-            .shares
+            .work
             .entry(topic.shard_of(partition.index))
             .or_default()
             .expects
@@ -383,7 +349,7 @@ impl Broker {
     ) -> Result<Vec<Draft>, Error> {
         let mut bound = Vec::new();
         for (number, draft) in (0..).zip(std::mem::take(&mut request.drafts)) {
-            let (mut draft, topic) = self.bind(draft).await?;
+            let (mut draft, topic) = request.produce.bind(draft).await?;
             for (append, urgency) in draft.take_appends(&topic) {
                 let Append { partition, .. } = append;
                 let (partition_count, base_offset) = (topic.partition_count(), Offset::ZERO);
@@ -396,7 +362,7 @@ impl Broker {
                 resolved.landings.insert(partition, landing);
                 resolved.urgencies.push(urgency);
                 resolved
-                    .shares
+                    .work
                     .entry(topic.shard_of(partition.index))
                     .or_default()
                     .appends

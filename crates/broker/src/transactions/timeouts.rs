@@ -9,7 +9,8 @@ use lowwater_record::{Marker, Offset};
 use lowwater_state::{Now, Shard, ShardId, TransactionState, Transactor};
 use tokio::time::sleep;
 
-use crate::{Broker, Error};
+use super::Transactions;
+use crate::{Error, TransactionError};
 
 const CHECK_EVERY: Duration = Duration::from_secs(1);
 const CHECK_UNUSED_EVERY: Duration = Duration::from_secs(10 * 60);
@@ -23,7 +24,7 @@ fn is_overdue(home: &Shard, name: &str, now: Now) -> bool {
     })
 }
 
-impl Broker {
+impl Transactions {
     /// Aborts a transaction under a new epoch, so that its producer cannot go on as if it were open.
     async fn abort(&self, name: &Arc<str>, transactor: Transactor, why: &str) -> Result<(), Error> {
         let Some(work) = transactor.open().map(|open| open.work) else { return Ok(()) };
@@ -41,18 +42,18 @@ impl Broker {
     }
 
     /// Aborts the open transactions that have records below `offset`.
-    pub(crate) async fn abort_transactions_below(
+    pub(crate) async fn abort_below(
         &self,
         partition: &Arc<Partition>,
         offset: Offset,
     ) -> Result<(), Error> {
         for open in partition.open_transactions().into_iter().filter(|(start, _)| *start < offset) {
-            let Some((name, _)) = self.transactor_of(open.1) else { continue };
+            let Some((name, _)) = self.store.shards().transactor_of(open.1) else { continue };
             let partition = partition.clone();
-            self.change_transactor(&name, async move |broker, name, transactor| {
+            self.change_transactor(&name, async move |this, name, transactor| {
                 match transactor.filter(|_| partition.open_transactions().contains(&open)) {
                     Some(transactor) => {
-                        broker.abort(&name, transactor, "a cap or a trim passes it").await
+                        this.abort(&name, transactor, "a cap or a trim passes it").await
                     }
                     None => Ok(()),
                 }
@@ -65,10 +66,10 @@ impl Broker {
     /// Makes room for an id that is new. At `max.transactional.ids`, the longest unused ones that
     /// have no transaction open are forgotten early: some clients take a new id for each transaction.
     pub(super) async fn make_room_for_transactor(&self, name: &str) -> Result<(), Error> {
-        let limit = self.settings().max_transactional_ids;
+        let limit = self.settings.max_transactional_ids;
         loop {
             let oldest = {
-                let (now, shards) = (self.store().now(), self.store().shards());
+                let (now, shards) = (self.store.now(), self.store.shards());
                 let count: usize = shards.iter().map(|(_, it)| it.transactors().len()).sum();
                 if count < limit || shards[ShardId::home_of(name)].transactors().contains_key(name)
                 {
@@ -77,24 +78,26 @@ impl Broker {
                 let finished = shards.iter().flat_map(|(_, home)| home.finished_transactors(now));
                 finished.max_by_key(|(_, age)| *age).map(|(name, _)| name.clone())
             };
-            self.authorize_transactor(name, None)?;
-            let oldest = oldest.ok_or(Error::TooManyTransactionalIds { limit })?;
-            let forget = async |broker: Broker, name: Arc<str>, transactor: Option<Transactor>| {
-                match transactor.filter(|it| it.open().is_none()) {
-                    Some(_) => broker.conclude(&name, None, None).await,
+            self.accounts.authorize_transactor(&self.user, name, None)?;
+            let oldest =
+                oldest.ok_or(Error::Transaction(TransactionError::TooManyIds { limit }))?;
+            let forget =
+                async |this: Self, name: Arc<str>, transactor: Option<Transactor>| match transactor
+                    .filter(|it| it.open().is_none())
+                {
+                    Some(_) => this.conclude(&name, None, None).await,
                     None => Ok(()),
-                }
-            };
+                };
             self.unrestricted().change_transactor(&oldest, forget).await?;
         }
     }
 
     /// Sets no timer while there is no transactional id.
-    pub(crate) async fn keep_timing_out_transactions(self) {
-        while self.check_coordinating().is_ok() {
-            let (mut overdue, mut is_any_open, now) = (Vec::new(), false, self.store().now());
+    pub(crate) async fn keep_timing_out(self) {
+        while self.proposer.check_open().is_ok() {
+            let (mut overdue, mut is_any_open, now) = (Vec::new(), false, self.store.now());
             let mut is_any_known = false;
-            for (_, home) in self.store().shards().iter() {
+            for (_, home) in self.store.shards().iter() {
                 is_any_known |= !home.transactors().is_empty();
                 for (name, transactor) in home.transactors() {
                     is_any_open |= transactor.open().is_some();
@@ -103,15 +106,14 @@ impl Broker {
             }
             for name in overdue {
                 // After a failure it is still overdue at the next check.
-                _ = (self.change_transactor(&name, async move |broker, name, transactor| {
+                _ = (self.change_transactor(&name, async move |this, name, transactor| {
                     let home = ShardId::home_of(&name);
-                    match transactor
-                        .filter(|_| is_overdue(&broker.store().shards()[home], &name, now))
+                    match transactor.filter(|_| is_overdue(&this.store.shards()[home], &name, now))
                     {
                         Some(it) if it.open().is_some() => {
-                            broker.abort(&name, it, "it timed out").await
+                            this.abort(&name, it, "it timed out").await
                         }
-                        Some(_) => broker.conclude(&name, None, None).await,
+                        Some(_) => this.conclude(&name, None, None).await,
                         None => Ok(()),
                     }
                 }))
@@ -121,7 +123,7 @@ impl Broker {
                 if !is_any_open {
                     tokio::select! {
                         biased;
-                        () = self.office().transactors.changed.notified() => {}
+                        () = self.changed.notified() => {}
                         () = sleep(CHECK_UNUSED_EVERY), if is_any_known => {}
                     }
                 }
@@ -129,7 +131,7 @@ impl Broker {
             };
             tokio::select! {
                 biased;
-                () = self.office().stop.raised() => return,
+                () = self.stop.raised() => return,
                 () = next_check => {}
             }
         }

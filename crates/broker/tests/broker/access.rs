@@ -1,8 +1,9 @@
 //! What the protocols rely on and HTTP alone cannot show: handles, transactional ids and waits.
 
+use lowwater_access::{Grant, Right, ScramHash};
 use lowwater_broker::*;
 use lowwater_disk::SimDisk;
-use lowwater_record::{BatchBuilder, Compression};
+use lowwater_record::{BatchBuilder, Compression, Marker};
 
 use crate::sim::*;
 
@@ -20,7 +21,7 @@ fn on_topics(right: Right, patterns: &str) -> Grant {
 }
 
 async fn user(node: &Node, name: &str, grants: &[Grant]) -> Broker {
-    node.sign_in(node.create_user(name, grants.into()).await.unwrap().reveal()).unwrap()
+    node.sign_in(node.access().create_user(name, grants.into()).await.unwrap().reveal()).unwrap()
 }
 
 fn codes<T>(results: Vec<Result<T, Error>>) -> Vec<&'static str> {
@@ -31,13 +32,15 @@ fn codes<T>(results: Vec<Result<T, Error>>) -> Vec<&'static str> {
 fn users_and_deletions_survive_and_no_token_is_on_disk() {
     simulate(async {
         let node = secured().await;
-        let kept = node.create_user("kept", vec![on_topics(Right::Read, "a*")]).await.unwrap();
-        let gone = node.create_user("gone", Vec::new()).await.unwrap();
-        node.delete_user("gone").await.unwrap();
+        let kept =
+            node.access().create_user("kept", vec![on_topics(Right::Read, "a*")]).await.unwrap();
+        let gone = node.access().create_user("gone", Vec::new()).await.unwrap();
+        node.access().delete_user("gone").await.unwrap();
         for node in [node.after_power_cut(1).await, node.after_restart().await] {
-            let signed_in = node.sign_in_as("kept", kept.reveal()).unwrap();
-            assert_eq!(signed_in.grants(), [on_topics(Right::Read, "a*")]);
-            assert_eq!(code(node.sign_in_as("admin", kept.reveal())), "unauthenticated");
+            let signed_in =
+                node.acting_as(&node.access().sign_in_as("kept", kept.reveal()).unwrap());
+            assert_eq!(signed_in.user().grants(), [on_topics(Right::Read, "a*")]);
+            assert_eq!(code(node.access().sign_in_as("admin", kept.reveal())), "unauthenticated");
             assert_eq!(code(node.sign_in(gone.reveal())), "unauthenticated");
             assert!(node.has_on_disk("kept"));
             assert!(!node.has_on_disk(kept.reveal()) && !node.has_on_disk(ADMIN));
@@ -56,9 +59,10 @@ fn a_topic_in_hand_gives_no_right_to_it() {
         let mut batch = BatchBuilder::with_capacity(0);
         batch.push(START, None, Some(b"a"), &[]);
         let batch = batch.finish(Compression::None);
-        let batches = [0, 1, 0].map(|at| node.check_batch(topics[at].clone(), 0, &batch).unwrap());
+        let batches =
+            [0, 1, 0].map(|at| node.producer().check_batch(topics[at].clone(), 0, &batch).unwrap());
         assert_eq!(
-            codes(pipe.append_batches(batches.into()).await.await),
+            codes(pipe.producer().append_batches(batches.into()).await.await),
             ["forbidden", "ok", "forbidden"]
         );
         assert_eq!(
@@ -73,10 +77,13 @@ fn a_topic_in_hand_gives_no_right_to_it() {
             wait: HOUR,
             isolation: Isolation::default(),
         };
-        assert_eq!(codes(pipe.fetch(parts.into(), options).await), ["ok", "forbidden"]);
-        assert_eq!(code(pipe.delete_exactly(&topics[0]).await), "forbidden");
+        assert_eq!(codes(pipe.reads().fetch(parts.into(), options).await), ["ok", "forbidden"]);
+        assert_eq!(
+            code(pipe.topics().delete(topics[0].name(), Some(topics[0].id())).await),
+            "forbidden"
+        );
         assert_eq!(code(pipe.close().await), "forbidden");
-        assert!(node.anonymous().topic_by_id(topics[0].id()).is_none());
+        assert!(anonymous(&node).topics().with_id(topics[0].id()).is_none());
     })
 }
 
@@ -90,14 +97,17 @@ fn only_a_grant_lets_one_user_fence_another() {
         let grant = Grant { transactions: Some("job-*".into()), ..on_topics(Right::Write, "a") };
         let heir = user(&node, "heir", &[grant]).await;
 
-        assert_eq!(code(reader.init_transactions("job-1", MINUTE, None).await), "forbidden");
-        ann.init_transactions("job-1", MINUTE, None).await.unwrap();
-        let producer = ann.init_transactions("job-1", MINUTE, None).await.unwrap();
-        assert_eq!(code(bob.init_transactions("job-1", MINUTE, None).await), "forbidden");
-        assert_eq!(code(bob.end_transaction("job-1", producer, Marker::Abort).await), "forbidden");
-        assert_eq!((ann.transactions().len(), bob.transactions().len()), (1, 0));
-        heir.init_transactions("job-1", MINUTE, None).await.unwrap();
-        assert_eq!(code(ann.init_transactions("job-1", MINUTE, None).await), "forbidden");
+        assert_eq!(code(reader.transactions().init("job-1", MINUTE, None).await), "forbidden");
+        ann.transactions().init("job-1", MINUTE, None).await.unwrap();
+        let producer = ann.transactions().init("job-1", MINUTE, None).await.unwrap();
+        assert_eq!(code(bob.transactions().init("job-1", MINUTE, None).await), "forbidden");
+        assert_eq!(
+            code(bob.transactions().end("job-1", producer, Marker::Abort).await),
+            "forbidden"
+        );
+        assert_eq!((ann.transactions().list().len(), bob.transactions().list().len()), (1, 0));
+        heir.transactions().init("job-1", MINUTE, None).await.unwrap();
+        assert_eq!(code(ann.transactions().init("job-1", MINUTE, None).await), "forbidden");
     })
 }
 
@@ -112,7 +122,7 @@ fn the_rightful_producer_keeps_its_transactional_id() {
         let admin = node.sign_in(ADMIN).unwrap();
         let ann = user(&node, "ann", &[on_topics(Right::Write, "a")]).await;
         let bob = user(&node, "bob", &[on_topics(Right::Write, "a")]).await;
-        let init = async |user: &Broker, id| user.init_transactions(id, MINUTE, None).await;
+        let init = async |user: &Broker, id| user.transactions().init(id, MINUTE, None).await;
 
         init(&ann, "job").await.expect("sign-in was turned on");
         for id in ["job", "unused"] {
@@ -122,11 +132,11 @@ fn the_rightful_producer_keeps_its_transactional_id() {
         for id in ["job", "unused"] {
             init(&ann, id).await.expect("the admin has only fenced it");
         }
-        node.delete_user("ann").await.unwrap();
+        node.access().delete_user("ann").await.unwrap();
         init(&bob, "job").await.expect("its owner is gone");
 
         let producer = init(&admin, "admins").await.unwrap();
-        admin.add_group_to_transaction("admins", producer, "g").await.unwrap();
+        admin.transactions().add_group("admins", producer, "g").await.unwrap();
         assert_eq!(code(init(&bob, "admins").await), "forbidden");
     })
 }
@@ -138,7 +148,7 @@ fn deleting_a_user_ends_its_long_polls_and_a_namesake_does_not_revive_it() {
         let topic = node.create("t", 1, &[]).await;
         let grant = Grant { groups: Some("g".into()), ..on_topics(Right::Read, "t") };
         let shop = user(&node, "shop", std::slice::from_ref(&grant)).await;
-        let cursor = shop.cursor("t", Start::Earliest).await.unwrap();
+        let cursor = shop.reads().cursor("t", Start::Earliest).await.unwrap();
         let poll = Poll { topics: vec!["t".into()], options: waiting(HOUR), ..Poll::default() };
         let part = FetchPart::new(&topic, 0, Offset(0), 1000).unwrap();
         let options = FetchOptions {
@@ -149,19 +159,19 @@ fn deleting_a_user_ends_its_long_polls_and_a_namesake_does_not_revive_it() {
         };
         let (one, all, polled, fetched, (), ()) = tokio::join!(
             shop.read_partition("t", 0, Start::Earliest, waiting(HOUR)),
-            shop.read_topic("t", cursor, waiting(HOUR)),
+            shop.reads().topic("t", cursor, waiting(HOUR)),
             shop.poll("g", poll),
-            shop.fetch(vec![part], options),
-            shop.revoked(),
+            shop.reads().fetch(vec![part], options),
+            shop.user().revoked(),
             async {
                 tokio::time::sleep(SECOND).await;
-                node.delete_user("shop").await.unwrap();
+                node.access().delete_user("shop").await.unwrap();
             },
         );
         assert_eq!([code(one), code(all), code(polled), codes(fetched)[0]], ["unauthenticated"; 4]);
         assert!(node.now() < START + MINUTE);
-        user(&node, "shop", &[grant]).await.topic("t").unwrap();
-        assert_eq!(code(shop.topic("t")), "unauthenticated");
+        user(&node, "shop", &[grant]).await.topics().get("t").unwrap();
+        assert_eq!(code(shop.topics().get("t")), "unauthenticated");
     })
 }
 
@@ -169,15 +179,15 @@ fn deleting_a_user_ends_its_long_polls_and_a_namesake_does_not_revive_it() {
 fn an_unknown_name_gets_a_steady_challenge_and_no_proof_passes() {
     simulate(async {
         let node = secured().await;
-        let challenge = |name| node.scram_challenge(name, ScramHash::Sha256);
+        let challenge = |name| node.access().scram_challenge(name, ScramHash::Sha256);
         assert_eq!(challenge("ann").salt(), challenge("ann").salt());
         assert_ne!(challenge("ann").salt(), challenge("bob").salt());
-        let restarted = node.after_kill().await.scram_challenge("ann", ScramHash::Sha256);
+        let restarted = node.after_kill().await.access().scram_challenge("ann", ScramHash::Sha256);
         assert_eq!(challenge("ann").salt(), restarted.salt());
         for name in ["ann", "admin"] {
             for proof in [&[][..], &[0; 32]] {
                 assert_eq!(
-                    code(node.sign_in_with_proof(challenge(name), b"m", proof)),
+                    code(node.access().sign_in_with_proof(challenge(name), b"m", proof)),
                     "unauthenticated"
                 );
             }

@@ -9,7 +9,11 @@ use fastrand::Rng;
 use futures_util::FutureExt;
 use lowwater_broker::*;
 use lowwater_disk::{Disk, Fault, OpenMode, OperationKind, SimDisk, create_dir_durably};
-use lowwater_store::{Restore, RestoreError, Restored, Until};
+use lowwater_record::Marker;
+use lowwater_store::{
+    BackupError, Base, BaseManifest, Environment, JournalPiece, JournalPin, Restore, RestoreError,
+    Restored, Threads, Until,
+};
 use tokio::time::sleep;
 
 use crate::sim::*;
@@ -36,8 +40,8 @@ impl Archive {
     }
 
     async fn begin(node: &Node) -> (Self, JournalPin) {
-        let archive = Self::of(&node.pin_base().await.unwrap()).await;
-        let hold = node.pin_journal(archive.end(), CAP).await.unwrap();
+        let archive = Self::of(&node.backups().pin_base().await.unwrap()).await;
+        let hold = node.backups().pin_journal(archive.end(), CAP).await.unwrap();
         (archive, hold)
     }
 
@@ -86,7 +90,10 @@ impl Archive {
         let restored = self.replay(&disk, until).unwrap();
         let disk = disk.after_power_cut(&mut Rng::with_seed(restored.lsn));
         let node = Node::open(disk, settings(SMALL), START + 9000 * HOUR, 77).await.unwrap();
-        assert_eq!((node.timeline(), node.topics().len()), (restored.timeline, restored.topics));
+        assert_eq!(
+            (node.backups().timeline(), node.topics().list().len()),
+            (restored.timeline, restored.topics)
+        );
         assert_ne!(restored.timeline, self.manifest.timeline);
         node
     }
@@ -120,10 +127,10 @@ async fn a_base_stays_as_it_was_while_its_files_are_compacted_and_deleted() {
     node.send("t", 0, "a=1 b=1 a=2").await.unwrap();
     node.commit_at("g", "t", &[3, 0]).await.unwrap();
     let free_bytes = || node.disk.space(Path::new(DATA)).unwrap().free_bytes;
-    let base = node.pin_base().await.unwrap();
+    let base = node.backups().pin_base().await.unwrap();
     node.send("t", 0, "b=2").await.unwrap();
-    node.run_retention("t").await.unwrap();
-    node.delete_topic("t").await.unwrap();
+    node.retention().run("t").await.unwrap();
+    node.topics().delete("t", None).await.unwrap();
 
     let restored = Archive::of(&base).await.restore(Until::End).await;
     assert_eq!(restored.words("t", 0).await, "a=1 b=1 a=2");
@@ -139,11 +146,11 @@ async fn a_base_refuses_a_damaged_log_also_once_its_topic_is_gone() {
     for is_deleted in [false, true] {
         let node = start_archived(&[]).await;
         node.send("t", 0, "a b c").await.unwrap();
-        let base = node.pin_base().await.unwrap();
+        let base = node.backups().pin_base().await.unwrap();
         let log = base.manifest().files.iter().find(|it| it.identity.is_some()).unwrap();
         node.disk.flip_bit(Path::new(DATA).join(&log.path), log.bytes - 2);
         if is_deleted {
-            node.delete_topic("t").await.unwrap();
+            node.topics().delete("t", None).await.unwrap();
         }
         let error = base.read(&log.path, 0..log.bytes).await.unwrap_err().to_string();
         assert!(error.contains(&log.path) && error.contains("is damaged"), "{error}");
@@ -153,16 +160,17 @@ async fn a_base_refuses_a_damaged_log_also_once_its_topic_is_gone() {
 #[tokio::test(start_paused = true)]
 async fn files_of_one_identity_are_prefixes_of_each_other_across_crashes_and_compaction() {
     let mut node = start_archived(&[("cleanup.policy", "compact"), ("durability", "os")]).await;
-    let (timeline, mut rng) = (node.timeline(), Rng::with_seed(1));
+    let (timeline, mut rng) = (node.backups().timeline(), Rng::with_seed(1));
     let (mut known, mut repeats) = (std::collections::BTreeMap::<_, Bytes>::new(), 0);
     for round in 0..40 {
         node.send("t", 0, &format!("{}={round:0200}", rng.u8(..4))).await.unwrap();
         match rng.u8(..6) {
-            0 => drop(node.run_retention("t").await.unwrap()),
+            0 => drop(node.retention().run("t").await.unwrap()),
             1 => node = node.after_power_cut(round).await,
             _ => {}
         }
-        let Archive { manifest, files, .. } = Archive::of(&node.pin_base().await.unwrap()).await;
+        let Archive { manifest, files, .. } =
+            Archive::of(&node.backups().pin_base().await.unwrap()).await;
         assert_eq!(manifest.timeline, timeline);
         for (file, bytes) in manifest.files.into_iter().zip(files) {
             if let Some(earlier) = file.identity.and_then(|it| known.insert(it, bytes.clone())) {
@@ -182,12 +190,12 @@ async fn any_moment_comes_back_with_its_records_and_offsets_though_the_name_was_
     let mut moments = Vec::new();
     for round in 0..24 {
         if round == 12 {
-            node.delete_topic("t").await.unwrap();
+            node.topics().delete("t", None).await.unwrap();
             node.create("t", 2, &[("durability", "os")]).await;
         }
         let offsets = node.send("t", 0, &format!("{round:0500}")).await.unwrap();
         node.commit_at("g", "t", &offsets).await.unwrap();
-        node.run_retention("t").await.unwrap();
+        node.retention().run("t").await.unwrap();
         moments.push((node.now(), node.contents("t", 0).await.unwrap(), offsets));
         sleep(SECOND).await;
         if round % 5 == 3 {
@@ -250,7 +258,7 @@ async fn a_restore_makes_the_indexes_and_a_cut_one_is_whole_or_refused() {
         assert!(archive.replay(&disk, Until::End).is_err());
         let disk = disk.after_power_cut(&mut Rng::with_seed(cut_at));
         if let Ok(node) = Node::open(disk, settings(SMALL), START, 1).await {
-            assert!(node.is_retention_paused());
+            assert!(node.retention().is_paused());
             assert_eq!(node.contents("t", 0).await.unwrap().len(), 10);
         }
     }
@@ -301,12 +309,14 @@ fn what_was_not_shipped_can_be_held_again_after_a_power_cut_at_any_operation() {
             for round in 0..6 {
                 _ = node.send("t", 0, &format!("{round:0900}")).await;
                 if round == 3 {
-                    _ = node.pin_base().await;
+                    _ = node.backups().pin_base().await;
                 }
             }
             let node_after = node.after_power_cut(cut_after).await;
             node_after.checkpoint().await.unwrap();
-            archive.ship(&node_after.pin_journal(archive.end(), CAP).await.unwrap()).await;
+            archive
+                .ship(&node_after.backups().pin_journal(archive.end(), CAP).await.unwrap())
+                .await;
             if cut_after.is_multiple_of(4) {
                 let restored = archive.restore(Until::End).await;
                 assert_eq!(restored.words("t", 0).await, node_after.words("t", 0).await);
@@ -325,7 +335,7 @@ async fn the_last_entries_are_shipped_after_a_close_or_else_after_the_next_start
     fill(&node, 40).await;
     drop(hold);
     let node = node.after_restart().await.after_restart().await;
-    let hold = node.pin_journal(late.end(), CAP).await.unwrap();
+    let hold = node.backups().pin_journal(late.end(), CAP).await.unwrap();
     late.ship(&hold).await;
     fill(&node, 3).await;
     node.close().await.unwrap();
@@ -352,8 +362,8 @@ async fn a_hold_can_be_read_at_every_step_of_a_shutdown() {
 async fn a_hold_lapses_past_its_cap_and_the_journal_stays_bounded() {
     let node = Node::open(SimDisk::new(), archived(30_000), START, 0).await.unwrap();
     node.create("t", 1, &[]).await;
-    let from = node.pin_base().await.unwrap().manifest().lsn;
-    let hold = node.pin_journal(from, 30_000).await.unwrap();
+    let from = node.backups().pin_base().await.unwrap().manifest().lsn;
+    let hold = node.backups().pin_journal(from, 30_000).await.unwrap();
     fill(&node, 20).await;
     node.checkpoint().await.unwrap();
     assert!((20_000..30_000).contains(&hold.pinned_bytes()));
@@ -362,8 +372,8 @@ async fn a_hold_lapses_past_its_cap_and_the_journal_stays_bounded() {
     let lapsed = hold.read(1).await.unwrap_err();
     assert!(lapsed.to_string().contains("cap"), "{lapsed}");
     assert!(journal_bytes(&node) < 70_000, "{}", journal_bytes(&node));
-    assert_eq!(code(node.pin_journal(from, CAP).await), "journal_gone");
-    assert_eq!(code(node.pin_journal(u64::MAX, CAP).await), "journal_gone");
+    assert_eq!(code(node.backups().pin_journal(from, CAP).await), "journal_gone");
+    assert_eq!(code(node.backups().pin_journal(u64::MAX, CAP).await), "journal_gone");
 }
 
 #[tokio::test(start_paused = true)]
@@ -382,7 +392,7 @@ async fn damage_to_the_held_journal_ends_the_hold_and_not_the_broker() {
         found.inspect(|at| node.disk.flip_bit(&path, *at as u64));
     }
     let node = node.successor(node.disk.clone(), Duration::ZERO).await.unwrap();
-    let hold = node.pin_journal(archive.end(), CAP).await.unwrap();
+    let hold = node.backups().pin_journal(archive.end(), CAP).await.unwrap();
     let error = hold.read(CAP).await.unwrap_err();
     assert!(
         matches!(error, BackupError::JournalGone { .. }) && error.to_string().contains("damaged")
@@ -407,15 +417,15 @@ async fn few_bases_are_lent_and_an_unused_one_lapses() {
     let node = start_archived(&[]).await;
     let mut ids = Vec::new();
     for _ in 0..4 {
-        ids.push(node.lend_base().await.unwrap().0);
+        ids.push(node.backups().lend_base().await.unwrap().0);
     }
-    assert_eq!(code(node.lend_base().await), "too_many_bases");
-    node.return_base(&ids[1]).unwrap();
+    assert_eq!(code(node.backups().lend_base().await), "too_many_bases");
+    node.backups().return_base(&ids[1]).unwrap();
     sleep(9 * MINUTE).await;
-    node.lent_base(&ids[0]).unwrap();
+    node.backups().lent_base(&ids[0]).unwrap();
     sleep(9 * MINUTE).await;
     assert_eq!(
-        Vec::from_iter(ids.iter().map(|id| node.lent_base(id).is_ok())),
+        Vec::from_iter(ids.iter().map(|id| node.backups().lent_base(id).is_ok())),
         [true, false, false, false]
     );
     assert_eq!(node.files("pins").len(), 1);
@@ -431,7 +441,7 @@ async fn a_base_that_cannot_be_pinned_leaves_nothing_and_stops_nothing() {
         }
         _ => Fault::None,
     });
-    assert!(node.pin_base().await.err().unwrap().to_string().contains("hard link"));
+    assert!(node.backups().pin_base().await.err().unwrap().to_string().contains("hard link"));
     assert!(node.files("pins").is_empty());
     fill(&node, 1).await;
 }

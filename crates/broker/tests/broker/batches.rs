@@ -19,17 +19,17 @@ pub fn batch(epoch: i16, sequence: i32, timestamps: &[i64]) -> BytesMut {
 }
 
 pub async fn append(node: &Node, batch: &[u8]) -> Result<u64, Error> {
-    let checked = node.check_batch(node.topic("t")?, 0, batch)?;
-    Ok(node.append_batches(vec![checked]).await.await.remove(0)?.base_offset.0)
+    let checked = node.producer().check_batch(node.topics().get("t")?, 0, batch)?;
+    Ok(node.producer().append_batches(vec![checked]).await.await.remove(0)?.base_offset.0)
 }
 
 async fn fetch(node: &Node, offsets: &[u64], min_bytes: usize, max_bytes: usize) -> Vec<usize> {
-    let topic = node.topic("t").unwrap();
+    let topic = node.topics().get("t").unwrap();
     let part =
         |(index, at): (u32, &u64)| FetchPart::new(&topic, index, Offset(*at), max_bytes).unwrap();
     let options =
         FetchOptions { min_bytes, max_bytes, wait: HOUR, isolation: Isolation::ReadUncommitted };
-    let results = node.fetch((0..).zip(offsets).map(part).collect(), options).await;
+    let results = node.reads().fetch((0..).zip(offsets).map(part).collect(), options).await;
     results.into_iter().map(|fetched| batches(&fetched.unwrap().bytes).count()).collect()
 }
 
@@ -40,8 +40,8 @@ async fn a_retry_is_a_duplicate_across_crashes_compaction_and_retention() {
     assert_eq!(append(&node, &batch(0, 0, &[0, 0])).await.unwrap(), 0);
     assert_eq!(append(&node, &batch(0, 2, &[0])).await.unwrap(), 2);
     let node = node.after_power_cut(1).await;
-    node.run_retention("t").await.unwrap();
-    node.trim("t", 0, Offset(3), true).await.unwrap();
+    node.retention().run("t").await.unwrap();
+    node.retention().trim("t", 0, Offset(3), true).await.unwrap();
     let node = node.after_restart().await;
     assert_eq!(append(&node, &batch(0, 0, &[0, 0])).await.unwrap(), 0);
     assert_eq!(code(append(&node, &batch(0, 4, &[0])).await), "out_of_order_sequence");
@@ -60,9 +60,10 @@ async fn a_batch_that_a_cap_refused_is_not_overtaken_by_one_that_fits() {
         let times = Vec::from_iter((0..400).map(|nth| nth * 987_654_321));
         let [large, small] = [batch(0, start, &times), batch(0, start + 400, &[0])];
         for _try_and_retry in 0..2 {
-            let checked = |batch| vec![node.check_batch(topic.clone(), 0, batch).unwrap()];
-            let first = node.append_batches(checked(&large)).await;
-            let second = node.append_batches(checked(&small)).await;
+            let checked =
+                |batch| vec![node.producer().check_batch(topic.clone(), 0, batch).unwrap()];
+            let first = node.producer().append_batches(checked(&large)).await;
+            let second = node.producer().append_batches(checked(&small)).await;
             assert_eq!(code(first.await.remove(0)), "retention_full");
             assert_eq!(code(second.await.remove(0)), "out_of_order_sequence");
         }
@@ -84,10 +85,12 @@ async fn a_producer_that_its_partition_has_forgotten_goes_on_at_once() {
     let node = Node::start(&[]).await;
     node.create("t", 1, &[]).await;
     append(&node, &batch(0, 0, &[0, 0])).await.unwrap();
-    node.delete_topic("t").await.unwrap();
+    node.topics().delete("t", None).await.unwrap();
     let topic = node.create("t", 1, &[]).await;
-    let checked = |sequence| node.check_batch(topic.clone(), 0, &batch(0, sequence, &[0])).unwrap();
-    let stored = node.append_batches([2, 3].map(checked).into()).await.await;
+    let checked = |sequence| {
+        node.producer().check_batch(topic.clone(), 0, &batch(0, sequence, &[0])).unwrap()
+    };
+    let stored = node.producer().append_batches([2, 3].map(checked).into()).await.await;
     assert_eq!(Vec::from_iter(stored.into_iter().map(|it| it.unwrap().base_offset.0)), [0, 1]);
 }
 
@@ -117,14 +120,15 @@ async fn lookups_by_time_do_not_trust_the_clients_header() {
     set_max_timestamp(&mut lying, Timestamp::NONE);
     append(&node, &lying).await.unwrap();
     let find = async |lookup| {
-        let found = node.look_up(&topic, 0, lookup, Isolation::ReadUncommitted).await.unwrap();
+        let found =
+            node.reads().look_up(&topic, 0, lookup, Isolation::ReadUncommitted).await.unwrap();
         found.map(|found| found.offset.0)
     };
     assert_eq!(
         [find(Lookup::MaxTimestamp).await, find(Lookup::Time(Timestamp(91))).await],
         [Some(0), None]
     );
-    node.trim("t", 0, Offset(1), false).await.unwrap();
+    node.retention().trim("t", 0, Offset(1), false).await.unwrap();
     assert_eq!(
         [find(Lookup::MaxTimestamp).await, find(Lookup::Time(Timestamp(20))).await],
         [Some(2); 2]
@@ -165,8 +169,8 @@ async fn an_epoch_ends_where_the_next_one_first_appends() {
     node.send("t", 0, "a b").await.unwrap();
     let node = node.after_kill().await.after_kill().await;
     node.send("t", 0, "c").await.unwrap();
-    let topic = node.topic("t").unwrap();
-    let ends =
-        [0, 1, 2, 3].map(|epoch| node.end_of_epoch(&topic, 0, epoch).unwrap().map(|end| end.0));
+    let topic = node.topics().get("t").unwrap();
+    let ends = [0, 1, 2, 3]
+        .map(|epoch| node.nodes().end_of_epoch(&topic, 0, epoch).unwrap().map(|end| end.0));
     assert_eq!(ends, [Some(2), Some(2), Some(3), None]);
 }

@@ -18,7 +18,7 @@ async fn a_new_size_cap_takes_only_its_excess_of_a_large_segment() {
         node.send("t", 0, &batch).await.unwrap();
     }
     let cap = [("retention.max.bytes", "1MiB")];
-    let preview = node.preview_retention("t", &changes(&cap)).unwrap().partitions.remove(0);
+    let preview = node.retention().preview("t", &changes(&cap)).unwrap().partitions.remove(0);
     let left = preview.log.bytes() - preview.plan.reclaimable_bytes;
     node.set("t", &cap).await.unwrap();
     sleep(11 * SECOND).await;
@@ -87,7 +87,8 @@ async fn a_live_key_goes_only_by_a_setting_of_its_own_topic() {
         }
         sleep(5 * MINUTE).await;
         assert_eq!([node.words("t", 0).await, node.words("log", 0).await], ["k=v", ""]);
-        let described = node.describe_settings(node.topic("t").unwrap().overrides());
+        let described =
+            node.topics().describe_settings(node.topics().get("t").unwrap().overrides());
         let shown = described.iter().find(|it| it.setting.name == limit.0).unwrap();
         assert_eq!(shown.layers[0].0, Source::BuiltIn);
 
@@ -102,11 +103,11 @@ async fn a_topic_that_is_only_compacted_is_trimmed_only_by_force() {
     let node = Node::start(&[]).await;
     node.create("t", 1, TABLE).await;
     node.send("t", 0, "k=v").await.unwrap();
-    assert_eq!(code(node.trim("t", 0, Offset(1), false).await), "live_keys");
+    assert_eq!(code(node.retention().trim("t", 0, Offset(1), false).await), "live_keys");
     let purge = lowwater_broker::Trim { topic: "t", partition: 0, before: Offset(1) };
-    assert_eq!(code(node.delete_records(&[purge]).await.remove(0)), "live_keys");
+    assert_eq!(code(node.retention().delete_records(&[purge]).await.remove(0)), "live_keys");
     assert_eq!(node.words("t", 0).await, "k=v");
-    assert_eq!(node.trim("t", 0, Offset(1), true).await.unwrap(), Offset(1));
+    assert_eq!(node.retention().trim("t", 0, Offset(1), true).await.unwrap(), Offset(1));
 }
 
 #[tokio::test(start_paused = true)]
@@ -117,9 +118,9 @@ async fn a_size_cap_goes_by_what_compaction_has_left() {
     for key in (0..110).map(|key| key.to_string()).chain(std::iter::repeat_n("hot".into(), 2000)) {
         node.send("t", 0, &format!("{key}={value}")).await.unwrap();
     }
-    node.run_retention("t").await.unwrap();
+    node.retention().run("t").await.unwrap();
     node.set("t", &[("retention.max.bytes", "100000")]).await.unwrap();
-    node.run_retention("t").await.unwrap();
+    node.retention().run("t").await.unwrap();
     let bytes = node.info("t").bytes;
     assert!((97_000..=100_000).contains(&bytes), "{bytes}");
 }
@@ -139,14 +140,14 @@ async fn a_table_at_its_rejecting_cap_takes_tombstones_and_then_has_room_again()
     }
     tokio::time::sleep(MINUTE).await;
     assert_eq!(code(node.send("t", 0, "0=- 1=v").await), "retention_full");
-    node.put("t", b"0", None, None, None).await.unwrap();
+    node.tables().put("t", b"0", None, None, None).await.unwrap();
     let mut batch = lowwater_record::BatchBuilder::with_capacity(0);
     (1..5).for_each(|key| batch.push(START, Some(key.to_string().as_bytes()), None, &[]));
     let batch = batch.finish(lowwater_record::Compression::Gzip);
-    let batch = node.check_batch(node.topic("t").unwrap(), 0, &batch).unwrap();
-    node.append_batches(vec![batch]).await.await.remove(0).unwrap();
+    let batch = node.producer().check_batch(node.topics().get("t").unwrap(), 0, &batch).unwrap();
+    node.producer().append_batches(vec![batch]).await.await.remove(0).unwrap();
     let node = node.after_kill().await;
-    assert_eq!(node.get("t", b"4").await.unwrap(), None);
+    assert_eq!(node.tables().get("t", b"4").await.unwrap(), None);
     tokio::time::sleep(MINUTE).await;
     node.send("t", 0, &format!("new={}", "v".repeat(1000))).await.unwrap();
 }

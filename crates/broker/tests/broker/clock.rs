@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use lowwater_broker::*;
 use lowwater_disk::SimDisk;
+use lowwater_state::RequestKey;
 use tokio::time::sleep;
 
 use crate::sim::*;
@@ -23,9 +24,9 @@ async fn start_with_error(node: &Node, disk: SimDisk, downtime: Duration, error_
 
 /// The offset of the record that a request with one fixed key writes.
 pub async fn send_keyed(node: &Node) -> Result<u64, Error> {
-    let mut request = node.begin(Some(RequestKey { id: 7, fingerprint: 0 })).await?;
+    let mut request = node.transactions().begin(Some(RequestKey { id: 7, fingerprint: 0 })).await?;
     request.push("t", record("keyed"))?;
-    Ok(node.transact(request).await?[0].offset.0)
+    Ok(node.transactions().transact(request).await?[0].offset.0)
 }
 
 #[tokio::test(start_paused = true)]
@@ -113,9 +114,9 @@ async fn a_transaction_times_out_by_the_time_that_has_run() {
         node.close().await.unwrap();
         let node = start_with_error(&node, node.disk.clone(), HOUR, error_ms).await;
         sleep(25 * SECOND).await;
-        assert!(node.transactions()[0].open_for.is_some());
+        assert!(node.transactions().list()[0].open_for.is_some());
         sleep(10 * SECOND).await;
-        assert_eq!(node.transactions()[0].open_for, None);
+        assert_eq!(node.transactions().list()[0].open_for, None);
     }
 }
 

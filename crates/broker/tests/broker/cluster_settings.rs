@@ -1,5 +1,6 @@
 //! The defaults for topics, and whether clients must sign in, are stored with the data.
 
+use lowwater_access::Grant;
 use lowwater_broker::*;
 use lowwater_disk::SimDisk;
 
@@ -24,7 +25,7 @@ async fn a_default_that_a_start_leaves_out_stays_until_it_is_reset() {
     node.send("t", 0, "kept").await.unwrap();
     let node =
         restart(node.after_power_cut(1).await, settings(&[("segment.ms", "2d")]), 8).await.unwrap();
-    node.run_retention("t").await.unwrap();
+    node.retention().run("t").await.unwrap();
     assert_eq!(node.words("t", 0).await, "kept");
     let config = node.create("later", 1, &[]).await.config().clone();
     assert_eq!((config.retention_age, config.segment_age), (None, Some(48 * HOUR)));
@@ -32,7 +33,7 @@ async fn a_default_that_a_start_leaves_out_stays_until_it_is_reset() {
     let mut reset = Settings::default();
     reset.reset("retention.ms").unwrap();
     let node = restart(node, reset, 1).await.unwrap();
-    node.run_retention("t").await.unwrap();
+    node.retention().run("t").await.unwrap();
     assert_eq!(node.words("t", 0).await, "");
     assert!(Settings::default().reset("max.groups").is_err());
 }
@@ -45,7 +46,7 @@ async fn defaults_that_fail_a_start_are_not_stored() {
     let refused = restart(node, settings(&[("min.compaction.lag.ms", "2h")]), 0).await;
     assert!(matches!(refused, Err(OpenError::TopicSettings { .. })));
     let node = Node::open(disk, Settings::default(), START, 5).await.unwrap();
-    assert!(node.topic("t").unwrap().config().min_compaction_lag.is_zero());
+    assert!(node.topics().get("t").unwrap().config().min_compaction_lag.is_zero());
 }
 
 #[tokio::test(start_paused = true)]
@@ -53,17 +54,17 @@ async fn data_that_has_needed_sign_in_needs_it_until_that_is_turned_off() {
     let node = Node::open(SimDisk::new(), with_token(), START, 0).await.unwrap();
     node.send("t", 0, "secret").await.unwrap();
     let node = restart(node.after_power_cut(1).await, Settings::default(), 1).await.unwrap();
-    assert_eq!(code(node.anonymous().topic("t")), "unauthenticated");
+    assert_eq!(code(anonymous(&node).topics().get("t")), "unauthenticated");
     assert_eq!(code(node.sign_in("")), "unauthenticated");
-    let token = node.create_user("ann", vec![Grant::everything()]).await.unwrap();
-    node.sign_in(token.reveal()).unwrap().topic("t").unwrap();
+    let token = node.access().create_user("ann", vec![Grant::everything()]).await.unwrap();
+    node.sign_in(token.reveal()).unwrap().topics().get("t").unwrap();
 
     let mut open = Settings::default();
     open.disable_sign_in();
     let node = restart(node, open, 2).await.unwrap();
-    node.anonymous().topic("t").unwrap();
+    anonymous(&node).topics().get("t").unwrap();
     let node = restart(node, Settings::default(), 3).await.unwrap();
-    node.anonymous().topic("t").unwrap();
+    anonymous(&node).topics().get("t").unwrap();
     let node = restart(node, with_token(), 4).await.unwrap();
-    assert!(node.requires_sign_in() && node.sign_in(token.reveal()).is_ok());
+    assert!(node.access().requires_sign_in() && node.sign_in(token.reveal()).is_ok());
 }

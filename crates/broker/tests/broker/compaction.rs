@@ -13,7 +13,7 @@ async fn compacted(broker: Pairs<'_>, config: Pairs<'_>) -> Node {
 }
 
 async fn run(node: &Node) -> String {
-    node.run_retention("t").await.unwrap();
+    node.retention().run("t").await.unwrap();
     listing(node).await
 }
 
@@ -108,8 +108,8 @@ async fn a_failure_is_visible_and_stays_in_its_partition() {
     }
     node.checkpoint().await.unwrap();
     node.disk.flip_bit("/data/topics/t-0/00000000000000000000.log", 66);
-    assert_eq!(code(node.run_retention("t").await), "data_damaged");
-    let explained = node.explain_retention("t").unwrap().partitions;
+    assert_eq!(code(node.retention().run("t").await), "data_damaged");
+    let explained = node.retention().explain("t").unwrap().partitions;
     let faults =
         Vec::from_iter(explained.into_iter().map(|it| it.compaction.unwrap().fault.is_some()));
     assert_eq!((faults, node.words("t", 1).await), (vec![true, false], "a=2".into()));
@@ -130,7 +130,7 @@ fn a_power_cut_at_any_step_of_a_swap_loses_no_value_and_revives_none() {
             }
             node.checkpoint().await.unwrap();
             node.disk.cut_power_at(node.disk.operations() + cut_after);
-            let ran = node.run_retention("t").await.and(node.run_retention("t").await);
+            let ran = node.retention().run("t").await.and(node.retention().run("t").await);
             for seed in 0..3 {
                 let node = node.after_power_cut(cut_after * 3 + seed).await;
                 let words = node.words("t", 0).await;

@@ -27,7 +27,7 @@ async fn first_offset(node: &Node, from: u64) -> Result<Option<u64>, Error> {
 }
 
 fn found(node: &Node) -> Vec<u64> {
-    node.damage(&node.topic("t").unwrap()).iter().map(|it| it.from.0).collect()
+    node.scrub().damage(&node.topics().get("t").unwrap()).iter().map(|it| it.from.0).collect()
 }
 
 #[tokio::test(start_paused = true)]
@@ -65,7 +65,7 @@ async fn the_scrub_finds_each_damage_and_forgets_what_is_mended_or_trimmed() {
     node.disk.flip_bit(FILE, 28 * BATCH_BYTES + 66);
     sleep(HOUR).await;
     assert_eq!(found(&node), [3]);
-    node.trim("t", 0, Offset(20), false).await.unwrap();
+    node.retention().trim("t", 0, Offset(20), false).await.unwrap();
     assert!(found(&node).is_empty());
 }
 

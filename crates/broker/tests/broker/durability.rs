@@ -101,7 +101,8 @@ async fn the_journal_stays_bounded_under_load() {
 async fn only_an_unclean_start_raises_the_leader_epoch() {
     let append = async |node: &Node| {
         node.send("t", 0, "a").await.unwrap();
-        let page = node.read_batches("t", 0, Start::Back(1), ReadOptions::default()).await.unwrap();
+        let page =
+            node.reads().batches("t", 0, Start::Back(1), ReadOptions::default()).await.unwrap();
         BatchHeader::parse(&page.bytes).unwrap().leader_epoch
     };
     let node = Node::start(&[]).await;

@@ -36,7 +36,7 @@ async fn a_full_disk_refuses_records_and_nothing_else() {
     assert!(stored > 130, "only {stored} of about 200 records were taken");
     node.commit_at("g", "kept", &[1]).await.unwrap();
     assert_eq!(node.after_power_cut(1).await.contents("big", 0).await.unwrap().len(), stored);
-    node.delete_topic("big").await.unwrap();
+    node.topics().delete("big", None).await.unwrap();
     assert_eq!(node.send("kept", 0, &record).await.unwrap(), [1]);
 }
 

@@ -17,7 +17,7 @@ async fn a_commit_across_shards_is_all_or_none() {
     node.commit_at("g", "t", &[1, 1]).await.unwrap();
     assert_eq!(code(node.commit_at("g", "t", &[2, 2]).await), "offset_out_of_range");
     assert_eq!(code(node.commit_at("g", "t", &[2, 1, 0]).await), "partition_not_found");
-    let group = node.after_kill().await.group("g").unwrap();
+    let group = node.after_kill().await.groups().get("g").unwrap();
     assert_eq!(
         Vec::from_iter(group.offsets.iter().map(|it| (it.offset.0, it.lag))),
         [(1, 2), (1, 0)]
@@ -28,14 +28,14 @@ async fn a_commit_across_shards_is_all_or_none() {
 async fn a_group_is_reset_and_forgotten_by_topic_or_whole() {
     let node = two_partitions().await;
     node.send("u", 0, "a").await.unwrap();
-    node.reset_group("g", "t", Start::Latest).await.unwrap();
-    node.reset_group("g", "u", Start::Earliest).await.unwrap();
+    node.groups().reset("g", "t", Start::Latest).await.unwrap();
+    node.groups().reset("g", "u", Start::Earliest).await.unwrap();
     assert_eq!(node.positions("g"), [3, 1, 0, 0]);
-    node.delete_group("g", Some("t")).await.unwrap();
+    node.groups().unsubscribe("g", "t").await.unwrap();
     assert_eq!(node.positions("g"), [0, 0]);
-    assert_eq!(code(node.delete_group("g", Some("t")).await), "group_not_found");
-    node.delete_group("g", None).await.unwrap();
-    assert_eq!(code(node.after_kill().await.group("g")), "group_not_found");
+    assert_eq!(code(node.groups().unsubscribe("g", "t").await), "group_not_found");
+    node.groups().delete("g").await.unwrap();
+    assert_eq!(code(node.after_kill().await.groups().get("g")), "group_not_found");
 }
 
 #[tokio::test(start_paused = true)]

@@ -19,7 +19,11 @@ fn outcome_at(node: &Node, topic: &str, timestamp: Timestamp) -> &'static str {
         node.draft(topic).unwrap().push(NewRecord { timestamp: Some(timestamp), ..record("a") });
     let mut batch = BatchBuilder::with_capacity(0);
     [START, timestamp, START].iter().for_each(|it| batch.push(*it, None, Some(b"a"), &[]));
-    let in_batch = node.check_batch(node.topic(topic).unwrap(), 0, &batch.finish(Compression::Lz4));
+    let in_batch = node.producer().check_batch(
+        node.topics().get(topic).unwrap(),
+        0,
+        &batch.finish(Compression::Lz4),
+    );
     let [one, other] =
         [in_draft, in_batch.map(drop)].map(|it| it.map_or_else(|it| it.code(), |()| "ok"));
     assert_eq!(one, other);
@@ -51,11 +55,17 @@ async fn a_timestamp_past_its_topics_limit_is_refused() {
 #[tokio::test(start_paused = true)]
 async fn a_limit_on_unsynced_records_is_refused_where_a_default_would_void_it() {
     let node = Node::start(&[("durability", "os")]).await;
-    let made = node.create_topic("t", None, &overrides(&[("flush.messages", "1")])).await;
+    let made = node
+        .topics()
+        .apply("t", Change::ensure(None, &overrides(&[("flush.messages", "1")])))
+        .await;
     assert!(made.unwrap_err().to_string().contains("set durability=interval"));
     node.create("t", 1, &[("flush.messages", "1"), ("durability", "interval")]).await;
     node.set("t", &[("durability", "os"), ("flush.messages", "2")]).await.unwrap();
-    node.alter_topic("t", None, &[("durability".into(), None)].into()).await.unwrap();
+    node.topics()
+        .apply("t", Change::alter(None, &[("durability".into(), None)].into()))
+        .await
+        .unwrap();
     assert_eq!(code(node.set("t", &[("flush.ms", "5")]).await), "invalid_setting");
 }
 
@@ -93,12 +103,12 @@ async fn a_users_files_in_the_data_directory_are_left_alone() {
     let node = Node::open(disk, Settings::default(), START, 0).await.unwrap();
     node.keep_ballast().await;
     node.send("t", 0, "a").await.unwrap();
-    let base = node.pin_base().await.unwrap();
+    let base = node.backups().pin_base().await.unwrap();
     let node = node.after_kill().await;
     drop(base);
     assert_eq!(node.files("pins").len(), 3);
     node.disk.set_capacity(0);
-    _ = node.delete_topic("t").await;
+    _ = node.topics().delete("t", None).await;
     for file in files {
         assert_eq!(read_file(&node.disk, &data.join(file)).unwrap(), b"the user's own", "{file}");
     }
@@ -128,7 +138,7 @@ async fn a_full_disk_that_copies_on_write_starts_in_the_ballasts_room() {
 async fn a_directory_opens_again_once_the_last_handle_is_dropped() {
     let dir = tempfile::tempdir().unwrap();
     for offset in 0..3 {
-        let broker = Broker::open(dir.path(), Settings::default()).await.unwrap().anonymous();
+        let broker = anonymous(&Broker::open(dir.path(), Settings::default()).await.unwrap());
         let refused = Broker::open(dir.path(), Settings::default()).await.err().unwrap();
         assert!(refused.to_string().contains("another broker"), "{refused}");
         let mut draft = broker.draft("t").unwrap();

@@ -1,7 +1,9 @@
 //! Who holds a topic, and what counts as unread or lost.
 
-use lowwater_broker::coordinator::{Joined, Sync};
+use lowwater_access::{Grant, Right};
 use lowwater_broker::*;
+use lowwater_coordinator::{Joined, Sync};
+use lowwater_record::Marker;
 use tokio::time::sleep;
 
 use crate::sim::*;
@@ -14,29 +16,25 @@ async fn member(node: &Node, group: &str, topics: &[&str]) -> Joined {
 }
 
 /// A static member, so that a second try takes the place of the first.
-pub async fn try_member(
-    node: &Node,
-    group: &str,
-    topics: &[&str],
-) -> Result<Joined, MembershipError> {
+pub async fn try_member(node: &Node, group: &str, topics: &[&str]) -> Result<Joined, Error> {
     let mut join = consumer(topics);
     join.profile.session_timeout = 30 * MINUTE;
     join.profile.instance_id = Some("only".into());
-    let joined = node.join_group(group, join).await?;
+    let joined = node.groups().join(group, join).await?;
     let assignments = [(&*joined.member_id, &b"all"[..])].into();
     let sync = Sync { caller: caller(&joined), protocol_type: None, protocol: None, assignments };
-    node.sync_group(group, sync).await?;
+    node.groups().sync(group, sync).await?;
     Ok(joined)
 }
 
-fn at(partition: u32, offset: impl Into<Option<u64>>) -> MemberCommit<'static> {
+fn at(partition: u32, offset: impl Into<Option<u64>>) -> Commit {
     let offset = offset.into().map(Offset);
-    MemberCommit { topic: "t", partition, offset, leader_epoch: None, metadata: None }
+    Commit { topic: "t".into(), partition, offset, leader_epoch: None, metadata: None }
 }
 
 /// The commit, the lag and the loss in each partition.
 pub fn standing(node: &Node, group: &str) -> Vec<(Option<u64>, u64, u64)> {
-    let offsets = node.group(group).map(|group| group.offsets).unwrap_or_default();
+    let offsets = node.groups().get(group).map(|group| group.offsets).unwrap_or_default();
     offsets.iter().map(|it| (it.is_committed.then_some(it.offset.0), it.lag, it.lost)).collect()
 }
 
@@ -60,9 +58,9 @@ async fn a_member_holds_every_partition_whether_or_not_it_has_committed_there() 
     let node = Node::start(&[]).await;
     node.create("t", 2, MINUTE_LONG).await;
     let joined = member(&node, "g", &["t"]).await;
-    node.commit_as("g", caller(&joined), &[at(0, 0)]).await;
-    node.leave_group("g", &[caller(&joined).identity]).await.unwrap();
-    node.alter_topic("t", Some(3), &changes(&[])).await.unwrap();
+    node.commit_as("g", caller(&joined), vec![at(0, 0)]).await;
+    node.groups().leave("g", &[caller(&joined).identity]).await.unwrap();
+    node.topics().apply("t", Change::alter(Some(3), &changes(&[]))).await.unwrap();
     for partition in 0..3 {
         node.send("t", partition, "a b").await.unwrap();
     }
@@ -93,13 +91,13 @@ async fn members_hold_a_topic_that_is_made_later_or_made_again() {
     for _ in 0..2 {
         node.create("t", 2, MINUTE_LONG).await;
         // It still has its position in the topic that was deleted.
-        node.commit_as("g", caller(&joined), &[at(0, 100)]).await;
+        node.commit_as("g", caller(&joined), vec![at(0, 100)]).await;
         node.send("t", 0, "a b").await.unwrap();
         node.send("t", 1, "c").await.unwrap();
-        node.commit_as("g", caller(&joined), &[at(0, 100)]).await;
+        node.commit_as("g", caller(&joined), vec![at(0, 100)]).await;
         sleep(5 * MINUTE).await;
         assert_eq!(standing(&node, "g"), [(Some(100), 2, 0), (None, 1, 0)]);
-        node.delete_topic("t").await.unwrap();
+        node.topics().delete("t", None).await.unwrap();
     }
 }
 
@@ -107,10 +105,10 @@ async fn members_hold_a_topic_that_is_made_later_or_made_again() {
 async fn a_commit_by_hand_holds_only_its_partition_and_a_reset_holds_the_topic() {
     let node = Node::start(&[]).await;
     node.create("t", 2, MINUTE_LONG).await;
-    node.commit_as("hand", OUTSIDER, &[at(0, 0)]).await;
-    node.reset_group("reset", "t", Start::Latest).await.unwrap();
+    node.commit_as("hand", OUTSIDER, vec![at(0, 0)]).await;
+    node.groups().reset("reset", "t", Start::Latest).await.unwrap();
     member(&node, "console-consumer-1", &["t"]).await;
-    node.alter_topic("t", Some(3), &changes(&[])).await.unwrap();
+    node.topics().apply("t", Change::alter(Some(3), &changes(&[]))).await.unwrap();
     assert_eq!(standing(&node, "hand"), [(Some(0), 0, 0)]);
     assert_eq!(standing(&node, "reset"), [(Some(0), 0, 0), (Some(0), 0, 0), (None, 0, 0)]);
     assert_eq!(standing(&node, "console-consumer-1"), []);
@@ -123,14 +121,14 @@ async fn a_member_holds_only_what_its_user_may_read() {
     let node = Node::open(Default::default(), settings, START, 0).await.unwrap();
     let (topics, groups) = (Some("t*".into()), Some("g".into()));
     let grant = Grant { allow: vec![Right::Read], topics, groups, ..Grant::default() };
-    let token = node.create_user("ann", vec![grant]).await.unwrap();
+    let token = node.access().create_user("ann", vec![grant]).await.unwrap();
     let ann = Node::around(node.disk.clone(), node.sign_in(token.reveal()).unwrap());
     node.create("secret", 1, &[]).await;
     member(&ann, "g", &["t", "secret", "later-secret"]).await;
     let node = node.after_kill().await;
     node.create("later-secret", 1, &[]).await;
     node.create("t", 1, &[]).await;
-    let held = node.group("g").unwrap().offsets.into_iter().map(|it| it.topic.to_string());
+    let held = node.groups().get("g").unwrap().offsets.into_iter().map(|it| it.topic.to_string());
     assert_eq!(Vec::from_iter(held), ["t"]);
 }
 
@@ -140,11 +138,11 @@ async fn taking_a_commit_away_leaves_the_hold_and_deleting_the_offset_ends_it() 
     node.create("t", 2, &[]).await;
     node.send("t", 0, "a b").await.unwrap();
     let joined = member(&node, "g", &["t"]).await;
-    node.commit_as("g", caller(&joined), &[at(0, 1)]).await;
-    node.commit_as("g", caller(&joined), &[at(0, None)]).await;
+    node.commit_as("g", caller(&joined), vec![at(0, 1)]).await;
+    node.commit_as("g", caller(&joined), vec![at(0, None)]).await;
     assert_eq!(standing(&node, "g"), [(None, 2, 0), (None, 0, 0)]);
-    node.leave_group("g", &[caller(&joined).identity]).await.unwrap();
-    node.delete_offsets("g", &[("t", 0)]).await.unwrap();
+    node.groups().leave("g", &[caller(&joined).identity]).await.unwrap();
+    node.groups().delete_offsets("g", &[("t", 0)]).await.unwrap();
     assert_eq!(standing(&node, "g"), []);
 }
 
@@ -155,10 +153,10 @@ async fn a_live_group_can_be_moved_on_or_rid_of_a_topic_that_it_has_left() {
     node.send("new", 0, "c").await.unwrap();
     node.commit_at("g", "t", &[1]).await.unwrap();
     member(&node, "g", &["new"]).await;
-    node.reset_group("g", "t", Start::Latest).await.unwrap();
+    node.groups().reset("g", "t", Start::Latest).await.unwrap();
     assert_eq!(standing(&node, "g"), [(None, 1, 0), (Some(2), 0, 0)]);
-    node.delete_group("g", Some("t")).await.unwrap();
-    assert_eq!(code(node.delete_group("g", Some("new")).await), "group_in_use");
+    node.groups().unsubscribe("g", "t").await.unwrap();
+    assert_eq!(code(node.groups().unsubscribe("g", "new").await), "group_in_use");
     assert_eq!(standing(&node, "g"), [(None, 1, 0)]);
 }
 
@@ -173,10 +171,10 @@ async fn a_group_before_markers_and_aborted_records_has_read_everything() {
     sleep(HOUR).await;
     assert_eq!((node.info("t").low, standing(&node, "g")), (Offset(6), vec![(Some(2), 0, 0)]));
     // A consumer goes on from its commit, though the mark has passed that.
-    let from_commit = FetchPart::new(&node.topic("t").unwrap(), 0, Offset(2), 1000).unwrap();
+    let from_commit = FetchPart::new(&node.topics().get("t").unwrap(), 0, Offset(2), 1000).unwrap();
     let (wait, isolation) = (std::time::Duration::ZERO, Isolation::ReadCommitted);
     let options = FetchOptions { wait, isolation, min_bytes: 1, max_bytes: 1000 };
-    let fetched = node.fetch(vec![from_commit], options).await.remove(0).unwrap();
+    let fetched = node.reads().fetch(vec![from_commit], options).await.remove(0).unwrap();
     let batch = lowwater_record::BatchHeader::parse(&fetched.bytes).unwrap();
     assert_eq!((batch.record_count, batch.next_offset()), (0, Offset(6)));
     node.send("t", 0, "c").await.unwrap();
@@ -195,7 +193,7 @@ async fn a_loss_names_no_marker_and_no_aborted_record() {
     transaction(&node, "x", Marker::Abort).await;
     node.send("t", 0, "c d").await.unwrap();
     assert_eq!(standing(&node, "g"), [(Some(0), 4, 0)]);
-    node.trim("t", 0, Offset(6), true).await.unwrap();
+    node.retention().trim("t", 0, Offset(6), true).await.unwrap();
     assert_eq!(standing(&node, "g"), [(Some(0), 1, 3)]);
     assert_eq!(polled(&node, "g").await, ("d".into(), vec![(0, 2, "trim"), (5, 6, "trim")]));
 }
@@ -208,7 +206,7 @@ async fn an_idle_group_is_told_of_what_compaction_removed() {
     node.commit_at("g", "t", &[1]).await.unwrap();
     for _ in 0..2 {
         sleep(HOUR).await;
-        node.run_retention("t").await.unwrap();
+        node.retention().run("t").await.unwrap();
     }
     node.subscribe("late", &["t".into()], Start::Earliest).await.unwrap();
     for node in [node.after_power_cut(1).await, node.after_restart().await] {
@@ -246,7 +244,7 @@ async fn a_record_that_two_compactions_set_out_to_take_is_lost_once_and_to_the_s
         node.commit_at("g", "t", &[0]).await.unwrap();
         node.send("t", 0, "k=1 k=2 k=3").await.unwrap();
         node.disk.cut_power_at(node.disk.operations() + operations);
-        _ = node.run_retention("t").await;
+        _ = node.retention().run("t").await;
         let node = node.after_power_cut(1).await;
         if node.words("t", 0).await == "k=3" {
             continue;

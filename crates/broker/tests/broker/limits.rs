@@ -10,14 +10,14 @@ async fn a_group_past_the_limit_is_refused_and_the_others_go_on() {
     let node = Node::start(&[("max.groups", "2")]).await;
     node.create("t", 3, &[]).await;
     node.commit_at("a", "t", &[0, 0, 0]).await.unwrap();
-    let mut request = node.begin(None).await.unwrap();
+    let mut request = node.transactions().begin(None).await.unwrap();
     ["b", "c"].iter().for_each(|group| request.commit(group, commit("t", 0, 0)));
-    assert_eq!(code(node.transact(request).await), "too_many_groups");
+    assert_eq!(code(node.transactions().transact(request).await), "too_many_groups");
     node.commit_at("b", "t", &[0]).await.unwrap();
     assert_eq!(code(node.commit_at("c", "t", &[0]).await), "too_many_groups");
     assert_eq!(code(node.subscribe("c", &["t".into()], Start::Latest).await), "too_many_groups");
     node.commit_at("b", "t", &[0, 0]).await.unwrap();
-    node.delete_group("a", None).await.unwrap();
+    node.groups().delete("a").await.unwrap();
     node.commit_at("c", "t", &[0]).await.unwrap();
 }
 
@@ -37,9 +37,9 @@ async fn at_the_limit_the_longest_unused_group_that_holds_nothing_makes_room() {
     assert_eq!(code(node.commit_at("1", "t", &[0]).await), "too_many_groups");
     sleep(2 * HOUR).await;
     for (new, gone) in [("1", "older"), ("2", "newer"), ("3", "caught-up")] {
-        assert!(node.group(gone).is_ok());
+        assert!(node.groups().get(gone).is_ok());
         node.commit_at(new, "t", &[0]).await.unwrap();
-        assert_eq!(code(node.group(gone)), "group_not_found");
+        assert_eq!(code(node.groups().get(gone)), "group_not_found");
     }
     assert_eq!(code(node.commit_at("4", "t", &[0]).await), "too_many_groups");
     assert_eq!(node.positions("holds"), [0]);
@@ -49,7 +49,8 @@ async fn at_the_limit_the_longest_unused_group_that_holds_nothing_makes_room() {
 async fn at_the_limit_the_oldest_transactional_id_with_nothing_open_makes_room() {
     let node = Node::start(&[("max.transactional.ids", "3")]).await;
     node.create("t", 1, &[]).await;
-    let names = || Vec::from_iter(node.transactions().into_iter().map(|it| it.name)).join(" ");
+    let names =
+        || Vec::from_iter(node.transactions().list().into_iter().map(|it| it.name)).join(" ");
     let mut producers = Vec::new();
     for name in ["open", "older", "newer", "x", "y"] {
         producers.push(Producer::init(&node, name).await.unwrap());
@@ -70,9 +71,9 @@ async fn an_unused_transactional_id_is_forgotten_though_no_transaction_opens() {
     sleep(MINUTE).await;
     Producer::init(&node, "a").await.unwrap();
     sleep(6 * 24 * HOUR).await;
-    assert_eq!(node.transactions().len(), 1);
+    assert_eq!(node.transactions().list().len(), 1);
     sleep(25 * HOUR).await;
-    assert!(node.transactions().is_empty());
+    assert!(node.transactions().list().is_empty());
 }
 
 #[tokio::test(start_paused = true)]
@@ -82,12 +83,13 @@ async fn unsent_replies_make_large_reads_wait_but_not_small_ones_or_producers() 
         node.send("big", 0, &"x".repeat(50_000)).await.unwrap();
     }
     node.send("small", 0, "a").await.unwrap();
-    let part = FetchPart::new(&node.topic("big").unwrap(), 0, Offset::ZERO, 1 << 30).unwrap();
+    let part =
+        FetchPart::new(&node.topics().get("big").unwrap(), 0, Offset::ZERO, 1 << 30).unwrap();
     let isolation = Isolation::default();
     let options = FetchOptions { min_bytes: 0, max_bytes: 1 << 30, wait: SECOND, isolation };
     let mut unsent = Vec::new();
     for _ in 0..20 {
-        unsent.push(node.fetch(vec![part.clone()], options).await.remove(0).unwrap().bytes);
+        unsent.push(node.reads().fetch(vec![part.clone()], options).await.remove(0).unwrap().bytes);
     }
     let held: usize = unsent.iter().map(|bytes| bytes.len()).sum();
     assert!((1 << 20..3 << 19).contains(&held), "{held}");

@@ -22,8 +22,8 @@ async fn with_large_record(compression: Compression) -> Node {
     let topic = node.create("t", 1, TABLE).await;
     let mut batches =
         VecDeque::from([ClientBatch { topic, partition: 0, bytes: batch(compression) }]);
-    let checked = node.check_batches(&mut batches).await.0.remove(0).unwrap();
-    node.append_batches(vec![checked]).await.await.remove(0).unwrap();
+    let checked = node.producer().check_batches(&mut batches).await.0.remove(0).unwrap();
+    node.producer().append_batches(vec![checked]).await.await.remove(0).unwrap();
     node
 }
 
@@ -35,11 +35,11 @@ fn one_byte() -> ReadOptions {
 async fn every_kind_of_read_waits_its_turn_for_a_large_batch_and_writes_do_not() {
     for compression in Compression::ALL {
         let node = with_large_record(compression).await;
-        let topic = node.topic("t").unwrap();
+        let topic = node.topics().get("t").unwrap();
         let unsent = node.read_partition("t", 0, Start::Earliest, one_byte()).await.unwrap();
         assert!(unsent.chunk.bytes() > VALUE_BYTES);
 
-        let cursor = node.cursor("t", Start::Earliest).await.unwrap();
+        let cursor = node.reads().cursor("t", Start::Earliest).await.unwrap();
         let poll = Poll { topics: vec!["t".into()], options: one_byte(), ..Poll::default() };
         let reads = async || {
             let (by_time, isolation) = (Lookup::Time(START), Isolation::default());
@@ -47,16 +47,19 @@ async fn every_kind_of_read_waits_its_turn_for_a_large_batch_and_writes_do_not()
                 node.read_partition("t", 0, Start::Earliest, one_byte())
                     .await
                     .map(|it| it.chunk.len()),
-                node.read_topic("t", cursor.clone(), one_byte()).await.map(|it| it.chunks.len()),
+                node.reads().topic("t", cursor.clone(), one_byte()).await.map(|it| it.chunks.len()),
                 node.poll("g", poll.clone()).await.map(|it| it.chunks.len()),
-                node.look_up(&topic, 0, by_time, isolation).await.map(|it| it.iter().count()),
-                node.get("t", b"k").await.map(|it| it.iter().count()),
+                node.reads()
+                    .look_up(&topic, 0, by_time, isolation)
+                    .await
+                    .map(|it| it.iter().count()),
+                node.tables().get("t", b"k").await.map(|it| it.iter().count()),
             ]
             .map(|read| read.map_err(|error| error.code()))
         };
         assert_eq!(reads().await, [Err("overloaded"); 5], "{compression:?}");
         let again = ClientBatch { topic: topic.clone(), partition: 0, bytes: batch(compression) };
-        assert!(node.check_batches(&mut [again].into()).await.0[0].is_ok());
+        assert!(node.producer().check_batches(&mut [again].into()).await.0[0].is_ok());
         node.send("small", 0, "a").await.unwrap();
         assert_eq!(node.words("small", 0).await, "a");
 
@@ -68,10 +71,11 @@ async fn every_kind_of_read_waits_its_turn_for_a_large_batch_and_writes_do_not()
 #[tokio::test(start_paused = true)]
 async fn a_fetch_that_asks_for_one_byte_pays_for_the_whole_batch_before_it_reads() {
     let node = with_large_record(Compression::None).await;
-    let part = FetchPart::new(&node.topic("t").unwrap(), 0, Offset::ZERO, 1).unwrap();
+    let part = FetchPart::new(&node.topics().get("t").unwrap(), 0, Offset::ZERO, 1).unwrap();
     let options =
         FetchOptions { min_bytes: 0, max_bytes: 1, wait: SECOND, isolation: Isolation::default() };
-    let fetch = async || node.fetch(vec![part.clone()], options).await.remove(0).unwrap().bytes;
+    let fetch =
+        async || node.reads().fetch(vec![part.clone()], options).await.remove(0).unwrap().bytes;
     let unsent = fetch().await;
     assert!(unsent.len() > VALUE_BYTES);
     assert!(fetch().await.is_empty());
@@ -86,9 +90,9 @@ async fn batches_that_grow_in_their_topics_codec_are_paid_for_until_they_are_que
     let small =
         || ClientBatch { topic: topic.clone(), partition: 0, bytes: batch(Compression::Zstd) };
     let mut batches = VecDeque::from([small(), small()]);
-    let first = node.check_batches(&mut batches).await;
+    let first = node.producer().check_batches(&mut batches).await;
     assert_eq!((first.0.len(), batches.len()), (1, 1));
-    assert!(timeout(SECOND, node.check_batches(&mut [small()].into())).await.is_err());
+    assert!(timeout(SECOND, node.producer().check_batches(&mut [small()].into())).await.is_err());
     drop(first);
-    assert!(node.check_batches(&mut batches).await.0[0].is_ok());
+    assert!(node.producer().check_batches(&mut batches).await.0[0].is_ok());
 }

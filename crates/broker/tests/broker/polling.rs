@@ -1,6 +1,8 @@
 //! Workers that share a group through leases.
 
 use lowwater_broker::*;
+use lowwater_retention::Reason;
+use lowwater_store::Environment;
 use tokio::time::{Instant, sleep};
 
 use crate::sim::*;
@@ -40,14 +42,14 @@ async fn records_come_again_when_a_lease_runs_out_and_fresh_ones_do_not_share_th
     let node = subscribed().await;
     let stale = expect(&node, up_to(2), "a b", 1).await;
     sleep(20 * SECOND).await;
-    node.extend("g", stale, None).unwrap();
+    node.groups().extend("g", stale, None).unwrap();
     sleep(20 * SECOND).await;
     let other = expect(&node, up_to(1), "x", 1).await;
     sleep(11 * SECOND).await;
     let again = expect(&node, Poll { ack: Some(other), ..up_to(9) }, "a b c", 2).await;
     assert_eq!(code(node.poll("g", Poll { ack: Some(stale), ..up_to(9) }).await), "lease_lost");
-    node.release("g", again).unwrap();
-    assert_eq!(code(node.extend("g", again, None)), "lease_lost");
+    node.groups().release("g", again).unwrap();
+    assert_eq!(code(node.groups().extend("g", again, None)), "lease_lost");
     expect(&node, up_to(9), "y", 1).await;
     expect(&node, up_to(9), "a b c", 3).await;
 }
@@ -87,7 +89,7 @@ async fn a_waiting_poll_wakes_on_an_append_a_release_and_a_lease_running_out() {
     let (held, began) = (expect(&node, up_to(9), "a b c x y", 1).await, Instant::now());
     let release = async {
         sleep(SECOND).await;
-        node.release("g", held).unwrap();
+        node.groups().release("g", held).unwrap();
     };
     tokio::join!(expect(&node, patient(), "a b c x y", 2), release);
     let last = expect(&node, patient(), "a b c x y", 3).await;
@@ -103,7 +105,7 @@ async fn a_waiting_poll_wakes_on_an_append_a_release_and_a_lease_running_out() {
 async fn a_gap_is_exact_and_is_repeated_until_it_is_acked() {
     let node = subscribed().await;
     node.commit_at("g", "t", &[1, 2]).await.unwrap();
-    node.trim("t", 0, Offset(2), true).await.unwrap();
+    node.retention().trim("t", 0, Offset(2), true).await.unwrap();
     node.set("t", &[("retention.max.ms", "1s")]).await.unwrap();
     sleep(MINUTE).await;
     let mut receipt = None;
@@ -124,7 +126,7 @@ async fn a_gap_is_exact_and_is_repeated_until_it_is_acked() {
 async fn a_poll_commits_past_offsets_that_hold_no_record() {
     let node = Node::start(&[("cleanup.policy", "compact"), ("delete.retention.ms", "0")]).await;
     node.send("t", 0, "a=1 a=-").await.unwrap();
-    node.run_retention("t").await.and(node.run_retention("t").await).unwrap();
+    node.retention().run("t").await.and(node.retention().run("t").await).unwrap();
     let delivery =
         node.poll("g", Poll { topics: vec!["t".into()], ..Poll::default() }).await.unwrap();
     assert_eq!((delivery.receipt, node.positions("g")), (None, vec![2]));
@@ -135,9 +137,9 @@ async fn a_subscription_keeps_offsets_and_covers_partitions_added_later_until_it
     let node = subscribed().await;
     node.subscribe("g", &["t".into()], Start::Latest).await.unwrap();
     node.subscribe("late", &["t".into()], Start::Latest).await.unwrap();
-    node.delete_group("g", None).await.unwrap();
+    node.groups().delete("g").await.unwrap();
     let node = node.after_restart().await;
-    node.alter_topic("t", Some(3), &Default::default()).await.unwrap();
+    node.topics().apply("t", Change::alter(Some(3), &Default::default())).await.unwrap();
     assert_eq!(node.positions("late"), [3, 2, 0]);
     assert_eq!(code(node.poll("g", Poll::default()).await), "group_not_found");
 }
@@ -148,7 +150,7 @@ async fn a_waiting_poll_hears_of_a_new_partition_while_all_others_are_leased() {
     expect(&node, Poll { lease: HOUR, ..Poll::default() }, "a b c x y", 1).await;
     let grow = async {
         sleep(SECOND).await;
-        node.alter_topic("t", Some(3), &Default::default()).await.unwrap();
+        node.topics().apply("t", Change::alter(Some(3), &Default::default())).await.unwrap();
         node.send("t", 2, "new").await.unwrap();
     };
     let patient = Poll { options: waiting(MINUTE), ..Poll::default() };
@@ -162,10 +164,10 @@ async fn a_late_ack_or_extension_counts_if_nobody_has_had_the_records_since() {
     sleep(HOUR).await;
     let next = expect(&node, Poll { ack: Some(slow), ..up_to(2) }, "x y", 1).await;
     sleep(HOUR).await;
-    node.extend("g", next, None).unwrap();
+    node.groups().extend("g", next, None).unwrap();
     let last = expect(&node, up_to(9), "c", 1).await;
     sleep(HOUR).await;
-    node.join_group("g", consumer(&["t"])).await.unwrap();
+    node.groups().join("g", consumer(&["t"])).await.unwrap();
     assert_eq!(code(node.ack("g", last).await), "lease_lost");
 }
 
@@ -189,7 +191,7 @@ async fn with_long_leases_each_record_is_handled_once_however_workers_interleave
             let delivery = node.poll("g", Poll { lease: HOUR, ..up_to(1) }).await.unwrap();
             let Some(receipt) = delivery.receipt else { return handled };
             if rng.u8(..4) == 0 {
-                node.release("g", receipt).unwrap();
+                node.groups().release("g", receipt).unwrap();
             } else {
                 node.ack("g", receipt).await.unwrap();
                 handled.push((delivery.chunks[0].partition, delivery.chunks[0].start_offset.0));

@@ -1,6 +1,7 @@
 //! Where reads start, where they stop, and how they wait.
 
 use lowwater_broker::*;
+use lowwater_record::Marker;
 use lowwater_store::Until;
 use tokio::time::{Instant, sleep};
 
@@ -32,10 +33,10 @@ async fn a_cursor_serves_partitions_in_turn_and_survives_a_restart() {
     let mut node = Node::start(&[("num.partitions", "2")]).await;
     node.send("t", 0, "a b c d").await.unwrap();
     node.send("t", 1, "x y z").await.unwrap();
-    let mut cursor = node.cursor("t", Start::Earliest).await.unwrap().to_string();
+    let mut cursor = node.reads().cursor("t", Start::Earliest).await.unwrap().to_string();
     for expected in ["a b", "x y", "c d", "z", ""] {
         let options = ReadOptions { max_records: 2, ..ReadOptions::default() };
-        let page = node.read_topic("t", cursor.parse().unwrap(), options).await.unwrap();
+        let page = node.reads().topic("t", cursor.parse().unwrap(), options).await.unwrap();
         assert_eq!(words(&page.chunks), expected);
         cursor = page.cursor.to_string();
         node = node.after_restart().await;
@@ -47,13 +48,13 @@ async fn a_cursor_serves_partitions_in_turn_and_survives_a_restart() {
 async fn a_long_poll_wakes_on_the_append_even_in_a_partition_added_meanwhile() {
     let node = Node::start(&[]).await;
     node.send("t", 0, "old").await.unwrap();
-    let (cursor, began) = (node.cursor("t", Start::Latest).await.unwrap(), Instant::now());
+    let (cursor, began) = (node.reads().cursor("t", Start::Latest).await.unwrap(), Instant::now());
     let write = async {
         sleep(MINUTE).await;
-        node.alter_topic("t", Some(2), &Default::default()).await.unwrap();
+        node.topics().apply("t", Change::alter(Some(2), &Default::default())).await.unwrap();
         node.send("t", 1, "new").await.unwrap();
     };
-    let (page, ()) = tokio::join!(node.read_topic("t", cursor, waiting(9 * MINUTE)), write);
+    let (page, ()) = tokio::join!(node.reads().topic("t", cursor, waiting(9 * MINUTE)), write);
     assert_eq!((words(&page.unwrap().chunks), began.elapsed()), ("new".into(), MINUTE));
 }
 
@@ -66,7 +67,7 @@ async fn a_long_poll_ends_with_its_time_its_topic_or_the_broker() {
     let began = Instant::now();
     assert!(poll("kept").await.unwrap().chunk.is_empty());
     assert_eq!(
-        code(tokio::join!(poll("doomed"), node.delete_topic("doomed")).0),
+        code(tokio::join!(poll("doomed"), node.topics().delete("doomed", None)).0),
         "topic_not_found"
     );
     assert!(tokio::join!(poll("kept"), async { node.stop_waiting() }).0.is_ok());
@@ -77,12 +78,15 @@ async fn a_long_poll_ends_with_its_time_its_topic_or_the_broker() {
 async fn a_cursor_from_before_a_restore_is_refused() {
     let node = Node::start(&[]).await;
     node.send("t", 0, "kept").await.unwrap();
-    let archive = Archive::of(&node.pin_base().await.unwrap()).await;
+    let archive = Archive::of(&node.backups().pin_base().await.unwrap()).await;
     node.send("t", 0, "lost").await.unwrap();
-    let cursor = node.cursor("t", Start::Latest).await.unwrap();
+    let cursor = node.reads().cursor("t", Start::Latest).await.unwrap();
     let node = archive.restore(Until::End).await;
     node.send("t", 0, "would-be-skipped next").await.unwrap();
-    assert_eq!(code(node.read_topic("t", cursor, ReadOptions::default()).await), "invalid_cursor");
+    assert_eq!(
+        code(node.reads().topic("t", cursor, ReadOptions::default()).await),
+        "invalid_cursor"
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -90,14 +94,14 @@ async fn a_cursor_that_names_only_its_topic_goes_on_and_gains_a_history() {
     use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
     let node = Node::start(&[]).await;
     node.send("t", 0, "a b").await.unwrap();
-    let members = (node.topic("t").unwrap().id().0 as u64, 1, [Some(1)]);
+    let members = (node.topics().get("t").unwrap().id().0 as u64, 1, [Some(1)]);
     let mut bytes = [vec![1], rmp_serde::to_vec(&members).unwrap()].concat();
     bytes.extend(crc32fast::hash(&bytes).to_be_bytes());
     let cursor = BASE64_URL_SAFE_NO_PAD.encode(bytes).parse().unwrap();
-    let page = node.read_topic("t", cursor, ReadOptions::default()).await.unwrap();
+    let page = node.reads().topic("t", cursor, ReadOptions::default()).await.unwrap();
     assert_eq!(words(&page.chunks), "b");
-    let afresh = node.cursor("t", Start::Earliest).await.unwrap();
-    let afresh = node.read_topic("t", afresh, ReadOptions::default()).await.unwrap();
+    let afresh = node.reads().cursor("t", Start::Earliest).await.unwrap();
+    let afresh = node.reads().topic("t", afresh, ReadOptions::default()).await.unwrap();
     assert_eq!(page.cursor, afresh.cursor);
 }
 
@@ -106,7 +110,7 @@ async fn the_last_records_are_counted_past_markers_aborts_and_compaction() {
     let node = Node::start(&[]).await;
     node.create("t", 1, &[("cleanup.policy", "compact")]).await;
     node.send("t", 0, "a=1 b=1 c=1 c=2 c=3 d=1").await.unwrap();
-    node.run_retention("t").await.unwrap();
+    node.retention().run("t").await.unwrap();
     let mut producer = Producer::init(&node, "p").await.unwrap();
     for (word, marker) in [("e=1", Marker::Commit), ("f=1", Marker::Commit), ("x=1", Marker::Abort)]
     {

@@ -2,14 +2,17 @@
 
 use futures_util::future::join_all;
 use lowwater_broker::*;
+use lowwater_state::RequestKey;
 use tokio::time::sleep;
 
 use crate::sim::*;
 
 /// Each word is `topic:record`.
 async fn draft(node: &Node, key: Option<(u128, u64)>, words: &str) -> Result<Transaction, Error> {
-    let mut request =
-        node.begin(key.map(|(id, fingerprint)| RequestKey { id, fingerprint })).await?;
+    let mut request = node
+        .transactions()
+        .begin(key.map(|(id, fingerprint)| RequestKey { id, fingerprint }))
+        .await?;
     for (topic, word) in words.split(' ').filter_map(|word| word.split_once(':')) {
         request.push(topic, record(word))?;
     }
@@ -17,7 +20,7 @@ async fn draft(node: &Node, key: Option<(u128, u64)>, words: &str) -> Result<Tra
 }
 
 async fn keyed(node: &Node, key: (u128, u64), words: &str) -> Result<Vec<Placed>, Error> {
-    node.transact(draft(node, Some(key), words).await?).await
+    node.transactions().transact(draft(node, Some(key), words).await?).await
 }
 
 fn expectation(topic: &str, high: u64) -> Expectation {
@@ -25,7 +28,7 @@ fn expectation(topic: &str, high: u64) -> Expectation {
 }
 
 fn total(node: &Node, topic: &str) -> u64 {
-    node.topic(topic).unwrap().describe().iter().map(|info| info.high.0).sum()
+    node.topics().get(topic).unwrap().describe().iter().map(|info| info.high.0).sum()
 }
 
 #[tokio::test(start_paused = true)]
@@ -37,13 +40,16 @@ async fn a_repeat_gets_the_first_reply_whatever_has_changed_since() {
     let first = first.unwrap();
     assert_eq!((&at_once.unwrap(), total(&node, "t")), (&first, 8));
 
-    node.alter_topic("t", Some(7), &changes(&[("max.message.bytes", "1")])).await.unwrap();
-    node.delete_topic("u").await.unwrap();
+    node.topics()
+        .apply("t", Change::alter(Some(7), &changes(&[("max.message.bytes", "1")])))
+        .await
+        .unwrap();
+    node.topics().delete("u", None).await.unwrap();
     sleep(9 * MINUTE).await;
     let node = node.successor(node.disk.after_kill(), HOUR).await.unwrap();
     assert_eq!(keyed(&node, (2, 0), words).await.unwrap(), first);
     assert_eq!(code(keyed(&node, (2, 1), words).await), "idempotency_key_reused");
-    assert_eq!((total(&node, "t"), code(node.topic("u"))), (8, "topic_not_found"));
+    assert_eq!((total(&node, "t"), code(node.topics().get("u"))), (8, "topic_not_found"));
 }
 
 #[tokio::test(start_paused = true)]
@@ -69,7 +75,7 @@ async fn of_writers_that_race_exactly_one_wins_and_plain_writers_do_not_slip_in(
         let conditional = async || {
             let mut request = draft(&node, None, words).await?;
             request.expect(expectation("t", high));
-            node.transact(request).await
+            node.transactions().transact(request).await
         };
         let late = async {
             tokio::task::yield_now().await;
@@ -94,9 +100,12 @@ async fn a_refused_request_stores_nothing_creates_nothing_and_leaves_its_key_fre
         let mut request = draft(&node, Some((1, 0)), "t:b new:b").await.unwrap();
         request.expect(expectation(topic, high));
         request.commit("g", commit("t", 0, offset));
-        assert_eq!(code(node.transact(request).await), refusal);
+        assert_eq!(code(node.transactions().transact(request).await), refusal);
     }
-    assert_eq!((node.topics().len(), node.groups().len(), total(&node, "t")), (1, 0, 1));
+    assert_eq!(
+        (node.topics().list().len(), node.groups().list().len(), total(&node, "t")),
+        (1, 0, 1)
+    );
     keyed(&node, (1, 9), "t:b").await.unwrap();
 }
 
@@ -111,7 +120,7 @@ async fn a_receipt_pays_for_one_request_only() {
         let mut request = draft(&node, None, "out:done").await?;
         request.ack("g", delivery.receipt.unwrap());
         request.expect(expectation("in", expected));
-        node.transact(request).await
+        node.transactions().transact(request).await
     };
     assert_eq!(code(work(9).await), "offset_conflict");
     let (first, second) = tokio::join!(work(1), work(1));
@@ -131,7 +140,7 @@ async fn a_key_that_only_some_shards_remember_never_gives_made_up_offsets() {
         for partition in [0, 1] {
             request.push("t", NewRecord { partition: Some(partition), ..record("a") })?;
         }
-        node.transact(request).await
+        node.transactions().transact(request).await
     };
     node.send("t", 0, "first").await.unwrap();
     to_both().await.unwrap();
@@ -153,11 +162,11 @@ async fn a_receipt_whose_topic_is_being_deleted_is_all_or_none() {
             for _ in 0..head_start {
                 tokio::task::yield_now().await;
             }
-            node.transact(request).await
+            node.transactions().transact(request).await
         };
-        let (deleted, done) = tokio::join!(node.delete_topic("in"), work);
+        let (deleted, done) = tokio::join!(node.topics().delete("in", None), work);
         deleted.unwrap();
-        let stored = node.topic("out").map_or(0, |_| total(&node, "out"));
+        let stored = node.topics().get("out").map_or(0, |_| total(&node, "out"));
         assert_eq!(stored, u64::from(done.is_ok()));
         codes.extend(done.err().map(|error| error.code()));
     }

@@ -2,6 +2,7 @@
 
 use lowwater_broker::*;
 use lowwater_disk::{Fault, OperationKind, read_file};
+use lowwater_retention::{Cut, Hold, Holder, Overrides, Reason};
 use tokio::time::sleep;
 
 use crate::sim::*;
@@ -30,7 +31,7 @@ fn log_bytes_on_disk(node: &Node) -> u64 {
 
 async fn reason_at(node: &Node, offset: u64) -> &'static str {
     match node.read_partition("t", 0, Start::Offset(Offset(offset)), ReadOptions::default()).await {
-        Err(Error::OffsetExpired { reason, .. }) => reason,
+        Err(Error::Consume(ConsumeError::OffsetExpired { reason, .. })) => reason,
         _ => "kept",
     }
 }
@@ -79,20 +80,20 @@ async fn a_group_holds_what_it_has_not_read_and_the_explanation_names_it() {
         node.commit_at(group, "t", &[offset]).await.unwrap();
     }
     sleep(2 * HOUR).await;
-    let explained = node.explain_retention("t").unwrap().partitions.remove(0);
+    let explained = node.retention().explain("t").unwrap().partitions.remove(0);
     assert_eq!(explained.wanted(), Some(Cut { offset: Offset(10), by: Reason::Age }));
     let Some(Hold { holder: Holder::Group(reader), .. }) = explained.plan.held_by else { panic!() };
     assert_eq!((&*reader.group, reader.stall.unwrap().since), ("billing", START));
     assert_eq!((explained.log.low, explained.plan.held_bytes), (Offset(3), 8000));
 
     let ignoring =
-        node.preview_retention("t", &changes(&[("retention.consumers", "ignore")])).unwrap();
+        node.retention().preview("t", &changes(&[("retention.consumers", "ignore")])).unwrap();
     assert_eq!(
         (ignoring.partitions[0].plan.reclaimable_bytes, node.info("t").low),
         (8000, Offset(3))
     );
-    node.delete_group("billing", Some("t")).await.unwrap();
-    assert_eq!(node.run_retention("t").await.unwrap().partitions[0].log.low, Offset(10));
+    node.groups().unsubscribe("billing", "t").await.unwrap();
+    assert_eq!(node.retention().run("t").await.unwrap().partitions[0].log.low, Offset(10));
 }
 
 #[tokio::test(start_paused = true)]
@@ -101,7 +102,7 @@ async fn a_commit_that_comes_between_the_plan_and_the_cut_is_respected() {
         Node::start(&[("retention.ms", "1s"), ("log.retention.check.interval.ms", "1d")]).await;
     node.send("t", 0, "a b c").await.unwrap();
     sleep(MINUTE).await;
-    let (committed, ran) = tokio::join!(node.commit_at("g", "t", &[1]), node.run_retention("t"));
+    let (committed, ran) = tokio::join!(node.commit_at("g", "t", &[1]), node.retention().run("t"));
     assert_eq!((committed.is_ok(), ran.unwrap().partitions[0].log.low), (true, Offset(1)));
 }
 
@@ -138,7 +139,7 @@ async fn a_group_is_idle_only_for_time_with_unread_records_while_the_broker_runs
     node.commit_at("g", "t", &[0]).await.unwrap();
     sleep(2 * MINUTE).await;
     assert_eq!(
-        (node.words("t", 0).await.as_str(), node.group("g").unwrap().offsets[0].lost),
+        (node.words("t", 0).await.as_str(), node.groups().get("g").unwrap().offsets[0].lost),
         ("", 1)
     );
 }
@@ -163,7 +164,7 @@ async fn reject_refuses_writes_at_the_cap_until_there_is_room() {
     sleep(HOUR).await;
     let node = node.after_power_cut(1).await;
     assert_eq!((node.info("t").low.0, node.info("t").high.0), (0, 8));
-    node.trim("t", 0, Offset(2), false).await.unwrap();
+    node.retention().trim("t", 0, Offset(2), false).await.unwrap();
     send_kilobytes(&node, 2).await.unwrap();
     assert_eq!(code(send_kilobytes(&node, 1).await), "retention_full");
 }
@@ -176,12 +177,12 @@ async fn a_deadline_counts_from_the_oldest_record_and_covers_the_journal() {
     for minute in 0..60 {
         assert!(node.has_on_disk("secret"));
         node.send("t", 0, &format!("k{minute}=v")).await.unwrap();
-        node.run_retention("t").await.unwrap();
+        node.retention().run("t").await.unwrap();
         sleep(MINUTE).await;
     }
     sleep(11 * SECOND).await;
     assert!(!node.has_on_disk("secret") && node.has_on_disk("k15"));
-    node.delete_topic("t").await.unwrap();
+    node.topics().delete("t", None).await.unwrap();
     assert!(!node.has_on_disk("k59"));
 }
 
@@ -190,7 +191,8 @@ async fn a_trim_is_exact_and_passes_a_group_only_by_force() {
     let node = topic_with(&[]).await;
     node.send("t", 0, "a b c d").await.unwrap();
     node.commit_at("g", "t", &[2]).await.unwrap();
-    let trim = async |before, is_forced| node.trim("t", 0, Offset(before), is_forced).await;
+    let trim =
+        async |before, is_forced| node.retention().trim("t", 0, Offset(before), is_forced).await;
     assert_eq!(trim(2, false).await.unwrap(), Offset(2));
     assert_eq!(trim(1, false).await.unwrap(), Offset(2));
     assert_eq!(code(trim(3, false).await), "held_by_group");
@@ -205,7 +207,10 @@ async fn a_trim_is_finished_though_its_caller_hangs_up() {
     let node = topic_with(&[]).await;
     send_kilobytes(&node, 2).await.unwrap();
     node.checkpoint().await.unwrap();
-    assert!(futures_util::FutureExt::now_or_never(node.trim("t", 0, Offset(2), true)).is_none());
+    assert!(
+        futures_util::FutureExt::now_or_never(node.retention().trim("t", 0, Offset(2), true))
+            .is_none()
+    );
     sleep(SECOND).await;
     assert_eq!((node.info("t").low, log_bytes_on_disk(&node)), (Offset(2), 0));
 }
@@ -228,7 +233,7 @@ async fn segments_are_freed_though_the_journal_cannot_be_erased() {
             && *active.get_or_insert_with(|| it.path.clone()) != it.path;
         if is_hit { Fault::Fail(std::io::ErrorKind::StorageFull) } else { Fault::None }
     });
-    assert!(node.run_retention("t").await.is_err());
+    assert!(node.retention().run("t").await.is_err());
     assert_eq!(log_bytes_on_disk(&node), 0);
 }
 
@@ -241,7 +246,7 @@ async fn reads_go_on_while_real_segments_roll_expire_and_are_compacted() {
         ("cleanup.policy", "compact,delete"),
     ];
     let broker = Broker::open(dir.path(), settings(&config)).await.unwrap();
-    broker.create_topic("t", None, &Overrides::new()).await.unwrap();
+    broker.topics().apply("t", Change::ensure(None, &Overrides::new())).await.unwrap();
     let writer = tokio::spawn({
         let broker = broker.clone();
         async move {
@@ -256,7 +261,7 @@ async fn reads_go_on_while_real_segments_roll_expire_and_are_compacted() {
                     })?;
                 }
                 broker.produce(draft).await?;
-                broker.run_retention("t").await?;
+                broker.retention().run("t").await?;
             }
             Ok::<(), Error>(())
         }
@@ -267,7 +272,7 @@ async fn reads_go_on_while_real_segments_roll_expire_and_are_compacted() {
         assert!(page.chunk.records().all(|record| text(record.value) == record.offset.to_string()));
     }
     writer.await.unwrap().unwrap();
-    assert!(broker.topic("t").unwrap().describe()[0].low > Offset(0));
+    assert!(broker.topics().get("t").unwrap().describe()[0].low > Offset(0));
     broker.close().await.unwrap();
 }
 
@@ -287,9 +292,9 @@ async fn a_kill_between_an_unlink_and_its_sync_does_not_bring_a_record_back_past
         }
         Fault::None
     });
-    node.run_retention("t").await.unwrap_err();
+    node.retention().run("t").await.unwrap_err();
     let node = node.after_kill().await;
-    node.run_retention("t").await.unwrap();
+    node.retention().run("t").await.unwrap();
     for seed in 0..20 {
         let disk = node.disk.after_power_cut(&mut fastrand::Rng::with_seed(seed));
         assert!(read_file(&disk, "/data/topics/t-0/00000000000000000000.log".as_ref()).is_err());

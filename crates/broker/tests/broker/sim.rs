@@ -9,7 +9,10 @@ use std::time::Duration;
 
 use lowwater_broker::*;
 use lowwater_disk::{Disk, OpenMode, SimDisk};
+use lowwater_record::Marker;
+use lowwater_retention::Overrides;
 pub use lowwater_simulator::{DATA, OUTSIDER, caller, consumer, simulate};
+use lowwater_state::ProducerEpoch;
 
 pub const START: Timestamp = Timestamp(1_800_000_000_000);
 pub const SECOND: Duration = Duration::from_secs(1);
@@ -110,11 +113,15 @@ impl Node {
     }
 
     pub async fn create(&self, topic: &str, partitions: u32, config: Pairs<'_>) -> Arc<Topic> {
-        self.create_topic(topic, Some(partitions), &overrides(config)).await.unwrap().topic
+        self.topics()
+            .apply(topic, Change::ensure(Some(partitions), &overrides(config)))
+            .await
+            .unwrap()
+            .topic
     }
 
     pub async fn set(&self, topic: &str, config: Pairs<'_>) -> Result<Arc<Topic>, Error> {
-        self.alter_topic(topic, None, &changes(config)).await
+        self.topics().apply(topic, Change::alter(None, &changes(config))).await.map(|it| it.topic)
     }
 
     /// Produces `key=value` or `value` for each word. The value `-` is a tombstone.
@@ -149,12 +156,15 @@ impl Node {
 
     pub async fn commit_at(&self, group: &str, topic: &str, offsets: &[u64]) -> Result<(), Error> {
         let commit = |(partition, offset): (u32, &u64)| commit(topic, partition, *offset);
-        self.commit(group, (0..).zip(offsets).map(commit).collect()).await
+        self.groups()
+            .commit(group, Committer::Outsider, (0..).zip(offsets).map(commit).collect())
+            .await
+            .map(drop)
     }
 
     /// The first partition of a topic.
     pub fn info(&self, topic: &str) -> PartitionInfo {
-        self.topic(topic).unwrap().describe()[0]
+        self.topics().get(topic).unwrap().describe()[0]
     }
 
     /// Whether these bytes are in any file of the broker.
@@ -174,7 +184,8 @@ impl Node {
     }
 
     pub fn positions(&self, group: &str) -> Vec<u64> {
-        self.group(group)
+        self.groups()
+            .get(group)
             .map_or(Vec::new(), |group| group.offsets.iter().map(|it| it.offset.0).collect())
     }
 
@@ -209,7 +220,17 @@ pub fn record(word: &str) -> NewRecord<'_> {
 }
 
 pub fn commit(topic: &str, partition: u32, offset: u64) -> Commit {
-    Commit { topic: topic.into(), partition, offset: Offset(offset), metadata: None }
+    Commit::new(topic, partition, Offset(offset))
+}
+
+pub fn anonymous(broker: &Broker) -> Broker {
+    broker.acting_as(&broker.access().anonymous())
+}
+
+/// `assert_eq!` for outcomes, since errors cannot be compared.
+#[track_caller]
+pub fn assert_same<T: std::fmt::Debug>(found: T, expected: T) {
+    assert_eq!(format!("{found:?}"), format!("{expected:?}"));
 }
 
 /// A producer that holds transactions open, as a Kafka client does.
@@ -223,7 +244,7 @@ impl Producer {
     pub async fn init(node: &Node, name: &'static str) -> Result<Self, Error> {
         Ok(Self {
             name,
-            id: node.init_transactions(name, MINUTE, None).await?,
+            id: node.transactions().init(name, MINUTE, None).await?,
             sequences: BTreeMap::new(),
         })
     }
@@ -235,7 +256,8 @@ impl Producer {
         partition: u32,
         word: &str,
     ) -> Result<(), Error> {
-        node.add_partitions_to_transaction(self.name, self.id, &[(node.topic(topic)?, partition)])
+        node.transactions()
+            .add_partitions(self.name, self.id, &[(node.topics().get(topic)?, partition)])
             .await?;
         self.send_unannounced(node, topic, partition, word).await
     }
@@ -252,7 +274,12 @@ impl Producer {
         batch.producer(self.id.id, self.id.epoch, *sequence, true);
         batch.push(START, record(word).key, record(word).value, &[]);
         let batch = batch.finish(lowwater_record::Compression::None);
-        node.append_batches(vec![node.check_batch(node.topic(topic)?, partition, &batch)?])
+        node.producer()
+            .append_batches(vec![node.producer().check_batch(
+                node.topics().get(topic)?,
+                partition,
+                &batch,
+            )?])
             .await
             .await
             .remove(0)?;
@@ -266,17 +293,10 @@ impl Producer {
         group: &str,
         commit: Commit,
     ) -> Result<(), Error> {
-        node.add_group_to_transaction(self.name, self.id, group).await?;
-        let Commit { topic, partition, offset, .. } = &commit;
-        let commit = MemberCommit {
-            topic,
-            partition: *partition,
-            offset: Some(*offset),
-            leader_epoch: None,
-            metadata: None,
-        };
-        let anyone = coordinator::Caller { generation: -1, identity: Default::default() };
-        node.commit_in_transaction(self.name, self.id, group, anyone, &[commit])
+        node.transactions().add_group(self.name, self.id, group).await?;
+        let anyone = lowwater_coordinator::Caller { generation: -1, identity: Default::default() };
+        node.transactions()
+            .commit_offsets(self.name, self.id, group, anyone, vec![commit])
             .await?
             .remove(0)
             .unwrap();
@@ -284,6 +304,6 @@ impl Producer {
     }
 
     pub async fn end(&self, node: &Node, marker: Marker) -> Result<(), Error> {
-        node.end_transaction(self.name, self.id, marker).await
+        node.transactions().end(self.name, self.id, marker).await
     }
 }

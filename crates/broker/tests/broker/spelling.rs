@@ -4,6 +4,7 @@ use std::path::Path;
 
 use lowwater_broker::*;
 use lowwater_disk::{Disk, SimDisk, read_file, replace_file};
+use lowwater_retention::Overrides;
 
 use crate::sim::*;
 
@@ -20,11 +21,13 @@ async fn where_case_is_ignored_only_one_spelling_is_made_even_at_once() {
 
     let node = node.after_kill().await;
     let none = Overrides::new();
-    let trial = node.create_new_topic("ORDERS", None, &none, Mode::Validate).await;
+    let trial =
+        node.topics().validate("ORDERS", Change::ensure(None, &none).by(Action::Create)).await;
     assert_eq!(code(trial), "invalid_name");
     assert_eq!(node.words("orders", 0).await, "a");
 
-    let (deleted, sent) = tokio::join!(node.delete_topic("orders"), node.send("Orders", 0, "b"));
+    let (deleted, sent) =
+        tokio::join!(node.topics().delete("orders", None), node.send("Orders", 0, "b"));
     assert_eq!((deleted.unwrap(), sent.unwrap()), ((), vec![0]));
     assert_eq!(node.after_power_cut(1).await.words("Orders", 0).await, "b");
 }
@@ -53,7 +56,7 @@ async fn both_spellings_are_kept_where_case_counts_and_a_pair_opens_anywhere() {
     let disk = SimDisk::ignoring_case();
     copy_tree(&node.disk, &disk, Path::new(DATA));
     let node = start_on(disk).await;
-    assert_eq!((node.topics().len(), &*node.words("other", 0).await), (3, "c"));
+    assert_eq!((node.topics().list().len(), &*node.words("other", 0).await), (3, "c"));
     node.set("Orders", &[("retention.ms", "1d")]).await.unwrap();
-    node.delete_topic("Orders").await.unwrap();
+    node.topics().delete("Orders", None).await.unwrap();
 }

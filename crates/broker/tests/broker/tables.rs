@@ -3,7 +3,8 @@
 use futures_util::future::join_all;
 use lowwater_broker::*;
 use lowwater_disk::Fault;
-use lowwater_record::partition_for_key;
+use lowwater_record::{Marker, partition_for_key};
+use lowwater_state::RequestKey;
 use lowwater_store::Until;
 use tokio::time::sleep;
 
@@ -20,15 +21,23 @@ async fn table(partitions: u32, config: Pairs<'_>) -> Node {
 
 async fn put(node: &Node, word: &str, precondition: Option<Precondition>) -> Result<u64, Error> {
     let NewRecord { key, value, .. } = record(word);
-    Ok(node.put("t", key.unwrap(), value, precondition, None).await?.placed[0].offset.0)
+    Ok(node.tables().put("t", key.unwrap(), value, precondition, None).await?.placed[0].offset.0)
 }
 
 async fn get(node: &Node, key: &str) -> String {
-    text(node.get("t", key.as_bytes()).await.unwrap().as_ref().map(|value| &value.bytes[..]))
+    text(
+        node.tables()
+            .get("t", key.as_bytes())
+            .await
+            .unwrap()
+            .as_ref()
+            .map(|value| &value.bytes[..]),
+    )
 }
 
 async fn list(node: &Node, prefix: &str, after: Option<&str>, limit: usize) -> String {
-    let keys = node.keys("t", prefix.as_bytes(), after.map(str::as_bytes), limit).await.unwrap();
+    let keys =
+        node.tables().keys("t", prefix.as_bytes(), after.map(str::as_bytes), limit).await.unwrap();
     Vec::from_iter(keys.keys.iter().map(|key| text(Some(key)))).join(" ")
 }
 
@@ -63,11 +72,11 @@ async fn a_key_has_one_partition() {
         ["wrong_partition"]
     );
     assert_eq!(
-        code(node.alter_topic("t", Some(3), &Default::default()).await),
+        code(node.topics().apply("t", Change::alter(Some(3), &Default::default())).await),
         "invalid_partitions"
     );
     node.create("plain", 1, &[]).await;
-    assert_eq!(code(node.get("plain", b"k").await), "not_a_table");
+    assert_eq!(code(node.tables().get("plain", b"k").await), "not_a_table");
 }
 
 #[tokio::test(start_paused = true)]
@@ -76,7 +85,7 @@ async fn compare_and_set_loses_no_update_and_is_not_starved_by_other_keys() {
     put(&node, "n=0", Some(Precondition::Absent)).await.unwrap();
     assert_eq!(code(put(&node, "n=0", Some(Precondition::Absent)).await), "precondition_failed");
     let increment = async || loop {
-        let value = node.get("t", b"n").await.unwrap().unwrap();
+        let value = node.tables().get("t", b"n").await.unwrap().unwrap();
         let next = format!("n={}", text(Some(&value.bytes)).parse::<u32>().unwrap() + 1);
         if put(&node, &next, Some(Precondition::At(vec![value.version()]))).await.is_ok() {
             return;
@@ -126,7 +135,7 @@ async fn a_damaged_snapshot_is_rebuilt_and_a_deleted_tables_is_removed() {
     node.disk.flip_bit(format!("/data/tables/{}", node.files("tables").pop_first().unwrap().0), 30);
     let node = node.after_restart().await;
     assert_eq!(get(&node, "0").await, "saved");
-    node.delete_topic("t").await.unwrap();
+    node.topics().delete("t", None).await.unwrap();
     assert!(node.files("tables").is_empty());
 }
 
@@ -137,7 +146,7 @@ async fn a_key_does_not_come_back_once_its_tombstone_is_compacted_away() {
         fill_until_saved(&node).await;
         node.set("t", &[("table", is_table_meanwhile)]).await.unwrap();
         node.send("t", 0, "0=-").await.unwrap();
-        node.run_retention("t").await.and(node.run_retention("t").await).unwrap();
+        node.retention().run("t").await.and(node.retention().run("t").await).unwrap();
         assert!(!node.words("t", 0).await.contains("=-"));
         let node = node.after_power_cut(1).await;
         node.set("t", TABLE).await.unwrap();
@@ -173,7 +182,7 @@ async fn what_is_committed_behind_an_open_transaction_shows_at_once() {
     assert_eq!(list(&node, "", None, 9).await, "a b cc d e");
     assert_eq!(list(&node, "", Some("b"), 2).await, "cc d");
 
-    let read = node.get("t", b"b").await.unwrap().unwrap().version();
+    let read = node.tables().get("t", b"b").await.unwrap().unwrap().version();
     put(&node, "b=swapped", Some(Precondition::At(vec![read]))).await.unwrap();
     let stale = put(&node, "b=stale", Some(Precondition::At(vec![read]))).await;
     assert_eq!(code(stale), "precondition_failed");
@@ -216,16 +225,17 @@ async fn a_listing_is_whole_however_many_keys_changed_behind_an_open_transaction
 #[tokio::test(start_paused = true)]
 async fn a_version_outlives_a_restart_but_not_its_table_or_a_restore() {
     let node = table(1, &[]).await;
-    let archive = Archive::of(&node.pin_base().await.unwrap()).await;
+    let archive = Archive::of(&node.backups().pin_base().await.unwrap()).await;
     let keyed = Some(RequestKey { id: 1, fingerprint: 1 });
-    let first_put = async |node: &Node| node.put("t", b"k", Some(b"1"), None, keyed).await.unwrap();
+    let first_put =
+        async |node: &Node| node.tables().put("t", b"k", Some(b"1"), None, keyed).await.unwrap();
     let version = first_put(&node).await.version.unwrap();
     let swap = async |node: &Node| put(node, "k=3", Some(Precondition::At(vec![version]))).await;
     let node = node.after_kill().await;
     assert_eq!(first_put(&node).await.version, Some(version));
     swap(&node).await.unwrap();
 
-    node.delete_topic("t").await.unwrap();
+    node.topics().delete("t", None).await.unwrap();
     node.create("t", 1, TABLE).await;
     for successor in [&node, &archive.restore(Until::End).await] {
         assert_eq!(put(successor, "k=2", None).await.unwrap(), version.offset.0);
@@ -246,11 +256,10 @@ async fn a_topic_becomes_a_table_only_if_every_key_would_be_found() {
     with_key(&node, "stray", false).await;
     let refusal = node.set("stray", TABLE).await.unwrap_err().to_string();
     assert!(refusal.contains("offset 0") && refusal.contains("murmur2"), "{refusal}");
-    for mode in [Mode::Validate, Mode::Apply] {
-        let edit = [("table".to_owned(), Edit::Set("true".into()))];
-        assert_eq!(code(node.edit_settings("stray", edit.into(), mode).await), "invalid_setting");
-    }
-    assert!(!node.topic("stray").unwrap().config().table);
+    let change = Change::alter(None, &[("table".into(), Some("true".into()))].into());
+    assert_eq!(code(node.topics().validate("stray", change.clone()).await), "invalid_setting");
+    assert_eq!(code(node.topics().apply("stray", change).await), "invalid_setting");
+    assert!(!node.topics().get("stray").unwrap().config().table);
 
     with_key(&node, "t", true).await;
     let mut aborted = Producer::init(&node, "p").await.unwrap();
@@ -274,7 +283,7 @@ async fn a_stray_key_that_races_with_the_change_to_a_table_is_never_hidden() {
         };
         let (changed, sent) = tokio::join!(node.set("t", TABLE), stray);
         assert!(changed.is_err() || sent.is_err(), "after {head_start} turns");
-        assert_eq!(node.topic("t").unwrap().config().table, changed.is_ok());
+        assert_eq!(node.topics().get("t").unwrap().config().table, changed.is_ok());
     }
 }
 
@@ -286,8 +295,8 @@ async fn new_defaults_make_no_table_of_a_topic_with_stray_keys() {
     node.close().await.unwrap();
     let node = Node::open(node.disk.clone(), settings(TABLE), node.now(), 1).await.unwrap();
     assert_eq!(get(&node, "k").await, "v");
-    assert_eq!(code(node.get("stray", b"k").await), "not_a_table");
-    assert_eq!(node.topic("stray").unwrap().overrides()["table"], "false");
+    assert_eq!(code(node.tables().get("stray", b"k").await), "not_a_table");
+    assert_eq!(node.topics().get("stray").unwrap().overrides()["table"], "false");
 }
 
 #[tokio::test(start_paused = true)]

@@ -13,24 +13,28 @@ async fn a_topic_that_is_made_again_inherits_nothing() {
     let old = node.create("t", 2, &[("retention.ms", "1h")]).await;
     node.send("t", 0, "a b").await.unwrap();
     node.commit_at("g", "t", &[2]).await.unwrap();
-    let cursor = node.cursor("t", Start::Earliest).await.unwrap();
-    node.delete_topic("t").await.unwrap();
+    let cursor = node.reads().cursor("t", Start::Earliest).await.unwrap();
+    node.topics().delete("t", None).await.unwrap();
     assert!(node.files("topics").is_empty());
 
     assert_eq!(node.send("t", 0, "c").await.unwrap(), [0]);
     let node = node.after_power_cut(1).await;
-    let new = node.topic("t").unwrap();
-    assert!(new.id() != old.id() && new.overrides().is_empty() && node.groups().is_empty());
+    let new = node.topics().get("t").unwrap();
+    assert!(new.id() != old.id() && new.overrides().is_empty() && node.groups().list().is_empty());
     assert_eq!(node.words("t", 0).await, "c");
-    assert_eq!(code(node.read_topic("t", cursor, ReadOptions::default()).await), "invalid_cursor");
+    assert_eq!(
+        code(node.reads().topic("t", cursor, ReadOptions::default()).await),
+        "invalid_cursor"
+    );
 }
 
 #[tokio::test(start_paused = true)]
 async fn creating_again_is_fine_only_if_what_is_given_agrees() {
     let node = Node::start(&[]).await;
     node.create("t", 2, &[("retention.ms", "1h")]).await;
-    let create =
-        async |partitions, config| node.create_topic("t", partitions, &overrides(config)).await;
+    let create = async |partitions, config| {
+        node.topics().apply("t", Change::ensure(partitions, &overrides(config))).await
+    };
     assert!(
         !create(None, &[("retention.ms", "60m"), ("durability", "fsync")]).await.unwrap().is_new
     );
@@ -38,7 +42,7 @@ async fn creating_again_is_fine_only_if_what_is_given_agrees() {
     assert_eq!(code(create(None, &[("retention.ms", "2h")]).await), "topic_exists");
     assert_eq!(code(create(Some(0), &[]).await), "invalid_partitions");
     assert_eq!(
-        code(node.alter_topic("t", Some(1), &Default::default()).await),
+        code(node.topics().apply("t", Change::alter(Some(1), &Default::default())).await),
         "invalid_partitions"
     );
 }
@@ -63,7 +67,7 @@ async fn new_defaults_reach_topics_that_do_not_override_them() {
         node.send(topic, 0, &"x".repeat(900)).await.unwrap();
     }
     assert_eq!(
-        ["plain", "own"].map(|topic| node.topic(topic).unwrap().describe()[0].segments),
+        ["plain", "own"].map(|topic| node.topics().get(topic).unwrap().describe()[0].segments),
         [2, 1]
     );
 }
@@ -76,7 +80,7 @@ async fn a_refused_request_creates_no_topic() {
         "record_too_large"
     );
     assert_eq!(code(node.send("t", 1, "a").await), "partition_not_found");
-    assert!(node.topics().is_empty());
+    assert!(node.topics().list().is_empty());
     let node = Node::start(&[("auto.create.topics.enable", "false")]).await;
     assert_eq!(code(node.send("t", 0, "a").await), "topic_not_found");
 }
@@ -101,7 +105,7 @@ async fn a_large_request_is_split_into_batches_that_fit() {
     let node = Node::start(&[("max.message.bytes", "200")]).await;
     let words = Vec::from_iter((0..100).map(|n| format!("record-{n}"))).join(" ");
     assert_eq!(node.send("t", 0, &words).await.unwrap(), Vec::from_iter(0..100));
-    let page = node.read_batches("t", 0, Start::Earliest, ReadOptions::default()).await.unwrap();
+    let page = node.reads().batches("t", 0, Start::Earliest, ReadOptions::default()).await.unwrap();
     assert!(lowwater_record::batches(&page.bytes).all(|batch| batch.unwrap().header().size <= 200));
     assert_eq!(node.words("t", 0).await, words);
 }
@@ -117,7 +121,7 @@ async fn a_topic_chooses_the_codec_and_the_clock() {
     let mut draft = node.draft("t").unwrap();
     draft.push(NewRecord { timestamp: Some(Timestamp(1)), ..NewRecord::default() }).unwrap();
     node.produce(draft).await.unwrap();
-    let page = node.read_batches("t", 0, Start::Earliest, ReadOptions::default()).await.unwrap();
+    let page = node.reads().batches("t", 0, Start::Earliest, ReadOptions::default()).await.unwrap();
     let header = BatchHeader::parse(&page.bytes).unwrap();
     assert_eq!((header.compression, header.max_timestamp), (Compression::Zstd, node.now()));
 }
@@ -140,7 +144,7 @@ async fn topics_that_are_deleted_together_share_checkpoints_and_all_lose_their_f
         node.send(name, 0, "a").await.unwrap();
     }
     let delete = async |name: &String| {
-        node.delete_topic(name).await.unwrap();
+        node.topics().delete(name, None).await.unwrap();
         assert!(node.files(&format!("topics/{name}-0")).is_empty());
     };
     futures_util::future::join_all(names.iter().map(delete)).await;
@@ -154,18 +158,39 @@ async fn topics_that_are_deleted_together_share_checkpoints_and_all_lose_their_f
 async fn a_compacted_topic_grows_only_by_force_or_as_kafkas_tools_ask() {
     let (node, same) = (Node::start(&[]).await, changes(&[]));
     node.create("t", 1, &[("cleanup.policy", "compact,delete")]).await;
-    assert_eq!(code(node.alter_topic("t", Some(2), &same).await), "keys_would_move");
-    assert_eq!(node.alter_topic("t", Some(1), &same).await.unwrap().partition_count(), 1);
-    node.alter_topic_by_force("t", Some(2), &same).await.unwrap();
-    node.grow_topic("t", 3, Mode::Apply).await.unwrap();
-    assert_eq!(node.topic("t").unwrap().partition_count(), 3);
+    assert_eq!(
+        code(node.topics().apply("t", Change::alter(Some(2), &same)).await),
+        "keys_would_move"
+    );
+    assert_eq!(
+        node.topics()
+            .apply("t", Change::alter(Some(1), &same))
+            .await
+            .unwrap()
+            .topic
+            .partition_count(),
+        1
+    );
+    node.topics().apply("t", Change::alter(Some(2), &same).by(Action::AlterByForce)).await.unwrap();
+    node.topics()
+        .apply("t", Change::alter(Some(3), &Default::default()).by(Action::Grow))
+        .await
+        .unwrap();
+    assert_eq!(node.topics().get("t").unwrap().partition_count(), 3);
 
     node.create("plain", 1, &[]).await;
     let compact = changes(&[("cleanup.policy", "compact")]);
-    assert_eq!(code(node.alter_topic("plain", Some(2), &compact).await), "keys_would_move");
+    assert_eq!(
+        code(node.topics().apply("plain", Change::alter(Some(2), &compact)).await),
+        "keys_would_move"
+    );
     node.create("table", 1, TABLE).await;
     assert_eq!(
-        code(node.alter_topic_by_force("table", Some(2), &same).await),
+        code(
+            node.topics()
+                .apply("table", Change::alter(Some(2), &same).by(Action::AlterByForce))
+                .await
+        ),
         "invalid_partitions"
     );
 }

@@ -1,6 +1,8 @@
 //! Transactions that a producer holds open.
 
 use lowwater_broker::*;
+use lowwater_record::Marker;
+use lowwater_retention::Holder;
 use tokio::time::sleep;
 
 use crate::sim::*;
@@ -38,16 +40,16 @@ async fn a_committed_reader_stops_at_an_open_transaction_and_never_sees_an_abort
     assert_eq!(node.words("t", 0).await, "plain committed");
     assert_eq!(uncommitted(&node).await, "aborted plain committed");
 
-    let part = FetchPart::new(&node.topic("t").unwrap(), 0, Offset(0), 1000).unwrap();
+    let part = FetchPart::new(&node.topics().get("t").unwrap(), 0, Offset(0), 1000).unwrap();
     let options = FetchOptions {
         min_bytes: 1,
         max_bytes: 1000,
         wait: SECOND,
         isolation: Isolation::ReadCommitted,
     };
-    let fetched = node.fetch(vec![part], options).await.remove(0).unwrap();
+    let fetched = node.reads().fetch(vec![part], options).await.remove(0).unwrap();
     assert_eq!(Vec::from_iter(fetched.aborted.iter().map(|it| it.first_offset)), [Offset(0)]);
-    let raw = node.read_batches("t", 0, Start::Earliest, ReadOptions::default()).await.unwrap();
+    let raw = node.reads().batches("t", 0, Start::Earliest, ReadOptions::default()).await.unwrap();
     assert_eq!(lowwater_record::batches(&raw.bytes).count(), 4);
 }
 
@@ -64,7 +66,7 @@ async fn a_successor_fences_a_producer_and_aborts_its_transaction() {
     new.send(&node, "t", 0, "new").await.unwrap();
     assert_eq!(code(old.send_unannounced(&node, "t", 0, "late").await), "producer_fenced");
     assert_eq!(code(old.end(&node, Marker::Commit).await), "producer_fenced");
-    assert_eq!(code(node.init_transactions("p", MINUTE, Some(old.id)).await), "producer_fenced");
+    assert_eq!(code(node.transactions().init("p", MINUTE, Some(old.id)).await), "producer_fenced");
     new.end(&node, Marker::Commit).await.unwrap();
     assert_eq!(node.words("t", 0).await, "new");
 }
@@ -78,7 +80,7 @@ async fn a_transaction_times_out_even_across_a_restart_and_its_producer_can_star
     sleep(62 * SECOND).await;
     assert_eq!(node.words("t", 0).await, "plain");
     assert_eq!(code(producer.end(&node, Marker::Commit).await), "producer_fenced");
-    assert_eq!(node.init_transactions("p", MINUTE, Some(producer.id)).await.unwrap().epoch, 1);
+    assert_eq!(node.transactions().init("p", MINUTE, Some(producer.id)).await.unwrap().epoch, 1);
 }
 
 #[tokio::test(start_paused = true)]
@@ -90,10 +92,10 @@ async fn a_prepared_offset_releases_nothing_until_the_commit() {
         for offset in [2, 1] {
             producer.commit_offset(&node, "g", commit("t", 0, offset)).await.unwrap();
         }
-        assert!(node.pending_commits("g").contains(&("t".into(), 0)));
-        assert_eq!(node.run_retention("t").await.unwrap().partitions[0].log.low, Offset(0));
+        assert!(node.groups().pending_commits("g").contains(&("t".into(), 0)));
+        assert_eq!(node.retention().run("t").await.unwrap().partitions[0].log.low, Offset(0));
         producer.end(&node, marker).await.unwrap();
-        node.run_retention("t").await.unwrap();
+        node.retention().run("t").await.unwrap();
         assert_eq!(node.words("t", 0).await, left);
     }
 }
@@ -105,11 +107,11 @@ async fn an_open_transaction_holds_the_mark_until_a_cap_aborts_it() {
     producer.send(&node, "t", 0, "a").await.unwrap();
     producer.send(&node, "t", 1, "b").await.unwrap();
     sleep(30 * SECOND).await;
-    let held_by = node.explain_retention("t").unwrap().partitions.remove(0).plan.held_by.unwrap();
+    let held_by = node.retention().explain("t").unwrap().partitions.remove(0).plan.held_by.unwrap();
     assert_eq!(held_by.holder, Holder::Transaction { producer_id: producer.id.id });
-    assert_eq!(code(node.trim("t", 0, Offset(1), false).await), "held_by_transaction");
+    assert_eq!(code(node.retention().trim("t", 0, Offset(1), false).await), "held_by_transaction");
     node.set("t", &[("retention.max.ms", "1s")]).await.unwrap();
-    assert_eq!(node.run_retention("t").await.unwrap().partitions[0].log.low, Offset(1));
+    assert_eq!(node.retention().run("t").await.unwrap().partitions[0].log.low, Offset(1));
     assert_eq!(code(producer.end(&node, Marker::Commit).await), "producer_fenced");
 }
 
@@ -125,12 +127,12 @@ async fn aborted_and_open_records_never_displace_a_committed_value() {
     }
     producer.send(&node, "t", 0, "k=open").await.unwrap();
     sleep(SECOND).await;
-    node.run_retention("t").await.unwrap();
+    node.retention().run("t").await.unwrap();
     assert_eq!(uncommitted(&node).await, "k=good k=open");
     producer.end(&node, Marker::Abort).await.unwrap();
     assert_eq!(node.after_power_cut(1).await.words("t", 0).await, "k=good");
-    node.run_retention("t").await.unwrap();
-    let raw = node.read_batches("t", 0, Start::Earliest, ReadOptions::default()).await.unwrap();
+    node.retention().run("t").await.unwrap();
+    let raw = node.reads().batches("t", 0, Start::Earliest, ReadOptions::default()).await.unwrap();
     let offsets = lowwater_record::batches(&raw.bytes).map(|it| it.unwrap().header().base_offset.0);
     assert_eq!(Vec::from_iter(offsets), [2, 3]);
 }

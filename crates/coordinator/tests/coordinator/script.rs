@@ -67,7 +67,7 @@ impl World {
     pub fn step(&mut self, event: &str) -> String {
         let words = Vec::from_iter(event.split_whitespace());
         let verdict =
-            |it: Result<(), GroupError>| it.map_or_else(|e| format!("{e:?}"), |()| "ok".into());
+            |it: Result<(), MemberError>| it.map_or_else(|e| format!("{e:?}"), |()| "ok".into());
         let mut told = Vec::new();
         match words[..] {
             ["join", who, ref options @ ..] => self.join(who, options),
@@ -191,7 +191,7 @@ impl World {
                 let owner = self.owners.get(str::from_utf8(&assignment).unwrap());
                 format!("{name} gets {}", owner.map_or("nothing", |it| it))
             }
-            Reply::Refused(GroupError::MemberIdRequired(id)) => {
+            Reply::Refused(MemberError::MemberIdRequired(id)) => {
                 client.id = id;
                 format!("{name} MemberIdRequired")
             }

@@ -3,10 +3,11 @@
 use axum::extract::Request;
 use axum::http::Uri;
 use axum::http::header::{IF_MATCH, IF_NONE_MATCH};
-use lowwater_broker::{Broker, Error, Resource, Scope};
+use lowwater_access::Resource;
+use lowwater_broker::{Broker, Error, Scope, TopicError, Venue};
 use percent_encoding::percent_decode_str;
 
-use crate::routes::is_plain_produce;
+use crate::request::{IdempotencyKey, has_parameter};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Class {
@@ -42,6 +43,11 @@ pub enum Sees {
     Everything,
 }
 
+/// Whether a request only appends, with no key and no condition.
+fn is_plain_produce(request: &Request) -> bool {
+    !IdempotencyKey::is_in(request) && !has_parameter(request.uri(), "expected_offset")
+}
+
 impl Class {
     /// The class of one request to a route of this class.
     pub(super) fn of(self, request: &Request) -> Self {
@@ -56,8 +62,13 @@ impl Class {
         matches!(self, Self::Read(Sees::Key) | Self::Coordinated(Sees::KeyIfConditional))
     }
 
-    pub(super) fn is_coordinated(self) -> bool {
-        matches!(self, Self::Coordinated(_) | Self::Change(_))
+    /// Which nodes can serve it. One that another node has forwarded gets no further stand-in.
+    pub(super) fn venue(self, was_forwarded: bool) -> Venue {
+        match self {
+            Self::Coordinated(_) | Self::Change(_) => Venue::Coordinator,
+            Self::Produce | Self::Read(_) if !was_forwarded => Venue::AnyNode,
+            _ => Venue::ThisNode,
+        }
     }
 
     pub(super) fn sees(self, request: &Request) -> Sees {
@@ -77,7 +88,7 @@ impl Sees {
     /// What to catch up on. A user with no grant on `name` will be refused, and so costs no round.
     pub(super) fn scope<'a>(self, user: &Broker, path: &'a Named) -> Option<Scope<'a>> {
         let Named { name, partition, key } = path;
-        let of_topic = |scope| user.may(None, Resource::Topic, name).then_some(scope);
+        let of_topic = |scope| user.user().may(None, Resource::Topic, name).then_some(scope);
         match self {
             Self::Nothing => None,
             Self::Catalog => Some(Scope::Catalog),
@@ -86,9 +97,13 @@ impl Sees {
                 of_topic(partition.map_or(Scope::Catalog, |it| Scope::Partition(name, it)))
             }
             Self::Key | Self::KeyIfConditional => of_topic(Scope::Key(name, key)),
-            Self::TopicIfUnknown => matches!(user.topic(name), Err(Error::TopicNotFound { .. }))
-                .then_some(Scope::Topic(name)),
-            Self::Group => user.may(None, Resource::Group, name).then_some(Scope::Group(name)),
+            Self::TopicIfUnknown => {
+                matches!(user.topics().get(name), Err(Error::Topic(TopicError::NotFound { .. })))
+                    .then_some(Scope::Topic(name))
+            }
+            Self::Group => {
+                user.user().may(None, Resource::Group, name).then_some(Scope::Group(name))
+            }
             Self::Everything => Some(Scope::Everything),
         }
     }

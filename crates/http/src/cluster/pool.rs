@@ -7,15 +7,18 @@ use std::time::Duration;
 use axum::body::Body;
 use hyper::client::conn::http1::{SendRequest, handshake};
 use hyper_util::rt::TokioIo;
-use lowwater_broker::{Broker, NodeId};
+use lowwater_broker::Broker;
+use lowwater_cluster::NodeId;
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::time::{Instant, timeout};
 
-use super::{SERVICE, unavailable};
 use crate::Limits;
 use crate::half_close::{HalfClose, HalfClosing};
-use crate::problem::Result;
+use crate::problem::{Problem, Result};
+
+/// The number under which nodes open streams for HTTP.
+pub const SERVICE: u8 = 1;
 
 /// For all nodes together, since one at a time coordinates.
 const MAX_IDLE: usize = 256;
@@ -87,11 +90,11 @@ impl Pool {
 
 /// A new connection. Its task ends once it and its last reply are dropped.
 pub(super) async fn connect(broker: &Broker, node: NodeId) -> Result<Connection> {
-    let stream = broker.open_peer_stream(node, SERVICE).await?;
+    let stream = broker.nodes().open_stream(node, SERVICE).await?;
     let half_close = HalfClose::default();
     let (sender, task) = handshake(TokioIo::new(HalfClosing::client(stream, half_close.clone())))
         .await
-        .map_err(|error| unavailable(format!("node {node} is out of reach: {error}")))?;
+        .map_err(|error| Problem::unavailable(format!("node {node} is out of reach: {error}")))?;
     tokio::spawn(task);
     Ok(Connection { sender, half_close })
 }

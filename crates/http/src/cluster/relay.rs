@@ -20,12 +20,13 @@ use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Fuse};
 use http_body_util::BodyExt;
 use hyper::body::{Body as HttpBody, Frame, Incoming, SizeHint};
-use lowwater_broker::{Broker, NodeId};
+use lowwater_broker::Broker;
+use lowwater_cluster::NodeId;
 use tokio::sync::oneshot;
 use tokio::time::sleep;
 
 use super::pool::{Connection, Pool, connect};
-use super::unavailable;
+
 use crate::half_close::HalfClose;
 use crate::problem::Problem;
 use crate::request::cut_short;
@@ -54,9 +55,9 @@ async fn lost(broker: Broker, pool: Arc<Pool>, node: NodeId) -> Problem {
                  carry out the request; try again at another node"
             );
             return Problem::new(StatusCode::SERVICE_UNAVAILABLE, "stopped", detail);
-        } else if broker.coordinator_id() != Some(node) {
+        } else if broker.nodes().coordinator_id() != Some(node) {
             pool.clear();
-            return unavailable(format!(
+            return Problem::unavailable(format!(
                 "node {node} stopped coordinating or went out of reach before it answered"
             ));
         }
@@ -123,8 +124,9 @@ pub(super) async fn forward(
             Err(failure) => failure,
         };
         let (kept, error) = (failure.take_message(), failure.into_error());
-        let broken =
-            || unavailable(format!("node {node} coordinates, and did not answer: {error}"));
+        let broken = || {
+            Problem::unavailable(format!("node {node} coordinates, and did not answer: {error}"))
+        };
         match kept {
             Some(kept) if is_new => return unsent(kept, broken()),
             Some(kept) => request = kept,

@@ -24,13 +24,14 @@ use axum::routing::{MethodFilter, MethodRouter, on};
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
 use utoipa::openapi::{Components, HttpMethod, Info, OpenApi, Paths};
 
+use crate::app::App;
 use crate::cluster::{self, Class};
+use crate::meter;
 use crate::request::refuse_conditions;
-use crate::{App, meter};
 
+use spec::SECURITY_SCHEME;
 pub use spec::Spec;
 
-const SECURITY_SCHEME: &str = "token";
 const INTRODUCTION: &str = "A commit log whose retention knows its consumers. \
     Of `Content-Type` only `charset` counts, and a body may have `Content-Encoding: gzip` or `zstd`. \
     An unknown or repeated field or parameter is refused, and so is `If-Match` or \
@@ -65,16 +66,13 @@ macro_rules! constructors {
                 let checked =
                     if class.is_about_a_key() { Ok(()) } else { refuse_conditions(&request) };
                 let steered = match checked {
-                    Err(problem) => ControlFlow::Break(problem.into_response()),
-                    // Boxed, so that one node's requests are no larger for it.
-                    Ok(()) if app.is_in_cluster() => {
-                        Box::pin(cluster::steer(&app, class, request)).await
-                    }
-                    Ok(()) => ControlFlow::Continue(request),
+                    Ok(()) => cluster::steer(&app, class, request).await,
+                    Err(problem) => Err(problem),
                 };
                 let reply = match steered {
-                    ControlFlow::Continue(request) => handler.call(request, app.clone()).await,
-                    ControlFlow::Break(reply) => reply,
+                    Ok(ControlFlow::Continue(request)) => handler.call(request, app.clone()).await,
+                    Ok(ControlFlow::Break(reply)) => reply,
+                    Err(problem) => problem.into_response(),
                 };
                 meter::note(&app, stringify!($filter), path, started, &reply);
                 reply

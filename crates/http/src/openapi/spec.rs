@@ -9,10 +9,11 @@ use utoipa::openapi::{
     Components, Content, Header, HttpMethod, ObjectBuilder, Ref, RefOr, Required, Response, Schema,
 };
 
-use super::{SECURITY_SCHEME, parameters, problems};
+use super::{parameters, problems};
 use crate::reply::{BYTES, JSON};
 use crate::request::FreeName;
 
+pub(super) const SECURITY_SCHEME: &str = "token";
 /// The extension that lists the forms of a reply which `Accept` must ask for.
 const ON_REQUEST: &str = "x-content-on-request";
 

@@ -8,15 +8,16 @@ use axum::http::StatusCode;
 use bytes::Bytes;
 use futures_util::future::OptionFuture;
 use http_body_util::BodyExt;
-use lowwater_broker::settings_table::units::{format_bytes, format_duration};
-use lowwater_broker::{Error, FREE_BYTES};
+use lowwater_broker::{AccessError, Error, FREE_BYTES};
+use lowwater_retention::units::format_duration;
 use tokio::time::{Instant, timeout_at};
 
 use super::encoding::Encoding;
+use super::size::check_size;
 use super::{Charge, content_type, line_end};
+use crate::app::{App, State};
 use crate::problem::{Problem, Result};
-use crate::server::auth::State;
-use crate::{App, Limits, work};
+use crate::{Limits, work};
 
 /// What the broker keeps for each record of a request, beside its bytes.
 const RECORD_BYTES: usize = 32;
@@ -51,11 +52,11 @@ impl Payload {
     pub async fn read(app: &App, request: Request) -> Result<Self> {
         let encoding = Encoding::of(request.headers())?;
         let mut charge = Charge::expecting(request.body().size_hint().lower() as usize);
-        let revoked = request.extensions().get::<State>().map(|user| user.broker.revoked());
+        let revoked = request.extensions().get::<State>().map(|user| user.broker.user().revoked());
         let mut bytes = tokio::select! {
             biased;
             bytes = receive(app, request.into_body(), &mut charge) => bytes?,
-            Some(()) = OptionFuture::from(revoked) => return Err(Error::Unauthenticated.into()),
+            Some(()) = OptionFuture::from(revoked) => return Err(Error::Access(AccessError::Unauthenticated).into()),
         };
         if let Some(encoding) = encoding {
             bytes = encoding.decode(app, bytes, &mut charge).await?;
@@ -95,18 +96,6 @@ impl Payload {
         let Self { bytes, growth, charge } = self;
         work::sized(bytes.len().saturating_add(growth), move || Ok((parse(&bytes)?, charge))).await
     }
-}
-
-pub(super) fn check_size(limits: &Limits, bytes: u64) -> Result<()> {
-    let most = limits.request_bytes as u64;
-    if bytes > most {
-        return Err(Problem::too_large(format!(
-            "the body is over {}, the most that a request may hold after decoding; \
-             split it into several requests",
-            format_bytes(most)
-        )));
-    }
-    Ok(())
 }
 
 async fn receive(app: &App, mut body: Body, charge: &mut Charge) -> Result<Bytes> {

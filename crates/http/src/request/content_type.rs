@@ -7,9 +7,10 @@ use encoding_rs::{Encoding, UTF_8};
 use mime::Mime;
 
 use super::Charge;
-use super::body::check_size;
+use super::size::check_size;
+use crate::app::App;
 use crate::problem::{Problem, Quoted, Result};
-use crate::{App, work};
+use crate::work;
 
 /// The most bytes of UTF-8 that one byte of any encoding becomes.
 const GROWTH: usize = 3;

@@ -8,9 +8,10 @@ use axum::http::{HeaderMap, StatusCode};
 use bytes::Bytes;
 
 use super::Charge;
-use super::body::check_size;
+use super::size::check_size;
+use crate::app::App;
 use crate::problem::{Problem, Quoted, Result};
-use crate::{App, work};
+use crate::work;
 
 const FIRST_STEP_BYTES: usize = 32 << 10;
 const LARGEST_STEP_BYTES: usize = 4 << 20;

@@ -5,10 +5,12 @@
 //!
 //! The name is moved into the path before the request is routed, so nothing else knows two forms.
 
+use axum::extract::FromRequestParts;
 use axum::http::Uri;
+use axum::http::request::Parts;
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 
-use super::query;
+use super::query::{self, parameters};
 use crate::problem::{Problem, Result};
 
 /// Where a path has such a name.
@@ -45,7 +47,7 @@ pub fn move_name_into_path(uri: &mut Uri) {
 }
 
 /// `None` if the query has no name.
-pub(super) fn moved(uri: &Uri) -> Result<Option<Uri>> {
+fn moved(uri: &Uri) -> Result<Option<Uri>> {
     let Some(FreeName { parameter, before, name, after }) = FreeName::of(uri.path()) else {
         return Ok(None);
     };
@@ -59,4 +61,22 @@ pub(super) fn moved(uri: &Uri) -> Result<Option<Uri>> {
     let name = percent_encode(&given, NON_ALPHANUMERIC);
     let moved = format!("{before}{name}{after}?{others}").parse();
     moved.map(Some).map_err(|_| refuse("is too long for a URL; use a shorter one"))
+}
+
+/// Marks a route that takes no parameters of its own, and refuses any.
+pub struct NoQuery;
+
+impl<S: Sync> FromRequestParts<S> for NoQuery {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
+        match FreeName::of(parts.uri.path()) {
+            Some(name) => {
+                parameters(&parts.uri, [name.parameter])?;
+                // It is still in the query only if it could not be moved, and this says why.
+                moved(&parts.uri).map(|_| Self)
+            }
+            None => parameters(&parts.uri, []).map(|_| Self),
+        }
+    }
 }

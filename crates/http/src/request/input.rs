@@ -3,8 +3,8 @@
 use std::borrow::Cow;
 use std::time::Duration;
 
-use lowwater_broker::settings_table::units;
 use lowwater_broker::{Offset, Start, Timestamp};
+use lowwater_retention::units;
 
 use crate::problem::{Problem, Quoted, Result};
 

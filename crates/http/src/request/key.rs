@@ -2,7 +2,7 @@
 
 use axum::extract::Request;
 use crc_fast::{CrcAlgorithm, Digest as Crc};
-use lowwater_broker::RequestKey;
+use lowwater_state::RequestKey;
 use sha2::{Digest, Sha256};
 
 use super::Payload;

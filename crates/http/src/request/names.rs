@@ -1,6 +1,6 @@
 //! The one rule for fields and parameters alike: each is known, and is given at most once.
 
-use lowwater_broker::settings_table::nearest;
+use lowwater_retention::nearest;
 
 use crate::problem::{Problem, Quoted, Result};
 

@@ -2,13 +2,11 @@
 
 use std::borrow::Cow;
 
-use axum::extract::FromRequestParts;
 use axum::http::Uri;
-use axum::http::request::Parts;
 use percent_encoding::percent_decode_str;
 
-use super::{FreeName, Input, free_name, names};
-use crate::problem::{Problem, Result};
+use super::{Input, names};
+use crate::problem::Result;
 
 /// A parameter that the route takes, given or not.
 pub struct Parameter<'a> {
@@ -65,23 +63,5 @@ impl<'a> Parameter<'a> {
     /// The value as `read` understands it, if there is one.
     pub fn read<T>(&self, read: impl FnOnce(&Input<'a>) -> Result<T>) -> Result<Option<T>> {
         self.input().as_ref().map(read).transpose()
-    }
-}
-
-/// Marks a route that takes no parameters of its own, and refuses any.
-pub struct NoQuery;
-
-impl<S: Sync> FromRequestParts<S> for NoQuery {
-    type Rejection = Problem;
-
-    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
-        match FreeName::of(parts.uri.path()) {
-            Some(name) => {
-                parameters(&parts.uri, [name.parameter])?;
-                // It is still in the query only if it could not be moved, and this says why.
-                free_name::moved(&parts.uri).map(|_| Self)
-            }
-            None => parameters(&parts.uri, []).map(|_| Self),
-        }
     }
 }

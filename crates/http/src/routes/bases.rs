@@ -8,11 +8,12 @@ use axum::http::{StatusCode, Uri};
 use axum::response::Response;
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
-use lowwater_broker::{BaseFile, BaseManifest, Broker, Error};
+use lowwater_broker::{Broker, Error};
+use lowwater_store::{BaseFile, BaseManifest};
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::State;
+use crate::app::State;
 use crate::cluster::{Class, Sees};
 use crate::openapi::parameters::{query, whole};
 use crate::openapi::{Operation, requests};
@@ -90,9 +91,9 @@ pub fn operations() -> Vec<Operation> {
 }
 
 async fn pin(app: State, _: NoQuery, payload: Payload) -> Result<Response> {
-    app.broker.authorize_admin()?;
+    app.broker.user().authorize_admin()?;
     payload.parse(|body| json::document(body)?.fields([]).map(drop)).await?;
-    let (id, base) = app.broker.lend_base().await?;
+    let (id, base) = app.broker.backups().lend_base().await?;
     let mut response = reply::json(&Description::of(&id, base.manifest()));
     *response.status_mut() = StatusCode::CREATED;
     Ok(response)
@@ -106,7 +107,7 @@ async fn read(
     let [from, bytes] = parameters(&uri, ["from", "bytes"])?;
     let from = from.read(Input::size)?.unwrap_or(0) as u64;
     let most = bytes.read(Input::size)?.map_or(u64::MAX, |bytes| bytes as u64);
-    let size = app.broker.lent_base(&id)?.file(&path).map_err(Error::from)?.bytes;
+    let size = app.broker.backups().lent_base(&id)?.file(&path).map_err(Error::from)?.bytes;
     let end = from.saturating_add(most).min(size);
     let file = Arc::new(File { broker: app.broker.clone(), id, path });
     let step =
@@ -127,11 +128,11 @@ struct File {
 impl File {
     /// Finds the base anew each time, which keeps it from lapsing during a long reply.
     async fn read(self: Arc<Self>, range: Range<u64>) -> Result<Bytes, Error> {
-        Ok(self.broker.lent_base(&self.id)?.read(&self.path, range).await?)
+        Ok(self.broker.backups().lent_base(&self.id)?.read(&self.path, range).await?)
     }
 }
 
 async fn release(app: State, Segments(id): Segments<String>, _: NoQuery) -> Result<StatusCode> {
-    app.broker.return_base(&id)?;
+    app.broker.backups().return_base(&id)?;
     Ok(StatusCode::NO_CONTENT)
 }

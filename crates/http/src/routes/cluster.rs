@@ -5,11 +5,11 @@ use std::num::NonZeroU64;
 
 use axum::http::{StatusCode, Uri};
 use axum::response::Response;
-use lowwater_broker::{ClusterStatus, Endpoint, NodeStatus, ReplicaStatus, Role, ShardStatus};
+use lowwater_cluster::{Endpoint, NodeStatus, ReplicaStatus, Role, ShardStatus, Status};
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::State;
+use crate::app::State;
 use crate::cluster::{Class, Sees};
 use crate::openapi::parameters::{number_or_text, query};
 use crate::openapi::{Operation, requests};
@@ -119,8 +119,8 @@ struct MemberDescription {
 }
 
 impl Description {
-    fn of(status: ClusterStatus) -> Self {
-        let ClusterStatus { id, node, coordinator, version, nodes, shards, copy_rate } = status;
+    fn of(status: Status) -> Self {
+        let Status { id, node, coordinator, version, nodes, shards, copy_rate } = status;
         let shards = Vec::from_iter(shards.into_iter().map(ShardDescription::of));
         let nodes = nodes.into_iter().map(|it| NodeDescription::of(it, &shards)).collect();
         let (node, version) = (Some(node), Some(version));
@@ -214,7 +214,7 @@ pub fn operations() -> Vec<Operation> {
 
 fn description(app: &State, status: StatusCode) -> Result<Response> {
     let mut response =
-        reply::json(&app.broker.cluster_status()?.map(Description::of).unwrap_or_default());
+        reply::json(&app.broker.nodes().status()?.map(Description::of).unwrap_or_default());
     *response.status_mut() = status;
     Ok(response)
 }
@@ -228,20 +228,20 @@ async fn describe(app: State, _: NoQuery) -> Result<Response> {
 }
 
 async fn rebalance(app: State, _: NoQuery, payload: Payload) -> Result<Response> {
-    app.broker.authorize_admin()?;
+    app.broker.user().authorize_admin()?;
     let parsed = payload.parse(|body| {
         let [rate] = json::document(body)?.fields(["rate"])?;
         rate.read(|rate| rate.input()?.size())
     });
-    app.broker.rebalance(copy_rate(parsed.await?.0)).await?;
+    app.broker.nodes().rebalance(copy_rate(parsed.await?.0)).await?;
     description(&app, StatusCode::ACCEPTED)
 }
 
 async fn remove(app: State, Segments(node): Segments<String>, uri: Uri) -> Result<Response> {
-    app.broker.authorize_admin()?;
+    app.broker.user().authorize_admin()?;
     let [rate] = parameters(&uri, ["rate"])?;
     let node =
         node.parse().map_err(|_| Input::new("the node", node.as_str()).refuse("a node's id"))?;
-    app.broker.remove_node(node, copy_rate(rate.read(Input::size)?)).await?;
+    app.broker.nodes().remove(node, copy_rate(rate.read(Input::size)?)).await?;
     description(&app, StatusCode::ACCEPTED)
 }

@@ -8,8 +8,8 @@ use axum::http::{Method, Request, StatusCode};
 use axum::response::Response;
 use futures_util::stream;
 
-use super::event_id::LAST_EVENT_ID;
 use super::format::Format;
+use crate::events::LAST_EVENT_ID;
 
 /// The wait that a 503's `Retry-After` asks for, in milliseconds.
 const RETRY: &[u8] = b"retry: 1000\n";

@@ -84,7 +84,7 @@ async fn page() -> Response {
 
 async fn file(uri: Uri) -> Result<Response> {
     let Some((path, text)) = FILES.iter().find(|(path, _)| *path == uri.path()) else {
-        return Err(super::no_route(uri).await);
+        return Err(super::unmatched::no_route(uri).await);
     };
     let media_type = match path.rsplit('.').next() {
         Some("css") => "text/css; charset=utf-8",

@@ -9,12 +9,12 @@ use axum::http::{HeaderValue, StatusCode};
 use axum::response::Response;
 use lowwater_broker::{Cursor, Isolation, ReadOptions, Start};
 
-use super::State;
-use super::event_id::{EventId, LAST_EVENT_ID};
-use super::follow::{self, Origin, Place};
+use super::follow::{self, Origin};
 use super::format::Format;
 use super::page::{self, render};
+use crate::app::State;
 use crate::cluster::{Class, Sees};
+use crate::events::{EventId, LAST_EVENT_ID, Place};
 use crate::half_close::HalfClose;
 use crate::openapi::parameters::{choice, header, number_or_text, query, text, whole};
 use crate::openapi::{Operation, Spec, replies, requests};
@@ -148,7 +148,7 @@ async fn partition(
     let (broker, half_close) = (&app.broker, HalfClose::of(&request.extensions));
     let (start, origin) = match last_event_id(&request) {
         Some(id) => {
-            let history = broker.history(&*broker.topic(&topic)?);
+            let history = broker.topics().history(&*broker.topics().get(&topic)?);
             (Start::Offset(EventId::resume(&id, history)?), Origin::LastEventId)
         }
         None => (start, Origin::of(start)),
@@ -159,7 +159,7 @@ async fn partition(
             return follow::follow(&app, topic, place, origin, options, renderer, half_close).await;
         }
         Format::Batches => {
-            let read = |options| broker.read_batches(&topic, partition, start, options);
+            let read = |options| broker.reads().batches(&topic, partition, start, options);
             let page = while_awaited(half_close, options, read).await?;
             (format.reply(page.bytes), page.next_offset, page.low, page.high)
         }
@@ -242,7 +242,7 @@ async fn read_topic(
         (None, Some(cursor), None) => (cursor, Origin::Fixed),
         (None, None, start) => {
             let start = start.unwrap_or(Start::Earliest);
-            (app.broker.cursor(&topic, start).await?, Origin::of(start))
+            (app.broker.reads().cursor(&topic, start).await?, Origin::of(start))
         }
     };
     let half_close = HalfClose::of(&request.extensions);
@@ -250,7 +250,7 @@ async fn read_topic(
         let place = Place::Topic(cursor);
         return follow::follow(&app, topic, place, origin, options, renderer, half_close).await;
     }
-    let read = |options| app.broker.read_topic(&topic, cursor.clone(), options);
+    let read = |options| app.broker.reads().topic(&topic, cursor.clone(), options);
     let page = while_awaited(half_close, options, read).await?;
     let cursor = page.cursor.to_string();
     let fits_header = format == Format::Lines && cursor.len() <= MAX_HEADER_CURSOR_BYTES;

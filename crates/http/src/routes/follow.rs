@@ -4,7 +4,7 @@
 //! - Followers at the same place share each page, which is read and encoded once. Only a
 //!   page that is too large to be written whole is read by each.
 //! - An event's id is enough to resume after it: an [`EventId`], or a topic's cursor. A long cursor
-//!   is [rationed](super::id_ration).
+//!   is [rationed](IdRation).
 //! - Records that went before the follower read them are a `gap` event, and the stream goes on.
 //! - The first page is read before the reply begins, so that a bad start gets its own status.
 //!   A later failure is an `error` event, and the stream's last.
@@ -21,59 +21,26 @@ use bytes::Bytes;
 use futures_util::stream::BoxStream;
 use futures_util::{FutureExt, Stream, StreamExt, stream};
 use lowwater_broker::{
-    Broker, Charge, Chunk, Cursor, Error, History, Offset, ReadOptions, Start, TopicPage,
+    Broker, Charge, Chunk, ConsumeError, Cursor, Error, History, Offset, ReadOptions, Start,
+    TopicPage,
 };
 
-use super::event_id::EventId;
 use super::format::Format;
-use super::id_ration::{IdRation, Withheld, lone_id};
+
 use super::workers::GapDescription;
-use crate::App;
+use crate::app::App;
+use crate::events::{EventId, EventPages, Events, IdRation, Place, Standpoint, Withheld, lone_id};
 use crate::half_close::HalfClose;
 use crate::pieces::{self, Writer, Written};
 use crate::problem::{Problem, Result};
 use crate::records::Renderer;
 use crate::reply::Output;
-use crate::shared_pages::{Page, SharedPages};
 
 const KEEP_ALIVE: &[u8] = b": keep-alive\n\n";
 /// Every event may repeat a cursor, which grows with the partitions. This bounds their sum.
 const CURSOR_BYTES_A_PAGE: usize = 4 << 20;
 /// Between the two comments that find out whether a client that sends no more has gone.
 const PROBE_PAUSE: Duration = Duration::from_millis(100);
-
-/// Where the next page starts.
-#[derive(Clone, PartialEq, Eq, Hash)]
-pub enum Place {
-    Partition(u32, Start),
-    Topic(Cursor),
-}
-
-impl Place {
-    /// The id of an event after which the stream is here. `None` until the start has been found.
-    fn id(&self, history: History) -> Option<String> {
-        match self {
-            Self::Partition(_, Start::Offset(next)) => {
-                Some(EventId { next: *next, history }.to_string())
-            }
-            Self::Partition(..) => None,
-            Self::Topic(cursor) => Some(cursor.to_string()),
-        }
-    }
-
-    fn is_long(&self) -> bool {
-        matches!(self, Self::Topic(cursor) if cursor.is_long())
-    }
-
-    fn moved(&self, partition: u32, to: Offset) -> Self {
-        let mut place = self.clone();
-        match &mut place {
-            Self::Partition(_, start) => *start = Start::Offset(to),
-            Self::Topic(cursor) => cursor.advance(partition, to),
-        }
-        place
-    }
-}
 
 /// How a request says where its stream begins. That decides how a stream with no record yet opens.
 #[derive(Clone, Copy)]
@@ -103,33 +70,6 @@ impl Origin {
         }
     }
 }
-
-/// All that the next page depends on.
-#[derive(Clone, PartialEq, Eq, Hash)]
-pub struct Standpoint {
-    history: History,
-    place: Arc<Place>,
-    options: ReadOptions,
-    renderer: Renderer,
-}
-
-#[derive(Clone)]
-pub struct Events {
-    /// Empty if no record came in time.
-    bytes: Bytes,
-    next: Arc<Place>,
-    withheld: Option<Withheld>,
-}
-
-/// `None` stands for a page that cannot be shared.
-impl Page for Option<Events> {
-    fn bytes_to_keep(&self) -> Option<usize> {
-        let Events { bytes, withheld, .. } = self.as_ref().filter(|it| !it.bytes.is_empty())?;
-        Some(bytes.len() + withheld.as_ref().map_or(0, Withheld::bytes))
-    }
-}
-
-pub type EventPages = SharedPages<Standpoint, Option<Events>>;
 
 /// Whole events, in one piece or more. Nothing may be sent between the pieces.
 type Burst = BoxStream<'static, Bytes>;
@@ -174,7 +114,7 @@ pub async fn follow(
 ) -> Result<Response> {
     let (broker, pages) = (app.broker.clone(), app.event_pages.clone());
     let options = ReadOptions { wait: app.options.limits.keep_alive_interval, ..options };
-    let history = broker.history(&*broker.topic(&topic)?);
+    let history = broker.topics().history(&*broker.topics().get(&topic)?);
     let standpoint = Standpoint { history, place: place.into(), options, renderer };
     let mut follower = Follower { broker, pages, topic, standpoint, ids: IdRation::default() };
     let first = follower.read(Duration::ZERO).await?;
@@ -268,13 +208,19 @@ impl Follower {
         let Self { broker, topic, standpoint, .. } = self;
         let Standpoint { history, renderer, .. } = *standpoint;
         let records = self.read_records(ReadOptions { wait, ..standpoint.options }).await;
-        if broker.history(&*broker.topic(topic)?) != history {
+        if broker.topics().history(&*broker.topics().get(topic)?) != history {
             let detail =
                 "the topic was deleted and made again; follow it afresh, with no Last-Event-ID";
             return Err(Problem::new(StatusCode::NOT_FOUND, "topic_not_found", detail));
         }
         let Records { chunks, charge, cursor, id_bytes, next } = match records {
-            Err(Error::OffsetExpired { partition, offset, low, reason, .. }) => {
+            Err(Error::Consume(ConsumeError::OffsetExpired {
+                partition,
+                offset,
+                low,
+                reason,
+                ..
+            })) => {
                 let gap = GapDescription { topic, partition, from: offset.0, to: low.0, reason };
                 return Ok(Encoded::Whole(self.gap(&gap)));
             }
@@ -314,7 +260,7 @@ impl Follower {
                 let most = CURSOR_BYTES_A_PAGE.div_ceil(id_bytes.max(1));
                 options.max_records = options.max_records.min(most);
                 let TopicPage { chunks, charge, start, cursor } =
-                    broker.read_topic(topic, cursor.clone(), options).await?;
+                    broker.reads().topic(topic, cursor.clone(), options).await?;
                 Records {
                     chunks,
                     charge,

@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use axum::http::StatusCode;
 use axum::response::Response;
-use lowwater_broker::coordinator::State as GroupState;
-use lowwater_broker::{Broker, Commit, Group, Membership, Start};
+use lowwater_broker::{Broker, Commit, Committer, Group, Membership, Start};
+use lowwater_coordinator::State as GroupState;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::State;
+use crate::app::State;
 use crate::cluster::{Class, Sees};
 use crate::openapi::{Operation, requests};
 use crate::problem::{Problem, Result};
@@ -164,13 +164,14 @@ pub fn operations() -> Vec<Operation> {
 }
 
 async fn list(app: State, _: NoQuery) -> Result<Response> {
-    let names = || Vec::from_iter(app.broker.group_names());
-    let describe = |broker: &Broker, name: &Arc<str>| broker.group(name).ok().map(Description::of);
+    let names = || Vec::from_iter(app.broker.groups().names());
+    let describe =
+        |broker: &Broker, name: &Arc<str>| broker.groups().get(name).ok().map(Description::of);
     listing::each(&app.broker, "groups", names, describe).await
 }
 
 async fn describe(app: State, Segments(group): Segments<String>, _: NoQuery) -> Result<Response> {
-    listing::one(&app.broker, || app.broker.group(&group).map(Description::of)).await
+    listing::one(&app.broker, || app.broker.groups().get(&group).map(Description::of)).await
 }
 
 async fn subscribe(
@@ -203,7 +204,7 @@ async fn commit(
     });
     let (commits, _charge) = parsed.await?;
     let count = commits.len();
-    app.broker.commit(&group, commits).await?;
+    app.broker.groups().commit(&group, Committer::Outsider, commits).await?;
     Ok(reply::json(&Committed { committed: count }))
 }
 
@@ -218,12 +219,12 @@ async fn reset(
         Ok((topic.required()?.string()?.into_owned(), to.required()?.input()?.end_or_time()?))
     });
     let ((topic, to), _charge) = parsed.await?;
-    app.broker.reset_group(&group, &topic, to).await?;
+    app.broker.groups().reset(&group, &topic, to).await?;
     describe_changed(&app.broker, &group).await
 }
 
 async fn delete(app: State, Segments(group): Segments<String>, _: NoQuery) -> Result<StatusCode> {
-    app.broker.delete_group(&group, None).await?;
+    app.broker.groups().delete(&group).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -232,7 +233,7 @@ async fn release_topic(
     Segments((group, topic)): Segments<(String, String)>,
     _: NoQuery,
 ) -> Result<StatusCode> {
-    app.broker.delete_group(&group, Some(&topic)).await?;
+    app.broker.groups().unsubscribe(&group, &topic).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -240,7 +241,8 @@ async fn release_topic(
 async fn describe_changed(broker: &Broker, group: &str) -> Result<Response> {
     let gone =
         |_| Group { name: group.into(), offsets: Vec::new(), membership: Membership::default() };
-    listing::one(broker, || Ok(Description::of(broker.group(group).unwrap_or_else(gone)))).await
+    listing::one(broker, || Ok(Description::of(broker.groups().get(group).unwrap_or_else(gone))))
+        .await
 }
 
 /// The topics of a subscription, each once.
@@ -262,7 +264,8 @@ pub fn commit_of([topic, partition, offset, metadata]: [Field<'_>; 4]) -> Result
     Ok(Commit {
         topic: topic.required()?.string()?.into_owned(),
         partition: partition.required()?.number()?.partition()?,
-        offset: offset.required()?.number()?.offset()?,
+        offset: Some(offset.required()?.number()?.offset()?),
+        leader_epoch: None,
         metadata: metadata.read(|metadata| Ok(metadata.string()?.into_owned()))?,
     })
 }

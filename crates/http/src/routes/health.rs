@@ -10,7 +10,7 @@ use lowwater_broker::Broker;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use crate::App;
+use crate::app::App;
 use crate::cluster::Class;
 use crate::openapi::Operation;
 use crate::problem::{Problem, Result};
@@ -54,7 +54,7 @@ async fn ready(State(app): State<Arc<App>>, _: NoQuery) -> Result<Response> {
 /// Anyone may read this, so it names no address.
 fn why_not_ready(broker: &Broker) -> String {
     let is_running = !broker.is_stopping() && broker.failed().now_or_never().is_none();
-    let Some(status) = broker.cluster_status().ok().flatten().filter(|_| is_running) else {
+    let Some(status) = broker.nodes().status().ok().flatten().filter(|_| is_running) else {
         return "the broker is stopping or has failed; see its log".into();
     };
     let leaderless = status.shards.iter().filter(|shard| shard.leader.is_none()).count();

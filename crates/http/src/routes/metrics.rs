@@ -2,7 +2,7 @@
 
 use axum::response::Response;
 
-use super::State;
+use crate::app::State;
 use crate::cluster::Class;
 use crate::listing;
 use crate::openapi::Operation;

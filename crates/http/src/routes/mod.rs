@@ -1,17 +1,15 @@
-//! Every route, and the replies for requests that match none.
+//! Every route, and the one that describes them all.
 
 mod bases;
 mod cluster;
 mod comeback;
 mod console;
 mod consume;
-mod document;
-mod event_id;
+
 mod follow;
 mod format;
 mod groups;
 mod health;
-mod id_ration;
 mod metrics;
 mod offsets;
 mod page;
@@ -21,22 +19,23 @@ mod segments;
 mod tables;
 mod topics;
 mod transactions;
+mod unmatched;
 mod users;
 mod workers;
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use axum::Router;
-use axum::http::{Method, StatusCode, Uri};
+use axum::response::Response;
 
-use crate::App;
-use crate::openapi::{self, Section};
-use crate::problem::{Problem, Quoted};
-use crate::server::auth::State;
+use crate::app::App;
+use crate::cluster::Class;
+use crate::openapi::{self, Operation, Section};
+use crate::reply;
+use crate::request::NoQuery;
 
 pub use comeback::Comeback;
-pub use follow::EventPages;
-pub use produce::is_plain_produce;
+
 pub use workers::GapDescription;
 
 const TABLE: &[Section] = &[
@@ -54,30 +53,30 @@ const TABLE: &[Section] = &[
     ("Broker", health::operations),
     ("Broker", cluster::operations),
     ("Broker", metrics::operations),
-    ("Broker", document::operations),
+    ("Broker", document_operations),
     ("Broker", console::operations),
 ];
 
 pub fn router(app: Arc<App>) -> Router {
     openapi::router(TABLE)
-        .method_not_allowed_fallback(wrong_method)
-        .fallback(no_route)
+        .method_not_allowed_fallback(unmatched::wrong_method)
+        .fallback(unmatched::no_route)
         .with_state(app)
 }
 
-async fn no_route(uri: Uri) -> Problem {
-    let remedy = match uri.path() {
-        path if path.len() > 1 && path.ends_with('/') => "drop the slash at its end",
-        _ => "start from /v1/topics, /v1/topics/NAME/records or /v1/groups",
-    };
-    let detail = format!("there is no route {}; {remedy}", Quoted(uri.path()));
-    Problem::new(StatusCode::NOT_FOUND, "route_not_found", detail)
+static DOCUMENT: LazyLock<Vec<u8>> = LazyLock::new(|| reply::to_line(&openapi::document(TABLE)));
+
+fn document_operations() -> Vec<Operation> {
+    vec![Operation::get("/openapi.json", Class::Local, document, |spec| {
+        spec.named("describeInterface", "Get this document")
+            .open()
+            .reply(200, "The document.")
+            .media(reply::JSON, "OpenAPI 3.1.")
+    })]
 }
 
-async fn wrong_method(method: Method, uri: Uri) -> Problem {
-    let (path, method) = (Quoted(uri.path()), Quoted(method.as_str()));
-    let detail = format!("{path} does not take {method}; use a method from the Allow header");
-    Problem::new(StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed", detail)
+async fn document(_: NoQuery) -> Response {
+    reply::typed(reply::JSON, DOCUMENT.as_slice())
 }
 
 #[cfg(test)]

@@ -5,18 +5,17 @@ use axum::extract::Request;
 use axum::response::Response;
 use lowwater_broker::{Draft, Expectation, NewRecord, Offset, Transaction};
 
-use super::State;
 use super::format::Format;
 use super::offsets::offsets_reply;
+use crate::app::{App, State};
 use crate::cluster::Class;
 use crate::openapi::parameters::{choice, idempotency_key, predecessor, query, text, whole};
 use crate::openapi::{Operation, Spec, replies, requests};
 use crate::problem::{Problem, Result};
+use crate::records;
 use crate::request::{
-    IdempotencyKey, Input, Parameter, Payload, Segments, has_parameter, parameters,
-    refuse_foreign_records,
+    IdempotencyKey, Input, Parameter, Payload, Segments, parameters, refuse_foreign_records,
 };
-use crate::{App, records};
 
 const SPLITS: [(&str, ()); 1] = [("lines", ())];
 
@@ -53,7 +52,8 @@ impl Destination {
             return Ok((Self::Plain(app.broker.draft(&topic)?), payload.await?));
         }
         let payload = payload.await?;
-        let mut transaction = app.broker.begin(key.map(|key| key.with_body(&payload))).await?;
+        let mut transaction =
+            app.broker.transactions().begin(key.map(|key| key.with_body(&payload))).await?;
         if let Some((partition, high)) = expected {
             transaction.expect(Expectation { topic: topic.clone(), partition, high });
         }
@@ -91,22 +91,17 @@ impl Destination {
             Self::Whole { transaction, topic, predecessor } => {
                 // Only now, so that parsing overlaps the predecessor's sync.
                 if let Some(id) = predecessor.filter(|_| !transaction.is_repeat()) {
-                    app.broker.await_request(id).await?;
+                    app.broker.transactions().await_request(id).await?;
                 }
                 if transaction.record_count() == 0 && !transaction.is_repeat() {
                     // No record has had the topic checked.
                     app.broker.draft(&topic)?;
                 }
-                app.broker.transact(*transaction).await?
+                app.broker.transactions().transact(*transaction).await?
             }
         };
         Ok(offsets_reply(placed, charge))
     }
-}
-
-/// Whether a request goes into a [`Destination::Plain`], which any node of a cluster can store.
-pub fn is_plain_produce(request: &Request) -> bool {
-    !IdempotencyKey::is_in(request) && !has_parameter(request.uri(), "expected_offset")
 }
 
 fn expectation(partition: Option<u32>, expected: &Parameter<'_>) -> Result<Option<(u32, Offset)>> {

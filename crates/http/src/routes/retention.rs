@@ -4,12 +4,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use axum::response::Response;
-use lowwater_broker::{Backlog, Hold, Holder, PartitionRetention, Reader, Retention, TopicConfig};
+use lowwater_broker::PartitionRetention;
+use lowwater_retention::{Backlog, Hold, Holder, Reader, TopicConfig};
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::State;
 use super::topics::read_changes;
+use crate::app::State;
 use crate::cluster::{Class, Sees};
 use crate::openapi::{Operation, requests};
 use crate::problem::Result;
@@ -109,7 +110,10 @@ struct Compaction<'a> {
 }
 
 impl<'a> Explanation<'a> {
-    fn of(topic: &'a str, Retention { config, is_paused, partitions }: &'a Retention) -> Self {
+    fn of(
+        topic: &'a str,
+        lowwater_broker::Explanation { config, is_paused, partitions }: &'a lowwater_broker::Explanation,
+    ) -> Self {
         let is_shown =
             |name: &str| name.starts_with("retention.") || CLEANUP_SETTINGS.contains(&name);
         Self {
@@ -252,7 +256,7 @@ pub fn operations() -> Vec<Operation> {
 }
 
 async fn state(app: State, _: NoQuery) -> Response {
-    reply::json(&RetentionState { paused: app.broker.is_retention_paused() })
+    reply::json(&RetentionState { paused: app.broker.retention().is_paused() })
 }
 
 async fn set_paused<const PAUSED: bool>(
@@ -260,16 +264,16 @@ async fn set_paused<const PAUSED: bool>(
     _: NoQuery,
     payload: Payload,
 ) -> Result<Response> {
-    app.broker.authorize_admin()?;
+    app.broker.user().authorize_admin()?;
     // Whoever names a topic here must not have all of them resumed.
     payload.parse(|body| json::document(body)?.fields([]).map(drop)).await?;
-    app.broker.pause_retention(PAUSED).await?;
+    app.broker.retention().pause(PAUSED).await?;
     Ok(reply::json(&RetentionState { paused: PAUSED }))
 }
 
 async fn explain(app: State, Segments(topic): Segments<String>, _: NoQuery) -> Result<Response> {
     listing::broad(&app.broker, move |broker| {
-        Ok(render(&topic, &broker.explain_retention(&topic)?))
+        Ok(render(&topic, &broker.retention().explain(&topic)?))
     })
     .await
 }
@@ -286,7 +290,7 @@ async fn preview(
     });
     let (changes, _charge) = parsed.await?;
     listing::broad(&app.broker, move |broker| {
-        Ok(render(&topic, &broker.preview_retention(&topic, &changes)?))
+        Ok(render(&topic, &broker.retention().preview(&topic, &changes)?))
     })
     .await
 }
@@ -299,7 +303,7 @@ async fn run(
 ) -> Result<Response> {
     // Whoever sends a preview's body here must not have data deleted under other settings.
     payload.parse(|body| json::document(body)?.fields([]).map(drop)).await?;
-    let retention = Arc::new(app.broker.run_retention(&topic).await?);
+    let retention = Arc::new(app.broker.retention().run(&topic).await?);
     listing::broad(&app.broker, move |_| Ok(render(&topic, &retention))).await
 }
 
@@ -315,10 +319,10 @@ async fn trim(
         Ok((before.required()?.number()?.offset()?, force.read(Value::boolean)?.unwrap_or(false)))
     });
     let ((before, is_forced), _charge) = parsed.await?;
-    let low = app.broker.trim(&topic, partition, before, is_forced).await?;
+    let low = app.broker.retention().trim(&topic, partition, before, is_forced).await?;
     Ok(reply::json(&Trimmed { low_water_mark: low.0 }))
 }
 
-fn render(topic: &str, retention: &Retention) -> Vec<u8> {
+fn render(topic: &str, retention: &lowwater_broker::Explanation) -> Vec<u8> {
     reply::to_line(&Explanation::of(topic, retention))
 }

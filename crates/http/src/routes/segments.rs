@@ -3,11 +3,11 @@
 use axum::http::Uri;
 use axum::response::Response;
 use lowwater_broker::PartitionRetention;
-use lowwater_broker::settings_table::Span;
+use lowwater_retention::Span;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::State;
+use crate::app::State;
 use crate::cluster::{Class, Sees};
 use crate::openapi::Operation;
 use crate::openapi::parameters::{query, whole};
@@ -84,7 +84,7 @@ async fn list(app: State, Segments(topic): Segments<String>, uri: Uri) -> Result
     let first = first.read(Input::partition)?.unwrap_or(0) as usize;
     let limit = limit.read(Input::count)?.unwrap_or(MAX_PARTITIONS).min(MAX_PARTITIONS) as usize;
     listing::broad(&app.broker, move |broker| {
-        let all = broker.explain_retention(&topic)?.partitions;
+        let all = broker.retention().explain(&topic)?.partitions;
         let mut rest = all.iter().skip(first);
         let partitions = rest.by_ref().take(limit).map(PartitionSegments::of).collect();
         let next_partition = rest.next().map(|it| it.partition);

@@ -13,8 +13,8 @@ use lowwater_broker::{Broker, Error, Keys, Value, Version};
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode, percent_encode};
 use utoipa::ToSchema;
 
-use super::State;
 use super::offsets::offsets_reply;
+use crate::app::State;
 use crate::cluster::{Class, Named, Sees};
 use crate::listing;
 use crate::openapi::parameters::{choice, header, idempotency_key, query, text, whole};
@@ -115,7 +115,7 @@ fn writing(spec: Spec) -> Spec {
 
 async fn get(app: State, address: Address, _: NoQuery, headers: HeaderMap) -> Result<Response> {
     let Conditions { if_match, if_none_match } = Conditions::of(&headers)?;
-    let value = app.broker.get(&address.table, &address.key).await?;
+    let value = app.broker.tables().get(&address.table, &address.key).await?;
     let version = value.as_ref().map(Value::version);
     let Some(value) = value else {
         let key = String::from_utf8_lossy(&address.key);
@@ -154,7 +154,7 @@ async fn write(
     let payload = Payload::read(&app, request).await?;
     let (value, request_key) =
         (has_value.then(|| payload.bytes()), request_key.map(|it| it.with_body(&payload)));
-    let written = app.broker.put(&table, &key, value, precondition, request_key).await?;
+    let written = app.broker.tables().put(&table, &key, value, precondition, request_key).await?;
     Ok(tagged(written.version, offsets_reply(written.placed, Charge::default())))
 }
 
@@ -194,7 +194,7 @@ impl Listing {
         let Self { broker, table, prefix, after, left, is_base64, is_begun } = &self;
         let build = || async {
             let Keys { mut keys, is_cut } =
-                broker.keys(table, prefix, after.as_deref(), *left).await?;
+                broker.tables().keys(table, prefix, after.as_deref(), *left).await?;
             let mut out = Vec::from(if *is_begun { "" } else { "{\"keys\":[" });
             for (nth, key) in keys.iter().enumerate() {
                 let key = if *is_base64 { STANDARD.encode(key) } else { as_text(key) };

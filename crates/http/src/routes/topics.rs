@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
-use lowwater_broker::{Broker, Overrides, Topic};
+use lowwater_broker::{Action, Broker, Change, Topic};
+use lowwater_retention::Overrides;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::State;
+use crate::app::State;
 use crate::cluster::{Class, Sees};
 use crate::listing;
 use crate::openapi::{Operation, requests};
@@ -75,14 +76,18 @@ struct PartitionDescription {
 
 impl Description {
     fn of(broker: &Broker, topic: &Topic) -> Self {
-        let damage = broker.damage(topic).into_iter().map(|damage| DamageDescription {
+        let damage = broker.scrub().damage(topic).into_iter().map(|damage| DamageDescription {
             partition: damage.partition,
             from: damage.from.0,
             resume_at: damage.resume_at.0,
             file: damage.file.display().to_string(),
             fault: damage.fault,
         });
-        let leaderships = broker.leadership(topic).unwrap_or_default();
+        let leaderships = match broker.nodes().list()[..] {
+            // Clients are told of no node, and so of no leader.
+            [] => Vec::new(),
+            _ => broker.nodes().leadership(topic),
+        };
         let leadership = |partition: u32| leaderships.get(partition as usize);
         let partitions = topic.describe().into_iter().map(|info| PartitionDescription {
             partition: info.partition,
@@ -138,7 +143,7 @@ pub fn operations() -> Vec<Operation> {
 
 async fn list(app: State, _: NoQuery) -> Result<Response> {
     let describe = |broker: &Broker, topic: &Arc<Topic>| Some(Description::of(broker, topic));
-    listing::each(&app.broker, "topics", || app.broker.topics(), describe).await
+    listing::each(&app.broker, "topics", || app.broker.topics().list(), describe).await
 }
 
 async fn describe_topic(broker: &Broker, topic: &Topic) -> Result<Response> {
@@ -146,7 +151,7 @@ async fn describe_topic(broker: &Broker, topic: &Topic) -> Result<Response> {
 }
 
 async fn describe(app: State, Segments(name): Segments<String>, _: NoQuery) -> Result<Response> {
-    let topic = app.broker.topic(&name)?;
+    let topic = app.broker.topics().get(&name)?;
     describe_topic(&app.broker, &topic).await
 }
 
@@ -167,7 +172,7 @@ async fn create(
         ))),
     });
     let config: Overrides = given.collect::<Result<_>>()?;
-    let creation = app.broker.create_topic(&name, partitions, &config).await?;
+    let creation = app.broker.topics().apply(&name, Change::ensure(partitions, &config)).await?;
     let status = if creation.is_new { StatusCode::CREATED } else { StatusCode::OK };
     Ok((status, describe_topic(&app.broker, &creation.topic).await?).into_response())
 }
@@ -184,15 +189,14 @@ async fn alter(
         Ok((read_shape(shape)?, force.read(Value::boolean)?.unwrap_or(false)))
     });
     let (((partitions, changes), is_forced), _charge) = parsed.await?;
-    let topic = match is_forced {
-        true => app.broker.alter_topic_by_force(&name, partitions, &changes).await?,
-        false => app.broker.alter_topic(&name, partitions, &changes).await?,
-    };
+    let action = if is_forced { Action::AlterByForce } else { Action::Alter };
+    let change = Change::alter(partitions, &changes).by(action);
+    let topic = app.broker.topics().apply(&name, change).await?.topic;
     describe_topic(&app.broker, &topic).await
 }
 
 async fn delete(app: State, Segments(name): Segments<String>, _: NoQuery) -> Result<StatusCode> {
-    app.broker.delete_topic(&name).await?;
+    app.broker.topics().delete(&name, None).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 

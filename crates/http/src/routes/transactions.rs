@@ -4,10 +4,10 @@ use axum::extract::Request;
 use axum::response::Response;
 use lowwater_broker::{Expectation, Transaction};
 
-use super::State;
 use super::groups::commit_of;
 use super::offsets::offsets_reply;
 use super::workers::read_receipt;
+use crate::app::State;
 use crate::cluster::{Class, Sees};
 use crate::openapi::parameters::idempotency_key;
 use crate::openapi::{Operation, replies, requests};
@@ -30,10 +30,11 @@ async fn transact(app: State, _: NoQuery, request: Request) -> Result<Response> 
     let key = IdempotencyKey::of(&request)?;
     let mut payload = Payload::read_text(&app, request).await?;
     payload.expect_objects(&app).await?;
-    let mut transaction = app.broker.begin(key.map(|key| key.with_body(&payload))).await?;
+    let mut transaction =
+        app.broker.transactions().begin(key.map(|key| key.with_body(&payload))).await?;
     let filled = payload.parse(move |body| fill(body, &mut transaction).map(|()| transaction));
     let (transaction, charge) = filled.await?;
-    Ok(offsets_reply(app.broker.transact(transaction).await?, charge))
+    Ok(offsets_reply(app.broker.transactions().transact(transaction).await?, charge))
 }
 
 fn fill(body: &[u8], transaction: &mut Transaction) -> Result<()> {

@@ -2,11 +2,12 @@
 
 use axum::http::StatusCode;
 use axum::response::Response;
-use lowwater_broker::{Grant, Right, User};
+use lowwater_access::{Grant, Right};
+use lowwater_broker::User;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::State;
+use crate::app::State;
 use crate::cluster::{Class, Sees};
 use crate::openapi::Operation;
 use crate::problem::Result;
@@ -118,38 +119,38 @@ pub fn operations() -> Vec<Operation> {
 async fn list(app: State, _: NoQuery) -> Result<Response> {
     listing::broad(&app.broker, |broker| {
         Ok(reply::to_line(&UserList {
-            users: broker.users()?.into_iter().map(Into::into).collect(),
+            users: broker.access().users()?.into_iter().map(Into::into).collect(),
         }))
     })
     .await
 }
 
 async fn create(app: State, _: NoQuery, payload: Payload) -> Result<Response> {
-    app.broker.authorize_admin()?;
+    app.broker.user().authorize_admin()?;
     let parsed = payload.parse(|body| {
         let [name, grants] = json::document(body)?.fields(["name", "grants"])?;
         let grants = grants.read(|grants| grants.each_element(read_grant))?;
         Ok((name.required()?.string()?.into_owned(), grants.unwrap_or_default()))
     });
     let ((name, grants), _charge) = parsed.await?;
-    let token = app.broker.create_user(&name, grants).await?;
+    let token = app.broker.access().create_user(&name, grants).await?;
     let mut response = reply::json(&NewToken { name: &name, token: token.reveal() });
     *response.status_mut() = StatusCode::CREATED;
     Ok(response)
 }
 
 async fn describe(app: State, Segments(name): Segments<String>, _: NoQuery) -> Result<Response> {
-    Ok(reply::json(&Description::from(app.broker.user(&name)?)))
+    Ok(reply::json(&Description::from(app.broker.access().user(&name)?)))
 }
 
 async fn delete(app: State, Segments(name): Segments<String>, _: NoQuery) -> Result<StatusCode> {
-    app.broker.delete_user(&name).await?;
+    app.broker.access().delete_user(&name).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
 async fn whoami(app: State, _: NoQuery) -> Response {
-    let grants = app.broker.grants().into_iter().map(Into::into).collect();
-    reply::json(&Identity { name: app.broker.user_name(), grants })
+    let grants = app.broker.user().grants().into_iter().map(Into::into).collect();
+    reply::json(&Identity { name: app.broker.user().name(), grants })
 }
 
 fn read_grant(grant: Value<'_>) -> Result<Grant> {

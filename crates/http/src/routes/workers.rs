@@ -1,13 +1,14 @@
 //! A worker's requests: poll for records, then ack, release or extend the lease on them.
 
 use axum::response::Response;
-use lowwater_broker::{Delivery, Error, Gap, Poll, Receipt};
+use lowwater_broker::{Delivery, Error, Gap, GroupError, Poll, Receipt};
 use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::format::Format;
 use super::groups::{read_start, read_topics};
-use super::{State, page};
+use super::page;
+use crate::app::State;
 use crate::cluster::{Class, Sees};
 use crate::half_close::HalfClose;
 use crate::openapi::{Operation, replies, requests};
@@ -99,7 +100,7 @@ async fn poll(
     // The body's charge ends here, so that a long wait keeps no memory from producers.
     let (poll, values) = payload.parse(read_poll).await?.0;
     let Delivery { chunks, gaps, receipt, attempts, charge } =
-        app.broker.poll_until(&group, poll, half_close.raised()).await?;
+        app.broker.groups().poll_until(&group, poll, half_close.raised()).await?;
     let renderer = Renderer { values, one_line: false };
     let reply = page::render(Format::Json, renderer, chunks, charge, move |out| {
         out.text(",\"receipt\":").json(&receipt.map(|receipt| receipt.to_string()));
@@ -127,7 +128,7 @@ async fn release(
     payload: Payload,
 ) -> Result<Response> {
     let (receipt, _charge) = payload.parse(read_lone_receipt).await?;
-    app.broker.release(&group, receipt)?;
+    app.broker.groups().release(&group, receipt)?;
     Ok(reply::json(&Released { released: true }))
 }
 
@@ -143,7 +144,7 @@ async fn extend(
         Ok((read_receipt(receipt.required()?)?, lease))
     });
     let ((receipt, lease), _charge) = parsed.await?;
-    let lease = app.broker.extend(&group, receipt, lease)?;
+    let lease = app.broker.groups().extend(&group, receipt, lease)?;
     Ok(reply::json(&Extended { lease_ms: lease.as_millis() }))
 }
 
@@ -173,5 +174,5 @@ fn read_lone_receipt(body: &[u8]) -> Result<Receipt> {
 
 /// Receipts are opaque to clients, so a string of the wrong form is just one more unknown receipt.
 pub fn read_receipt(receipt: Value<'_>) -> Result<Receipt> {
-    Ok(receipt.string()?.parse().map_err(|_| Error::LeaseLost)?)
+    Ok(receipt.string()?.parse().map_err(|_| Error::Group(GroupError::LeaseLost))?)
 }

@@ -10,8 +10,9 @@ use std::net::IpAddr;
 use axum::http::header::{HOST, ORIGIN};
 use axum::http::{HeaderName, HeaderValue, Method, Request, StatusCode};
 
+use crate::Options;
+use crate::app::App;
 use crate::problem::{Problem, Quoted, Result};
-use crate::{App, Options};
 
 static SEC_FETCH_SITE: HeaderName = HeaderName::from_static("sec-fetch-site");
 
@@ -22,7 +23,7 @@ pub fn check<B>(app: &App, request: &Request<B>) -> Result<()> {
         |value: &HeaderValue| Quoted(&String::from_utf8_lossy(value.as_bytes())).to_string();
     const REMEDY: &str = "list its origin with --cors-origin, or serve both under one origin";
 
-    if !app.broker.requires_sign_in()
+    if !app.broker.access().requires_sign_in()
         && let Some(host) = headers.get_all(HOST).iter().find(|host| !is_ours(options, host))
     {
         let detail = format!(

@@ -4,24 +4,26 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
-use lowwater_broker::PeerStream;
+use lowwater_peer::Stream;
 use tokio::io::{AsyncWriteExt, copy, sink};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
-use super::{exchange, turn_away};
-use crate::cluster::{Part, SERVICE};
-use crate::{App, Options, routes};
+use super::exchange::exchange;
+use super::turn_away;
+use crate::app::{App, Side};
+use crate::cluster::SERVICE;
+use crate::{Options, routes};
 
 /// To close with input unread would reset the connection, and lose the reply that refused it.
 const LINGER: Duration = Duration::from_secs(5);
 
-/// Returns at once on a lone broker. Otherwise as [`super::serve`], with a limit of its own.
+/// As [`crate::serve`], with a limit of its own on connections.
 pub async fn serve(front: &App, stopping: watch::Receiver<bool>) {
-    let Some(mut streams) = front.broker.accept_peer_streams(SERVICE) else { return };
+    let Ok(mut streams) = front.broker.nodes().accept_streams(SERVICE) else { return };
     let options = Arc::new(Options { cors_origins: Vec::new(), ..(*front.options).clone() });
-    let app = Arc::new(App { part: Part::Back, options, ..front.clone() });
+    let app = Arc::new(App { side: Side::Peers, options, ..front.clone() });
     let (router, limit) = (routes::router(app.clone()), app.options.seats.limit());
     let mut tasks = JoinSet::new();
     loop {
@@ -54,7 +56,7 @@ async fn begun(mut stopping: watch::Receiver<bool>) {
 }
 
 async fn converse(
-    mut stream: PeerStream,
+    mut stream: Stream,
     app: Arc<App>,
     router: Router,
     stopping: watch::Receiver<bool>,

@@ -59,7 +59,7 @@ fn encode(
 ) -> Vec<u8> {
     let mut out = format!("HTTP/1.1 {}\r\n", head.status()).into_bytes();
     let headers = head.headers_mut();
-    super::mark(options, origin, headers);
+    super::exchange::mark(options, origin, headers);
     headers.insert(CONTENT_LENGTH, body.len().into());
     headers.insert(CONNECTION, HeaderValue::from_static("close"));
     for (name, value) in &*headers {

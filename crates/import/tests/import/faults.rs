@@ -1,9 +1,9 @@
 //! Bad sources, bad places and bad luck: the result is whole or absent.
 
-use lowwater_broker::Marker;
-use lowwater_broker::settings_table::Patterns;
 use lowwater_disk::{Disk, Fault, create_dir_durably};
 use lowwater_import::{Error, Progress, Request};
+use lowwater_record::Marker;
+use lowwater_retention::Patterns;
 
 use crate::kafka::*;
 use crate::sim::*;
@@ -202,7 +202,7 @@ async fn a_broker_that_has_only_a_part_of_the_cluster_is_imported_only_on_reques
         assert_has(&refusal, lack);
         assert_has(&refusal, "--allow-partial");
         assert_has(&kafka.import_as(&partial()), lack);
-        let excluded = lowwater_broker::settings_table::Patterns::new(topic);
+        let excluded = lowwater_retention::Patterns::new(topic);
         assert_eq!(
             narrowed.import_as(&lowwater_import::Request { excluded, ..request(&["/kafka"]) }),
             ""

@@ -4,11 +4,12 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use lowwater_broker::settings_table::Patterns;
-use lowwater_broker::{Environment, Marker, Offset, Threads, Timestamp};
+use lowwater_broker::{Offset, Timestamp};
 use lowwater_disk::{Disk, SimDisk, create_dir_durably, read_file, replace_file};
 use lowwater_import::{Error, Progress, Report, Request};
-use lowwater_record::{BatchBuilder, Compression, marker_batch, place};
+use lowwater_record::{BatchBuilder, Compression, Marker, marker_batch, place};
+use lowwater_retention::Patterns;
+use lowwater_store::{Environment, Threads};
 
 use crate::sim::{DATA, Node, Pairs, START, record, settings};
 

@@ -1,8 +1,10 @@
 //! What an import keeps.
 
-use lowwater_broker::{Marker, Offset, TopicId};
+use lowwater_broker::Offset;
 use lowwater_disk::read_file;
 use lowwater_import::Request;
+use lowwater_partition::TopicId;
+use lowwater_record::Marker;
 
 use crate::kafka::*;
 use crate::sim::*;
@@ -12,7 +14,7 @@ const BROKER: u8 = 4;
 const ID_1: &str = "version: 0\ntopic_id: AAAAAAAAAAAAAAAAAAAAAQ";
 
 fn setting(node: &Node, topic: &str, name: &str) -> String {
-    node.topic(topic).unwrap().config().get(name).unwrap()
+    node.topics().get(topic).unwrap().config().get(name).unwrap()
 }
 
 #[tokio::test(start_paused = true)]
@@ -65,7 +67,7 @@ async fn transactions_end_as_kafka_would_have_ended_them() {
     assert_eq!(listing(&node, "t").await, "1committed 5decided 6plain");
     assert_eq!(node.info("t").high, Offset(9));
     assert_eq!([node.positions("open"), node.positions("decided")], [vec![], vec![2]]);
-    assert_eq!(node.topics().len(), 1);
+    assert_eq!(node.topics().list().len(), 1);
 }
 
 #[tokio::test(start_paused = true)]
@@ -93,11 +95,11 @@ async fn each_group_gets_its_latest_commit() {
     let kept = ["replaced", "aborted", "overtaken", "committed", "ahead"];
     assert_eq!(kept.map(|group| node.positions(group)), [[2], [1], [4], [3], [5]]);
     for group in ["deleted", "unset", "elsewhere"] {
-        assert_eq!(code(node.group(group)), "group_not_found");
+        assert_eq!(code(node.groups().get(group)), "group_not_found");
     }
     for version in 0..=4 {
         let name = format!("v{version}");
-        let found = node.group(&name).unwrap().offsets.remove(0);
+        let found = node.groups().get(&name).unwrap().offsets.remove(0);
         assert_eq!((found.offset.0, found.metadata), (version, Some(name)));
     }
 }
@@ -119,7 +121,7 @@ async fn no_default_of_the_broker_removes_what_was_imported() {
         let node = kafka.serve(defaults).await;
         node.close().await.unwrap();
         let node = node.successor(node.disk.clone(), 24 * 365 * HOUR).await.unwrap();
-        node.run_retention("t").await.unwrap();
+        node.retention().run("t").await.unwrap();
         assert_eq!(listing(&node, "t").await, "0k=a 1k=b 2k=c", "{defaults:?}");
     }
 }
@@ -133,7 +135,7 @@ async fn age_counts_from_the_import() {
     for (downtime, left) in [(59 * MINUTE, "0a 1b"), (2 * MINUTE, "")] {
         node.close().await.unwrap();
         node = node.successor(node.disk.clone(), downtime).await.unwrap();
-        node.run_retention("t").await.unwrap();
+        node.retention().run("t").await.unwrap();
         assert_eq!(listing(&node, "t").await, left);
     }
 }
@@ -203,7 +205,7 @@ async fn settings_come_from_the_topic_then_the_brokers_then_the_import() {
     assert_eq!(names.map(|name| setting(&node, "t", name)), ["1000", "4000", "60000", "6000"]);
     let names = ["retention.ms", "cleanup.policy"];
     assert_eq!(names.map(|name| setting(&node, "u", name)), ["2000", "delete"]);
-    let topic = node.topic("t").unwrap();
+    let topic = node.topics().get("t").unwrap();
     assert_eq!((topic.id(), topic.partition_count()), (TopicId(1), 3));
     assert_eq!(node.send("t", 2, "a").await.unwrap(), [0]);
 }
@@ -233,9 +235,12 @@ async fn what_kafka_had_deleted_stays_deleted() {
         kafka.metadata([topic_record("t", 1), topic_record("old", 2)]).import_as(&partial());
     assert_eq!(notes.matches("is left out").count(), 3, "{notes}");
     let node = kafka.serve(&[]).await;
-    assert_eq!(Vec::from_iter(node.topics().iter().map(|it| it.name().to_string())), ["copy", "t"]);
-    assert_ne!(node.topic("copy").unwrap().id(), node.topic("t").unwrap().id());
-    assert_eq!(node.topic("t").unwrap().id(), TopicId(1));
+    assert_eq!(
+        Vec::from_iter(node.topics().list().iter().map(|it| it.name().to_string())),
+        ["copy", "t"]
+    );
+    assert_ne!(node.topics().get("copy").unwrap().id(), node.topics().get("t").unwrap().id());
+    assert_eq!(node.topics().get("t").unwrap().id(), TopicId(1));
 }
 
 #[tokio::test(start_paused = true)]
@@ -248,5 +253,5 @@ async fn one_folder_is_read_with_what_its_log_directory_says_of_it() {
     kafka.import_as(&request(&["/kafka/t-0", "/loose"]));
     let node = kafka.serve(&[]).await;
     assert_eq!([listing(&node, "t").await, listing(&node, "loose").await], ["1b 2c", "7y"]);
-    assert_eq!((node.positions("g"), node.topics().len()), (vec![2], 2));
+    assert_eq!((node.positions("g"), node.topics().list().len()), (vec![2], 2));
 }

@@ -46,9 +46,9 @@ async fn we_serve_what_kafka_served() {
     tokio::time::sleep(MINUTE).await;
 
     let topics = expected["topics"].as_object().unwrap();
-    assert_eq!(node.topics().len(), topics.len());
+    assert_eq!(node.topics().list().len(), topics.len());
     for (name, wanted) in topics {
-        let topic = node.topic(name).unwrap();
+        let topic = node.topics().get(name).unwrap();
         for (setting, value) in wanted["config"].as_object().unwrap() {
             assert_eq!(json!(topic.config().get(setting)), *value, "{name}: {setting}");
         }
@@ -71,7 +71,7 @@ async fn we_serve_what_kafka_served() {
         assert_eq!(json!(partitions), wanted["partitions"], "{name}");
     }
     for (name, wanted) in expected["groups"].as_object().unwrap() {
-        let offsets = node.group(name).unwrap().offsets.into_iter().map(|it| {
+        let offsets = node.groups().get(name).unwrap().offsets.into_iter().map(|it| {
             json!({
                 "topic": it.topic, "partition": it.partition,
                 "offset": it.offset, "metadata": it.metadata,
@@ -79,7 +79,7 @@ async fn we_serve_what_kafka_served() {
         });
         assert_eq!(Value::from_iter(offsets), *wanted, "{name}");
     }
-    assert_eq!(code(node.group("scratch")), "group_not_found");
+    assert_eq!(code(node.groups().get("scratch")), "group_not_found");
 
     // What Kafka compacted can be compacted further, and each key keeps its latest value.
     let latest = async || {
@@ -88,7 +88,7 @@ async fn we_serve_what_kafka_served() {
         std::collections::BTreeMap::from_iter(pairs)
     };
     let before = latest().await;
-    node.run_retention("profiles").await.unwrap();
+    node.retention().run("profiles").await.unwrap();
     assert_eq!(node.contents("profiles", 0).await.unwrap().len(), before.len());
     assert_eq!(latest().await, before);
 }

@@ -3,9 +3,9 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use lowwater_broker::{Environment, Threads};
 use lowwater_disk::{SimDisk, read_file, replace_file};
 use lowwater_inspect::{Error, Repair, Report};
+use lowwater_store::{Environment, Threads};
 
 pub use crate::fixture::*;
 use crate::sim::{DATA, START};

@@ -1,8 +1,9 @@
 //! Every format version that was ever released still opens, and a later one is left untouched.
 
-use lowwater_broker::coordinator::{Caller, Identity, Join, Profile, Protocol, Sync};
-use lowwater_broker::{Marker, RequestKey};
+use lowwater_coordinator::{Caller, Identity, Join, Profile, Protocol, Sync};
 use lowwater_disk::SimDisk;
+use lowwater_record::Marker;
+use lowwater_state::RequestKey;
 use tokio::time::sleep;
 
 use crate::files::*;
@@ -17,9 +18,10 @@ pub async fn open(disk: SimDisk) -> Result<Node, lowwater_broker::OpenError> {
 }
 
 async fn keyed(node: &Node, id: u128) -> u64 {
-    let mut request = node.begin(Some(RequestKey { id, fingerprint: 0 })).await.unwrap();
+    let mut request =
+        node.transactions().begin(Some(RequestKey { id, fingerprint: 0 })).await.unwrap();
     request.push("keyed", record("once")).unwrap();
-    node.transact(request).await.unwrap()[0].offset.0
+    node.transactions().transact(request).await.unwrap()[0].offset.0
 }
 
 async fn join(node: &Node) {
@@ -38,12 +40,12 @@ async fn join(node: &Node) {
         can_rejoin_with_id: false,
         can_skip_assignment: false,
     };
-    let joined = node.join_group("members", join).await.unwrap();
+    let joined = node.groups().join("members", join).await.unwrap();
     let identity = Identity { member_id: &joined.member_id, instance_id: None };
     let caller = Caller { identity, generation: joined.generation };
     let assignments = [(&*joined.member_id, &b"all"[..])].into();
     let sync = Sync { caller, protocol_type: None, protocol: None, assignments };
-    node.sync_group("members", sync).await.unwrap();
+    node.groups().sync("members", sync).await.unwrap();
 }
 
 /// A broker with some of everything, both in its snapshot and in its journal.
@@ -57,7 +59,7 @@ async fn story() -> Node {
         node.send("plain", 0, word).await.unwrap();
     }
     node.send("compacted", 0, "a=1 b=1 a=2").await.unwrap();
-    node.run_retention("compacted").await.unwrap();
+    node.retention().run("compacted").await.unwrap();
     let keys = Vec::from_iter((0..2000).map(|key| format!("{key}=saved")));
     node.send("table", 0, &keys.join(" ")).await.unwrap();
     sleep(3 * SECOND).await;
@@ -88,26 +90,26 @@ async fn check(disk: SimDisk) {
     let compacted = Vec::from_iter(node.contents("compacted", 0).await.unwrap());
     assert_eq!(compacted, [(1, "b=1".into()), (2, "a=2".into())]);
     for (key, value) in [("7", "changed"), ("1999", "saved")] {
-        assert_eq!(node.get("table", key.as_bytes()).await.unwrap().unwrap().bytes, value);
+        assert_eq!(node.tables().get("table", key.as_bytes()).await.unwrap().unwrap().bytes, value);
     }
     assert_eq!([node.positions("early"), node.positions("late")], [[3, 0], [9, 0]]);
-    let state = node.group("members").unwrap().membership.state;
-    assert_eq!(state, lowwater_broker::coordinator::State::Stable);
+    let state = node.groups().get("members").unwrap().membership.state;
+    assert_eq!(state, lowwater_coordinator::State::Stable);
     assert_eq!([keyed(&node, 1).await, keyed(&node, 2).await], [0, 1]);
     assert_eq!(node.words("keyed", 0).await, "once once");
 
     assert_eq!(node.words("txn", 0).await, "committed");
     let start = lowwater_broker::Start::Earliest;
-    let raw = node.read_batches("txn", 0, start, Default::default()).await.unwrap();
+    let raw = node.reads().batches("txn", 0, start, Default::default()).await.unwrap();
     let first = *lowwater_record::batches(&raw.bytes).next().unwrap().unwrap().header();
-    let id = lowwater_broker::ProducerEpoch { id: first.producer_id, epoch: first.producer_epoch };
+    let id = lowwater_state::ProducerEpoch { id: first.producer_id, epoch: first.producer_epoch };
     let mut retry = lowwater_record::BatchBuilder::with_capacity(0);
     retry.producer(id.id, id.epoch, 1, true);
     retry.push(START, None, Some(b"committed"), &[]);
     let retry = retry.finish(lowwater_record::Compression::None);
-    let retry = node.check_batch(node.topic("txn").unwrap(), 0, &retry).unwrap();
-    node.append_batches(vec![retry]).await.await.remove(0).unwrap();
-    node.end_transaction("p", id, Marker::Commit).await.unwrap();
+    let retry = node.producer().check_batch(node.topics().get("txn").unwrap(), 0, &retry).unwrap();
+    node.producer().append_batches(vec![retry]).await.await.remove(0).unwrap();
+    node.transactions().end("p", id, Marker::Commit).await.unwrap();
     assert_eq!(node.words("txn", 0).await, "committed open");
 }
 

@@ -106,7 +106,7 @@ async fn what_is_derived_is_made_again_at_no_cost() {
     assert_eq!(verify(&disk).unwrap().faults.len(), 2);
     let node = mend(&disk, "the index fails", "0a 1b 2c 3d 4e 5f 6g 7h 8i").await;
     assert_eq!(read_file(&node.disk, &path(index)).unwrap(), good);
-    assert_eq!(node.get("table", b"7").await.unwrap().unwrap().bytes, "changed");
+    assert_eq!(node.tables().get("table", b"7").await.unwrap().unwrap().bytes, "changed");
 }
 
 #[tokio::test(start_paused = true)]
@@ -133,7 +133,7 @@ async fn a_lost_snapshot_is_replayed_from_a_journal_that_has_everything() {
     disk.flip_bit(path(SNAPSHOT), 30);
     let node = mend(&disk, "snapshot, byte 0", "0a 1b 2c 3d 4e 5f 6g 7h 8i").await;
     assert_eq!(node.positions("early"), [3, 0]);
-    assert_eq!(node.get("table", b"7").await.unwrap().unwrap().bytes, "changed");
+    assert_eq!(node.tables().get("table", b"7").await.unwrap().unwrap().bytes, "changed");
 }
 
 #[tokio::test(start_paused = true)]
@@ -150,7 +150,7 @@ async fn lost_metadata_is_rebuilt_from_the_segments() {
     let epoch = |log| rows(&node.disk, log, false).0.pop().unwrap()["leader_epoch"].as_i64();
     assert!(epoch(ACTIVE) > epoch(FIRST));
     let node = node.successor(node.disk.after_kill(), 1000 * HOUR).await.unwrap();
-    assert_eq!(node.run_retention("plain").await.unwrap().partitions[0].log.low.0, 0);
+    assert_eq!(node.retention().run("plain").await.unwrap().partitions[0].log.low.0, 0);
 }
 
 #[tokio::test(start_paused = true)]
@@ -166,7 +166,7 @@ async fn a_rebuild_takes_the_settings_and_commits_that_the_journal_still_has() {
     let disk = plant(&tree(&node.disk));
     disk.flip_bit(path(SNAPSHOT), 30);
     let node = mend(&disk, "snapshot", "1b 2c 3d 4e 5f 6g 7h 8i").await;
-    assert_eq!(node.get("new", b"k").await.unwrap().unwrap().bytes, "v");
+    assert_eq!(node.tables().get("new", b"k").await.unwrap().unwrap().bytes, "v");
     assert_eq!(node.positions("g"), [1]);
 }
 
@@ -185,7 +185,7 @@ async fn a_rebuild_keeps_the_defaults_and_the_sign_in_that_the_journal_still_has
     assert!(planned.contains("rebuild it from the segments"), "{planned}");
     repair(&disk).unwrap();
     let node = Node::open(disk, settings(&[]), START, 2).await.unwrap();
-    assert!(node.requires_sign_in());
+    assert!(node.access().requires_sign_in());
     assert_eq!(node.create("new", 1, &[]).await.config().segment_age, Some(HOUR));
 }
 
@@ -193,7 +193,7 @@ async fn a_rebuild_keeps_the_defaults_and_the_sign_in_that_the_journal_still_has
 async fn with_a_name_used_again() -> SimDisk {
     let node = open(stopped().await).await.unwrap();
     node.send("again", 0, "old").await.unwrap();
-    node.delete_topic("again").await.unwrap();
+    node.topics().delete("again", None).await.unwrap();
     node.send("plain", 0, "marked").await.unwrap();
     node.send("again", 0, "new").await.unwrap();
     tokio::time::sleep(SECOND).await;

@@ -7,9 +7,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use lowwater_broker::Environment;
 use lowwater_disk::{DirEntry, Disk, DiskFile, OpenMode, SimDisk, Space, replace_file};
 use lowwater_inspect::Repair;
+use lowwater_store::Environment;
 
 use crate::files::*;
 use crate::formats::version_1;

@@ -7,13 +7,14 @@ use kafka_protocol::messages::{
     IncrementalAlterConfigsResponse, alter_configs_request as whole, alter_configs_response,
     incremental_alter_configs_request as incremental, incremental_alter_configs_response,
 };
-use lowwater_broker::settings_table::check_name;
-use lowwater_broker::{Edit, Mode};
+use lowwater_broker::{Action, Change, Edit};
+use lowwater_retention::check_name;
 
-use super::settings::kafka_names;
-use super::{
-    BROKER_RESOURCE, TOPIC_RESOURCE, by_name, invalid, mode, once_each, required, unknown_resource,
+use super::items::{
+    BROKER_RESOURCE, TOPIC_RESOURCE, by_name, carry_out, invalid, once_each, required,
+    unknown_resource,
 };
+use super::settings::kafka_names;
 use crate::Context;
 use crate::error::Failure;
 
@@ -30,7 +31,7 @@ fn check_is_topic(kind: i8) -> Result<(), Failure> {
 async fn replace(
     cx: &Context,
     resource: &whole::AlterConfigsResource,
-    mode: Mode,
+    validate_only: bool,
 ) -> Result<(), Failure> {
     check_is_topic(resource.resource_type)?;
     let edit = |it: &whole::AlterableConfig| {
@@ -41,18 +42,19 @@ async fn replace(
     for name in kafka_names() {
         edits.entry(name.to_owned()).or_insert(Edit::Reset);
     }
-    apply(cx, &resource.resource_name, edits, mode).await
+    apply(cx, &resource.resource_name, edits, validate_only).await
 }
 
 async fn apply(
     cx: &Context,
     topic: &str,
     mut edits: BTreeMap<String, Edit>,
-    mode: Mode,
+    validate_only: bool,
 ) -> Result<(), Failure> {
     // As in Kafka. MirrorMaker resets each setting of its source that has no value of its own.
     edits.retain(|name, edit| *edit != Edit::Reset || check_name(name).is_ok());
-    Ok(cx.broker.edit_settings(topic, edits, mode).await?)
+    let change = Change { action: Action::Alter, partitions: None, settings: edits };
+    carry_out(cx, topic, change, validate_only).await.map(drop)
 }
 
 pub(crate) async fn alter_configs(
@@ -63,7 +65,7 @@ pub(crate) async fn alter_configs(
     let resources = once_each(request.resources, |it| (it.resource_type, it.resource_name.clone()));
     for (resource, mut result) in resources {
         if result.is_ok() {
-            result = replace(cx, &resource, mode(request.validate_only)).await;
+            result = replace(cx, &resource, request.validate_only).await;
         }
         let mut slot = alter_configs_response::AlterConfigsResourceResponse::default()
             .with_resource_type(resource.resource_type)
@@ -88,11 +90,11 @@ fn as_edit(config: &incremental::AlterableConfig) -> Result<Edit, Failure> {
 async fn edit(
     cx: &Context,
     resource: &incremental::AlterConfigsResource,
-    mode: Mode,
+    validate_only: bool,
 ) -> Result<(), Failure> {
     check_is_topic(resource.resource_type)?;
     let edits = by_name(resource.configs.iter().map(|it| (&it.name, as_edit(it))))?;
-    apply(cx, &resource.resource_name, edits, mode).await
+    apply(cx, &resource.resource_name, edits, validate_only).await
 }
 
 pub(crate) async fn incremental_alter_configs(
@@ -103,7 +105,7 @@ pub(crate) async fn incremental_alter_configs(
     let resources = once_each(request.resources, |it| (it.resource_type, it.resource_name.clone()));
     for (resource, mut result) in resources {
         if result.is_ok() {
-            result = edit(cx, &resource, mode(request.validate_only)).await;
+            result = edit(cx, &resource, request.validate_only).await;
         }
         let mut slot = incremental_alter_configs_response::AlterConfigsResourceResponse::default()
             .with_resource_type(resource.resource_type)

@@ -48,7 +48,7 @@ pub(crate) async fn describe_log_dirs(
     cx: &Context,
     request: DescribeLogDirsRequest,
 ) -> DescribeLogDirsResponse {
-    if let Err(error) = cx.broker.authorize_admin() {
+    if let Err(error) = cx.broker.user().authorize_admin() {
         // Before version 3, clients take a reply with no directory to mean this.
         let code = if cx.version >= 3 { code(&error) } else { 0 };
         return DescribeLogDirsResponse::default().with_error_code(code);
@@ -58,11 +58,11 @@ pub(crate) async fn describe_log_dirs(
         wanted.extend(topic.partitions.iter().map(|index| (topic.topic.as_str(), *index)));
     }
     let mut dir = DescribeLogDirsResult::default().with_log_dir(cx.options.log_dir.clone().into());
-    for topic in cx.broker.topics() {
+    for topic in cx.broker.topics().list() {
         let is_wanted = |index| request.topics.is_none() || wanted.contains(&(topic.name(), index));
         let mut slot = DescribeLogDirsTopic::default();
-        let held = topic.describe().into_iter().filter(|it| cx.broker.holds(&topic, it.partition));
-        for info in held.filter(|it| is_wanted(it.partition as i32)) {
+        let local = topic.describe().into_iter().filter(|it| topic.is_local(it.partition));
+        for info in local.filter(|it| is_wanted(it.partition as i32)) {
             let partition = DescribeLogDirsPartition::default()
                 .with_partition_index(info.partition as i32)
                 .with_partition_size(info.bytes as i64);

@@ -11,12 +11,13 @@ use kafka_protocol::messages::{
     BrokerId, CreatePartitionsRequest, CreatePartitionsResponse, CreateTopicsRequest,
     CreateTopicsResponse,
 };
-use lowwater_broker::{Described, Error, Mode, NewTopic};
+use lowwater_broker::{Action, Change, Described, Error, Shape, TopicError};
+use lowwater_partition::TopicId;
 use uuid::Uuid;
 
 use super::describe_configs::source_code;
+use super::items::{by_name, carry_out, invalid, once_each, required};
 use super::settings::is_refused_by_kafka;
-use super::{by_name, invalid, mode, once_each, required};
 use crate::Context;
 use crate::cluster::replication_factor;
 use crate::data::existing_topic;
@@ -30,7 +31,7 @@ fn misassigned(why: impl Into<String>) -> Failure {
 }
 
 fn check_replicas(cx: &Context, replicas: &[BrokerId]) -> Result<(), Failure> {
-    if cx.is_in_cluster() {
+    if replication_factor(cx) > 1 {
         return Err(misassigned("the cluster places replicas itself; give a number of partitions"));
     } else if replicas == [BrokerId(cx.node.id)] {
         return Ok(());
@@ -40,7 +41,7 @@ fn check_replicas(cx: &Context, replicas: &[BrokerId]) -> Result<(), Failure> {
 
 fn partition_count(count: i32) -> Result<u32, Failure> {
     let negative = || format!("partitions cannot be {count}; use 1 or more");
-    Ok(count.try_into().map_err(|_| Error::InvalidPartitionCount(negative()))?)
+    Ok(count.try_into().map_err(|_| Error::Topic(TopicError::InvalidPartitionCount(negative())))?)
 }
 
 /// How many partitions are asked for, by number or by assignment. `None` is the default.
@@ -65,14 +66,22 @@ fn wanted_partitions(cx: &Context, topic: &CreatableTopic) -> Result<Option<u32>
     Ok(Some(indexes.len() as u32))
 }
 
-async fn create(cx: &Context, topic: &CreatableTopic, mode: Mode) -> Result<NewTopic, Failure> {
+async fn create(
+    cx: &Context,
+    topic: &CreatableTopic,
+    validate_only: bool,
+) -> Result<(Shape, Option<TopicId>), Failure> {
     let partitions = wanted_partitions(cx, topic)?;
     let settings = topic.configs.iter().map(|it| (&it.name, required(&it.name, it.value.as_ref())));
-    let settings = by_name(settings)?;
-    Ok(cx.broker.create_new_topic(&topic.name, partitions, &settings, mode).await?)
+    let change = Change::ensure(partitions, &by_name(settings)?).by(Action::Create);
+    carry_out(cx, &topic.name, change, validate_only).await
 }
 
-fn created(cx: &Context, topic: &NewTopic, replicas: i16) -> CreatableTopicResult {
+fn created(
+    cx: &Context,
+    (topic, id): &(Shape, Option<TopicId>),
+    replicas: i16,
+) -> CreatableTopicResult {
     let entry = |Described { setting, mut layers }| {
         let (source, value) = layers.swap_remove(0);
         let given = topic.overrides.get(setting.name).map(String::as_str);
@@ -82,9 +91,9 @@ fn created(cx: &Context, topic: &NewTopic, replicas: i16) -> CreatableTopicResul
             .with_value(Some(value.into()))
             .with_config_source(source_code(source))
     };
-    let settings = cx.broker.describe_settings(&topic.overrides);
+    let settings = cx.broker.topics().describe_settings(&topic.overrides);
     CreatableTopicResult::default()
-        .with_topic_id(topic.id.map_or(Uuid::nil(), |id| Uuid::from_u128(id.0)))
+        .with_topic_id(id.map_or(Uuid::nil(), |id| Uuid::from_u128(id.0)))
         .with_num_partitions(topic.partitions as i32)
         .with_replication_factor(replicas)
         .with_configs(Some(settings.into_iter().map(entry).collect()))
@@ -101,7 +110,7 @@ pub(crate) async fn create_topics(
     let (mut response, replicas) = (CreateTopicsResponse::default(), replication_factor(cx));
     for (topic, is_single) in once_each(request.topics, |topic| topic.name.clone()) {
         let result = match too_many.clone().map_or(is_single, Err) {
-            Ok(()) => create(cx, &topic, mode(request.validate_only)).await,
+            Ok(()) => create(cx, &topic, request.validate_only).await,
             Err(failure) => Err(failure),
         };
         let mut slot =
@@ -112,7 +121,11 @@ pub(crate) async fn create_topics(
     response
 }
 
-async fn grow(cx: &Context, wanted: &CreatePartitionsTopic, mode: Mode) -> Result<(), Failure> {
+async fn grow(
+    cx: &Context,
+    wanted: &CreatePartitionsTopic,
+    validate_only: bool,
+) -> Result<(), Failure> {
     let (topic, count) = (existing_topic(cx, &wanted.name)?, partition_count(wanted.count)?);
     let added = count.saturating_sub(topic.partition_count()) as usize;
     // Some clients send an empty list for none.
@@ -123,7 +136,9 @@ async fn grow(cx: &Context, wanted: &CreatePartitionsTopic, mode: Mode) -> Resul
         }
         assignments.iter().try_for_each(|it| check_replicas(cx, &it.broker_ids))?;
     }
-    Ok(cx.broker.grow_topic(&wanted.name, count, mode).await?)
+    let change =
+        Change { action: Action::Grow, partitions: Some(count), settings: Default::default() };
+    carry_out(cx, &wanted.name, change, validate_only).await.map(drop)
 }
 
 pub(crate) async fn create_partitions(
@@ -133,7 +148,7 @@ pub(crate) async fn create_partitions(
     let mut response = CreatePartitionsResponse::default();
     for (topic, mut result) in once_each(request.topics, |topic| topic.name.clone()) {
         if result.is_ok() {
-            result = grow(cx, &topic, mode(request.validate_only)).await;
+            result = grow(cx, &topic, request.validate_only).await;
         }
         let mut slot = CreatePartitionsTopicResult::default().with_name(topic.name);
         (slot.error_code, slot.error_message) = Failure::fields(result);

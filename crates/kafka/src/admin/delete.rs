@@ -11,10 +11,12 @@ use kafka_protocol::messages::{
     DeleteRecordsRequest, DeleteRecordsResponse, DeleteTopicsRequest, DeleteTopicsResponse,
     TopicName,
 };
-use lowwater_broker::{Offset, Scope, TopicId, Trim};
+use lowwater_broker::{Offset, Scope, Trim};
+use lowwater_partition::TopicId;
 use uuid::Uuid;
 
-use super::{invalid, once_each, refusals};
+use super::items::{invalid, once_each, wanted_topics};
+use super::refusals;
 use crate::Context;
 use crate::cluster::catch_up;
 use crate::data::{existing_topic, partition_index};
@@ -28,20 +30,13 @@ async fn delete(cx: &Context, slot: &mut DeletableTopicResult) -> Result<(), Fai
     let topic = match (&slot.name, slot.topic_id.as_u128()) {
         (Some(name), 0) => existing_topic(cx, name)?,
         (None, id @ 1..) => {
-            cx.broker.topic_by_id(TopicId(id)).ok_or(ResponseError::UnknownTopicId)?
+            cx.broker.topics().with_id(TopicId(id)).ok_or(ResponseError::UnknownTopicId)?
         }
         _ => return Err(invalid("give either a topic's name or its id")),
     };
     slot.name = Some(TopicName(topic.name().to_string().into()));
     slot.topic_id = Uuid::from_u128(topic.id().0);
-    Ok(cx.broker.delete_exactly(&topic).await?)
-}
-
-pub(super) fn wanted_topics(
-    request: DeleteTopicsRequest,
-) -> impl Iterator<Item = (Option<TopicName>, Uuid)> {
-    let named = request.topic_names.into_iter().map(|name| (Some(name), Uuid::nil()));
-    named.chain(request.topics.into_iter().map(|it| (it.name, it.topic_id)))
+    Ok(cx.broker.topics().delete(topic.name(), Some(topic.id())).await?)
 }
 
 pub(crate) async fn delete_topics(
@@ -87,7 +82,7 @@ pub(crate) async fn delete_records(
             topic.partitions.iter().map(|wanted| as_trim(cx, &topic.name, wanted))
         }));
     let trims = Vec::from_iter(wanted.iter().flatten().copied());
-    let mut marks = cx.broker.delete_records(&trims).await.into_iter();
+    let mut marks = cx.broker.retention().delete_records(&trims).await.into_iter();
     let mut results = wanted.into_iter().filter_map(|trim| match trim {
         Ok(_) => Some(marks.next()?.map_err(Failure::from)),
         Err(failure) => Some(Err(failure)),

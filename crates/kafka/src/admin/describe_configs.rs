@@ -7,11 +7,11 @@ use kafka_protocol::messages::describe_configs_response::{
 };
 use kafka_protocol::messages::{DescribeConfigsRequest, DescribeConfigsResponse};
 use kafka_protocol::protocol::HeaderVersion;
-use lowwater_broker::settings_table::Kind;
-use lowwater_broker::{Described, Error, Overrides, Scope, Settings, Source};
+use lowwater_broker::{Described, Error, Scope, Settings, Source};
+use lowwater_retention::{Kind, Overrides};
 
+use super::items::{BROKER_RESOURCE, TOPIC_RESOURCE, invalid, once_each, unknown_resource};
 use super::settings::{broker_name, is_refused_by_kafka};
-use super::{BROKER_RESOURCE, TOPIC_RESOURCE, invalid, once_each, unknown_resource};
 use crate::Context;
 use crate::cluster::replication_factor;
 use crate::error::{Failure, Fault};
@@ -60,7 +60,7 @@ fn topic_entries(cx: &Context, overrides: &Overrides) -> Vec<Entry> {
             .with_read_only(is_refused_by_kafka(setting.name, given))
             .with_documentation(Some(setting.description.into()))
     };
-    cx.broker.describe_settings(overrides).into_iter().map(describe).collect()
+    cx.broker.topics().describe_settings(overrides).into_iter().map(describe).collect()
 }
 
 fn broker_entries(cx: &Context) -> Vec<Entry> {
@@ -75,7 +75,7 @@ fn broker_entries(cx: &Context) -> Vec<Entry> {
     let (node, defaults) = (&cx.node, Settings::default());
     let host =
         if node.host.contains(':') { format!("[{}]", node.host) } else { node.host.to_string() };
-    let protocol = match (cx.broker.requires_sign_in(), cx.options.tls.is_some()) {
+    let protocol = match (cx.broker.access().requires_sign_in(), cx.options.tls.is_some()) {
         (false, false) => "PLAINTEXT",
         (false, true) => "SSL",
         (true, false) => "SASL_PLAINTEXT",
@@ -107,14 +107,14 @@ fn broker_entries(cx: &Context) -> Vec<Entry> {
 fn entries(cx: &Context, resource: &DescribeConfigsResource) -> Result<Vec<Entry>, Failure> {
     let name = resource.resource_name.as_str();
     if resource.resource_type == BROKER_RESOURCE {
-        cx.broker.authorize_admin()?;
+        cx.broker.user().authorize_admin()?;
     }
     match resource.resource_type {
-        TOPIC_RESOURCE => Ok(topic_entries(cx, cx.broker.topic(name)?.overrides())),
+        TOPIC_RESOURCE => Ok(topic_entries(cx, cx.broker.topics().get(name)?.overrides())),
         // This asks for what was set for all brokers while they ran, which is nothing.
         BROKER_RESOURCE if name.is_empty() => Ok(Vec::new()),
         BROKER_RESOURCE if name == cx.node.id.to_string() => Ok(broker_entries(cx)),
-        BROKER_RESOURCE if cx.is_in_cluster() => {
+        BROKER_RESOURCE if replication_factor(cx) > 1 => {
             Err(invalid(format!("this is broker {}; ask each broker about itself", cx.node.id)))
         }
         BROKER_RESOURCE => Err(invalid(format!("the only broker is {}; ask for it", cx.node.id))),

@@ -12,20 +12,19 @@ use kafka_protocol::messages::{
     AlterPartitionReassignmentsRequest, AlterPartitionReassignmentsResponse,
     ListPartitionReassignmentsRequest, ListPartitionReassignmentsResponse,
 };
-use lowwater_broker::{Resource, Right};
+use lowwater_access::{Resource, Right};
 
 use crate::Context;
 use crate::cluster::replication_factor;
 use crate::error::Failure;
 
 fn why_not(cx: &Context) -> Failure {
-    let why = match cx.is_in_cluster() {
-        true => format!(
-            "the cluster places replicas itself; set the replication factor to {}, and move data \
-             with `lowwater cluster rebalance`",
-            replication_factor(cx)
+    let why = match replication_factor(cx) {
+        1 => "a lone broker keeps one replica; set the replication factor to 1".into(),
+        factor => format!(
+            "the cluster places replicas itself; set the replication factor to {factor}, and move \
+             data with `lowwater cluster rebalance`"
         ),
-        false => "a lone broker keeps one replica; set the replication factor to 1".into(),
     };
     Failure::new(ResponseError::InvalidReplicaAssignment, why)
 }
@@ -37,7 +36,7 @@ pub(crate) async fn alter_reassignments(
     let mut response = AlterPartitionReassignmentsResponse::default().with_error_message(None);
     let why_not = why_not(cx);
     for topic in request.topics {
-        let allowed = cx.broker.authorize(Right::Admin, Resource::Topic, &topic.name);
+        let allowed = cx.broker.user().authorize(Right::Admin, Resource::Topic, &topic.name);
         let allowed = allowed.map_err(Failure::from);
         let refuse = |wanted: &ReassignablePartition| {
             // With no replicas, it asks to call a reassignment off.

@@ -9,7 +9,7 @@ use kafka_protocol::messages::delete_records_response::{
 use kafka_protocol::messages::delete_topics_response::DeletableTopicResult;
 use kafka_protocol::messages::*;
 
-use super::delete::wanted_topics;
+use super::items::wanted_topics;
 use crate::Context;
 use crate::error::Failure;
 

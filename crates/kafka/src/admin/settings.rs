@@ -1,6 +1,6 @@
 //! Which topic settings are Kafka's too, and what a Kafka broker calls their defaults.
 
-use lowwater_broker::settings_table::inert_settings;
+use lowwater_retention::inert_settings;
 
 /// Kafka's topic settings that have an effect here, and their names on a Kafka broker.
 const BROKER_NAMES: &[(&str, &str)] = &[

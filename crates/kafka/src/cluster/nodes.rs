@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use lowwater_broker::{NodeId, NodeStatus, Role};
+use lowwater_cluster::{NodeId, NodeStatus};
 use tokio::time::{Instant, sleep};
 
 use crate::Context;
@@ -24,10 +24,11 @@ impl Nodes {
     /// addresses, since clients drop their connections to the brokers that are left out.
     pub(crate) async fn once_heard(cx: &Context) -> Self {
         let is_awaited = |node: &NodeStatus| {
-            node.version.is_none() && (node.fault.is_none() || cx.broker.coordinator_id().is_none())
+            node.version.is_none()
+                && (node.fault.is_none() || cx.broker.nodes().coordinator_id().is_none())
         };
         let began = Instant::now();
-        while cx.broker.nodes().iter().any(is_awaited) && began.elapsed() < HEAR_WITHIN {
+        while cx.broker.nodes().list().iter().any(is_awaited) && began.elapsed() < HEAR_WITHIN {
             sleep(LOOK_EVERY).await;
         }
         Self::of(cx)
@@ -41,14 +42,11 @@ impl Nodes {
             Some((node, status.is_reachable || id == own_id))
         };
         // All nodes give the same address for a node, or clients would reconnect at each change.
-        let mut all = Vec::from_iter(cx.broker.nodes().into_iter().filter_map(serving));
+        let mut all = Vec::from_iter(cx.broker.nodes().list().into_iter().filter_map(serving));
         if all.iter().all(|(node, _)| node.id != own_id) {
             all.push((cx.node.clone(), true));
         }
-        let coordinator = match cx.is_in_cluster() {
-            true => cx.broker.coordinator_id().map(NodeId::cast_signed),
-            false => Some(own_id),
-        };
+        let coordinator = cx.broker.nodes().coordinator_id().map(NodeId::cast_signed);
         Self { all, coordinator, own_id }
     }
 
@@ -83,7 +81,5 @@ impl Nodes {
 
 /// How many replicas a new topic gets.
 pub(crate) fn replication_factor(cx: &Context) -> i16 {
-    let status = cx.broker.cluster_status().ok().flatten();
-    let shard = status.as_ref().and_then(|status| status.shards.last());
-    shard.map_or(1, |it| it.members.iter().filter(|it| it.role == Role::Voter).count() as i16)
+    cx.broker.nodes().replica_count() as i16
 }

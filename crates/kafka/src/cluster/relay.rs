@@ -9,40 +9,40 @@
 //! The name is empty if the client did not have to sign in.
 
 use std::io;
-use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Buf, BufMut, Bytes};
 use kafka_protocol::ResponseError;
 use kafka_protocol::messages::ApiKey;
-use lowwater_broker::{Broker, Charge, NodeId, PeerStream};
+use lowwater_broker::Charge;
+use lowwater_cluster::NodeId;
+use lowwater_peer::Stream;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use super::{Venue, change, untried};
-use crate::calls::{self, Call, Handler};
-use crate::context::Node;
+use crate::Context;
 use crate::error::{Failure, Fault};
 use crate::reply::{Pieces, Reply};
-use crate::server::FaultLog;
-use crate::{Context, Options, guard};
 
-const SERVICE: u8 = 2;
-/// More wait in the cluster's backlog of streams.
-const SERVED_AT_ONCE: usize = 256;
+/// The number under which nodes open streams for Kafka.
+pub(crate) const SERVICE: u8 = 2;
 /// Room for what goes in front of the largest request.
 const HEAD_BYTES: usize = 4 << 10;
 const LOOK_EVERY: Duration = Duration::from_millis(100);
 
-async fn write_frame(stream: &mut PeerStream, head: &[u8], body: impl Buf) -> io::Result<()> {
+/// For a change that no node has begun. Admin clients send it again by themselves.
+pub(crate) fn untried(why: impl ToString) -> Failure {
+    Failure::new(ResponseError::NotController, why.to_string())
+}
+
+async fn write_frame(stream: &mut Stream, head: &[u8], body: impl Buf) -> io::Result<()> {
     let length = u32::try_from(head.len() + body.remaining()).map_err(io::Error::other)?;
     let front = [&length.to_be_bytes(), head].concat();
     stream.write_all_buf(&mut Buf::chain(&front[..], body)).await?;
     stream.flush().await
 }
 
-async fn read_frame(cx: &Context, stream: &mut PeerStream) -> Result<(Bytes, Charge), Fault> {
+async fn read_frame(cx: &Context, stream: &mut Stream) -> Result<(Bytes, Charge), Fault> {
     let (claimed, limits) = (stream.read_i32().await?, &cx.options.limits);
     let most = limits.request_bytes.saturating_add(HEAD_BYTES);
     let size = usize::try_from(claimed).ok().filter(|size| (1..=most).contains(size));
@@ -55,14 +55,14 @@ async fn read_frame(cx: &Context, stream: &mut PeerStream) -> Result<(Bytes, Cha
 
 async fn exchange(
     cx: &Context,
-    mut stream: PeerStream,
+    mut stream: Stream,
     key: ApiKey,
     body: &[u8],
 ) -> Result<Reply, Fault> {
-    let (name, mut head) = (cx.broker.user_name().unwrap_or_default(), Vec::new());
+    let (name, mut head) = (cx.broker.user().name().unwrap_or_default(), Vec::new());
     head.put_i16(key as i16);
     head.put_i16(cx.version);
-    head.put_u128(cx.broker.account_id());
+    head.put_u128(cx.broker.user().account_id());
     head.put_u16(name.len() as u16);
     head.put_slice(name.as_bytes());
     head.put_i16(-1); // No client id.
@@ -83,7 +83,7 @@ async fn while_coordinating<T>(
     work: impl Future<Output = T>,
 ) -> Option<T> {
     let deposed = async {
-        while cx.broker.coordinator_id() == Some(node) {
+        while cx.broker.nodes().coordinator_id() == Some(node) {
             sleep(LOOK_EVERY).await;
         }
     };
@@ -101,7 +101,7 @@ pub(super) async fn ask(
     key: ApiKey,
     body: &[u8],
 ) -> Result<Reply, Failure> {
-    let opened = while_coordinating(cx, node, cx.operator.open_peer_stream(node, SERVICE)).await;
+    let opened = while_coordinating(cx, node, cx.operator.nodes().open_stream(node, SERVICE)).await;
     let stream = opened
         .ok_or_else(|| untried(format!("node {node} no longer coordinates; try again")))?
         .map_err(untried)?;
@@ -116,59 +116,36 @@ pub(super) async fn ask(
     Err(Failure::new(ResponseError::RequestTimedOut, message))
 }
 
-/// The key, the version, the account and the user's name.
-fn parse_head(frame: &mut Bytes) -> Option<(i16, i16, u128, String)> {
+fn parse(mut frame: Bytes) -> Option<Relayed> {
     let (key, version) = (frame.try_get_i16().ok()?, frame.try_get_i16().ok()?);
     let (account, length) = (frame.try_get_u128().ok()?, usize::from(frame.try_get_u16().ok()?));
     let name = (length <= frame.len()).then(|| frame.split_to(length))?;
-    Some((key, version, account, String::from_utf8(name.into()).ok()?))
+    let name = String::from_utf8(name.into()).ok()?;
+    Some(Relayed { key, version, user: (!name.is_empty()).then_some((name, account)), rest: frame })
 }
 
-async fn answer(cx: Context, mut stream: PeerStream) -> Result<(), Fault> {
-    let arrived = timeout(cx.options.limits.stall_timeout, read_frame(&cx, &mut stream)).await;
-    let (mut frame, _charge) = arrived.map_err(|_| Fault::Stalled)??;
-    let (key, version, account, name) =
-        parse_head(&mut frame).ok_or_else(|| Fault::Malformed("its head is cut short".into()))?;
-    let Some(&Call { key, venue: Venue::Relayed(refuse), handler: Handler::Alone(handle), .. }) =
-        calls::find(key, version)
-    else {
-        return Err(Fault::Unsupported { key, version });
-    };
-    let (body, cx) = (guard::check(key, version, &frame)?.body, Context { version, ..cx });
-    let user = match name.as_str() {
-        "" => Ok(cx.operator.anonymous()),
-        name => cx.operator.act_as(name, account),
-    };
-    let reply = match user {
-        Ok(broker) => change(None, handle, refuse, Context { broker, ..cx }, body).await?,
-        // By the next try, either this node has heard of the user, or the other of its deletion.
-        Err(_) => Some(refuse(&cx, body, untried("the coordinator does not know this user"))?),
-    };
+/// A request that another node has passed on.
+pub(crate) struct Relayed {
+    pub(crate) key: i16,
+    pub(crate) version: i16,
+    /// Its user's name and account. `None` if the client did not have to sign in.
+    pub(crate) user: Option<(String, u128)>,
+    /// From its client id on.
+    pub(crate) rest: Bytes,
+}
+
+pub(crate) async fn read_request(
+    cx: &Context,
+    stream: &mut Stream,
+) -> Result<(Relayed, Charge), Fault> {
+    let arrived = timeout(cx.options.limits.stall_timeout, read_frame(cx, stream)).await;
+    let (frame, charge) = arrived.map_err(|_| Fault::Stalled)??;
+    Ok((parse(frame).ok_or_else(|| Fault::Malformed("its head is cut short".into()))?, charge))
+}
+
+pub(crate) async fn write_reply(stream: &mut Stream, reply: Option<Reply>) -> io::Result<()> {
     if let Some(Reply { is_flexible, body }) = reply {
-        write_frame(&mut stream, &[is_flexible.into()], body).await?;
+        write_frame(stream, &[is_flexible.into()], body).await?;
     }
-    Ok(stream.shutdown().await?)
-}
-
-/// Answers what other nodes pass on, until it is dropped. Returns at once on a lone broker.
-pub(crate) async fn serve_relayed(broker: Broker, options: Arc<Options>) {
-    let Some(mut streams) = broker.accept_peer_streams(SERVICE) else { return };
-    // None of the calls that are passed on looks at an address.
-    let node = Node { id: Node::id_of(&broker), host: Default::default(), port: -1 };
-    let cx = Context::new(&broker, options, ([0; 4], 0).into(), node);
-    let (mut answering, faults) = (JoinSet::new(), Arc::new(FaultLog::default()));
-    while let Some(stream) = streams.recv().await {
-        while answering.try_join_next().is_some() {}
-        if answering.len() >= SERVED_AT_ONCE {
-            answering.join_next().await;
-        }
-        let (answered, faults) = (answer(cx.clone(), stream), faults.clone());
-        answering.spawn(async move {
-            if let Err(fault) = answered.await
-                && let Some(count) = faults.admit(&fault)
-            {
-                tracing::info!(count, "a Kafka request from another node went unanswered: {fault}");
-            }
-        });
-    }
+    stream.shutdown().await
 }

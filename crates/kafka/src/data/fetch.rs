@@ -9,10 +9,11 @@ use kafka_protocol::messages::fetch_response::{
     AbortedTransaction, FetchableTopicResponse, PartitionData,
 };
 use kafka_protocol::messages::{FetchRequest, FetchResponse};
-use lowwater_broker::{FetchOptions, FetchPart, Fetched, Isolation, Offset, Scope, Topic, TopicId};
+use lowwater_broker::{FetchOptions, FetchPart, Fetched, Isolation, Offset, Scope, Topic};
+use lowwater_partition::TopicId;
 use tokio::time::timeout;
 
-use super::{existing_topic, isolation, led_partition, retriable_code, unread};
+use super::partitions::{existing_topic, isolation, led_partition, retriable_code, unread};
 use crate::Context;
 use crate::cluster::{catch_up, is_doubtful};
 use crate::error::Failure;
@@ -28,7 +29,7 @@ fn find_topic(cx: &Context, wanted: &FetchTopic) -> Result<Arc<Topic>, Failure> 
     if cx.version < 13 {
         return existing_topic(cx, &wanted.topic);
     }
-    let topic = cx.broker.topic_by_id(TopicId(wanted.topic_id.as_u128()));
+    let topic = cx.broker.topics().with_id(TopicId(wanted.topic_id.as_u128()));
     topic.ok_or_else(|| ResponseError::UnknownTopicId.into())
 }
 
@@ -61,7 +62,7 @@ fn record(slot: &mut PartitionData, result: Result<Fetched, Failure>, version: i
 pub(crate) async fn fetch(cx: &Context, request: FetchRequest) -> FetchResponse {
     let wait = Duration::from_millis(amount(request.max_wait_ms) as u64);
     let response = look(cx, &request, wait).await;
-    if cx.is_in_cluster() && response.responses.iter().any(is_in_doubt) {
+    if cx.broker.may_lag() && response.responses.iter().any(is_in_doubt) {
         return Box::pin(look_again(cx, &request, response, wait)).await;
     }
     response
@@ -128,7 +129,7 @@ async fn look(cx: &Context, request: &FetchRequest, wait: Duration) -> FetchResp
         let topic = FetchableTopicResponse::default().with_topic(wanted.topic.clone());
         response.responses.push(topic.with_topic_id(wanted.topic_id).with_partitions(slots));
     }
-    let results = cx.broker.fetch(parts, options).await;
+    let results = cx.broker.reads().fetch(parts, options).await;
     let slots = response.responses.iter_mut().flat_map(|topic| &mut topic.partitions);
     for (slot, result) in slots.filter(|slot| slot.error_code == 0).zip(results) {
         record(slot, result.map_err(unread), cx.version);

@@ -8,7 +8,9 @@ use kafka_protocol::messages::metadata_response::{
     MetadataResponseBroker, MetadataResponsePartition, MetadataResponseTopic,
 };
 use kafka_protocol::messages::{BrokerId, MetadataRequest, MetadataResponse, TopicName};
-use lowwater_broker::{Error, Leadership, NodeId, Scope, Topic, TopicId};
+use lowwater_broker::{Error, Scope, Topic, TopicError};
+use lowwater_cluster::{Leadership, NodeId};
+use lowwater_partition::TopicId;
 use uuid::Uuid;
 
 use crate::cluster::{Nodes, catch_up};
@@ -33,22 +35,13 @@ fn led_by(nodes: &Nodes, leadership: &Leadership) -> MetadataResponsePartition {
 }
 
 fn describe(cx: &Context, nodes: &Nodes, topic: &Topic) -> MetadataResponseTopic {
-    let (node, leaderships) = (BrokerId(cx.node.id), cx.broker.leadership(topic));
-    let partition = |index: u32| {
-        let slot = match leaderships.as_ref().and_then(|all| all.get(index as usize)) {
-            Some(leadership) => led_by(nodes, leadership),
-            None => MetadataResponsePartition::default()
-                .with_leader_id(node)
-                .with_leader_epoch(cx.broker.leader_epoch(topic, index).unwrap_or(-1))
-                .with_replica_nodes(vec![node])
-                .with_isr_nodes(vec![node]),
-        };
-        slot.with_partition_index(index as i32)
-    };
+    let leaderships = cx.broker.nodes().leadership(topic);
+    let partitions =
+        (0..).zip(leaderships).map(|(index, it)| led_by(nodes, &it).with_partition_index(index));
     MetadataResponseTopic::default()
         .with_name(Some(TopicName(topic.name().to_string().into())))
         .with_topic_id(Uuid::from_u128(topic.id().0))
-        .with_partitions((0..topic.partition_count()).map(partition).collect())
+        .with_partitions(partitions.collect())
 }
 
 /// The name by which a topic is asked for. Java's client gives an empty one with an id.
@@ -64,11 +57,13 @@ fn id_of(wanted: &MetadataRequestTopic) -> TopicId {
 /// one that is cut off still answers at once.
 fn unknown<'a>(cx: &Context, wanted: &'a [MetadataRequestTopic]) -> Vec<Scope<'a>> {
     let scope = |topic: &'a MetadataRequestTopic| match name_of(topic) {
-        Some(name) => matches!(cx.broker.topic(name), Err(Error::TopicNotFound { .. }))
-            .then_some(Scope::Topic(name)),
-        None => cx.broker.topic_by_id(id_of(topic)).is_none().then_some(Scope::Everything),
+        Some(name) => {
+            matches!(cx.broker.topics().get(name), Err(Error::Topic(TopicError::NotFound { .. })))
+                .then_some(Scope::Topic(name))
+        }
+        None => cx.broker.topics().with_id(id_of(topic)).is_none().then_some(Scope::Everything),
     };
-    wanted.iter().filter(|_| cx.is_in_cluster()).filter_map(scope).collect()
+    wanted.iter().filter(|_| cx.broker.may_lag()).filter_map(scope).collect()
 }
 
 async fn look_up(
@@ -81,8 +76,8 @@ async fn look_up(
     // Of the errors that say "not yet", this is the one that every client retries here.
     let not_yet = ResponseError::LeaderNotAvailable.code();
     let found = match name_of(&wanted) {
-        Some(name) if may_create && is_current => cx.broker.topic_on_demand(name).await,
-        Some(name) => cx.broker.topic(name),
+        Some(name) if may_create && is_current => cx.broker.producer().topic_on_demand(name).await,
+        Some(name) => cx.broker.topics().get(name),
         None => {
             let unknown = MetadataResponseTopic::default()
                 .with_error_code(if is_current {
@@ -92,13 +87,13 @@ async fn look_up(
                 })
                 .with_name((cx.version < 12).then(TopicName::default))
                 .with_topic_id(wanted.topic_id);
-            let topic = cx.broker.topic_by_id(id_of(&wanted));
+            let topic = cx.broker.topics().with_id(id_of(&wanted));
             return topic.map_or(unknown, |topic| describe(cx, nodes, &topic));
         }
     };
     let code = match found {
         Ok(topic) => return describe(cx, nodes, &topic),
-        Err(Error::TopicNotFound { .. }) if !is_current => not_yet,
+        Err(Error::Topic(TopicError::NotFound { .. })) if !is_current => not_yet,
         Err(
             Error::DiskFull(_)
             | Error::Storage(_)
@@ -115,7 +110,9 @@ pub(crate) async fn metadata(cx: &Context, request: MetadataRequest) -> Metadata
     let (nodes, mut topics) = (Nodes::once_heard(cx).await, Vec::new());
     // Version 0 has no null, and asks for all topics by naming none.
     match request.topics.filter(|topics| cx.version > 0 || !topics.is_empty()) {
-        None => topics.extend(cx.broker.topics().iter().map(|topic| describe(cx, &nodes, topic))),
+        None => {
+            topics.extend(cx.broker.topics().list().iter().map(|topic| describe(cx, &nodes, topic)))
+        }
         Some(mut wanted) => {
             // Each is described once, so that a small request cannot ask for a vast reply.
             let mut seen = HashSet::new();

@@ -15,7 +15,7 @@ use kafka_protocol::messages::{
 };
 use lowwater_broker::{Found, Isolation, Lookup, Offset, Timestamp};
 
-use super::{catch_up_on, existing_topic, isolation, led_partition, unread};
+use super::partitions::{catch_up_on, existing_topic, isolation, led_partition, unread};
 use crate::Context;
 use crate::error::Failure;
 
@@ -41,7 +41,7 @@ async fn find(
         time @ 0.. => Lookup::Time(Timestamp(time)),
         _ => return Err(ResponseError::UnsupportedVersion.into()),
     };
-    cx.broker.look_up(&topic, index, lookup, isolation).await.map_err(unread)
+    cx.broker.reads().look_up(&topic, index, lookup, isolation).await.map_err(unread)
 }
 
 pub(crate) async fn list_offsets(cx: &Context, request: ListOffsetsRequest) -> ListOffsetsResponse {
@@ -83,7 +83,7 @@ fn end_of_epoch(
 ) -> Result<Option<Offset>, Failure> {
     let topic = existing_topic(cx, topic)?;
     let index = led_partition(cx, &topic, wanted.partition, wanted.current_leader_epoch)?;
-    Ok(cx.broker.end_of_epoch(&topic, index, wanted.leader_epoch)?)
+    Ok(cx.broker.nodes().end_of_epoch(&topic, index, wanted.leader_epoch)?)
 }
 
 pub(crate) async fn offset_for_leader_epoch(

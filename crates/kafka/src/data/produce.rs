@@ -12,15 +12,17 @@ use kafka_protocol::messages::produce_response::{
     BatchIndexAndErrorMessage, PartitionProduceResponse, TopicProduceResponse,
 };
 use kafka_protocol::messages::{ProduceRequest, ProduceResponse};
-use lowwater_broker::{ClientBatch, Error, Right, StoredBatch, Topic};
+use lowwater_access::Right;
+use lowwater_broker::{ClientBatch, Error, ProduceError, StoredBatch, Topic};
 use lowwater_record::BatchHeader;
 
-use super::Gaps;
-use super::{own_partition, redirect, retriable_code, topic_for};
+use super::partitions::{own_partition, retriable_code, topic_for};
+use super::redirect;
 use crate::Context;
-use crate::calls::{Answer, decode};
 use crate::error::{Failure, Fault};
+use crate::gaps::Gaps;
 use crate::reply::{Pieces, Reply};
+use crate::request::{Answer, decode};
 
 /// The first version whose records are in format 2.
 const FIRST_SERVED_VERSION: i16 = 3;
@@ -40,7 +42,7 @@ fn client_batch(
     let bytes = data.records.unwrap_or_default();
     // A header that cannot be read is reported by the check.
     if let Some(header) = BatchHeader::parse(&bytes).ok().filter(|header| header.is_transactional) {
-        cx.broker.authorize_transactional_write(transactional_id, header.producer_id)?;
+        cx.broker.transactions().authorize_write(transactional_id, header.producer_id)?;
     }
     Ok(ClientBatch { topic, partition, bytes })
 }
@@ -71,7 +73,7 @@ fn unstored(error: Error, partition: (&str, i32), gaps: Option<&Gaps>) -> Failur
 
 /// The records at fault, which clients tell apart from those that only shared their batch (KIP-467).
 fn record_errors(error: &Error, room: &mut usize) -> Vec<BatchIndexAndErrorMessage> {
-    let Error::KeyRequired { places, .. } = error else { return Vec::new() };
+    let Error::Produce(ProduceError::KeyRequired { places, .. }) = error else { return Vec::new() };
     let places = &places[..places.len().min(*room)];
     *room -= places.len();
     let blame = |place: &u32| BatchIndexAndErrorMessage::default().with_batch_index(*place as i32);
@@ -89,7 +91,7 @@ fn split(cx: &Context, request: ProduceRequest) -> (Vec<(Place, ClientBatch)>, P
         };
         for PartitionProduceData { index, records, .. } in &data.partition_data {
             let bytes = records.as_deref().unwrap_or_default();
-            cx.broker.note_batch(&data.name, index.cast_unsigned(), bytes);
+            cx.broker.producer().note_batch(&data.name, index.cast_unsigned(), bytes);
         }
         let mut slots = Vec::with_capacity(data.partition_data.len());
         for data in data.partition_data {
@@ -117,7 +119,7 @@ pub(crate) async fn produce(cx: Context, body: Bytes) -> Result<Answer, Fault> {
     let request: ProduceRequest = decode(body.clone(), version)?;
     let wants_reply = request.acks != 0;
     let (mut parts, mut response) = split(&cx, request);
-    if cx.is_in_cluster() {
+    if cx.broker.may_lag() {
         if Box::pin(redirect::catch_up_on_doubts(&cx, &mut response)).await {
             (parts, response) = split(&cx, decode(body, version)?);
         }
@@ -131,7 +133,7 @@ pub(crate) async fn produce(cx: Context, body: Bytes) -> Result<Answer, Fault> {
         (all_places.into_iter(), Vec::new(), MAX_RECORD_ERRORS);
     while !unchecked.is_empty() {
         let (mut places, mut batches) = (Vec::new(), Vec::new());
-        let (results, _charge) = cx.broker.check_batches(&mut unchecked).await;
+        let (results, _charge) = cx.broker.producer().check_batches(&mut unchecked).await;
         for (checked, place) in results.into_iter().zip(&mut all_places) {
             match checked {
                 Ok(batch) => {
@@ -146,7 +148,7 @@ pub(crate) async fn produce(cx: Context, body: Bytes) -> Result<Answer, Fault> {
             }
         }
         if !batches.is_empty() {
-            queued.push((places, cx.broker.append_batches(batches).await));
+            queued.push((places, cx.broker.producer().append_batches(batches).await));
         }
     }
     let gaps = cx.gaps;

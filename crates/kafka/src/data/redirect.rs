@@ -50,8 +50,8 @@ pub(super) fn name_leaders(cx: &Context, response: &mut ProduceResponse) {
             .iter_mut()
             .filter(|it| is_elsewhere(it.error_code))
             .peekable();
-        let found = slots.peek().and_then(|_| cx.broker.topic(&topic.name).ok());
-        let Some(leaderships) = found.and_then(|it| cx.broker.leadership(&it)) else { continue };
+        let found = slots.peek().and_then(|_| cx.broker.topics().get(&topic.name).ok());
+        let Some(leaderships) = found.map(|it| cx.broker.nodes().leadership(&it)) else { continue };
         let nodes = nodes.get_or_insert_with(|| Nodes::of(cx));
         for slot in slots {
             let Some(leadership) = leaderships.get(slot.index as usize) else { continue };

@@ -8,10 +8,12 @@ use kafka_protocol::messages::{
     GroupId, ListGroupsRequest, ListGroupsResponse,
 };
 use kafka_protocol::protocol::StrBytes;
-use lowwater_broker::coordinator::{Seat, State};
-use lowwater_broker::{Membership, Resource};
+use lowwater_access::Resource;
+use lowwater_broker::Membership;
+use lowwater_coordinator::{Seat, State};
 
-use super::{code_of, distinct};
+use super::code_of;
+use crate::request::distinct;
 use crate::{Context, error, operations};
 
 const GROUP_TYPE: &str = "classic";
@@ -34,8 +36,8 @@ pub(crate) async fn list_groups(cx: &Context, request: ListGroupsRequest) -> Lis
         return ListGroupsResponse::default();
     }
     let since = |version, text| StrBytes::from(if cx.version >= version { text } else { "" });
-    let groups = cx.broker.group_names().into_iter().filter_map(|name| {
-        let Membership { state, roster } = cx.broker.membership(&name)?;
+    let groups = cx.broker.groups().names().into_iter().filter_map(|name| {
+        let Membership { state, roster } = cx.broker.groups().membership(&name)?;
         passes(&request.states_filter, state_name(state)).then(|| {
             ListedGroup::default()
                 .with_group_id(GroupId(name.to_string().into()))
@@ -52,12 +54,12 @@ pub(crate) async fn describe_groups(
     request: DescribeGroupsRequest,
 ) -> DescribeGroupsResponse {
     let groups = distinct(request.groups, GroupId::clone).into_iter().map(|name| {
-        if let Err(error) = cx.broker.authorize(None, Resource::Group, &name) {
+        if let Err(error) = cx.broker.user().authorize(None, Resource::Group, &name) {
             return DescribedGroup::default()
                 .with_error_code(error::code(&error))
                 .with_group_id(name);
         }
-        let mut group = match cx.broker.membership(&name) {
+        let mut group = match cx.broker.groups().membership(&name) {
             Some(membership) => describe(membership, cx.version),
             None => DescribedGroup::default().with_group_state("Dead".into()),
         };
@@ -95,7 +97,7 @@ pub(crate) async fn delete_groups(
 ) -> DeleteGroupsResponse {
     let mut results = Vec::new();
     for name in distinct(request.groups_names, GroupId::clone) {
-        let code = code_of(cx.broker.delete_empty_group(&name).await);
+        let code = code_of(cx.broker.groups().delete(&name).await);
         results.push(DeletableGroupResult::default().with_group_id(name).with_error_code(code));
     }
     DeleteGroupsResponse::default().with_results(results)

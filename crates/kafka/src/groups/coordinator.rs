@@ -3,7 +3,8 @@
 use kafka_protocol::ResponseError;
 use kafka_protocol::messages::find_coordinator_response::Coordinator;
 use kafka_protocol::messages::{FindCoordinatorRequest, FindCoordinatorResponse};
-use lowwater_broker::Resource;
+use lowwater_access::Resource;
+use lowwater_broker::Venue;
 
 use crate::Context;
 use crate::cluster::Nodes;
@@ -14,7 +15,7 @@ const TRANSACTION: i8 = 1;
 
 fn check(cx: &Context, key_type: i8, key: &str) -> Result<(), Failure> {
     match key_type {
-        GROUP => Ok(cx.broker.authorize(None, Resource::Group, key)?),
+        GROUP => Ok(cx.broker.user().authorize(None, Resource::Group, key)?),
         // Who may use an id depends on who holds it, which InitProducerId finds out.
         TRANSACTION => Ok(()),
         _ => {
@@ -30,8 +31,8 @@ pub(crate) async fn find_coordinator(
 ) -> FindCoordinatorResponse {
     // This waits out an election. After three refusals in a row, librdkafka stops looking for the
     // group of a transaction until one of its connections opens or closes.
-    if cx.is_in_cluster() && cx.broker.coordinator_id().is_none() {
-        _ = cx.broker.coordinator().await;
+    if cx.broker.nodes().coordinator_id().is_none() {
+        _ = cx.broker.route(Venue::Coordinator, || None).await;
     }
     let nodes = Nodes::of(cx);
     let vacant = || {

@@ -10,12 +10,12 @@ use kafka_protocol::messages::offset_commit_request::{
 use kafka_protocol::messages::{GroupId, OffsetCommitRequest, TopicName};
 use kafka_protocol::protocol::StrBytes;
 
-use super::offsets::catch_up_on_offsets;
-use super::{offset_commit, offset_fetch, refusals};
+use super::offsets::{catch_up_on_offsets, offset_commit, offset_fetch};
+use super::refusals;
 use crate::Context;
-use crate::calls::{Answer, decode};
 use crate::error::{Failure, Fault};
 use crate::reply::Reply;
+use crate::request::{Answer, decode};
 
 fn any_commit(mut body: Bytes, version: i16) -> Result<OffsetCommitRequest, Fault> {
     match version {

@@ -10,11 +10,12 @@ use kafka_protocol::messages::{
     LeaveGroupResponse, SyncGroupRequest, SyncGroupResponse,
 };
 use kafka_protocol::protocol::StrBytes;
-use lowwater_broker::MembershipError;
-use lowwater_broker::coordinator::{GroupError, Join, JoinedMember, Profile, Protocol, Sync};
+use lowwater_broker::{Error, GroupError};
+use lowwater_coordinator::{Join, JoinedMember, MemberError, Profile, Protocol, Sync};
 
-use super::{caller, code, code_of, identity};
+use super::caller::{caller, code_of, identity};
 use crate::Context;
+use crate::error::coordinator_code;
 
 fn millis(count: i32) -> Option<Duration> {
     u64::try_from(count).ok().map(Duration::from_millis)
@@ -52,7 +53,7 @@ pub(crate) async fn join_group(cx: &Context, request: JoinGroupRequest) -> JoinG
             .with_group_instance_id(instance_id.filter(|_| cx.version >= 5).map(StrBytes::from))
             .with_metadata(metadata)
     };
-    match cx.broker.join_group(&request.group_id, join).await {
+    match cx.broker.groups().join(&request.group_id, join).await {
         Ok(joined) => JoinGroupResponse::default()
             .with_generation_id(joined.generation)
             .with_protocol_type((cx.version >= 7).then(|| joined.protocol_type.into()))
@@ -63,9 +64,9 @@ pub(crate) async fn join_group(cx: &Context, request: JoinGroupRequest) -> JoinG
             .with_members(joined.members.into_iter().map(member).collect()),
         Err(error) => not_joined(
             cx,
-            code(&error),
+            coordinator_code(&error),
             match error {
-                MembershipError::Group(GroupError::MemberIdRequired(id)) => id.into(),
+                Error::Group(GroupError::Member(MemberError::MemberIdRequired(id))) => id.into(),
                 _ => request.member_id,
             },
         ),
@@ -88,18 +89,18 @@ pub(crate) async fn sync_group(cx: &Context, request: SyncGroupRequest) -> SyncG
         protocol: request.protocol_name.as_deref(),
         assignments: assignments.collect(),
     };
-    match cx.broker.sync_group(&request.group_id, sync).await {
+    match cx.broker.groups().sync(&request.group_id, sync).await {
         Ok(synced) => SyncGroupResponse::default()
             .with_protocol_type((cx.version >= 5).then(|| synced.protocol_type.into()))
             .with_protocol_name((cx.version >= 5).then(|| synced.protocol.into()))
             .with_assignment(synced.assignment),
-        Err(error) => SyncGroupResponse::default().with_error_code(code(&error)),
+        Err(error) => SyncGroupResponse::default().with_error_code(coordinator_code(&error)),
     }
 }
 
 pub(crate) async fn heartbeat(cx: &Context, request: HeartbeatRequest) -> HeartbeatResponse {
     let caller = caller(request.generation_id, &request.member_id, &request.group_instance_id);
-    let outcome = cx.broker.heartbeat(&request.group_id, caller);
+    let outcome = cx.broker.groups().heartbeat(&request.group_id, caller);
     HeartbeatResponse::default().with_error_code(code_of(outcome))
 }
 
@@ -111,7 +112,7 @@ pub(crate) async fn leave_group(cx: &Context, request: LeaveGroupRequest) -> Lea
         vec![identity(&request.member_id, &None)]
     };
     let response = LeaveGroupResponse::default();
-    match cx.broker.leave_group(&request.group_id, &leavers).await {
+    match cx.broker.groups().leave(&request.group_id, &leavers).await {
         Ok(outcomes) if is_batched => {
             let members = request.members.into_iter().zip(outcomes).map(|(member, outcome)| {
                 MemberResponse::default()
@@ -122,6 +123,6 @@ pub(crate) async fn leave_group(cx: &Context, request: LeaveGroupRequest) -> Lea
             response.with_members(members.collect())
         }
         Ok(outcomes) => response.with_error_code(code_of(Result::from_iter(outcomes))),
-        Err(error) => response.with_error_code(code(&error)),
+        Err(error) => response.with_error_code(coordinator_code(&error)),
     }
 }

@@ -16,10 +16,12 @@ use kafka_protocol::messages::{
     OffsetFetchRequest, OffsetFetchResponse, TopicName,
 };
 use kafka_protocol::protocol::StrBytes;
-use lowwater_broker::{GroupOffset, MemberCommit, Offset, Resource, Scope};
+use lowwater_access::Resource;
+use lowwater_broker::{Commit, Committer, GroupOffset, Offset, Scope};
 
-use super::{caller, code, code_of, distinct};
-use crate::error::{self, Fault};
+use super::{caller, code_of};
+use crate::error::{self, Fault, coordinator_code};
+use crate::request::distinct;
 use crate::{Context, cluster};
 
 /// A negative index becomes one that no topic has.
@@ -28,19 +30,19 @@ fn index(partition: i32) -> u32 {
 }
 
 /// One partition's commit. A negative number stands for none.
-pub(crate) fn commit<'a>(
-    topic: &'a str,
+pub(crate) fn commit(
+    topic: &str,
     partition: i32,
     offset: i64,
     leader_epoch: i32,
-    metadata: &'a Option<StrBytes>,
-) -> MemberCommit<'a> {
-    MemberCommit {
-        topic,
+    metadata: &Option<StrBytes>,
+) -> Commit {
+    Commit {
+        topic: topic.to_owned(),
         partition: index(partition),
         offset: u64::try_from(offset).ok().map(Offset),
         leader_epoch: Some(leader_epoch).filter(|epoch| *epoch >= 0),
-        metadata: metadata.as_deref().filter(|text| !text.is_empty()),
+        metadata: metadata.as_deref().filter(|text| !text.is_empty()).map(str::to_owned),
     }
 }
 
@@ -61,8 +63,10 @@ pub(crate) async fn offset_commit(
     }));
     let generation = request.generation_id_or_member_epoch;
     let caller = caller(generation, &request.member_id, &request.group_instance_id);
-    let outcomes = cx.broker.commit_as(&request.group_id, caller, &commits).await;
-    commit_response(request, outcomes.into_iter().map(code_of))
+    match cx.broker.groups().commit(&request.group_id, Committer::Member(caller), commits).await {
+        Ok(outcomes) => commit_response(request, outcomes.into_iter().map(code_of)),
+        Err(error) => commit_response(request, std::iter::repeat(coordinator_code(&error))),
+    }
 }
 
 pub(super) fn commit_response(
@@ -84,7 +88,7 @@ pub(super) fn commit_response(
 
 /// The code for a name that the user has no grant on. The broker only leaves its offsets out.
 fn refusal(cx: &Context, resource: Resource, name: &str) -> Option<i16> {
-    cx.broker.authorize(None, resource, name).err().map(|error| error::code(&error))
+    cx.broker.user().authorize(None, resource, name).err().map(|error| error::code(&error))
 }
 
 /// Any node serves OffsetFetch, and one that cannot hangs up. Given `NOT_COORDINATOR`, librdkafka
@@ -143,8 +147,8 @@ fn committed(
 ) -> Vec<OffsetFetchResponseTopics> {
     // Asked first, so that a commit that ends in between is seen in one or the other.
     let pending =
-        if require_stable { cx.broker.pending_commits(group) } else { Default::default() };
-    let mut offsets = cx.broker.group(group).map(|group| group.offsets).unwrap_or_default();
+        if require_stable { cx.broker.groups().pending_commits(group) } else { Default::default() };
+    let mut offsets = cx.broker.groups().get(group).map(|group| group.offsets).unwrap_or_default();
     offsets.retain(|offset| offset.is_committed);
     let wanted = wanted.unwrap_or_else(|| {
         let topics = offsets.chunk_by(|a, b| a.topic == b.topic).map(|topic| {
@@ -191,10 +195,12 @@ pub(crate) async fn offset_delete(
     let partitions = Vec::from_iter(request.topics.iter().flat_map(|topic| {
         topic.partitions.iter().map(|it| (topic.name.as_str(), index(it.partition_index)))
     }));
-    let deleted = cx.broker.delete_offsets(&request.group_id, &partitions).await;
+    let deleted = cx.broker.groups().delete_offsets(&request.group_id, &partitions).await;
     let mut outcomes = match deleted {
         Ok(outcomes) => outcomes.into_iter(),
-        Err(error) => return OffsetDeleteResponse::default().with_error_code(code(&error)),
+        Err(error) => {
+            return OffsetDeleteResponse::default().with_error_code(coordinator_code(&error));
+        }
     };
     let topics = request.topics.into_iter().map(|topic| {
         let partitions = topic.partitions.iter().zip(&mut outcomes).map(|(it, outcome)| {

@@ -5,9 +5,10 @@ use kafka_protocol::messages::delete_groups_response::DeletableGroupResult;
 use kafka_protocol::messages::describe_groups_response::DescribedGroup;
 use kafka_protocol::messages::*;
 
-use super::{distinct, members, offsets};
+use super::{members, offsets};
 use crate::Context;
 use crate::error::Failure;
+use crate::request::distinct;
 
 fn is_taking_over(failure: &Failure) -> bool {
     failure.code == ResponseError::CoordinatorLoadInProgress.code()

@@ -3,10 +3,13 @@
 use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
+use kafka_protocol::ResponseError;
 use kafka_protocol::messages::*;
-use kafka_protocol::protocol::{Decodable, Encodable};
-use lowwater_broker::{Broker, Overrides, Settings};
+use kafka_protocol::protocol::{Decodable, Encodable, StrBytes};
+use lowwater_broker::{Broker, Change, Settings};
+use lowwater_retention::Overrides;
 
+use super::offsets::{offset_commit, offset_fetch};
 use super::*;
 use crate::context::Node;
 use crate::{Context, Options};
@@ -136,7 +139,7 @@ async fn inspect(cx: &Context) {
 async fn every_version_serves_a_group_from_finding_it_to_deleting_it() {
     let dir = tempfile::tempdir().unwrap();
     let broker = Broker::open(dir.path(), Settings::default()).await.unwrap();
-    broker.create_topic("t", Some(2), &Overrides::new()).await.unwrap();
+    broker.topics().apply("t", Change::ensure(Some(2), &Overrides::new())).await.unwrap();
     for version in 0..=9 {
         let cx = Context {
             gaps: None,

@@ -17,6 +17,7 @@ use bytes::{BufMut, Bytes};
 use kafka_protocol::messages::ApiKey;
 use kafka_protocol::protocol::StrBytes;
 
+use self::schemas::Field;
 use crate::error::Fault;
 use crate::reply::put_length;
 
@@ -28,28 +29,6 @@ const LONG_NAME_BYTES: usize = 256;
 const MAX_STRING_BYTES: usize = i16::MAX as usize;
 /// Replacing triples a bad byte, and no budget pays for that.
 const MAX_REPAIRED_BYTES: usize = 4 << 20;
-
-/// The layout of a field, as far as lengths go.
-#[derive(Clone, Copy, Debug)]
-enum Field {
-    /// Numbers and ids that take this many bytes together.
-    Fixed(usize),
-    Str,
-    Blob,
-    /// An array of structures.
-    Each(&'static [Field]),
-    /// An array of plain values.
-    List(&'static Field),
-    /// Fields that exist from this version on.
-    Since(i16, &'static [Field]),
-    /// Fields that exist up to this version.
-    Until(i16, &'static [Field]),
-    /// A structure within a tagged field.
-    Struct(&'static [Field]),
-    /// A tagged field that the decoder knows, and the version that brought it. The decoder reads
-    /// such a field without regard to its stated size, so here the two must agree.
-    Tag(u32, i16, &'static Field),
-}
 
 /// A request that is safe to decode.
 pub(crate) struct Checked {

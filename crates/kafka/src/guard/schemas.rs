@@ -2,7 +2,29 @@
 
 use kafka_protocol::messages::ApiKey;
 
-use super::Field::{self, Blob, Each, Fixed, List, Since, Str, Struct, Tag, Until};
+use self::Field::{Blob, Each, Fixed, List, Since, Str, Struct, Tag, Until};
+
+/// The layout of a field, as far as lengths go.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Field {
+    /// Numbers and ids that take this many bytes together.
+    Fixed(usize),
+    Str,
+    Blob,
+    /// An array of structures.
+    Each(&'static [Field]),
+    /// An array of plain values.
+    List(&'static Field),
+    /// Fields that exist from this version on.
+    Since(i16, &'static [Field]),
+    /// Fields that exist up to this version.
+    Until(i16, &'static [Field]),
+    /// A structure within a tagged field.
+    Struct(&'static [Field]),
+    /// A tagged field that the decoder knows, and the version that brought it. The decoder reads
+    /// such a field without regard to its stated size, so here the two must agree.
+    Tag(u32, i16, &'static Field),
+}
 
 const BOOL: Field = Fixed(1);
 const I8: Field = Fixed(1);

@@ -1,13 +1,16 @@
 //! SASL's mechanisms, with no I/O: tokens in and tokens out. The broker judges the credentials.
 
+mod denial;
 mod scram;
 
 use kafka_protocol::ResponseError;
 use kafka_protocol::messages::{
     SaslAuthenticateRequest, SaslAuthenticateResponse, SaslHandshakeRequest, SaslHandshakeResponse,
 };
-use lowwater_broker::{Broker, ScramHash};
+use lowwater_access::ScramHash;
+use lowwater_broker::Broker;
 
+pub(crate) use self::denial::Denial;
 use crate::Context;
 
 /// Each mechanism's name, and its hash if it is one of SCRAM's.
@@ -16,19 +19,6 @@ const MECHANISMS: [(&str, Option<ScramHash>); 3] = [
     ("SCRAM-SHA-256", Some(ScramHash::Sha256)),
     ("SCRAM-SHA-512", Some(ScramHash::Sha512)),
 ];
-
-/// Why a client is not let in. None of these quotes what it sent, which may be a secret.
-#[derive(Debug, PartialEq, thiserror::Error)]
-pub(crate) enum Denial {
-    #[error("the user or the password is wrong; the password is the user's token")]
-    Credentials,
-    #[error("a user cannot act as another; leave the authorization id empty")]
-    OtherIdentity,
-    #[error("the SASL message {0}; check the client's mechanism")]
-    Malformed(&'static str),
-    #[error("the broker has no randomness for a nonce; try again")]
-    NoRandomness,
-}
 
 /// A sign-in that waits for the client's next token.
 pub(crate) enum Exchange {
@@ -77,7 +67,8 @@ fn plain(broker: &Broker, token: &str) -> Result<Broker, Denial> {
     if !acting_as.is_empty() && acting_as != name {
         return Err(Denial::OtherIdentity);
     }
-    broker.sign_in_as(name, password).map_err(|_| Denial::Credentials)
+    let user = broker.access().sign_in_as(name, password).map_err(|_| Denial::Credentials)?;
+    Ok(broker.acting_as(&user))
 }
 
 /// SaslHandshake on a connection that has signed in, or need not.

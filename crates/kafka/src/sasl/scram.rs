@@ -9,7 +9,8 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
-use lowwater_broker::{Broker, ScramChallenge, ScramHash};
+use lowwater_access::ScramHash;
+use lowwater_broker::{Broker, ScramChallenge};
 use ring::rand::{SecureRandom, SystemRandom};
 
 use super::Denial;
@@ -89,7 +90,7 @@ pub(super) fn challenge(
     let mut ours = [0; NONCE_BYTES];
     SystemRandom::new().fill(&mut ours).map_err(|_| Denial::NoRandomness)?;
     let nonce = format!("{}{}", first.nonce, BASE64.encode(ours));
-    let challenge = broker.scram_challenge(&first.name, hash);
+    let challenge = broker.access().scram_challenge(&first.name, hash);
     let reply =
         format!("r={nonce},s={},i={}", BASE64.encode(challenge.salt()), challenge.iterations());
     let expected =
@@ -104,9 +105,10 @@ impl Challenged {
         let (signed, proof) = parse_final(message, &self.expected)?;
         let transcript = format!("{},{signed}", self.transcript);
         let (user, signature) = broker
+            .access()
             .sign_in_with_proof(self.challenge, transcript.as_bytes(), &proof)
             .map_err(|_| Denial::Credentials)?;
-        Ok((format!("v={}", BASE64.encode(signature)), user))
+        Ok((format!("v={}", BASE64.encode(signature)), broker.acting_as(&user)))
     }
 }
 

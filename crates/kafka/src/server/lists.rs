@@ -5,8 +5,9 @@ use kafka_protocol::messages::{ApiKey, MetadataRequest};
 use lowwater_broker::FREE_BYTES;
 
 use crate::Context;
-use crate::calls::{Answer, Call, Handle, decode};
+use crate::calls::Call;
 use crate::reply::Reply;
+use crate::request::{Answer, Handle, decode};
 
 /// A request that names more things than this is likely to have a long reply.
 const NARROW_ELEMENTS: usize = 100;

@@ -4,47 +4,32 @@
 mod faults;
 mod line;
 mod lists;
+mod peers;
+mod replies;
 mod requests;
 mod sign_in;
 
 use std::io;
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::Instant;
 
-use bytes::Buf;
-use futures_util::future::{OptionFuture, poll_immediate};
-use lowwater_broker::{Broker, Charge, Lists, RequestKind};
+use lowwater_broker::Broker;
 use lowwater_net::{Socket, Stopping, accept_until};
-use tokio::io::{AsyncWrite, AsyncWriteExt};
+use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
-pub(crate) use self::faults::FaultLog;
+use self::faults::FaultLog;
 use self::line::Line;
+use self::peers::serve_relayed;
+use self::replies::answer;
 use self::requests::Requests;
 use self::sign_in::sign_in;
-use crate::calls::Answer;
-use crate::cluster::serve_relayed;
+
 use crate::context::Node;
 use crate::error::Fault;
-use crate::reply::Pieces;
 use crate::{Context, Options};
-
-/// Replies that are ready are gathered into one write, up to about this size.
-const GATHERED_BYTES: usize = 64 << 10;
-
-/// A request under way, and the room that it takes until it is answered.
-struct Started {
-    correlation_id: i32,
-    answer: Answer,
-    call: &'static str,
-    arrived_at: Instant,
-    _share: OwnedSemaphorePermit,
-    charge: Charge,
-}
 
 /// Serves until `shutdown` resolves, then ends long polls and finishes the requests under way.
 /// Closing the broker is left to the caller.
@@ -71,7 +56,7 @@ pub async fn serve(
                 () = stopping.begun() => None,
             };
             let Some((socket, cx)) = admitted else { return };
-            let revoked = cx.broker.revoked();
+            let revoked = cx.broker.user().revoked();
             let outcome = tokio::select! {
                 biased;
                 () = revoked => Err(Fault::Revoked),
@@ -91,7 +76,7 @@ fn context(broker: &Broker, options: &Arc<Options>, stream: &TcpStream) -> io::R
     let (local, peer) = (stream.local_addr()?, stream.peer_addr()?);
     let host = options.advertised_host.clone();
     let node = Node {
-        id: Node::id_of(broker),
+        id: broker.nodes().id().cast_signed(),
         host: host.unwrap_or_else(|| local.ip().to_canonical().to_string()).into(),
         port: options.advertised_port.unwrap_or(local.port()).into(),
     };
@@ -103,7 +88,7 @@ async fn admit(stream: TcpStream, cx: Context, faults: &FaultLog) -> Option<(Soc
     let options = &cx.options;
     let mut socket =
         Socket::open(stream, options.tls.as_ref(), &[], options.limits.stall_timeout).await?;
-    if !cx.broker.requires_sign_in() {
+    if !cx.broker.access().requires_sign_in() {
         return Some((socket, cx));
     }
     match sign_in(&mut socket, &cx).await {
@@ -140,68 +125,4 @@ async fn converse(mut socket: Socket, cx: Context, mut stopping: Stopping) -> Re
         socket.linger().await;
     }
     outcome
-}
-
-/// Writes the replies in order. It writes only when the next is not ready, or it has gathered enough.
-async fn answer(
-    broker: &Broker,
-    started: &Line<Started>,
-    mut output: impl AsyncWrite + Unpin,
-) -> Result<(), Fault> {
-    let mut gathered = Pieces::default();
-    while let Some(mut request) =
-        write_unless_ready(started.take(), &mut gathered, &mut output).await?
-    {
-        let answer = write_unless_ready(&mut request.answer, &mut gathered, &mut output).await?;
-        let kind = RequestKind { protocol: "kafka", method: "", call: request.call };
-        let outcome = if answer.is_ok() { "answered" } else { "closed" };
-        broker.note_request(kind, outcome, request.arrived_at.elapsed());
-        match answer {
-            Ok(Some(mut reply)) => {
-                reply.charge_to(broker.budget(), request.charge);
-                gathered.push_reply(request.correlation_id, reply)?;
-            }
-            Ok(None) => {}
-            Err(fault) => {
-                send(&mut gathered, &mut output).await?;
-                return Err(fault);
-            }
-        }
-    }
-    send(&mut gathered, &mut output).await
-}
-
-async fn send(pieces: &mut Pieces, output: &mut (impl AsyncWrite + Unpin)) -> Result<(), Fault> {
-    if !pieces.has_remaining() {
-        return Ok(());
-    }
-    let lists = pieces.owed_to.take();
-    while pieces.has_remaining() {
-        tokio::select! {
-            biased;
-            written = output.write_buf(pieces) => if written? == 0 {
-                return Err(io::Error::from(io::ErrorKind::WriteZero).into());
-            },
-            Some(()) = OptionFuture::from(lists.as_ref().map(Lists::forfeited)) => {
-                return Err(Fault::Unread);
-            }
-        }
-    }
-    Ok(output.flush().await?)
-}
-
-/// Awaits `next`, having first written what is gathered if that would otherwise wait.
-async fn write_unless_ready<T>(
-    next: impl Future<Output = T>,
-    gathered: &mut Pieces,
-    output: &mut (impl AsyncWrite + Unpin),
-) -> Result<T, Fault> {
-    let mut next = pin!(next);
-    if gathered.remaining() < GATHERED_BYTES
-        && let Some(ready) = poll_immediate(&mut next).await
-    {
-        return Ok(ready);
-    }
-    send(gathered, output).await?;
-    Ok(next.await)
 }

@@ -19,9 +19,12 @@ use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, BufReader};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, Sleep, sleep, timeout};
 
-use super::{Line, Started, lists};
-use crate::calls::{self, Answer, Call, Handler};
+use super::line::Line;
+use super::lists;
+use super::replies::Started;
+use crate::calls::{self, Call, Handler};
 use crate::error::Fault;
+use crate::request::Answer;
 use crate::{Context, guard};
 
 /// The most bytes under way on one connection. A larger request goes alone.
@@ -62,11 +65,14 @@ async fn pay(cx: &Context, charge: &mut Charge, bytes: usize) -> Result<(), Faul
 /// The connection's task looks for the deletion before it serves requests, but another thread may
 /// delete the user between the two. The request would then be answered with a refusal.
 fn unless_revoked(broker: &Broker, answer: Answer) -> Answer {
-    if broker.user_name().is_none() {
+    if broker.user().name().is_none() {
         return answer;
     }
     let broker = broker.clone();
-    Box::pin(answer.map(move |reply| if broker.is_revoked() { Err(Fault::Revoked) } else { reply }))
+    Box::pin(
+        answer
+            .map(move |reply| if broker.user().is_revoked() { Err(Fault::Revoked) } else { reply }),
+    )
 }
 
 /// Sets a timer only if the bytes are not there already.
@@ -226,7 +232,8 @@ impl<R: AsyncRead + Unpin> Requests<R> {
 
 #[cfg(test)]
 mod tests {
-    use lowwater_broker::{Grant, Settings};
+    use lowwater_access::Grant;
+    use lowwater_broker::Settings;
 
     use super::*;
     use crate::context::Node;
@@ -236,7 +243,7 @@ mod tests {
         let (directory, mut settings) = (tempfile::tempdir().unwrap(), Settings::default());
         settings.set_admin_token("the-admin-token");
         let broker = Broker::open(directory.path(), settings).await.unwrap();
-        let token = broker.create_user("ann", vec![Grant::everything()]).await.unwrap();
+        let token = broker.access().create_user("ann", vec![Grant::everything()]).await.unwrap();
         let ann = broker.sign_in(token.reveal()).unwrap();
         let node = Node { id: 1, host: "localhost".into(), port: 1 };
         let cx = Context::new(&ann, Arc::default(), ([127, 0, 0, 1], 1).into(), node);
@@ -248,7 +255,7 @@ mod tests {
             let frame = requests.next_frame().await.unwrap().unwrap();
             let started = requests.start(frame).await.unwrap();
             if is_overtaken {
-                broker.delete_user("ann").await.unwrap();
+                broker.access().delete_user("ann").await.unwrap();
             }
             let reply = started.answer.await;
             assert_eq!(matches!(reply, Err(Fault::Revoked)), is_overtaken);

@@ -14,11 +14,12 @@ use lowwater_net::Socket;
 use tokio::io::AsyncReadExt;
 use tokio::time::{sleep, timeout};
 
+use super::replies::send;
 use super::requests::HEAD_BYTES;
-use super::send;
-use crate::calls::{self, decode};
+use crate::calls;
 use crate::error::Fault;
 use crate::reply::{Pieces, Reply};
+use crate::request::decode;
 use crate::sasl::{Denial, Exchange, Progress};
 use crate::{Context, guard};
 

@@ -12,12 +12,15 @@ use kafka_protocol::messages::{
     DescribeTransactionsResponse, ListTransactionsRequest, ListTransactionsResponse, TopicName,
     TransactionalId, describe_transactions_response, list_transactions_response,
 };
-use lowwater_broker::{Marker, ProducerInfo, Resource, TransactionInfo, TransactionState};
+use lowwater_access::Resource;
+use lowwater_broker::{ProducerInfo, TransactionInfo};
+use lowwater_record::Marker;
+use lowwater_state::TransactionState;
 
 use crate::Context;
 use crate::data::{catch_up_on, own_partition};
 use crate::error::{Failure, code};
-use crate::groups::distinct;
+use crate::request::distinct;
 
 /// Kafka's names, those of states that last no time here included.
 const STATES: [&str; 8] = [
@@ -62,8 +65,8 @@ pub(crate) async fn describe_producers(
     let caught_up = catch_up_on(cx, wanted).await;
     let producers = |name: &str, index| -> Result<_, Failure> {
         caught_up.clone()?;
-        let topic = cx.broker.topic(name)?;
-        Ok(cx.broker.producers(&topic, own_partition(cx, &topic, index)?)?)
+        let topic = cx.broker.topics().get(name)?;
+        Ok(cx.broker.transactions().producers(&topic, own_partition(cx, &topic, index)?)?)
     };
     let topics = distinct(request.topics, |it| it.name.clone()).into_iter().map(|wanted| {
         let partitions =
@@ -87,14 +90,15 @@ pub(crate) async fn describe_transactions(
     cx: &Context,
     request: DescribeTransactionsRequest,
 ) -> DescribeTransactionsResponse {
-    let all = cx.broker.transactions();
+    let all = cx.broker.transactions().list();
     let states = distinct(request.transactional_ids, Clone::clone).into_iter().map(|name| {
         let found = all.binary_search_by(|it| (*it.name).cmp(&name)).map(|at| &all[at]);
         let slot =
             describe_transactions_response::TransactionState::default().with_transactional_id(name);
         let Ok(info) = found else {
             // Another user's id and a free one look the same.
-            let seen = cx.broker.authorize(None, Resource::TransactionalId, &slot.transactional_id);
+            let seen =
+                cx.broker.user().authorize(None, Resource::TransactionalId, &slot.transactional_id);
             let unknown = ResponseError::TransactionalIdNotFound.code();
             return slot.with_error_code(seen.map_or_else(|error| code(&error), |()| unknown));
         };
@@ -129,7 +133,7 @@ pub(crate) async fn list_transactions(
             && (producers.is_empty() || producers.contains(&info.transactor.producer.id))
             && u128::try_from(request.duration_filter).ok().is_none_or(is_long_enough)
     };
-    let listed = cx.broker.transactions().into_iter().filter(is_wanted).map(|info| {
+    let listed = cx.broker.transactions().list().into_iter().filter(is_wanted).map(|info| {
         list_transactions_response::TransactionState::default()
             .with_transactional_id(TransactionalId(info.name.to_string().into()))
             .with_producer_id(info.transactor.producer.id.into())

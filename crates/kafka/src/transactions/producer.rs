@@ -13,13 +13,30 @@ use kafka_protocol::messages::txn_offset_commit_response::{
 use kafka_protocol::messages::{
     AddOffsetsToTxnRequest, AddOffsetsToTxnResponse, AddPartitionsToTxnRequest,
     AddPartitionsToTxnResponse, EndTxnRequest, EndTxnResponse, InitProducerIdRequest,
-    InitProducerIdResponse, TxnOffsetCommitRequest, TxnOffsetCommitResponse,
+    InitProducerIdResponse, ProducerId, TxnOffsetCommitRequest, TxnOffsetCommitResponse,
 };
-use lowwater_broker::{Error, Marker, ProducerEpoch, Right};
+use lowwater_access::Right;
+use lowwater_broker::{Error, ProduceError};
+use lowwater_record::Marker;
+use lowwater_state::ProducerEpoch;
 
-use super::{code, producer};
 use crate::data::topic_for;
+use crate::error::coordinator_code;
 use crate::{Context, groups};
+
+fn producer(id: ProducerId, epoch: i16) -> ProducerEpoch {
+    ProducerEpoch { id: id.0, epoch }
+}
+
+/// The code that a coordinator gives. Older versions of each call do not know `PRODUCER_FENCED`.
+fn code(error: &Error, knows_fenced: bool) -> i16 {
+    match error {
+        Error::Produce(ProduceError::ProducerFenced) if knows_fenced => {
+            ResponseError::ProducerFenced.code()
+        }
+        _ => coordinator_code(error),
+    }
+}
 
 fn code_of(cx: &Context, result: Result<(), Error>) -> i16 {
     result.map_or_else(|error| code(&error, cx.version >= 2), |()| 0)
@@ -35,7 +52,8 @@ pub(crate) async fn init_producer_id(
     granted(match &request.transactional_id {
         Some(name) => cx
             .broker
-            .init_transactions(name, timeout, current)
+            .transactions()
+            .init(name, timeout, current)
             .await
             .map_err(|error| code(&error, cx.version >= 4)),
         None => idempotent_producer(cx),
@@ -43,10 +61,10 @@ pub(crate) async fn init_producer_id(
 }
 
 pub(super) fn idempotent_producer(cx: &Context) -> Result<ProducerEpoch, i16> {
-    if !cx.broker.may_produce() {
+    if !cx.broker.user().may_produce() {
         return Err(ResponseError::ClusterAuthorizationFailed.code());
     }
-    Ok(ProducerEpoch { id: cx.broker.new_producer_id(), epoch: 0 })
+    Ok(ProducerEpoch { id: cx.broker.producer().new_producer_id(), epoch: 0 })
 }
 
 pub(super) fn granted(outcome: Result<ProducerEpoch, i16>) -> InitProducerIdResponse {
@@ -77,7 +95,7 @@ pub(crate) async fn add_partitions(
     let error_code = match found.iter().cloned().collect::<Result<Vec<_>, _>>() {
         Ok(partitions) => {
             let name = &request.v3_and_below_transactional_id;
-            code_of(cx, cx.broker.add_partitions_to_transaction(name, producer, &partitions).await)
+            code_of(cx, cx.broker.transactions().add_partitions(name, producer, &partitions).await)
         }
         Err(_) => ResponseError::OperationNotAttempted.code(),
     };
@@ -108,7 +126,8 @@ pub(crate) async fn add_offsets(
     let producer = producer(request.producer_id, request.producer_epoch);
     let added = cx
         .broker
-        .add_group_to_transaction(&request.transactional_id, producer, &request.group_id)
+        .transactions()
+        .add_group(&request.transactional_id, producer, &request.group_id)
         .await;
     AddOffsetsToTxnResponse::default().with_error_code(code_of(cx, added))
 }
@@ -132,15 +151,15 @@ pub(crate) async fn commit_offsets(
         groups::caller(request.generation_id, &request.member_id, &request.group_instance_id);
     let (name, producer) =
         (&request.transactional_id, producer(request.producer_id, request.producer_epoch));
-    let codes = match cx
+    match cx
         .broker
-        .commit_in_transaction(name, producer, &request.group_id, caller, &commits)
+        .transactions()
+        .commit_offsets(name, producer, &request.group_id, caller, commits)
         .await
     {
-        Ok(outcomes) => outcomes.into_iter().map(groups::code_of).collect(),
-        Err(error) => vec![code(&error, false); commits.len()],
-    };
-    committed(request, codes.into_iter())
+        Ok(outcomes) => committed(request, outcomes.into_iter().map(groups::code_of)),
+        Err(error) => committed(request, std::iter::repeat(code(&error, false))),
+    }
 }
 
 pub(super) fn committed(
@@ -163,6 +182,6 @@ pub(super) fn committed(
 pub(crate) async fn end(cx: &Context, request: EndTxnRequest) -> EndTxnResponse {
     let producer = producer(request.producer_id, request.producer_epoch);
     let marker = if request.committed { Marker::Commit } else { Marker::Abort };
-    let ended = cx.broker.end_transaction(&request.transactional_id, producer, marker).await;
+    let ended = cx.broker.transactions().end(&request.transactional_id, producer, marker).await;
     EndTxnResponse::default().with_error_code(code_of(cx, ended))
 }

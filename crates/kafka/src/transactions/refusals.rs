@@ -8,8 +8,8 @@ use kafka_protocol::messages::*;
 use super::producer::{added, committed, granted, idempotent_producer};
 use crate::Context;
 use crate::error::Failure;
-use crate::groups::distinct;
 use crate::groups::refusals::code_for_list;
+use crate::request::distinct;
 
 /// A producer with no transactional id is served all the same.
 pub(crate) fn init_producer_id(

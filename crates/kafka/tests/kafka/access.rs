@@ -2,13 +2,15 @@
 
 use std::time::Duration;
 
+use Who::*;
 use kafka_protocol::ResponseError::{
     self, ClusterAuthorizationFailed as CLUSTER, GroupAuthorizationFailed as GROUP,
     TopicAuthorizationFailed as TOPIC, TransactionalIdAuthorizationFailed as TRANSACTION,
 };
 use kafka_protocol::messages::*;
 use kafka_protocol::protocol::Request;
-use lowwater_broker::{Commit, Grant, Offset, Right};
+use lowwater_access::{Grant, Right};
+use lowwater_broker::{Commit, Committer, Offset};
 use lowwater_kafka::fuzzing::served;
 use lowwater_kafka::{Limits, Options};
 use lowwater_record::Compression;
@@ -35,7 +37,6 @@ enum Who {
     /// Reads the group, and not the topic.
     Member,
 }
-use Who::*;
 
 struct Walk {
     server: Server,
@@ -48,12 +49,15 @@ impl Walk {
         // So that no connection is closed merely for being slow.
         let limits = Limits { sign_in_timeout: Duration::from_secs(3600), ..Limits::default() };
         let server = secured(Options { limits, ..Options::default() });
-        let commit = Commit { topic: "t".into(), partition: 0, offset: Offset(0), metadata: None };
-        server.runtime.block_on(server.broker.commit("g", vec![commit])).unwrap();
+        let commit = Commit::new("t", 0, Offset(0));
+        server
+            .runtime
+            .block_on(server.broker.groups().commit("g", Committer::Outsider, vec![commit]))
+            .unwrap();
         let owner = server.broker.sign_in(&user(&server, "owner", Grant::everything())).unwrap();
         server
             .runtime
-            .block_on(owner.init_transactions("x", Duration::from_secs(60), None))
+            .block_on(owner.transactions().init("x", Duration::from_secs(60), None))
             .unwrap();
         let grants: [(&[Right], &str, &str); 4] = [
             (&Right::ALL, "other", "other"),
@@ -259,7 +263,7 @@ fn every_call_refuses_a_client_with_no_sign_in_and_a_user_whose_grants_fall_shor
     for (key, _) in served() {
         assert!(walk.covered.contains(&(key as i16)), "{key:?} is served: give it a case here");
     }
-    let topics = walk.server.broker.topics();
+    let topics = walk.server.broker.topics().list();
     assert_eq!((topics.len(), topics[0].partition_count()), (1, 1));
     assert_eq!(topics[0].high_water_mark(0).unwrap(), Offset(0));
 }

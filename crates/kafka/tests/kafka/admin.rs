@@ -22,7 +22,7 @@ pub fn create(topic: &str, partitions: i32, settings: &Pairs) -> CreateTopicsReq
 }
 
 fn overrides(server: &Server) -> String {
-    let topic = server.broker.topic("t").unwrap();
+    let topic = server.broker.topics().get("t").unwrap();
     Vec::from_iter(topic.overrides().iter().map(|(name, value)| format!("{name}={value}")))
         .join(" ")
 }
@@ -31,7 +31,7 @@ fn overrides(server: &Server) -> String {
 fn topics_are_validated_created_and_deleted_in_every_version() {
     let server = Server::start();
     let mut client = server.connect();
-    let count = || server.broker.topic("u").ok().map(|topic| topic.partition_count());
+    let count = || server.broker.topics().get("u").ok().map(|topic| topic.partition_count());
     let deletions = client.versions::<DeleteTopicsRequest>();
     for (version, deletion) in client.versions::<CreateTopicsRequest>().zip(deletions) {
         let mut code =
@@ -44,7 +44,7 @@ fn topics_are_validated_created_and_deleted_in_every_version() {
         assert_eq!((code(create("u", 2, &[])), count()), (0, Some(2)));
         assert_eq!(code(create("u", 2, &[])), TopicAlreadyExists.code());
 
-        let id = uuid::Uuid::from_u128(server.broker.topic("u").unwrap().id().0);
+        let id = uuid::Uuid::from_u128(server.broker.topics().get("u").unwrap().id().0);
         let by_id = vec![DeleteTopicState::default().with_topic_id(id)];
         let (request, missing) = match DeleteTopicsRequest::default() {
             request if deletion == 6 => (request.with_topics(by_id), UnknownTopicId),
@@ -73,8 +73,8 @@ fn the_extreme_values_that_kafka_takes_give_a_working_topic() {
     let created = client.call(7, &create("u", -1, &settings)).topics.remove(0);
     assert_eq!((created.error_code, created.error_message), (0, None));
     (0..3).for_each(|offset| assert_eq!(client.produce("u", batch(b"a")), (0, offset)));
-    server.runtime.block_on(server.broker.run_retention("u")).unwrap();
-    let partition = server.broker.topic("u").unwrap().describe()[0];
+    server.runtime.block_on(server.broker.retention().run("u")).unwrap();
+    let partition = server.broker.topics().get("u").unwrap().describe()[0];
     assert_eq!((partition.low.0, partition.high.0), (0, 3));
 }
 
@@ -88,7 +88,10 @@ fn partitions_only_grow() {
                 CreatePartitionsTopic::default().with_name(name("t")).with_count(count as i32);
             let request = CreatePartitionsRequest::default().with_topics(vec![topic]);
             let response = client.call(version, &request.with_validate_only(validate_only));
-            (response.results[0].error_code, server.broker.topic("t").unwrap().partition_count())
+            (
+                response.results[0].error_code,
+                server.broker.topics().get("t").unwrap().partition_count(),
+            )
         };
         assert_eq!(grow(had, false), (InvalidPartitions.code(), had));
         assert_eq!(grow(had - 1, true), (InvalidPartitions.code(), had));

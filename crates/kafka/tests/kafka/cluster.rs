@@ -6,8 +6,12 @@ use std::time::{Duration, Instant};
 
 use kafka_protocol::ResponseError as Kafka;
 use kafka_protocol::messages::*;
-use lowwater_broker::{Broker, Endpoint, Environment, Grant, NodeOptions, Settings, Trust};
+use lowwater_access::Grant;
+use lowwater_broker::{Broker, Settings};
+use lowwater_cluster::{Endpoint, NodeOptions};
+use lowwater_peer::Trust;
 use lowwater_record::Compression;
+use lowwater_store::Environment;
 use tempfile::TempDir;
 use tokio::net::TcpListener;
 use tokio::runtime::Runtime;
@@ -149,7 +153,7 @@ fn clients_are_sent_to_the_leader_and_a_lone_node_claims_nothing() {
         eventually(|| Some(metadata(&mut client, "t")).filter(|it| it.brokers.len() == 3));
     let ports = described.brokers.iter().map(|it| (it.node_id.0, it.port as u16));
     assert!(ports.eq(cluster.nodes.iter().map(|(id, (_, address))| (*id, address.port()))));
-    assert_eq!(described.cluster_id.as_deref(), cluster.nodes[&1].0.cluster_id());
+    assert_eq!(described.cluster_id.as_deref(), cluster.nodes[&1].0.nodes().cluster_id(""));
     let replicas = &described.topics[0].partitions[0].replica_nodes;
     assert_eq!(BTreeSet::from_iter(replicas.iter().map(|id| id.0)), [1, 2, 3].into());
 
@@ -225,13 +229,19 @@ fn one_node_coordinates_and_the_others_pass_changes_on_as_the_same_user() {
     let mut cluster = Cluster::start();
     let (_, broker, other) = cluster.roles();
     let reader = Grant { topics: Some("mine".into()), ..Grant::everything() };
-    let token = cluster.runtime.block_on(broker.create_user("ann", vec![reader])).unwrap();
+    let token = cluster.runtime.block_on(broker.access().create_user("ann", vec![reader])).unwrap();
     let mut ann = cluster.as_user(other, "ann", token.reveal());
     assert_eq!(create(&mut ann, "t").error_code, Kafka::TopicAuthorizationFailed.code());
     assert_eq!(create(&mut ann, "mine").error_code, 0);
-    let account = broker.sign_in(token.reveal()).unwrap().account_id();
-    assert!(broker.act_as("ann", account).unwrap().act_as("admin", 0).is_err());
-    assert!(broker.act_as("ann", account ^ 1).is_err());
+    let account = broker.sign_in(token.reveal()).unwrap().user().account_id();
+    assert!(
+        broker
+            .acting_as(&broker.access().act_as("ann", account).unwrap())
+            .access()
+            .act_as("admin", 0)
+            .is_err()
+    );
+    assert!(broker.access().act_as("ann", account ^ 1).is_err());
 
     let (mut clients, group) = ([1, 2, 3].map(|node| cluster.at(node)), GroupId("g".into()));
     eventually(|| {

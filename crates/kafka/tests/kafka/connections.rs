@@ -89,7 +89,7 @@ fn the_manual_lists_the_versions_served_and_the_inert_settings() {
         };
         assert!(manual.contains(&row), "{row}");
     }
-    for setting in lowwater_broker::settings_table::inert_settings() {
+    for setting in lowwater_retention::inert_settings() {
         assert!(manual.contains(&format!("`{}`", setting.name)), "{}", setting.name);
     }
 }
@@ -197,7 +197,7 @@ fn the_last_commit_of_a_partition_in_a_request_wins() {
             .with_partitions(partitions.into());
         let request = OffsetCommitRequest::default().with_group_id(GroupId("g".into()));
         client.call(8, &request.with_topics(vec![topic]));
-        let found = server.broker.group("g").map(|group| group.offsets).unwrap_or_default();
+        let found = server.broker.groups().get("g").map(|group| group.offsets).unwrap_or_default();
         assert_eq!(found.first().map(|it| it.offset.0), kept, "{offsets:?}");
     }
 }

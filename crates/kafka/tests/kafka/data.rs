@@ -106,7 +106,8 @@ fn a_batch_that_was_refused_before_it_was_queued_is_not_overtaken() {
         builder.producer(7, 0, sequence, false);
         builder.finish(Compression::None)
     };
-    let create = |topic| server.runtime.block_on(server.broker.topic_on_demand(topic)).unwrap();
+    let create =
+        |topic| server.runtime.block_on(server.broker.producer().topic_on_demand(topic)).unwrap();
     // At 0 the producer is new to each partition, and at 90 it has been forgotten.
     for (start, [missing, large, damaged]) in [(0, ["a", "b", "c"]), (90, ["d", "e", "f"])] {
         let (first, second) = (numbered(start, b"1"), numbered(start + 1, b"2"));
@@ -164,7 +165,8 @@ fn offsets_are_found_by_place_time_and_epoch() {
         let found = response.topics[0].partitions.iter().map(|it| (it.offset, it.timestamp));
         assert_eq!(Vec::from_iter(found), [(0, -1), (1, -1), (0, 1000), (0, 1000), (-1, -1)]);
     }
-    let epoch = server.broker.leader_epoch(&server.broker.topic("t").unwrap(), 0).unwrap();
+    let epoch =
+        server.broker.nodes().leader_epoch(&server.broker.topics().get("t").unwrap(), 0).unwrap();
     for version in client.versions::<OffsetForLeaderEpochRequest>() {
         let wanted =
             [epoch, epoch + 1].map(|it| OffsetForLeaderPartition::default().with_leader_epoch(it));
@@ -199,7 +201,7 @@ fn metadata_creates_topics_only_if_asked_and_describes_each_once() {
         assert_eq!(format!("{}:{}", broker.host, broker.port), server.address.to_string());
         assert_eq!(summary(response), [(0, 1), (InvalidTopicException.code(), 0)]);
     }
-    let ids = [server.broker.topic("t").unwrap().id().0, 1].map(uuid::Uuid::from_u128);
+    let ids = [server.broker.topics().get("t").unwrap().id().0, 1].map(uuid::Uuid::from_u128);
     let by_id = ids.map(|id| MetadataRequestTopic::default().with_name(None).with_topic_id(id));
     let response = client.call(12, &MetadataRequest::default().with_topics(Some(by_id.into())));
     assert_eq!(summary(response), [(0, 1), (UnknownTopicId.code(), 0)]);

@@ -27,7 +27,7 @@ fn a_subscription_holds_and_is_no_commit() {
         .with_protocol_type("consumer".into())
         .with_protocols(vec![range.with_metadata(metadata.into())]);
     assert_eq!(client.call(3, &join).error_code, 0);
-    assert_eq!(server.broker.group("g").unwrap().offsets[0].lag, 1);
+    assert_eq!(server.broker.groups().get("g").unwrap().offsets[0].lag, 1);
 
     let all = OffsetFetchRequest::default().with_group_id(GroupId("g".into())).with_topics(None);
     assert!(client.call(7, &all).topics.is_empty());

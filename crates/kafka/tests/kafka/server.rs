@@ -45,7 +45,7 @@ impl Server {
     pub fn start_as(options: Options, settings: Settings) -> Self {
         let (runtime, directory) = (Runtime::new().unwrap(), TempDir::new().unwrap());
         let broker = runtime.block_on(Broker::open(directory.path(), settings)).unwrap();
-        runtime.block_on(broker.topic_on_demand("t")).unwrap();
+        runtime.block_on(broker.producer().topic_on_demand("t")).unwrap();
         let [kafka, http] =
             [(); 2].map(|()| runtime.block_on(TcpListener::bind("127.0.0.1:0")).unwrap());
         let address = kafka.local_addr().unwrap();
@@ -68,7 +68,7 @@ impl Server {
             FetchPartition::default().with_fetch_offset(offset).with_partition_max_bytes(1 << 26);
         let topic = FetchTopic::default()
             .with_topic(name("t"))
-            .with_topic_id(Uuid::from_u128(self.broker.topic("t").unwrap().id().0))
+            .with_topic_id(Uuid::from_u128(self.broker.topics().get("t").unwrap().id().0))
             .with_partitions(vec![partition]);
         FetchRequest::default().with_min_bytes(1).with_topics(vec![topic])
     }

@@ -7,7 +7,8 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 use kafka_protocol::ResponseError;
 use kafka_protocol::messages::*;
-use lowwater_broker::{Grant, Settings};
+use lowwater_access::Grant;
+use lowwater_broker::Settings;
 use lowwater_kafka::{Limits, Options};
 use ring::{digest, hmac, pbkdf2};
 
@@ -23,7 +24,7 @@ pub fn secured(options: Options) -> Server {
 
 /// Makes a user, and gives its token.
 pub fn user(server: &Server, name: &str, grant: Grant) -> String {
-    let token = server.runtime.block_on(server.broker.create_user(name, vec![grant]));
+    let token = server.runtime.block_on(server.broker.access().create_user(name, vec![grant]));
     token.unwrap().reveal().to_owned()
 }
 
@@ -148,7 +149,7 @@ fn deleting_a_user_closes_its_connections_and_no_others() {
     let [mut idle, mut waiting] = [(); 2].map(|()| signed_in(&server, "ann", &token));
     let mut other = signed_in(&server, "admin", ADMIN_TOKEN);
     waiting.send(12, &server.fetch(0).with_max_wait_ms(600_000));
-    server.runtime.block_on(server.broker.delete_user("ann")).unwrap();
+    server.runtime.block_on(server.broker.access().delete_user("ann")).unwrap();
     assert_eq!(other.produce("t", batch(b"v")).0, 0);
     assert!(idle.is_closed() && waiting.is_closed());
 }

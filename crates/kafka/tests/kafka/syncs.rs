@@ -3,8 +3,9 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use lowwater_broker::{Broker, Environment, Settings, Threads};
+use lowwater_broker::{Broker, Settings};
 use lowwater_disk::{Fault, OperationKind, SimDisk};
+use lowwater_store::{Environment, Threads};
 use tokio::net::TcpListener;
 
 use crate::server::*;
@@ -20,7 +21,7 @@ async fn pipelined_produces_share_a_sync() {
     };
     let broker = Broker::open_in(environment, Path::new("/data"), Settings::default());
     let broker = broker.await.unwrap();
-    broker.topic_on_demand("t").await.unwrap();
+    broker.producer().topic_on_demand("t").await.unwrap();
     let syncs = Arc::new(AtomicU64::new(0));
     let seen = syncs.clone();
     disk.set_fault(move |operation| {

@@ -133,7 +133,7 @@ fn kafkas_internal_topics_are_never_created_on_demand() {
         let over_http = ureq::post(format!("{}/{topic}/raw", server.url)).send("a");
         assert!(matches!(over_http, Err(ureq::Error::StatusCode(404))));
     }
-    assert_eq!(server.broker.topics().len(), 1);
+    assert_eq!(server.broker.topics().list().len(), 1);
 }
 
 #[test]
@@ -171,7 +171,7 @@ fn an_offsets_metadata_need_not_be_utf8() {
             client.receive::<OffsetCommitResponse>(version).topics[0].partitions[0].error_code,
             0
         );
-        let stored = server.broker.group("g").unwrap().offsets.remove(0);
+        let stored = server.broker.groups().get("g").unwrap().offsets.remove(0);
         let repaired = format!("{}\u{fffd}z", "a".repeat(124));
         assert_eq!((stored.offset.0, stored.metadata), (offset as u64, Some(repaired)));
     }

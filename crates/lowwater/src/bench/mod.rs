@@ -20,15 +20,15 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{ArgGroup, ValueEnum, value_parser};
-use lowwater_broker::settings_table::units::{parse_bytes, parse_duration};
+use compare::Load;
+use driver::Protocol;
+use lowwater_retention::units::{parse_bytes, parse_duration};
 use tokio::runtime::Builder;
 
 use crate::client::Client;
 use crate::error::{Result, failure};
 use crate::output::{self, Style};
 use crate::process;
-use compare::Load;
-use driver::Protocol;
 use report::Report;
 use target::{Peer, Target};
 use workload::{STAMP_BYTES, Shape};

@@ -3,7 +3,7 @@
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use lowwater_broker::settings_table::units::{format_bytes, parse_bytes};
+use lowwater_retention::units::{format_bytes, parse_bytes};
 use serde_json::json;
 use ureq::http::Method;
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use lowwater_broker::settings_table::units::{format_bytes, format_duration};
+use lowwater_retention::units::{format_bytes, format_duration};
 
 use super::model::{Cluster, Member, Node, Shard};
 use crate::client::Client;

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use clap::builder::NonEmptyStringValueParser as Name;
 use indicatif::ProgressBar;
-use lowwater_broker::settings_table::units::parse_duration;
+use lowwater_retention::units::parse_duration;
 
 use crate::client::{self, Client, Partition, Record, Reply, topic_path};
 use crate::error::Result;

@@ -27,7 +27,7 @@ use std::thread;
 use std::time::Duration;
 
 use clap::builder::NonEmptyStringValueParser as Name;
-use lowwater_broker::settings_table::units::parse_duration;
+use lowwater_retention::units::parse_duration;
 use serde_json::json;
 use tokio::runtime::Builder;
 use tokio::time::sleep;

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use lowwater_broker::settings_table::units::format_bytes;
+use lowwater_retention::units::format_bytes;
 
 use super::model::{Explanation, Partition, Reader};
 use super::words;

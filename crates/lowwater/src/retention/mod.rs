@@ -10,7 +10,7 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use clap::builder::NonEmptyStringValueParser as Name;
-use lowwater_broker::settings_table::units::format_bytes;
+use lowwater_retention::units::format_bytes;
 use serde_json::json;
 use ureq::http::Method;
 

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use lowwater_broker::settings_table::units::{format_bytes, format_duration};
-use lowwater_broker::settings_table::{Kind, setting};
+use lowwater_retention::units::{format_bytes, format_duration};
+use lowwater_retention::{Kind, setting};
 use serde::Deserialize;
 
 #[derive(Deserialize)]

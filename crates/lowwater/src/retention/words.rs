@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use jiff::Timestamp;
-use lowwater_broker::settings_table::units::format_duration;
+use lowwater_retention::units::format_duration;
 
 const MAX_RANGES: usize = 6;
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use lowwater_backup::{Archive, ArchiveOptions, Location, Patience, Vault};
 use lowwater_broker::Broker;
-use lowwater_broker::settings_table::units::{parse_bytes, parse_duration};
+use lowwater_retention::units::{parse_bytes, parse_duration};
 use tracing::info;
 
 use super::config::Sources;

@@ -3,10 +3,10 @@
 use std::io::ErrorKind;
 use std::path::Path;
 
-use lowwater_broker::TopicId;
 use lowwater_disk::layout::CLUSTER_ID;
 use lowwater_disk::{RealDisk, read_file, replace_file};
 use lowwater_inspect::cluster_id::{decode, encode};
+use lowwater_partition::TopicId;
 
 use crate::error::{Result, failure};
 

@@ -42,7 +42,7 @@ pub fn resolve(config: &Config, address: &Address, flag: &'static str) -> Result
 
 /// Says what others on the network can do at a public address. Only the data knows of sign-in.
 pub fn warn_of(config: &Config, address: &Address, broker: &Broker) {
-    if !broker.requires_sign_in() {
+    if !broker.access().requires_sign_in() {
         warn!("anyone who can reach {address} may read, write and delete");
     } else if config.tls.is_none() {
         warn!(

@@ -16,8 +16,10 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use lowwater_broker::{Broker, Environment, NodeOptions};
+use lowwater_broker::Broker;
+use lowwater_cluster::NodeOptions;
 use lowwater_net::Tls;
+use lowwater_store::Environment;
 use sd_notify::NotifyState;
 use tokio::net::TcpListener;
 use tokio::runtime::Builder;
@@ -157,9 +159,9 @@ async fn serve(config: Config) -> Result<()> {
         tokio::select! {
             name = signal => {
                 info!("{name}: finishing the requests under way");
-                broker.hand_over().await;
+                broker.nodes().hand_over().await;
             }
-            () = broker.removed() => {
+            () = broker.nodes().removed() => {
                 info!("this node has been removed from its cluster; its data directory can be deleted");
                 tokio::time::sleep(LINGER_WHEN_REMOVED).await;
             }

@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 
-use lowwater_broker::{Endpoint, Endpoints, NodeId, NodeOptions, Trust};
+use lowwater_cluster::{Endpoint, Endpoints, NodeId, NodeOptions};
 use lowwater_net::Tls;
+use lowwater_peer::Trust;
 use tokio::net::TcpListener;
 use tracing::warn;
 

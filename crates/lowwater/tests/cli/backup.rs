@@ -1,12 +1,12 @@
 //! `backup`, `serve --archive` and `restore`, on a directory. scripts/test-s3 has the same on S3.
 
-use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::thread;
+use std::{fs, thread};
 
 use lowwater_backup::format_time;
-use lowwater_broker::{Environment, Timestamp};
+use lowwater_broker::Timestamp;
+use lowwater_store::Environment;
 use rustix::fs::{CWD, RenameFlags, renameat_with};
 use rustix::process::Signal;
 use serde_json::{Value, json};

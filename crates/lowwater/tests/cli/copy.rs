@@ -81,9 +81,10 @@ fn a_copy_takes_what_only_a_kafka_producer_could_write() {
         for (timestamp, value) in [(5, &b"a"[..]), (6, &large), (-1, b"untimed")] {
             batch.push(Timestamp(timestamp), None, Some(value), &[]);
         }
-        let topic = broker.topic_on_demand("from").await.unwrap();
-        let batch = broker.check_batch(topic, 0, &batch.finish(Compression::Lz4)).unwrap();
-        broker.append_batches(vec![batch]).await.await.remove(0).unwrap();
+        let topic = broker.producer().topic_on_demand("from").await.unwrap();
+        let batch =
+            broker.producer().check_batch(topic, 0, &batch.finish(Compression::Lz4)).unwrap();
+        broker.producer().append_batches(vec![batch]).await.await.remove(0).unwrap();
         broker.close().await.unwrap();
     });
     let broker =

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use lowwater_broker::{Settings, settings_table};
+use lowwater_broker::Settings;
 use tempfile::TempDir;
 
 use crate::harness::{Broker, Outcome, lowwater};
@@ -110,8 +110,12 @@ fn every_setting_is_listed_with_its_default() {
         settings.set(name, listed_default(name)).unwrap();
         assert_eq!(settings.entries().find(|entry| entry.0 == name), Some((name, default)));
     }
-    for (name, default) in settings_table::TopicConfig::default().entries() {
-        assert_eq!(settings_table::canonical(name, listed_default(name)), Ok(default), "{name}");
+    for (name, default) in lowwater_retention::TopicConfig::default().entries() {
+        assert_eq!(
+            lowwater_retention::canonical(name, listed_default(name)),
+            Ok(default),
+            "{name}"
+        );
     }
 }
 

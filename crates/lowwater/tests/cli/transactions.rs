@@ -4,8 +4,9 @@
 use std::process::Command;
 use std::time::Duration;
 
-use lowwater_broker::{Broker, Marker, ProducerEpoch, Settings, Timestamp};
-use lowwater_record::{BatchBuilder, Compression};
+use lowwater_broker::{Broker, Settings, Timestamp};
+use lowwater_record::{BatchBuilder, Compression, Marker};
+use lowwater_state::ProducerEpoch;
 use tempfile::TempDir;
 use tokio::net::TcpListener;
 use tokio::runtime::Runtime;
@@ -29,8 +30,8 @@ impl Scene {
         let (runtime, directory) = (Runtime::new().unwrap(), TempDir::new().unwrap());
         let (broker, url, producer) = runtime.block_on(async {
             let broker = Broker::open(directory.path(), Settings::default()).await.unwrap();
-            broker.topic_on_demand("t").await.unwrap();
-            let producer = broker.init_transactions(ID, Duration::from_secs(900), None).await;
+            broker.producer().topic_on_demand("t").await.unwrap();
+            let producer = broker.transactions().init(ID, Duration::from_secs(900), None).await;
             let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
             let url = format!("http://{}", listener.local_addr().unwrap());
             let (options, never) = (Default::default(), std::future::pending());
@@ -46,18 +47,18 @@ impl Scene {
         let mut batch = BatchBuilder::with_capacity(0);
         batch.producer(producer.id, producer.epoch, self.sequence, true);
         batch.push(Timestamp(0), None, Some(value.as_bytes()), &[]);
-        let (topic, batch) = (broker.topic("t").unwrap(), batch.finish(Compression::None));
+        let (topic, batch) = (broker.topics().get("t").unwrap(), batch.finish(Compression::None));
         self.runtime.block_on(async {
             let partitions = [(topic.clone(), 0)];
-            broker.add_partitions_to_transaction(ID, *producer, &partitions).await.unwrap();
-            let batches = vec![broker.check_batch(topic, 0, &batch).unwrap()];
-            broker.append_batches(batches).await.await.remove(0).unwrap();
+            broker.transactions().add_partitions(ID, *producer, &partitions).await.unwrap();
+            let batches = vec![broker.producer().check_batch(topic, 0, &batch).unwrap()];
+            broker.producer().append_batches(batches).await.await.remove(0).unwrap();
         });
         self.sequence += 1;
     }
 
     fn end(&self, marker: Marker) {
-        self.runtime.block_on(self.broker.end_transaction(ID, self.producer, marker)).unwrap();
+        self.runtime.block_on(self.broker.transactions().end(ID, self.producer, marker)).unwrap();
     }
 
     fn send_plain(&self, value: &str) {

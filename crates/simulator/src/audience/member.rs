@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use fastrand::Rng;
-use lowwater_broker::coordinator::{GroupError, Joined, Sync};
 use lowwater_broker::*;
+use lowwater_coordinator::{Joined, MemberError, Sync};
 use lowwater_record::{BatchHeader, decode_shared};
 
 use super::{TOPIC, audit, content, lows, partitions};
@@ -18,17 +18,18 @@ pub(super) const GROUPS: [&str; 2] = ["members", "slow-members"];
 /// No run writes this many records.
 const FAR_PAST_THE_END: u64 = 1 << 20;
 
-fn stop(node: &Node, error: MembershipError) -> Stop {
+fn stop(node: &Node, error: Error) -> Stop {
     match error {
-        // That is all that a member is told of a fault.
-        MembershipError::Group(GroupError::Unavailable) => Error::Overloaded.into(),
+        // That is all that a member is told when its group cannot be saved.
+        Error::Group(GroupError::Member(MemberError::Unavailable)) => Error::Overloaded.into(),
         // A cluster may take longer than a rebalance allows, and its coordinator may change.
-        MembershipError::Group(
-            GroupError::UnknownMember
-            | GroupError::RebalanceInProgress
-            | GroupError::IllegalGeneration,
-        ) if !node.is_alone() => Error::Overloaded.into(),
-        error => Stop::Broken(format!("a member is refused: {error}")),
+        Error::Group(GroupError::Member(
+            MemberError::UnknownMember
+            | MemberError::RebalanceInProgress
+            | MemberError::IllegalGeneration,
+        )) if !node.is_alone() => Error::Overloaded.into(),
+        Error::Group(error) => Stop::Broken(format!("a member is refused: {error}")),
+        error => error.into(),
     }
 }
 
@@ -61,7 +62,7 @@ impl Member {
     }
 
     fn session(&self, node: &Node) -> Option<&Joined> {
-        self.joined.as_ref().filter(|it| node.heartbeat(self.group, caller(it)).is_ok())
+        self.joined.as_ref().filter(|it| node.groups().heartbeat(self.group, caller(it)).is_ok())
     }
 
     /// A member subscribes by name, so it need do nothing to be owed the new topic's records.
@@ -83,11 +84,11 @@ impl Member {
         // A member whose join got no answer may still be there, and is waited for.
         join.profile.rebalance_timeout =
             Duration::from_millis(if node.is_alone() { 100 } else { 400 });
-        let joined = node.join_group(self.group, join).await.map_err(|it| stop(node, it))?;
+        let joined = node.groups().join(self.group, join).await.map_err(|it| stop(node, it))?;
         let assignments = [(&*joined.member_id, &b"all"[..])].into();
         let sync =
             Sync { caller: caller(&joined), protocol_type: None, protocol: None, assignments };
-        node.sync_group(self.group, sync).await.map_err(|it| stop(node, it))?;
+        node.groups().sync(self.group, sync).await.map_err(|it| stop(node, it))?;
         promise.subscribed(self.group);
         Ok(self.joined.insert(joined).clone())
     }
@@ -104,10 +105,15 @@ impl Member {
         let options = FetchOptions { min_bytes: 0, max_bytes, wait, isolation };
         loop {
             let from = self.positions[partition].unwrap_or(lows(node)?[partition]);
-            let part =
-                FetchPart::new(&*node.topic(TOPIC)?, partition as u32, Offset(from), max_bytes)?;
-            let (given, next_offset) = match node.fetch(vec![part], options).await.remove(0) {
-                Err(Error::OffsetExpired { low, reason, .. }) => {
+            let part = FetchPart::new(
+                &*node.topics().get(TOPIC)?,
+                partition as u32,
+                Offset(from),
+                max_bytes,
+            )?;
+            let (given, next_offset) = match node.reads().fetch(vec![part], options).await.remove(0)
+            {
+                Err(Error::Consume(ConsumeError::OffsetExpired { low, reason, .. })) => {
                     promise.expired(self.group, partition, from..low.0, reason, node.now())?;
                     self.positions[partition] = None;
                     continue;
@@ -135,15 +141,9 @@ impl Member {
         let joined = self.join(node, promise).await?;
         // A commit clears the count of what the member has passed, so that is read first.
         audit(node, promise).await?;
-        let commit = MemberCommit {
-            topic: TOPIC,
-            partition: partition as u32,
-            offset: Some(Offset(offset)),
-            leader_epoch: None,
-            metadata: None,
-        };
+        let commit = Commit::new(TOPIC, partition as u32, Offset(offset));
         let (sent_at, high) = (node.now(), partitions(node)?[partition].high.0);
-        node.commit_as(self.group, caller(&joined), &[commit])
+        node.commit_as(self.group, caller(&joined), vec![commit])
             .await
             .remove(0)
             .map_err(|it| stop(node, it))?;
@@ -171,7 +171,8 @@ impl Member {
         match rng.u8(..12) {
             0 => {
                 self.joined = None;
-                node.leave_group(self.group, &[caller(&joined).identity])
+                node.groups()
+                    .leave(self.group, &[caller(&joined).identity])
                     .await
                     .map_err(|it| stop(node, it))?;
             }

@@ -60,7 +60,7 @@ fn content(record: Record) -> (u64, Content) {
 }
 
 fn partitions(node: &Node) -> Verdict<Vec<PartitionInfo>> {
-    Ok(node.topic(TOPIC)?.describe())
+    Ok(node.topics().get(TOPIC)?.describe())
 }
 
 fn lows(node: &Node) -> Verdict<Vec<u64>> {
@@ -69,7 +69,7 @@ fn lows(node: &Node) -> Verdict<Vec<u64>> {
 
 /// Reads the topic as a stranger would, and then asks what each group has lost.
 async fn audit(node: &Node, promise: &mut Promise) -> Verdict {
-    for index in 0..node.topic(TOPIC)?.partition_count() {
+    for index in 0..node.topics().get(TOPIC)?.partition_count() {
         let isolation = Isolation::ReadUncommitted;
         let options = ReadOptions { isolation, max_records: 10_000, ..ReadOptions::default() };
         let chunk = node.read_partition(TOPIC, index, Start::Earliest, options).await?.chunk;
@@ -78,7 +78,7 @@ async fn audit(node: &Node, promise: &mut Promise) -> Verdict {
     }
     for group in member::GROUPS.into_iter().chain(WORKERS) {
         if promise.is_subscribed(group) {
-            let offsets = node.group(group).map(|it| it.offsets).unwrap_or_default();
+            let offsets = node.groups().get(group).map(|it| it.offsets).unwrap_or_default();
             for (partition, low) in lows(node)?.into_iter().enumerate() {
                 let listed = offsets.iter().find(|it| it.partition as usize == partition);
                 promise.counted(
@@ -153,7 +153,7 @@ impl Audience {
         self.producer.settle(node, &mut self.promise).await?;
         let partitions = partitions(node)?;
         for group in member::GROUPS.into_iter().chain(WORKERS) {
-            let offsets = node.group(group).map(|it| it.offsets).unwrap_or_default();
+            let offsets = node.groups().get(group).map(|it| it.offsets).unwrap_or_default();
             for commit in offsets.iter().filter(|it| it.is_committed) {
                 let partition = commit.partition as usize;
                 let offsets = [commit.offset.0, partitions[partition].high.0];
@@ -173,7 +173,7 @@ impl Audience {
 
     async fn end_turn(&mut self, node: &Node) -> Verdict {
         self.clock.note_time(&mut self.promise, node.now());
-        self.promise.settled(node.topic(TOPIC)?.config().clone(), node.now());
+        self.promise.settled(node.topics().get(TOPIC)?.config().clone(), node.now());
         audit(node, &mut self.promise).await?;
         self.is_in_doubt = false;
         Ok(())

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use fastrand::Rng;
-use lowwater_broker::{Error, Offset};
+use lowwater_broker::{Action, Change, Error, Offset, RetentionError, TopicError};
 
 use super::{TOPIC, partitions};
 use crate::Node;
@@ -57,15 +57,17 @@ impl Operator {
     /// Goes on from wherever a failure left it. Says whether the topic is new.
     pub(super) async fn make_topic(&mut self, node: &Node, promise: &mut Promise) -> Verdict<bool> {
         if self.stage == Stage::Deleting {
-            match node.delete_topic(TOPIC).await {
-                Ok(()) | Err(Error::TopicNotFound { .. }) => self.stage = Stage::Making,
+            match node.topics().delete(TOPIC, None).await {
+                Ok(()) | Err(Error::Topic(TopicError::NotFound { .. })) => {
+                    self.stage = Stage::Making
+                }
                 Err(error) => return Err(error.into()),
             }
         }
         if self.stage == Stage::Made {
             return Ok(false);
         }
-        let topic = node.create_topic(TOPIC, Some(2), &self.config).await?.topic;
+        let topic = node.topics().apply(TOPIC, Change::ensure(Some(2), &self.config)).await?.topic;
         promise.topic_made(topic.config().clone());
         self.stage = Stage::Made;
         Ok(true)
@@ -83,11 +85,13 @@ impl Operator {
             Some(units) => (units * self.unit).as_millis().to_string(),
             None => value.to_owned(),
         };
-        let mut config = node.topic(TOPIC)?.config().clone();
+        let mut config = node.topics().get(TOPIC)?.config().clone();
         config.set(name, &value).map_err(Error::from)?;
         promise.changing(config);
         self.config.insert(name.into(), value.clone());
-        node.alter_topic(TOPIC, None, &[(name.into(), Some(value))].into()).await?;
+        node.topics()
+            .apply(TOPIC, Change::alter(None, &[(name.into(), Some(value))].into()))
+            .await?;
         Ok(())
     }
 
@@ -95,11 +99,11 @@ impl Operator {
         let info = rng.choice(partitions(node)?).expect("a topic has partitions");
         let (before, is_forced) = (rng.u64(info.low.0..=info.high.0), rng.bool());
         promise.trimming(Trim { partition: info.partition as usize, before, is_forced });
-        match node.trim(TOPIC, info.partition, Offset(before), is_forced).await {
+        match node.retention().trim(TOPIC, info.partition, Offset(before), is_forced).await {
             Err(
-                Error::HeldByGroup { .. }
-                | Error::LiveKeys { .. }
-                | Error::HeldByTransaction { .. },
+                Error::Retention(RetentionError::HeldByGroup { .. })
+                | Error::Retention(RetentionError::LiveKeys { .. })
+                | Error::Retention(RetentionError::HeldByTransaction { .. }),
             ) if !is_forced => Ok(()),
             trimmed => Ok(trimmed.map(drop)?),
         }
@@ -114,11 +118,16 @@ impl Operator {
         match rng.u8(..24) {
             0 => {
                 _ = node
-                    .alter_topic_by_force(TOPIC, Some(PARTITIONS as u32), &BTreeMap::new())
+                    .topics()
+                    .apply(
+                        TOPIC,
+                        Change::alter(Some(PARTITIONS as u32), &BTreeMap::new())
+                            .by(Action::AlterByForce),
+                    )
                     .await?
             }
             1..3 => Self::trim(node, promise, rng).await?,
-            3..10 => _ = node.run_retention(TOPIC).await?,
+            3..10 => _ = node.retention().run(TOPIC).await?,
             _ => self.change_setting(node, promise, rng).await?,
         }
         Ok(())

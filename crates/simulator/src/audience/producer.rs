@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use lowwater_broker::*;
-use lowwater_record::{BatchBuilder, Compression};
+use lowwater_record::{BatchBuilder, Compression, Marker};
+use lowwater_state::ProducerEpoch;
 
 use super::{TOPIC, partitions};
 use crate::Node;
@@ -85,7 +86,7 @@ impl Producer {
         }
         self.unanswered = Some((partition, partitions[partition].high.0, sent_at));
         match node.produce(draft).await {
-            Err(Error::RetentionFull { .. }) => {
+            Err(Error::Produce(ProduceError::RetentionFull { .. })) => {
                 _ = promise.cases.insert("a write that a cap refuses")
             }
             placed => {
@@ -106,7 +107,7 @@ impl Producer {
         rng: &mut Rng,
     ) -> Verdict {
         if self.transaction.is_none() {
-            let producer = node.init_transactions(TRANSACTIONAL_ID, self.timeout, None).await?;
+            let producer = node.transactions().init(TRANSACTIONAL_ID, self.timeout, None).await?;
             self.transaction =
                 Some(Transaction { producer, sequences: [0; PARTITIONS], ending: None });
             self.append(node, promise, rng).await?;
@@ -120,7 +121,7 @@ impl Producer {
 
     async fn append(&mut self, node: &Node, promise: &mut Promise, rng: &mut Rng) -> Verdict {
         let Some(transaction) = &mut self.transaction else { return Ok(()) };
-        let (topic, contents, sent_at) = (node.topic(TOPIC)?, contents(rng), node.now());
+        let (topic, contents, sent_at) = (node.topics().get(TOPIC)?, contents(rng), node.now());
         let (index, producer) = (rng.u32(..topic.partition_count()), transaction.producer);
         let sequence = &mut transaction.sequences[index as usize];
         let mut batch = BatchBuilder::with_capacity(0);
@@ -128,18 +129,20 @@ impl Producer {
         for (key, value) in &contents {
             batch.push(sent_at, Some(key.as_bytes()), value.as_deref().map(str::as_bytes), &[]);
         }
-        let batch = node.check_batch(topic.clone(), index, &batch.finish(Compression::None))?;
+        let batch =
+            node.producer().check_batch(topic.clone(), index, &batch.finish(Compression::None))?;
         transaction.ending = Some(Marker::Abort);
         let stored = async {
-            node.add_partitions_to_transaction(TRANSACTIONAL_ID, producer, &[(topic, index)])
+            node.transactions()
+                .add_partitions(TRANSACTIONAL_ID, producer, &[(topic, index)])
                 .await?;
-            node.append_batches(vec![batch]).await.await.remove(0)
+            node.producer().append_batches(vec![batch]).await.await.remove(0)
         };
         match stored.await {
             Err(
-                Error::ProducerFenced
-                | Error::InvalidTransactionState(_)
-                | Error::RetentionFull { .. },
+                Error::Produce(ProduceError::ProducerFenced)
+                | Error::Transaction(TransactionError::InvalidState(_))
+                | Error::Produce(ProduceError::RetentionFull { .. }),
             ) => self.abort(node, promise).await,
             stored => {
                 let first = stored?.base_offset.0;
@@ -153,15 +156,15 @@ impl Producer {
     async fn end(&mut self, node: &Node, promise: &mut Promise, marker: Marker) -> Verdict {
         let Some(transaction) = &mut self.transaction else { return Ok(()) };
         transaction.ending = Some(marker);
-        let (marker, case) = match node
-            .end_transaction(TRANSACTIONAL_ID, transaction.producer, marker)
-            .await
-        {
-            Err(Error::ProducerFenced) => (Marker::Abort, "a transaction that the broker aborted"),
-            Err(error) => return Err(error.into()),
-            Ok(()) if marker == Marker::Commit => (marker, "a committed transaction"),
-            Ok(()) => (marker, "an aborted transaction"),
-        };
+        let (marker, case) =
+            match node.transactions().end(TRANSACTIONAL_ID, transaction.producer, marker).await {
+                Err(Error::Produce(ProduceError::ProducerFenced)) => {
+                    (Marker::Abort, "a transaction that the broker aborted")
+                }
+                Err(error) => return Err(error.into()),
+                Ok(()) if marker == Marker::Commit => (marker, "a committed transaction"),
+                Ok(()) => (marker, "an aborted transaction"),
+            };
         self.transaction = None;
         promise.transaction_ended(marker, node.now());
         promise.cases.insert(case);
@@ -170,7 +173,7 @@ impl Producer {
 
     /// Aborts whatever is open, as a producer's successor does.
     pub(super) async fn abort(&mut self, node: &Node, promise: &mut Promise) -> Verdict {
-        node.init_transactions(TRANSACTIONAL_ID, self.timeout, None).await?;
+        node.transactions().init(TRANSACTIONAL_ID, self.timeout, None).await?;
         self.transaction = None;
         promise.transaction_ended(Marker::Abort, node.now());
         Ok(())

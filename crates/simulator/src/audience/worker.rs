@@ -42,7 +42,7 @@ pub(super) async fn poll(
     }
     let Some(receipt) = delivery.receipt else { return Ok(false) };
     if rng.u8(..6) == 0 {
-        node.release(group, receipt)?;
+        node.groups().release(group, receipt)?;
         return Ok(true);
     }
     let sent_at = node.now();

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use fastrand::Rng;
+use lowwater_broker::Change;
 use lowwater_disk::{Disk, OpenMode, SimDisk};
 
 use crate::Node;
@@ -37,12 +38,17 @@ impl Churn {
             0 | 2 => {
                 // Someone's file in a partition's directory keeps the directory from going.
                 _ = node.disk.open(Path::new("/data/topics/churn-1/notes.txt"), OpenMode::Create);
-                self.0.set(None, node.delete_topic(NAME)).await
+                self.0.set(None, node.topics().delete(NAME, None)).await
             }
             1 if topic.partitions < 3 => {
                 topic.partitions += 1;
                 let (partitions, unchanged) = (Some(topic.partitions), BTreeMap::new());
-                self.0.set(Some(topic), node.alter_topic(NAME, partitions, &unchanged)).await
+                self.0
+                    .set(
+                        Some(topic),
+                        node.topics().apply(NAME, Change::alter(partitions, &unchanged)),
+                    )
+                    .await
             }
             _ => {
                 let values = [rng.u64(..).to_string()];
@@ -68,7 +74,7 @@ impl Churn {
     }
 
     pub(super) async fn observe(&mut self, node: &Node) -> Verdict {
-        let Ok(topic) = node.topic(NAME) else {
+        let Ok(topic) = node.topics().get(NAME) else {
             self.0.observe(NAME, None)?;
             return self.check_disk(&node.disk);
         };

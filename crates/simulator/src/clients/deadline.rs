@@ -33,7 +33,7 @@ impl Deadline {
         match rng.u8(..4) {
             // Each node of a cluster erases in its own time.
             0 if node.is_alone() => {
-                node.run_retention(NAME).await?;
+                node.retention().run(NAME).await?;
                 self.erased_until = now - LIMIT;
                 // The next sync would cover up one that is missing here.
                 self.check_disk(&node.disk.after_power_cut(rng))?;
@@ -45,7 +45,12 @@ impl Deadline {
                     .await?
             }
             // Leaves the journal's copy as the only one, for a later run to erase.
-            2 => _ = node.trim(NAME, 0, node.topic(NAME)?.describe()[0].high, true).await?,
+            2 => {
+                _ = node
+                    .retention()
+                    .trim(NAME, 0, node.topics().get(NAME)?.describe()[0].high, true)
+                    .await?
+            }
             _ => {}
         }
         Ok(())

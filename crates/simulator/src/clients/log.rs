@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use fastrand::Rng;
-use lowwater_broker::{Commit, Isolation, Lookup, Offset};
+use lowwater_broker::{Commit, Committer, Isolation, Lookup, Offset};
 
 use super::Ending;
 use crate::Node;
@@ -93,11 +93,14 @@ impl Log {
             commits.push(Commit {
                 topic: self.name.into(),
                 partition: index,
-                offset: Offset(*offset),
+                offset: Some(Offset(*offset)),
+                leader_epoch: None,
                 metadata: None,
             });
         }
-        self.positions.set(offsets, node.commit(self.name, commits)).await?;
+        self.positions
+            .set(offsets, node.groups().commit(self.name, Committer::Outsider, commits))
+            .await?;
         self.partitions.iter_mut().for_each(|partition| partition.synced = partition.high());
         Ok(())
     }
@@ -111,13 +114,14 @@ impl Log {
         self.make(node).await?;
         match rng.u8(..12) {
             0 | 1 => self.commit(node, self.partitions.iter().map(Partition::high).collect()).await,
-            2 => Ok(node.run_retention(self.name).await.map(drop)?),
+            2 => Ok(node.retention().run(self.name).await.map(drop)?),
             3 => {
                 let index = rng.usize(..PARTITIONS);
                 let partition = &mut self.partitions[index];
                 let before = rng.u64(partition.low..=partition.high());
                 partition.may_go = partition.may_go.max(before);
-                partition.low = node.trim(self.name, index as u32, Offset(before), true).await?.0;
+                partition.low =
+                    node.retention().trim(self.name, index as u32, Offset(before), true).await?.0;
                 Ok(())
             }
             _ => self.append(node, faults, rng).await,
@@ -130,7 +134,7 @@ impl Log {
         if !self.is_made {
             return Ok(());
         }
-        let topic = node.topic(name)?;
+        let topic = node.topics().get(name)?;
         for (index, partition) in (0..).zip(&mut self.partitions) {
             let low_before = topic.describe()[index as usize].low.0;
             let (mut found, info) =
@@ -165,8 +169,10 @@ impl Log {
                 ensure!(is_right, "offset {offset} of {name}/{index} holds {value:?}");
             }
             for time in found.values().step_by(3).map(|(_, time)| *time) {
-                let looked_up =
-                    node.look_up(&topic, index, Lookup::Time(time), Isolation::default()).await?;
+                let looked_up = node
+                    .reads()
+                    .look_up(&topic, index, Lookup::Time(time), Isolation::default())
+                    .await?;
                 let expected =
                     found.iter().find(|(_, (_, at))| *at >= time).map(|(offset, _)| *offset);
                 let has_moved = topic.describe()[index as usize].low != info.low;
@@ -179,7 +185,7 @@ impl Log {
             *partition =
                 Partition { stored, in_doubt: BTreeSet::new(), synced: high, low, ..*partition };
         }
-        let epoch = node.leader_epoch(&topic, 0)?;
+        let epoch = node.nodes().leader_epoch(&topic, 0)?;
         if let Some(before) = self.leader_epoch.replace(epoch) {
             let is_right =
                 if ending == Ending::Shutdown { epoch == before } else { epoch >= before };

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use futures_util::future::try_join_all;
-use lowwater_broker::Error;
+use lowwater_broker::{Error, TransactionError};
 use lowwater_disk::SimDisk;
 use tokio::time::{sleep, timeout};
 
@@ -139,7 +139,7 @@ pub(crate) fn is_excusable(error: &Error) -> bool {
             | Error::Stopped(_)
             | Error::Overloaded
             | Error::Unavailable(_)
-            | Error::ConcurrentTransactions
+            | Error::Transaction(TransactionError::Concurrent)
     )
 }
 

@@ -7,7 +7,7 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use fastrand::Rng;
-use lowwater_broker::{Error, Offset};
+use lowwater_broker::{Error, Offset, ProduceError};
 use lowwater_record::{BatchBuilder, Compression};
 
 use crate::Node;
@@ -62,14 +62,14 @@ impl Pipeline {
     /// the cap refused one.
     pub(super) async fn append(&mut self, node: &Node, rng: &mut Rng) -> Verdict<bool> {
         self.add_batches(node, rng);
-        let (topic, mut replies) = (node.topic(TOPIC)?, Vec::new());
+        let (topic, mut replies) = (node.topics().get(TOPIC)?, Vec::new());
         for mut batch in self.unacknowledged.clone() {
             if let Some(last) = batch.last_mut().filter(|_| rng.u8(..8) == 0) {
                 *last ^= 1;
             }
-            node.note_batch(TOPIC, 0, &batch);
-            replies.push(match node.check_batch(topic.clone(), 0, &batch) {
-                Ok(batch) => Ok(node.append_batches(vec![batch]).await),
+            node.producer().note_batch(TOPIC, 0, &batch);
+            replies.push(match node.producer().check_batch(topic.clone(), 0, &batch) {
+                Ok(batch) => Ok(node.producer().append_batches(vec![batch]).await),
                 Err(error) => Err(error),
             });
         }
@@ -83,11 +83,11 @@ impl Pipeline {
                     self.unacknowledged.drain(..=(nth - self.acknowledged) as usize);
                     self.acknowledged = nth + 1;
                 }
-                Err(Error::OutOfOrderSequence { .. }) => {
+                Err(Error::Produce(ProduceError::OutOfOrderSequence { .. })) => {
                     ensure!(nth > self.acknowledged, "batch {nth} of {TOPIC} is next, but refused");
                 }
-                Err(Error::RetentionFull { .. }) => is_full = true,
-                Err(Error::CorruptBatch(_)) => {}
+                Err(Error::Produce(ProduceError::RetentionFull { .. })) => is_full = true,
+                Err(Error::Produce(ProduceError::CorruptBatch(_))) => {}
                 // A node cannot know that no earlier batch went to another, and first asks for a retry.
                 Err(error @ Error::Unavailable(_)) if error.to_string().contains("on its way") => {}
                 Err(error) => fault = Some(error),
@@ -105,8 +105,8 @@ impl Pipeline {
         if self.append(node, rng).await? {
             self.observe(node).await?;
             self.may_go = self.acknowledged;
-            node.trim(TOPIC, 0, Offset(self.may_go), true).await?;
-            node.run_retention(TOPIC).await?;
+            node.retention().trim(TOPIC, 0, Offset(self.may_go), true).await?;
+            node.retention().run(TOPIC).await?;
         }
         Ok(())
     }
@@ -115,7 +115,7 @@ impl Pipeline {
         if !self.is_made {
             return Ok(());
         }
-        let info = node.topic(TOPIC)?.describe()[0];
+        let info = node.topics().get(TOPIC)?.describe()[0];
         let (low, high) = (info.low.0, info.high.0);
         ensure!(low <= self.may_go, "the mark of {TOPIC} is at {low}");
         ensure!(

@@ -4,9 +4,10 @@
 use std::time::Duration;
 
 use fastrand::Rng;
-use lowwater_broker::coordinator::Caller;
 use lowwater_broker::*;
-use lowwater_record::{BatchBuilder, Compression};
+use lowwater_coordinator::Caller;
+use lowwater_record::{BatchBuilder, Compression, Marker};
+use lowwater_state::RequestKey;
 
 use crate::Node;
 use crate::node::record;
@@ -31,60 +32,56 @@ impl Rounds {
     }
 
     fn committed(&self, node: &Node) -> u64 {
-        let note = node.group(self.name).ok().and_then(|group| group.offsets[0].metadata.clone());
+        let note =
+            node.groups().get(self.name).ok().and_then(|group| group.offsets[0].metadata.clone());
         note.and_then(|note| note.parse().ok()).unwrap_or(0)
     }
 
     async fn request(&self, node: &Node, round: u64) -> Verdict {
-        let mut request = node.begin(Some(RequestKey { id: round.into(), fingerprint: 0 })).await?;
+        let mut request = node
+            .transactions()
+            .begin(Some(RequestKey { id: round.into(), fingerprint: 0 }))
+            .await?;
         (0..2).try_for_each(|partition| {
             request.push(self.name, record(partition, &round.to_string()))
         })?;
         request.expect(Expectation { topic: self.name.into(), partition: 0, high: Offset(round) });
         let metadata = Some((round + 1).to_string());
-        request.commit(
-            self.name,
-            Commit { topic: self.name.into(), partition: 1, offset: Offset(0), metadata },
-        );
-        let placed = node.transact(request).await?;
+        request.commit(self.name, Commit { metadata, ..Commit::new(self.name, 1, Offset(0)) });
+        let placed = node.transactions().transact(request).await?;
         ensure!(placed.iter().all(|it| it.offset.0 == round), "round {round} was given {placed:?}");
         Ok(())
     }
 
     async fn transaction(&mut self, node: &Node, marker: Marker) -> Verdict {
-        let (name, topic) = (self.name, node.topic(self.name)?);
-        let producer = node.init_transactions(name, Duration::from_secs(1), None).await?;
+        let (name, topic) = (self.name, node.topics().get(self.name)?);
+        let producer = node.transactions().init(name, Duration::from_secs(1), None).await?;
         // As a Kafka client does, it learns from the group whether its last commit went through.
-        if !node.pending_commits(name).is_empty() {
+        if !node.groups().pending_commits(name).is_empty() {
             return Ok(());
         }
         self.settle(node)?;
         let value = if marker == Marker::Commit { self.done.to_string() } else { "aborted".into() };
         for partition in 0..2 {
-            node.add_partitions_to_transaction(name, producer, &[(topic.clone(), partition)])
+            node.transactions()
+                .add_partitions(name, producer, &[(topic.clone(), partition)])
                 .await?;
             let mut batch = BatchBuilder::with_capacity(0);
             batch.producer(producer.id, producer.epoch, 0, true);
             batch.push(node.now(), None, Some(value.as_bytes()), &[]);
             let batch = batch.finish(Compression::None);
             for _try_and_retry in 0..2 {
-                let checked = node.check_batch(topic.clone(), partition, &batch)?;
-                node.append_batches(vec![checked]).await.await.remove(0)?;
+                let checked = node.producer().check_batch(topic.clone(), partition, &batch)?;
+                node.producer().append_batches(vec![checked]).await.await.remove(0)?;
             }
         }
         let note = (self.done + 1).to_string();
-        let commit = MemberCommit {
-            topic: name,
-            partition: 1,
-            offset: Some(Offset(0)),
-            leader_epoch: None,
-            metadata: Some(&note),
-        };
+        let commit = Commit { metadata: Some(note), ..Commit::new(name, 1, Offset(0)) };
         let anyone = Caller { identity: Default::default(), generation: -1 };
-        node.add_group_to_transaction(name, producer, name).await?;
-        node.commit_in_transaction(name, producer, name, anyone, &[commit]).await?;
+        node.transactions().add_group(name, producer, name).await?;
+        node.transactions().commit_offsets(name, producer, name, anyone, vec![commit]).await?;
         self.is_in_doubt = marker == Marker::Commit;
-        node.end_transaction(name, producer, marker).await?;
+        node.transactions().end(name, producer, marker).await?;
         self.done += u64::from(std::mem::take(&mut self.is_in_doubt));
         Ok(())
     }
@@ -107,7 +104,8 @@ impl Rounds {
                 match self.transaction(node, marker).await {
                     // A cluster may take longer than the transaction's timeout.
                     Err(Stop::Refused(
-                        Error::ProducerFenced | Error::InvalidTransactionState(_),
+                        Error::Produce(ProduceError::ProducerFenced)
+                        | Error::Transaction(TransactionError::InvalidState(_)),
                     )) if !node.is_alone() => Err(Error::Overloaded.into()),
                     verdict => verdict,
                 }

@@ -5,7 +5,7 @@ use std::io::ErrorKind;
 use std::path::Path;
 
 use fastrand::Rng;
-use lowwater_broker::NewRecord;
+use lowwater_broker::{Change, NewRecord};
 use lowwater_disk::SimDisk;
 use lowwater_table::Snapshot;
 
@@ -40,10 +40,13 @@ impl Table {
         if rng.u8(..if self.is_off.known { 6 } else { 30 }) == 0 {
             let is_off = !self.is_off.known;
             let changes = BTreeMap::from([("table".into(), Some((!is_off).to_string()))]);
-            return self.is_off.set(is_off, node.alter_topic(NAME, None, &changes)).await;
+            return self
+                .is_off
+                .set(is_off, node.topics().apply(NAME, Change::alter(None, &changes)))
+                .await;
         }
         if rng.u8(..3) == 0 {
-            return Ok(node.run_retention(NAME).await.map(drop)?);
+            return Ok(node.retention().run(NAME).await.map(drop)?);
         }
         let key = format!("key-{}", rng.u8(..6));
         let value = (rng.u8(..3) > 0).then(|| rng.u64(..).to_string());
@@ -61,19 +64,20 @@ impl Table {
         if !self.is_made {
             return Ok(());
         }
-        self.is_off.observe("whether the table is off", !node.topic(NAME)?.config().table)?;
+        self.is_off
+            .observe("whether the table is off", !node.topics().get(NAME)?.config().table)?;
         if self.is_off.known {
             let stale = files(&node.disk, Path::new("/data/tables"));
             ensure!(stale.is_empty(), "{stale:?} outlived its table");
             return Ok(());
         }
         for (key, register) in &mut self.values {
-            let found = node.get(NAME, key.as_bytes()).await?;
+            let found = node.tables().get(NAME, key.as_bytes()).await?;
             register.observe(key, found.map(|value| text(Some(&value.bytes))))?;
         }
         let live =
             self.values.iter().filter(|(_, it)| it.known.is_some()).map(|(key, _)| key.as_bytes());
-        let listed = node.keys(NAME, b"", None, 100).await?.keys;
+        let listed = node.tables().keys(NAME, b"", None, 100).await?.keys;
         ensure!(live.eq(listed.iter().map(Vec::as_slice)), "the table lists {listed:?}");
         Ok(())
     }

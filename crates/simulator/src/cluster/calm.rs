@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::time::Duration;
 
-use lowwater_broker::{CLUSTER_VERSION, ClusterStatus, Error, Scope};
+use lowwater_broker::{Error, Scope};
+use lowwater_cluster::{CLUSTER_VERSION, Status};
 use lowwater_disk::{layout, remove_tree};
 
 use super::lobby::Door;
@@ -17,8 +18,8 @@ pub(super) const WHOLE_WITHIN: Duration = Duration::from_secs(60);
 /// For a request to be answered then.
 pub(super) const ANSWER_WITHIN: Duration = Duration::from_secs(5);
 
-fn status(door: &Door) -> ClusterStatus {
-    door.look(|node| node.cluster_status().ok().flatten()).expect("a node tells its status")
+fn status(door: &Door) -> Status {
+    door.look(|node| node.nodes().status().ok().flatten()).expect("a node tells its status")
 }
 
 /// What keeps the cluster from being whole, as one node sees it.
@@ -51,7 +52,7 @@ fn complaint_of(door: &Door, world: &World) -> Option<String> {
 async fn contents(node: &Node) -> Verdict<BTreeMap<(String, u32, u64), String>> {
     node.catch_up(Scope::Everything).await?;
     let mut found = BTreeMap::new();
-    for topic in node.topics() {
+    for topic in node.topics().list() {
         for index in 0..topic.partition_count() {
             let records = node.records(topic.name(), index).await?.into_iter();
             let name = topic.name().to_string();
@@ -105,7 +106,7 @@ impl World {
             return Ok(());
         };
         for door in self.site.lobby.doors() {
-            let answer = door.look(|node| node.require_cluster_version(CLUSTER_VERSION + 1));
+            let answer = door.look(|node| node.nodes().require_version(CLUSTER_VERSION + 1));
             if !matches!(answer, Err(Error::ChangeRefused(_))) {
                 let (id, behind) = (door.id, behind.id);
                 return Err(Broken(format!("node {id} uses a version that node {behind} lacks")));

@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use fastrand::Rng;
-use lowwater_broker::{NodeId, Role, Settings};
+use lowwater_broker::Settings;
+use lowwater_cluster::{NodeId, Role};
 
 use super::calm::ANSWER_WITHIN;
 use super::trace;
@@ -77,7 +78,7 @@ pub fn count(nodes: NodeId) -> Result<Costs, Broken> {
     world.run("making a topic", ANSWER_WITHIN, async { Ok(make.await?) })?;
     // Until the leaders are where they should be.
     world.pass(Duration::from_secs(10))?;
-    let status = coordinator.look(|node| node.cluster_status().ok().flatten());
+    let status = coordinator.look(|node| node.nodes().status().ok().flatten());
     let shard = status.and_then(|it| it.shards.into_iter().find(|it| it.partitions > 0));
     let shard = shard.expect("the topic has a partition");
     let leader = world.site.lobby.doors().into_iter().find(|it| Some(it.id) == shard.leader);

@@ -5,7 +5,7 @@
 use std::cell::Cell;
 
 use fastrand::Rng;
-use lowwater_broker::{Commit, Offset, Scope};
+use lowwater_broker::{Commit, Committer, Offset, Scope};
 
 use super::lobby::Lobby;
 use crate::Node;
@@ -42,8 +42,11 @@ impl Counter {
         self.last_sent.update(|number| number + 1);
         let number = self.last_sent.get();
         let metadata = Some(number.to_string());
-        let commit = Commit { topic: NAME.into(), partition: 0, offset: Offset(0), metadata };
-        door.call(async |node| Ok(node.commit(NAME, vec![commit]).await?)).await?;
+        let commit = Commit { metadata, ..Commit::new(NAME, 0, Offset(0)) };
+        door.call(async |node| {
+            Ok(node.groups().commit(NAME, Committer::Outsider, vec![commit]).await?)
+        })
+        .await?;
         self.committed.update(|committed| committed.max(number));
         Ok(())
     }
@@ -53,9 +56,10 @@ impl Counter {
         let least = [&self.high, &self.committed].map(Cell::get);
         let found = door.call(async |node| {
             node.catch_up(Scope::Topic(NAME)).await?;
-            let note = node.group(NAME).ok().and_then(|it| it.offsets.first()?.metadata.clone());
+            let note =
+                node.groups().get(NAME).ok().and_then(|it| it.offsets.first()?.metadata.clone());
             let committed = note.and_then(|note| note.parse().ok()).unwrap_or(0);
-            Ok([node.topic(NAME)?.high_water_mark(0)?.0, committed])
+            Ok([node.topics().get(NAME)?.high_water_mark(0)?.0, committed])
         });
         let ([high, committed], id) = (found.await?, door.id);
         ensure!(high >= least[0], "at node {id}, {NAME} ends at {high} after it had {}", least[0]);

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use fastrand::Rng;
-use lowwater_broker::{Error, Scope, Settings};
+use lowwater_broker::{Error, Scope, Settings, TransactionError};
 
 use super::calm::{ANSWER_WITHIN, WHOLE_WITHIN};
 use super::counter::Counter;
@@ -159,7 +159,9 @@ impl Run {
             async move {
                 match visits::visit(client, lobby, &mut rng).await {
                     // The last one is still being ended.
-                    Err(crate::Stop::Refused(Error::ConcurrentTransactions)) => Ok(()),
+                    Err(crate::Stop::Refused(Error::Transaction(TransactionError::Concurrent))) => {
+                        Ok(())
+                    }
                     verdict => verdict,
                 }
             }

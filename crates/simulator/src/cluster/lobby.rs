@@ -8,7 +8,8 @@ use std::rc::Rc;
 use std::task::Poll;
 
 use fastrand::Rng;
-use lowwater_broker::{Error, NodeId};
+use lowwater_broker::Error;
+use lowwater_cluster::NodeId;
 use tokio::runtime::Handle;
 
 use super::trace;

@@ -12,10 +12,11 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use futures_util::FutureExt;
-use lowwater_broker::{
-    Broker, CLUSTER_VERSION, Environment, NodeId, NodeOptions, Settings, Threads, Trust,
-};
+use lowwater_broker::{Broker, Settings};
+use lowwater_cluster::{CLUSTER_VERSION, NodeId, NodeOptions};
 use lowwater_disk::SimDisk;
+use lowwater_peer::Trust;
+use lowwater_store::{Environment, Threads};
 use tokio::runtime::Runtime;
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
@@ -96,10 +97,10 @@ async fn serve(broker: Broker, stop: oneshot::Receiver<()>) -> Exit {
     broker.keep_ballast().await;
     let exit = tokio::select! {
         _ = stop => {
-            broker.hand_over().await;
+            broker.nodes().hand_over().await;
             Exit::Stopped
         }
-        () = broker.removed() => Exit::Removed,
+        () = broker.nodes().removed() => Exit::Removed,
         error = broker.failed() => Exit::Failed(error.to_string()),
     };
     match (broker.close().await, exit) {

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
 use fastrand::Rng;
-use lowwater_broker::{CLUSTER_VERSION, NodeId};
+use lowwater_cluster::{CLUSTER_VERSION, NodeId};
 use lowwater_disk::layout;
 
 use super::lobby::Presence;

@@ -10,7 +10,8 @@ use std::time::Duration;
 use fastrand::Rng;
 use futures_util::future::BoxFuture;
 use futures_util::stream;
-use lowwater_broker::{Dialer, NodeId, PeerStream};
+use lowwater_cluster::NodeId;
+use lowwater_peer::{Dialer, Stream};
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::sync::mpsc;
@@ -77,7 +78,7 @@ struct State {
     now_ms: u64,
     rng: Rng,
     troubles: BTreeMap<(NodeId, NodeId), Vec<Trouble>>,
-    listeners: BTreeMap<String, (NodeId, mpsc::UnboundedSender<(PeerStream, String)>)>,
+    listeners: BTreeMap<String, (NodeId, mpsc::UnboundedSender<(Stream, String)>)>,
     /// These machines do not even refuse a connection.
     powerless: BTreeSet<NodeId>,
     connections: BTreeMap<u64, Connection>,
@@ -162,14 +163,14 @@ impl Network {
     }
 
     /// Gives a process that starts its address.
-    pub(super) fn plug_in(&self, node: NodeId) -> lowwater_broker::Network {
+    pub(super) fn plug_in(&self, node: NodeId) -> lowwater_peer::Network {
         let ((listener, mut arrivals), mut state) = (mpsc::unbounded_channel(), self.0.lock());
         state.powerless.remove(&node);
         let earlier = state.listeners.insert(address(node), (node, listener));
         drop((state, earlier));
         let dialer = Arc::new(Port { network: self.clone(), node });
         let arrivals = Box::pin(stream::poll_fn(move |context| arrivals.poll_recv(context)));
-        lowwater_broker::Network { dialer, arrivals }
+        lowwater_peer::Network { dialer, arrivals }
     }
 
     /// Ends a process's connections. Without power its machine tells nobody.
@@ -227,7 +228,7 @@ struct Port {
 
 impl Port {
     /// `None` if nothing answers.
-    fn connect(&self, to: &str) -> Option<io::Result<PeerStream>> {
+    fn connect(&self, to: &str) -> Option<io::Result<Stream>> {
         let mut state = self.network.0.lock();
         let (node, listener) = state.listeners.get(to)?.clone();
         let nodes = [self.node, node];
@@ -239,14 +240,14 @@ impl Port {
         let (id, ends) = (state.last_id, nodes.map(|node| End { node, ..End::default() }));
         state.connections.insert(id, Connection { ends, is_reset: false });
         drop(state);
-        let socket = |side| PeerStream::new(Socket { network: self.network.clone(), id, side });
+        let socket = |side| Stream::new(Socket { network: self.network.clone(), id, side });
         _ = listener.send((socket(1), address(self.node)));
         Some(Ok(socket(0)))
     }
 }
 
 impl Dialer for Port {
-    fn dial<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<PeerStream>> {
+    fn dial<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Stream>> {
         Box::pin(async move {
             let Some(answer) = self.connect(address) else {
                 sleep(CONNECT_TIMEOUT).await;

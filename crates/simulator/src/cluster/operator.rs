@@ -7,7 +7,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use fastrand::Rng;
-use lowwater_broker::NodeId;
+use lowwater_cluster::NodeId;
 use tokio::time::{sleep, timeout};
 
 use super::lobby::Lobby;
@@ -43,12 +43,12 @@ impl Orders {
         let rate = NonZeroU64::new([0, 0, 50_000][rng.usize(..3)]);
         let ask = door.call(async |node| {
             let others =
-                |id| node.nodes().iter().filter(|it| it.id != id && !it.is_leaving).count();
+                |id| node.nodes().list().iter().filter(|it| it.id != id && !it.is_leaving).count();
             match order {
                 // A node that is to make up for it has yet to join.
                 Order::Remove(id) if others(id) < LEAST_NODES => return Ok(false),
-                Order::Remove(id) => node.remove_node(id, rate).await?,
-                Order::Rebalance => node.rebalance(rate).await?,
+                Order::Remove(id) => node.nodes().remove(id, rate).await?,
+                Order::Rebalance => node.nodes().rebalance(rate).await?,
             }
             Ok(true)
         });

@@ -8,7 +8,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use fastrand::Rng;
-use lowwater_broker::{NodeId, Settings};
+use lowwater_broker::Settings;
+use lowwater_cluster::NodeId;
 use tokio::runtime::Runtime;
 use tokio::time::timeout;
 

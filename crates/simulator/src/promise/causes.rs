@@ -6,8 +6,8 @@
 
 use std::time::Duration;
 
-use lowwater_broker::settings_table::Consumers;
-use lowwater_broker::{Reason, Timestamp, TopicConfig};
+use lowwater_broker::Timestamp;
+use lowwater_retention::{Consumers, Reason, TopicConfig};
 
 use super::{Promise, Record};
 

@@ -15,7 +15,9 @@ mod reports;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use lowwater_broker::{Marker, Timestamp, TopicConfig};
+use lowwater_broker::Timestamp;
+use lowwater_record::Marker;
+use lowwater_retention::TopicConfig;
 
 use self::causes::Causes;
 pub(crate) use self::causes::Trim;

@@ -13,14 +13,14 @@ use crate::sim::*;
 #[tokio::test(flavor = "multi_thread")]
 async fn a_base_of_five_nodes_has_all_that_was_acknowledged_and_no_half_transaction() {
     const PARTITIONS: u32 = 16;
-    let nodes = Nodes::found(5, &[]).await;
+    let nodes = Cluster::found(5, &[]).await;
     nodes.create("t", PARTITIONS, &[]).await;
     let transact = async |node: &Node, word: &str| {
-        let mut request = node.begin(None).await?;
+        let mut request = node.transactions().begin(None).await?;
         for partition in 0..PARTITIONS {
             request.push("t", NewRecord { partition: Some(partition), ..record(word) })?;
         }
-        node.transact(request).await
+        node.transactions().transact(request).await
     };
     let write = async |writer: u32| {
         for number in 0.. {
@@ -35,8 +35,10 @@ async fn a_base_of_five_nodes_has_all_that_was_acknowledged_and_no_half_transact
                 .await
                 .unwrap();
             archives.push(
-                Archive::of(&nodes.coordinated(async |it| it.pin_base().await).await.unwrap())
-                    .await,
+                Archive::of(
+                    &nodes.coordinated(async |it| it.backups().pin_base().await).await.unwrap(),
+                )
+                .await,
             );
         }
         archives
@@ -60,7 +62,7 @@ async fn a_base_of_five_nodes_has_all_that_was_acknowledged_and_no_half_transact
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_base_gives_out_no_damaged_byte_and_has_the_segment_replaced() {
-    let mut nodes = Nodes::found(3, &[]).await;
+    let mut nodes = Cluster::found(3, &[]).await;
     nodes.create("t", 2, &[]).await;
     for (partition, letter) in (0..2).cycle().zip('a'..='z') {
         nodes.send("t", partition, &letter.to_string().repeat(3000)).await;
@@ -73,18 +75,20 @@ async fn a_base_gives_out_no_damaged_byte_and_has_the_segment_replaced() {
         nodes.settle().await;
     }
 
-    let (lender, base) =
-        nodes.coordinated(async |it| Ok((it.disk.clone(), it.pin_base().await?))).await.unwrap();
+    let (lender, base) = nodes
+        .coordinated(async |it| Ok((it.disk.clone(), it.backups().pin_base().await?)))
+        .await
+        .unwrap();
     lender.flip_bit(format!("{DATA}/{}", log(0)), 20_000);
     base.read(&log(0), 1..5000).await.unwrap();
     let refusal = base.read(&log(0), 19_999..20_001).await.unwrap_err();
     assert!(refusal.to_string().contains("a segment is damaged"), "{refusal}");
-    let mended = || nodes[1].nodes().iter().map(|it| it.mended_partitions).sum::<u64>();
+    let mended = || nodes[1].nodes().list().iter().map(|it| it.mended_partitions).sum::<u64>();
     until("it is replaced", || mended() == 1).await;
     base.read(&log(0), 19_999..20_001).await.unwrap_err();
 
     lender.remove_file(format!("{DATA}/{}", log(1)).as_ref()).unwrap();
-    let base = eventually(async || nodes.coordinator().await.pin_base().await).await;
+    let base = eventually(async || nodes.coordinator().await.backups().pin_base().await).await;
     let restored = Archive::of(&base).await.restore(Until::End).await;
     assert_eq!([restored.words("t", 0).await, restored.words("t", 1).await], expected);
 }

@@ -4,6 +4,7 @@ use std::num::NonZeroU64;
 
 use futures_util::FutureExt;
 use lowwater_broker::*;
+use lowwater_cluster::{ChangeError, ShardStatus};
 use lowwater_disk::SimDisk;
 
 use super::harness::*;
@@ -18,51 +19,55 @@ async fn one_node_grows_to_five_and_shrinks_to_three_through_power_cuts() {
     let alone = Node::start(&[]).await;
     alone.create("t", 16, TABLE).await;
     for key in 0..64 {
-        alone.put("t", &[key], Some(&[key; 500]), None, None).await.unwrap();
+        alone.tables().put("t", &[key], Some(&[key; 500]), None, None).await.unwrap();
     }
-    let history = alone.history(&alone.topic("t").unwrap());
+    let history = alone.topics().history(&alone.topics().get("t").unwrap());
     alone.close().await.unwrap();
-    let is_whole = async |nodes: &Nodes| {
+    let is_whole = async |nodes: &Cluster| {
         for (node, key) in nodes.running.values().cycle().zip(0..64) {
             let get = async || {
                 node.catch_up(Scope::Topic("t")).await?;
-                node.get("t", &[key]).await
+                node.tables().get("t", &[key]).await
             };
             assert_eq!(patiently(get).await.unwrap().unwrap().bytes, [key; 500][..]);
             assert_eq!(
-                node.history(&node.topic("t").unwrap()),
+                node.topics().history(&node.topics().get("t").unwrap()),
                 history,
                 "cursors would be refused"
             );
         }
     };
 
-    let mut nodes = Nodes::found_on([(1, alone.disk.clone())].into(), settings(&[])).await;
+    let mut nodes = Cluster::found_on([(1, alone.disk.clone())].into(), settings(&[])).await;
     nodes.start(&[2, 3, 4, 5]).await;
     nodes.settle().await;
     // At this rate it never ends, so the cut comes in the middle.
-    nodes.coordinated(async |it| it.rebalance(NonZeroU64::new(1)).await).await.unwrap();
+    nodes.coordinated(async |it| it.nodes().rebalance(NonZeroU64::new(1)).await).await.unwrap();
     nodes.cut_power(&[5]).await;
     nodes.start(&[5]).await;
-    nodes.coordinated(async |it| it.rebalance(None).await.or_else(until_reached)).await.unwrap();
+    nodes
+        .coordinated(async |it| it.nodes().rebalance(None).await.or_else(until_reached))
+        .await
+        .unwrap();
     let votes = nodes.in_place().await;
     assert!(votes.iter().all(|it| (9..=10).contains(it)), "{votes:?}");
     assert_eq!(Vec::from_iter(nodes.running.values().map(partitions_on_disk)), votes);
     is_whole(&nodes).await;
 
-    nodes.coordinated(async |it| it.remove_node(1, None).await).await.unwrap();
+    nodes.coordinated(async |it| it.nodes().remove(1, None).await).await.unwrap();
     nodes.cut_power(&[2]).await;
     nodes.start(&[2]).await;
-    until("it is drained", || nodes[1].removed().now_or_never().is_some()).await;
+    until("it is drained", || nodes[1].nodes().removed().now_or_never().is_some()).await;
     assert_eq!(partitions_on_disk(&nodes[1]), votes[0]);
     nodes.stop(1).await;
     nodes.cut_power(&[4]).await;
     nodes
-        .coordinated(async |it| it.remove_node(4, None).await.or_else(until_reached))
+        .coordinated(async |it| it.nodes().remove(4, None).await.or_else(until_reached))
         .await
         .unwrap();
     assert_eq!(nodes.in_place().await, [16; 3]);
-    until("both are forgotten", || nodes.running.values().all(|it| it.nodes().len() == 3)).await;
+    until("both are forgotten", || nodes.running.values().all(|it| it.nodes().list().len() == 3))
+        .await;
     is_whole(&nodes).await;
 
     for gone in [1, 4] {
@@ -83,10 +88,10 @@ fn until_reached(error: Error) -> Result<(), Error> {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_change_that_would_do_harm_is_refused() {
-    assert_eq!(code(Node::start(&[]).await.rebalance(None).await), "change_refused");
-    let mut nodes = Nodes::found(1, &[]).await;
-    assert_eq!(code(nodes[1].remove_node(1, None).await), "change_refused");
-    assert_eq!(code(nodes[1].remove_node(2, None).await), "node_not_found");
+    assert_eq!(code(Node::start(&[]).await.nodes().rebalance(None).await), "change_refused");
+    let mut nodes = Cluster::found(1, &[]).await;
+    assert_eq!(code(nodes[1].nodes().remove(1, None).await), "change_refused");
+    assert_eq!(code(nodes[1].nodes().remove(2, None).await), "node_not_found");
 
     nodes.start(&[2, 3]).await;
     nodes.in_place().await;
@@ -99,23 +104,24 @@ async fn a_change_that_would_do_harm_is_refused() {
     nodes.stop(3).await;
     nodes.settle().await;
     assert_eq!(
-        code(nodes.coordinated(async |it| it.rebalance(None).await).await),
+        code(nodes.coordinated(async |it| it.nodes().rebalance(None).await).await),
         "change_refused"
     );
     assert_eq!(
-        code(nodes.coordinated(async |it| it.remove_node(2, None).await).await),
+        code(nodes.coordinated(async |it| it.nodes().remove(2, None).await).await),
         "change_refused"
     );
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_node_that_has_handed_over_leads_nothing_while_it_still_runs() {
-    let nodes = Nodes::found(3, &[]).await;
+    let nodes = Cluster::found(3, &[]).await;
     let leaving = nodes.coordinator().await;
-    leaving.hand_over().await;
-    let others = || nodes.running.values().filter(|it| it.node_id() != leaving.node_id());
-    let shards = |node: &Node| node.cluster_status().unwrap().unwrap().shards;
-    let is_led_elsewhere = |it: ShardStatus| it.leader.is_some() && it.leader != leaving.node_id();
+    leaving.nodes().hand_over().await;
+    let others = || nodes.running.values().filter(|it| it.nodes().id() != leaving.nodes().id());
+    let shards = |node: &Node| node.nodes().status().unwrap().unwrap().shards;
+    let is_led_elsewhere =
+        |it: ShardStatus| it.leader.is_some() && it.leader != Some(leaving.nodes().id());
     until("others lead", || others().flat_map(shards).all(is_led_elsewhere)).await;
-    assert_ne!(nodes.coordinator().await.node_id(), leaving.node_id());
+    assert_ne!(nodes.coordinator().await.nodes().id(), leaving.nodes().id());
 }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use lowwater_broker::*;
+use lowwater_cluster::NodeId;
 
 use super::harness::*;
 use crate::fixture::*;
@@ -13,7 +14,7 @@ const FOR_EVER: Pairs = &[("retention.ms", "-1")];
 
 /// Four nodes, so that each has outlines, with some of everything in snapshots and in Raft logs.
 async fn story() -> BTreeMap<NodeId, Tree> {
-    let mut nodes = Nodes::found(3, FOR_EVER).await;
+    let mut nodes = Cluster::found(3, FOR_EVER).await;
     nodes.create("plain", 16, &[]).await;
     nodes.create("table", 1, TABLE).await;
     for partition in 0..16 {
@@ -23,7 +24,7 @@ async fn story() -> BTreeMap<NodeId, Tree> {
     nodes.coordinated(async |it| it.commit_at("early", "plain", &[1, 2]).await).await.unwrap();
     nodes.start(&[4]).await;
     nodes.settle().await;
-    eventually(async || nodes.coordinator().await.rebalance(None).await).await;
+    eventually(async || nodes.coordinator().await.nodes().rebalance(None).await).await;
     assert_eq!(nodes.in_place().await, [12; 4]);
     for node in nodes.running.values() {
         node.checkpoint().await.unwrap();
@@ -40,7 +41,7 @@ async fn story() -> BTreeMap<NodeId, Tree> {
 
 async fn check(directories: BTreeMap<NodeId, Tree>) {
     let disks = directories.iter().map(|(id, tree)| (*id, plant(tree))).collect();
-    let nodes = Nodes::found_on(disks, settings(FOR_EVER)).await;
+    let nodes = Cluster::found_on(disks, settings(FOR_EVER)).await;
     assert_eq!(nodes.in_place().await, [12; 4]);
     for partition in 0..16 {
         nodes.send("plain", partition, "d").await;
@@ -49,7 +50,8 @@ async fn check(directories: BTreeMap<NodeId, Tree>) {
     for node in nodes.running.values() {
         patiently(async || node.catch_up(Scope::Everything).await).await.unwrap();
         assert_eq!([node.positions("early"), node.positions("late")], [[1, 2], [3, 0]]);
-        let value = async |key| patiently(async || node.get("table", key).await).await.unwrap();
+        let value =
+            async |key| patiently(async || node.tables().get("table", key).await).await.unwrap();
         assert_eq!(value(b"a").await.unwrap().bytes, "2");
         assert!(value(b"b").await.is_none());
     }

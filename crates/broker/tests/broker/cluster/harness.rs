@@ -8,7 +8,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use lowwater_broker::*;
+use lowwater_cluster::{NodeId, NodeOptions, NodeStatus, Role};
 use lowwater_disk::SimDisk;
+use lowwater_peer::Trust;
+use lowwater_state::RequestKey;
+use lowwater_store::{Clock, Environment};
 use tokio::net::TcpListener;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -55,7 +59,7 @@ impl Clock for WrongClock {
     }
 }
 
-pub struct Nodes {
+pub struct Cluster {
     pub settings: Settings,
     addresses: BTreeMap<NodeId, String>,
     pub disks: BTreeMap<NodeId, SimDisk>,
@@ -64,7 +68,7 @@ pub struct Nodes {
     clocks: BTreeMap<NodeId, Arc<WrongClock>>,
 }
 
-impl std::ops::Index<NodeId> for Nodes {
+impl std::ops::Index<NodeId> for Cluster {
     type Output = Node;
 
     fn index(&self, id: NodeId) -> &Node {
@@ -72,7 +76,7 @@ impl std::ops::Index<NodeId> for Nodes {
     }
 }
 
-impl Nodes {
+impl Cluster {
     pub async fn found(count: NodeId, pairs: Pairs<'_>) -> Self {
         Self::found_with(count, settings(pairs)).await
     }
@@ -125,7 +129,7 @@ impl Nodes {
     /// Waits until every running node is ready, sees the others so, and has the leaders it should.
     pub async fn settle(&self) {
         let is_settled = |node: &Node| {
-            let status = node.cluster_status().unwrap().unwrap();
+            let status = node.nodes().status().unwrap().unwrap();
             let is_seen = |it: &NodeStatus| it.is_ready == self.running.contains_key(&it.id);
             node.is_ready()
                 && status.nodes.iter().all(is_seen)
@@ -138,7 +142,7 @@ impl Nodes {
     /// Waits until no shard moves, and says how many data shards each node votes in.
     pub async fn in_place(&self) -> Vec<usize> {
         self.settle().await;
-        let shards = |node: &Node| node.cluster_status().unwrap().unwrap().shards;
+        let shards = |node: &Node| node.nodes().status().unwrap().unwrap().shards;
         until("no shard moves", || self.running.values().flat_map(shards).all(|it| !it.is_moving))
             .await;
         let shards = shards(self.running.values().next().unwrap());
@@ -187,9 +191,11 @@ impl Nodes {
 
     pub async fn create(&self, topic: &str, partitions: u32, config: Pairs<'_>) {
         let config = overrides(config);
-        self.coordinated(async |it| it.create_topic(topic, Some(partitions), &config).await)
-            .await
-            .unwrap();
+        self.coordinated(async |it| {
+            it.topics().apply(topic, Change::ensure(Some(partitions), &config)).await
+        })
+        .await
+        .unwrap();
         for node in self.running.values() {
             patiently(async || node.catch_up(Scope::Topic(topic)).await).await.unwrap();
         }
@@ -199,11 +205,11 @@ impl Nodes {
     pub async fn send(&self, topic: &str, partition: u32, words: &str) {
         let key = RequestKey { id: fastrand::u128(..), fingerprint: 0 };
         let send = async |node: &Node| {
-            let mut request = node.begin(Some(key)).await?;
+            let mut request = node.transactions().begin(Some(key)).await?;
             for word in words.split(' ') {
                 request.push(topic, NewRecord { partition: Some(partition), ..record(word) })?;
             }
-            node.transact(request).await
+            node.transactions().transact(request).await
         };
         self.coordinated(send).await.unwrap();
     }

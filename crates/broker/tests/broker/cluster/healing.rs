@@ -1,6 +1,8 @@
 //! Disks that are wiped, and segments that are damaged.
 
 use lowwater_broker::*;
+use lowwater_cluster::replica::DetachError;
+use lowwater_cluster::{ChangeError, NodeStatus};
 use lowwater_disk::{Disk, Fault, OperationKind, SimDisk};
 
 use super::harness::*;
@@ -8,7 +10,7 @@ use crate::sim::*;
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_wiped_node_votes_only_once_it_has_the_records() {
-    let mut nodes = Nodes::found(3, &[]).await;
+    let mut nodes = Cluster::found(3, &[]).await;
     nodes.create("t", 1, &[]).await;
     nodes.send("t", 0, "a b").await;
     nodes.stop(1).await;
@@ -18,7 +20,7 @@ async fn a_wiped_node_votes_only_once_it_has_the_records() {
     // With node 2 it would be a majority, were it taken for the node that it was.
     nodes.start(&[3]).await;
     assert_eq!(code(nodes[2].send("t", 0, "lost").await), "unavailable");
-    assert_eq!(nodes[3].cluster_id(), None);
+    assert_eq!(nodes[3].nodes().cluster_id(""), None);
 
     nodes.cut_power(&[2]).await;
     nodes.start(&[1, 2]).await;
@@ -36,7 +38,7 @@ async fn a_wiped_node_votes_only_once_it_has_the_records() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn damaged_segments_are_replaced_whether_sealed_compacted_active_or_missing() {
-    let mut nodes = Nodes::found(3, &[("segment.bytes", "1KiB")]).await;
+    let mut nodes = Cluster::found(3, &[("segment.bytes", "1KiB")]).await;
     let filler = "x".repeat(600);
     nodes.create("log", 1, &[]).await;
     nodes.create("table", 1, TABLE).await;
@@ -46,7 +48,7 @@ async fn damaged_segments_are_replaced_whether_sealed_compacted_active_or_missin
     }
     let table = format!("b={filler} a={filler}");
     eventually(async || {
-        nodes.coordinated(async |it| it.run_retention("table").await).await.unwrap();
+        nodes.coordinated(async |it| it.retention().run("table").await).await.unwrap();
         let mut all = Vec::new();
         for node in nodes.running.values() {
             all.push(node.words("table", 0).await);
@@ -69,7 +71,7 @@ async fn damaged_segments_are_replaced_whether_sealed_compacted_active_or_missin
     nodes.settle().await;
     assert_eq!([nodes.words("log", 0).await, nodes.words("table", 0).await], [&*log, &table]);
     let is_mended = |it: &NodeStatus| it.mended_partitions >= 2 && it.damaged_partitions == 0;
-    until("both are mended", || is_mended(&nodes[2].nodes()[1])).await;
+    until("both are mended", || is_mended(&nodes[2].nodes().list()[1])).await;
     nodes.send("log", 0, "after").await;
     nodes.words("log", 0).await;
 
@@ -85,7 +87,7 @@ async fn damaged_segments_are_replaced_whether_sealed_compacted_active_or_missin
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_survivor_of_two_is_detached_with_all_that_was_acknowledged() {
-    let mut nodes = Nodes::found(2, &[]).await;
+    let mut nodes = Cluster::found(2, &[]).await;
     nodes.create("t", 16, &[]).await;
     for partition in 0..16 {
         nodes.send("t", partition, "a b").await;
@@ -106,7 +108,7 @@ async fn the_survivor_of_two_is_detached_with_all_that_was_acknowledged() {
         alone.send("t", 0, "c").await.unwrap();
         alone.close().await.unwrap();
 
-        let mut again = Nodes::found_on([(1, alone.disk.clone())].into(), settings(&[])).await;
+        let mut again = Cluster::found_on([(1, alone.disk.clone())].into(), settings(&[])).await;
         again.start(&[2]).await;
         again.in_place().await;
         assert_eq!(again.words("t", 0).await, "a b c");
@@ -115,7 +117,7 @@ async fn the_survivor_of_two_is_detached_with_all_that_was_acknowledged() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_node_that_lacks_shards_is_not_detached_and_can_rejoin() {
-    let mut nodes = Nodes::found(4, &[]).await;
+    let mut nodes = Cluster::found(4, &[]).await;
     nodes.stop(4).await;
     let refusal = detach(&nodes.disks[&4]).await.unwrap_err();
     assert!(matches!(refusal, DetachError::Incomplete { lacking: 4, .. }), "{refusal}");
@@ -132,7 +134,7 @@ async fn detach(disk: &SimDisk) -> Result<(), DetachError> {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_node_is_not_removed_while_another_has_yet_to_mend_from_it() {
-    let mut nodes = Nodes::found(2, &[]).await;
+    let mut nodes = Cluster::found(2, &[]).await;
     nodes.create("t", 1, &[]).await;
     nodes.send("t", 0, &"x".repeat(600)).await;
     nodes.words("t", 0).await;
@@ -149,8 +151,8 @@ async fn a_node_is_not_removed_while_another_has_yet_to_mend_from_it() {
         }
     });
     nodes.words("t", 0).await;
-    let knows = |node: &Node| node.nodes()[0].damaged_partitions == 1;
+    let knows = |node: &Node| node.nodes().list()[0].damaged_partitions == 1;
     until("both know of it", || nodes.running.values().all(knows)).await;
-    let refusal = nodes.coordinated(async |it| it.remove_node(2, None).await).await;
+    let refusal = nodes.coordinated(async |it| it.nodes().remove(2, None).await).await;
     assert!(matches!(refusal, Err(Error::ChangeRefused(ChangeError::Damaged(1)))), "{refusal:?}");
 }

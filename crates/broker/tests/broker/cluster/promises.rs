@@ -13,23 +13,23 @@ const OFTEN: Pairs =
 
 #[tokio::test(flavor = "multi_thread")]
 async fn one_nodes_wrong_clock_costs_no_record_and_no_key_even_once_it_coordinates() {
-    let mut nodes = Nodes::found(3, OFTEN).await;
+    let mut nodes = Cluster::found(3, OFTEN).await;
     nodes.create("t", 1, &[("retention.ms", "1d"), ("retention.max.ms", "2d")]).await;
     assert_eq!(nodes.coordinated(send_keyed).await.unwrap(), 0);
-    let first = nodes.coordinator().await.node_id().unwrap();
+    let first = nodes.coordinator().await.nodes().id();
     for id in (1..=3).filter(|id| *id != first) {
         nodes.set_clock_error(id, YEAR_MS);
         eventually(async || nodes[id].send("t", 0, "plain").await).await;
     }
     nodes.stop(first).await;
-    nodes.coordinated(async |it| it.run_retention("t").await).await.unwrap();
+    nodes.coordinated(async |it| it.retention().run("t").await).await.unwrap();
     assert_eq!(nodes.coordinated(send_keyed).await.unwrap(), 0);
     assert!(nodes.words("t", 0).await.starts_with("keyed plain plain"));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_node_that_starts_with_a_wrong_clock_takes_the_coordinators_time() {
-    let mut nodes = Nodes::found(3, OFTEN).await;
+    let mut nodes = Cluster::found(3, OFTEN).await;
     let last = (1..=3).rfind(|id| nodes[*id].coordinating().is_none()).unwrap();
     let true_time = Broker::now(&nodes[last]);
     nodes.stop(last).await;
@@ -41,19 +41,19 @@ async fn a_node_that_starts_with_a_wrong_clock_takes_the_coordinators_time() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_members_hold_outlives_its_coordinator_and_covers_a_later_topic() {
-    let mut nodes = Nodes::found(3, OFTEN).await;
+    let mut nodes = Cluster::found(3, OFTEN).await;
     eventually(async || try_member(&nodes.coordinator().await, "g", &["t"]).await).await;
-    nodes.stop(nodes.coordinator().await.node_id().unwrap()).await;
+    nodes.stop(nodes.coordinator().await.nodes().id()).await;
     nodes.create("t", 2, &[("retention.ms", "0")]).await;
     nodes.send("t", 1, "a b").await;
-    nodes.coordinated(async |it| it.run_retention("t").await).await.unwrap();
+    nodes.coordinated(async |it| it.retention().run("t").await).await.unwrap();
     assert_eq!(nodes.words("t", 1).await, "a b");
     assert_eq!(standing(&nodes.coordinator().await, "g"), [(None, 0, 0), (None, 2, 0)]);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn what_every_replica_compacts_away_is_lost_once_and_a_cap_takes_its_excess_on_each() {
-    let nodes = Nodes::found(5, OFTEN).await;
+    let nodes = Cluster::found(5, OFTEN).await;
     nodes.create("t", 4, &[("cleanup.policy", "compact"), ("retention.consumers", "ignore")]).await;
     nodes.create("capped", 4, &[]).await;
     nodes.coordinated(async |it| it.commit_at("g", "t", &[0; 4]).await).await.unwrap();
@@ -63,9 +63,9 @@ async fn what_every_replica_compacts_away_is_lost_once_and_a_cap_takes_its_exces
             nodes.send("capped", partition, &batch).await;
         }
     }
-    nodes.coordinated(async |it| it.run_retention("t").await).await.unwrap();
+    nodes.coordinated(async |it| it.retention().run("t").await).await.unwrap();
     let is_compacted = |node: &Node| {
-        let partitions = node.explain_retention("t").unwrap().partitions;
+        let partitions = node.retention().explain("t").unwrap().partitions;
         partitions.iter().all(|it| it.compaction.as_ref().unwrap().clean_until == Offset(2))
     };
     until("all have compacted", || nodes.running.values().all(is_compacted)).await;
@@ -76,7 +76,8 @@ async fn what_every_replica_compacts_away_is_lost_once_and_a_cap_takes_its_exces
 
     let cap = [("retention.max.bytes", "100000")];
     nodes.coordinated(async |it| it.set("capped", &cap).await).await.unwrap();
-    let sizes = || nodes.running.values().flat_map(|it| it.topic("capped").unwrap().describe());
+    let sizes =
+        || nodes.running.values().flat_map(|it| it.topics().get("capped").unwrap().describe());
     until("all are within the cap", || sizes().all(|it| it.bytes <= 100_000)).await;
     assert!(sizes().all(|it| it.bytes > 90_000));
 }

@@ -6,14 +6,14 @@ use super::harness::*;
 use crate::sim::*;
 
 fn retention_ms(node: &Node) -> String {
-    node.topic("t").unwrap().config().get("retention.ms").unwrap()
+    node.topics().get("t").unwrap().config().get("retention.ms").unwrap()
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_node_with_other_defaults_or_no_admin_token_cannot_join() {
     let mut secured = settings(&[("retention.ms", "-1")]);
     secured.set_admin_token("admin-token");
-    let mut nodes = Nodes::found_with(1, secured).await;
+    let mut nodes = Cluster::found_with(1, secured).await;
     let mut other = settings(&[("retention.ms", "5")]);
     other.set_admin_token("admin-token");
     for (settings, lack) in [
@@ -39,7 +39,7 @@ async fn a_node_with_other_defaults_or_no_admin_token_cannot_join() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn defaults_change_only_when_every_node_has_the_new_ones() {
-    let mut nodes = Nodes::found(3, &[("retention.ms", "-1")]).await;
+    let mut nodes = Cluster::found(3, &[("retention.ms", "-1")]).await;
     nodes.create("t", 1, &[]).await;
     nodes.settings = settings(&[("retention.ms", "1s"), ("max.message.bytes", "100")]);
     for id in [1, 2] {
@@ -48,7 +48,7 @@ async fn defaults_change_only_when_every_node_has_the_new_ones() {
         nodes.settle().await;
     }
     let differences = |node: &Node| {
-        Vec::from_iter(node.nodes().into_iter().map(|it| it.differing_options.is_some()))
+        Vec::from_iter(node.nodes().list().into_iter().map(|it| it.differing_options.is_some()))
     };
     until("both are shown", || differences(&nodes[3]) == [true, true, false]).await;
 
@@ -59,14 +59,16 @@ async fn defaults_change_only_when_every_node_has_the_new_ones() {
     let coordinator = nodes.coordinator().await;
     assert_eq!(retention_ms(&coordinator), "-1");
     assert_eq!(
-        coordinator.topic("later").unwrap().config(),
-        coordinator.topic("t").unwrap().config()
+        coordinator.topics().get("later").unwrap().config(),
+        coordinator.topics().get("t").unwrap().config()
     );
 
     nodes.start(&[3]).await;
     nodes.settle().await;
     let has_changed = |node: &Node| {
-        node.topic("t").is_ok() && retention_ms(node) == "1000" && differences(node) == [false; 3]
+        node.topics().get("t").is_ok()
+            && retention_ms(node) == "1000"
+            && differences(node) == [false; 3]
     };
     until("all have changed", || nodes.running.values().all(has_changed)).await;
 }
@@ -75,12 +77,12 @@ async fn defaults_change_only_when_every_node_has_the_new_ones() {
 async fn nodes_that_leave_every_option_out_keep_the_defaults_and_sign_in() {
     let mut secured = settings(&[("retention.ms", "-1")]);
     secured.set_admin_token("admin-token");
-    let mut nodes = Nodes::found_with(3, secured).await;
+    let mut nodes = Cluster::found_with(3, secured).await;
     nodes.create("t", 1, &[]).await;
-    let restart = async |nodes: &mut Nodes, id| {
+    let restart = async |nodes: &mut Cluster, id| {
         nodes.stop(id).await;
         nodes.start(&[id]).await;
-        assert_eq!(code(nodes[id].anonymous().topic("t")), "unauthenticated");
+        assert_eq!(code(anonymous(&nodes[id]).topics().get("t")), "unauthenticated");
         nodes.settle().await;
     };
     nodes.settings = Settings::default();
@@ -89,9 +91,11 @@ async fn nodes_that_leave_every_option_out_keep_the_defaults_and_sign_in() {
     }
     nodes.create("later", 1, &[]).await;
     let coordinator = nodes.coordinator().await;
-    assert_eq!(coordinator.topic("later").unwrap().config().retention_age, None);
+    assert_eq!(coordinator.topics().get("later").unwrap().config().retention_age, None);
     let stricter = changes(&[("min.insync.replicas", "3")]);
-    let refused = nodes.coordinated(async |it| it.alter_topic("t", None, &stricter).await).await;
+    let refused = nodes
+        .coordinated(async |it| it.topics().apply("t", Change::alter(None, &stricter)).await)
+        .await;
     assert_eq!(code(refused), "invalid_setting");
 
     nodes.settings.disable_sign_in();
@@ -100,5 +104,6 @@ async fn nodes_that_leave_every_option_out_keep_the_defaults_and_sign_in() {
     }
     nodes.stop(3).await;
     nodes.start(&[3]).await;
-    until("sign-in is off", || nodes.running.values().all(|it| !it.requires_sign_in())).await;
+    until("sign-in is off", || nodes.running.values().all(|it| !it.access().requires_sign_in()))
+        .await;
 }

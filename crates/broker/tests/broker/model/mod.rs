@@ -8,8 +8,8 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use fastrand::Rng;
-use lowwater_broker::settings_table::{Log, Span};
 use lowwater_broker::*;
+use lowwater_retention::{Log, Span};
 use tokio::time::sleep;
 
 use crate::clock::YEAR_MS;
@@ -53,7 +53,7 @@ impl Run {
         let words = &words[..self.rng.usize(1..=3)];
         let config = self.model.config.clone();
         let cap =
-            config.max_bytes.filter(|_| config.max_action == settings_table::MaxAction::Reject);
+            config.max_bytes.filter(|_| config.max_action == lowwater_retention::MaxAction::Reject);
         match self.node.send("t", 0, &words.join(" ")).await {
             Ok(offsets) => {
                 self.model.append(offsets[0], words, self.node.now());
@@ -99,10 +99,10 @@ impl Run {
         let (name, values) = self.rng.choice(CHOICES).unwrap();
         let change = [(*name, *self.rng.choice(*values).unwrap())];
         let preview =
-            self.node.preview_retention("t", &changes(&change)).unwrap().partitions.remove(0);
+            self.node.retention().preview("t", &changes(&change)).unwrap().partitions.remove(0);
         self.model.config = self.node.set("t", &change).await.unwrap().config().clone();
         if self.rng.bool() {
-            let after = self.node.run_retention("t").await.unwrap().partitions.remove(0);
+            let after = self.node.retention().run("t").await.unwrap().partitions.remove(0);
             self.check_preview(&preview, &after.log);
             self.observe().await;
             self.model.check_after_run(self.node.info("t").bytes, self.node.now());
@@ -136,9 +136,11 @@ impl Run {
         let info = self.node.info("t");
         let before = self.rng.u64(info.low.0..=(info.low.0 + info.high.0) / 2);
         let is_forced = self.rng.bool();
-        match self.node.trim("t", 0, Offset(before), is_forced).await {
+        match self.node.retention().trim("t", 0, Offset(before), is_forced).await {
             Ok(low) => assert_eq!(low.0, before),
-            Err(Error::LiveKeys { .. }) => assert!(!is_forced && !self.model.config.cleanup.delete),
+            Err(Error::Retention(RetentionError::LiveKeys { .. })) => {
+                assert!(!is_forced && !self.model.config.cleanup.delete)
+            }
             Err(error) => assert!(!is_forced && error.code() == "held_by_group", "{error}"),
         }
         self.model.trim = Some((before, is_forced));
@@ -147,7 +149,7 @@ impl Run {
     /// Cuts power in the middle of retention and compaction.
     async fn cut_power(&mut self) {
         self.node.disk.cut_power_at(self.node.disk.operations() + self.rng.u64(..60));
-        _ = self.node.run_retention("t").await;
+        _ = self.node.retention().run("t").await;
         self.node.stop_waiting();
         let (disk, downtime) =
             (self.node.disk.after_power_cut(&mut self.rng), self.rng.u32(..100) * SECOND);
@@ -168,7 +170,7 @@ impl Run {
                 Start::Offset(Offset(offset)),
                 ReadOptions::default(),
             );
-            let Err(Error::OffsetExpired { reason, .. }) = read.await else {
+            let Err(Error::Consume(ConsumeError::OffsetExpired { reason, .. })) = read.await else {
                 panic!("{offset} is readable")
             };
             reasons.push(reason);
@@ -187,7 +189,7 @@ impl Run {
             31..36 => sleep(Duration::from_millis(self.rng.u64(..40_000))).await,
             36 => self.trim().await,
             37 => {
-                _ = self.node.delete_group(group, None).await;
+                _ = self.node.groups().delete(group).await;
                 self.model.forget(group);
             }
             // The model goes by the true time, since no step stands for an hour.

@@ -5,8 +5,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use lowwater_broker::settings_table::{Consumers, MaxAction};
-use lowwater_broker::{Timestamp, TopicConfig};
+use lowwater_broker::Timestamp;
+use lowwater_retention::{Consumers, MaxAction, TopicConfig};
 
 struct Entry {
     word: String,

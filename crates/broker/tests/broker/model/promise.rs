@@ -17,7 +17,7 @@ async fn restart(node: &Node, audience: &mut Audience, rng: &mut Rng) -> Node {
         node.disk.clone()
     } else {
         node.disk.cut_power_at(node.disk.operations() + rng.u64(..60));
-        _ = node.run_retention(&node.topics()[0].name().clone()).await;
+        _ = node.retention().run(&node.topics().list()[0].name().clone()).await;
         node.stop_waiting();
         node.disk.after_power_cut(rng)
     };

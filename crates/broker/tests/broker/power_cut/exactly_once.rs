@@ -5,6 +5,9 @@ use std::cell::RefCell;
 use std::time::Duration;
 
 use lowwater_broker::*;
+use lowwater_record::Marker;
+use lowwater_retention::Overrides;
+use lowwater_state::RequestKey;
 use tokio::time::sleep;
 
 use super::promises::ensure;
@@ -21,7 +24,8 @@ pub struct Progress {
 }
 
 async fn request(node: &Node, round: u64) -> Result<Vec<Placed>, Error> {
-    let mut request = node.begin(Some(RequestKey { id: round.into(), fingerprint: 0 })).await?;
+    let mut request =
+        node.transactions().begin(Some(RequestKey { id: round.into(), fingerprint: 0 })).await?;
     for partition in 0..2 {
         request.push(
             "keyed",
@@ -30,11 +34,11 @@ async fn request(node: &Node, round: u64) -> Result<Vec<Placed>, Error> {
     }
     request.expect(Expectation { topic: "keyed".into(), partition: 0, high: Offset(round) });
     request.commit("keyed", commit("keyed", 1, round));
-    node.transact(request).await
+    node.transactions().transact(request).await
 }
 
 pub async fn send_requests(node: &Node, progress: &RefCell<Progress>) -> Result<(), Error> {
-    node.create_topic("keyed", Some(2), &Overrides::new()).await?;
+    node.topics().apply("keyed", Change::ensure(Some(2), &Overrides::new())).await?;
     for round in 0..ROUNDS {
         progress.borrow_mut().requests = Some(round);
         request(node, round).await?;
@@ -44,7 +48,7 @@ pub async fn send_requests(node: &Node, progress: &RefCell<Progress>) -> Result<
 }
 
 pub async fn hold_transactions(node: &Node, progress: &RefCell<Progress>) -> Result<(), Error> {
-    node.create_topic("held", Some(2), &Overrides::new()).await?;
+    node.topics().apply("held", Change::ensure(Some(2), &Overrides::new())).await?;
     let mut producer = Producer::init(node, "held").await?;
     for round in 0..ROUNDS {
         progress.borrow_mut().transactions = Some(round);
@@ -62,17 +66,17 @@ pub async fn hold_transactions(node: &Node, progress: &RefCell<Progress>) -> Res
 
 /// Each round replaces the key `n - 1` with `n`, and compacts, which takes a snapshot of the index.
 pub async fn move_a_key(node: &Node, progress: &RefCell<Progress>) -> Result<(), Error> {
-    node.create_topic(
-        "table",
-        Some(1),
-        &overrides(&[TABLE, &[("delete.retention.ms", "0")]].concat()),
-    )
-    .await?;
+    node.topics()
+        .apply(
+            "table",
+            Change::ensure(Some(1), &overrides(&[TABLE, &[("delete.retention.ms", "0")]].concat())),
+        )
+        .await?;
     node.send("table", 0, "0=v").await?;
     for round in 0..3 {
         progress.borrow_mut().table = Some(round);
         node.send("table", 0, &format!("{round}=- {}=v", round + 1)).await?;
-        node.run_retention("table").await?;
+        node.retention().run("table").await?;
     }
     Ok(())
 }
@@ -104,8 +108,12 @@ impl Progress {
             check_rounds(node, "keyed", acknowledged + 1).await?;
         }
         if let Some(round) = self.table {
-            let keys =
-                node.keys("table", b"", None, 9).await.map_err(|error| error.to_string())?.keys;
+            let keys = node
+                .tables()
+                .keys("table", b"", None, 9)
+                .await
+                .map_err(|error| error.to_string())?
+                .keys;
             let is_one_key =
                 [round, round + 1].iter().any(|key| keys == [key.to_string().as_bytes()]);
             ensure(is_one_key, || format!("the table has the keys {keys:?} in round {round}"))?;
@@ -114,8 +122,9 @@ impl Progress {
             check_rounds(node, "held", acknowledged).await?;
             Producer::init(node, "held").await.map_err(|error| error.to_string())?;
             check_rounds(node, "held", acknowledged).await?;
-            let topic = node.topic("held").map_err(|error| error.to_string())?;
-            let producers = (0..2).flat_map(|partition| node.producers(&topic, partition).unwrap());
+            let topic = node.topics().get("held").map_err(|error| error.to_string())?;
+            let producers = (0..2)
+                .flat_map(|partition| node.transactions().producers(&topic, partition).unwrap());
             ensure(producers.into_iter().all(|it| it.transaction_start.is_none()), || {
                 "a transaction hangs".into()
             })?;

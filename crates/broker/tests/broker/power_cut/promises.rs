@@ -58,7 +58,7 @@ impl Promises {
                 checked.map_err(|fault| format!("{topic}/{partition}: {fault}"))?;
             }
         }
-        let life = match node.topic("churn") {
+        let life = match node.topics().get("churn") {
             Ok(topic) => {
                 let words = node.contents("churn", 0).await.map_err(|error| error.to_string())?;
                 Life::Living {

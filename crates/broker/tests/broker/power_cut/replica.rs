@@ -6,16 +6,17 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use fastrand::Rng;
-use lowwater_broker::{Environment, Offset, Threads, Timestamp, TopicConfig, TopicId};
+use lowwater_broker::{Offset, Timestamp};
 use lowwater_cluster::replica::*;
 use lowwater_disk::{Fault, OperationKind, SimDisk};
-use lowwater_partition::PartitionId;
+use lowwater_partition::{PartitionId, TopicId};
 use lowwater_record::{BatchBuilder, Compression, batches};
+use lowwater_retention::TopicConfig;
 use lowwater_segment::ReadLimit;
 use lowwater_state::{
     Append, Command, Content, Encoded, LogId, ProposalBatch, Sender, ShardId, Tag, Work,
 };
-use lowwater_store::Options;
+use lowwater_store::{Environment, Options, Threads};
 use tokio::sync::oneshot;
 
 use super::{Sabotage, is_sync};

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::time::Duration;
 
 use fastrand::Rng;
-use lowwater_broker::Error;
+use lowwater_broker::{Change, Error};
 
 use super::exactly_once;
 use super::promises::{Life, Promises};
@@ -43,7 +43,7 @@ impl Client<'_> {
     async fn commit(&mut self, topic: &'static str) -> Result<(), Error> {
         for _ in 0..ROUNDS / 2 {
             let ends: Vec<u64> =
-                self.node.topic(topic)?.describe().iter().map(|it| it.high.0).collect();
+                self.node.topics().get(topic)?.describe().iter().map(|it| it.high.0).collect();
             self.promises.borrow_mut().commits.entry(topic).or_default().asked = ends.clone();
             self.node.commit_at(topic, topic, &ends).await?;
             self.promises.borrow_mut().commits.entry(topic).or_default().acknowledged = ends;
@@ -65,18 +65,24 @@ impl Client<'_> {
             };
             let (word, none) = (format!("life{life}"), Default::default());
             let living = |partitions, words: &str| Life::Living { partitions, words: words.into() };
-            let create = async { node.create_topic("churn", Some(1), &none).await.map(drop) };
+            let create = async {
+                node.topics().apply("churn", Change::ensure(Some(1), &none)).await.map(drop)
+            };
             step(living(1, ""), &mut Box::pin(create)).await?;
             step(
                 living(1, &word),
                 &mut Box::pin(async { node.send("churn", 0, &word).await.map(drop) }),
             )
             .await?;
-            let grow =
-                async { node.alter_topic("churn", Some(2), &Default::default()).await.map(drop) };
+            let grow = async {
+                node.topics()
+                    .apply("churn", Change::alter(Some(2), &Default::default()))
+                    .await
+                    .map(drop)
+            };
             step(living(2, &word), &mut Box::pin(grow)).await?;
             tokio::time::sleep(Duration::from_millis(100)).await;
-            step(Life::Absent, &mut Box::pin(node.delete_topic("churn"))).await?;
+            step(Life::Absent, &mut Box::pin(node.topics().delete("churn", None))).await?;
         }
         Ok(())
     }
@@ -89,12 +95,15 @@ pub async fn run(node: &Node, seed: u64) -> Promises {
     let mut client = || Client { node, promises: &promises, rng: rng.fork() };
     let work = async {
         for (topic, partitions) in [("fsync", PARTITIONS), ("interval", 1), ("os", 2)] {
-            node.create_topic(
-                topic,
-                Some(partitions),
-                &crate::sim::overrides(&[("durability", topic)]),
-            )
-            .await?;
+            node.topics()
+                .apply(
+                    topic,
+                    Change::ensure(
+                        Some(partitions),
+                        &crate::sim::overrides(&[("durability", topic)]),
+                    ),
+                )
+                .await?;
             promises.borrow_mut().topics.insert(topic, partitions);
         }
         let [a, b, c, d, e, f, g] = &mut [(); 7].map(|()| client());

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use lowwater_broker::NodeId;
+use lowwater_cluster::NodeId;
 use lowwater_disk::{Disk, OpenMode, layout};
 use lowwater_journal::inspect;
 
@@ -83,7 +83,7 @@ fn a_node_that_heals_joins_no_other_cluster_and_keeps_its_segments() {
     scene.start(&[1, 2]);
     trace::forget_promises();
     scene.pass(10);
-    assert_eq!(scene.door(1).look(|node| node.nodes().len()), 1);
+    assert_eq!(scene.door(1).look(|node| node.nodes().list().len()), 1);
     assert!(scene.has_set_aside(2, "damaged-1/topics/t-0"));
 }
 

@@ -1,6 +1,7 @@
 //! Who is let in, and who is not.
 
-use lowwater_broker::{CLUSTER_VERSION, Error};
+use lowwater_broker::Error;
+use lowwater_cluster::CLUSTER_VERSION;
 
 use super::scene::Scene;
 use crate::cluster::machine::{Way, empty_disk};
@@ -52,7 +53,7 @@ fn a_wiped_first_node_stops_serving_once_its_old_cluster_calls() {
 fn the_version_rises_with_the_last_node_and_then_shuts_out_an_earlier_release() {
     let (mut scene, next) = (Scene::new(3, 0), CLUSTER_VERSION + 1);
     for id in 1..=3 {
-        let refusal = scene.door(1).look(|node| node.require_cluster_version(next));
+        let refusal = scene.door(1).look(|node| node.nodes().require_version(next));
         assert!(
             matches!(refusal, Err(Error::ChangeRefused(why)) if why.to_string().contains("upgrade"))
         );
@@ -62,7 +63,7 @@ fn the_version_rises_with_the_last_node_and_then_shuts_out_an_earlier_release() 
         scene.await_whole();
         scene.append(id, "a").unwrap();
     }
-    scene.door(1).look(|node| node.require_cluster_version(next)).unwrap();
+    scene.door(1).look(|node| node.nodes().require_version(next)).unwrap();
 
     scene.stop(2);
     scene.machine(2).known_version = CLUSTER_VERSION;

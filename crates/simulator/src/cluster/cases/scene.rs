@@ -4,7 +4,8 @@ use std::path::Path;
 use std::time::Duration;
 
 use fastrand::Rng;
-use lowwater_broker::{Error, NodeId, Scope, Settings};
+use lowwater_broker::{Error, Scope, Settings};
+use lowwater_cluster::NodeId;
 use lowwater_disk::{Disk, layout};
 
 use crate::cluster::calm::{ANSWER_WITHIN, WHOLE_WITHIN};
@@ -94,7 +95,7 @@ impl Scene {
 
     /// The nodes that hold the topic, its leader first.
     pub(super) fn holders(&mut self) -> Vec<NodeId> {
-        let status = self.coordinator().look(|node| node.cluster_status()).unwrap().unwrap();
+        let status = self.coordinator().look(|node| node.nodes().status()).unwrap().unwrap();
         let mut shard = status.shards.into_iter().find(|it| it.partitions > 0).unwrap();
         shard.planned.sort_by_key(|it| Some(*it) != shard.leader);
         shard.planned

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures_util::future::{join, try_join_all};
-use lowwater_broker::{Mode, ReadOptions, Start};
+use lowwater_broker::{Action, Change, ReadOptions, Start};
 use tokio::time::{sleep, timeout};
 
 use super::scene::{Scene, TOPIC};
@@ -56,7 +56,7 @@ fn a_stalled_group_goes_on_ageing_after_an_outage_with_many_failed_takeovers() {
     let subscribe = async |node: &Node| node.subscribe("g", &[TOPIC.into()], Start::Earliest).await;
     scene.coordinated(subscribe).unwrap();
     let stall = |scene: &mut Scene| {
-        let retention = scene.coordinated(async |node| node.run_retention(TOPIC).await).unwrap();
+        let retention = scene.coordinated(async |node| node.retention().run(TOPIC).await).unwrap();
         retention.partitions[0].log.holds.readers[0].stall.unwrap().duration.as_secs()
     };
     stall(&mut scene);
@@ -65,7 +65,7 @@ fn a_stalled_group_goes_on_ageing_after_an_outage_with_many_failed_takeovers() {
 
     // Shard 0 keeps its majority, so that a successor tries, but another shard does not.
     let coordinator = scene.coordinator();
-    let shards = coordinator.look(|node| node.cluster_status()).unwrap().unwrap().shards;
+    let shards = coordinator.look(|node| node.nodes().status()).unwrap().unwrap().shards;
     let shared = shards.iter().filter(|it| it.planned.contains(&coordinator.id));
     let other = shared.flat_map(|it| &it.planned).find(|it| !shards[0].planned.contains(it));
     let down = [coordinator.id, *other.unwrap()];
@@ -100,7 +100,9 @@ fn a_subscription_that_was_cut_short_is_completed_by_the_next_try() {
 
         let positions = scene.coordinated(async |node| {
             subscribe(node).await?;
-            node.grow_topic(TOPIC, 16, Mode::Apply).await?;
+            node.topics()
+                .apply(TOPIC, Change::alter(Some(16), &Default::default()).by(Action::Grow))
+                .await?;
             Ok(node.positions("g"))
         });
         assert_eq!(positions.unwrap(), [0; 16]);

@@ -37,5 +37,5 @@ mod work;
 
 pub use lowwater_net::{Seats, Tls};
 pub use options::{Limits, Options};
-pub use request::is_too_deep;
+
 pub use server::serve;

@@ -5,11 +5,10 @@ use std::fmt;
 use axum::http::header::{RETRY_AFTER, WWW_AUTHENTICATE};
 use axum::http::{HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
+use lowwater_api as api;
 use lowwater_broker::{
     ConsumeError, Error, RetentionError, TableError, TopicError, TransactionError,
 };
-use serde::Serialize;
-use serde_json::{Map, Value};
 
 use crate::reply;
 use crate::status::status_of;
@@ -20,20 +19,17 @@ pub type Result<T, E = Problem> = std::result::Result<T, E>;
 
 /// A refusal. Boxed, so that results on the path that succeeds stay small.
 #[derive(Debug)]
-pub struct Problem(Box<Parts>);
-
-#[derive(Debug)]
-struct Parts {
-    status: StatusCode,
-    code: &'static str,
-    detail: String,
-    members: Map<String, Value>,
-}
+pub struct Problem(StatusCode, Box<api::Problem>);
 
 impl Problem {
     /// `detail` names the cause, and then the remedy.
     pub fn new(status: StatusCode, code: &'static str, detail: impl Into<String>) -> Self {
-        Self(Box::new(Parts { status, code, detail: detail.into(), members: Map::new() }))
+        let (title, code) = (status.canonical_reason().unwrap_or_default().into(), code.into());
+        let (number, detail) = (status.as_u16(), detail.into());
+        Self(
+            status,
+            Box::new(api::Problem { status: number, title, code, detail, ..Default::default() }),
+        )
     }
 
     /// A 400 with a code of its own.
@@ -56,26 +52,26 @@ impl Problem {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, "unavailable", detail)
     }
 
-    /// Adds a member for programs to read.
-    pub fn with(mut self, name: &str, value: impl Into<Value>) -> Self {
-        self.0.members.insert(name.to_owned(), value.into());
+    /// Sets members for programs to read.
+    pub fn with(mut self, set: impl FnOnce(&mut api::Problem)) -> Self {
+        set(&mut self.1);
         self
     }
 
     /// Says in which part of the request the cause lies.
     pub fn within(mut self, place: impl fmt::Display) -> Self {
-        self.0.detail = format!("{place}: {}", self.0.detail);
+        self.1.detail = format!("{place}: {}", self.1.detail);
         self
     }
 
     /// Adds a sentence of advice.
     pub fn also(mut self, advice: &str) -> Self {
-        self.0.detail = format!("{}. {advice}", self.0.detail);
+        self.1.detail = format!("{}. {advice}", self.1.detail);
         self
     }
 
-    pub fn code(&self) -> &'static str {
-        self.0.code
+    pub fn code(&self) -> &str {
+        &self.1.code
     }
 
     /// The last event of a stream.
@@ -85,18 +81,7 @@ impl Problem {
 
     /// The document, on one line.
     pub fn to_json(&self) -> Vec<u8> {
-        #[derive(Serialize)]
-        struct Document<'a> {
-            status: u16,
-            title: Option<&'a str>,
-            code: &'a str,
-            detail: &'a str,
-            #[serde(flatten)]
-            members: &'a Map<String, Value>,
-        }
-        let Parts { status, code, detail, members } = &*self.0;
-        let title = status.canonical_reason();
-        reply::to_line(&Document { status: status.as_u16(), title, code, detail, members })
+        reply::to_line(&self.1)
     }
 }
 
@@ -111,11 +96,11 @@ impl From<lowwater_broker::Exhausted> for Problem {
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
         let mut response = reply::typed("application/problem+json", self.to_json());
-        *response.status_mut() = self.0.status;
-        if self.0.status == StatusCode::SERVICE_UNAVAILABLE {
+        *response.status_mut() = self.0;
+        if self.0 == StatusCode::SERVICE_UNAVAILABLE {
             response.headers_mut().insert(RETRY_AFTER, HeaderValue::from_static("1"));
         }
-        if self.0.status == StatusCode::UNAUTHORIZED {
+        if self.0 == StatusCode::UNAUTHORIZED {
             let challenge = HeaderValue::from_static("Bearer realm=\"lowwater\"");
             response.headers_mut().insert(WWW_AUTHENTICATE, challenge);
         }
@@ -126,38 +111,37 @@ impl IntoResponse for Problem {
 impl From<Error> for Problem {
     fn from(error: Error) -> Self {
         let problem = Problem::new(status_of(&error), error.code(), error.to_string());
-        match &error {
+        problem.with(|it| match &error {
             Error::Topic(TopicError::PartitionNotFound { count, .. }) => {
-                problem.with("partitions", *count)
+                it.partitions = Some(*count)
             }
             Error::Consume(ConsumeError::OffsetExpired { low, reason, .. }) => {
-                problem.with("low_water_mark", low.0).with("reason", *reason)
+                (it.low_water_mark, it.reason) = (Some(low.0), Some(reason.to_string()));
             }
             Error::Consume(ConsumeError::OffsetOutOfRange { high, .. }) => {
-                problem.with("high_water_mark", high.0)
+                it.high_water_mark = Some(high.0)
             }
             Error::Retention(RetentionError::HeldByGroup { group, offset, .. }) => {
-                problem.with("group", &**group).with("offset", offset.0)
+                (it.group, it.offset) = (Some(group.to_string()), Some(Some(offset.0)));
             }
             Error::Retention(RetentionError::HeldByTransaction { offset, .. }) => {
-                problem.with("offset", offset.0)
+                it.offset = Some(Some(offset.0))
             }
             Error::Transaction(TransactionError::OffsetConflict {
                 topic, partition, high, ..
-            }) => problem
-                .with("topic", &**topic)
-                .with("partition", *partition)
-                .with("high_water_mark", high.0),
-            Error::Table(TableError::PreconditionFailed { current }) => {
-                problem.with("offset", current.map(|it| it.0))
+            }) => {
+                (it.topic, it.partition) = (Some(topic.to_string()), Some(*partition));
+                it.high_water_mark = Some(high.0);
             }
-            _ => match error.damage() {
-                Some(damage) => problem
-                    .with("partition", damage.partition)
-                    .with("from", damage.from.0)
-                    .with("resume_at", damage.resume_at.0),
-                None => problem,
-            },
-        }
+            Error::Table(TableError::PreconditionFailed { current }) => {
+                it.offset = Some(current.map(|it| it.0))
+            }
+            _ => {
+                if let Some(damage) = error.damage() {
+                    it.partition = Some(damage.partition);
+                    (it.from, it.resume_at) = (Some(damage.from.0), Some(damage.resume_at.0));
+                }
+            }
+        })
     }
 }

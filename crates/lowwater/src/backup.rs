@@ -12,15 +12,13 @@ use lowwater_backup::{
 };
 use lowwater_retention::units::{format_bytes, parse_duration};
 use lowwater_store::{BaseManifest, Environment};
-use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio::runtime::Builder;
 use ureq::http::Method;
 
-use crate::client::{Client, encode};
-use crate::error::{Error, Result, failure};
-use crate::output::{self, Style, count};
-use crate::{path, process};
+use lowwater_client::{Client, encode};
+use lowwater_command::output::{self, Style, count};
+use lowwater_command::{Error, Result, failure, path, process};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -48,12 +46,6 @@ pub struct Args {
     /// Make no backup; remove what no moment in the last WINDOW needs, such as 30d
     #[arg(long, value_name = "WINDOW", value_parser = parse_window)]
     prune: Option<Duration>,
-}
-
-impl From<lowwater_backup::Error> for Error {
-    fn from(error: lowwater_backup::Error) -> Self {
-        failure!("{error}")
-    }
 }
 
 /// Not left to clap, which would quote a URL that holds a key.
@@ -101,12 +93,8 @@ struct Pinned {
 
 impl Pinned {
     fn new(client: &Client) -> Result<Self> {
-        #[derive(Deserialize)]
-        struct Id {
-            id: String,
-        }
         let reply = client.send_json(Method::POST, "/v1/bases", &json!({}))?;
-        let path = format!("/v1/bases/{}", encode(&reply.parse::<Id>()?.id));
+        let path = format!("/v1/bases/{}", encode(&reply.parse::<lowwater_api::Base>()?.id));
         Ok(Self { client: client.clone(), path, manifest: reply.parse()? })
     }
 
@@ -162,14 +150,14 @@ fn back_up(location: &Location, client: &Client, style: Style) -> Result<()> {
     const RESUME: &str = "no backup was added, and the next run goes on from what was sent";
     // The broker comes first, so that a wrong --url leaves no directory behind.
     let base = Pinned::new(client)?;
-    let vault = Vault::create(location, Patience::Long)?;
+    let vault = Vault::create(location, Patience::Long).map_err(Error::other)?;
     let BaseManifest { timeline, lsn, taken_at, files } = &base.manifest;
     let total = files.iter().fold(0, |total, file| file.bytes.saturating_add(total));
     let bar = output::progress(Some(total), "backing up {wide_bar} {bytes}/{total_bytes} {eta}");
     let advance = |bytes| bar.inc(bytes);
     let upload = async {
         tokio::select! {
-            done = lowwater_backup::upload(&vault, &base, &advance) => Ok(done?),
+            done = lowwater_backup::upload(&vault, &base, &advance) => done.map_err(Error::other),
             never = base.keep_alive() => never,
         }
     };
@@ -190,7 +178,9 @@ fn back_up(location: &Location, client: &Client, style: Style) -> Result<()> {
 }
 
 async fn list(location: &Location, style: Style) -> Result<()> {
-    let all = History::read_all(&Vault::open(location, Patience::Long)?).await?;
+    let all = History::read_all(&Vault::open(location, Patience::Long).map_err(Error::other)?)
+        .await
+        .map_err(Error::other)?;
     if style == Style::Json {
         let moment = |it: Moment| json!({ "lsn": it.lsn, "time": format_time(it.at) });
         let timelines = all.iter().map(|history| {
@@ -213,8 +203,13 @@ async fn list(location: &Location, style: Style) -> Result<()> {
 
 async fn prune(location: &Location, window: Duration, style: Style) -> Result<()> {
     let since = Environment::real().clock.now() - window;
-    let pruned =
-        lowwater_backup::prune(&Vault::open(location, Patience::Long)?, None, since).await?;
+    let pruned = lowwater_backup::prune(
+        &Vault::open(location, Patience::Long).map_err(Error::other)?,
+        None,
+        since,
+    )
+    .await
+    .map_err(Error::other)?;
     let sentence = format!(
         "removed {}: {} in {}",
         count(pruned.bases as u64, "base"),

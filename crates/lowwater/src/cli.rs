@@ -7,13 +7,13 @@ use clap::error::ErrorKind;
 use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, CommandFactory, FromArgMatches, Parser, Subcommand};
 
-use crate::client::{Client, DEFAULT_URL};
-use crate::error::Result;
-use crate::output::{self, Style};
 use crate::{
-    backup, bench, cluster, consume, files, group, health, import, produce, restore, retention,
-    serve, topic, user,
+    backup, cluster, consume, files, group, health, import, produce, restore, retention, serve,
+    topic, user,
 };
+use lowwater_client::{Client, DEFAULT_URL};
+use lowwater_command::Result;
+use lowwater_command::output::{self, Style};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -89,7 +89,7 @@ enum Command {
     #[command(after_help = health::EXAMPLES)]
     Health,
     /// Measure how fast a broker stores or compacts records, or restarts with a table
-    Bench(bench::Args),
+    Bench(lowwater_bench::Args),
     /// Make a data directory from a stopped Kafka broker's log directory
     Import(import::Args),
     /// Print a segment, an index, a journal file or a snapshot
@@ -155,7 +155,7 @@ impl Cli {
             Command::Detach(args) => files::detach(args, style),
             Command::Completions { shell } => print_completions(shell),
             Command::Health => health::run(&client()?, style),
-            Command::Bench(args) => bench::run(args, &client()?, style),
+            Command::Bench(args) => lowwater_bench::run(args, &client()?, style),
         }
     }
 }

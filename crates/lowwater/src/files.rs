@@ -8,9 +8,8 @@ use lowwater_inspect::{Progress, Repair, Report, Row};
 use lowwater_store::Environment;
 use serde_json::{Value, json};
 
-use crate::error::{Error, Result, failure};
-use crate::output::{self, Lines, Style, count, escape};
-use crate::path;
+use lowwater_command::output::{self, Lines, Style, count, escape};
+use lowwater_command::{Error, Result, failure, path};
 
 #[derive(clap::Args)]
 #[command(after_help = "\
@@ -61,12 +60,6 @@ pub struct DetachArgs {
     yes: bool,
 }
 
-impl From<lowwater_inspect::Error> for Error {
-    fn from(error: lowwater_inspect::Error) -> Self {
-        failure!("{error}")
-    }
-}
-
 /// A row as one JSON object, with its fields in order.
 fn object(row: &Row) -> String {
     let fields = row.fields.iter().map(|(name, value)| format!(",\"{name}\":{value}"));
@@ -98,7 +91,7 @@ fn cell(name: &str, value: &Value) -> String {
 
 pub fn dump(args: DumpArgs, style: Style) -> Result<()> {
     let (mut lines, mut kind) = (Lines::new(), None);
-    let dumped = lowwater_inspect::dump(&RealDisk, &args.path, args.records, &mut |row| {
+    let mut print = |row: Row| {
         if style == Style::Json {
             return lines.write(escape(object(&row).as_bytes()).as_bytes());
         }
@@ -108,7 +101,12 @@ pub fn dump(args: DumpArgs, style: Style) -> Result<()> {
             lines.write(columns(&row, |name, _| name.to_uppercase()).as_bytes())?;
         }
         lines.write(escape(columns(&row, cell).as_bytes()).as_bytes())
-    });
+    };
+    let mut emit = |row| print(row).map_err(Box::<dyn std::error::Error>::from);
+    let dumped = lowwater_inspect::dump(&RealDisk, &args.path, args.records, &mut emit);
+    // Our own errors stay what they are, since a closed pipe is no failure.
+    let dumped =
+        dumped.map_err(|error| error.downcast().map_or_else(|it| failure!("{it}"), |it| *it));
     if dumped.is_ok() && kind.is_none() && style != Style::Json {
         let sentence = format!("{} has no entries", args.path.display());
         lines.write(escape(sentence.as_bytes()).as_bytes())?;
@@ -154,7 +152,8 @@ fn faults(report: &Report, dir: &Path) -> String {
 }
 
 pub fn verify(VerifyArgs { dir }: VerifyArgs, style: Style) -> Result<()> {
-    let report = with_bar(|bar| lowwater_inspect::verify(&Environment::real(), &dir, bar))?;
+    let report = with_bar(|bar| lowwater_inspect::verify(&Environment::real(), &dir, bar))
+        .map_err(Error::other)?;
     show(&report, style, false)?;
     if report.faults.is_empty() {
         return Ok(());
@@ -167,9 +166,10 @@ pub fn verify(VerifyArgs { dir }: VerifyArgs, style: Style) -> Result<()> {
 }
 
 pub fn repair(RepairArgs { dir, yes }: RepairArgs, style: Style) -> Result<()> {
-    let repair = with_bar(|bar| Repair::plan(&Environment::real(), &dir, bar))?;
+    let repair =
+        with_bar(|bar| Repair::plan(&Environment::real(), &dir, bar)).map_err(Error::other)?;
     show(repair.report(), style, true)?;
-    repair.check_possible()?;
+    repair.check_possible().map_err(Error::other)?;
     if !yes && !repair.report().faults.is_empty() {
         let faults = faults(repair.report(), &dir);
         return Err(failure!("{faults}; nothing was changed; add --yes to make these repairs"));

@@ -3,14 +3,13 @@
 use std::collections::BTreeSet;
 
 use clap::builder::NonEmptyStringValueParser as Name;
-use serde::Deserialize;
-use serde_json::{Value, json};
+use lowwater_api::{Group, GroupList, requests};
+use serde_json::json;
 use ureq::http::Method;
 
-use crate::client::{Client, Group, encode, group_path};
-use crate::error::{Result, failure};
-use crate::output::{self, Style, print_table};
-use crate::position::Position;
+use lowwater_client::{Client, Position, Reply, encode, group_path, one_partition};
+use lowwater_command::output::{self, Style, print_table};
+use lowwater_command::{Result, failure};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -68,8 +67,7 @@ pub fn run(args: Args, client: &Client, style: Style) -> Result<()> {
         Command::List => list(client, style),
         Command::Describe { group } => describe(client, &group, style),
         Command::Reset { group, topic, to, partition } => {
-            let (action, body) = reset_request(client, &topic, to, partition)?;
-            client.send_json(Method::POST, &group_path(&group, &format!("/{action}")), &body)?;
+            reset(client, &group, topic, to, partition)?;
             describe(client, &group, style)
         }
         Command::Delete { group, topic: None } => {
@@ -84,43 +82,39 @@ pub fn run(args: Args, client: &Client, style: Style) -> Result<()> {
     }
 }
 
-/// The route and the body that move a group: a reset of the topic, or a commit on one partition.
-fn reset_request(
+/// Moves a group: by a reset of the topic, or by a commit on one partition.
+fn reset(
     client: &Client,
-    topic: &str,
+    group: &str,
+    topic: String,
     to: Position,
     partition: Option<u32>,
-) -> Result<(&'static str, Value)> {
-    let reset = |to: Value| match partition {
-        None => Ok(("reset", json!({ "topic": topic, "to": to }))),
-        Some(_) => Err(failure!("with --partition, --to takes an offset or a count from the end")),
-    };
-    let commit = |offset: &dyn Fn(u32) -> Result<u64>| {
-        let described = client.topic(topic)?;
-        let it = described.one_partition(partition, "an offset")?;
-        let offset = offset(it.partition)?;
-        let commit = json!({ "topic": topic, "partition": it.partition, "offset": offset });
-        Ok(("offsets", json!({ "offsets": [commit] })))
-    };
-    match to {
-        Position::Earliest => reset("earliest".into()),
-        Position::Latest => reset("latest".into()),
-        Position::Time(millis) => reset(millis.into()),
-        Position::Offset(offset) => commit(&|_| Ok(offset)),
-        Position::Back(_) => commit(&|partition| client.locate(topic, partition, to)),
+) -> Result<Reply> {
+    if let Some(start) = to.in_every_partition() {
+        if partition.is_some() {
+            return Err(failure!("with --partition, --to takes an offset or a count from the end"));
+        }
+        return client.send_json(
+            Method::POST,
+            &group_path(group, "/reset"),
+            &requests::Reset { topic, to: start },
+        );
     }
+    let partition = one_partition(&client.topic(&topic)?, partition, "an offset")?.partition;
+    let offset = match to {
+        Position::Offset(offset) => offset,
+        _ => client.locate(&topic, partition, to)?,
+    };
+    let offsets = vec![requests::Commit { topic, partition, offset, metadata: None }];
+    client.send_json(Method::POST, &group_path(group, "/offsets"), &requests::Commits { offsets })
 }
 
 fn list(client: &Client, style: Style) -> Result<()> {
-    #[derive(Deserialize)]
-    struct List {
-        groups: Vec<Group>,
-    }
     let reply = client.get("/v1/groups")?;
     if style == Style::Json {
         return reply.print();
     }
-    let List { groups } = reply.parse()?;
+    let GroupList { groups } = reply.parse()?;
     if groups.is_empty() {
         output::note("There are no groups. A group appears when it first subscribes or commits.");
         return Ok(());
@@ -153,7 +147,7 @@ fn describe(client: &Client, group: &str, style: Style) -> Result<()> {
     output::print("")?;
     let rows = members.into_iter().map(|it| {
         let instance = it.instance_id.unwrap_or_else(|| "-".into());
-        [state.clone(), it.id, instance, it.client_id, it.host]
+        [state.to_string(), it.id, instance, it.client_id, it.host]
     });
     print_table(["GROUP STATE", "MEMBER", "INSTANCE", "CLIENT", "HOST"], rows)
 }

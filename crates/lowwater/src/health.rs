@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use crate::client::Client;
-use crate::error::Result;
-use crate::output::Style;
+use lowwater_client::Client;
+use lowwater_command::Result;
+use lowwater_command::output::Style;
 
 pub const EXAMPLES: &str = "\
 Examples:

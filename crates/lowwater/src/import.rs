@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
+use lowwater_command::{Result, failure, path, process};
 use lowwater_import::{ImportedTopic, Progress, Report, Request};
 use lowwater_retention::Patterns;
 use lowwater_retention::units::format_bytes;
@@ -14,10 +15,8 @@ use lowwater_store::Environment;
 use rustix::process::{Flock, FlockType, fcntl_getlk};
 use tokio::runtime::Builder;
 
-use crate::error::{Result, failure};
-use crate::output::{self, Style, count, escape};
 use crate::setting::{Assignment, parse_assignment, with_unit};
-use crate::{path, process};
+use lowwater_command::output::{self, Style, count, escape};
 
 const REDRAW_EVERY: Duration = Duration::from_millis(100);
 

@@ -3,33 +3,25 @@
 
 mod allocator;
 mod backup;
-mod bench;
 mod cli;
-mod client;
 mod cluster;
 mod consume;
-mod error;
 mod files;
 mod group;
 mod health;
 mod import;
-mod output;
-mod path;
-mod position;
-mod process;
 mod produce;
 mod restore;
 mod retention;
 mod serve;
 mod setting;
 mod shell;
-mod time;
 mod topic;
 mod user;
 
 use std::process::ExitCode;
 
-use error::Error;
+use lowwater_command::{Error, output, process};
 
 fn main() -> ExitCode {
     process::keep_files_private();

@@ -4,13 +4,13 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use lowwater_backup::{Moment, Patience, Plan, Until, Vault, format_time};
+use lowwater_client::time;
+use lowwater_command::output::{self, Style, count};
+use lowwater_command::{Error, Result, failure, path, process};
 use lowwater_state::Timeline;
 use serde_json::json;
 
 use crate::backup::{locate, until_signal};
-use crate::error::{Result, failure};
-use crate::output::{self, Style, count};
-use crate::{path, process, time};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -53,12 +53,16 @@ pub fn run(args: Args, style: Style) -> Result<()> {
 
 async fn restore(args: &Args, style: Style) -> Result<()> {
     let location = locate(&args.store).map_err(|why| failure!("the backup's URL: {why}"))?;
-    let vault = Vault::open(&location, Patience::Long)?;
-    let plan = Plan::make(&vault, args.timeline, args.until.unwrap_or(Until::End)).await?;
+    let vault = Vault::open(&location, Patience::Long).map_err(Error::other)?;
+    let plan = Plan::make(&vault, args.timeline, args.until.unwrap_or(Until::End))
+        .await
+        .map_err(Error::other)?;
     let template = "restoring {wide_bar} {bytes}/{total_bytes} {eta}";
     let bar = output::progress(Some(plan.base_bytes()), template);
     let (restored, unread) =
-        lowwater_backup::restore(&vault, &plan, &args.data_dir, &|it| bar.inc(it)).await?;
+        lowwater_backup::restore(&vault, &plan, &args.data_dir, &|it| bar.inc(it))
+            .await
+            .map_err(Error::other)?;
     drop(bar);
 
     let moment = Moment { lsn: restored.lsn, at: restored.at };

@@ -1,7 +1,9 @@
 //! Settings as they are typed, and as they are shown to people.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
+use lowwater_api::requests::{Change, Setting};
 use lowwater_retention::units::{format_bytes, format_duration};
 use lowwater_retention::{Kind, setting};
 
@@ -28,4 +30,10 @@ pub fn with_unit(name: &str, value: &str) -> String {
         _ => return value.to_owned(),
     };
     format!("{value} ({readable})")
+}
+
+/// Changes to a topic's settings, as a body gives them. Those to `reset` get their defaults.
+pub fn changes(set: Vec<Assignment>, reset: Vec<String>) -> BTreeMap<String, Change> {
+    let set = set.into_iter().map(|(name, value)| (name, Change::To(Setting::Text(value))));
+    reset.into_iter().map(|name| (name, Change::Reset)).chain(set).collect()
 }

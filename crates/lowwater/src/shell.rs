@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use crate::client::BaseUrl;
+use lowwater_client::BaseUrl;
 
 /// Writes `lowwater` commands that reach the broker which this one reached.
 pub struct Commands {

@@ -1,17 +1,16 @@
 //! `lowwater topic`.
 
-use std::collections::BTreeMap;
-
 use clap::builder::NonEmptyStringValueParser as Name;
+use lowwater_api::requests::{NewTopic, Setting, TopicChanges, Trim};
+use lowwater_api::{Topic, TopicList};
 use lowwater_retention::units::format_bytes;
-use serde::Deserialize;
-use serde_json::{Value, json};
+use serde_json::json;
 use ureq::http::Method;
 
-use crate::client::{Client, Reply, Topic, topic_path};
-use crate::error::{Error, Result, failure};
-use crate::output::{self, Style, count, print_table};
-use crate::setting::{Assignment, parse_assignment, with_unit};
+use crate::setting::{Assignment, changes, parse_assignment, with_unit};
+use lowwater_client::{Client, Reply, one_partition, topic_path};
+use lowwater_command::output::{self, Style, count, print_table};
+use lowwater_command::{Error, Result, failure};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -99,7 +98,8 @@ pub fn run(args: Args, client: &Client, style: Style) -> Result<()> {
     };
     match args.command {
         Command::Create { topic, partitions, set } => {
-            let body = request(partitions, &changes(set, Vec::new()));
+            let config = set.into_iter().map(|(name, value)| (name, Setting::Text(value)));
+            let body = NewTopic { partitions, config: Some(config.collect()) };
             show(client.send_json(Method::PUT, &topic_path(&topic), &body)?, &|reply| {
                 let partitions =
                     count(reply.parse::<Topic>()?.partitions.len() as u64, "partition");
@@ -110,10 +110,9 @@ pub fn run(args: Args, client: &Client, style: Style) -> Result<()> {
         Command::Describe { topic } => show(client.get(&topic_path(&topic))?, &print_description),
         Command::Set { topic, set, reset, partitions, force } => {
             let changes = changes(set, reset);
-            let mut body = request(partitions, &changes);
-            if force {
-                body["force"] = true.into();
-            }
+            let changed = Vec::from_iter(changes.keys().cloned());
+            let body =
+                TopicChanges { partitions, config: Some(changes), force: force.then_some(true) };
             let reply = match client.send_json(Method::PATCH, &topic_path(&topic), &body) {
                 Err(Error::Refused(problem)) if problem.code == "keys_would_move" => {
                     return Err(failure!(
@@ -125,7 +124,7 @@ pub fn run(args: Args, client: &Client, style: Style) -> Result<()> {
             };
             show(reply, &|reply| {
                 let mut topic: Topic = reply.parse()?;
-                topic.config.retain(|name, _| changes.contains_key(name));
+                topic.config.retain(|name, _| changed.iter().any(|it| it == name));
                 if partitions.is_some() {
                     topic.config.insert("partitions".into(), topic.partitions.len().to_string());
                 }
@@ -150,24 +149,23 @@ fn trim(
     force: bool,
     style: Style,
 ) -> Result<()> {
-    let old = topic.one_partition(partition, "a trim")?;
+    let old = one_partition(&topic, partition, "a trim")?;
     let (name, number) = (&topic.name, old.partition);
     let path = format!("{}/partitions/{number}/trim", topic_path(name));
-    let reply =
-        match client.send_json(Method::POST, &path, &json!({ "before": before, "force": force })) {
-            Err(Error::Refused(problem)) if problem.code == "held_by_group" => {
-                return Err(failure!(
-                    "{}\nNothing was removed. To trim anyway, add --force.",
-                    problem.detail
-                ));
-            }
-            reply => reply?,
-        };
+    let reply = match client.send_json(Method::POST, &path, &Trim { before, force: Some(force) }) {
+        Err(Error::Refused(problem)) if problem.code == "held_by_group" => {
+            return Err(failure!(
+                "{}\nNothing was removed. To trim anyway, add --force.",
+                problem.detail
+            ));
+        }
+        reply => reply?,
+    };
     if style == Style::Json {
         return reply.print();
     }
     let now = client.topic(name)?;
-    let new = now.one_partition(Some(number), "a trim")?;
+    let new = one_partition(&now, Some(number), "a trim")?;
     let (low, size) = (new.low_water_mark, format_bytes(new.bytes));
     let starts = if before > old.low_water_mark { "now starts" } else { "already started" };
     output::print(&format!(
@@ -175,27 +173,8 @@ fn trim(
     ))
 }
 
-/// New values by name, where `None` asks for the default.
-type Changes = BTreeMap<String, Option<String>>;
-
-fn changes(set: Vec<Assignment>, reset: Vec<String>) -> Changes {
-    let set = set.into_iter().map(|(name, value)| (name, Some(value)));
-    reset.into_iter().map(|name| (name, None)).chain(set).collect()
-}
-
-fn request(partitions: Option<u32>, changes: &Changes) -> Value {
-    match partitions {
-        Some(partitions) => json!({ "config": changes, "partitions": partitions }),
-        None => json!({ "config": changes }),
-    }
-}
-
 fn print_list(reply: &Reply) -> Result<()> {
-    #[derive(Deserialize)]
-    struct List {
-        topics: Vec<Topic>,
-    }
-    let List { topics } = reply.parse()?;
+    let TopicList { topics } = reply.parse()?;
     if topics.is_empty() {
         output::note("There are no topics. Make one with `lowwater topic create NAME`.");
         return Ok(());
@@ -238,6 +217,6 @@ fn print_description(reply: &Reply) -> Result<()> {
 }
 
 fn print_settings(topic: &Topic) -> Result<()> {
-    let rows = topic.config.iter().map(|(name, value)| [name.clone(), with_unit(name, value)]);
+    let rows = topic.config.iter().map(|(name, value)| [name.to_string(), with_unit(name, value)]);
     print_table(["SETTING", "VALUE"], rows)
 }

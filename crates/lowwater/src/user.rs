@@ -1,17 +1,14 @@
 //! `lowwater user`.
 
-use std::fmt;
-use std::str::FromStr;
-
 use clap::builder::NonEmptyStringValueParser as Name;
 use lowwater_access::Right;
-use serde::{Deserialize, Serialize};
+use lowwater_api::{Grant, Identity, NewToken, User, UserList};
 use serde_json::json;
 use ureq::http::Method;
 
-use crate::client::{Client, encode};
-use crate::error::Result;
-use crate::output::{self, Style, print_table};
+use lowwater_client::{Client, encode};
+use lowwater_command::Result;
+use lowwater_command::output::{self, Style, print_table};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -40,7 +37,7 @@ enum Command {
         name: String,
         /// What it may do: read, write, admin, watch or all, on topics, groups or transactions whose
         /// names match, as in 'read,write:topics=orders*'. Repeat it for more
-        #[arg(short, long, value_name = "RIGHTS:KIND=PATTERNS", required = true)]
+        #[arg(short, long, value_name = "RIGHTS:KIND=PATTERNS", required = true, value_parser = parse_grant)]
         grant: Vec<Grant>,
     },
     /// List the users and their grants
@@ -57,75 +54,55 @@ enum Command {
     },
 }
 
-#[derive(Clone, Default, Serialize, Deserialize)]
-struct Grant {
-    allow: Vec<Right>,
-    topics: Option<String>,
-    groups: Option<String>,
-    transactions: Option<String>,
-}
-
-#[derive(Deserialize)]
-struct User {
-    name: Option<String>,
-    grants: Vec<Grant>,
-}
-
-impl FromStr for Grant {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let (rights, rest) = text.split_once(':').ok_or(GRANT_FORM)?;
-        let mut allow = Vec::new();
-        for name in rights.split(',').map(str::trim) {
-            let before = allow.len();
-            allow.extend(if name == "all" {
-                Right::ALL.to_vec()
-            } else {
-                Vec::from_iter(Right::named(name))
-            });
-            if allow.len() == before {
+fn parse_grant(text: &str) -> Result<Grant, String> {
+    let (rights, rest) = text.split_once(':').ok_or(GRANT_FORM)?;
+    let mut allow = Vec::new();
+    for name in rights.split(',').map(str::trim) {
+        let before = allow.len();
+        allow.extend(if name == "all" {
+            Right::ALL.to_vec()
+        } else {
+            Vec::from_iter(Right::named(name))
+        });
+        if allow.len() == before {
+            return Err(format!("{name:?} is not a right; use read, write, admin, watch or all"));
+        }
+    }
+    allow.sort();
+    allow.dedup();
+    let (mut lists, mut current) = ([const { None::<String> }; 3], None);
+    for part in rest.split(':') {
+        let named = part.split_once('=').and_then(|(kind, patterns)| {
+            Some((KINDS.iter().position(|it| *it == kind)?, patterns))
+        });
+        match (named, current) {
+            (Some((kind, patterns)), _) if lists[kind].is_none() => {
+                (lists[kind], current) = (Some(patterns.to_owned()), Some(kind));
+            }
+            // The name of a group or a transactional id may hold a colon.
+            (None, Some(kind)) if kind > 0 && !part.contains('=') => {
+                lists[kind].get_or_insert_default().extend([":", part]);
+            }
+            _ => {
                 return Err(format!(
-                    "{name:?} is not a right; use read, write, admin, watch or all"
+                    "{GRANT_FORM}, with each of {} at most once",
+                    KINDS.join(", ")
                 ));
             }
         }
-        allow.sort();
-        allow.dedup();
-        let (mut lists, mut current) = ([const { None::<String> }; 3], None);
-        for part in rest.split(':') {
-            let named = part.split_once('=').and_then(|(kind, patterns)| {
-                Some((KINDS.iter().position(|it| *it == kind)?, patterns))
-            });
-            match (named, current) {
-                (Some((kind, patterns)), _) if lists[kind].is_none() => {
-                    (lists[kind], current) = (Some(patterns.to_owned()), Some(kind));
-                }
-                // The name of a group or a transactional id may hold a colon.
-                (None, Some(kind)) if kind > 0 && !part.contains('=') => {
-                    lists[kind].get_or_insert_default().extend([":", part]);
-                }
-                _ => {
-                    return Err(format!(
-                        "{GRANT_FORM}, with each of {} at most once",
-                        KINDS.join(", ")
-                    ));
-                }
-            }
-        }
-        let [topics, groups, transactions] = lists;
-        Ok(Self { allow, topics, groups, transactions })
     }
+    let [topics, groups, transactions] = lists;
+    Ok(Grant { allow, topics, groups, transactions })
 }
 
 /// As `--grant` takes it.
-impl fmt::Display for Grant {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&Vec::from_iter(self.allow.iter().map(|right| right.name())).join(","))?;
-        let lists = KINDS.iter().zip([&self.topics, &self.groups, &self.transactions]);
-        let mut given = lists.filter_map(|(kind, list)| Some((kind, list.as_ref()?)));
-        given.try_for_each(|(kind, list)| write!(f, ":{kind}={list}"))
-    }
+fn spell(grant: &Grant) -> String {
+    let rights = Vec::from_iter(grant.allow.iter().map(|right| right.name())).join(",");
+    let lists = KINDS.iter().zip([&grant.topics, &grant.groups, &grant.transactions]);
+    rights
+        + &String::from_iter(
+            lists.filter_map(|(kind, list)| Some(format!(":{kind}={}", list.as_ref()?))),
+        )
 }
 
 pub fn run(args: Args, client: &Client, style: Style) -> Result<()> {
@@ -146,41 +123,38 @@ pub fn run(args: Args, client: &Client, style: Style) -> Result<()> {
 
 /// Only the token goes to standard output, so that a script can take it.
 fn create(client: &Client, name: &str, grants: &[Grant], style: Style) -> Result<()> {
-    #[derive(Deserialize)]
-    struct Created {
-        token: String,
-    }
-    let body = json!({ "name": name, "grants": grants });
+    let body = User { name: name.into(), grants: grants.to_vec() };
     let reply = client.send_json(Method::POST, "/v1/users", &body)?;
     if style == Style::Json {
         return reply.print();
     }
-    let Created { token } = reply.parse()?;
+    let NewToken { token, .. } = reply.parse()?;
     output::note(&format!("Created user {name:?}. Keep its token: it cannot be shown again."));
     output::print(&token)
 }
 
 fn list(client: &Client, style: Style) -> Result<()> {
-    #[derive(Deserialize)]
-    struct List {
-        users: Vec<User>,
-    }
     let reply = client.get("/v1/users")?;
     if style == Style::Json {
         return reply.print();
     }
-    let List { users } = reply.parse()?;
+    let UserList { users } = reply.parse()?;
     if users.is_empty() {
         output::note("No user has been made. See `lowwater user create -h`.");
         return Ok(());
     }
-    print_users(users)
+    print_users(
+        users
+            .into_iter()
+            .map(|User { name, grants }| Identity { name: Some(name), grants })
+            .collect(),
+    )
 }
 
-fn print_users(users: Vec<User>) -> Result<()> {
-    let rows = users.into_iter().flat_map(|User { name, grants }| {
+fn print_users(users: Vec<Identity>) -> Result<()> {
+    let rows = users.into_iter().flat_map(|Identity { name, grants }| {
         let name = name.unwrap_or_else(|| "(anyone)".into());
-        let mut grants = Vec::from_iter(grants.iter().map(Grant::to_string));
+        let mut grants = Vec::from_iter(grants.iter().map(spell));
         grants.resize(grants.len().max(1), "-".into());
         grants.into_iter().map(move |grant| [name.clone(), grant])
     });

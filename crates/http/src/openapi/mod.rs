@@ -2,14 +2,11 @@
 //!
 //! - A route exists only as an [`Operation`], so the document lists exactly what is served.
 //! - An operation's description is a function, which runs when the document is first asked for.
-//! - A reply's schema is derived from the type that is serialized. JSON that is read or written
-//!   piece by piece has no such type, and is described in `requests` and `replies`.
+//! - The schemas are those of the types in `lowwater_api`.
 
-mod codes;
 pub mod parameters;
 mod problems;
-pub mod replies;
-pub mod requests;
+
 mod spec;
 
 use std::ops::ControlFlow;

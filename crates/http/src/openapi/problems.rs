@@ -1,9 +1,8 @@
 //! The replies that refuse a request, each described once and referred to by status.
 
+use lowwater_api::Problem;
 use utoipa::openapi::{Components, Content, Header, Ref, RefOr, Response};
 use utoipa::{PartialSchema, ToSchema};
-
-use super::replies::Problem;
 
 /// Each status, its name in the document, and what it means.
 const PROBLEMS: [(u16, &str, &str); 17] = [

@@ -4,24 +4,12 @@ use std::borrow::Cow;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT;
+use lowwater_api::requests::{Fields, fields};
+use lowwater_api::{MAX_DEPTH, is_too_deep};
 use lowwater_broker::{Header, NewRecord, Timestamp};
 
 use crate::problem::{Problem, Result};
 use crate::request::json::{Field, Object, Value};
-use crate::request::{MAX_DEPTH, is_too_deep};
-
-const FIELDS: [&str; 10] = [
-    "value",
-    "key",
-    "headers",
-    "timestamp",
-    "partition",
-    "value_text",
-    "value_base64",
-    "key_base64",
-    "topic",
-    "offset",
-];
 
 type Blob<'a> = Cow<'a, [u8]>;
 
@@ -30,8 +18,18 @@ pub fn record<'a>(
     object: &Object<'a>,
     sink: &mut impl FnMut(NewRecord<'_>, Field<'a>) -> Result<()>,
 ) -> Result<()> {
-    let [json, key, headers, timestamp, partition, text, base64, key_base64, topic, offset] =
-        object.fields(FIELDS).map_err(|problem| hint_at_wrapping(object, problem))?;
+    let fields::NewRecord {
+        value: json,
+        value_text: text,
+        value_base64: base64,
+        key,
+        key_base64,
+        headers,
+        timestamp,
+        partition,
+        topic,
+        offset,
+    } = object.read().map_err(|problem| hint_at_wrapping(object, problem))?;
     let value = match (json.given(), text.given(), base64.given()) {
         (Some(json), None, None) if is_too_deep(json.raw()) => {
             return Err(Problem::invalid(format!(
@@ -71,7 +69,10 @@ pub fn record<'a>(
 
 /// The commonest first mistake is to send the data itself, with no record around it.
 fn hint_at_wrapping(object: &Object<'_>, problem: Problem) -> Problem {
-    if FIELDS.iter().any(|name| name.starts_with("value") && object.has(name)) {
+    if fields::NewRecord::<Field>::NAMES
+        .iter()
+        .any(|name| name.starts_with("value") && object.has(name))
+    {
         return problem;
     }
     problem.also("Your own data goes inside \"value\", as in {\"value\":{...}}")
@@ -97,8 +98,8 @@ fn read_headers(headers: Value<'_>) -> Result<Vec<(Blob<'_>, Option<Blob<'_>>)>>
 }
 
 fn read_header(header: Value<'_>) -> Result<(Blob<'_>, Option<Blob<'_>>)> {
-    let [key, text, base64, key_base64] =
-        header.object()?.fields(["key", "value", "value_base64", "key_base64"])?;
+    let fields::NewHeader { key, key_base64, value: text, value_base64: base64 } =
+        header.object()?.read()?;
     let key = read_key(key, key_base64)?;
     let key = key.ok_or_else(|| Problem::invalid("the field \"key\" is missing; add it"))?;
     let value = match (text.given(), base64.given()) {

@@ -2,12 +2,12 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
+use lowwater_api::is_too_deep;
 use lowwater_broker::{Charge, Chunk, Record};
 use serde::de::IgnoredAny;
 
 use crate::pieces::{Footprint, Writer};
 use crate::reply::Output;
-use crate::request::is_too_deep;
 
 /// About what the field names and numbers of one record take.
 const FRAME_BYTES: usize = 128;

@@ -1,6 +1,7 @@
 //! Finds the records in a body and hands them on one by one, so that no list of them is ever built.
 //! A refusal says which record and which line, both counted from 1.
 
+use lowwater_api::requests::fields;
 use lowwater_broker::NewRecord;
 
 use super::parse;
@@ -54,7 +55,7 @@ pub fn each_line(body: &[u8], mut sink: impl FnMut(&[u8]) -> Result<()>) -> Resu
 
 fn locate(problem: Problem, record: usize, line: usize) -> Problem {
     let problem = problem.within(format_args!("record {record} (line {line})"));
-    problem.with("record", record).with("line", line)
+    problem.with(|it| it.record = Some(record as u64)).with(|it| it.line = Some(line as u64))
 }
 
 /// Walks the punctuation between records, and leaves each object to serde_json.
@@ -91,7 +92,7 @@ impl<'a, S: FnMut(NewRecord<'_>, Field<'a>) -> Result<()>> Scanner<'a, S> {
         if !object.has("records") {
             return self.emit(start, &object);
         }
-        let [records] = object.fields(["records"])?;
+        let fields::RecordList { records } = object.read()?;
         self.inner_array(records.required()?)
     }
 
@@ -136,7 +137,8 @@ impl<'a, S: FnMut(NewRecord<'_>, Field<'a>) -> Result<()>> Scanner<'a, S> {
         let object = objects.next().expect("a brace is next").map_err(|error| {
             let (record, line) = (self.count + 1, json::line_at(self.text.as_bytes(), start));
             // A line that is cut short is noticed only on a later one, so name both.
-            let problem = json::syntax(self.text, start, &error).with("record", record);
+            let problem =
+                json::syntax(self.text, start, &error).with(|it| it.record = Some(record as u64));
             problem.within(format_args!("record {record} (line {line})"))
         })?;
         self.position += objects.byte_offset();

@@ -8,6 +8,7 @@ use std::borrow::Cow;
 use std::collections::HashSet;
 use std::fmt;
 
+use lowwater_api::requests::Fields;
 use serde::de::{Deserialize, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
@@ -50,7 +51,7 @@ pub fn malformed(text: &[u8], position: usize, cause: &str, remedy: &str) -> Pro
     let line = line_at(text, position);
     let column = position - memchr::memrchr(b'\n', &text[..position]).map_or(0, |at| at + 1) + 1;
     let detail = format!("invalid JSON at line {line}, column {column}: {cause}; {remedy}");
-    Problem::bad_request("invalid_json", detail).with("line", line)
+    Problem::bad_request("invalid_json", detail).with(|it| it.line = Some(line as u64))
 }
 
 /// The refusal for an `error` that serde_json met in `text[start..]`.
@@ -79,6 +80,11 @@ impl<'a> Object<'a> {
     pub fn fields<const N: usize>(&self, known: [&'static str; N]) -> Result<[Field<'a>; N]> {
         let values = names::FIELD.sort(&known, self.0.iter().map(|(name, raw)| (name, *raw)))?;
         Ok(std::array::from_fn(|at| Field { name: known[at], raw: values[at] }))
+    }
+
+    /// As [`Self::fields`], for those of a body in `lowwater_api`.
+    pub fn read<T: Fields<Field<'a>, N>, const N: usize>(&self) -> Result<T> {
+        self.fields(T::NAMES).map(T::from_values)
     }
 }
 

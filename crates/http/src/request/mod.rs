@@ -3,7 +3,7 @@
 mod body;
 mod conditions;
 mod content_type;
-mod depth;
+
 mod encoding;
 mod framing;
 mod free_name;
@@ -19,7 +19,7 @@ mod text;
 pub use body::{Payload, cut_short};
 pub use conditions::{Conditions, entity_tag, refuse_conditions};
 pub use content_type::refuse_foreign_records;
-pub use depth::{MAX_DEPTH, is_too_deep};
+
 pub use framing::check_framing;
 pub use free_name::{FreeName, NoQuery, move_name_into_path};
 pub use input::Input;

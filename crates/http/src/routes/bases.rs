@@ -8,15 +8,15 @@ use axum::http::{StatusCode, Uri};
 use axum::response::Response;
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
+use lowwater_api as api;
+use lowwater_api::requests;
 use lowwater_broker::{Broker, Error};
 use lowwater_store::{BaseFile, BaseManifest};
-use serde::Serialize;
-use utoipa::ToSchema;
 
 use crate::app::State;
 use crate::cluster::{Class, Sees};
+use crate::openapi::Operation;
 use crate::openapi::parameters::{query, whole};
-use crate::openapi::{Operation, requests};
 use crate::problem::Result;
 use crate::reply;
 use crate::request::{Input, NoQuery, Payload, Segments, json, parameters};
@@ -24,38 +24,22 @@ use crate::request::{Input, NoQuery, Payload, Segments, json, parameters};
 /// A file is sent this much at a time, so that a reply of any size takes little memory.
 const STEP_BYTES: u64 = 1 << 20;
 
-#[derive(Serialize, ToSchema)]
-#[schema(as = Base)]
-struct Description<'a> {
-    id: &'a str,
-    /// The history that it belongs to. A restore or a repair begins another.
-    timeline: String,
-    /// The first entry of the journal that it does not cover.
-    lsn: u64,
-    taken_at: i64,
-    files: Vec<FileDescription<'a>>,
-}
-
-#[derive(Serialize, ToSchema)]
-#[schema(as = BaseFile)]
-struct FileDescription<'a> {
-    /// From the data directory.
-    path: &'a str,
-    bytes: u64,
-    /// Of two files with one identity in one timeline, the shorter is a prefix of the longer.
-    #[schema(required)]
-    identity: Option<&'a str>,
-}
-
-impl<'a> Description<'a> {
-    fn of(id: &'a str, BaseManifest { timeline, lsn, taken_at, files }: &'a BaseManifest) -> Self {
-        let describe = |BaseFile { path, bytes, identity }: &'a BaseFile| FileDescription {
-            path,
-            bytes: *bytes,
-            identity: identity.as_deref(),
-        };
-        let files = files.iter().map(describe).collect();
-        Self { id, timeline: timeline.to_string(), lsn: *lsn, taken_at: taken_at.0, files }
+fn describe_base(
+    id: &str,
+    BaseManifest { timeline, lsn, taken_at, files }: &BaseManifest,
+) -> api::Base {
+    let describe = |BaseFile { path, bytes, identity }: &BaseFile| api::BaseFile {
+        path: path.clone(),
+        bytes: *bytes,
+        identity: identity.clone(),
+    };
+    let files = files.iter().map(describe).collect();
+    api::Base {
+        id: id.into(),
+        timeline: timeline.to_string(),
+        lsn: *lsn,
+        taken_at: taken_at.0,
+        files,
     }
 }
 
@@ -64,10 +48,7 @@ pub fn operations() -> Vec<Operation> {
         Operation::post("/v1/bases", Class::Coordinated(Sees::Nothing), pin, |spec| {
             spec.named("pinBase", "Take a checkpoint, and keep its files for a backup")
                 .optional_body::<requests::NoFields>()
-                .json::<Description>(
-                    201,
-                    "It lasts until it is deleted, or unused for ten minutes.",
-                )
+                .json::<api::Base>(201, "It lasts until it is deleted, or unused for ten minutes.")
                 .problems(&[409])
         }),
         Operation::get(
@@ -94,7 +75,7 @@ async fn pin(app: State, _: NoQuery, payload: Payload) -> Result<Response> {
     app.broker.user().authorize_admin()?;
     payload.parse(|body| json::document(body)?.fields([]).map(drop)).await?;
     let (id, base) = app.broker.backups().lend_base().await?;
-    let mut response = reply::json(&Description::of(&id, base.manifest()));
+    let mut response = reply::json(&describe_base(&id, base.manifest()));
     *response.status_mut() = StatusCode::CREATED;
     Ok(response)
 }

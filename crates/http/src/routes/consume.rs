@@ -7,6 +7,9 @@ use axum::extract::Request;
 use axum::http::request::Parts;
 use axum::http::{HeaderValue, StatusCode};
 use axum::response::Response;
+use lowwater_api as api;
+use lowwater_api::requests;
+use lowwater_api::requests::fields;
 use lowwater_broker::{Cursor, Isolation, ReadOptions, Start};
 
 use super::follow::{self, Origin};
@@ -17,7 +20,7 @@ use crate::cluster::{Class, Sees};
 use crate::events::{EventId, LAST_EVENT_ID, Place};
 use crate::half_close::HalfClose;
 use crate::openapi::parameters::{choice, header, number_or_text, query, text, whole};
-use crate::openapi::{Operation, Spec, replies, requests};
+use crate::openapi::{Operation, Spec};
 use crate::problem::{Problem, Result};
 use crate::records::{Renderer, Values};
 use crate::reply::Output;
@@ -64,7 +67,7 @@ pub fn operations() -> Vec<Operation> {
                         ),
                         query("last", whole(1), "Starts this many records before the end."),
                     ])
-                    .json::<replies::PartitionPage>(200, "A page, in the form that `Accept` asks.")
+                    .json::<api::PartitionPage>(200, "A page, in the form that `Accept` asks.")
                     .on_request(
                         Format::Batches.media_type(),
                         "Kafka record batches, as they are stored.",
@@ -85,7 +88,7 @@ fn reading_a_topic(spec: Spec) -> Spec {
     let ends = text().enum_values(Some(["earliest", "latest"]));
     let spec = spec
         .parameters([query("offset", ends, "The end to start at; by default, `earliest`.")])
-        .json::<replies::TopicPage>(200, "A page of records, in the form that `Accept` asks.")
+        .json::<api::TopicPage>(200, "A page of records, in the form that `Accept` asks.")
         .header::<String>(
             "Lowwater-Cursor",
             "With NDJSON: the `cursor` to go on from. One that is too long for a header is the \
@@ -210,7 +213,7 @@ async fn topic_by_post(
     )?;
     let payload = Payload::read_text(&app, Request::from_parts(request.clone(), body)).await?;
     let parsed = payload.parse(|body| {
-        let [cursor] = json::document(body)?.fields(["cursor"])?;
+        let fields::Place { cursor } = json::document(body)?.read()?;
         cursor.read(|cursor| read_cursor(&cursor.input()?))
     });
     // The body's charge ends here, so that a long wait keeps no memory from producers.

@@ -20,6 +20,7 @@ use axum::response::Response;
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
 use futures_util::{FutureExt, Stream, StreamExt, stream};
+use lowwater_api as api;
 use lowwater_broker::{
     Broker, Charge, Chunk, ConsumeError, Cursor, Error, History, Offset, ReadOptions, Start,
     TopicPage,
@@ -27,7 +28,6 @@ use lowwater_broker::{
 
 use super::format::Format;
 
-use super::workers::GapDescription;
 use crate::app::App;
 use crate::events::{EventId, EventPages, Events, IdRation, Place, Standpoint, Withheld, lone_id};
 use crate::half_close::HalfClose;
@@ -221,7 +221,13 @@ impl Follower {
                 reason,
                 ..
             })) => {
-                let gap = GapDescription { topic, partition, from: offset.0, to: low.0, reason };
+                let gap = api::Gap {
+                    topic: topic.clone(),
+                    partition,
+                    from: offset.0,
+                    to: low.0,
+                    reason: reason.into(),
+                };
                 return Ok(Encoded::Whole(self.gap(&gap)));
             }
             records => records?,
@@ -272,7 +278,7 @@ impl Follower {
         })
     }
 
-    fn gap(&self, gap: &GapDescription<'_>) -> Events {
+    fn gap(&self, gap: &api::Gap) -> Events {
         let next = self.standpoint.place.moved(gap.partition, Offset(gap.to));
         let id = next.id(self.standpoint.history).unwrap_or_default();
         let mut out = Vec::new();

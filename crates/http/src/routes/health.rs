@@ -6,9 +6,8 @@ use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::Response;
 use futures_util::FutureExt;
+use lowwater_api as api;
 use lowwater_broker::Broker;
-use serde::Serialize;
-use utoipa::ToSchema;
 
 use crate::app::App;
 use crate::cluster::Class;
@@ -17,29 +16,23 @@ use crate::problem::{Problem, Result};
 use crate::reply;
 use crate::request::NoQuery;
 
-#[derive(Serialize, ToSchema)]
-struct Health {
-    #[schema(examples("ok", "ready"))]
-    status: &'static str,
-}
-
 pub fn operations() -> Vec<Operation> {
     vec![
         Operation::get("/healthz", Class::Local, alive, |spec| {
             spec.named("checkAlive", "Check that the process is alive")
                 .open()
-                .json::<Health>(200, "It is.")
+                .json::<api::Health>(200, "It is.")
         }),
         Operation::get("/readyz", Class::Local, ready, |spec| {
             spec.named("checkReady", "Check that the broker is serving")
                 .open()
-                .json::<Health>(200, "It is.")
+                .json::<api::Health>(200, "It is.")
         }),
     ]
 }
 
 async fn alive(_: NoQuery) -> Response {
-    reply::json(&Health { status: "ok" })
+    reply::json(&api::Health { status: "ok".into() })
 }
 
 /// Takes the broker's own handle, since a probe has no token.
@@ -48,7 +41,7 @@ async fn ready(State(app): State<Arc<App>>, _: NoQuery) -> Result<Response> {
         let detail = why_not_ready(&app.broker);
         return Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "not_ready", detail));
     }
-    Ok(reply::json(&Health { status: "ready" }))
+    Ok(reply::json(&api::Health { status: "ready".into() }))
 }
 
 /// Anyone may read this, so it names no address.

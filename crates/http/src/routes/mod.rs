@@ -36,8 +36,6 @@ use crate::request::NoQuery;
 
 pub use comeback::Comeback;
 
-pub use workers::GapDescription;
-
 const TABLE: &[Section] = &[
     ("Topics", topics::operations),
     ("Records", produce::operations),

@@ -3,6 +3,8 @@
 
 use axum::extract::Request;
 use axum::response::Response;
+use lowwater_api as api;
+use lowwater_api::requests;
 use lowwater_broker::{Draft, Expectation, NewRecord, Offset, Transaction};
 
 use super::format::Format;
@@ -10,7 +12,7 @@ use super::offsets::offsets_reply;
 use crate::app::{App, State};
 use crate::cluster::Class;
 use crate::openapi::parameters::{choice, idempotency_key, predecessor, query, text, whole};
-use crate::openapi::{Operation, Spec, replies, requests};
+use crate::openapi::{Operation, Spec};
 use crate::problem::{Problem, Result};
 use crate::records;
 use crate::request::{
@@ -138,7 +140,7 @@ fn appending(spec: Spec) -> Spec {
         idempotency_key(),
         predecessor(),
     ])
-    .json::<replies::Offsets>(200, "The records are as durable as the topic asks.")
+    .json::<api::Offsets>(200, "The records are as durable as the topic asks.")
     .problems(&[409, 422])
 }
 

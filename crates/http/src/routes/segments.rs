@@ -2,10 +2,9 @@
 
 use axum::http::Uri;
 use axum::response::Response;
+use lowwater_api as api;
 use lowwater_broker::PartitionRetention;
 use lowwater_retention::Span;
-use serde::Serialize;
-use utoipa::ToSchema;
 
 use crate::app::State;
 use crate::cluster::{Class, Sees};
@@ -19,52 +18,26 @@ const MAX_PARTITIONS: u32 = 100;
 /// A partition with more segments than this has them listed in runs.
 const MAX_RUNS: usize = 100;
 
-#[derive(Serialize, ToSchema)]
-struct SegmentList<'a> {
-    topic: &'a str,
-    partitions: Vec<PartitionSegments>,
-    /// The `first_partition` of the next page; null on the last.
-    #[schema(required)]
-    next_partition: Option<u32>,
-}
-
-#[derive(Serialize, ToSchema)]
-struct PartitionSegments {
-    partition: u32,
-    /// Oldest first.
-    segments: Vec<SegmentRun>,
-}
-
-/// One segment, or `count` neighbours taken together.
-#[derive(Serialize, ToSchema)]
-struct SegmentRun {
-    base_offset: u64,
-    next_offset: u64,
-    bytes: u64,
-    count: usize,
-    first_appended_at: i64,
-    last_appended_at: i64,
-}
-
-impl PartitionSegments {
-    fn of(PartitionRetention { partition, log, .. }: &PartitionRetention) -> Self {
-        let runs = log.segments.chunks(log.segments.len().div_ceil(MAX_RUNS).max(1));
-        Self { partition: *partition, segments: runs.filter_map(SegmentRun::of).collect() }
+fn describe_partition_segments(
+    PartitionRetention { partition, log, .. }: &PartitionRetention,
+) -> api::PartitionSegments {
+    let runs = log.segments.chunks(log.segments.len().div_ceil(MAX_RUNS).max(1));
+    api::PartitionSegments {
+        partition: *partition,
+        segments: runs.filter_map(describe_segment_run).collect(),
     }
 }
 
-impl SegmentRun {
-    fn of(spans: &[Span]) -> Option<Self> {
-        let (first, last) = (spans.first()?, spans.last()?);
-        Some(Self {
-            base_offset: first.base_offset.0,
-            next_offset: last.next_offset.0,
-            bytes: spans.iter().map(|span| span.bytes).sum(),
-            count: spans.len(),
-            first_appended_at: first.first_appended_at.0,
-            last_appended_at: last.last_appended_at.0,
-        })
-    }
+fn describe_segment_run(spans: &[Span]) -> Option<api::SegmentRun> {
+    let (first, last) = (spans.first()?, spans.last()?);
+    Some(api::SegmentRun {
+        base_offset: first.base_offset.0,
+        next_offset: last.next_offset.0,
+        bytes: spans.iter().map(|span| span.bytes).sum(),
+        count: spans.len() as u64,
+        first_appended_at: first.first_appended_at.0,
+        last_appended_at: last.last_appended_at.0,
+    })
 }
 
 pub fn operations() -> Vec<Operation> {
@@ -75,7 +48,7 @@ pub fn operations() -> Vec<Operation> {
                 query("first_partition", whole(0), "The partition to begin with."),
                 query("max_partitions", limit, "The most partitions to give."),
             ])
-            .json::<SegmentList>(200, "The segments.")
+            .json::<api::SegmentList>(200, "The segments.")
     })]
 }
 
@@ -86,9 +59,9 @@ async fn list(app: State, Segments(topic): Segments<String>, uri: Uri) -> Result
     listing::broad(&app.broker, move |broker| {
         let all = broker.retention().explain(&topic)?.partitions;
         let mut rest = all.iter().skip(first);
-        let partitions = rest.by_ref().take(limit).map(PartitionSegments::of).collect();
+        let partitions = rest.by_ref().take(limit).map(describe_partition_segments).collect();
         let next_partition = rest.next().map(|it| it.partition);
-        Ok(reply::to_line(&SegmentList { topic: &topic, partitions, next_partition }))
+        Ok(reply::to_line(&api::SegmentList { topic: topic.clone(), partitions, next_partition }))
     })
     .await
 }

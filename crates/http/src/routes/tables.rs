@@ -9,16 +9,16 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
+use lowwater_api as api;
 use lowwater_broker::{Broker, Error, Keys, Value, Version};
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode, percent_encode};
-use utoipa::ToSchema;
 
 use super::offsets::offsets_reply;
 use crate::app::State;
 use crate::cluster::{Class, Named, Sees};
 use crate::listing;
 use crate::openapi::parameters::{choice, header, idempotency_key, query, text, whole};
-use crate::openapi::{Operation, Spec, replies};
+use crate::openapi::{Operation, Spec};
 use crate::problem::{Problem, Quoted, Result};
 use crate::reply::{self, Output};
 use crate::request::{
@@ -29,15 +29,6 @@ const DEFAULT_LIMIT: u32 = 1000;
 const MAX_LIMIT: u32 = 10_000;
 /// Whether a listing is in base64.
 const SPELLINGS: [(&str, bool); 2] = [("text", false), ("base64", true)];
-
-#[derive(ToSchema)]
-#[expect(dead_code, reason = "it describes a reply that is streamed")]
-struct KeyList {
-    /// As text, a key is percent-encoded if it is not UTF-8, or if it holds `%` and two hex digits.
-    keys: Vec<String>,
-    /// Whether the list was cut. Go on with the last key as `after`.
-    more: bool,
-}
 
 /// The table and the key in `/v1/topics/{table}/keys/{key}`. A key is bytes, and may hold slashes.
 pub struct Address {
@@ -75,7 +66,7 @@ pub fn operations() -> Vec<Operation> {
                     ),
                     query("keys", choice(&SPELLINGS), "How to spell the keys."),
                 ])
-                .json::<KeyList>(200, "The keys.")
+                .json::<api::KeyList>(200, "The keys.")
         }),
         Operation::get(KEY, Class::Read(Sees::Key), get, |spec| {
             spec.named("getKey", "Get a key's latest value")
@@ -109,7 +100,7 @@ fn writing(spec: Spec) -> Spec {
         header("If-None-Match", text().enum_values(Some(["*"])), "Writes only if there is none."),
         idempotency_key(),
     ])
-    .json::<replies::Offsets>(200, "Where the record went.")
+    .json::<api::Offsets>(200, "Where the record went.")
     .problems(&[412, 413, 422])
 }
 

@@ -1,19 +1,21 @@
 //! Creates, describes, changes and deletes topics.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
+use lowwater_api as api;
+use lowwater_api::requests;
+use lowwater_api::requests::fields;
 use lowwater_broker::{Action, Broker, Change, Topic};
 use lowwater_retention::Overrides;
-use serde::Serialize;
-use utoipa::ToSchema;
 
 use crate::app::State;
 use crate::cluster::{Class, Sees};
 use crate::listing;
-use crate::openapi::{Operation, requests};
+use crate::openapi::Operation;
 use crate::problem::{Problem, Quoted, Result};
 use crate::request::json::{self, Field, Value};
 use crate::request::{NoQuery, Payload, Segments};
@@ -21,94 +23,40 @@ use crate::request::{NoQuery, Payload, Segments};
 /// Settings by name. `None` goes back to the default.
 pub type Changes = BTreeMap<String, Option<String>>;
 
-#[derive(ToSchema)]
-#[expect(dead_code, reason = "it describes a reply that is streamed")]
-struct TopicList {
-    topics: Vec<Description>,
-}
-
-#[derive(Serialize, ToSchema)]
-#[schema(as = Topic)]
-struct Description {
-    name: String,
-    /// A topic that is deleted and made again gets a new one.
-    id: String,
-    /// Every setting, in its base unit.
-    config: BTreeMap<&'static str, String>,
-    /// The settings that were set on this topic.
-    overrides: BTreeMap<&'static str, String>,
-    partitions: Vec<PartitionDescription>,
-    damage: Vec<DamageDescription>,
-}
-
-/// A range of offsets that cannot be read.
-#[derive(Serialize, ToSchema)]
-#[schema(as = Damage)]
-struct DamageDescription {
-    partition: u32,
-    from: u64,
-    resume_at: u64,
-    file: String,
-    fault: String,
-}
-
-#[derive(Serialize, ToSchema)]
-#[schema(as = Partition)]
-struct PartitionDescription {
-    partition: u32,
-    /// The first offset that can be read.
-    low_water_mark: u64,
-    /// Where the oldest open transaction begins, or else the high-water mark.
-    last_stable_offset: u64,
-    /// The offset that the next record will get.
-    high_water_mark: u64,
-    bytes: u64,
-    segments: usize,
-    /// Only in a cluster: the node that leads it, or null while none does.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    #[schema(value_type = Option<u32>)]
-    leader: Option<Option<u32>>,
-    /// Only in a cluster: the nodes that hold it, the preferred leader first.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    #[schema(nullable = false)]
-    replicas: Option<Vec<u32>>,
-}
-
-impl Description {
-    fn of(broker: &Broker, topic: &Topic) -> Self {
-        let damage = broker.scrub().damage(topic).into_iter().map(|damage| DamageDescription {
-            partition: damage.partition,
-            from: damage.from.0,
-            resume_at: damage.resume_at.0,
-            file: damage.file.display().to_string(),
-            fault: damage.fault,
-        });
-        let leaderships = match broker.nodes().list()[..] {
-            // Clients are told of no node, and so of no leader.
-            [] => Vec::new(),
-            _ => broker.nodes().leadership(topic),
-        };
-        let leadership = |partition: u32| leaderships.get(partition as usize);
-        let partitions = topic.describe().into_iter().map(|info| PartitionDescription {
-            partition: info.partition,
-            low_water_mark: info.low.0,
-            last_stable_offset: info.last_stable.0,
-            high_water_mark: info.high.0,
-            bytes: info.bytes,
-            segments: info.segments,
-            leader: leadership(info.partition).map(|it| it.leader),
-            replicas: leadership(info.partition).map(|it| it.replicas.clone()),
-        });
-        let config = BTreeMap::from_iter(topic.config().entries());
-        let overridden = config.iter().filter(|(name, _)| topic.overrides().contains_key(**name));
-        Self {
-            name: topic.name().to_string(),
-            id: topic.id().to_string(),
-            overrides: overridden.map(|(name, value)| (*name, value.clone())).collect(),
-            config,
-            partitions: partitions.collect(),
-            damage: damage.collect(),
-        }
+fn topic_of(broker: &Broker, topic: &Topic) -> api::Topic {
+    let damage = broker.scrub().damage(topic).into_iter().map(|damage| api::Damage {
+        partition: damage.partition,
+        from: damage.from.0,
+        resume_at: damage.resume_at.0,
+        file: damage.file.display().to_string(),
+        fault: damage.fault,
+    });
+    let leaderships = match broker.nodes().list()[..] {
+        // Clients are told of no node, and so of no leader.
+        [] => Vec::new(),
+        _ => broker.nodes().leadership(topic),
+    };
+    let leadership = |partition: u32| leaderships.get(partition as usize);
+    let partitions = topic.describe().into_iter().map(|info| api::Partition {
+        partition: info.partition,
+        low_water_mark: info.low.0,
+        last_stable_offset: info.last_stable.0,
+        high_water_mark: info.high.0,
+        bytes: info.bytes,
+        segments: info.segments as u64,
+        leader: leadership(info.partition).map(|it| it.leader),
+        replicas: leadership(info.partition).map(|it| it.replicas.clone()),
+    });
+    let config =
+        BTreeMap::from_iter(topic.config().entries().map(|(name, value)| (Cow::from(name), value)));
+    let overridden = config.iter().filter(|(name, _)| topic.overrides().contains_key(&***name));
+    api::Topic {
+        name: topic.name().to_string(),
+        id: topic.id().to_string(),
+        overrides: overridden.map(|(name, value)| (name.clone(), value.clone())).collect(),
+        config,
+        partitions: partitions.collect(),
+        damage: damage.collect(),
     }
 }
 
@@ -116,22 +64,22 @@ pub fn operations() -> Vec<Operation> {
     const TOPIC: &str = "/v1/topics/{topic}";
     vec![
         Operation::get("/v1/topics", Class::Read(Sees::Everything), list, |spec| {
-            spec.named("listTopics", "List the topics").json::<TopicList>(200, "The topics.")
+            spec.named("listTopics", "List the topics").json::<api::TopicList>(200, "The topics.")
         }),
         Operation::get(TOPIC, Class::Read(Sees::Topic), describe, |spec| {
-            spec.named("describeTopic", "Describe a topic").json::<Description>(200, "The topic.")
+            spec.named("describeTopic", "Describe a topic").json::<api::Topic>(200, "The topic.")
         }),
         Operation::put(TOPIC, Class::Change(Sees::Topic), create, |spec| {
             spec.named("createTopic", "Create a topic")
                 .optional_body::<requests::NewTopic>()
-                .json::<Description>(201, "The new topic.")
-                .json::<Description>(200, "The topic exists, and the fields given agree.")
+                .json::<api::Topic>(201, "The new topic.")
+                .json::<api::Topic>(200, "The topic exists, and the fields given agree.")
                 .problems(&[409])
         }),
         Operation::patch(TOPIC, Class::Change(Sees::Topic), alter, |spec| {
             spec.named("alterTopic", "Change a topic's settings, or add partitions")
                 .optional_body::<requests::TopicChanges>()
-                .json::<Description>(200, "The changed topic.")
+                .json::<api::Topic>(200, "The changed topic.")
                 .problems(&[409])
         }),
         Operation::delete(TOPIC, Class::Change(Sees::Catalog), delete, |spec| {
@@ -142,12 +90,12 @@ pub fn operations() -> Vec<Operation> {
 }
 
 async fn list(app: State, _: NoQuery) -> Result<Response> {
-    let describe = |broker: &Broker, topic: &Arc<Topic>| Some(Description::of(broker, topic));
+    let describe = |broker: &Broker, topic: &Arc<Topic>| Some(topic_of(broker, topic));
     listing::each(&app.broker, "topics", || app.broker.topics().list(), describe).await
 }
 
 async fn describe_topic(broker: &Broker, topic: &Topic) -> Result<Response> {
-    listing::one(broker, || Ok(Description::of(broker, topic))).await
+    listing::one(broker, || Ok(topic_of(broker, topic))).await
 }
 
 async fn describe(app: State, Segments(name): Segments<String>, _: NoQuery) -> Result<Response> {
@@ -161,8 +109,7 @@ async fn create(
     _: NoQuery,
     payload: Payload,
 ) -> Result<Response> {
-    let parsed =
-        payload.parse(|body| read_shape(json::document(body)?.fields(["partitions", "config"])?));
+    let parsed = payload.parse(|body| read_shape(json::document(body)?.read()?));
     let ((partitions, changes), _charge) = parsed.await?;
     let given = changes.into_iter().map(|(name, value)| match value {
         Some(value) => Ok((name, value)),
@@ -184,9 +131,11 @@ async fn alter(
     payload: Payload,
 ) -> Result<Response> {
     let parsed = payload.parse(|body| {
-        let [force, shape @ ..] =
-            json::document(body)?.fields(["force", "partitions", "config"])?;
-        Ok((read_shape(shape)?, force.read(Value::boolean)?.unwrap_or(false)))
+        let fields::TopicChanges { partitions, config, force } = json::document(body)?.read()?;
+        Ok((
+            read_shape(fields::NewTopic { partitions, config })?,
+            force.read(Value::boolean)?.unwrap_or(false),
+        ))
     });
     let (((partitions, changes), is_forced), _charge) = parsed.await?;
     let action = if is_forced { Action::AlterByForce } else { Action::Alter };
@@ -200,7 +149,9 @@ async fn delete(app: State, Segments(name): Segments<String>, _: NoQuery) -> Res
     Ok(StatusCode::NO_CONTENT)
 }
 
-fn read_shape([partitions, config]: [Field<'_>; 2]) -> Result<(Option<u32>, Changes)> {
+fn read_shape(
+    fields::NewTopic { partitions, config }: fields::NewTopic<Field<'_>>,
+) -> Result<(Option<u32>, Changes)> {
     let partitions = partitions.read(|count| count.number()?.count())?;
     Ok((partitions, config.read(read_changes)?.unwrap_or_default()))
 }

@@ -2,6 +2,9 @@
 
 use axum::extract::Request;
 use axum::response::Response;
+use lowwater_api as api;
+use lowwater_api::requests;
+use lowwater_api::requests::fields;
 use lowwater_broker::{Expectation, Transaction};
 
 use super::groups::commit_of;
@@ -9,8 +12,8 @@ use super::offsets::offsets_reply;
 use super::workers::read_receipt;
 use crate::app::State;
 use crate::cluster::{Class, Sees};
+use crate::openapi::Operation;
 use crate::openapi::parameters::idempotency_key;
-use crate::openapi::{Operation, replies, requests};
 use crate::problem::Result;
 use crate::records;
 use crate::request::json::{self, Value};
@@ -21,7 +24,7 @@ pub fn operations() -> Vec<Operation> {
         spec.named("transact", "Append, commit and check, all or none")
             .parameters([idempotency_key()])
             .optional_body::<requests::Transaction>()
-            .json::<replies::Offsets>(200, "All of it is stored.")
+            .json::<api::Offsets>(200, "All of it is stored.")
             .problems(&[404, 409, 416, 422])
     })]
 }
@@ -38,8 +41,7 @@ async fn transact(app: State, _: NoQuery, request: Request) -> Result<Response> 
 }
 
 fn fill(body: &[u8], transaction: &mut Transaction) -> Result<()> {
-    let [records, offsets, ack, expect] =
-        json::document(body)?.fields(["records", "offsets", "ack", "expect"])?;
+    let fields::Transaction { records, offsets, ack, expect } = json::document(body)?.read()?;
     records.read(|records| {
         records::each_record_in(body, records, |record, topic| {
             Ok(transaction.push(&topic.required()?.string()?, record)?)
@@ -47,14 +49,17 @@ fn fill(body: &[u8], transaction: &mut Transaction) -> Result<()> {
     })?;
     offsets.read(|offsets| {
         offsets.each_element(|entry| {
-            let [group, commit @ ..] =
-                entry.object()?.fields(["group", "topic", "partition", "offset", "metadata"])?;
-            transaction.commit(&group.required()?.string()?, commit_of(commit)?);
+            let fields::GroupCommit { group, topic, partition, offset, metadata } =
+                entry.object()?.read()?;
+            transaction.commit(
+                &group.required()?.string()?,
+                commit_of(fields::Commit { topic, partition, offset, metadata })?,
+            );
             Ok(())
         })
     })?;
     ack.read(|ack| {
-        let [group, receipt] = ack.object()?.fields(["group", "receipt"])?;
+        let fields::GroupReceipt { group, receipt } = ack.object()?.read()?;
         transaction.ack(&group.required()?.string()?, read_receipt(receipt.required()?)?);
         Ok(())
     })?;
@@ -65,11 +70,10 @@ fn fill(body: &[u8], transaction: &mut Transaction) -> Result<()> {
 }
 
 fn read_expectation(entry: Value<'_>) -> Result<Expectation> {
-    let [topic, partition, high] =
-        entry.object()?.fields(["topic", "partition", "high_water_mark"])?;
+    let fields::Expectation { topic, partition, high_water_mark } = entry.object()?.read()?;
     Ok(Expectation {
         topic: topic.required()?.string()?.into_owned(),
         partition: partition.required()?.number()?.partition()?,
-        high: high.required()?.number()?.offset()?,
+        high: high_water_mark.required()?.number()?.offset()?,
     })
 }

@@ -3,9 +3,8 @@
 use axum::http::StatusCode;
 use axum::response::Response;
 use lowwater_access::{Grant, Right};
+use lowwater_api as api;
 use lowwater_broker::User;
-use serde::Serialize;
-use utoipa::ToSchema;
 
 use crate::app::State;
 use crate::cluster::{Class, Sees};
@@ -15,111 +14,41 @@ use crate::request::json::{self, Value};
 use crate::request::{NoQuery, Payload, Segments};
 use crate::{listing, reply};
 
-#[derive(Serialize, ToSchema)]
-#[serde(rename_all = "lowercase")]
-#[schema(as = Right)]
-enum RightName {
-    Read,
-    Write,
-    Admin,
-    Watch,
-}
-
-/// Rights on the names that match. It has at least one list of comma-separated patterns, in which
-/// `*` stands for any characters.
-#[derive(Serialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-#[schema(as = Grant)]
-struct GrantDescription {
-    #[schema(min_items = 1, max_items = 3)]
-    allow: Vec<RightName>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    #[schema(examples("orders*"))]
-    topics: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    groups: Option<String>,
-    /// Kafka's transactional ids.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    transactions: Option<String>,
-}
-
-#[derive(Serialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-#[schema(as = User)]
-struct Description {
-    #[schema(pattern = "^[A-Za-z0-9][A-Za-z0-9._@-]{0,63}$", examples("shop"))]
-    name: String,
-    #[schema(max_items = 64)]
-    grants: Vec<GrantDescription>,
-}
-
-#[derive(Serialize, ToSchema)]
-struct UserList {
-    users: Vec<Description>,
-}
-
-#[derive(Serialize, ToSchema)]
-struct NewToken<'a> {
-    name: &'a str,
-    /// A bearer token, and the user's SASL password. It cannot be shown again.
-    token: &'a str,
-}
-
-#[derive(Serialize, ToSchema)]
-struct Identity<'a> {
-    /// Null when authentication is off.
-    #[schema(required)]
-    name: Option<&'a str>,
-    grants: Vec<GrantDescription>,
-}
-
-impl From<Grant> for GrantDescription {
-    fn from(Grant { allow, topics, groups, transactions }: Grant) -> Self {
-        let allow = allow.into_iter().map(|right| match right {
-            Right::Read => RightName::Read,
-            Right::Write => RightName::Write,
-            Right::Admin => RightName::Admin,
-            Right::Watch => RightName::Watch,
-        });
-        Self { allow: allow.collect(), topics, groups, transactions }
-    }
-}
-
-impl From<User> for Description {
-    fn from(User { name, grants }: User) -> Self {
-        Self { name: name.to_string(), grants: grants.into_iter().map(Into::into).collect() }
-    }
+fn describe_user(User { name, grants }: User) -> api::User {
+    api::User { name: name.to_string(), grants: grants.into_iter().map(Into::into).collect() }
 }
 
 pub fn operations() -> Vec<Operation> {
     const USER: &str = "/v1/users/{name}";
     vec![
         Operation::get("/v1/users", Class::Read(Sees::Catalog), list, |spec| {
-            spec.named("listUsers", "List the users").json::<UserList>(200, "All but the admin.")
+            spec.named("listUsers", "List the users")
+                .json::<api::UserList>(200, "All but the admin.")
         }),
         Operation::post("/v1/users", Class::Change(Sees::Catalog), create, |spec| {
             spec.named("createUser", "Create a user, and get its token")
-                .body::<Description>()
-                .json::<NewToken>(201, "The user exists.")
+                .body::<api::User>()
+                .json::<api::NewToken>(201, "The user exists.")
                 .problems(&[409])
         }),
         Operation::get(USER, Class::Read(Sees::Catalog), describe, |spec| {
-            spec.named("describeUser", "Show a user's grants").json::<Description>(200, "The user.")
+            spec.named("describeUser", "Show a user's grants").json::<api::User>(200, "The user.")
         }),
         Operation::delete(USER, Class::Change(Sees::Catalog), delete, |spec| {
             spec.named("deleteUser", "Delete a user, and end what it has under way")
                 .reply(204, "Its token no longer works.")
         }),
         Operation::get("/v1/whoami", Class::Read(Sees::Catalog), whoami, |spec| {
-            spec.named("whoami", "Show whose token this is").json::<Identity>(200, "The caller.")
+            spec.named("whoami", "Show whose token this is")
+                .json::<api::Identity>(200, "The caller.")
         }),
     ]
 }
 
 async fn list(app: State, _: NoQuery) -> Result<Response> {
     listing::broad(&app.broker, |broker| {
-        Ok(reply::to_line(&UserList {
-            users: broker.access().users()?.into_iter().map(Into::into).collect(),
+        Ok(reply::to_line(&api::UserList {
+            users: broker.access().users()?.into_iter().map(describe_user).collect(),
         }))
     })
     .await
@@ -134,13 +63,13 @@ async fn create(app: State, _: NoQuery, payload: Payload) -> Result<Response> {
     });
     let ((name, grants), _charge) = parsed.await?;
     let token = app.broker.access().create_user(&name, grants).await?;
-    let mut response = reply::json(&NewToken { name: &name, token: token.reveal() });
+    let mut response = reply::json(&api::NewToken { name, token: token.reveal().into() });
     *response.status_mut() = StatusCode::CREATED;
     Ok(response)
 }
 
 async fn describe(app: State, Segments(name): Segments<String>, _: NoQuery) -> Result<Response> {
-    Ok(reply::json(&Description::from(app.broker.access().user(&name)?)))
+    Ok(reply::json(&describe_user(app.broker.access().user(&name)?)))
 }
 
 async fn delete(app: State, Segments(name): Segments<String>, _: NoQuery) -> Result<StatusCode> {
@@ -150,7 +79,7 @@ async fn delete(app: State, Segments(name): Segments<String>, _: NoQuery) -> Res
 
 async fn whoami(app: State, _: NoQuery) -> Response {
     let grants = app.broker.user().grants().into_iter().map(Into::into).collect();
-    reply::json(&Identity { name: app.broker.user().name(), grants })
+    reply::json(&api::Identity { name: app.broker.user().name().map(Into::into), grants })
 }
 
 fn read_grant(grant: Value<'_>) -> Result<Grant> {

@@ -1,9 +1,10 @@
 //! A worker's requests: poll for records, then ack, release or extend the lease on them.
 
 use axum::response::Response;
+use lowwater_api as api;
+use lowwater_api::requests;
+use lowwater_api::requests::fields;
 use lowwater_broker::{Delivery, Error, Gap, GroupError, Poll, Receipt};
-use serde::Serialize;
-use utoipa::ToSchema;
 
 use super::format::Format;
 use super::groups::{read_start, read_topics};
@@ -11,43 +12,21 @@ use super::page;
 use crate::app::State;
 use crate::cluster::{Class, Sees};
 use crate::half_close::HalfClose;
-use crate::openapi::{Operation, replies, requests};
+use crate::openapi::Operation;
 use crate::problem::Result;
 use crate::records::{Renderer, Values};
 use crate::reply::{self, Output};
 use crate::request::json::{self, Value};
 use crate::request::{NoQuery, Payload, Segments};
 
-#[derive(Serialize, ToSchema)]
-struct Acked {
-    acked: bool,
-}
-
-#[derive(Serialize, ToSchema)]
-struct Released {
-    released: bool,
-}
-
-#[derive(Serialize, ToSchema)]
-struct Extended {
-    lease_ms: u128,
-}
-
-/// A range that went before the group read it. `to` is exclusive.
-#[derive(Serialize, ToSchema)]
-#[schema(as = Gap)]
-pub struct GapDescription<'a> {
-    pub topic: &'a str,
-    pub partition: u32,
-    pub from: u64,
-    pub to: u64,
-    pub reason: &'static str,
-}
-
-impl<'a> GapDescription<'a> {
-    fn of(gap: &'a Gap) -> Self {
-        let Gap { topic, partition, from, to, reason } = gap;
-        Self { topic, partition: *partition, from: from.0, to: to.0, reason: reason.name() }
+fn describe_gap(gap: &Gap) -> api::Gap {
+    let Gap { topic, partition, from, to, reason } = gap;
+    api::Gap {
+        topic: topic.to_string(),
+        partition: *partition,
+        from: from.0,
+        to: to.0,
+        reason: reason.name().into(),
     }
 }
 
@@ -56,13 +35,13 @@ pub fn operations() -> Vec<Operation> {
         Operation::post("/v1/groups/{group}/poll", Class::Coordinated(Sees::Group), poll, |spec| {
             spec.named("poll", "Lease the group's next records")
                 .optional_body::<requests::Poll>()
-                .json::<replies::Delivery>(200, "The records, and the receipt for them.")
+                .json::<api::Delivery>(200, "The records, and the receipt for them.")
                 .problems(&[409])
         }),
         Operation::post("/v1/groups/{group}/ack", Class::Coordinated(Sees::Nothing), ack, |spec| {
             spec.named("ack", "Commit the records of a lease")
                 .body::<requests::Receipt>()
-                .json::<Acked>(200, "They are committed.")
+                .json::<api::Acked>(200, "They are committed.")
                 .problems(&[409])
         }),
         Operation::post(
@@ -72,7 +51,7 @@ pub fn operations() -> Vec<Operation> {
             |spec| {
                 spec.named("release", "Give back the records of a lease")
                     .body::<requests::Receipt>()
-                    .json::<Released>(200, "They will be delivered again.")
+                    .json::<api::Released>(200, "They will be delivered again.")
                     .problems(&[409])
             },
         ),
@@ -83,7 +62,7 @@ pub fn operations() -> Vec<Operation> {
             |spec| {
                 spec.named("extend", "Renew a lease")
                     .body::<requests::Extension>()
-                    .json::<Extended>(200, "How long it lasts from now.")
+                    .json::<api::Extended>(200, "How long it lasts from now.")
                     .problems(&[409])
             },
         ),
@@ -105,7 +84,7 @@ async fn poll(
     let reply = page::render(Format::Json, renderer, chunks, charge, move |out| {
         out.text(",\"receipt\":").json(&receipt.map(|receipt| receipt.to_string()));
         out.text(",\"attempts\":").number(attempts);
-        out.text(",\"gaps\":").json(&Vec::from_iter(gaps.iter().map(GapDescription::of)));
+        out.text(",\"gaps\":").json(&Vec::from_iter(gaps.iter().map(describe_gap)));
     });
     reply.await
 }
@@ -118,7 +97,7 @@ async fn ack(
 ) -> Result<Response> {
     let (receipt, _charge) = payload.parse(read_lone_receipt).await?;
     app.broker.ack(&group, receipt).await?;
-    Ok(reply::json(&Acked { acked: true }))
+    Ok(reply::json(&api::Acked { acked: true }))
 }
 
 async fn release(
@@ -129,7 +108,7 @@ async fn release(
 ) -> Result<Response> {
     let (receipt, _charge) = payload.parse(read_lone_receipt).await?;
     app.broker.groups().release(&group, receipt)?;
-    Ok(reply::json(&Released { released: true }))
+    Ok(reply::json(&api::Released { released: true }))
 }
 
 async fn extend(
@@ -139,19 +118,18 @@ async fn extend(
     payload: Payload,
 ) -> Result<Response> {
     let parsed = payload.parse(|body| {
-        let [receipt, lease] = json::document(body)?.fields(["receipt", "lease"])?;
+        let fields::Extension { receipt, lease } = json::document(body)?.read()?;
         let lease = lease.read(|lease| lease.input()?.duration())?;
         Ok((read_receipt(receipt.required()?)?, lease))
     });
     let ((receipt, lease), _charge) = parsed.await?;
     let lease = app.broker.groups().extend(&group, receipt, lease)?;
-    Ok(reply::json(&Extended { lease_ms: lease.as_millis() }))
+    Ok(reply::json(&api::Extended { lease_ms: lease.as_millis() as u64 }))
 }
 
 fn read_poll(body: &[u8]) -> Result<(Poll, Values)> {
-    let known = ["topics", "start", "max_records", "max_bytes", "wait", "values", "lease", "ack"];
-    let [topics, start, max_records, max_bytes, wait, values, lease, ack] =
-        json::document(body)?.fields(known)?;
+    let fields::Poll { topics, start, max_records, max_bytes, wait, values, lease, ack } =
+        json::document(body)?.read()?;
     let values = values.read(|it| it.input()?.choice(&Values::CHOICES))?.unwrap_or_default();
     let poll = Poll {
         topics: topics.read(read_topics)?.unwrap_or_default(),
@@ -168,7 +146,7 @@ fn read_poll(body: &[u8]) -> Result<(Poll, Values)> {
 }
 
 fn read_lone_receipt(body: &[u8]) -> Result<Receipt> {
-    let [receipt] = json::document(body)?.fields(["receipt"])?;
+    let fields::Receipt { receipt } = json::document(body)?.read()?;
     read_receipt(receipt.required()?)
 }
 

@@ -3,15 +3,15 @@
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
+use lowwater_api::{Cluster, Shard, requests};
+use lowwater_client::{Client, Reply};
+use lowwater_command::output::{self, Style, count};
+use lowwater_command::{Error, Result, failure};
 use lowwater_retention::units::{format_bytes, parse_bytes};
 use serde_json::json;
 use ureq::http::Method;
 
-use super::model::{Cluster, Shard};
 use super::status::describe_moves;
-use crate::client::{Client, Reply};
-use crate::error::{Error, Result, failure};
-use crate::output::{self, Style, count};
 
 const LOOK_EVERY: Duration = Duration::from_millis(250);
 const TELL_EVERY: Duration = Duration::from_secs(5);
@@ -33,7 +33,7 @@ fn parse_rate(text: &str) -> Result<u64, String> {
 }
 
 pub fn rebalance(options: &Options, client: &Client, style: Style) -> Result<()> {
-    let body = json!({ "rate": options.rate.unwrap_or(0) });
+    let body = requests::Rebalance { rate: options.rate.map(requests::Size::Bytes) };
     let begun =
         client.retrying(PATIENCE).send_json(Method::POST, "/v1/cluster/rebalance", &body)?;
     follow(&begun, None, options, client, style)
@@ -158,4 +158,30 @@ fn follow(
         &sentence,
         &json!({ "done": !options.no_wait, "replicas": replicas, "bytes": bytes }),
     )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_removal_is_not_done_while_a_shard_has_no_leader() {
+        let cluster = |leader| {
+            let (replicas, planned, members) = (vec![1, 2], vec![1, 2], Vec::new());
+            let shard = Shard {
+                id: 1,
+                leader,
+                term: 2,
+                partitions: 0,
+                bytes: 0,
+                replicas,
+                planned,
+                moving: false,
+                members,
+            };
+            Cluster { shards: vec![shard], ..Cluster::default() }
+        };
+        assert_eq!(awaited(&cluster(None), Some(3)).as_deref(), Some("waiting for an election"));
+        assert_eq!(awaited(&cluster(Some(2)), Some(3)), None);
+    }
 }

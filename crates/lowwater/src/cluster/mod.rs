@@ -1,12 +1,12 @@
 //! `lowwater cluster`.
 
 mod change;
-mod model;
+
 mod status;
 
-use crate::client::Client;
-use crate::error::Result;
-use crate::output::Style;
+use lowwater_client::Client;
+use lowwater_command::Result;
+use lowwater_command::output::Style;
 
 const EXAMPLES: &str = "\
 Examples:

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use lowwater_retention::units::{format_bytes, format_duration};
 
-use super::model::{Cluster, Member, Node, Shard};
-use crate::client::Client;
-use crate::error::{Error, Result, failure};
-use crate::output::{self, Style, count, print_table};
+use lowwater_api::{Cluster, Node, Shard, ShardMember};
+use lowwater_client::Client;
+use lowwater_command::output::{self, Style, count, print_table};
+use lowwater_command::{Error, Result, failure};
 
 pub fn run(client: &Client, style: Style) -> Result<()> {
     let reply = client.get("/v1/cluster")?;
@@ -101,7 +101,7 @@ pub fn describe_moves(cluster: &Cluster) -> Option<String> {
 }
 
 fn shard_row(shard: &Shard) -> [String; 7] {
-    let behind = |member: &Member| match (member.copied_bytes, member.lag) {
+    let behind = |member: &ShardMember| match (member.copied_bytes, member.lag) {
         (Some(bytes), _) => {
             Some(format!("node {} has copied {}", member.node, format_bytes(bytes)))
         }
@@ -129,7 +129,7 @@ fn trouble(cluster: &Cluster, node: &Node) -> Option<&'static str> {
         (!node.reachable, "out of reach"),
         (node.disk_full, "out of disk"),
         (node.damaged_partitions > 0, "mending damage"),
-        (node.shards_in_doubt > Some(0), "checking its log"),
+        (node.shards_in_doubt > 0, "checking its log"),
         (is_copying && !node.ready, "copying segments"),
         (!node.ready, "not ready"),
         (node.differing_options.is_some(), "on other options"),
@@ -161,7 +161,7 @@ fn how_damage_is_mended(node: &Node) -> Option<String> {
 }
 
 fn how_doubt_is_settled(node: &Node) -> Option<String> {
-    let shards = node.shards_in_doubt.filter(|it| node.reachable && *it > 0)?;
+    let shards = Some(node.shards_in_doubt).filter(|it| node.reachable && *it > 0)?;
     Some(format!(
         "node {} may have lost the end of its log in {}; it finds out from a leader, or once all \
          the other replicas run",
@@ -204,7 +204,7 @@ fn verdict(cluster: &Cluster) -> Result<String, String> {
         return Err(format!(
             "no leader is within reach for {leaderless} of {shards}; a shard needs most of its \
              replicas running and connected{}",
-            if cluster.nodes.iter().any(|it| it.shards_in_doubt > Some(0)) {
+            if cluster.nodes.iter().any(|it| it.shards_in_doubt > 0) {
                 ", and all of them while one checks its log"
             } else {
                 ""

@@ -9,38 +9,30 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use indicatif::ProgressBar;
+use lowwater_api::{Gap, Group, Partition, requests};
+use lowwater_client::{Client, group_path};
+use lowwater_command::output::{self, Lines, Style, count};
+use lowwater_command::{Result, failure, process};
 use serde::Deserialize;
+use serde_json::Value;
 use serde_json::value::RawValue;
-use serde_json::{Value, json};
 use tokio::runtime::Builder;
 use tokio::time::{Instant, sleep};
 use ureq::http::Method;
 
 use super::lease::Lease;
 use super::{Args, LOOK_EVERY, PAGE_RECORDS, Printer, pipe};
-use crate::client::{self, Client, Group, Partition, group_path};
-use crate::error::{Result, failure};
-use crate::output::{self, Lines, Style, count};
-use crate::position::Position;
-use crate::process;
 
 /// After a signal, how long the records in hand have to be written and acked.
 const GRACE: Duration = Duration::from_secs(1);
 
+/// What is needed of [`lowwater_api::Delivery`], with its records still as text.
 #[derive(Deserialize)]
 struct Delivery<'a> {
     #[serde(borrow)]
     records: Vec<&'a RawValue>,
     receipt: Option<String>,
     gaps: Vec<Gap>,
-}
-
-#[derive(Deserialize)]
-struct Gap {
-    partition: u32,
-    from: u64,
-    to: u64,
-    reason: String,
 }
 
 #[derive(Deserialize)]
@@ -52,19 +44,18 @@ struct Place<'a> {
 }
 
 pub fn run(args: Args, group: String, client: &Client, style: Style) -> Result<()> {
-    let start: Value = match args.from {
-        Position::Earliest => "earliest".into(),
-        Position::Latest => "latest".into(),
-        Position::Time(millis) => millis.into(),
-        Position::Offset(_) | Position::Back(_) => {
-            return Err(failure!(
-                "with --group, --from takes earliest, latest or a time; \
+    let Some(start) = args.from.in_every_partition() else {
+        return Err(failure!(
+            "with --group, --from takes earliest, latest or a time; \
                  move a group to an offset with `lowwater group reset`"
-            ));
-        }
+        ));
     };
     let path = group_path(&group, "");
-    client.send_json(Method::PUT, &path, &json!({ "topics": [args.topic], "start": start }))?;
+    client.send_json(
+        Method::PUT,
+        &path,
+        &requests::Subscription { topics: vec![args.topic.clone()], start: Some(start) },
+    )?;
     let lease = Arc::new(Lease::new(client, group.clone()));
     let (follows, renewal) = (args.follow, args.lease / 3);
     let worker = Worker { client: client.clone(), lease: lease.clone(), group, args };
@@ -139,12 +130,13 @@ impl Worker {
         let mut wait = Duration::from_secs(if *follow { 25 } else { 0 });
         let mut told = BTreeSet::new();
         while printer.wanted > 0 && (*follow || !ends.is_empty()) && !self.lease.is_stopping() {
-            let poll = json!({
-                "topics": [topic],
-                "max_records": printer.wanted.min(PAGE_RECORDS),
-                "wait": format!("{}ms", wait.as_millis()),
-                "lease": format!("{}ms", lease.as_millis()),
-            });
+            let poll = requests::Poll {
+                topics: Some(vec![topic.clone()]),
+                max_records: Some(printer.wanted.min(PAGE_RECORDS) as u32),
+                wait: Some(wait.into()),
+                lease: Some((*lease).into()),
+                ..Default::default()
+            };
             let reply =
                 self.client.send_json(Method::POST, &group_path(&self.group, "/poll"), &poll)?;
             let delivery: Delivery = reply.parse()?;
@@ -179,7 +171,7 @@ impl Worker {
 
     fn deliver(&self, delivery: &Delivery, printer: &mut Printer, ends: &mut Ends) -> Result<()> {
         let mut reached = BTreeMap::new();
-        for Gap { partition, from, to, reason } in &delivery.gaps {
+        for Gap { partition, from, to, reason, .. } in &delivery.gaps {
             let (group, topic) = (&self.group, &self.args.topic);
             let (lost, last) = (count(to.saturating_sub(*from), "record"), to.saturating_sub(1));
             output::note(&format!(
@@ -190,7 +182,7 @@ impl Worker {
         }
         let mut lines = Vec::with_capacity(delivery.records.len());
         for record in &delivery.records {
-            let place: Place = client::parse(record.get().as_bytes())?;
+            let place: Place = lowwater_client::parse(record.get().as_bytes())?;
             reached.insert(place.partition, place.offset.saturating_add(1));
             lines.push(on_one_line(record.get(), place.value));
         }

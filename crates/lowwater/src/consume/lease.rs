@@ -4,11 +4,11 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use serde_json::json;
+use lowwater_api::requests::Receipt;
 use ureq::http::Method;
 
-use crate::client::{Client, group_path};
-use crate::error::{Error, Result};
+use lowwater_client::{Client, group_path};
+use lowwater_command::{Error, Result};
 
 /// A signal must end the command soon, even if the broker hangs.
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -76,6 +76,6 @@ impl Lease {
 
     fn send(&self, client: &Client, action: &str, receipt: &str) -> Result<()> {
         let path = group_path(&self.group, &format!("/{action}"));
-        client.send_json(Method::POST, &path, &json!({ "receipt": receipt })).map(drop)
+        client.send_json(Method::POST, &path, &Receipt { receipt: receipt.into() }).map(drop)
     }
 }

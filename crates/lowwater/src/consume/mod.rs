@@ -10,10 +10,10 @@ use clap::builder::NonEmptyStringValueParser as Name;
 use indicatif::ProgressBar;
 use lowwater_retention::units::parse_duration;
 
-use crate::client::{self, Client, Partition, Record, Reply, topic_path};
-use crate::error::Result;
-use crate::output::{self, Lines, Style};
-use crate::position::Position;
+use lowwater_api::Partition;
+use lowwater_client::{Client, Position, Record, Reply, one_partition, topic_path};
+use lowwater_command::Result;
+use lowwater_command::output::{self, Lines, Style};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -82,7 +82,7 @@ pub fn run(mut args: Args, client: &Client, style: Style) -> Result<()> {
         _ => args.partition.map(|_| "--partition"),
     };
     let partitions = match needs_one_partition {
-        Some(purpose) => std::slice::from_ref(topic.one_partition(args.partition, purpose)?),
+        Some(purpose) => std::slice::from_ref(one_partition(&topic, args.partition, purpose)?),
         None => &topic.partitions,
     };
     let wanted = args.max_records.unwrap_or(u64::MAX);
@@ -212,7 +212,9 @@ impl Printer {
         for line in page {
             match self.style {
                 Style::Json => self.lines.write(line)?,
-                Style::Text => self.lines.write(&client::parse::<Record>(line)?.value()?)?,
+                Style::Text => {
+                    self.lines.write(&lowwater_client::parse::<Record>(line)?.value()?)?
+                }
             }
             printed += 1;
         }

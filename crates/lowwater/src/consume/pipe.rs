@@ -10,7 +10,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{FileType, fstat};
 use rustix::io::{Errno, ioctl_fionread};
 
-use crate::error::{Error, Result, failure};
+use lowwater_command::{Error, Result, failure};
 
 /// Nothing wakes a writer when a pipe runs empty, so it looks again, less and less often.
 const FIRST_PAUSE: Duration = Duration::from_micros(100);

@@ -3,13 +3,13 @@
 use std::time::Duration;
 
 use lowwater_broker::{MAX_PARTITIONS, check_topic};
+use lowwater_client::{Client, retry, topic_path};
+use lowwater_command::{Error, Result, failure};
 use serde_json::json;
 use ureq::http::Method;
 
-use super::placement::Counts;
 use super::send::may_pass;
-use crate::client::{Client, retry, topic_path};
-use crate::error::{Error, Problem, Result, failure};
+use lowwater_ingest::Counts;
 
 pub struct BrokerCounts {
     pub client: Client,
@@ -21,7 +21,7 @@ impl BrokerCounts {
     fn described(&self, topic: &str) -> Result<Option<u32>> {
         match retry(self.retry_for, may_pass, || self.client.topic(topic)) {
             Ok(topic) => Ok(Some(topic.partitions.len() as u32)),
-            Err(Error::Refused(Problem { status: 403 | 404, .. })) => Ok(None),
+            Err(error) if matches!(error.status(), Some(403 | 404)) => Ok(None),
             Err(error) => Err(error),
         }
     }
@@ -39,7 +39,7 @@ impl Counts for BrokerCounts {
         match retry(self.retry_for, may_pass, || {
             self.client.send_json(Method::POST, &path, &record)
         }) {
-            Err(Error::Refused(Problem { partitions: Some(count @ 1..), .. })) => Ok(count),
+            Err(Error::Refused(problem)) if let Some(count @ 1..) = problem.partitions => Ok(count),
             Err(error) => Err(error),
             Ok(_) => Err(failure!("the broker did not say how many partitions the topic gets")),
         }

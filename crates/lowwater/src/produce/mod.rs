@@ -6,20 +6,9 @@
 //!   trickles, megabytes if it pours. There is no timer.
 //! - The queue between the threads is bounded, and so is memory.
 
-mod array;
-mod batch;
 mod counts;
-mod format;
-mod input;
-mod json;
-mod names;
-mod placement;
 mod send;
-mod table;
 mod tally;
-#[cfg(test)]
-mod tests;
-mod text;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -27,20 +16,18 @@ use std::thread;
 use std::time::Duration;
 
 use clap::builder::NonEmptyStringValueParser as Name;
+use lowwater_ingest::{Placer, Policy, Reader, Stop};
 use lowwater_retention::units::parse_duration;
 use serde_json::json;
 use tokio::runtime::Builder;
 use tokio::time::sleep;
 
-use crate::client::{Client, topic_path};
-use crate::error::{Error, Problem, Result, failure};
-use crate::output::{Style, count};
-use crate::{path, process};
 use counts::BrokerCounts;
-use format::Reader;
-use placement::{Placer, Policy};
+use lowwater_client::{Client, topic_path};
+use lowwater_command::output::{Style, count};
+use lowwater_command::{Result, failure, path, process};
 use send::Sender;
-use tally::{Stop, Tally};
+use tally::Tally;
 
 /// After a signal, how long the requests under way have to be answered.
 const GRACE: Duration = Duration::from_secs(5);
@@ -62,7 +49,7 @@ pub struct Args {
     #[arg(value_parser = path::parser())]
     file: Option<PathBuf>,
     #[command(flatten)]
-    reading: format::Options,
+    reading: lowwater_ingest::Options,
     /// Send every record to this partition
     #[arg(short, long, value_name = "N")]
     partition: Option<u32>,
@@ -95,14 +82,14 @@ pub fn run(args: Args, client: &Client, style: Style) -> Result<()> {
     let placer = Placer::new(policy, Box::new(counts));
     let reader = Reader::new(reading, file.as_deref())?;
     let (wire, skipped) = (reader.wire(), reader.skipped());
-    let (input, progress) = input::open(file.as_deref())?;
+    let (input, progress) = lowwater_ingest::open(file.as_deref())?;
     // The input may be silent for hours: find out now about a missing broker or a bad name.
     match client.get(&topic_path(&topic)) {
-        Ok(_) | Err(Error::Refused(Problem { status: 403 | 404, .. })) => {}
-        Err(error) => return Err(error),
+        Err(error) if !matches!(error.status(), Some(403 | 404)) => return Err(error),
+        _ => {}
     }
 
-    let (mut sink, queue) = batch::queue(wire);
+    let (mut sink, queue) = lowwater_ingest::queue(wire);
     let input = Box::new(progress.wrap_read(input));
     let path = format!("{}/{}", topic_path(&topic), wire.route(partition));
     let tally = Arc::new(Tally::default());

@@ -4,14 +4,13 @@
 use std::hash::{BuildHasher, RandomState};
 use std::ops::Range;
 use std::sync::Arc;
-use std::thread::{self, JoinHandle};
+use std::sync::mpsc::{Receiver, channel};
 use std::time::Duration;
 
-use super::Stop;
-use super::batch::{Batch, Queue};
 use super::tally::Tally;
-use crate::client::{Client, retry};
-use crate::error::{Error, Problem};
+use lowwater_client::{Client, retry};
+use lowwater_command::{Error, failure};
+use lowwater_ingest::{Batch, Queue, Stop};
 
 pub struct Sender {
     pub client: Client,
@@ -20,16 +19,17 @@ pub struct Sender {
     pub tally: Arc<Tally>,
 }
 
-/// The first try of a request, on a thread of its own.
+/// The first try of a request, on a thread of the runtime's pool.
 struct Flight {
     batch: Arc<Batch>,
     key: String,
-    thread: JoinHandle<Result<(), Error>>,
+    outcome: Receiver<Result<(), Error>>,
 }
 
 impl Flight {
     fn land(self) -> (Arc<Batch>, Tried) {
-        let outcome = self.thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+        let outcome =
+            self.outcome.recv().unwrap_or_else(|_| Err(failure!("the request was cut short")));
         (self.batch, Tried { key: self.key, outcome })
     }
 }
@@ -58,12 +58,8 @@ fn is_out_of_turn(error: &Error) -> bool {
 
 /// For a request that is safe to repeat.
 pub fn may_pass(error: &Error) -> bool {
-    matches!(
-        error,
-        Error::NoBroker { .. }
-            | Error::NoReply { .. }
-            | Error::Refused(Problem { status: 408 | 429 | 500..=504 | 520..=524, .. })
-    )
+    matches!(error, Error::NoBroker { .. } | Error::NoReply { .. })
+        || matches!(error.status(), Some(408 | 429 | 500..=504 | 520..=524))
 }
 
 impl Sender {
@@ -114,12 +110,14 @@ impl Sender {
         let (batch, key) = (Arc::new(batch), fresh_key());
         let (client, path) = (self.client.clone(), self.path.clone());
         let (records, own, after) = (batch.clone(), key.clone(), after.map(str::to_owned));
-        let thread = thread::spawn(move || {
+        let (answer, outcome) = channel();
+        tokio::task::spawn_blocking(move || {
             let mut headers = vec![("idempotency-key", &*own)];
             headers.extend(after.as_deref().map(|key| ("lowwater-after", key)));
-            client.post_lines(&path, &headers, records.body(0..records.len())).map(drop)
+            _ = answer
+                .send(client.post_lines(&path, &headers, records.body(0..records.len())).map(drop));
         });
-        Some(Flight { batch, key, thread })
+        Some(Flight { batch, key, outcome })
     }
 
     fn send_part(
@@ -151,7 +149,8 @@ fn is_about_a_record(error: &Error) -> bool {
 }
 
 fn explain(mut error: Error) -> Error {
-    if let Error::Refused(Problem { detail, partitions, .. }) = &mut error {
+    if let Error::Refused(problem) = &mut error {
+        let lowwater_api::Problem { detail, partitions, .. } = &mut **problem;
         // The broker counts lines within a request, which would be taken for lines of the input.
         if let Some(rest) = detail.strip_prefix("record 1 (line 1): ") {
             *detail = rest.to_owned();

@@ -3,23 +3,23 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
+use lowwater_command::output::count;
 use lowwater_retention::units::format_bytes;
 
-use super::model::{Explanation, Partition, Reader};
 use super::words;
-use crate::output::count;
 use crate::shell::Commands;
+use lowwater_api::{Explanation, GroupExplanation, PartitionExplanation};
 
 /// One group, in the partitions where something is true of it.
 pub struct Group<'a> {
     pub name: &'a str,
-    places: Vec<(&'a Partition, &'a Reader)>,
+    places: Vec<(&'a PartitionExplanation, &'a GroupExplanation)>,
 }
 
 /// The groups of which `is_chosen` holds somewhere, the worst first.
 pub fn select(
     explanation: &Explanation,
-    is_chosen: impl Fn(&Partition, &Reader) -> bool,
+    is_chosen: impl Fn(&PartitionExplanation, &GroupExplanation) -> bool,
 ) -> Vec<Group<'_>> {
     let mut places = BTreeMap::<&str, Vec<_>>::new();
     for partition in &explanation.partitions {
@@ -34,11 +34,11 @@ pub fn select(
 }
 
 impl Group<'_> {
-    fn readers(&self) -> impl Iterator<Item = &Reader> {
+    fn readers(&self) -> impl Iterator<Item = &GroupExplanation> {
         self.places.iter().map(|(_, reader)| *reader)
     }
 
-    fn sum(&self, amount: impl Fn(&Reader) -> u64) -> u64 {
+    fn sum(&self, amount: impl Fn(&GroupExplanation) -> u64) -> u64 {
         self.readers().map(amount).fold(0, u64::saturating_add)
     }
 
@@ -48,8 +48,8 @@ impl Group<'_> {
 
     /// What is held where this group is the furthest behind.
     fn held_bytes(&self) -> u64 {
-        let is_slowest = |it: &Partition| {
-            it.held_by.as_ref().is_some_and(|it| it.group.as_deref() == Some(self.name))
+        let is_slowest = |it: &PartitionExplanation| {
+            it.held_by.as_ref().is_some_and(|it| it.group() == Some(self.name))
         };
         self.places.iter().filter(|(it, _)| is_slowest(it)).map(|(it, _)| it.held_bytes).sum()
     }
@@ -115,7 +115,7 @@ impl Group<'_> {
 
     /// For a group that is behind, and yet protected by nothing.
     pub fn exposure(&self) -> Vec<String> {
-        let cause = match self.readers().next().map(|reader| reader.state.as_str()) {
+        let cause = match self.readers().next().map(|reader| &*reader.state) {
             Some("idle") => "it has stood still for retention.consumer.idle.ms",
             Some("excluded") => "retention.consumers.exclude names it",
             _ => "retention.consumers is ignore",

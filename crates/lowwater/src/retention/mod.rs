@@ -1,7 +1,6 @@
 //! `lowwater retention`: the broker's explanation, in words for a person on call.
 
 mod groups;
-mod model;
 mod pause;
 mod reasons;
 mod words;
@@ -10,17 +9,17 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use clap::builder::NonEmptyStringValueParser as Name;
+use lowwater_api::Explanation;
+use lowwater_api::requests::Preview;
 use lowwater_retention::units::format_bytes;
-use serde_json::json;
 use ureq::http::Method;
 
-use crate::client::{Client, topic_path};
-use crate::error::Result;
-use crate::output::{Style, count, print, print_table};
-use crate::setting::{Assignment, parse_assignment};
+use crate::setting::{Assignment, changes, parse_assignment};
 use crate::shell::Commands;
 use groups::Group;
-use model::Explanation;
+use lowwater_client::{Client, topic_path};
+use lowwater_command::Result;
+use lowwater_command::output::{Style, count, print, print_table};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -65,7 +64,7 @@ pub fn run(args: Args, client: &Client, style: Style) -> Result<()> {
     } else if args.preview.is_empty() {
         client.get(&path)?
     } else {
-        let body = json!({ "config": BTreeMap::from_iter(args.preview.iter().cloned()) });
+        let body = Preview { config: Some(changes(args.preview.clone(), Vec::new())) };
         client.send_json(Method::POST, &format!("{path}/preview"), &body)?
     };
     if style == Style::Json {
@@ -115,7 +114,7 @@ impl Page {
         if partitions.iter().any(|it| it.wanted.is_some() || it.is_due()) {
             let due = format_bytes(self.explanation.total(|it| it.reclaimable_bytes));
             let held = format_bytes(self.explanation.total(|it| it.held_bytes));
-            let check = self.explanation.next_check();
+            let check = words::next_check(&self.explanation);
             print(&format!("To remove: {due} at {check}, and {held} that groups hold"))?;
         }
         print("")
@@ -139,7 +138,7 @@ impl Page {
                 format_bytes(it.held_bytes),
                 wanted.unwrap_or("nothing".into()),
                 it.held_by.as_ref().map_or("-".into(), |hold| {
-                    hold.group.as_ref().map_or("a transaction".into(), |group| format!("{group:?}"))
+                    hold.group().map_or("a transaction".into(), |group| format!("{group:?}"))
                 }),
             ]
         });
@@ -170,7 +169,7 @@ impl Page {
             print_paragraph(groups.iter().flat_map(describe).chain(more).collect())
         };
         let losers = groups::select(all, |_, it| it.would_lose > 0);
-        list(losers, &|group| group.coming_loss(all.next_check()))?;
+        list(losers, &|group| group.coming_loss(words::next_check(all)))?;
         let holders = groups::select(all, |partition, it| partition.waits_for(it, config));
         list(holders, &|group| group.hold(all, &self.commands))?;
         list(groups::select(all, |_, it| it.lost > 0), &|group| group.loss())?;
@@ -203,7 +202,7 @@ impl Page {
             let options = format!("--partition {number} --before {} --force", cut.offset);
             offer(&purpose, "topic trim", &[topic], &options);
         }
-        let is_waiting = |it: &model::Partition| {
+        let is_waiting = |it: &lowwater_api::PartitionExplanation| {
             let is_dirty = it
                 .compaction
                 .as_ref()

@@ -3,10 +3,10 @@
 use serde_json::json;
 use ureq::http::Method;
 
-use crate::client::Client;
-use crate::error::Result;
-use crate::output::{Style, print};
 use crate::shell::Commands;
+use lowwater_client::Client;
+use lowwater_command::Result;
+use lowwater_command::output::{Style, print};
 
 pub const PAUSED: &str =
     "Retention is paused on all topics: nothing is removed or compacted, and no group goes idle.";

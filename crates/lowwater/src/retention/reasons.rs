@@ -1,15 +1,15 @@
 //! Why a partition keeps what it does. Partitions that are alike get the same sentence.
 
-use super::model::{Config, Explanation, Partition};
 use super::words;
+use lowwater_api::{Config, Explanation, PartitionExplanation};
 
 /// The settings that decide what goes, as they would be typed.
 pub fn policy(config: &Config) -> String {
     let word = |name| Some(format!("{name}={}", config.get(name)));
     let settings = [
         word("cleanup.policy"),
-        config.limit("retention.ms").filter(|_| config.deletes()),
-        config.limit("retention.bytes").filter(|_| config.deletes()),
+        words::limit(config, "retention.ms").filter(|_| config.deletes()),
+        words::limit(config, "retention.bytes").filter(|_| config.deletes()),
         word("retention.consumers"),
     ];
     Vec::from_iter(settings.into_iter().flatten()).join(" ")
@@ -20,17 +20,17 @@ pub fn hard_caps(config: &Config) -> String {
         "reject" => "at which writes are refused",
         _ => "at which the oldest data goes",
     };
-    let size = config.limit("retention.max.bytes").map(|cap| format!("{cap}, {action}"));
-    let caps = Vec::from_iter(config.limit("retention.max.ms").into_iter().chain(size));
+    let size = words::limit(config, "retention.max.bytes").map(|cap| format!("{cap}, {action}"));
+    let caps = Vec::from_iter(words::limit(config, "retention.max.ms").into_iter().chain(size));
     if caps.is_empty() { "none".into() } else { caps.join("; ") }
 }
 
-pub fn of(partition: &Partition, explanation: &Explanation) -> Vec<String> {
-    let (config, check) = (&explanation.config, explanation.next_check());
+pub fn of(partition: &PartitionExplanation, explanation: &Explanation) -> Vec<String> {
+    let (config, check) = (&explanation.config, words::next_check(explanation));
     let mut reasons = Vec::new();
-    let rule = partition.wanted.as_ref().map(|cut| match cut.by.as_str() {
+    let rule = partition.wanted.as_ref().map(|cut| match &*cut.by {
         "retention.consumers" => "retention.consumers=drain".to_owned(),
-        by => config.limit(by).unwrap_or_else(|| by.to_owned()),
+        by => words::limit(config, by).unwrap_or_else(|| by.to_owned()),
     });
     if partition.is_due() {
         reasons.push(match &rule {
@@ -39,7 +39,7 @@ pub fn of(partition: &Partition, explanation: &Explanation) -> Vec<String> {
         });
     }
     if let (Some(rule), Some(hold)) = (&rule, &partition.held_by) {
-        let which = if hold.group.is_some() {
+        let which = if hold.group().is_some() {
             "that a group has not read"
         } else {
             "of a transaction that is still open"
@@ -55,9 +55,9 @@ pub fn of(partition: &Partition, explanation: &Explanation) -> Vec<String> {
     reasons
 }
 
-fn draining(partition: &Partition, config: &Config) -> Option<String> {
+fn draining(partition: &PartitionExplanation, config: &Config) -> Option<String> {
     let slowest = partition.counted_groups().map(|reader| reader.offset).min();
-    config.drains().then(|| match (slowest, config.limit("retention.min.ms")) {
+    config.drains().then(|| match (slowest, words::limit(config, "retention.min.ms")) {
         (None, _) => "No group: drain removes nothing until a group subscribes and reads".into(),
         (Some(offset), _) if offset <= partition.next_low_water_mark => {
             "Unread: drain keeps what any group has yet to read".into()
@@ -67,7 +67,7 @@ fn draining(partition: &Partition, config: &Config) -> Option<String> {
     })
 }
 
-fn limits(partition: &Partition, config: &Config) -> Vec<String> {
+fn limits(partition: &PartitionExplanation, config: &Config) -> Vec<String> {
     if !config.deletes() {
         return vec!["By key: cleanup.policy=compact keeps each key's latest value".into()];
     }
@@ -75,12 +75,13 @@ fn limits(partition: &Partition, config: &Config) -> Vec<String> {
     let is_within =
         |at| window.parse().map_or(true, |window: u64| words::millis_since(at) < window);
     if config.drains() && partition.oldest_appended_at.is_some_and(is_within) {
-        let window = config.limit("retention.min.ms").unwrap_or("retention.min.ms=-1".into());
+        let window =
+            words::limit(config, "retention.min.ms").unwrap_or("retention.min.ms=-1".into());
         return vec![format!("Too young: under drain, only a hard cap comes before {window}")];
     }
-    let age = config.limit("retention.ms");
+    let age = words::limit(config, "retention.ms");
     let age = age.map(|age| format!("Too young: the oldest segment has records within {age}"));
-    let size = config.limit("retention.bytes");
+    let size = words::limit(config, "retention.bytes");
     let size = size.map(|size| format!("Within size: no whole segment lies beyond {size}"));
     if age.is_none() && size.is_none() {
         return vec!["No limit: retention.ms and retention.bytes are both -1".into()];
@@ -88,7 +89,7 @@ fn limits(partition: &Partition, config: &Config) -> Vec<String> {
     age.into_iter().chain(size).collect()
 }
 
-fn compaction(partition: &Partition, config: &Config, check: &str) -> Option<String> {
+fn compaction(partition: &PartitionExplanation, config: &Config, check: &str) -> Option<String> {
     let status = partition.compaction.as_ref()?;
     let clean_until = status.clean_until.max(partition.low_water_mark);
     let is_held = partition.groups.iter().any(|it| it.is_holding() && it.offset <= clean_until);
@@ -100,7 +101,7 @@ fn compaction(partition: &Partition, config: &Config, check: &str) -> Option<Str
         None => format!(
             "Compaction waits for a segment to roll, for min.cleanable.dirty.ratio={} or for {}",
             config.get("min.cleanable.dirty.ratio"),
-            config.limit("min.compaction.lag.ms").unwrap_or("min.compaction.lag.ms".into()),
+            words::limit(config, "min.compaction.lag.ms").unwrap_or("min.compaction.lag.ms".into()),
         ),
     })
 }

@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use jiff::Timestamp;
-use lowwater_retention::units::format_duration;
+use lowwater_api::{Config, Explanation};
+use lowwater_retention::units::{format_bytes, format_duration};
+use lowwater_retention::{Kind, setting};
 
 const MAX_RANGES: usize = 6;
 
@@ -40,6 +42,20 @@ pub fn moment(millis: i64) -> String {
         Ok(time) => format!("{time} ({} ago)", span(ago)),
         Err(_) => format!("{millis} ms after 1970"),
     }
+}
+
+/// When what is due goes.
+pub fn next_check(explanation: &Explanation) -> &'static str {
+    if explanation.paused { "the first check after the pause" } else { "the next check" }
+}
+
+/// A duration or a size as `name=7d`, or `None` if it sets no limit.
+pub fn limit(config: &Config, name: &str) -> Option<String> {
+    let amount = config.get(name).parse().ok().filter(|it| *it < i64::MAX.unsigned_abs())?;
+    Some(match setting(name).ok()?.kind {
+        Kind::Bytes => format!("{name}={}", format_bytes(amount)),
+        _ => format!("{name}={}", format_duration(Duration::from_millis(amount))),
+    })
 }
 
 #[cfg(test)]

@@ -7,7 +7,7 @@ use std::str::FromStr;
 
 use tokio::net::{TcpListener, TcpSocket};
 
-use crate::error::{Error, Result, failure};
+use lowwater_command::{Error, Result, failure};
 
 const BACKLOG: u32 = 4096;
 const FREE_PORT_ATTEMPTS: u32 = 16;

@@ -4,13 +4,12 @@ use std::time::Duration;
 
 use lowwater_backup::{Archive, ArchiveOptions, Location, Patience, Vault};
 use lowwater_broker::Broker;
+use lowwater_command::{Result, failure, process};
 use lowwater_retention::units::{parse_bytes, parse_duration};
 use tracing::info;
 
 use super::config::Sources;
 use crate::backup::{locate, parse_window};
-use crate::error::{Result, failure};
-use crate::process;
 
 #[derive(clap::Args, Default)]
 pub struct Flags {

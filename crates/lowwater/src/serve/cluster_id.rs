@@ -8,7 +8,7 @@ use lowwater_disk::{RealDisk, read_file, replace_file};
 use lowwater_inspect::cluster_id::{decode, encode};
 use lowwater_partition::TopicId;
 
-use crate::error::{Result, failure};
+use lowwater_command::{Result, failure};
 
 /// The id, if the directory has one.
 pub fn read(data_dir: &Path) -> Result<Option<String>> {

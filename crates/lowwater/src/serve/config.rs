@@ -5,6 +5,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use lowwater_broker::Settings;
+use lowwater_command::{Result, failure, path};
 use lowwater_net::Tls;
 use tracing::level_filters::LevelFilter;
 
@@ -12,8 +13,6 @@ use super::address::{Address, Advertised};
 use super::file::ConfigFile;
 use super::logging::LogFormat;
 use super::{archive, node, origin, token};
-use crate::error::{Result, failure};
-use crate::path;
 use crate::setting::{Assignment, parse_assignment};
 
 const DEFAULT_DATA_DIR: &str = "lowwater-data";

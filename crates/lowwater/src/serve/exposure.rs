@@ -1,11 +1,11 @@
 //! Who may be given a way in: an address that other machines reach needs a token, or consent.
 
 use lowwater_broker::Broker;
+use lowwater_command::{Result, failure};
 use tracing::warn;
 
 use super::address::{Address, Resolved};
 use super::config::Config;
-use crate::error::{Result, failure};
 
 const GUESSABLE_BELOW_BYTES: usize = 16;
 

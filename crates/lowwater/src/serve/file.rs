@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use toml::{Table, Value};
 
-use crate::error::{Result, failure};
+use lowwater_command::{Result, failure};
 
 /// Every flag of `serve` but `--config` and `--set`.
 const KEYS: [&str; 28] = [

@@ -18,6 +18,7 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use lowwater_broker::Broker;
 use lowwater_cluster::NodeOptions;
+use lowwater_command::{Result, failure, process};
 use lowwater_net::Tls;
 use lowwater_store::Environment;
 use sd_notify::NotifyState;
@@ -26,8 +27,7 @@ use tokio::runtime::Builder;
 use tracing::info;
 use tracing::level_filters::LevelFilter;
 
-use crate::error::{Result, failure};
-use crate::{allocator, process};
+use crate::allocator;
 pub use config::Args;
 use config::Config;
 use exposure::resolve;

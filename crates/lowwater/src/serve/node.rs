@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 
 use lowwater_cluster::{Endpoint, Endpoints, NodeId, NodeOptions};
+use lowwater_command::{Result, failure};
 use lowwater_net::Tls;
 use lowwater_peer::Trust;
 use tokio::net::TcpListener;
@@ -12,7 +13,6 @@ use tracing::warn;
 use super::address::{Address, Advertised};
 use super::config::{Sources, parse_switch};
 use super::exposure::check_secret;
-use crate::error::{Result, failure};
 
 #[derive(clap::Args, Default)]
 #[group(id = "node")]
@@ -108,7 +108,8 @@ impl Config {
             sources.option("join", join, |text| text.split(',').map(parse_reachable).collect())?;
         let replaces = sources.option("replace", flags.replace, parse_switch)?.unwrap_or(false);
         let advertised = sources.option("peer-advertise", flags.peer_advertise, parse_reachable)?;
-        let roots = sources.option("peer-ca", flags.peer_ca, |text| crate::path::expand(text))?;
+        let roots = sources
+            .option("peer-ca", flags.peer_ca, |text| lowwater_command::path::expand(text))?;
         let Some(id) = sources.option("node-id", flags.node_id, parse_id)? else {
             let given = [
                 ("--peers", founders.is_some()),

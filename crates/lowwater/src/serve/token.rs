@@ -25,7 +25,7 @@ pub fn parse(text: &str) -> Result<String, String> {
 /// The path is not quoted either: it may be the token, given to the wrong option.
 pub fn read(path: &str) -> Result<String, String> {
     let (mut bytes, most) = (Vec::new(), 2 * MAX_TOKEN_BYTES as u64);
-    let path = crate::path::expand(path)?;
+    let path = lowwater_command::path::expand(path)?;
     File::open(path).and_then(|file| file.take(most).read_to_end(&mut bytes)).map_err(|error| {
         format!("cannot read the file: {error}; check the path, and that this user may read it")
     })?;

@@ -58,8 +58,8 @@ fn a_removal_is_watched_at_another_node_when_the_asked_one_goes_between_two_look
     let node = |id: usize| {
         json!({
             "id": id, "address": "", "http": addresses[id - 1], "reachable": true, "ready": true,
-            "disk_full": false, "leaving": id == 1, "damaged_partitions": 0, "leaders": 0,
-            "replicas": 1, "bytes": 0,
+            "disk_full": false, "log_bytes": 0, "leaving": id == 1, "damaged_partitions": 0,
+            "leaders": 0, "replicas": 1, "bytes": 0,
         })
     };
     let shards = json!([{

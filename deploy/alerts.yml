@@ -148,7 +148,7 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "{{ $labels.instance }} cannot replace a damaged segment"
-          remedy: "Its log says why. It needs room, and another holder that can read those records."
+          remedy: "Its log says why. It needs room, and another replica that can read those records."
 
       - alert: LowwaterOptionsDiffer
         expr: lowwater_cluster_options_differ > 0

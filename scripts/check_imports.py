@@ -48,7 +48,9 @@ class Crate:
         for file in sorted(source.rglob("*.rs")):
             parts = file.relative_to(source).with_suffix("").parts
             module = parts[:-1] if parts[-1] in ("mod", "lib", "main") else parts
-            text = NOT_CODE.sub("", file.read_text().split("#[cfg(test)]\nmod tests {")[0])
+            text = NOT_CODE.sub(
+                "", file.read_text().split("#[cfg(test)]\nmod tests {")[0]
+            )
             paths = [path for tree in USE.findall(text) for path in leaves(tree)]
             self.files[module], self.code[module] = file, USE.sub("", text)
             self.imports[module] = {path[-1]: path for path in paths}
@@ -64,14 +66,20 @@ class Crate:
         elif imported is not None and imported[0] != first:
             return self.home(module, imported + rest)
         else:
-            return module if re.search(rf"\b(?:{DEFINES}) {first}\b", self.code[module]) else None
+            return (
+                module
+                if re.search(rf"\b(?:{DEFINES}) {first}\b", self.code[module])
+                else None
+            )
         return self.home(start, rest) if rest else start
 
     def needs(self, module: Names) -> set[Path]:
         """The other files whose names a module's own code uses."""
         code = self.code[module]
         paths = [tuple(path.split("::")) for path in PATH.findall(code)]
-        paths += [(name,) for name in self.imports[module].keys() & re.findall(r"\w+", code)]
+        paths += [
+            (name,) for name in self.imports[module].keys() & re.findall(r"\w+", code)
+        ]
         homes = {self.home(module, path) for path in paths} - {module}
         return {self.files[home] for home in homes if home is not None}
 
@@ -85,7 +93,9 @@ def main() -> int:
             TopologicalSorter(graph).prepare()
         except CycleError as error:
             circles += 1
-            print("each of these imports the next:", *reversed(error.args[1]), sep="\n  ")
+            print(
+                "each of these imports the next:", *reversed(error.args[1]), sep="\n  "
+            )
     return 1 if circles else 0
 
 

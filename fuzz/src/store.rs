@@ -41,7 +41,10 @@ pub fn history() -> Vec<Command> {
     let (overrides, config) = (Default::default(), Arc::new(TopicConfig::default()));
     let entry = TopicEntry { id: topic, shards: vec![home], overrides, is_deleting: false };
     let landing = Landing { topic: 0, partition_count: 1, partition: 0, base_offset: Offset(0) };
-    let memo = Some(Memo { key: RequestKey { id: 1, fingerprint: 2 }, landings: vec![landing] });
+    let idempotency_record = Some(IdempotencyRecord {
+        key: RequestKey { id: 1, fingerprint: 2 },
+        landings: vec![landing],
+    });
     let commits = vec![OffsetCommit::new(group.clone(), partition, Offset(4))];
     let producer = ProducerEpoch { id: 2, epoch: 0 };
     let enlist = || Work { enlists: vec![(partition, producer)], ..Work::default() };
@@ -60,7 +63,7 @@ pub fn history() -> Vec<Command> {
         Command::SetTopic { name: name.clone(), entry: Some(entry) },
         Command::Configure { topic, name: name.clone(), partitions: vec![0], config },
         Command::Subscribe { group, topic, starts: vec![(0, Offset(0))] },
-        Command::Do(Work { memo, ..append(-1, false) }),
+        Command::Do(Work { idempotency_record, ..append(-1, false) }),
         Command::Roll { partition, below: Offset(3) },
         Command::Do(Work { commits, ..append(1, false) }),
         Command::Trim { partition, before: Offset(1), is_forced: true },

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use lowwater_disk::{Disk, SimDisk, read_file};
 use lowwater_fuzz::{SEPARATOR, parts, put};
-use lowwater_journal::{Entry, EntryId, Group, Journal, Lsn, Options};
+use lowwater_journal::{CommitGroup, Entry, EntryId, Journal, Lsn, Options};
 
 const OPTIONS: Options = Options { file_bytes: 512, spare_files: 1, seed: 1 };
 const HEADER_BYTES: usize = 40;
@@ -43,7 +43,7 @@ fn recover(disk: &Arc<SimDisk>, from: Lsn) -> Option<(Journal, Vec<Entry>)> {
 
 fn append(journal: &mut Journal, id: EntryId) -> Entry {
     let entry = Entry { lsn: journal.next_lsn(), id, payload: "payload".into() };
-    let mut group = Group::new();
+    let mut group = CommitGroup::new();
     group.push(id, entry.payload.clone());
     journal.append(&mut group).unwrap();
     entry

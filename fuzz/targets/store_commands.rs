@@ -9,7 +9,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use lowwater_fuzz::store::{JOURNAL, NOW, SHARD, SNAPSHOT, TOPIC, directory, history, starts};
 use lowwater_fuzz::{SEPARATOR, parts};
-use lowwater_journal::{EntryId, Group, Journal, Options, snapshot};
+use lowwater_journal::{CommitGroup, EntryId, Journal, Options, snapshot};
 use lowwater_record::Uptime;
 use lowwater_state::{Command, Encoded, ProposalBatch, Sender, Stamp, Tag, WorkId};
 
@@ -23,7 +23,7 @@ fn replays(input: &[u8]) -> bool {
     let options = Options { file_bytes: 1 << 12, spare_files: 0, seed: 2 };
     let (mut journal, _) =
         Journal::recover(Arc::new(disk.clone()), Path::new(JOURNAL), options, lsn, drop).unwrap();
-    let mut group = Group::new();
+    let mut group = CommitGroup::new();
     // Indexes count from 1, and the start itself took the first.
     for (index, payload) in (history().len() as u64 + 2..).zip(parts(input)) {
         group.push(EntryId { shard: SHARD.0, term: 1, index }, Bytes::copy_from_slice(payload));
@@ -37,7 +37,7 @@ fn seeds() -> Vec<Vec<u8>> {
     let endings = [
         Command::Finish { id: WorkId(2), is_decided: true },
         Command::Forget { id: WorkId(2) },
-        Command::SetRoster { group: "g".into(), roster: None },
+        Command::SetGroupMetadata { group: "g".into(), group_metadata: None },
         Command::DropOffsets { group: "g".into(), partitions: vec![*TOPIC.partitions().start()] },
         Command::DropGroup { group: "g".into(), topic: None },
         Command::DropTopic { topic: TOPIC },

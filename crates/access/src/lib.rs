@@ -2,6 +2,8 @@
 //!
 //! This crate touches no file, socket or clock. Only a [`Token`] holds a secret, and it cannot be
 //! serialised or debugged into view.
+//!
+//! This crate is internal to lowwater, and any release may change it.
 
 mod credential;
 mod grant;

@@ -94,7 +94,7 @@ pub struct Shard {
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct ShardMember {
     pub node: u32,
-    /// `voter`, `learner` or `outline`. An outline holds no records.
+    /// `voter`, `learner`, or `outline` for a metadata replica, which keeps no records.
     pub role: Cow<'static, str>,
     /// How many entries it was behind when it was last heard from.
     #[schema(required)]

@@ -3,6 +3,8 @@
 //!
 //! A reader passes over the members that it does not know, so that it works with a later broker.
 //! A doc comment on a shape is part of the OpenAPI document.
+//!
+//! This crate is internal to lowwater, and any release may change it.
 
 mod backup;
 mod cluster;

@@ -53,7 +53,7 @@ pub struct Partition {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<u32>)]
     pub leader: Option<Option<u32>>,
-    /// Only in a cluster: the nodes that hold it, the preferred leader first.
+    /// Only in a cluster: the nodes that keep it, the preferred leader first.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub replicas: Option<Vec<u32>>,

@@ -12,6 +12,8 @@
 //! - An object never changes, and its checksums cover its name.
 //! - A manifest is written after its pieces and removed before them, so a base is whole or absent.
 //! - There is no index to go stale: the names say what there is.
+//!
+//! This crate is internal to lowwater, and any release may change it.
 
 mod archive;
 mod error;

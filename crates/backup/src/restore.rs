@@ -1,7 +1,6 @@
 //! Carrying out a plan: copy the base, replay the journal, and only then publish the directory.
 
 use std::collections::BTreeSet;
-use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -38,14 +37,9 @@ pub async fn restore(
     let job = Job { vault, plan, progress, staging, blocks: Semaphore::new(BLOCKS) };
     job.copy_base().await?;
     let restored = job.replay().await?;
-    job.for_folders("sync", sync_if_present).await?;
+
     job.on_disk(Staging::publish).await?;
     Ok(restored)
-}
-
-/// A replay removes the folders of the topics that it deletes.
-fn sync_if_present(folder: &Path) -> io::Result<()> {
-    if folder.try_exists()? { RealDisk.sync_dir(folder) } else { Ok(()) }
 }
 
 pub(crate) struct Job<'a> {
@@ -66,15 +60,12 @@ impl Job<'_> {
         blocking(move || work(&staging)).await
     }
 
-    async fn for_folders(
-        &self,
-        action: &'static str,
-        work: fn(&Path) -> io::Result<()>,
-    ) -> Result<(), Error> {
+    async fn create_folders(&self) -> Result<(), Error> {
         let files = &self.plan.manifest.files;
         let folders = files.iter().flat_map(|file| Path::new(&file.path).ancestors().skip(1));
         let folders = BTreeSet::from_iter(folders.map(|it| self.staging.path().join(it)));
-        let each = move |path: &PathBuf| work(path).map_err(Error::io(action, path));
+        let each =
+            |path: &PathBuf| std::fs::create_dir_all(path).map_err(Error::io("create", path));
         self.on_disk(move |_| folders.iter().try_for_each(each)).await
     }
 
@@ -85,7 +76,7 @@ impl Job<'_> {
             paths.filter_map(|it| it.strip_prefix(layout::TOPICS).ok()?.parent()?.to_str());
         let partitions = BTreeSet::from_iter(partitions.map(str::to_owned));
         self.on_disk(move |it| it.check_distinct(partitions.iter().map(String::as_str))).await?;
-        self.for_folders("create", |path| std::fs::create_dir_all(path)).await?;
+        self.create_folders().await?;
         let files = stream::iter(&self.plan.manifest.files).map(Ok);
         files
             .try_for_each_concurrent(FILES, |StoredFile { path, pieces }| {

@@ -2,6 +2,8 @@
 //!
 //! Shapes take turns and medians are reported, so that a slow minute on a shared machine does not
 //! fall on one shape. A run counts only if all that was acknowledged is read back.
+//!
+//! This crate is internal to lowwater, and any release may change it.
 
 mod compaction;
 mod compare;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use lowwater_record::Timestamp;
-use lowwater_store::{FileShares, StoreError};
+use lowwater_store::{FileLimits, StoreError};
 
 use crate::closing::CloseOnDrop;
 use crate::node::{Node, Services};
@@ -153,7 +153,7 @@ impl Broker {
 
     /// How many more files the process can open and leave the broker enough, as for connections.
     pub fn spare_files(&self) -> usize {
-        FileShares::of(&*self.node.store.environment().disk).spare
+        FileLimits::of(&*self.node.store.environment().disk).spare
     }
 
     /// The memory that all requests and replies share.

@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
 use crate::Error;
-use crate::tables::Search;
+
 use crate::topology::Topology;
 
 /// A node that takes longer to hear of a change is behind, and its reads catch up by themselves.
@@ -43,6 +43,13 @@ pub(crate) enum Errand {
     Compact {
         topic: TopicId,
     },
+}
+
+/// What is asked of one partition of a table, here or at a replica.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) enum Search {
+    Key(Bytes),
+    Range { from: Bytes, prefix: Bytes, limit: usize },
 }
 
 pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, StoreError> {

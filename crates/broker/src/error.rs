@@ -11,8 +11,8 @@ use lowwater_segment::SegmentError;
 use lowwater_store::{BackupError, StoreError};
 
 use crate::{
-    AccessError, BaseError, ConsumeError, Damage, Exhausted, GroupError, LargestTopic,
-    ProduceError, RetentionError, TableError, TopicError, TransactionError,
+    AccessError, BaseError, ConsumeError, Damage, GroupError, LargestTopic, ProduceError,
+    RetentionError, TableError, TopicError, TransactionError,
 };
 
 type Cause = Arc<dyn std::error::Error + Send + Sync>;
@@ -158,6 +158,10 @@ impl From<ChangeError> for Error {
         }
     }
 }
+
+/// Others held all of a pool of the memory budget for as long as this request could wait.
+#[derive(Debug)]
+pub struct Exhausted;
 
 impl From<Exhausted> for Error {
     fn from(_: Exhausted) -> Self {

@@ -23,10 +23,9 @@
 //! - It runs on tokio, with timers enabled. On a runtime with several threads, a small sync may
 //!   block one of them, for about a millisecond.
 //! - [`Broker`] is cheap to clone, and one process at a time may open a directory.
-//! - The methods above, and those in the example, stay from release to release. The services behind
+//! - The names above, and those in the example and the manual, stay from release to release. The services behind
 //!   them, such as [`Broker::topics`], are what the protocols use, and may change.
-//! - `examples/embed.rs` shares work in a group. To serve the same broker to others, give it to
-//!   `lowwater_http::serve` or `lowwater_kafka::serve`.
+//! - `examples/embed.rs` shares work in a group.
 
 mod access;
 mod atomic;
@@ -53,6 +52,7 @@ mod route;
 mod scrub;
 mod service;
 mod settings;
+mod stop;
 mod tables;
 mod tasks;
 mod topics;
@@ -64,10 +64,10 @@ mod wait;
 pub use access::{Access, AccessError, Denial, HIDDEN_GROUP, Principal, ScramChallenge, User};
 pub use backup::{ArchiveMeters, Backups, BaseError};
 pub use broker::Broker;
-pub use budget::{Budget, Charge, Exhausted, FREE_BYTES, Lists, MemoryShares};
+pub use budget::{Budget, Charge, FREE_BYTES, Lists};
 pub use catch_up::Scope;
 pub use damage::Damage;
-pub use error::{Error, OpenError};
+pub use error::{Error, Exhausted, OpenError};
 pub use groups::{
     Commit, Committer, Delivery, Gap, Group, GroupError, GroupOffset, Groups, Membership, Poll,
     Receipt,
@@ -90,7 +90,7 @@ pub use retention::{
 pub use route::{Route, Venue};
 pub use scrub::Scrub;
 pub use service::Service;
-pub use settings::Settings;
+pub use settings::{MemoryLimits, Settings};
 pub use tables::{Keys, Precondition, TableError, Tables, Value, Version, Written};
 pub use topics::{
     Action, Change, Changed, Described, Edit, MAX_PARTITIONS, PartitionInfo, Shape, Source, Topic,

@@ -12,9 +12,9 @@ use tokio::time::sleep;
 
 use crate::Error;
 use crate::access::Accounts;
+use crate::stop::StopSignal;
 use crate::tables::Indexes;
 use crate::topics::TopicCache;
-use crate::wait::StopSignal;
 
 pub(crate) struct Loader {
     store: Arc<Store>,

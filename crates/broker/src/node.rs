@@ -22,12 +22,12 @@ use crate::refusal::Explainer;
 use crate::retention::{Cleaner, RetentionState, Usage};
 use crate::scrub::ScrubState;
 use crate::service::Service;
+use crate::stop::StopSignal;
 use crate::tables::{Indexes, TablesState};
 use crate::tasks::Tasks;
 use crate::topics::{TopicCache, TopicsState};
 use crate::topology::{NodesState, Topology};
 use crate::transactions::TransactionsState;
-use crate::wait::StopSignal;
 use crate::{
     Access, Backups, Budget, Groups, Nodes, Produce, Reads, Retention, Scrub, Settings, Tables,
     Topics, Transactions,
@@ -93,7 +93,7 @@ impl Node {
     ) -> Self {
         let (settings, stop, appends) =
             (Arc::new(settings), Arc::<StopSignal>::default(), topology.appends());
-        let budget = Arc::new(Budget::new(settings.memory_shares().in_transit_bytes));
+        let budget = Arc::new(Budget::new(settings.memory_limits().in_transit_bytes));
         let scanner = Scanner { store: store.clone(), budget };
         let accounts = Arc::new(Accounts::new(settings.admin_secret.as_ref()));
         let cache = Arc::new(TopicCache::new(store.clone(), topology.clone()));

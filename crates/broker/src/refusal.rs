@@ -47,7 +47,11 @@ impl Explainer {
                 Error::Produce(ProduceError::ProducerFenced)
             }
             Refusal::Append(_, AppendError::OutOfOrder { expected, found }) => {
-                Error::Produce(ProduceError::OutOfOrderSequence { expected, found })
+                Error::Produce(ProduceError::OutOfOrderSequence {
+                    expected,
+                    found,
+                    may_be_early: false,
+                })
             }
             Refusal::Append(partition, AppendError::Full { cap }) => {
                 Error::Produce(ProduceError::RetentionFull {

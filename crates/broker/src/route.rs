@@ -62,7 +62,7 @@ impl Broker {
             _ => Route::Here,
         };
         if !matches!(route, Route::At(_))
-            && self.may_lag()
+            && self.node.catch_up.log.may_lag()
             && let Some(scope) = scope()
         {
             self.catch_up(scope).await?;
@@ -71,14 +71,9 @@ impl Broker {
         Ok(route)
     }
 
-    /// Whether other nodes can have acknowledged what this one does not know yet. If so, it must
-    /// catch up before it says that something is unknown or out of range.
-    pub fn may_lag(&self) -> bool {
-        self.node.catch_up.log.may_lag()
-    }
-
     /// Returns once this node knows all that had been acknowledged within `scope` when this was
-    /// called. Refuses if it cannot reach a majority.
+    /// called. Refuses if it cannot reach a majority. A protocol calls this before it says that
+    /// something is unknown or out of range.
     pub async fn catch_up(&self, scope: Scope<'_>) -> Result<(), Error> {
         let is_coordinator = matches!(scope, Scope::Group(_)) && self.coordinating().is_some();
         Ok(self.node.catch_up.on(scope, is_coordinator).await?)

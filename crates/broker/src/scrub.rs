@@ -17,8 +17,8 @@ use parking_lot::Mutex;
 use tokio::time::sleep;
 
 use crate::service::Service;
+use crate::stop::StopSignal;
 use crate::topics::TopicCache;
-use crate::wait::StopSignal;
 use crate::{Damage, Settings, Topic};
 
 /// A start has better things to do.
@@ -116,7 +116,7 @@ impl Scrub {
     async fn scrub(&self, partition: &Arc<Partition>) {
         let bounds = partition.bounds();
         let mut from = bounds.low;
-        while from < bounds.high && !partition.is_outline() && self.is_running() {
+        while from < bounds.high && !partition.is_metadata_only() && self.is_running() {
             let (source, replacements) = (partition.clone(), partition.replacements());
             let read = move || step(&source, from, bounds.high);
             let bytes = match self.store.environment().blocking(read).await {

@@ -248,7 +248,7 @@ impl Settings {
         Options {
             checkpoint_bytes: self.checkpoint_bytes,
             checkpoint_interval: self.checkpoint_interval,
-            memory_bytes: self.memory_shares().unwritten_bytes as u64,
+            memory_bytes: self.memory_limits().unwritten_bytes as u64,
             archive_cap_bytes: self.archive_cap_bytes,
         }
     }
@@ -300,4 +300,28 @@ impl Settings {
     pub fn entries(&self) -> impl Iterator<Item = (&'static str, String)> {
         ROWS.iter().map(|row| (row.name, (row.print)(self)))
     }
+}
+
+impl Settings {
+    /// The parts of `memory.budget.bytes`.
+    pub fn memory_limits(&self) -> MemoryLimits {
+        let eighth = self.memory_budget_bytes / 8;
+        MemoryLimits {
+            in_transit_bytes: 2 * eighth,
+            unwritten_bytes: eighth,
+            allocator_bytes: eighth,
+        }
+    }
+}
+
+/// How `memory.budget.bytes` is divided. What is left over covers the batches that are made from
+/// a request while it is still held, and the gaps between blocks.
+#[derive(Clone, Copy, Debug)]
+pub struct MemoryLimits {
+    /// Requests and pages of records, as they travel. The other pools are fractions of this.
+    pub in_transit_bytes: usize,
+    /// Records on their way to the journal and the segments.
+    pub unwritten_bytes: usize,
+    /// Freed memory that the allocator may keep for reuse.
+    pub allocator_bytes: usize,
 }

@@ -1,7 +1,6 @@
 //! Long polls. They wake on a change to a partition, never on a timer of their own.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use futures_util::future::OptionFuture;
@@ -10,34 +9,10 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, sleep_until};
 
 use crate::access::Principal;
+use crate::stop::StopSignal;
 
 /// Keeps a deadline within what a clock can hold.
 const LONGEST_WAIT: Duration = Duration::from_secs(24 * 60 * 60);
-
-/// Raised once, when a shutdown begins, a coordinator epoch ends or a user is deleted.
-#[derive(Default)]
-pub(crate) struct StopSignal {
-    is_raised: AtomicBool,
-    raised: Notify,
-}
-
-impl StopSignal {
-    pub(crate) fn raise(&self) {
-        self.is_raised.store(true, Ordering::SeqCst);
-        self.raised.notify_waiters();
-    }
-
-    pub(crate) fn is_raised(&self) -> bool {
-        self.is_raised.load(Ordering::SeqCst)
-    }
-
-    pub(crate) async fn raised(&self) {
-        let raised = self.raised.notified();
-        if !self.is_raised() {
-            raised.await;
-        }
-    }
-}
 
 /// One request's wait. Call `watch`, then look, then `changed`, so that no change is missed.
 pub(crate) struct Wait<'a> {

@@ -1,4 +1,6 @@
 //! A blocking client of the HTTP interface. Every request passes through [`Client::send`].
+//!
+//! This crate is internal to lowwater, and any release may change it.
 
 mod position;
 mod record;

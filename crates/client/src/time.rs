@@ -3,7 +3,7 @@
 use jiff::ZonedDateTime;
 use jiff::civil::{DateTime, Time};
 use jiff::tz::TimeZone;
-use lowwater_broker::Timestamp;
+use lowwater_record::Timestamp;
 use lowwater_retention::units::parse_duration;
 
 const FORMS: &str = "give a time such as 2026-12-21, '2026-12-21 14:05', 14:05, \

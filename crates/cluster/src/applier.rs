@@ -27,16 +27,17 @@ pub(crate) struct Applier {
 
 impl Applier {
     pub(crate) fn new(replica: Arc<Replica>, shard: ShardId) -> Arc<Self> {
-        let (applied, is_outline) = {
+        let (applied, is_metadata_only) = {
             let state = &replica.store().shards()[shard];
-            (state.applied().map(|it| it.index), state.is_outline())
+            (state.applied().map(|it| it.index), state.is_metadata_only())
         };
-        let (applied, wants_records) = (watch::Sender::new(applied), RwLock::new(!is_outline));
+        let (applied, wants_records) =
+            (watch::Sender::new(applied), RwLock::new(!is_metadata_only));
         let (turn, halts_after, kept, awaited) = Default::default();
         Arc::new(Self { replica, shard, turn, halts_after, applied, wants_records, kept, awaited })
     }
 
-    /// What becomes of a parcel that is yet to be sent. It fails if a copy passes over the parcel.
+    /// What becomes of a proposal batch that is yet to be sent. It fails if a copy passes over the proposal batch.
     pub(crate) fn await_outcome(&self, tag: Tag) -> oneshot::Receiver<BatchOutcome> {
         let ((waiter, outcome), mut awaited) = (oneshot::channel(), self.awaited.lock());
         awaited.retain(|(_, waiter)| !waiter.is_closed());
@@ -76,7 +77,7 @@ impl Applier {
     }
 
     pub(crate) fn keeps_records(&self) -> bool {
-        !self.replica.store().shards()[self.shard].is_outline()
+        !self.replica.store().shards()[self.shard].is_metadata_only()
     }
 
     fn hand_out(&self, outcome: BatchOutcome) {

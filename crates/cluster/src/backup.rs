@@ -1,6 +1,6 @@
 //! A base of the whole cluster, which the coordinator takes.
 //!
-//! It pauses its own commands while a holder of each shard takes an image. So together they show
+//! It pauses its own commands while a replica of each shard takes an image. So together they show
 //! what a new coordinator could find at that moment, and a restore finishes transactions as that
 //! would. Plain appends go on meanwhile: a commit in a base never follows a record that it lacks.
 
@@ -37,7 +37,7 @@ const BETWEEN_TRIES: Duration = Duration::from_secs(1);
 struct Spread {
     bases: Weak<Bases>,
     base: u128,
-    holders: BTreeMap<String, MemberId>,
+    replicas: BTreeMap<String, MemberId>,
     /// Dropped with the base.
     _in_use: oneshot::Sender<()>,
 }
@@ -50,11 +50,11 @@ impl PinnedLogs for Spread {
         len: usize,
     ) -> BoxFuture<'a, Result<Bytes, StoreError>> {
         Box::pin(async move {
-            let (bases, holder) =
-                self.bases.upgrade().zip(self.holders.get(path)).ok_or(StoreError::Closed)?;
+            let (bases, source) =
+                self.bases.upgrade().zip(self.replicas.get(path)).ok_or(StoreError::Closed)?;
             bases
                 .ask_about_pins(
-                    *holder,
+                    *source,
                     self.base,
                     PinRequest::Read { path: path.into(), from, len },
                 )
@@ -64,10 +64,10 @@ impl PinnedLogs for Spread {
 }
 
 /// A shard's logs, as this node has pinned them.
-fn logs_of(image: &ShardSnapshot, holder: MemberId) -> impl Iterator<Item = BaseFile> {
+fn logs_of(image: &ShardSnapshot, source: MemberId) -> impl Iterator<Item = BaseFile> {
     // A generation may come again on a node that has given a shard up and taken it back.
     let version = move |info: &SegmentInfo| match info.is_compacted {
-        true => format!("{:x}-{}-{}", holder.sender().0, info.generation, info.bytes()),
+        true => format!("{:x}-{}-{}", source.sender().0, info.generation, info.bytes()),
         false => "0".to_owned(),
     };
     image.partitions.iter().flat_map(move |partition| logs_known_by(partition, version))
@@ -85,15 +85,15 @@ pub(crate) struct Bases {
 impl Bases {
     async fn ask_about_pins(
         &self,
-        holder: MemberId,
+        source: MemberId,
         base: u128,
         request: PinRequest,
     ) -> Result<Bytes, StoreError> {
-        match holder == self.shards.nodes.me {
+        match source == self.shards.nodes.me {
             true => self.loans.serve(base, request).await,
             false => {
                 let request = Request::Pins { base, request };
-                Ok(self.shards.nodes.ask_with::<Done>(holder, &request, Vec::new()).await?.1)
+                Ok(self.shards.nodes.ask_with::<Done>(source, &request, Vec::new()).await?.1)
             }
         }
     }
@@ -101,12 +101,12 @@ impl Bases {
     async fn keep_pins(
         self: Arc<Self>,
         base: u128,
-        holders: Vec<MemberId>,
+        replicas: Vec<MemberId>,
         dropped: oneshot::Receiver<()>,
     ) {
         let ask_all = |request: fn() -> PinRequest| {
             join_all(
-                holders
+                replicas
                     .iter()
                     .map(|it| self.ask_about_pins(*it, base, request()))
                     .collect::<Vec<_>>(),
@@ -125,34 +125,36 @@ impl Bases {
     /// The same from base to base if it can be, since each node compacts in its own way.
     fn sources(&self) -> Result<BTreeMap<MemberId, Vec<ShardId>>, StoreError> {
         let mut sources = BTreeMap::<_, Vec<_>>::new();
-        for group in self.shards.all() {
-            let (shard, mut voters) = (group.id, group.voters());
+        for raft_shard in self.shards.all() {
+            let (shard, mut voters) = (raft_shard.id, raft_shard.voters());
             voters
                 .sort_by_key(|it| (self.shards.nodes.has_damage(*it), *it != self.shards.nodes.me));
-            let holder = voters.into_iter().find(|it| self.shards.nodes.has_all_of(*it, shard));
+            let source = voters.into_iter().find(|it| self.shards.nodes.has_all_of(*it, shard));
             let none =
                 || unavailable(format!("no node that holds shard {} is within reach", shard.0));
-            sources.entry(holder.ok_or_else(none)?).or_default().push(shard);
+            sources.entry(source.ok_or_else(none)?).or_default().push(shard);
         }
         Ok(sources)
     }
 
     async fn images_of(
         &self,
-        holder: MemberId,
+        source: MemberId,
         base: u128,
         shards: &[ShardId],
     ) -> Result<Vec<(ShardId, MemberId, ShardSnapshot)>, StoreError> {
-        let encoded = match holder == self.shards.nodes.me {
+        let encoded = match source == self.shards.nodes.me {
             true => self.loans.pin(base, shards),
             false => {
                 let query = Query::Pin { base, shards: shards.to_vec() };
-                self.queries.ask::<()>(holder, shards, query, Vec::new()).await?.1
+                self.queries.ask::<()>(source, shards, query, Vec::new()).await?.1
             }
         };
         let decode = |(shard, bytes): (&ShardId, Bytes)| match ShardSnapshot::decode(&bytes)? {
-            image if image.state.is_outline() => Err(format!("shard {} has just moved", shard.0)),
-            image => Ok((*shard, holder, image)),
+            image if image.state.is_metadata_only() => {
+                Err(format!("shard {} has just moved", shard.0))
+            }
+            image => Ok((*shard, source, image)),
         };
         let images = wire::from_bytes::<Vec<Bytes>>(&encoded).map_err(unavailable)?;
         shards.iter().zip(images).map(decode).collect::<Result<_, _>>().map_err(unavailable)
@@ -167,7 +169,7 @@ impl Bases {
         let at_one_moment = async {
             let _paused = log.pause().await;
             try_join_all(
-                sources.iter().map(|(holder, shards)| self.images_of(*holder, base, shards)),
+                sources.iter().map(|(source, shards)| self.images_of(*source, base, shards)),
             )
             .await
         };
@@ -179,14 +181,14 @@ impl Bases {
 
         let mut images = Vec::from_iter(images.into_iter().flatten());
         images.sort_by_key(|(shard, ..)| *shard);
-        let (mut files, mut holders) = (Vec::new(), BTreeMap::new());
-        for (_, holder, image) in &images {
-            for file in logs_of(image, *holder) {
-                holders.insert(file.path.clone(), *holder);
+        let (mut files, mut replicas) = (Vec::new(), BTreeMap::new());
+        for (_, source, image) in &images {
+            for file in logs_of(image, *source) {
+                replicas.insert(file.path.clone(), *source);
                 files.push(file);
             }
         }
-        let logs = Box::new(Spread { bases: Arc::downgrade(self), base, holders, _in_use });
+        let logs = Box::new(Spread { bases: Arc::downgrade(self), base, replicas, _in_use });
         let timeline =
             Timeline(self.shards.nodes.identity.charter.get().ok_or(StoreError::Closed)?.origin);
         let mut shards = Vec::from_iter(images.into_iter().map(|(_, _, image)| image));

@@ -37,30 +37,30 @@ impl CatchUp {
         Self { shards, rounds: ShardId::all().map(|_| ReadRounds::default()).collect() }
     }
 
-    async fn read_index(&self, group: &RaftShard) -> u64 {
-        let rounds = &self.rounds[usize::from(group.id.0)];
+    async fn read_index(&self, raft_shard: &RaftShard) -> u64 {
+        let rounds = &self.rounds[usize::from(raft_shard.id.0)];
         let too_early = rounds.begun.load(SeqCst);
         let mut last = rounds.last.lock().await;
         if last.0 <= too_early {
             let round = rounds.begun.fetch_add(1, SeqCst) + 1;
             let ask = |leader| async move {
                 match leader == self.shards.nodes.me {
-                    true => group.read_index_here().await,
+                    true => raft_shard.read_index_here().await,
                     false => {
-                        let request = Request::ReadIndex { shard: group.id };
+                        let request = Request::ReadIndex { shard: raft_shard.id };
                         self.shards.nodes.ask(leader, &request).await.map(|Just { value }| value)
                     }
                 }
             };
-            *last = (round, group.ask_leader(ask).await);
+            *last = (round, raft_shard.ask_leader(ask).await);
         }
         last.1
     }
 
     pub(crate) async fn on(&self, shards: &[ShardId]) -> Result<(), StoreError> {
         let catch_up = |shard: ShardId| async move {
-            let group = self.shards.get(shard)?;
-            let index = timeout(PATIENCE, self.read_index(group)).await;
+            let raft_shard = self.shards.get(shard)?;
+            let index = timeout(PATIENCE, self.read_index(raft_shard)).await;
             self.reach(shard, index.map_err(|_| leaderless(shard))?).await
         };
         join_all(shards.iter().copied().map(catch_up)).await.into_iter().collect()

@@ -1,4 +1,4 @@
-//! A node's part in a change: taking the records that it is to hold, and giving up the others. It
+//! A node's part in a change: taking the records that it is to keep, and giving up the others. It
 //! also mends those that a read has found damaged. One shard at a time, so memory is bounded.
 
 use std::collections::BTreeMap;
@@ -17,7 +17,7 @@ use crate::raft::RaftShard;
 use crate::readiness::Readiness;
 use crate::shards::RaftShards;
 
-/// The pause after a failure to mend doubles up to this. All holders may have the same damage.
+/// The pause after a failure to mend doubles up to this. All replicas may have the same damage.
 const LONGEST_PAUSE: Duration = Duration::from_secs(300);
 
 /// Keeps the records on this node as the placement asks, and sound.
@@ -30,10 +30,10 @@ pub(crate) struct Custody {
 }
 
 impl Custody {
-    fn should_hold(&self, group: &RaftShard) -> bool {
-        group.id == ShardId::METADATA
-            || self.shards.nodes.placement().holders(group.id).contains(&self.shards.nodes.me)
-            || group.may_count_on(self.shards.nodes.me)
+    fn should_keep(&self, raft_shard: &RaftShard) -> bool {
+        raft_shard.id == ShardId::METADATA
+            || self.shards.nodes.placement().replicas(raft_shard.id).contains(&self.shards.nodes.me)
+            || raft_shard.may_count_on(self.shards.nodes.me)
     }
 
     fn is_leaving(&self) -> bool {
@@ -47,28 +47,33 @@ impl Custody {
     pub(crate) async fn keep_placed(self: Arc<Self>) {
         let mut spare_since = BTreeMap::new();
         while !self.is_drained() {
-            for group in
+            for raft_shard in
                 self.shards.all().iter().filter(|_| self.readiness.has_caught_up.load(Relaxed))
             {
-                let (should_hold, holds) = (self.should_hold(group), group.applier.keeps_records());
-                if should_hold || !holds {
-                    spare_since.remove(&group.id);
+                let (should_keep, keeps_records) =
+                    (self.should_keep(raft_shard), raft_shard.applier.keeps_records());
+                if should_keep || !keeps_records {
+                    spare_since.remove(&raft_shard.id);
                 }
-                if should_hold && !holds {
+                if should_keep && !keeps_records {
                     self.copies
-                        .copy_from_holder(group, Goal::Records, || self.should_hold(group))
+                        .copy_from_replica(raft_shard, Goal::Records, || {
+                            self.should_keep(raft_shard)
+                        })
                         .await;
-                } else if holds && !should_hold
+                } else if keeps_records && !should_keep
                     // A node that leaves keeps its files, in case the others turn out to be damaged.
                     && !self.is_leaving()
                     // Until then a leader with an older report may still give it a vote.
-                    && spare_since.entry(group.id).or_insert_with(Instant::now).elapsed() >= STEADY_FOR
+                    && spare_since.entry(raft_shard.id).or_insert_with(Instant::now).elapsed() >= STEADY_FOR
                 {
                     let own: Source = Box::new(self.shards.replica.clone());
                     // One that fails is tried in the next round.
-                    _ = group
+                    _ = raft_shard
                         .copier
-                        .pursue(&own, Goal::Outline, &|| None, || !self.should_hold(group))
+                        .pursue(&own, Goal::MetadataReplica, &|| None, || {
+                            !self.should_keep(raft_shard)
+                        })
                         .await;
                 }
             }
@@ -99,7 +104,7 @@ impl Custody {
         let (shard, partition) = (store.shards().shard_of(id)?, store.partitions().get(id)?);
         if self
             .copies
-            .copy_from_holder(self.shards.get(shard).ok()?, Goal::Mend(id), is_damaged)
+            .copy_from_replica(self.shards.get(shard).ok()?, Goal::Mend(id), is_damaged)
             .await
         {
             self.mended_partitions.fetch_add(1, Relaxed);

@@ -216,9 +216,9 @@ impl Entrance {
     async fn found(&self, charter: &Charter) -> Result<(), StoreError> {
         let placement = &charter.placement;
         let beginning = |shard| {
-            let voters = vec![placement.holders(shard).iter().copied().collect()];
+            let voters = vec![placement.replicas(shard).iter().copied().collect()];
             let members = Members { voters, all: placement.members.keys().copied().collect() };
-            (wire::to_bytes(&members), placement.holders(shard).contains(&self.shards.nodes.me))
+            (wire::to_bytes(&members), placement.replicas(shard).contains(&self.shards.nodes.me))
         };
         let note = (CHARTER, wire::to_bytes(charter));
         self.shards.replica.found(note, wire::to_bytes(placement), beginning).await

@@ -98,8 +98,8 @@ impl Healing {
         let others =
             placement.members.iter().filter(|(it, _)| it.node() != self.shards.nodes.me.node());
         let others = Vec::from_iter(others.map(|(_, address)| address.clone()));
-        let needs_me = |group: &RaftShard| {
-            group.is_voter(self.shards.nodes.me) && group.voters().len() < REPLICAS
+        let needs_me = |raft_shard: &RaftShard| {
+            raft_shard.is_voter(self.shards.nodes.me) && raft_shard.voters().len() < REPLICAS
         };
         let is_spare =
             Some(self.shards.all()).filter(|it| !it.is_empty()).map(|it| !it.iter().any(needs_me));

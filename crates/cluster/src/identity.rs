@@ -83,7 +83,7 @@ impl Identity {
         self.replica.store().fail(format!(
             "the data directory of node {} {how}, so it may have forgotten records and votes that \
              others count on; start it with the directory that it last ran with, or else with \
-             an empty one, to copy all that it held anew",
+             an empty one, to copy all that it had anew",
             self.me.node()
         ))
     }

@@ -101,7 +101,7 @@ impl Caller {
         let Handlers { shards, entrance, admissions, resolver, copies, queries, .. } =
             &*self.handlers;
         let (from, cause) = (self.greeting.from, StoreError::without_remedy);
-        let group = |shard| shards.get(shard).map_err(cause);
+        let raft_shard = |shard| shards.get(shard).map_err(cause);
         match request {
             Request::Hello {} => answer(entrance.welcome()),
             Request::Join(application) => {
@@ -119,19 +119,19 @@ impl Caller {
             }
             _ if !self.meet().await? || shards.all().is_empty() => Err(STARTING.into()),
             Request::Raft { shard, request } => {
-                raft::serve(request, copies, group(shard)?, from, body).await
+                raft::serve(request, copies, raft_shard(shard)?, from, body).await
             }
             Request::Propose { shard } => {
-                let proposed = group(shard)?.asked_by(from).propose_for_peer(body.try_into()?);
+                let proposed = raft_shard(shard)?.asked_by(from).propose_for_peer(body.try_into()?);
                 answer(proposed.await.map_err(cause)?)
             }
             Request::ReadIndex { shard } => {
-                let index = group(shard)?.asked_by(from).read_index_here();
+                let index = raft_shard(shard)?.asked_by(from).read_index_here();
                 answer(Just { value: index.await.map_err(cause)? })
             }
-            Request::LogEnd { shard } => answer(resolver.log_end(group(shard)?)),
+            Request::LogEnd { shard } => answer(resolver.log_end(raft_shard(shard)?)),
             Request::Image { shard, least } => {
-                let reached = timeout(PATIENCE, group(shard)?.applier.reached(least)).await;
+                let reached = timeout(PATIENCE, raft_shard(shard)?.applier.reached(least)).await;
                 reached.map_err(|_| "it is not that far itself")?;
                 let replica = shards.replica.clone();
                 let image = move || replica.image(shard).encode().into();

@@ -42,37 +42,39 @@ impl Leaders {
     /// Hands all that this node leads to others, for good, and returns within a few seconds.
     pub(crate) async fn hand_over(&self) {
         self.readiness.is_stopping.store(true, Relaxed);
-        let handed_over = join_all(self.shards.all().iter().map(|group| self.give_up_lead(group)));
+        let handed_over =
+            join_all(self.shards.all().iter().map(|raft_shard| self.give_up_lead(raft_shard)));
         _ = timeout(HAND_OVER_WITHIN, handed_over).await;
     }
 
     pub(crate) async fn tend_leader(
         &self,
-        group: &RaftShard,
+        raft_shard: &RaftShard,
         placement: &Placement,
         memory: &mut Memory,
     ) -> Result<(), Fatal<Types>> {
-        let (shard, leader, trigger) = (group.id, group.leader(), group.raft.trigger());
+        let (shard, leader, trigger) =
+            (raft_shard.id, raft_shard.leader(), raft_shard.raft.trigger());
         if std::mem::replace(&mut memory.leader, leader) != leader
             && let Some((_, term)) = leader.filter(|(leader, _)| *leader == self.shards.nodes.me)
         {
             tracing::info!(shard = shard.0, term, "this node leads a shard");
         }
         // Looking keeps it fresh.
-        self.shards.recent_leader(group);
+        self.shards.recent_leader(raft_shard);
         let is_stopping = self.readiness.is_stopping.load(Relaxed);
-        group.raft.runtime_config().elect(group.is_whole() && !is_stopping);
+        raft_shard.raft.runtime_config().elect(raft_shard.is_whole() && !is_stopping);
 
         let is_due = memory.handed_over_at.is_none_or(|at| at.elapsed() >= STEADY_FOR);
         if placement.leader(shard) == Some(self.shards.nodes.me)
-            && self.may_stand_early(group, memory)
+            && self.may_stand_early(raft_shard, memory)
         {
             memory.has_stood = true;
             trigger.elect(true).await?;
         } else if is_due
             && !is_stopping
-            && group.is_leading()
-            && let Some(to) = self.due_to_lead(group, placement)
+            && raft_shard.is_leading()
+            && let Some(to) = self.due_to_lead(raft_shard, placement)
         {
             memory.handed_over_at = Some(Instant::now());
             trigger.transfer_leader(to).await?;
@@ -82,12 +84,12 @@ impl Leaders {
 
     /// At a start the preferred leader need not wait out a timeout. It stands only once, since each
     /// try would cut short the last.
-    fn may_stand_early(&self, group: &RaftShard, memory: &Memory) -> bool {
-        let voters = group.voters();
+    fn may_stand_early(&self, raft_shard: &RaftShard, memory: &Memory) -> bool {
+        let voters = raft_shard.voters();
         !memory.has_stood
             && !self.readiness.has_caught_up.load(Relaxed)
-            && group.leader().is_none()
-            && group.is_whole()
+            && raft_shard.leader().is_none()
+            && raft_shard.is_whole()
             && voters.contains(&self.shards.nodes.me)
             && 2 * voters.iter().filter(|voter| self.shards.nodes.is_up(**voter)).count()
                 > voters.len()
@@ -95,10 +97,10 @@ impl Leaders {
 
     /// Who should lead in this node's place. The metadata shard moves only if it must, since a new
     /// coordinator ends all leases.
-    fn due_to_lead(&self, group: &RaftShard, placement: &Placement) -> Option<MemberId> {
-        let holders = placement.holders(group.id);
-        if !holders.contains(&self.shards.nodes.me) {
-            return self.successor(group, placement).filter(|it| holders.contains(it));
+    fn due_to_lead(&self, raft_shard: &RaftShard, placement: &Placement) -> Option<MemberId> {
+        let replicas = placement.replicas(raft_shard.id);
+        if !replicas.contains(&self.shards.nodes.me) {
+            return self.successor(raft_shard, placement).filter(|it| replicas.contains(it));
         }
         let is_steady = |to| {
             self.shards
@@ -108,43 +110,46 @@ impl Leaders {
                 .steady_since
                 .is_some_and(|it| it.elapsed() >= STEADY_FOR)
         };
-        placement.leader(group.id).filter(|&to| {
-            group.id != ShardId::METADATA
+        placement.leader(raft_shard.id).filter(|&to| {
+            raft_shard.id != ShardId::METADATA
                 && is_steady(to)
                 && self.shards.nodes.peers.live(to, |it| it.is_ready) == Some(true)
-                && self.backlog_of_heir(group, to).is_some_and(|entries| entries <= CLOSE_BEHIND)
+                && self
+                    .backlog_of_heir(raft_shard, to)
+                    .is_some_and(|entries| entries <= CLOSE_BEHIND)
         })
     }
 
     /// How far behind another node is, if it could lead.
-    fn backlog_of_heir(&self, group: &RaftShard, member: MemberId) -> Option<u64> {
+    fn backlog_of_heir(&self, raft_shard: &RaftShard, member: MemberId) -> Option<u64> {
         let is_staying = self.shards.nodes.peers.live(member, |it| !it.is_stopping) == Some(true);
-        let may_lead =
-            is_staying && group.is_voter(member) && self.shards.nodes.has_all_of(member, group.id);
-        group.backlog_of(member).filter(|_| may_lead)
+        let may_lead = is_staying
+            && raft_shard.is_voter(member)
+            && self.shards.nodes.has_all_of(member, raft_shard.id);
+        raft_shard.backlog_of(member).filter(|_| may_lead)
     }
 
     /// The best to take over. Those that are close behind take turns from shard to shard.
-    fn successor(&self, group: &RaftShard, placement: &Placement) -> Option<MemberId> {
-        let (holders, mut voters) = (placement.holders(group.id), group.voters());
-        let turn = usize::from(group.id.0).checked_rem(voters.len())?;
+    fn successor(&self, raft_shard: &RaftShard, placement: &Placement) -> Option<MemberId> {
+        let (replicas, mut voters) = (placement.replicas(raft_shard.id), raft_shard.voters());
+        let turn = usize::from(raft_shard.id.0).checked_rem(voters.len())?;
         voters.rotate_left(turn);
         let rank = |it: MemberId| {
-            let backlog = self.backlog_of_heir(group, it)?.max(CLOSE_BEHIND);
-            Some(((!holders.contains(&it), backlog, holders.first() != Some(&it)), it))
+            let backlog = self.backlog_of_heir(raft_shard, it)?.max(CLOSE_BEHIND);
+            Some(((!replicas.contains(&it), backlog, replicas.first() != Some(&it)), it))
         };
         voters.into_iter().filter_map(rank).min_by_key(|(rank, _)| *rank).map(|(_, it)| it)
     }
 
-    async fn give_up_lead(&self, group: &RaftShard) {
-        group.raft.runtime_config().elect(false);
-        while group.is_leading()
-            && let Some(to) = self.successor(group, &self.shards.nodes.placement())
+    async fn give_up_lead(&self, raft_shard: &RaftShard) {
+        raft_shard.raft.runtime_config().elect(false);
+        while raft_shard.is_leading()
+            && let Some(to) = self.successor(raft_shard, &self.shards.nodes.placement())
         {
-            _ = group.raft.trigger().transfer_leader(to).await;
+            _ = raft_shard.raft.trigger().transfer_leader(to).await;
             // A client that this node turns away must be told where to go.
             let is_taken_over =
-                || group.leader().is_some_and(|(leader, _)| leader != self.shards.nodes.me);
+                || raft_shard.leader().is_some_and(|(leader, _)| leader != self.shards.nodes.me);
             let taken_over = async {
                 while !is_taken_over() {
                     sleep(LOOK_EVERY).await;

@@ -20,6 +20,8 @@
 //! | staying well | `readiness`, `resolve`, `healing`, `custody`, `voters`, `leaders`, `loans`, `upkeep` |
 //! | changes and requests | `changes`, `founding`, `joining`, `queries`, `backup`, `status`, `inbound` |
 //! | the whole | `node`, `cluster` |
+//!
+//! This crate is internal to lowwater, and any release may change it.
 
 mod applier;
 mod backlog;

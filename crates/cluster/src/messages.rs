@@ -37,7 +37,7 @@ pub(crate) enum Request {
         shard: ShardId,
         request: RaftRequest,
     },
-    /// To a leader, with a parcel. Answered once that is committed.
+    /// To a leader, with a proposal batch. Answered once that is committed.
     Propose {
         shard: ShardId,
     },
@@ -89,7 +89,7 @@ pub(crate) enum Query {
     Errand {},
 }
 
-/// A leader's last word on a parcel.
+/// A leader's last word on a proposal batch.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Proposed {
     Committed {},

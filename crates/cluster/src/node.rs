@@ -120,7 +120,7 @@ impl Node {
         shards
             .store()
             .partitions()
-            .read_outlines_from(OtherNodes { queries: Arc::downgrade(&queries) });
+            .read_remote_from(OtherNodes { queries: Arc::downgrade(&queries) });
         let bases = Bases {
             shards: shards.clone(),
             queries: queries.clone(),

@@ -1,4 +1,4 @@
-//! Asking a node that holds a shard's records, and answering as one.
+//! Asking a node that keeps a shard's records, and answering as one.
 //!
 //! Each side first waits until it is as far as the other. So an answer is never older than what
 //! the asker knows, and never names an offset that the asker has not seen.
@@ -9,7 +9,7 @@ use bytes::Bytes;
 use futures_util::TryFutureExt;
 use futures_util::future::BoxFuture;
 use lowwater_partition::{
-    Aborted, Asked, Holders, Partition, PartitionId, PartitionSnapshot, ReadError,
+    Aborted, Asked, Partition, PartitionId, PartitionSnapshot, ReadError, Replicas,
 };
 use lowwater_record::{Offset, Timestamp};
 use lowwater_segment::{ReadLimit, Run, TimedOffset};
@@ -78,22 +78,22 @@ impl Queries {
         Ok((found, body))
     }
 
-    /// Asks the other holders of a shard in turn, its leader first, until one answers.
+    /// Asks the other replicas of a shard in turn, its leader first, until one answers.
     pub(crate) async fn ask_replicas<T: DeserializeOwned>(
         &self,
         shard: ShardId,
         query: Query,
         body: Vec<Bytes>,
     ) -> Result<(T, Bytes), StoreError> {
-        let group = self.shards.get(shard)?;
-        let (leader, mut holders) = (group.leader().map(|it| it.0), group.voters());
-        holders.retain(|holder| *holder != self.shards.nodes.me);
-        holders.sort_by_key(|it| {
+        let raft_shard = self.shards.get(shard)?;
+        let (leader, mut replicas) = (raft_shard.leader().map(|it| it.0), raft_shard.voters());
+        replicas.retain(|source| *source != self.shards.nodes.me);
+        replicas.sort_by_key(|it| {
             (self.shards.nodes.peers.live(*it, |_| ()).is_none(), Some(*it) != leader)
         });
         let mut outcome = Err(unavailable(format!("no other node holds shard {}", shard.0)));
-        for holder in holders {
-            outcome = self.ask(holder, &[shard], query.clone(), body.clone()).await;
+        for source in replicas {
+            outcome = self.ask(source, &[shard], query.clone(), body.clone()).await;
             if outcome.is_ok() {
                 break;
             }
@@ -114,7 +114,7 @@ impl Queries {
         Ok(head.map(|head| (head, body)))
     }
 
-    /// A partition as a holder has it.
+    /// A partition as a replica has it.
     pub(crate) async fn segments_of(
         &self,
         id: PartitionId,
@@ -174,7 +174,7 @@ impl Queries {
     ) -> Result<Option<T>, String> {
         let store = self.shards.store();
         let Some(partition) = store.partitions().get(partition) else { return Ok(None) };
-        if partition.is_outline() {
+        if partition.is_metadata_only() {
             return Err("it does not hold these records".into());
         }
         match store.environment().blocking(move || look(&partition)).await {
@@ -184,7 +184,7 @@ impl Queries {
     }
 }
 
-/// Lets an outline ask the holders.
+/// Lets a metadata replica ask the replicas.
 pub(crate) struct OtherNodes {
     pub(crate) queries: Weak<Queries>,
 }
@@ -210,7 +210,7 @@ impl OtherNodes {
     }
 }
 
-impl Holders for OtherNodes {
+impl Replicas for OtherNodes {
     fn read(
         &self,
         partition: PartitionId,

@@ -87,13 +87,13 @@ impl Readiness {
                 "this node has {contrast}. The cluster keeps what it has until every node asks for the same change"
             );
         }
-        let is_missed = |group: &RaftShard| {
-            let (placement, mut voters) = (self.shards.nodes.placement(), group.voters());
-            let holders = placement.holders(group.id);
+        let is_missed = |raft_shard: &RaftShard| {
+            let (placement, mut voters) = (self.shards.nodes.placement(), raft_shard.voters());
+            let replicas = placement.replicas(raft_shard.id);
             voters.retain(|voter| !placement.former.contains(voter));
-            holders.contains(&self.shards.nodes.me)
+            replicas.contains(&self.shards.nodes.me)
                 && !voters.contains(&self.shards.nodes.me)
-                && voters.len() < holders.len()
+                && voters.len() < replicas.len()
         };
         while self.shards.all().iter().any(is_missed) {
             sleep(ROUND).await;
@@ -102,11 +102,11 @@ impl Readiness {
     }
 
     pub(crate) fn is_ready(&self) -> bool {
-        let is_well = |group: &RaftShard| {
-            self.shards.recent_leader(group).is_some()
-                && !group.copier.is_far_behind()
-                && !self.lag(group.id).is_long()
-                && group.doubt.is_resolved()
+        let is_well = |raft_shard: &RaftShard| {
+            self.shards.recent_leader(raft_shard).is_some()
+                && !raft_shard.copier.is_far_behind()
+                && !self.lag(raft_shard.id).is_long()
+                && raft_shard.doubt.is_resolved()
         };
         self.has_arrived.load(Relaxed)
             && !self.is_stuck.load(Relaxed)

@@ -25,19 +25,21 @@ pub(crate) struct Resolver {
 }
 
 impl Resolver {
-    pub(crate) fn log_end(&self, group: &RaftShard) -> LogEnd {
-        let leads_in =
-            group.leader().filter(|(leader, _)| *leader == self.shards.nodes.me).map(|it| it.1);
+    pub(crate) fn log_end(&self, raft_shard: &RaftShard) -> LogEnd {
+        let leads_in = raft_shard
+            .leader()
+            .filter(|(leader, _)| *leader == self.shards.nodes.me)
+            .map(|it| it.1);
         LogEnd {
             leads_in,
-            last: self.shards.replica.log_bounds(group.id).1,
-            voters: group.voters(),
+            last: self.shards.replica.log_bounds(raft_shard.id).1,
+            voters: raft_shard.voters(),
         }
     }
 
     /// `Some(None)` if the member's directory is gone for good, so that waiting would save nothing.
-    async fn log_end_of(&self, member: MemberId, group: &RaftShard) -> Option<Option<LogEnd>> {
-        let request = Request::LogEnd { shard: group.id };
+    async fn log_end_of(&self, member: MemberId, raft_shard: &RaftShard) -> Option<Option<LogEnd>> {
+        let request = Request::LogEnd { shard: raft_shard.id };
         if let Ok(Ok(end)) = timeout(ANSWER_WITHIN, self.shards.nodes.ask(member, &request)).await {
             return Some(Some(end));
         } else if self.shards.nodes.placement().former.contains(&member) {
@@ -55,9 +57,9 @@ impl Resolver {
     }
 
     /// The floor, or a voter without whose answer there is none.
-    async fn find_floor(&self, group: &RaftShard) -> Result<Option<LogId>, MemberId> {
+    async fn find_floor(&self, raft_shard: &RaftShard) -> Result<Option<LogId>, MemberId> {
         let (mut ends, mut unasked) =
-            (BTreeMap::from([(self.shards.nodes.me, Some(None))]), group.voters());
+            (BTreeMap::from([(self.shards.nodes.me, Some(None))]), raft_shard.voters());
         loop {
             unasked.sort();
             unasked.dedup();
@@ -65,11 +67,11 @@ impl Resolver {
             if unasked.is_empty() {
                 break;
             }
-            let answers = join_all(unasked.iter().map(|it| self.log_end_of(*it, group))).await;
+            let answers = join_all(unasked.iter().map(|it| self.log_end_of(*it, raft_shard))).await;
             for (member, answer) in std::mem::take(&mut unasked).into_iter().zip(answers) {
                 if let Some(Some(end)) = &answer {
                     // It has all that was committed up to its term, and this node heard no later one.
-                    if end.leads_in >= Some(group.term()) {
+                    if end.leads_in >= Some(raft_shard.term()) {
                         return Ok(end.last);
                     }
                     unasked.extend(&end.voters);
@@ -81,18 +83,18 @@ impl Resolver {
     }
 
     /// Says whom it waits for, if anyone.
-    async fn try_to_resolve(&self, group: &RaftShard) -> Option<MemberId> {
+    async fn try_to_resolve(&self, raft_shard: &RaftShard) -> Option<MemberId> {
         // Found anew each time, since the node that set it may have lost entries that it never synced.
-        let floor = match self.find_floor(group).await {
+        let floor = match self.find_floor(raft_shard).await {
             Ok(floor) => floor,
             Err(silent) => return Some(silent),
         };
-        group.doubt.set_floor(floor, self.shards.replica.log_bounds(group.id).1);
+        raft_shard.doubt.set_floor(floor, self.shards.replica.log_bounds(raft_shard.id).1);
         None
     }
 
     fn shards_in_doubt(&self) -> impl Iterator<Item = &RaftShard> {
-        self.shards.all().iter().filter(|group| !group.doubt.is_resolved())
+        self.shards.all().iter().filter(|raft_shard| !raft_shard.doubt.is_resolved())
     }
 
     pub(crate) async fn run(self) {

@@ -71,7 +71,7 @@ pub struct ShardStatus {
     pub bytes: u64,
     /// Every node, whatever it has of the shard.
     pub members: Vec<ReplicaStatus>,
-    /// The nodes that are to hold it, the one that is to lead first.
+    /// The nodes that are to keep it, the one that is to lead first.
     pub planned: Vec<NodeId>,
     /// Some node has yet to take it, or to give it up.
     pub is_moving: bool,
@@ -80,12 +80,12 @@ pub struct ShardStatus {
 /// What a node has of a shard.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
-    /// It holds the records, and votes.
+    /// It keeps the records, and votes.
     Voter,
-    /// It holds the records or is copying them, and has no vote.
+    /// It keeps the records or is copying them, and has no vote.
     Learner,
     /// It knows the shard's state, and asks a voter for records.
-    Outline,
+    MetadataReplica,
 }
 
 /// One node's part in one shard.
@@ -150,28 +150,29 @@ impl Observer {
         }
     }
 
-    fn describe_shard(&self, group: &RaftShard) -> ShardStatus {
+    fn describe_shard(&self, raft_shard: &RaftShard) -> ShardStatus {
         let placement = self.shards.nodes.placement();
-        let holders = placement.holders(group.id);
-        let reported = |member| Some(self.shards.nodes.report_of(member)?.shard(group.id));
-        let furthest = group.members().into_iter().filter_map(|it| reported(it)?.applied).max();
+        let planned = placement.replicas(raft_shard.id);
+        let reported = |member| Some(self.shards.nodes.report_of(member)?.shard(raft_shard.id));
+        let furthest =
+            raft_shard.members().into_iter().filter_map(|it| reported(it)?.applied).max();
         let describe = |member: MemberId| {
             let report = reported(member);
             let role = match report {
-                _ if group.is_voter(member) => Role::Voter,
-                _ if holders.contains(&member) => Role::Learner,
+                _ if raft_shard.is_voter(member) => Role::Voter,
+                _ if planned.contains(&member) => Role::Learner,
                 Some(it)
                     if it.wants_records
-                        && group.id != ShardId::METADATA
+                        && raft_shard.id != ShardId::METADATA
                         && self.shards.nodes.is_up(member) =>
                 {
                     Role::Learner
                 }
-                _ => Role::Outline,
+                _ => Role::MetadataReplica,
             };
             let lag = report.and_then(|it| Some(furthest?.saturating_sub(it.applied.unwrap_or(0))));
             let copied_bytes =
-                self.shards.nodes.live(member, |it| it.shard(group.id).copied_bytes).flatten();
+                self.shards.nodes.live(member, |it| it.shard(raft_shard.id).copied_bytes).flatten();
             ReplicaStatus { node: member.node(), role, lag, copied_bytes }
         };
         let members = Vec::from_iter(placement.members.keys().copied().map(describe));
@@ -179,15 +180,16 @@ impl Observer {
         let has_yet_to_change = |it: &ReplicaStatus| {
             it.role == Role::Learner && placement.staying().any(|member| member.node() == it.node)
         };
-        let partitions = self.shards.store().shards()[group.id].partitions().count();
+        let partitions = self.shards.store().shards()[raft_shard.id].partitions().count();
         ShardStatus {
-            id: group.id.0,
-            leader: self.shards.recent_leader(group).map(MemberId::node),
-            term: group.term(),
+            id: raft_shard.id.0,
+            leader: self.shards.recent_leader(raft_shard).map(MemberId::node),
+            term: raft_shard.term(),
             partitions,
-            bytes: self.shards.nodes.bytes_of(group.id),
-            planned: holders.iter().map(|it| it.node()).collect(),
-            is_moving: !group.is_placed_by(&placement) || members.iter().any(has_yet_to_change),
+            bytes: self.shards.nodes.bytes_of(raft_shard.id),
+            planned: planned.iter().map(|it| it.node()).collect(),
+            is_moving: !raft_shard.is_placed_by(&placement)
+                || members.iter().any(has_yet_to_change),
             members,
         }
     }
@@ -219,16 +221,17 @@ impl Observer {
 
     /// As in [`Leadership`], and cheap enough for every request.
     pub fn leader(&self, shard: ShardId) -> (Option<NodeId>, i32) {
-        let Ok(group) = self.shards.get(shard) else { return (None, 0) };
-        let (leader, term) = group.leader().unzip();
+        let Ok(raft_shard) = self.shards.get(shard) else { return (None, 0) };
+        let (leader, term) = raft_shard.leader().unzip();
         // A candidate's term may never have a leader, and a client must not wait for one.
         let term = term
             .unwrap_or_else(|| self.shards.replica.store().shards()[shard].leader_epoch() as u64);
-        let leader = leader.filter(|leader| *leader != self.shards.nodes.me || group.is_leading());
+        let leader =
+            leader.filter(|leader| *leader != self.shards.nodes.me || raft_shard.is_leading());
         (leader.map(MemberId::node), i32::try_from(term).unwrap_or(i32::MAX))
     }
 
-    /// Who leads a shard, and who holds it.
+    /// Who leads a shard, and who keeps it.
     pub fn leadership(&self, shard: ShardId) -> Leadership {
         let (node, (leader, epoch)) = (&self.shards.nodes, self.leader(shard));
         let mut voters = self.shards.get(shard).map(RaftShard::voters).unwrap_or_default();

@@ -66,9 +66,11 @@ impl Upkeep {
                     .or_insert_with(|| listeners.spawn(self.clone().listen_to(member)));
             }
             self.renew_report().await;
-            for (group, memory) in self.shards.all().iter().zip(&mut memories) {
-                if let Err(error) = self.tend(group, &placement, memory).await {
-                    self.shards.store().fail(format!("shard {} has stopped: {error}", group.id.0));
+            for (raft_shard, memory) in self.shards.all().iter().zip(&mut memories) {
+                if let Err(error) = self.tend(raft_shard, &placement, memory).await {
+                    self.shards
+                        .store()
+                        .fail(format!("shard {} has stopped: {error}", raft_shard.id.0));
                 }
             }
             sleep(ROUND).await;
@@ -102,13 +104,13 @@ impl Upkeep {
         }
         self.readiness.is_stuck.store(has_space.is_err(), Relaxed);
         let is_disk_full = has_space == Ok(false);
-        let describe = |group: &RaftShard| ShardReport {
-            applied: group.applied(),
-            is_leading: group.is_leading(),
-            wants_records: group.applier.wants_records.try_read().is_ok_and(|it| *it),
-            is_whole: group.is_whole() && group.copier.progress().is_none(),
-            copied_bytes: group.copier.progress(),
-            is_far_behind: group.copier.is_far_behind(),
+        let describe = |raft_shard: &RaftShard| ShardReport {
+            applied: raft_shard.applied(),
+            is_leading: raft_shard.is_leading(),
+            wants_records: raft_shard.applier.wants_records.try_read().is_ok_and(|it| *it),
+            is_whole: raft_shard.is_whole() && raft_shard.copier.progress().is_none(),
+            copied_bytes: raft_shard.copier.progress(),
+            is_far_behind: raft_shard.copier.is_far_behind(),
         };
         let last = self.shards.nodes.report.read().clone();
         let report = Report {
@@ -131,17 +133,17 @@ impl Upkeep {
 
     async fn tend(
         &self,
-        group: &RaftShard,
+        raft_shard: &RaftShard,
         placement: &Placement,
         memory: &mut Memory,
     ) -> Result<(), Fatal<Types>> {
-        group.raft.metrics().borrow_watched().running_state.clone()?;
-        let (shard, trigger) = (group.id, group.raft.trigger());
+        raft_shard.raft.metrics().borrow_watched().running_state.clone()?;
+        let (shard, trigger) = (raft_shard.id, raft_shard.raft.trigger());
         let applied = |member| self.shards.nodes.report_of(member)?.shard(shard).applied;
         self.readiness
             .lag(shard)
-            .note(group.applied(), group.members().into_iter().filter_map(applied).max());
-        let unneeded = group.members().into_iter().map(applied).min().flatten();
+            .note(raft_shard.applied(), raft_shard.members().into_iter().filter_map(applied).max());
+        let unneeded = raft_shard.members().into_iter().map(applied).min().flatten();
         if let Some(index) =
             self.shards.replica.purgeable(shard, unneeded, self.limits.journal_cap_bytes)
         {
@@ -149,8 +151,8 @@ impl Upkeep {
             trigger.purge_log(index).await?;
             trigger.snapshot().await?;
         }
-        group.copier.tidy_up().await;
+        raft_shard.copier.tidy_up().await;
 
-        self.leaders.tend_leader(group, placement, memory).await
+        self.leaders.tend_leader(raft_shard, placement, memory).await
     }
 }

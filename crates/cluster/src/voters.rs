@@ -26,22 +26,22 @@ const BETWEEN_STEPS: Duration = Duration::from_millis(20);
 
 type Set = BTreeSet<MemberId>;
 
-/// The voters after one step towards `holders`.
+/// The voters after one step towards `replicas`.
 fn next_voters(
     voters: &Set,
-    holders: &[MemberId],
+    replicas: &[MemberId],
     leader: MemberId,
     is_fit: impl Fn(MemberId) -> bool,
     is_gone: impl Fn(MemberId) -> bool,
 ) -> Set {
     let mut next = voters.clone();
-    let ready = holders.iter().find(|it| !voters.contains(it) && is_fit(**it));
-    let spare = voters.iter().filter(|it| **it != leader && !holders.contains(it));
+    let ready = replicas.iter().find(|it| !voters.contains(it) && is_fit(**it));
+    let spare = voters.iter().filter(|it| **it != leader && !replicas.contains(it));
     match (ready, spare.min_by_key(|it| (!is_gone(**it), is_fit(**it)))) {
         // Beside a voter that is gone for good, one more would make a majority need every other.
         (Some(_), Some(gone)) if is_gone(*gone) => _ = next.remove(gone),
         (Some(ready), _) => _ = next.insert(*ready),
-        (None, Some(spare)) if voters.len() > holders.len() => _ = next.remove(spare),
+        (None, Some(spare)) if voters.len() > replicas.len() => _ = next.remove(spare),
         (None, _) => {}
     }
     let has_majority = 2 * next.iter().filter(|it| is_fit(**it)).count() > next.len();
@@ -56,18 +56,23 @@ pub(crate) struct Voters {
 
 impl Voters {
     /// The voters and all members after the next step, if this node leads and can take one.
-    fn next_step(&self, group: &RaftShard, placement: &Placement) -> Option<(Set, Set)> {
+    fn next_step(&self, raft_shard: &RaftShard, placement: &Placement) -> Option<(Set, Set)> {
         let is_fit = |member| {
-            let is_near = || group.backlog_of(member).is_some_and(|it| it <= NEAR_ENTRIES);
+            let is_near = || raft_shard.backlog_of(member).is_some_and(|it| it <= NEAR_ENTRIES);
             member == self.shards.nodes.me
-                || self.shards.nodes.has_all_of(member, group.id) && is_near()
+                || self.shards.nodes.has_all_of(member, raft_shard.id) && is_near()
         };
-        let now = group
+        let now = raft_shard
             .is_leading()
-            .then(|| (Set::from_iter(group.voters()), Set::from_iter(group.members())))?;
+            .then(|| (Set::from_iter(raft_shard.voters()), Set::from_iter(raft_shard.members())))?;
         let is_gone = |member| placement.former.contains(&member);
-        let voters =
-            next_voters(&now.0, placement.holders(group.id), self.shards.nodes.me, is_fit, is_gone);
+        let voters = next_voters(
+            &now.0,
+            placement.replicas(raft_shard.id),
+            self.shards.nodes.me,
+            is_fit,
+            is_gone,
+        );
         let all = now
             .1
             .iter()
@@ -78,26 +83,28 @@ impl Voters {
     }
 
     /// Says whether it took one.
-    async fn take_step(&self, group: &RaftShard) -> Option<()> {
-        self.next_step(group, &self.shards.nodes.placement())?;
+    async fn take_step(&self, raft_shard: &RaftShard) -> Option<()> {
+        self.next_step(raft_shard, &self.shards.nodes.placement())?;
         // A placement that is out of date would undo another leader's steps.
         self.catch_up.on(&[ShardId::METADATA]).await.ok()?;
-        let (last_membership_log_id, before) = (group.membership_entry(), group.voters());
-        let (voters, all) = self.next_step(group, &self.shards.nodes.placement())?;
+        let (last_membership_log_id, before) = (raft_shard.membership_entry(), raft_shard.voters());
+        let (voters, all) = self.next_step(raft_shard, &self.shards.nodes.placement())?;
         let membership = Membership::new_with_defaults(vec![voters.clone()], all);
         let unchanged = [Precondition::LastMembershipLogId { last_membership_log_id }];
-        let step = group.raft.append_membership(membership, EntryPayload::Blank, unchanged);
+        let step = raft_shard.raft.append_membership(membership, EntryPayload::Blank, unchanged);
         timeout(PATIENCE, step).await.ok()?.ok()?;
         if !voters.iter().eq(&before) {
             let voters = Vec::from_iter(voters.iter().map(|it| it.node()));
-            tracing::info!(shard = group.id.0, ?voters, "a shard has other voters");
+            tracing::info!(shard = raft_shard.id.0, ?voters, "a shard has other voters");
         }
         Some(())
     }
 
     pub(crate) async fn run(self) {
         loop {
-            let steps = join_all(self.shards.all().iter().map(|group| self.take_step(group))).await;
+            let steps =
+                join_all(self.shards.all().iter().map(|raft_shard| self.take_step(raft_shard)))
+                    .await;
             sleep(if steps.iter().any(Option::is_some) { BETWEEN_STEPS } else { ROUND }).await;
         }
     }
@@ -111,7 +118,7 @@ mod tests {
     fn a_voter_is_dropped_only_for_one_that_is_ready_and_never_to_lose_the_majority() {
         let members =
             |digits: &str| Vec::from_iter(digits.bytes().map(|it| MemberId::new(it.into(), 0)));
-        for (voters, holders, fit, expected) in [
+        for (voters, replicas, fit, expected) in [
             ("123", "124", "123", "123"),
             ("123", "124", "1234", "1234"),
             ("1234", "124", "1234", "124"),
@@ -130,12 +137,12 @@ mod tests {
             let [leader, gone] = members("19")[..] else { unreachable!() };
             let next = next_voters(
                 &voters,
-                &members(holders),
+                &members(replicas),
                 leader,
                 |it| fit.contains(&it),
                 |it| it == gone,
             );
-            assert_eq!(Vec::from_iter(next), members(expected), "towards {holders}");
+            assert_eq!(Vec::from_iter(next), members(expected), "towards {replicas}");
         }
     }
 }

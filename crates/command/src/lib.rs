@@ -1,4 +1,6 @@
 //! What every command of the binary shares: how it fails, prints, reads a path and hears a signal.
+//!
+//! This crate is internal to lowwater, and any release may change it.
 
 mod error;
 pub mod output;

@@ -34,6 +34,12 @@ pub struct Lines {
     is_terminal: bool,
 }
 
+impl Default for Lines {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
 impl Lines {
     pub fn new() -> Self {
         let stdout = io::stdout().lock();

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use crate::member::Member;
 use crate::rebalance::Phase;
-use crate::{Caller, Identity, MemberError, Reply, Roster, Save, SaveId, Ticket};
+use crate::{Caller, GroupMetadata, Identity, MemberError, Reply, Save, SaveId, Ticket};
 
 /// The broker's rules for groups.
 #[derive(Clone, Debug)]
@@ -67,9 +67,9 @@ pub struct Group {
 }
 
 impl Group {
-    /// A group as it was saved, with every session starting `now`. The default roster gives a new one.
-    pub fn restore(config: Config, roster: Roster, now: Instant) -> Self {
-        let Roster { generation, protocol_type, protocol, leader, members } = roster;
+    /// A group as it was saved, with every session starting `now`. Default metadata gives a new one.
+    pub fn restore(config: Config, group_metadata: GroupMetadata, now: Instant) -> Self {
+        let GroupMetadata { generation, protocol_type, protocol, leader, members } = group_metadata;
         let instances = members
             .iter()
             .filter_map(|(id, seat)| Some((seat.profile.instance_id.clone()?, id.clone())));
@@ -103,8 +103,8 @@ impl Group {
     }
 
     /// The group as it is now. The protocol and the assignments hold only while it is stable.
-    pub fn roster(&self) -> Roster {
-        Roster {
+    pub fn group_metadata(&self) -> GroupMetadata {
+        GroupMetadata {
             generation: self.generation,
             protocol_type: self.protocol_type.clone(),
             protocol: self.protocol.clone(),
@@ -245,7 +245,7 @@ impl Group {
 
     pub(crate) fn request_save(&mut self) -> SaveId {
         self.last_save.0 += 1;
-        self.save = Some(Save { id: self.last_save, roster: self.roster() });
+        self.save = Some(Save { id: self.last_save, group_metadata: self.group_metadata() });
         self.last_save
     }
 }

@@ -15,19 +15,21 @@
 //! - No member learns its assignment before the generation that holds it is saved.
 //! - Metadata and assignments are opaque, but for the topics that a consumer subscribes to. So
 //!   eager and cooperative consumers, and Connect's workers, are all the same here.
+//!
+//! This crate is internal to lowwater, and any release may change it.
 
 mod group;
+mod group_metadata;
 mod join;
 mod member;
 mod messages;
 mod rebalance;
-mod roster;
 mod subscription;
 mod sync;
 
 pub use group::{Config, Group, State};
+pub use group_metadata::{GroupMetadata, Profile, Protocol, Save, SaveId, Seat};
 pub use messages::{
     Caller, Identity, Join, Joined, JoinedMember, MemberError, Reply, Sync, Synced, Ticket,
 };
-pub use roster::{Profile, Protocol, Roster, Save, SaveId, Seat};
 pub use subscription::CONSUMER_PROTOCOL_TYPE;

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use bytes::Buf;
 
-use crate::{Join, Profile, Roster};
+use crate::{GroupMetadata, Join, Profile};
 
 /// The protocol type of groups whose metadata is a subscription.
 pub const CONSUMER_PROTOCOL_TYPE: &str = "consumer";
@@ -48,7 +48,7 @@ impl Join {
     }
 }
 
-impl Roster {
+impl GroupMetadata {
     /// The topics that its members subscribe to, or `None` if any is no consumer.
     pub fn topics(&self) -> Option<BTreeSet<&str>> {
         all_topics(&self.protocol_type, self.members.values().map(|seat| &seat.profile))

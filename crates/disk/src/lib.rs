@@ -4,6 +4,8 @@
 //! - A name that was created, renamed or removed is durable only after [`Disk::sync_dir`] on its
 //!   directory. Syncing a file does not sync its name.
 //! - A sync that failed must not be retried: the next one may succeed with the data gone.
+//!
+//! This crate is internal to lowwater, and any release may change it.
 
 mod case;
 mod durable;

@@ -40,7 +40,7 @@ pub async fn sign_in<B>(
         None => Ok(app.broker.access().sign_in(bearer_token(headers)?).ok()),
     };
     let mut signed_in = find()?;
-    if signed_in.is_none() && app.broker.may_lag() {
+    if signed_in.is_none() {
         // Another node may just have made the user.
         app.broker.catch_up(Scope::Catalog).await?;
         signed_in = find()?;

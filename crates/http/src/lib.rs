@@ -12,6 +12,8 @@
 //! 3. `cluster` finds the node that answers, and `auth` the user.
 //! 4. `request` reads what clients send, and `records` is the JSON form of a record in both directions.
 //! 5. `app` is what requests share, `events` and `listing` build long replies, and `problem` refusals.
+//!
+//! This crate is internal to lowwater, and any release may change it.
 
 mod app;
 mod auth;

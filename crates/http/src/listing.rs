@@ -27,7 +27,7 @@ pub async fn charged<Built: Future<Output = Result<Vec<u8>>>>(
     build: impl Fn() -> Built,
 ) -> Result<Response> {
     let (body, charge) = broker.budget().lists.build(is_broad, build, Vec::len).await?;
-    Ok(whole(broker, media_type, charge.hold(body)))
+    Ok(whole(broker, media_type, charge.attach(body)))
 }
 
 /// The JSON of one thing, which is quick to describe.
@@ -81,7 +81,7 @@ pub async fn each<I: Send + Sync + 'static, T: Serialize + 'static>(
                 emitter.emit(Bytes::from(std::mem::take(&mut piece))).await;
             }
             match json.len() > PIECE_BYTES {
-                true => emitter.emit(charge.hold(json)).await,
+                true => emitter.emit(charge.attach(json)).await,
                 false => piece.extend_from_slice(&json),
             }
         }

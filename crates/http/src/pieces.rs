@@ -109,9 +109,9 @@ pub async fn write<T: Send + 'static, F: Future<Output = (Writer, T)> + Send + '
     work::sized(likely_bytes, move || {
         let first = pieces.next().now_or_never().flatten().unwrap_or_default();
         if let Ok((bytes, outcome)) = whole.try_recv() {
-            return Ok(Written::Whole(charge.hold(bytes), outcome));
+            return Ok(Written::Whole(charge.attach(bytes), outcome));
         }
-        charge.settle(source_bytes + first.len());
+        charge.resize(source_bytes + first.len());
         let pieces = stream::iter([first]).chain(pieces).map(move |piece| {
             let _paid = &charge;
             Bytes::from(piece)

@@ -38,7 +38,7 @@ struct Entry {
 
 #[derive(Default)]
 pub(crate) struct Commits {
-    settled: BTreeMap<Key, Entry>,
+    committed: BTreeMap<Key, Entry>,
     /// What each producer's open transaction has committed, in the folder that is being read.
     pending: BTreeMap<i64, Vec<(Key, Entry)>>,
 }
@@ -72,7 +72,7 @@ impl Commits {
                 Some(commit) if header.is_transactional => {
                     self.pending.entry(header.producer_id).or_default().push(commit)
                 }
-                Some(commit) => self.settle(commit),
+                Some(commit) => self.commit(commit),
                 None => {}
             }
             Some(())
@@ -81,12 +81,12 @@ impl Commits {
 
     fn end_transaction(&mut self, producer_id: i64, marker: Marker) {
         let pending = self.pending.remove(&producer_id).filter(|_| marker == Marker::Commit);
-        pending.into_iter().flatten().for_each(|commit| self.settle(commit));
+        pending.into_iter().flatten().for_each(|commit| self.commit(commit));
     }
 
-    fn settle(&mut self, (key, entry): (Key, Entry)) {
-        if self.settled.get(&key).is_none_or(|known| known.written_at < entry.written_at) {
-            self.settled.insert(key, entry);
+    fn commit(&mut self, (key, entry): (Key, Entry)) {
+        if self.committed.get(&key).is_none_or(|known| known.written_at < entry.written_at) {
+            self.committed.insert(key, entry);
         }
     }
 }
@@ -122,7 +122,7 @@ fn without_terminator(metadata: &str) -> &str {
 pub(crate) fn restore(commits: Commits, plan: &mut Plan, notes: &mut Vec<String>) -> Vec<String> {
     let ends = plan.ends();
     let (mut groups, mut refusals, mut homeless) = (BTreeSet::new(), BTreeSet::new(), 0);
-    for (Key { group, topic, partition }, entry) in commits.settled {
+    for (Key { group, topic, partition }, entry) in commits.committed {
         let Some((offset, metadata)) = entry.position else { continue };
         let found = u32::try_from(partition).ok().and_then(|it| ends.get(&(topic.clone(), it)));
         let Some(&(id, end)) = found else {

@@ -5,6 +5,8 @@
 //! - The result appears whole or not at all, and an import that was killed can be run again.
 //! - A source that lacks a part of what Kafka had is refused, unless the request allows that.
 //! - Whatever is left out or differs from Kafka is named in the report's notes.
+//!
+//! This crate is internal to lowwater, and any release may change it.
 
 mod checkpoints;
 mod copy;

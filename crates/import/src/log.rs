@@ -133,7 +133,7 @@ impl<'a> Reader<'a> {
         let (rest, position) = (&self.run[used..], self.left.start + used as u64);
         let path = self.log.path.clone();
         let is_torn = match fault {
-            BatchError::Truncated { .. } => !holds_next_batch(rest),
+            BatchError::Truncated { .. } => !has_next_batch(rest),
             _ if is_zero(&rest[..rest.len().min(HEADER_BYTES)]) => {
                 if !(self.may_be_torn && self.is_zero_from(position)?) {
                     return Err(self.damaged(position, "there are zeros in place of a batch"));
@@ -176,7 +176,7 @@ fn is_zero(bytes: &[u8]) -> bool {
 }
 
 /// Whether a batch that seems cut short has its successor inside it, so that its length is wrong.
-fn holds_next_batch(bytes: &[u8]) -> bool {
+fn has_next_batch(bytes: &[u8]) -> bool {
     let Ok(header) = BatchHeader::parse(bytes) else { return false };
     let next = header.next_offset().0.to_be_bytes();
     let mut suffixes = (HEADER_BYTES..bytes.len()).map(|at| &bytes[at..]);

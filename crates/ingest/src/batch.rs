@@ -80,7 +80,10 @@ impl Batch {
 
 pub fn queue(wire: Wire) -> (Sink, Queue) {
     let (sender, receiver) = sync_channel(QUEUED_BATCHES);
-    (Sink { wire, batch: Batch::default(), sender, is_open: true }, Queue { receiver, held: None })
+    (
+        Sink { wire, batch: Batch::default(), sender, is_open: true },
+        Queue { receiver, buffered: None },
+    )
 }
 
 /// Where a format puts its records.
@@ -181,14 +184,14 @@ pub fn too_long() -> Error {
 pub struct Queue {
     receiver: Receiver<Batch>,
     /// A batch that did not fit in the last request.
-    held: Option<Batch>,
+    buffered: Option<Batch>,
 }
 
 impl Iterator for Queue {
     type Item = Batch;
 
     fn next(&mut self) -> Option<Batch> {
-        let first = self.held.take().or_else(|| self.receiver.recv().ok())?;
+        let first = self.buffered.take().or_else(|| self.receiver.recv().ok())?;
         Some(self.join_to(first))
     }
 }
@@ -196,14 +199,14 @@ impl Iterator for Queue {
 impl Queue {
     /// The next request, if its first batch is there already.
     pub fn ready(&mut self) -> Option<Batch> {
-        let first = self.held.take().or_else(|| self.receiver.try_recv().ok())?;
+        let first = self.buffered.take().or_else(|| self.receiver.try_recv().ok())?;
         Some(self.join_to(first))
     }
 
     fn join_to(&mut self, mut request: Batch) -> Batch {
         for batch in self.receiver.try_iter() {
             if request.weight() + batch.weight() > REQUEST_BYTES {
-                self.held = Some(batch);
+                self.buffered = Some(batch);
                 break;
             }
             request.append(batch);

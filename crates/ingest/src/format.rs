@@ -124,10 +124,12 @@ impl Reader {
     /// Passes on every record before the first fault.
     pub fn read(self, input: Input, mut placer: Placer, sink: &mut Sink) -> Result<(), Stop> {
         let outcome = self.read_all(input, &mut placer, sink).and_then(|()| {
-            placer.finish(sink).map_err(|cause| Stop::at(placer.first_held().unwrap_or(1), cause))
+            placer
+                .finish(sink)
+                .map_err(|cause| Stop::at(placer.first_buffered().unwrap_or(1), cause))
         });
         sink.flush();
-        outcome.map_err(|stop| stop.resuming_at(placer.first_held()))
+        outcome.map_err(|stop| stop.resuming_at(placer.first_buffered()))
     }
 
     fn read_all(self, input: Input, placer: &mut Placer, sink: &mut Sink) -> Result<(), Stop> {

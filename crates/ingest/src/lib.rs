@@ -2,6 +2,8 @@
 //!
 //! A [`Reader`] pushes records into a [`Sink`] on one thread, already as the body of a request, and a
 //! [`Queue`] gives them out on another. Nothing here talks to a broker.
+//!
+//! This crate is internal to lowwater, and any release may change it.
 
 mod array;
 mod batch;

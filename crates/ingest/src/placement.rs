@@ -16,7 +16,7 @@ use lowwater_record::partition_for_key;
 use super::batch::{MAX_REQUEST_BYTES, Sink};
 use super::json::{Address, with_partition};
 
-const MAX_HELD_BYTES: usize = MAX_REQUEST_BYTES;
+const MAX_BUFFERED_BYTES: usize = MAX_REQUEST_BYTES;
 
 /// What the options ask for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -45,7 +45,7 @@ enum Source {
     AtLeast(u32),
 }
 
-struct Held {
+struct Buffered {
     lines: Range<u64>,
     record: String,
     address: Address,
@@ -56,19 +56,19 @@ pub struct Placer {
     counts: Box<dyn Counts>,
     target_count: Option<u32>,
     sources: HashMap<String, Source>,
-    held: Vec<Held>,
-    held_bytes: usize,
+    buffered: Vec<Buffered>,
+    buffered_bytes: usize,
 }
 
 impl Placer {
     pub fn new(policy: Policy, counts: Box<dyn Counts>) -> Self {
-        let (target_count, sources, held, held_bytes) = Default::default();
-        Self { policy, counts, target_count, sources, held, held_bytes }
+        let (target_count, sources, buffered, buffered_bytes) = Default::default();
+        Self { policy, counts, target_count, sources, buffered, buffered_bytes }
     }
 
     /// The first line whose record has not been passed on.
-    pub fn first_held(&self) -> Option<u64> {
-        self.held.first().map(|it| it.lines.start)
+    pub fn first_buffered(&self) -> Option<u64> {
+        self.buffered.first().map(|it| it.lines.start)
     }
 
     pub fn push(
@@ -79,7 +79,7 @@ impl Placer {
         address: Address,
     ) -> Result<()> {
         self.learn_from(&address)?;
-        if self.held.is_empty() {
+        if self.buffered.is_empty() {
             if let Some(partition) = self.place(&address) {
                 return send(sink, lines, record, &address, partition);
             }
@@ -88,17 +88,18 @@ impl Placer {
                  --keep-partitions or --repartition spares that.",
             );
         }
-        self.held_bytes += record.len();
-        self.held.push(Held { lines, record: record.to_owned(), address });
+        self.buffered_bytes += record.len();
+        self.buffered.push(Buffered { lines, record: record.to_owned(), address });
         self.release(sink)?;
-        if self.held_bytes > MAX_HELD_BYTES { Err(doubt()) } else { Ok(()) }
+        if self.buffered_bytes > MAX_BUFFERED_BYTES { Err(doubt()) } else { Ok(()) }
     }
 
     /// At the end of the input, a source is taken to end with the last partition that was seen.
     pub fn finish(&mut self, sink: &mut Sink) -> Result<()> {
         for (topic, source) in &mut self.sources {
             let Source::AtLeast(count) = *source else { continue };
-            let of_topic = self.held.iter().filter(|it| it.address.topic.as_ref() == Some(topic));
+            let of_topic =
+                self.buffered.iter().filter(|it| it.address.topic.as_ref() == Some(topic));
             if Some(count) == self.target_count {
                 *source = Source::Same;
             } else if { of_topic }.all(|it| is_at_home(&it.address, count)) {
@@ -107,7 +108,7 @@ impl Placer {
             }
         }
         self.release(sink)?;
-        if self.held.is_empty() { Ok(()) } else { Err(doubt()) }
+        if self.buffered.is_empty() { Ok(()) } else { Err(doubt()) }
     }
 
     fn learn_from(&mut self, address: &Address) -> Result<()> {
@@ -155,10 +156,10 @@ impl Placer {
 
     /// Passes on the held records that can now be placed, in order.
     fn release(&mut self, sink: &mut Sink) -> Result<()> {
-        let places = Vec::from_iter(self.held.iter().map_while(|it| self.place(&it.address)));
-        for (held, partition) in self.held.drain(..places.len()).zip(places) {
-            self.held_bytes -= held.record.len();
-            send(sink, held.lines, &held.record, &held.address, partition)?;
+        let places = Vec::from_iter(self.buffered.iter().map_while(|it| self.place(&it.address)));
+        for (buffered, partition) in self.buffered.drain(..places.len()).zip(places) {
+            self.buffered_bytes -= buffered.record.len();
+            send(sink, buffered.lines, &buffered.record, &buffered.address, partition)?;
         }
         Ok(())
     }

@@ -208,7 +208,7 @@ fn state<E: From<Error>>(
     }
     let shards = || all["shards"].as_array().into_iter().flatten();
     let ledgers = shards().flat_map(|shard| shard["partitions"].as_array().into_iter().flatten());
-    for it in image.all_partitions().filter(|it| it.is_outline()) {
+    for it in image.all_partitions().filter(|it| it.is_metadata_only()) {
         emit(
             row!("outline", next_offset: it.active.next_offset(), partition: it.directory_name()),
         )?;

@@ -3,6 +3,8 @@
 //! - Every format is read by the code that the broker reads it with.
 //! - Only [`Repair::carry_out`] writes. It keeps what it removes, and may be killed at any step.
 //! - What a kill or a power cut leaves behind is no fault.
+//!
+//! This crate is internal to lowwater, and any release may change it.
 
 mod clues;
 pub mod cluster_id;

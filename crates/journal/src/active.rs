@@ -10,7 +10,7 @@ use lowwater_disk::DiskFile;
 
 use crate::format::{FRAME_BYTES, Frame, RESERVE, RESERVE_BYTES};
 use crate::slots::LiveFile;
-use crate::{Group, JournalError};
+use crate::{CommitGroup, JournalError};
 
 /// A sync is about twice as fast when the file need not grow, so small groups get zeros written
 /// ahead of them. For large ones, writing everything twice would cost more than it saves.
@@ -37,7 +37,7 @@ impl Active {
     pub fn write_group(
         &mut self,
         frame: Frame,
-        group: &mut Group,
+        group: &mut CommitGroup,
         file_bytes: u64,
     ) -> Result<(), JournalError> {
         self.wipe_failed_frame()?;

@@ -141,7 +141,7 @@ fn goes_on_from(disk: &dyn Disk, slot: &Slot, end: Lsn) -> Result<bool, JournalE
     let mut position = FIRST_POSITION;
     while let Some(frame) = reader.unchecked_frame_at(position)? {
         match frame.kind {
-            Kind::Group { .. } => return Ok(frame.lsn >= end),
+            Kind::CommitGroup { .. } => return Ok(frame.lsn >= end),
             Kind::Seal { .. } => return Ok(frame.lsn > end),
             Kind::Idle | Kind::Close if frame.lsn > end => return Ok(true),
             Kind::Idle | Kind::Close => position += frame.bytes(),

@@ -54,7 +54,7 @@ pub struct Entry {
 
 /// Entries that are written together, and recovered all or none. Reuse one to avoid allocating.
 #[derive(Debug)]
-pub struct Group {
+pub struct CommitGroup {
     entries: usize,
     /// Room for the frame's header, then the body without its large payloads.
     buffer: Vec<u8>,
@@ -63,10 +63,10 @@ pub struct Group {
     large_bytes: u64,
 }
 
-impl Group {
+impl CommitGroup {
     /// An empty group.
-    pub fn new() -> Group {
-        Group { entries: 0, buffer: vec![0; FRAME_BYTES], large: Vec::new(), large_bytes: 0 }
+    pub fn new() -> CommitGroup {
+        CommitGroup { entries: 0, buffer: vec![0; FRAME_BYTES], large: Vec::new(), large_bytes: 0 }
     }
 
     /// Drops the entries and keeps the memory.
@@ -139,9 +139,9 @@ impl Group {
     }
 }
 
-impl Default for Group {
-    fn default() -> Group {
-        Group::new()
+impl Default for CommitGroup {
+    fn default() -> CommitGroup {
+        CommitGroup::new()
     }
 }
 

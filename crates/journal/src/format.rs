@@ -87,7 +87,7 @@ impl Header {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Kind {
-    Group { entries: u64, body_bytes: u64, body_crc: u32 },
+    CommitGroup { entries: u64, body_bytes: u64, body_crc: u32 },
     Idle,
     Close,
     Seal { next_generation: u64 },
@@ -107,14 +107,16 @@ impl Frame {
     /// Its length with its body.
     pub fn bytes(&self) -> u64 {
         match self.kind {
-            Kind::Group { body_bytes, .. } => body_bytes.saturating_add(FRAME_BYTES as u64),
+            Kind::CommitGroup { body_bytes, .. } => body_bytes.saturating_add(FRAME_BYTES as u64),
             _ => FRAME_BYTES as u64,
         }
     }
 
     pub fn encode(&self, file: &Header, position: u64) -> [u8; FRAME_BYTES] {
         let (kind, number, body_bytes, body_crc) = match self.kind {
-            Kind::Group { entries, body_bytes, body_crc } => (1, entries, body_bytes, body_crc),
+            Kind::CommitGroup { entries, body_bytes, body_crc } => {
+                (1, entries, body_bytes, body_crc)
+            }
             Kind::Idle => (2, 0, 0, 0),
             Kind::Close => (3, 0, 0, 0),
             Kind::Seal { next_generation } => (4, next_generation, 0, 0),
@@ -149,7 +151,7 @@ impl Frame {
         let (kind, lsn, durable) = (rest.get_u32_le(), rest.get_u64_le(), rest.get_u64_le());
         let (number, body_bytes) = (rest.get_u64_le(), rest.get_u64_le());
         let kind = match kind {
-            1 => Kind::Group { entries: number, body_bytes, body_crc: rest.get_u32_le() },
+            1 => Kind::CommitGroup { entries: number, body_bytes, body_crc: rest.get_u32_le() },
             2 => Kind::Idle,
             3 => Kind::Close,
             4 => Kind::Seal { next_generation: number },

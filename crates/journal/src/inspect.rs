@@ -99,7 +99,7 @@ impl<'a> Frames<'a> {
         self.position += frame.bytes();
         self.next_lsn = frame.lsn.after(entries.len() as u64);
         let kind = match frame.kind {
-            Kind::Group { .. } => "group",
+            Kind::CommitGroup { .. } => "group",
             Kind::Idle => "idle",
             Kind::Close => "close",
             Kind::Seal { .. } => "seal",

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use crate::active::Active;
 use crate::format::{FIRST_POSITION, FRAME_BYTES, Frame, Header, Kind, RESERVE_BYTES};
 use crate::slots::{LiveFile, Pool};
-use crate::{Group, JournalError, Location, Lsn, View};
+use crate::{CommitGroup, JournalError, Location, Lsn, View};
 
 /// How a journal uses the disk. Each may differ from one start to the next.
 #[derive(Clone, Copy, Debug)]
@@ -61,7 +61,7 @@ impl Journal {
     ///
     /// The group keeps its entries: [`clear`](Group::clear) it for the next. After an error that
     /// is not fatal, it took no LSNs and the journal can go on.
-    pub fn append(&mut self, group: &mut Group) -> Result<(), JournalError> {
+    pub fn append(&mut self, group: &mut CommitGroup) -> Result<(), JournalError> {
         self.guarded(|journal| {
             if group.is_empty() {
                 return Ok(());
@@ -193,7 +193,7 @@ impl Journal {
     }
 
     /// Where the first entry of `group` lies, which has just been appended.
-    pub fn locate(&self, group: &Group) -> Location {
+    pub fn locate(&self, group: &CommitGroup) -> Location {
         let LiveFile { slot, end, .. } = &self.active.live;
         Location::of_group(&slot.path, end - group.bytes())
     }
@@ -226,8 +226,8 @@ impl Journal {
         Ok(())
     }
 
-    fn write_group(&mut self, group: &mut Group) -> Result<(), JournalError> {
-        let frame = self.frame(Kind::Group {
+    fn write_group(&mut self, group: &mut CommitGroup) -> Result<(), JournalError> {
+        let frame = self.frame(Kind::CommitGroup {
             entries: group.len() as u64,
             body_bytes: group.bytes() - FRAME_BYTES as u64,
             body_crc: group.body_crc(),

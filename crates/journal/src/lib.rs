@@ -6,6 +6,8 @@
 //! - Recovery gives back a prefix of what was appended, in whole groups.
 //! - Bad bytes that something later vouches for are reported, never cut.
 //! - A failed write fails one group. A failed sync ends the journal.
+//!
+//! This crate is internal to lowwater, and any release may change it.
 
 mod active;
 mod chain;
@@ -23,7 +25,7 @@ mod slots;
 pub mod snapshot;
 mod view;
 
-pub use entry::{Entry, EntryId, Group, Lsn};
+pub use entry::{CommitGroup, Entry, EntryId, Lsn};
 pub use error::{JournalError, OpenError, RESTORE};
 pub use journal::{Journal, Options};
 pub use location::{Location, PayloadReader};

@@ -52,7 +52,7 @@ impl<'a> Reader<'a> {
         let Some(frame) = Frame::decode(self.bytes_at(position)?, header, position) else {
             return Ok(None);
         };
-        let Kind::Group { entries, body_bytes, body_crc } = frame.kind else {
+        let Kind::CommitGroup { entries, body_bytes, body_crc } = frame.kind else {
             return Ok(Some((frame, Vec::new())));
         };
         let body = self.body(position + FRAME_BYTES as u64, body_bytes)?;
@@ -77,7 +77,7 @@ impl<'a> Reader<'a> {
         let [lsn, durable, number, body_bytes] = [(); 4].map(|()| fields.get_u64_le());
         let kind = match (kind, number, body_bytes, fields.get_u32_le()) {
             (1, entries @ 1.., _, body_crc) if entries < body_bytes && body_bytes < size => {
-                Kind::Group { entries, body_bytes, body_crc }
+                Kind::CommitGroup { entries, body_bytes, body_crc }
             }
             (2, 0, 0, 0) => Kind::Idle,
             (3, 0, 0, 0) => Kind::Close,

@@ -81,7 +81,7 @@ impl Journal {
             }
             let mut position = FIRST_POSITION;
             while let Some((found, frame)) = reader.search(&header, position)? {
-                if frame.lsn > Lsn(0) || matches!(frame.kind, Kind::Group { .. }) {
+                if frame.lsn > Lsn(0) || matches!(frame.kind, Kind::CommitGroup { .. }) {
                     return Ok(true);
                 }
                 position = found + FRAME_BYTES as u64;

@@ -48,7 +48,7 @@ impl View {
             let frame = Frame::decode(reader.bytes_at(place.position)?, header, place.position);
             let frame = frame.ok_or_else(|| JournalError::damaged(&slot.path, place.position))?;
             let next = match frame.kind {
-                Kind::Group { entries, .. } => frame.lsn.after(entries),
+                Kind::CommitGroup { entries, .. } => frame.lsn.after(entries),
                 _ => frame.lsn,
             };
             if next > lsn {
@@ -93,10 +93,10 @@ impl View {
                 match frame.kind {
                     Kind::Seal { .. } => break,
                     Kind::Idle | Kind::Close => {}
-                    Kind::Group { .. } if bytes > 0 && bytes + frame.bytes() > max_bytes => {
+                    Kind::CommitGroup { .. } if bytes > 0 && bytes + frame.bytes() > max_bytes => {
                         return Ok((groups, place));
                     }
-                    Kind::Group { entries: count, .. } => {
+                    Kind::CommitGroup { entries: count, .. } => {
                         bytes += frame.bytes();
                         place.lsn = place.lsn.after(count);
                         groups.push(entries);

@@ -28,8 +28,7 @@ pub(crate) struct Context {
     /// The version of the call.
     pub(crate) version: i16,
     pub(crate) client_id: StrBytes,
-    /// `None` if no other node can have taken a batch.
-    pub(crate) gaps: Option<Arc<Gaps>>,
+    pub(crate) gaps: Arc<Gaps>,
     pub(crate) peer: SocketAddr,
     /// This broker, at the address that this client should use.
     pub(crate) node: Node,
@@ -44,12 +43,11 @@ impl Context {
         node: Node,
     ) -> Self {
         let (broker, operator) = (broker.clone(), Arc::new(broker.clone()));
-        let gaps = broker.may_lag().then(Arc::default);
         Self {
             broker,
             operator,
             options,
-            gaps,
+            gaps: Arc::default(),
             version: 0,
             client_id: Default::default(),
             peer,

@@ -20,14 +20,19 @@ type Gap = (String, i32, i32, i32);
 pub(crate) struct Gaps(Mutex<VecDeque<Gap>>);
 
 impl Gaps {
-    /// Whether the error is a gap that this connection meets for the first time.
+    /// Whether the error is a gap that may yet close, and that this connection meets for the first time.
     pub(crate) fn is_new(&self, (topic, partition): (&str, i32), error: &Error) -> bool {
-        let &Error::Produce(ProduceError::OutOfOrderSequence { expected, found }) = error else {
+        let &Error::Produce(ProduceError::OutOfOrderSequence {
+            expected,
+            found,
+            may_be_early: true,
+        }) = error
+        else {
             return false;
         };
         let mut gaps = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         let gap = (topic.to_owned(), partition, expected, found);
-        let is_new = found > expected && !gaps.contains(&gap);
+        let is_new = !gaps.contains(&gap);
         if is_new {
             gaps.truncate(REMEMBERED - 1);
             gaps.push_front(gap);
@@ -44,7 +49,11 @@ mod tests {
     fn the_same_gap_is_new_once_in_each_topic() {
         let (gaps, error) = (
             Gaps::default(),
-            Error::Produce(ProduceError::OutOfOrderSequence { expected: 0, found: 1 }),
+            Error::Produce(ProduceError::OutOfOrderSequence {
+                expected: 0,
+                found: 1,
+                may_be_early: true,
+            }),
         );
         let verdicts = ["a", "b", "a"].map(|topic| gaps.is_new((topic, 0), &error));
         assert_eq!(verdicts, [true, true, false]);

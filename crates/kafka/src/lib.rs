@@ -7,6 +7,8 @@
 //! 3. `transactions`, `groups`, `admin` and `data` have the handlers, and `sasl` the ways to sign in.
 //! 4. `cluster` takes each call to the node that serves it.
 //! 5. `request`, `context`, `reply` and `error` are what every call is made of.
+//!
+//! This crate is internal to lowwater, and any release may change it.
 
 mod admin;
 mod calls;

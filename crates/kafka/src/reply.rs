@@ -117,7 +117,7 @@ impl Reply {
     pub(crate) fn charge_to(&mut self, budget: &Budget, charge: Charge) {
         if self.body.tail.len() > FREE_BYTES {
             let encoded = std::mem::take(&mut self.body.tail).freeze();
-            self.body.push(budget.hold_reply(charge, encoded));
+            self.body.push(budget.attach_reply(charge, encoded));
         }
     }
 

@@ -149,7 +149,7 @@ fn trim(
     force: bool,
     style: Style,
 ) -> Result<()> {
-    let old = one_partition(&topic, partition, "a trim")?;
+    let old = one_partition(topic, partition, "a trim")?;
     let (name, number) = (&topic.name, old.partition);
     let path = format!("{}/partitions/{number}/trim", topic_path(name));
     let reply = match client.send_json(Method::POST, &path, &Trim { before, force: Some(force) }) {

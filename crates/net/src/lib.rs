@@ -1,5 +1,7 @@
 //! What the servers of all protocols share: accepting connections, limiting, encrypting and ending
 //! them. It knows no protocol and no broker.
+//!
+//! This crate is internal to lowwater, and any release may change it.
 
 mod listen;
 mod pem;

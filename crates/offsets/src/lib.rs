@@ -3,6 +3,8 @@
 //! - A position is the next offset to read. Only the latest is kept, so size follows the live pairs.
 //! - Positions never expire. They go with their group or their topic, and in no other way.
 //! - The store is plain data: the journal and snapshots make it durable.
+//!
+//! This crate is internal to lowwater, and any release may change it.
 
 mod position;
 

@@ -64,7 +64,8 @@ impl Partition {
         let state = self.state.read();
         let mut bytes = state.counted_bytes();
         for batch in batches {
-            let is_whole = |it: &BatchHeader| it.size == batch.len() || state.custody.is_outline;
+            let is_whole =
+                |it: &BatchHeader| it.size == batch.len() || state.custody.is_metadata_only;
             let header = BatchHeader::parse(batch).ok().filter(is_whole);
             let header = header.ok_or(AppendError::Malformed)?;
             bytes += header.size as u64;
@@ -133,8 +134,8 @@ impl Partition {
     pub(crate) fn roll_locked(&self, state: &mut State) {
         let interval = state.ledger.config.index_interval_bytes;
         let mut fresh = Segment::create(&self.files, &self.dir, state.bounds().high, 0, interval);
-        if state.custody.is_outline {
-            fresh = Segment::outline(&self.files, &self.dir, fresh.info());
+        if state.custody.is_metadata_only {
+            fresh = Segment::metadata_replica(&self.files, &self.dir, fresh.info());
         }
         let sealed = std::mem::replace(&mut state.active, Arc::new(fresh));
         sealed.seal();

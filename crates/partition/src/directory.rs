@@ -41,7 +41,7 @@ pub(crate) fn remove_directory(disk: &dyn Disk, dir: &Path) -> Result<(), Segmen
 }
 
 /// Whether `dir` holds any segment's file.
-pub(crate) fn holds_segments(disk: &dyn Disk, dir: &Path) -> Result<bool, SegmentError> {
+pub(crate) fn has_segments(disk: &dyn Disk, dir: &Path) -> Result<bool, SegmentError> {
     Ok(segment_files(disk, dir)?.is_some_and(|names| !names.is_empty()))
 }
 
@@ -51,7 +51,7 @@ impl Partition {
         let mut has_directory = self.has_directory.lock();
         let (sealed, active) = {
             let state = self.state.upgradable_read();
-            if state.custody.is_outline {
+            if state.custody.is_metadata_only {
                 RwLockUpgradableReadGuard::upgrade(state).unwritten.clear();
                 return Ok(());
             }
@@ -146,7 +146,7 @@ impl Partition {
             aborted: state.aborted.clone(),
             custody: state.custody,
         };
-        let named = state.segments().filter(|_| !state.custody.is_outline).cloned().collect();
+        let named = state.segments().filter(|_| !state.custody.is_metadata_only).cloned().collect();
         (snapshot, Capture { partition: self.clone(), named, garbage: state.garbage.clone() })
     }
 
@@ -164,7 +164,7 @@ impl Partition {
     }
 }
 
-/// The files that a checkpoint must settle for one partition.
+/// The files that a checkpoint must sync for one partition.
 pub struct Capture {
     partition: Arc<Partition>,
     named: Vec<Arc<Segment>>,

@@ -86,7 +86,7 @@ impl Partition {
         let state = self.state.read();
         let at = state.sealed.partition_point(|it| it.info().base_offset() < base_offset);
         let segment = state.sealed.get(at).unwrap_or(&state.active);
-        let is_it = !state.custody.is_outline && segment.info().base_offset() == base_offset;
+        let is_it = !state.custody.is_metadata_only && segment.info().base_offset() == base_offset;
         is_it.then(|| segment.clone())
     }
 
@@ -113,7 +113,7 @@ impl PartitionManager {
         let (id, name) = (theirs.id, &theirs.topic_name);
         let new = || self.load_empty(id, name.clone(), Arc::default(), true);
         let partition = self.get(id).unwrap_or_else(new);
-        if !theirs.is_outline() {
+        if !theirs.is_metadata_only() {
             let deleted = self.deleted.lock();
             let (directory, mut owners) = (partition.directory_key(), self.owners.lock());
             if deleted.contains_key(&directory_name(name, id.index))
@@ -248,8 +248,8 @@ impl Intake {
     /// The segments that the partition would have in the state `theirs`, if none is lacking.
     pub fn assemble(&self, theirs: &PartitionSnapshot) -> Option<Vec<Arc<Segment>>> {
         let Partition { files, dir, .. } = &*self.partition;
-        let find = |info: &SegmentInfo| match theirs.is_outline() {
-            true => Some(Arc::new(Segment::outline(files, dir, *info))),
+        let find = |info: &SegmentInfo| match theirs.is_metadata_only() {
+            true => Some(Arc::new(Segment::metadata_replica(files, dir, *info))),
             false => self.whole(info),
         };
         theirs.segments().map(find).collect()
@@ -263,14 +263,14 @@ impl Intake {
         mut segments: Vec<Arc<Segment>>,
         manager: &PartitionManager,
     ) -> Arc<Partition> {
-        let (partition, is_outline) = (self.partition.clone(), theirs.is_outline());
-        if is_outline {
+        let (partition, is_metadata_only) = (self.partition.clone(), theirs.is_metadata_only());
+        if is_metadata_only {
             manager.shed(&partition);
         }
         {
             let state = &mut *partition.state.write();
             let mut spare = std::mem::take(&mut state.garbage);
-            spare.extend(state.segments().filter(|_| !state.custody.is_outline).cloned());
+            spare.extend(state.segments().filter(|_| !state.custody.is_metadata_only).cloned());
             spare.extend(std::mem::take(&mut self.copies).into_values().map(|it| it.segment));
             let kept = std::collections::BTreeSet::from_iter(segments.iter().map(Arc::as_ptr));
             spare.retain(|segment| !kept.contains(&Arc::as_ptr(segment)));
@@ -282,7 +282,7 @@ impl Intake {
             state.sealed_bytes = segments.iter().map(|segment| segment.info().bytes()).sum();
             state.sealed = segments.into();
             state.custody =
-                Custody { is_outline, compacted_elsewhere: theirs.progress.clean_until };
+                Custody { is_metadata_only, compacted_elsewhere: theirs.progress.clean_until };
             (state.ledger, state.progress, state.aborted) =
                 (theirs.ledger, theirs.progress, theirs.aborted);
             state.replacements += 1;
@@ -298,10 +298,10 @@ impl Intake {
         let bases = Vec::from_iter(self.copies.keys().copied());
         let discarded = bases.into_iter().try_for_each(|base| self.discard(base));
         let partition = &self.partition;
-        let is_held = manager.get(partition.id()).is_some_and(|it| !it.is_outline());
+        let has_records = manager.get(partition.id()).is_some_and(|it| !it.is_metadata_only());
         let deleted = manager.deleted.lock();
         let name = directory_name(partition.topic_name(), partition.id().index);
-        if !is_held && !deleted.contains_key(&name) && manager.owns_directory(partition) {
+        if !has_records && !deleted.contains_key(&name) && manager.owns_directory(partition) {
             _ = partition.files.disk().remove_dir(&partition.dir);
             *partition.has_directory.lock() = false;
             manager.give_up_directory(partition);
@@ -311,8 +311,8 @@ impl Intake {
 }
 
 impl PartitionSnapshot {
-    /// The same partition, for a node that is not to hold its records.
+    /// The same partition, for a node that is not to keep its records.
     pub fn strip(&mut self) {
-        self.custody.is_outline = true;
+        self.custody.is_metadata_only = true;
     }
 }

@@ -5,6 +5,8 @@
 //! - What a change decides depends on earlier commands alone, so a replay decides the same.
 //! - Files follow: they are written out soon after, and made durable by a checkpoint.
 //! - A file is unlinked only after a checkpoint that no longer names it.
+//!
+//! This crate is internal to lowwater, and any release may change it.
 
 mod append;
 mod compact;
@@ -15,7 +17,7 @@ mod id;
 mod intake;
 mod manager;
 mod marks;
-mod outline;
+mod metadata_replica;
 mod owners;
 mod partition;
 mod producers;
@@ -36,7 +38,7 @@ pub use id::{PartitionId, TopicId};
 pub use intake::{Intake, IntakeError, Want};
 pub use manager::PartitionManager;
 pub use marks::Removal;
-pub use outline::{Asked, Holders};
+pub use metadata_replica::{Asked, Replicas};
 pub use partition::{Bounds, Partition, PartitionSnapshot, Tallies};
 pub use producers::{Producer, sequence_after};
 pub use read::{ReadError, SCAN_STEP, decode_batch, split_batches};

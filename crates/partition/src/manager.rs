@@ -13,10 +13,10 @@ use lowwater_segment::{OpenFiles, SegmentError, SegmentInfo};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use crate::directory::{holds_segments, remove_directory};
+use crate::directory::{has_segments, remove_directory};
 use crate::owners::Owners;
 use crate::partition::{Custody, Ledger};
-use crate::{Holders, Partition, PartitionId, PartitionSnapshot};
+use crate::{Partition, PartitionId, PartitionSnapshot, Replicas};
 
 pub(crate) fn directory_name(topic_name: &str, index: u32) -> String {
     format!("{topic_name}-{index}")
@@ -26,7 +26,7 @@ pub(crate) fn directory_name(topic_name: &str, index: u32) -> String {
 pub struct PartitionManager {
     files: Arc<OpenFiles>,
     root: PathBuf,
-    holders: Arc<OnceLock<Box<dyn Holders>>>,
+    replicas: Arc<OnceLock<Box<dyn Replicas>>>,
     pub(crate) partitions: DashMap<PartitionId, Arc<Partition>>,
     pub(crate) owners: Mutex<Owners>,
     /// The first two topics that were given one directory.
@@ -47,7 +47,7 @@ impl PartitionManager {
             files,
             root,
             partitions: DashMap::new(),
-            holders: Arc::default(),
+            replicas: Arc::default(),
             owners,
             sharers: OnceLock::new(),
             awaiting_write_out,
@@ -61,15 +61,15 @@ impl PartitionManager {
         self.root.join(directory_name(topic_name, index)).into()
     }
 
-    /// Says where outlines find their records.
-    pub fn read_outlines_from(&self, holders: impl Holders + 'static) {
-        _ = self.holders.set(Box::new(holders));
+    /// Says where metadata replicas find their records.
+    pub fn read_remote_from(&self, replicas: impl Replicas + 'static) {
+        _ = self.replicas.set(Box::new(replicas));
     }
 
     /// A partition that no reader can find yet. Does no I/O.
     pub(crate) fn load(&self, snapshot: PartitionSnapshot) -> Arc<Partition> {
         let dir = self.dir(&snapshot.topic_name, snapshot.id.index);
-        Arc::new(Partition::load(&self.files, self.holders.clone(), dir, snapshot))
+        Arc::new(Partition::load(&self.files, self.replicas.clone(), dir, snapshot))
     }
 
     pub(crate) fn load_empty(
@@ -77,11 +77,11 @@ impl PartitionManager {
         id: PartitionId,
         topic_name: Arc<str>,
         config: Arc<TopicConfig>,
-        is_outline: bool,
+        is_metadata_only: bool,
     ) -> Arc<Partition> {
         let active = SegmentInfo::empty(Offset::ZERO, config.index_interval_bytes, Timestamp::NONE);
         let ledger = Ledger { config, ..Ledger::default() };
-        let custody = Custody { is_outline, ..Custody::default() };
+        let custody = Custody { is_metadata_only, ..Custody::default() };
         let (sealed, progress, aborted) = Default::default();
         self.load(PartitionSnapshot {
             id,
@@ -96,7 +96,7 @@ impl PartitionManager {
     }
 
     fn add(&self, partition: Arc<Partition>) -> Arc<Partition> {
-        if !partition.is_outline() {
+        if !partition.is_metadata_only() {
             let (directory, mut owners) = (partition.directory_key(), self.owners.lock());
             owners.insert(&directory, partition.id().topic);
             // Only data from another disk or an earlier release can have such a pair.
@@ -137,8 +137,8 @@ impl PartitionManager {
         }
     }
 
-    /// Adds an empty partition whose records other nodes hold.
-    pub fn create_outline(
+    /// Adds an empty partition whose records other nodes keep.
+    pub fn create_metadata_replica(
         &self,
         id: PartitionId,
         topic_name: Arc<str>,
@@ -170,7 +170,7 @@ impl PartitionManager {
     /// Adds a partition from a snapshot, and puts its files back as they were then.
     pub fn recover(&self, snapshot: PartitionSnapshot) -> Result<Arc<Partition>, SegmentError> {
         let partition = self.load(snapshot);
-        if !partition.is_outline() {
+        if !partition.is_metadata_only() {
             partition.recover()?;
         }
         Ok(self.add(partition))
@@ -280,13 +280,14 @@ impl PartitionManager {
     /// The directory that a new partition would take, if segments already lie in it.
     pub fn obstacle(&self, topic_name: &str, index: u32) -> Result<Option<PathBuf>, SegmentError> {
         let dir = self.dir(topic_name, index);
-        Ok(holds_segments(self.files.disk(), &dir)?.then(|| dir.to_path_buf()))
+        Ok(has_segments(self.files.disk(), &dir)?.then(|| dir.to_path_buf()))
     }
 
-    /// Removes what a copy that was cut short has left under the name of an outline. For a start.
-    pub fn clear_outlines(&self) -> Result<(), SegmentError> {
-        let outlines = self.partitions.iter().filter(|it| it.is_outline());
-        let unowned = outlines.filter(|it| self.owners.lock().get(&it.directory_key()).is_none());
+    /// At a start: removes what an unfinished copy has left under the name of a metadata replica.
+    pub fn clear_metadata_replicas(&self) -> Result<(), SegmentError> {
+        let metadata_replicas = self.partitions.iter().filter(|it| it.is_metadata_only());
+        let unowned =
+            metadata_replicas.filter(|it| self.owners.lock().get(&it.directory_key()).is_none());
         let names =
             BTreeSet::from_iter(unowned.map(|it| directory_name(it.topic_name(), it.id().index)));
         if names.is_empty() {

@@ -15,7 +15,7 @@ use crate::epochs::Epochs;
 use crate::marks::Marks;
 use crate::producers::Producers;
 use crate::transactions::{AbortedTransactions, OpenTransactions};
-use crate::{Holders, PartitionId, Watchers, stored};
+use crate::{PartitionId, Replicas, Watchers, stored};
 
 /// The offsets that a partition holds: from `low` up to, but not including, `high`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,16 +41,16 @@ pub struct PartitionSnapshot {
 /// What a node of a cluster has of a partition. No command decides this.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Custody {
-    /// It knows the segments, and other nodes hold their records.
-    pub(crate) is_outline: bool,
+    /// It knows the segments, and other nodes keep their records.
+    pub(crate) is_metadata_only: bool,
     /// Below this offset, tombstones may have gone that this node never had.
     pub(crate) compacted_elsewhere: Offset,
 }
 
 impl PartitionSnapshot {
-    /// Whether other nodes hold its records, so that it has no files here.
-    pub fn is_outline(&self) -> bool {
-        self.custody.is_outline
+    /// Whether other nodes keep its records, so that it has no files here.
+    pub fn is_metadata_only(&self) -> bool {
+        self.custody.is_metadata_only
     }
 
     /// Its segments, oldest first. The last is the active one.
@@ -129,7 +129,7 @@ pub struct Partition {
     topic_name: Arc<str>,
     pub(crate) dir: Arc<Path>,
     pub(crate) files: Arc<OpenFiles>,
-    pub(crate) holders: Arc<OnceLock<Box<dyn Holders>>>,
+    pub(crate) replicas: Arc<OnceLock<Box<dyn Replicas>>>,
     pub(crate) state: RwLock<State>,
     /// Held while files are created or removed. True once the directory is ready for them.
     pub(crate) has_directory: Mutex<bool>,
@@ -142,11 +142,12 @@ pub struct Partition {
 impl Partition {
     pub(crate) fn load(
         files: &Arc<OpenFiles>,
-        holders: Arc<OnceLock<Box<dyn Holders>>>,
+        replicas: Arc<OnceLock<Box<dyn Replicas>>>,
         dir: Arc<Path>,
         snapshot: PartitionSnapshot,
     ) -> Self {
-        let open = if snapshot.is_outline() { Segment::outline } else { Segment::load };
+        let open =
+            if snapshot.is_metadata_only() { Segment::metadata_replica } else { Segment::load };
         let load = |info| Arc::new(open(files, &dir, info));
         let state = State {
             ledger: snapshot.ledger,
@@ -166,7 +167,7 @@ impl Partition {
             topic_name: snapshot.topic_name,
             dir,
             files: files.clone(),
-            holders,
+            replicas,
             state: RwLock::new(state),
             has_directory: Mutex::new(false),
             awaits_write_out: AtomicBool::new(false),

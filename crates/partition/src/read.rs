@@ -7,7 +7,7 @@ use lowwater_record::{BatchHeader, Compression, Offset, Records, Timestamp};
 use lowwater_segment::{ReadLimit, Run, Segment, SegmentError, TimedOffset, decode_within};
 
 use crate::Partition;
-use crate::outline::not_held;
+use crate::metadata_replica::not_here;
 use crate::partition::State;
 
 /// How much is read at a time by whoever goes through a whole range.
@@ -24,7 +24,7 @@ pub enum ReadError {
     Deleted,
     #[error("the batch at offset {offset} cannot be decoded ({fault}); read from a later offset")]
     Undecodable { offset: Offset, fault: lowwater_record::BatchError },
-    /// Other nodes hold the records, and none was asked or none gave them.
+    /// Other nodes keep the records, and none was asked or none gave them.
     #[error("{0}")]
     Elsewhere(String),
     /// The same read works if it may hold more: at least this much.
@@ -102,8 +102,8 @@ impl Partition {
                 let state = self.state.read();
                 state.check_readable(from)?;
                 from = from.max(state.bounds().low);
-                if state.custody.is_outline {
-                    return Err(not_held());
+                if state.custody.is_metadata_only {
+                    return Err(not_here());
                 }
                 (state.segments_from(from).next().cloned(), state.bounds().high.min(limit.until))
             };
@@ -151,8 +151,8 @@ impl Partition {
                 let state = self.state.read();
                 from = from.max(state.bounds().low);
                 state.check_readable(from)?;
-                if state.custody.is_outline {
-                    return Err(not_held());
+                if state.custody.is_metadata_only {
+                    return Err(not_here());
                 }
                 state.segments_from(from).find(|it| it.info().max_timestamp() >= time).cloned()
             };

@@ -149,7 +149,7 @@ impl Partition {
         }
         while let Some(segment) = state.sealed.pop_front_if(|it| it.info().next_offset() <= low) {
             state.sealed_bytes -= segment.info().bytes();
-            state.garbage.extend(Some(segment).filter(|_| !state.custody.is_outline));
+            state.garbage.extend(Some(segment).filter(|_| !state.custody.is_metadata_only));
         }
         state.ledger.epochs.forget_below(low);
         // A reader may stand at a marker just below the mark, and has then lost nothing.

@@ -2,6 +2,8 @@
 //!
 //! One node dials through a [`Link`], and the other answers in [`serve`]. Once each has proved
 //! that it holds the secret, the connection carries either calls or one plain [`Stream`].
+//!
+//! This crate is internal to lowwater, and any release may change it.
 
 mod calls;
 mod frame;

@@ -4,6 +4,8 @@
 //! - A batch is checked in steps that cost more and more: [`BatchHeader::parse`] reads the header,
 //!   [`Batch::parse`] adds the checksum, and [`Batch::decode`] adds every record.
 //! - What is written here can be read by Kafka's Java client, the strictest of the readers.
+//!
+//! This crate is internal to lowwater, and any release may change it.
 
 mod batch;
 mod builder;

@@ -1,5 +1,7 @@
 //! Topic settings, and the rules that they set: the low-water mark, rolling, and the reach of
 //! compaction. This crate does no I/O and reads no clock.
+//!
+//! This crate is internal to lowwater, and any release may change it.
 
 mod compaction;
 mod config;

@@ -4,6 +4,8 @@
 //! - The batches are the truth. The indexes are hints, rebuilt whenever they are in doubt.
 //! - Appending does no I/O: bytes wait in memory, readable, until they are written out.
 //! - No batch leaves this crate before its checksum and its offsets have been checked.
+//!
+//! This crate is internal to lowwater, and any release may change it.
 
 mod append_file;
 mod error;

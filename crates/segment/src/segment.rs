@@ -100,7 +100,7 @@ pub struct Segment {
     /// Indexes found on disk are checked on first use, so that a start does not read them.
     pub(crate) are_indexes_checked: Mutex<bool>,
     /// It keeps its info and no bytes, and its files are never touched.
-    is_outline: bool,
+    is_metadata_only: bool,
     pub(crate) is_damaged: AtomicBool,
 }
 
@@ -130,8 +130,8 @@ impl Segment {
     }
 
     /// A segment whose batches other nodes hold. Appending takes only a batch's header.
-    pub fn outline(files: &Arc<OpenFiles>, dir: &Arc<Path>, info: SegmentInfo) -> Self {
-        Self { is_outline: true, ..Self::load(files, dir, info) }
+    pub fn metadata_replica(files: &Arc<OpenFiles>, dir: &Arc<Path>, info: SegmentInfo) -> Self {
+        Self { is_metadata_only: true, ..Self::load(files, dir, info) }
     }
 
     fn new(
@@ -150,7 +150,7 @@ impl Segment {
             time_index: file(FileKind::TimeIndex, info.indexer.time_index.bytes),
             are_indexes_checked: Mutex::new(info.bytes() == 0),
             info: Mutex::new(info),
-            is_outline: false,
+            is_metadata_only: false,
             is_damaged: AtomicBool::new(false),
         }
     }
@@ -164,8 +164,8 @@ impl Segment {
     pub fn append(&self, header: &BatchHeader, batch: Bytes, now: Timestamp) {
         let mut info = self.info.lock();
         assert!(!info.is_sealed && header.base_offset >= info.next_offset(), "a log only grows");
-        assert!(self.is_outline || header.size == batch.len(), "a batch is whole");
-        if !self.is_outline {
+        assert!(self.is_metadata_only || header.size == batch.len(), "a batch is whole");
+        if !self.is_metadata_only {
             self.log.append(batch);
         }
         self.index(info.add(header, now));
@@ -207,7 +207,7 @@ impl Segment {
     }
 
     fn index(&self, entries: NewEntries) {
-        if self.is_outline {
+        if self.is_metadata_only {
             return;
         }
         entries.offset.inspect(|entry| self.offset_index.append_copy(entry));

@@ -28,7 +28,7 @@ const TARGETS: [(&str, usize); 7] = [
 
 impl World {
     /// Works without faults, and is killed when the journal has vouched for all of it.
-    async fn settle(&mut self, faults: &Faults, rng: &mut Rng) -> Result<(), Broken> {
+    async fn resolve_doubts(&mut self, faults: &Faults, rng: &mut Rng) -> Result<(), Broken> {
         let node =
             Node::open(self.disk.clone(), self.settings.clone(), self.now, rng.u64(..)).await;
         let node = node.map_err(|error| Broken(format!("it does not start: {error}")))?;
@@ -71,9 +71,9 @@ impl World {
 /// Returns how many bits it flipped.
 pub(crate) fn try_flips(mut world: World, rng: &mut Rng) -> Result<u64, Broken> {
     let faults = Faults::attach(&world.disk, rng.fork(), None);
-    let settled = simulate(world.settle(&faults, rng));
+    let confirmed = simulate(world.resolve_doubts(&faults, rng));
     world.disk = faults.detach().0;
-    settled?;
+    confirmed?;
     let (all, mut flipped) = (files(&world.disk, Path::new(DATA)), 0);
     for (ending, reach) in TARGETS {
         let candidates =

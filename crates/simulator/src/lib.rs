@@ -5,6 +5,8 @@
 //! power cut, a kill or a shutdown. It all runs on one thread, so a seed replays a run exactly.
 //!
 //! [`cluster`] does the like with several nodes.
+//!
+//! This crate is internal to lowwater, and any release may change it.
 
 mod audience;
 mod clients;

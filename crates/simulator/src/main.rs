@@ -117,11 +117,12 @@ fn soak_clusters(args: &Args) -> Result<(), Broken> {
 }
 
 fn print_costs(nodes: u32) -> Result<(), Broken> {
-    let cluster::Costs { leader, follower, outline, idle_second } = cluster::count_costs(nodes)?;
+    let cluster::Costs { leader, follower, metadata_replica, idle_second } =
+        cluster::count_costs(nodes)?;
     let rows = [
         ("leader", Some(leader)),
         ("follower", Some(follower)),
-        ("outline", outline),
+        ("metadata replica", metadata_replica),
         ("idle second", Some(idle_second)),
     ];
     for (what, cost) in rows {

@@ -96,7 +96,7 @@ impl Node {
     }
 
     pub(crate) fn is_alone(&self) -> bool {
-        !self.may_lag()
+        self.nodes().list().is_empty()
     }
 
     /// Commits as a Kafka member does, and gives an outcome for each.

@@ -61,7 +61,7 @@ impl<T: PartialEq + Debug> Register<T> {
         Ok(())
     }
 
-    /// What a start shows is settled for good.
+    /// What a start shows stands for good.
     pub(crate) fn observe(&mut self, what: &str, found: T) -> Verdict {
         ensure!(
             found == self.known || self.in_doubt.contains(&found),

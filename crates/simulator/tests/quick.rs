@@ -58,9 +58,9 @@ fn a_cluster_keeps_every_promise_and_a_seed_replays_its_trace() {
 }
 
 #[test]
-fn a_write_costs_an_outline_an_apply_but_not_its_records() {
+fn a_write_costs_a_metadata_replica_an_apply_but_not_its_records() {
     let costs = cluster::count_costs(5).unwrap();
-    let outline = costs.outline.unwrap();
-    assert!(costs.follower.bytes > 1000.0 && outline.bytes < 1000.0, "{costs:?}");
-    assert!((outline.applies - 1.0).abs() < 0.1, "{costs:?}");
+    let metadata_replica = costs.metadata_replica.unwrap();
+    assert!(costs.follower.bytes > 1000.0 && metadata_replica.bytes < 1000.0, "{costs:?}");
+    assert!((metadata_replica.applies - 1.0).abs() < 0.1, "{costs:?}");
 }

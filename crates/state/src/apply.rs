@@ -63,8 +63,8 @@ impl Shard {
     }
 
     /// Whether it is a metadata replica, whose records only other nodes have.
-    pub fn is_outline(&self) -> bool {
-        self.is_outline
+    pub fn is_metadata_only(&self) -> bool {
+        self.is_metadata_only
     }
 
     /// The last batch that it has taken from a sender.
@@ -81,7 +81,7 @@ impl Shard {
     /// Whether an entry creates a partition where this node still has the files of a deleted one.
     pub fn waits_for_directory(&self, entry: &Decoded, manager: &PartitionManager) -> bool {
         entry.commands().any(|command| match command {
-            Command::Configure { topic, name, partitions, .. } if !self.is_outline => {
+            Command::Configure { topic, name, partitions, .. } if !self.is_metadata_only => {
                 let mut ids = partitions.iter().map(|&index| PartitionId { topic: *topic, index });
                 ids.any(|id| manager.get(id).is_none() && manager.is_directory_taken(name, id))
             }

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use lowwater_access::StoredUser;
-use lowwater_coordinator::Roster;
+use lowwater_coordinator::GroupMetadata;
 use lowwater_partition::{AppendError, Appended, PartitionId, Removal, TopicId};
 use lowwater_record::{Offset, Timestamp};
 use lowwater_retention::{Cut, Missed, Reader, TopicConfig};
@@ -31,13 +31,14 @@ pub enum Command {
     Configure { topic: TopicId, name: Arc<str>, partitions: Vec<u32>, config: Arc<TopicConfig> },
     /// Drops a topic's partitions, and every position in them.
     DropTopic { topic: TopicId },
-    /// Forgets a group's positions on one topic, or all its positions and its roster.
+    /// Forgets a group's positions on one topic, or all its positions and its metadata.
     DropGroup { group: Arc<str>, topic: Option<TopicId> },
     /// Forgets a group's positions in these partitions, and its subscriptions to their topics with
     /// the holds that those gave it.
     DropOffsets { group: Arc<str>, partitions: Vec<PartitionId> },
-    /// In a group's home shard: keeps its latest settled generation, or forgets it.
-    SetRoster { group: Arc<str>, roster: Option<Arc<Roster>> },
+    /// In a group's home shard: keeps its latest complete generation, or forgets it.
+    #[serde(rename = "SetRoster")]
+    SetGroupMetadata { group: Arc<str>, group_metadata: Option<Arc<GroupMetadata>> },
     /// Subscribes a group to a topic, and commits its start in each partition where it has no position.
     Subscribe { group: Arc<str>, topic: TopicId, starts: Vec<(u32, Offset)> },
     /// Raises the mark to `wanted` as far as the holds allow, and then to `forced`. Does nothing
@@ -72,7 +73,7 @@ pub enum Command {
     SetUser { name: Arc<str>, user: Option<Box<StoredUser>> },
     /// Keeps marks from moving by themselves and groups from going idle, or ends that.
     PauseRetention { is_paused: bool },
-    /// In the metadata shard of a cluster: says which nodes there are, and what each is to hold.
+    /// In the metadata shard of a cluster: says which nodes there are, and what each is to keep.
     SetPlacement { encoded: Bytes },
     /// A broker has started, or a coordinator has taken over. It last ran at this time.
     Start { last_ran_at: Timestamp },
@@ -85,7 +86,7 @@ pub enum Command {
     /// Takes a group's commit away. If it subscribes, it holds from the low-water mark.
     Uncommit { group: Arc<str>, partition: PartitionId },
     /// In a group's home shard: a member subscribes to these topics, and may read them. They are
-    /// kept for as long as any member of the group's roster subscribes.
+    /// kept for as long as any saved member of the group subscribes.
     AddMemberTopics { group: Arc<str>, topics: BTreeSet<Arc<str>> },
     /// Compaction is about to remove these records. Refused if a group has come to hold them.
     Compacting { partition: PartitionId, removed: Missed },
@@ -104,7 +105,7 @@ impl Command {
             | Self::DropTopic { .. }
             | Self::DropGroup { .. }
             | Self::DropOffsets { .. }
-            | Self::SetRoster { .. }
+            | Self::SetGroupMetadata { .. }
             | Self::Subscribe { .. }
             | Self::MoveMark { .. }
             | Self::Trim { .. }

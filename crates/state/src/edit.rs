@@ -23,7 +23,10 @@ const TERMS_SKIPPED: u64 = 1000;
 impl Snapshot {
     /// All partitions that have files here, to be changed.
     pub fn partitions_mut(&mut self) -> impl Iterator<Item = &mut PartitionSnapshot> {
-        self.shards.iter_mut().flat_map(|shard| &mut shard.partitions).filter(|it| !it.is_outline())
+        self.shards
+            .iter_mut()
+            .flat_map(|shard| &mut shard.partitions)
+            .filter(|it| !it.is_metadata_only())
     }
 
     /// Adds an empty partition that begins at `low`. If its topic is not known, `topic` is it.
@@ -130,8 +133,8 @@ impl Shards {
         state.partitions = partitions.into_iter().map(|it| (it.id(), it)).collect();
         let known_keys = self.known_keys();
         let old = std::mem::replace(&mut self[id], state);
-        old.memos.leave();
-        self[id].memos.join(&known_keys, id);
+        old.idempotency_records.leave();
+        self[id].idempotency_records.join(&known_keys, id);
         let is_gone = |it: &Arc<Partition>| !self[id].partitions.contains_key(&it.id());
         old.partitions.into_values().filter(is_gone).collect()
     }
@@ -139,7 +142,11 @@ impl Shards {
     /// Makes them empty metadata replicas, for a node with no partitions that is to join a cluster.
     pub fn clear(&mut self) {
         for id in ShardId::all() {
-            self.replace(id, Shard { is_outline: id != ShardId::METADATA, ..Shard::default() }, []);
+            self.replace(
+                id,
+                Shard { is_metadata_only: id != ShardId::METADATA, ..Shard::default() },
+                [],
+            );
         }
     }
 
@@ -157,7 +164,7 @@ impl Shards {
             let first = LogId { term: shard.term, index: 0 };
             let (applied, members) = (Some(first), Some((first, members)));
             shard.replication = Replication { applied, members, ..Replication::default() };
-            shard.is_outline = !is_replica && id != ShardId::METADATA;
+            shard.is_metadata_only = !is_replica && id != ShardId::METADATA;
         }
         self[ShardId::METADATA].replication.placement = placement;
     }

@@ -1,4 +1,4 @@
-//! Finds the memos of a request's key in whichever shards hold them.
+//! Finds the idempotency records of a request's key in whichever shards hold them.
 //!
 //! One index serves the node, since asking each shard in turn costs a cache miss apiece. It is
 //! derived from the shards, and asking it never waits for a group of commands to be applied.
@@ -13,7 +13,7 @@ use parking_lot::{Mutex, MutexGuard};
 /// Growing a table holds up the committer, so there are many small ones.
 const STRIPES: usize = 64;
 
-/// Where a memo lies.
+/// Where an idempotency record lies.
 #[derive(Clone, Copy)]
 pub(crate) struct Place {
     pub(crate) shard: u16,
@@ -50,7 +50,7 @@ impl KnownKeys {
         stripe.find(hash, |entry| entry.0 == key).is_some()
     }
 
-    /// How many memos there are, counting those whose time is up.
+    /// How many idempotency records there are, counting those whose time is up.
     pub fn count(&self) -> usize {
         self.count.load(Relaxed)
     }

@@ -7,6 +7,8 @@
 //! - Apply decides from one shard's state and the command alone. It does no I/O, reads no clock and
 //!   cannot fail, so a replay and every replica reach the same state.
 //! - Nothing here knows how an entry became durable, or on how many nodes.
+//!
+//! This crate is internal to lowwater, and any release may change it.
 
 mod apply;
 mod catalog;
@@ -16,8 +18,8 @@ mod command;
 mod edit;
 mod encoded;
 mod entry;
+mod idempotency_records;
 mod known_keys;
-mod memos;
 mod pause;
 mod plausible;
 mod positions;
@@ -39,8 +41,8 @@ pub use cluster_settings::{ClusterSettings, SettingsRequest};
 pub use command::{Applied, Command, Outcome, Refusal};
 pub use encoded::Encoded;
 pub use entry::{Commands, Content, Decoded, LogId, ProposalBatch, Sender, Tag};
+pub use idempotency_records::{IdempotencyRecord, Landing, RequestKey};
 pub use known_keys::KnownKeys;
-pub use memos::{Landing, Memo, RequestKey};
 pub use positions::{Fence, OffsetCommit};
 pub use shard::{Shard, ShardId, Shards};
 pub use snapshot::{Notes, ShardSnapshot, Snapshot};

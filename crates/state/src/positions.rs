@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use lowwater_coordinator::Roster;
+use lowwater_coordinator::GroupMetadata;
 use lowwater_offsets::{Commit, Position, Stalled};
 use lowwater_partition::{Partition, PartitionId, TopicId};
 use lowwater_record::Offset;
@@ -140,19 +140,25 @@ impl Shard {
     pub(crate) fn drop_group(&mut self, group: &str, topic: Option<TopicId>) {
         self.offsets.remove_group(group, topic);
         if topic.is_none() {
-            self.drop_roster(group);
+            self.drop_group_metadata(group);
         }
     }
 
-    pub(crate) fn set_roster(&mut self, group: Arc<str>, roster: Arc<Roster>) {
-        if let Some((kept, subscribed)) = self.member_topics.get_mut(&group).zip(roster.topics()) {
+    pub(crate) fn set_group_metadata(
+        &mut self,
+        group: Arc<str>,
+        group_metadata: Arc<GroupMetadata>,
+    ) {
+        if let Some((kept, subscribed)) =
+            self.member_topics.get_mut(&group).zip(group_metadata.topics())
+        {
             kept.retain(|topic| subscribed.contains(&**topic));
         }
-        self.rosters.insert(group, roster);
+        self.saved_groups.insert(group, group_metadata);
     }
 
-    pub(crate) fn drop_roster(&mut self, group: &str) {
-        self.rosters.remove(group);
+    pub(crate) fn drop_group_metadata(&mut self, group: &str) {
+        self.saved_groups.remove(group);
         self.member_topics.remove(group);
     }
 

@@ -7,7 +7,7 @@ use std::ops::{Index, IndexMut};
 use std::sync::Arc;
 
 use lowwater_access::StoredUser;
-use lowwater_coordinator::Roster;
+use lowwater_coordinator::GroupMetadata;
 use lowwater_offsets::OffsetStore;
 use lowwater_partition::{Partition, PartitionId, PartitionManager, TopicId};
 use lowwater_record::{Timestamp, Uptime};
@@ -15,13 +15,13 @@ use lowwater_retention::TopicConfig;
 use serde::{Deserialize, Serialize};
 
 use crate::apply::Replication;
-use crate::memos::Memos;
+use crate::idempotency_records::IdempotencyRecords;
 use crate::pause::Pause;
 use crate::time::ShardTime;
 use crate::work::Prepared;
 use crate::{
-    Applied, Catalog, ClusterSettings, Command, KnownKeys, Memo, Now, Outcome, Stamp, Transactor,
-    WorkId,
+    Applied, Catalog, ClusterSettings, Command, IdempotencyRecord, KnownKeys, Now, Outcome, Stamp,
+    Transactor, WorkId,
 };
 
 /// A shard's number.
@@ -66,16 +66,16 @@ pub struct Shard {
     pub(crate) deferring: BTreeSet<WorkId>,
     pub(crate) decided: BTreeSet<WorkId>,
     /// Of the groups whose home this is.
-    pub(crate) rosters: BTreeMap<Arc<str>, Arc<Roster>>,
+    pub(crate) saved_groups: BTreeMap<Arc<str>, Arc<GroupMetadata>>,
     pub(crate) member_topics: BTreeMap<Arc<str>, BTreeSet<Arc<str>>>,
     pub(crate) transactors: BTreeMap<Arc<str>, Transactor>,
     /// For each of those: when its open transaction began, or else when it last changed.
     pub(crate) transactor_times: BTreeMap<Arc<str>, Uptime>,
-    pub(crate) memos: Memos,
+    pub(crate) idempotency_records: IdempotencyRecords,
     pub(crate) pause: Pause,
     pub(crate) replication: Replication,
-    /// Whether other nodes hold its records. No command decides this.
-    pub(crate) is_outline: bool,
+    /// Whether other nodes keep its records. No command decides this.
+    pub(crate) is_metadata_only: bool,
     /// A snapshot stores these beside the shard, as it must sync their files first.
     pub(crate) partitions: BTreeMap<PartitionId, Arc<Partition>>,
 }
@@ -96,9 +96,9 @@ impl Shard {
         &self.offsets
     }
 
-    /// The latest settled generation of each group whose home this is.
-    pub fn rosters(&self) -> &BTreeMap<Arc<str>, Arc<Roster>> {
-        &self.rosters
+    /// The latest complete generation of each group whose home this is.
+    pub fn saved_groups(&self) -> &BTreeMap<Arc<str>, Arc<GroupMetadata>> {
+        &self.saved_groups
     }
 
     /// The topics that a group's members subscribed to with a grant to read them.
@@ -132,13 +132,13 @@ impl Shard {
     }
 
     /// What it remembers of the request with this key.
-    pub fn memo(&self, id: u128) -> Option<Memo> {
-        self.memos.get(id)
+    pub fn idempotency_record(&self, id: u128) -> Option<IdempotencyRecord> {
+        self.idempotency_records.get(id)
     }
 
     /// How many requests it must still remember.
-    pub fn memo_count(&self, now: Now) -> usize {
-        self.memos.len_at(self.time.uptime_at(now))
+    pub fn idempotency_record_count(&self, now: Now) -> usize {
+        self.idempotency_records.len_at(self.time.uptime_at(now))
     }
 
     pub(crate) fn apply_command(
@@ -151,9 +151,9 @@ impl Shard {
         self.pass_time(stamp, &command);
         match command {
             Command::Resume { downtime } => self.time.discount(downtime),
-            // A member that joined a group with no roster yet will have to join again.
+            // A member that joined a group with no saved metadata yet will have to join again.
             Command::Start { .. } => {
-                self.member_topics.retain(|it, _| self.rosters.contains_key(it))
+                self.member_topics.retain(|it, _| self.saved_groups.contains_key(it))
             }
             Command::Tick => self.time_stalls(),
             Command::Rewind => self.rewind(),
@@ -167,8 +167,12 @@ impl Shard {
             Command::DropTopic { topic } => self.drop_topic(topic, manager),
             Command::DropGroup { group, topic } => self.drop_group(&group, topic),
             Command::DropOffsets { group, partitions } => self.drop_offsets(&group, &partitions),
-            Command::SetRoster { group, roster: Some(roster) } => self.set_roster(group, roster),
-            Command::SetRoster { group, roster: None } => self.drop_roster(&group),
+            Command::SetGroupMetadata { group, group_metadata: Some(group_metadata) } => {
+                self.set_group_metadata(group, group_metadata)
+            }
+            Command::SetGroupMetadata { group, group_metadata: None } => {
+                self.drop_group_metadata(&group)
+            }
             Command::AddMemberTopics { group, topics } => {
                 self.member_topics.entry(group).or_default().extend(topics);
             }
@@ -226,8 +230,8 @@ impl Shard {
         if let Some(partition) = self.partitions.get(&id) {
             return partition.configure(config.clone());
         }
-        let create = match self.is_outline {
-            true => PartitionManager::create_outline,
+        let create = match self.is_metadata_only {
+            true => PartitionManager::create_metadata_replica,
             false => PartitionManager::create,
         };
         self.partitions.insert(id, create(manager, id, name.clone(), config.clone()));
@@ -263,7 +267,7 @@ impl Shards {
 
     /// The keys of the requests that the shards remember.
     pub fn known_keys(&self) -> Arc<KnownKeys> {
-        self[ShardId::METADATA].memos.index.clone()
+        self[ShardId::METADATA].idempotency_records.index.clone()
     }
 
     /// Whether every shard knows that a group holds a topic, as it must before it gains a partition.

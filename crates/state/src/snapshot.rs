@@ -42,7 +42,7 @@ impl ShardSnapshot {
 
     /// The same for a metadata replica.
     pub fn stripped(mut self) -> Self {
-        self.state.is_outline = true;
+        self.state.is_metadata_only = true;
         self.partitions.iter_mut().for_each(PartitionSnapshot::strip);
         self
     }
@@ -68,7 +68,7 @@ impl Snapshot {
 
     /// All partitions that have files here.
     pub fn partitions(&self) -> impl Iterator<Item = &PartitionSnapshot> {
-        self.all_partitions().filter(|it| !it.is_outline())
+        self.all_partitions().filter(|it| !it.is_metadata_only())
     }
 
     /// Those, and the ones whose records are only on other nodes, shard by shard.
@@ -88,7 +88,7 @@ impl Shards {
             for partition in partitions {
                 state.partitions.insert(partition.id, open(partition)?);
             }
-            state.memos.join(&known_keys, id);
+            state.idempotency_records.join(&known_keys, id);
             Ok(state)
         };
         ShardId::all().zip(snapshots).map(load).collect::<Result<_, _>>().map(Self)

@@ -10,7 +10,9 @@ use lowwater_partition::{Occasion, Partition, PartitionId, PartitionManager};
 use lowwater_record::{Marker, Offset};
 use serde::{Deserialize, Serialize};
 
-use crate::{Applied, Memo, OffsetCommit, Outcome, ProducerEpoch, Refusal, Shard, ShardId};
+use crate::{
+    Applied, IdempotencyRecord, OffsetCommit, Outcome, ProducerEpoch, Refusal, Shard, ShardId,
+};
 
 /// The random id of work that is prepared before it is done.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -26,7 +28,8 @@ pub struct Work {
     pub expects: Vec<(PartitionId, Offset)>,
     /// Where a producer may append until the work is finished, which writes a marker there.
     pub enlists: Vec<(PartitionId, ProducerEpoch)>,
-    pub memo: Option<Memo>,
+    #[serde(rename = "memo")]
+    pub idempotency_record: Option<IdempotencyRecord>,
     /// Defers plain appends while it is prepared, as an expectation does.
     #[serde(default)]
     pub is_exclusive: bool,
@@ -152,12 +155,18 @@ impl Shard {
             let appended = partition.append(batches, self.occasion());
             self.note_append(&partition, manager);
             applied.appended.push((id, appended));
-            if let Some(landing) = work.memo.as_mut().and_then(|memo| memo.landings.get_mut(nth)) {
+            if let Some(landing) = work
+                .idempotency_record
+                .as_mut()
+                .and_then(|idempotency_record| idempotency_record.landings.get_mut(nth))
+            {
                 landing.base_offset = appended.base_offset;
             }
         }
         work.commits.into_iter().for_each(|commit| self.commit(commit));
-        work.memo.inspect(|memo| self.memos.insert(memo, self.time.uptime));
+        work.idempotency_record.inspect(|idempotency_record| {
+            self.idempotency_records.insert(idempotency_record, self.time.uptime)
+        });
         applied
     }
 

@@ -13,7 +13,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use lowwater_journal::{Group, Journal, Location, Lsn};
+use lowwater_journal::{CommitGroup, Journal, Location, Lsn};
 use lowwater_record::Timestamp;
 use tokio::task::yield_now;
 use tokio::time::{Instant, timeout_at};
@@ -49,7 +49,7 @@ pub(crate) struct Committer {
     claims: Vec<Claim>,
     /// When `appends` are tried again, if they could not be written.
     retry_at: Option<Instant>,
-    group: Group,
+    group: CommitGroup,
     /// What `durability=interval` has been promised since the last sync.
     sync_by: Option<Instant>,
     unsynced_records: u64,
@@ -82,7 +82,7 @@ impl Committer {
             appends: Vec::new(),
             claims: Vec::new(),
             retry_at: None,
-            group: Group::new(),
+            group: CommitGroup::new(),
             sync_by: None,
             unsynced_records: 0,
             owes_closing_mark: false,

@@ -23,7 +23,7 @@ pub enum StoreError {
     Io(#[source] Cause),
     #[error("the disk cannot keep up with what is being written; try again shortly")]
     Overloaded,
-    /// A cluster lacks a leader, a majority or a holder. A command may yet be carried out.
+    /// A cluster lacks a leader, a majority or a replica. A command may yet be carried out.
     #[error("{0}; try again shortly, and see `lowwater cluster status`")]
     Unavailable(Arc<str>),
     /// A cluster cannot carry it out as it is now, and has not.

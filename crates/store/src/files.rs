@@ -10,7 +10,7 @@ use lowwater_partition::PartitionManager;
 use lowwater_segment::OpenFiles;
 use lowwater_state::{Shards, Snapshot};
 
-use crate::{FileShares, OpenError, StoreError};
+use crate::{FileLimits, OpenError, StoreError};
 
 /// A replay writes out this often, so that it needs little memory however long the journal is.
 const REPLAY_STEP_BYTES: u64 = 16 << 20;
@@ -104,7 +104,7 @@ pub fn write_snapshot(
 
 /// A manager for the partitions of the data directory `dir`, with none loaded yet.
 pub fn manager(disk: Arc<dyn Disk>, dir: &Path) -> PartitionManager {
-    let open_files = FileShares::of(&*disk).segments;
+    let open_files = FileLimits::of(&*disk).segments;
     PartitionManager::new(OpenFiles::new(disk, open_files), Layout::new(dir).topics)
 }
 

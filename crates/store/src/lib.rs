@@ -9,6 +9,8 @@
 //! - A command is applied and answered only once it is as durable as it asked to be.
 //! - Segment files follow in the background. A checkpoint makes them durable and cuts the journal.
 //! - A sync that fails stops the store for good.
+//!
+//! This crate is internal to lowwater, and any release may change it.
 
 mod admission;
 mod backup;
@@ -42,7 +44,7 @@ pub use error::{OpenError, StoreError};
 pub use local::LocalLogs;
 pub use logs::{Entries, Logs};
 pub use meters::{Meters, seconds_histogram};
-pub use open_files::FileShares;
+pub use open_files::FileLimits;
 pub use propose::{Part, Proposal, Proposer, Reply, ShardLog, Urgency};
 pub use store::{Options, Store};
 pub use timekeeper::Timekeeper;

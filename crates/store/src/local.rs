@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
-use lowwater_journal::{Entry, EntryId, Group, Location, Lsn};
+use lowwater_journal::{CommitGroup, Entry, EntryId, Location, Lsn};
 use lowwater_partition::PartitionManager;
 use lowwater_state::{BatchOutcome, Content, Decoded, LogId, Notes, Sender, ShardId, Shards, Tag};
 
@@ -83,7 +83,7 @@ impl Sequencer {
     }
 
     /// Adds an entry to `group` for each part.
-    pub(crate) fn sequence(&mut self, submissions: &mut [Submission], group: &mut Group) {
+    pub(crate) fn sequence(&mut self, submissions: &mut [Submission], group: &mut CommitGroup) {
         for Submission { sender, parts, .. } in submissions {
             for Part { shard, encoded, .. } in parts {
                 let id = &mut self.last_entries[usize::from(shard.0)];

@@ -11,14 +11,14 @@ const MOST_OTHER_FILES: usize = 128;
 
 /// What the store takes of the limit on open files.
 #[derive(Clone, Copy, Debug)]
-pub struct FileShares {
+pub struct FileLimits {
     /// How many segment files stay open.
     pub(crate) segments: NonZeroUsize,
     /// How many are left for connections.
     pub spare: usize,
 }
 
-impl FileShares {
+impl FileLimits {
     /// The shares under the limit that `disk` has now.
     pub fn of(disk: &dyn Disk) -> Self {
         let limit = disk.open_file_limit().unwrap_or(usize::MAX);

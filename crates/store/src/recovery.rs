@@ -121,7 +121,7 @@ fn recover_locked(
     let shards = load_once().unwrap_or(shards)?;
     logs.end_replay(&shards);
     clear_stale_pins(disk, &layout.pins);
-    partitions.clear_outlines().map_err(StoreError::from)?;
+    partitions.clear_metadata_replicas().map_err(StoreError::from)?;
 
     for dir in partitions.unknown_directories().map_err(StoreError::from)? {
         tracing::warn!(?dir, "this directory belongs to no topic, and is left alone");

@@ -3,6 +3,8 @@
 //! - It holds no values. The log is the truth, and the index can always be made again from it.
 //! - Most keys are in a sorted, mapped snapshot that names the exact offset it covers.
 //! - Later changes are in memory, until they are merged into the next snapshot.
+//!
+//! This crate is internal to lowwater, and any release may change it.
 
 mod index;
 mod inspect;

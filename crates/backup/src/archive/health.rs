@@ -27,7 +27,7 @@ struct Failing {
 }
 
 struct State {
-    hold: Option<Arc<JournalPin>>,
+    pin: Option<Arc<JournalPin>>,
     /// All that was written before this is in the store.
     current_at: Instant,
     behind_bytes: u64,
@@ -41,17 +41,13 @@ pub struct Health {
 
 impl Health {
     pub fn new(broker: Broker) -> Self {
-        let state = State {
-            hold: None,
-            current_at: Instant::now(),
-            behind_bytes: 0,
-            failing: [None, None],
-        };
+        let state =
+            State { pin: None, current_at: Instant::now(), behind_bytes: 0, failing: [None, None] };
         Self { broker, state: state.into() }
     }
 
-    pub fn watch(&self, hold: Arc<JournalPin>) {
-        self.state.lock().hold = Some(hold);
+    pub fn watch(&self, pin: Arc<JournalPin>) {
+        self.state.lock().pin = Some(pin);
     }
 
     pub fn note_current_at(&self, time: Instant) {
@@ -60,11 +56,11 @@ impl Health {
 
     pub fn measure(&self) {
         let mut state = self.state.lock();
-        let held_bytes = state.hold.as_ref().map_or(0, |hold| hold.pinned_bytes());
+        let pinned_bytes = state.pin.as_ref().map_or(0, |pin| pin.pinned_bytes());
         let is_failing = state.failing[Task::Journal as usize].is_some();
-        // A hold that has lapsed holds nothing, but the archive is no less behind for that.
-        state.behind_bytes = held_bytes.max(if is_failing { state.behind_bytes } else { 0 });
-        let is_behind = state.behind_bytes > 0 || is_failing || state.hold.is_none();
+        // A pin that has lapsed keeps nothing, but the archive is no less behind for that.
+        state.behind_bytes = pinned_bytes.max(if is_failing { state.behind_bytes } else { 0 });
+        let is_behind = state.behind_bytes > 0 || is_failing || state.pin.is_none();
         let time = if is_behind { state.current_at.elapsed() } else { Duration::ZERO };
         self.broker.backups().archive_meters().set_behind(time, state.behind_bytes);
     }

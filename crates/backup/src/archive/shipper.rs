@@ -21,9 +21,9 @@ pub struct Shipper {
     cap_bytes: u64,
     health: Arc<Health>,
     bases: Bases,
-    /// The hold, and the LSN that it has reached.
-    held: Option<(Arc<JournalPin>, u64)>,
-    /// Whether the store is known to end where the hold begins.
+    /// The pin, and the LSN that it has reached.
+    pinned: Option<(Arc<JournalPin>, u64)>,
+    /// Whether the store is known to end where the pin begins.
     is_attached: bool,
 }
 
@@ -31,10 +31,10 @@ impl Shipper {
     pub fn new(broker: Broker, vault: Vault, options: ArchiveOptions, health: Arc<Health>) -> Self {
         let bases = Bases::new(broker.clone(), vault.clone(), options, health.clone());
         let cap_bytes = options.cap_bytes;
-        Self { broker, vault, cap_bytes, health, bases, held: None, is_attached: false }
+        Self { broker, vault, cap_bytes, health, bases, pinned: None, is_attached: false }
     }
 
-    /// Holds the journal from where the store ends, or else from a new base.
+    /// Pins the journal from where the store ends, or else from a new base.
     pub async fn attach(&mut self) -> Result<(), Error> {
         let timeline = self.broker.backups().timeline();
         let mut history = History::read_recent(&self.vault, timeline).await?;
@@ -49,13 +49,13 @@ impl Shipper {
             let behind = journal_end.filter(|end| *end < base.lsn);
             for from in behind.into_iter().chain([history.follow(base.into()).1.lsn]) {
                 match self.broker.backups().pin_journal(from, self.cap_bytes).await {
-                    Ok(hold) => {
-                        self.ship_from(hold, from, is_gap);
+                    Ok(pin) => {
+                        self.ship_from(pin, from, is_gap);
                         return Ok(());
                     }
                     // Backups made with no archive are not expected to join up.
                     Err(lowwater_broker::Error::Base(BaseError::JournalGone(_))) => {
-                        is_gap = journal_end.is_some() || self.held.is_some();
+                        is_gap = journal_end.is_some() || self.pinned.is_some();
                     }
                     Err(error) => return Err(error.into()),
                 }
@@ -66,14 +66,14 @@ impl Shipper {
         if journal_end.max(newest.map(|it| it.lsn)) > Some(lsn) {
             return Err(Error::Diverged(self.vault.describe(&timeline.to_string())));
         }
-        let hold = self.broker.backups().pin_journal(lsn, self.cap_bytes).await?;
+        let pin = self.broker.backups().pin_journal(lsn, self.cap_bytes).await?;
         self.bases.start_from(base);
         // If the store has lost what it was sent, that is a gap too.
-        self.ship_from(hold, lsn, is_gap || self.held.is_some());
+        self.ship_from(pin, lsn, is_gap || self.pinned.is_some());
         Ok(())
     }
 
-    fn ship_from(&mut self, hold: JournalPin, lsn: u64, is_gap: bool) {
+    fn ship_from(&mut self, pin: JournalPin, lsn: u64, is_gap: bool) {
         let (timeline, location) = (self.broker.backups().timeline(), self.vault.location());
         if is_gap {
             self.broker.backups().archive_meters().note_gap();
@@ -81,12 +81,12 @@ impl Shipper {
                 "the archive has a gap before LSN {lsn}, and goes on from a base there; \
                  `lowwater backup URL --list` shows what can be restored"
             );
-        } else if self.held.is_none() {
+        } else if self.pinned.is_none() {
             info!(%timeline, lsn, "archiving to {location:?}");
         }
-        let hold = Arc::new(hold);
-        self.health.watch(hold.clone());
-        (self.held, self.is_attached) = (Some((hold, lsn)), true);
+        let pin = Arc::new(pin);
+        self.health.watch(pin.clone());
+        (self.pinned, self.is_attached) = (Some((pin, lsn)), true);
     }
 
     /// Ships until little or nothing is left.
@@ -103,11 +103,11 @@ impl Shipper {
 
     /// An outage that has passed the cap must say so while it lasts.
     async fn with_lapse(&self, error: Error) -> Error {
-        let Some((hold, _)) = self.held.as_ref().filter(|_| matches!(error, Error::Store { .. }))
+        let Some((pin, _)) = self.pinned.as_ref().filter(|_| matches!(error, Error::Store { .. }))
         else {
             return error;
         };
-        match hold.read(0).await {
+        match pin.read(0).await {
             Err(BackupError::JournalGone { why, .. }) => {
                 Error::Source(format!("{error}; the archive will have a gap, since {why}"))
             }
@@ -116,12 +116,12 @@ impl Shipper {
     }
 
     async fn ship(&mut self) -> Result<(), Error> {
-        let Some((hold, lsn)) = &mut self.held else { return Ok(()) };
+        let Some((pin, lsn)) = &mut self.pinned else { return Ok(()) };
         loop {
             self.bases.check_present(false).await?;
             self.bases.tend(*lsn);
-            let (read_at, waiting_bytes) = (Instant::now(), hold.pinned_bytes());
-            let piece = hold.read(PIECE_BYTES).await.map_err(lowwater_broker::Error::from)?;
+            let (read_at, waiting_bytes) = (Instant::now(), pin.pinned_bytes());
+            let piece = pin.read(PIECE_BYTES).await.map_err(lowwater_broker::Error::from)?;
             let Some(piece) = piece else {
                 self.health.note_current_at(read_at);
                 return Ok(());
@@ -130,7 +130,7 @@ impl Shipper {
             let name =
                 JournalName { lsns: piece.lsns, first_at: piece.first_at, last_at: piece.last_at };
             self.vault.write(&name.key(self.broker.backups().timeline()), piece.bytes).await?;
-            hold.advance(end);
+            pin.advance(end);
             *lsn = end;
             self.health.note(Task::Journal, &Ok(()));
             // What came meanwhile waits for the next round, or a steady trickle would be an object
@@ -145,7 +145,7 @@ impl Shipper {
     /// Ships all that a closed broker has left.
     pub async fn finish(mut self) -> Result<(), Error> {
         loop {
-            let reached = |shipper: &Self| shipper.held.as_ref().map(|(_, lsn)| *lsn);
+            let reached = |shipper: &Self| shipper.pinned.as_ref().map(|(_, lsn)| *lsn);
             let before = reached(&self).filter(|_| self.is_attached);
             self.catch_up().await?;
             if reached(&self) == before {

@@ -74,7 +74,7 @@ impl Redis<'_> {
     }
 
     /// Waits until it is not rewriting its log, which would take CPU time from the next run.
-    pub async fn settle(&self) -> Result<()> {
+    pub async fn await_rewrite(&self) -> Result<()> {
         while self.ask(&["INFO", "persistence"]).await?.concat().contains("rewrite_in_progress:1") {
             tokio::time::sleep(Duration::from_millis(50)).await;
         }
@@ -85,7 +85,7 @@ impl Redis<'_> {
         let streams = Vec::from_iter((0..self.shape.partitions).map(|it| self.stream(it)));
         self.ask(&Vec::from_iter(["DEL"].into_iter().chain(streams.iter().map(|it| &**it))))
             .await?;
-        self.settle().await
+        self.await_rewrite().await
     }
 }
 
@@ -99,7 +99,7 @@ impl Driver for Redis<'_> {
     }
 
     async fn reader(&self, partition: u32, follows: bool) -> Result<StreamReader> {
-        self.settle().await?;
+        self.await_rewrite().await?;
         let count = page_records(self.shape.record_bytes);
         let block = if follows { format!("BLOCK {FOLLOW_MS}") } else { String::new() };
         let command = format!("XREAD COUNT {count} {block} STREAMS {}", self.stream(partition));

@@ -10,7 +10,7 @@ use lowwater_access::{ADMIN, Credential, Grant, Permissions, Salt, StoredUser, T
 use lowwater_state::ClusterSettings;
 use parking_lot::RwLock;
 
-use crate::wait::StopSignal;
+use crate::stop::StopSignal;
 
 /// What checks a token.
 #[derive(Clone)]

@@ -14,8 +14,8 @@ use std::sync::Arc;
 use lowwater_store::{Proposer, Store};
 
 pub(crate) use accounts::{Accounts, AdminSecret};
-pub use error::AccessError;
-pub use principal::{Denial, HIDDEN_GROUP, Principal};
+pub use error::{AccessError, Denial};
+pub use principal::{HIDDEN_GROUP, Principal};
 pub use sign_in::ScramChallenge;
 pub use users::User;
 

@@ -1,42 +1,17 @@
 //! Who a request acts as, and what that user may do.
 
-use std::fmt;
 use std::sync::Arc;
 
 use lowwater_access::{Grant, Resource, Right};
 use lowwater_retention::Quoted;
 
+use super::Denial;
 use super::accounts::Account;
-use crate::wait::StopSignal;
+use crate::stop::StopSignal;
 use crate::{AccessError, Error, names};
 
 /// Stands for the name of a group that the user has no grant on.
 pub const HIDDEN_GROUP: &str = "(hidden)";
-
-/// What a user lacks.
-#[derive(Clone, Debug)]
-pub struct Denial {
-    user: Arc<str>,
-    /// `None` if any right would do.
-    right: Option<Right>,
-    /// `None` if the request did not give the name, which then must not be told.
-    name: Option<String>,
-}
-
-impl Denial {
-    pub(crate) fn describe(&self, resource: Resource) -> impl fmt::Display {
-        let Self { user, right, name } = self;
-        if resource == Resource::Cluster {
-            return format!("only the user \"admin\" may do this, not {user:?}; use its token");
-        }
-        let grant = right.map_or("grant".into(), |right| format!("{} grant", right.name()));
-        let target = match name {
-            Some(name) => format!("{resource} {name}"),
-            None => format!("a {resource} that this group reads"),
-        };
-        format!("user {user:?} has no {grant} on {target}; ask the admin for a token that has one")
-    }
-}
 
 impl Account {
     fn denied(&self, right: Option<Right>, resource: Resource, name: Option<&str>) -> Error {

@@ -7,7 +7,8 @@ use bytes::Bytes;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Instant, sleep_until};
 
-use super::{Exhausted, FREE_BYTES, Pool, SLOW_AFTER};
+use super::{FREE_BYTES, Pool, SLOW_AFTER};
+use crate::Exhausted;
 
 /// A batch shows its size only by being decompressed, so each try allows this many times the last.
 const GROWTH: usize = 8;
@@ -25,12 +26,12 @@ pub struct Charge {
     pace: Option<(Instant, usize)>,
 }
 
-struct Held<C> {
+struct Charged<C> {
     bytes: Bytes,
     _charge: C,
 }
 
-impl<C> AsRef<[u8]> for Held<C> {
+impl<C> AsRef<[u8]> for Charged<C> {
     fn as_ref(&self) -> &[u8] {
         &self.bytes
     }
@@ -137,7 +138,7 @@ impl Charge {
 
     /// Makes it the size of what is really held. What it holds beyond its room is a debt, unless it
     /// has the overdraft, which it keeps until the pool could bear it.
-    pub fn settle(&mut self, bytes: usize) {
+    pub fn resize(&mut self, bytes: usize) {
         let Some(Pool { memory, .. }) = self.pool.as_deref() else { return };
         let owed = bytes.saturating_sub(FREE_BYTES);
         self.bytes = bytes;
@@ -153,24 +154,24 @@ impl Charge {
     }
 
     /// The same bytes, which stay charged until the last of them has been sent or dropped.
-    pub fn hold(mut self, reply: impl Into<Bytes>) -> Bytes {
+    pub fn attach(mut self, reply: impl Into<Bytes>) -> Bytes {
         let bytes = reply.into();
-        self.settle(bytes.len());
+        self.resize(bytes.len());
         if bytes.len() <= FREE_BYTES {
             return bytes;
         }
-        Bytes::from_owner(Held { bytes, _charge: self })
+        Bytes::from_owner(Charged { bytes, _charge: self })
     }
 
-    /// As [`Self::hold`], for a reply in pieces.
-    pub(crate) fn hold_all(mut self, pieces: Vec<&mut Bytes>) {
+    /// As [`Self::attach`], for a reply in pieces.
+    pub(crate) fn attach_all(mut self, pieces: Vec<&mut Bytes>) {
         let bytes = pieces.iter().map(|piece| piece.len()).sum();
-        self.settle(bytes);
+        self.resize(bytes);
         if bytes > FREE_BYTES {
             let charge = Arc::new(self);
             for piece in pieces.into_iter().filter(|piece| !piece.is_empty()) {
                 let bytes = std::mem::take(piece);
-                *piece = Bytes::from_owner(Held { bytes, _charge: charge.clone() });
+                *piece = Bytes::from_owner(Charged { bytes, _charge: charge.clone() });
             }
         }
     }
@@ -178,6 +179,6 @@ impl Charge {
 
 impl Drop for Charge {
     fn drop(&mut self) {
-        self.settle(0);
+        self.resize(0);
     }
 }

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use tokio::sync::Mutex;
 use tokio::time::sleep;
 
-use super::{Charge, Exhausted, Pool, SLOW_AFTER};
+use super::{Charge, Pool, SLOW_AFTER};
+use crate::Exhausted;
 
 /// The pool for one kind of list.
 #[derive(Clone)]

@@ -23,7 +23,7 @@ pub use charge::Charge;
 pub use lists::Lists;
 use pool::{Memory, Pool};
 
-use crate::Settings;
+use crate::Exhausted;
 
 /// What each request or reply may hold uncharged: less than a connection's own buffers take.
 pub const FREE_BYTES: usize = 64 << 10;
@@ -31,34 +31,6 @@ pub const FREE_BYTES: usize = 64 << 10;
 const SLOW_AFTER: Duration = Duration::from_secs(3);
 /// The largest request that is ordinary: a few batches of the default size.
 const ORDINARY_BYTES: usize = 4 << 20;
-
-/// How `memory.budget.bytes` is divided. What is left over covers the batches that are made from
-/// a request while it is still held, and the gaps between blocks.
-#[derive(Clone, Copy, Debug)]
-pub struct MemoryShares {
-    /// Requests and pages of records, as they travel. The other pools are fractions of this.
-    pub in_transit_bytes: usize,
-    /// Records on their way to the journal and the segments.
-    pub unwritten_bytes: usize,
-    /// Freed memory that the allocator may keep for reuse.
-    pub allocator_bytes: usize,
-}
-
-impl Settings {
-    /// The parts of `memory.budget.bytes`.
-    pub fn memory_shares(&self) -> MemoryShares {
-        let eighth = self.memory_budget_bytes / 8;
-        MemoryShares {
-            in_transit_bytes: 2 * eighth,
-            unwritten_bytes: eighth,
-            allocator_bytes: eighth,
-        }
-    }
-}
-
-/// Others held all of a pool for as long as this request could wait.
-#[derive(Debug)]
-pub struct Exhausted;
 
 /// Memory that requests and replies take turns to use.
 pub struct Budget {
@@ -131,8 +103,8 @@ impl Budget {
     }
 
     /// Keeps a request's charge for its reply, which is in memory already, until that has been sent.
-    pub fn hold_reply(&self, mut charge: Charge, reply: Bytes) -> Bytes {
+    pub fn attach_reply(&self, mut charge: Charge, reply: Bytes) -> Bytes {
         charge.pool.get_or_insert_with(|| self.requests.clone());
-        charge.hold(reply)
+        charge.attach(reply)
     }
 }

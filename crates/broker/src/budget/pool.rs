@@ -10,7 +10,8 @@ use std::time::Duration;
 use tokio::sync::{Semaphore, watch};
 use tokio::time::{sleep, timeout};
 
-use super::{Charge, Exhausted, FREE_BYTES};
+use super::{Charge, FREE_BYTES};
+use crate::Exhausted;
 
 /// How long a reservation waits in a queue that does not move.
 const MAX_WAIT: Duration = Duration::from_secs(10);

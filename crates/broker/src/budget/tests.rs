@@ -51,7 +51,7 @@ async fn a_slow_upload_keeps_its_memory_until_another_request_is_starved() {
 async fn a_reply_that_outgrows_its_room_is_paid_for_before_others_get_any() {
     let budget = Budget::new(4 * MIB);
     let other = budget.pages.reserve(MIB).await.unwrap();
-    let reply = budget.pages.free_charge().hold(vec![0; FREE_BYTES + 4 * MIB - 100]);
+    let reply = budget.pages.free_charge().attach(vec![0; FREE_BYTES + 4 * MIB - 100]);
     drop(other);
     assert_eq!(budget.pages.memory.free_bytes(), 100);
     drop(reply);

@@ -60,11 +60,13 @@ impl Groups {
         partitions: &[(&str, u32)],
     ) -> Result<Vec<Result<(), Error>>, Error> {
         let _turn = self.turn_to_change(Right::Admin, group).await?;
-        let roster = self.membership(group).ok_or_else(|| not_found(group))?.roster;
-        if !roster.members.is_empty() && roster.protocol_type != CONSUMER_PROTOCOL_TYPE {
+        let group_metadata = self.membership(group).ok_or_else(|| not_found(group))?.group_metadata;
+        if !group_metadata.members.is_empty()
+            && group_metadata.protocol_type != CONSUMER_PROTOCOL_TYPE
+        {
             return Err(Error::Group(GroupError::InUse { group: group.into() }));
         }
-        let read = roster.topics();
+        let read = group_metadata.topics();
         let mut doomed = BTreeSet::new();
         let outcomes = Vec::from_iter(partitions.iter().map(|&(topic, partition)| {
             let id = self.cache.get(&self.user, Right::Read, topic)?.partition(partition)?.id();

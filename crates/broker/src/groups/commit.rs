@@ -11,13 +11,11 @@ use lowwater_state::{Command, OffsetCommit, Refusal, ShardId, Work};
 use lowwater_store::Proposal;
 
 use super::Groups;
+use super::error::MAX_METADATA_BYTES;
 use super::live::now;
 use crate::atomic::WorkByShard;
 use crate::turns::Turn;
 use crate::{Error, GroupError, Isolation, Start};
-
-/// Kafka's limit on the note that a client keeps with an offset.
-pub(super) const MAX_METADATA_BYTES: usize = 4096;
 
 /// A group's new position in one partition.
 #[derive(Clone, Debug, PartialEq, Eq)]

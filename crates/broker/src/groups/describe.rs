@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use lowwater_access::Resource;
-use lowwater_coordinator::{Roster, State};
+use lowwater_coordinator::{GroupMetadata, State};
 use lowwater_record::{Offset, Timestamp};
 use lowwater_retention::Backlog;
 
@@ -15,7 +15,7 @@ use crate::{Error, GroupError};
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Membership {
     pub state: State,
-    pub roster: Roster,
+    pub group_metadata: GroupMetadata,
 }
 
 /// A group, and where it stands.
@@ -74,7 +74,7 @@ impl Groups {
         .collect();
         drop(shards);
         let membership = self.membership(name).unwrap_or_default();
-        if offsets.is_empty() && membership.roster.members.is_empty() {
+        if offsets.is_empty() && membership.group_metadata.members.is_empty() {
             return Err(Error::Group(GroupError::NotFound { group: name.into(), topic: None }));
         }
         offsets.retain(|it| self.user.may(None, Resource::Topic, &it.topic));
@@ -93,14 +93,19 @@ impl Groups {
             return None;
         }
         if let Some(live) = self.registry.members(group) {
-            return Some(live.with(|it| Membership { state: it.state(), roster: it.roster() }));
+            return Some(
+                live.with(|it| Membership {
+                    state: it.state(),
+                    group_metadata: it.group_metadata(),
+                }),
+            );
         }
-        let saved = self.saved_roster(group);
+        let saved = self.saved_metadata(group);
         (saved.is_some() || self.has_offsets(group)).then(|| {
-            let mut roster = saved.map(Arc::unwrap_or_clone).unwrap_or_default();
+            let mut group_metadata = saved.map(Arc::unwrap_or_clone).unwrap_or_default();
             // They are there only if saving their departure failed.
-            roster.members.clear();
-            Membership { state: State::Empty, roster }
+            group_metadata.members.clear();
+            Membership { state: State::Empty, group_metadata }
         })
     }
 

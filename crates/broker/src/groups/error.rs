@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use lowwater_coordinator::MemberError;
 
-use super::commit::MAX_METADATA_BYTES;
+/// Kafka's limit on the note that a client keeps with an offset.
+pub(super) const MAX_METADATA_BYTES: usize = 4096;
 
 /// Why a request about a group failed.
 #[derive(Clone, Debug, thiserror::Error)]

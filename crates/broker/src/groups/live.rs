@@ -1,4 +1,4 @@
-//! A group in memory, and the task that keeps its deadlines and saves its rosters.
+//! A group in memory, and the task that keeps its deadlines and saves its metadata.
 //!
 //! Requests only hand their event to the state machine, so a caller that goes away breaks nothing.
 
@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
-use lowwater_coordinator::{Group, Reply, Roster, Save, Ticket};
+use lowwater_coordinator::{Group, GroupMetadata, Reply, Save, Ticket};
 use lowwater_state::{Command, ShardId};
 use lowwater_store::Proposal;
 use parking_lot::Mutex;
@@ -31,8 +31,11 @@ pub(super) fn now() -> std::time::Instant {
     Instant::now().into_std()
 }
 
-fn set_roster(group: &Arc<str>, roster: Option<Roster>) -> Vec<Proposal> {
-    let command = Command::SetRoster { group: group.clone(), roster: roster.map(Arc::new) };
+fn set_group_metadata(group: &Arc<str>, group_metadata: Option<GroupMetadata>) -> Vec<Proposal> {
+    let command = Command::SetGroupMetadata {
+        group: group.clone(),
+        group_metadata: group_metadata.map(Arc::new),
+    };
     vec![Proposal::new(ShardId::home_of(group), command)]
 }
 
@@ -104,17 +107,22 @@ impl Live {
 }
 
 impl Groups {
-    pub(super) fn saved_roster(&self, group: &str) -> Option<Arc<Roster>> {
-        self.store.shards()[ShardId::home_of(group)].rosters().get(group).cloned()
+    pub(super) fn saved_metadata(&self, group: &str) -> Option<Arc<GroupMetadata>> {
+        self.store.shards()[ShardId::home_of(group)].saved_groups().get(group).cloned()
     }
 
     /// The group in memory, brought there if need be. The turn must have been taken alone.
     pub(super) fn enliven(&self, group: &str, _turn: &Turn) -> Arc<Live> {
         self.registry.members(group).unwrap_or_else(|| {
-            let roster = self.saved_roster(group).map(Arc::unwrap_or_clone).unwrap_or_default();
+            let group_metadata =
+                self.saved_metadata(group).map(Arc::unwrap_or_clone).unwrap_or_default();
             let live = Arc::new(Live {
                 name: group.into(),
-                group: Mutex::new(Group::restore(self.settings.groups.clone(), roster, now())),
+                group: Mutex::new(Group::restore(
+                    self.settings.groups.clone(),
+                    group_metadata,
+                    now(),
+                )),
                 waiters: Mutex::default(),
                 changed: Notify::new(),
                 bytes: AtomicUsize::new(0),
@@ -134,18 +142,23 @@ impl Groups {
 
     /// Brings back the groups that had members, with fresh sessions.
     pub(crate) async fn restore(&self) -> Result<(), Error> {
-        let groups = self.saved_groups(|roster| !roster.members.is_empty());
-        let rosters =
-            Vec::from_iter(groups.iter().filter_map(|it| Some((it, self.saved_roster(it)?))));
-        try_join_all(rosters.iter().map(|(group, roster)| self.resubscribe(group, roster))).await?;
+        let groups = self.saved_groups(|group_metadata| !group_metadata.members.is_empty());
+        let saved_groups =
+            Vec::from_iter(groups.iter().filter_map(|it| Some((it, self.saved_metadata(it)?))));
+        try_join_all(
+            saved_groups
+                .iter()
+                .map(|(group, group_metadata)| self.resubscribe(group, group_metadata)),
+        )
+        .await?;
         self.enliven_all(groups).await;
         self.let_spent_groups_lapse();
         Ok(())
     }
 
-    /// Starts the time of the groups that have lost their last offsets, and are only a roster.
+    /// Starts the time of the groups that have lost their last offsets, and are only metadata.
     pub(crate) fn let_spent_groups_lapse(&self) {
-        let mut spent = self.saved_groups(|roster| roster.members.is_empty());
+        let mut spent = self.saved_groups(|group_metadata| group_metadata.members.is_empty());
         spent.retain(|group| self.registry.members(group).is_none() && !self.has_offsets(group));
         if !spent.is_empty() {
             let this = self.unrestricted();
@@ -153,10 +166,13 @@ impl Groups {
         }
     }
 
-    fn saved_groups(&self, is_wanted: fn(&Roster) -> bool) -> Vec<Arc<str>> {
+    fn saved_groups(&self, is_wanted: fn(&GroupMetadata) -> bool) -> Vec<Arc<str>> {
         let shards = self.store.shards();
-        let rosters = shards.iter().flat_map(|(_, shard)| shard.rosters());
-        rosters.filter(|(_, roster)| is_wanted(roster)).map(|(group, _)| group.clone()).collect()
+        let saved_groups = shards.iter().flat_map(|(_, shard)| shard.saved_groups());
+        saved_groups
+            .filter(|(_, group_metadata)| is_wanted(group_metadata))
+            .map(|(group, _)| group.clone())
+            .collect()
     }
 
     async fn enliven_all(&self, groups: Vec<Arc<str>>) {
@@ -187,11 +203,11 @@ impl Groups {
             }
             lapses_at = is_idle.then(|| lapses_at.unwrap_or(Instant::now() + LINGER));
             if let Some(lapses_at) = lapses_at {
-                if self.has_offsets(&live.name) || self.saved_roster(&live.name).is_none() {
+                if self.has_offsets(&live.name) || self.saved_metadata(&live.name).is_none() {
                     return self.retire(&live.name, &turn);
                 } else if lapses_at <= Instant::now() {
                     // If this fails, the next start does it again.
-                    _ = self.proposer.propose_all(set_roster(&live.name, None)).await;
+                    _ = self.proposer.propose_all(set_group_metadata(&live.name, None)).await;
                     return self.retire(&live.name, &turn);
                 }
             }
@@ -206,8 +222,9 @@ impl Groups {
         }
     }
 
-    async fn save(&self, live: &Live, Save { id, roster }: Save, turn: Turn) {
-        let queued = self.proposer.submit(set_roster(&live.name, Some(roster))).await;
+    async fn save(&self, live: &Live, Save { id, group_metadata }: Save, turn: Turn) {
+        let queued =
+            self.proposer.submit(set_group_metadata(&live.name, Some(group_metadata))).await;
         // Whoever is given a partition next must find the commits that were let in before.
         let commits = self.proposer.barrier();
         drop(turn);

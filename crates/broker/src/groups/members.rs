@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use lowwater_access::Right;
 use lowwater_coordinator::{
-    Caller, Group, Identity, Join, Joined, MemberError, Reply, Roster, Sync, Synced,
+    Caller, Group, GroupMetadata, Identity, Join, Joined, MemberError, Reply, Sync, Synced,
 };
 use lowwater_store::StoreError;
 use tokio::sync::oneshot;
@@ -16,8 +16,12 @@ use crate::turns::Turn;
 use crate::{Error, GroupError};
 
 /// Assignments are saved with the members' metadata, and so share its limit.
-fn check_assignments(roster: &Roster, sync: &Sync, max_bytes: usize) -> Result<(), MemberError> {
-    let protocols = roster.members.values().flat_map(|seat| &seat.profile.protocols);
+fn check_assignments(
+    group_metadata: &GroupMetadata,
+    sync: &Sync,
+    max_bytes: usize,
+) -> Result<(), MemberError> {
+    let protocols = group_metadata.members.values().flat_map(|seat| &seat.profile.protocols);
     let metadata: usize = protocols.map(|it| it.metadata.len()).sum();
     let assigned: usize = sync.assignments.values().map(|it| it.len()).sum();
     if metadata + assigned > max_bytes { Err(MemberError::Full) } else { Ok(()) }
@@ -58,7 +62,7 @@ impl Groups {
         let live = self.registry.members(group).ok_or(MemberError::UnknownMember)?;
         let reply = self.with_room(&live, |room| {
             if !sync.assignments.is_empty() {
-                check_assignments(&live.with(|group| group.roster()), &sync, room)?;
+                check_assignments(&live.with(|group| group.group_metadata()), &sync, room)?;
             }
             Ok::<_, MemberError>(live.ask(|group| group.sync(&sync, now())))
         })?;
@@ -102,8 +106,10 @@ impl Groups {
         topics: &[&str],
     ) -> Result<Turn, Error> {
         let is_read = |group: &Group| {
-            let roster = group.roster();
-            roster.topics().is_none_or(|read| topics.iter().any(|topic| read.contains(topic)))
+            let group_metadata = group.group_metadata();
+            group_metadata
+                .topics()
+                .is_none_or(|read| topics.iter().any(|topic| read.contains(topic)))
         };
         self.turn_unless(group, is_read).await
     }

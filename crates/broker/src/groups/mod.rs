@@ -39,8 +39,8 @@ use crate::catch_up::CatchUp;
 use crate::read::Scanner;
 use crate::refusal::Explainer;
 use crate::service::Service;
+use crate::stop::StopSignal;
 use crate::topics::TopicCache;
-use crate::wait::StopSignal;
 
 /// Runs consumer groups. Only the coordinator knows their members and leases, and changes them.
 pub type Groups = Service<GroupsState>;

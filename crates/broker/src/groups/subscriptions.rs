@@ -1,13 +1,13 @@
 //! Gives a group its hold on the topics that it, or its members, subscribe to.
 //!
 //! Members subscribe by name, and may hear late of a topic that is made, or made again. So the names
-//! are stored with the group's roster, and a new topic has its holds before it has partitions.
+//! are stored with the group metadata, and a new topic has its holds before it has partitions.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use lowwater_access::{Resource, Right};
-use lowwater_coordinator::Roster;
+use lowwater_coordinator::GroupMetadata;
 use lowwater_state::{Command, ShardId};
 use lowwater_store::{Proposal, StoreError};
 
@@ -113,14 +113,18 @@ impl Groups {
     }
 
     /// Completes the holds of a group whose members have outlived a start or a coordinator.
-    pub(super) async fn resubscribe(&self, group: &str, roster: &Roster) -> Result<(), StoreError> {
+    pub(super) async fn resubscribe(
+        &self,
+        group: &str,
+        group_metadata: &GroupMetadata,
+    ) -> Result<(), StoreError> {
         let stored = self.store.shards()[ShardId::home_of(group)].member_topics(group).cloned();
         let mut proven = stored.unwrap_or_default();
-        // A roster of format version 1 does not say what its users may read. A commit does.
+        // Group metadata of format version 1 does not say what its users may read. A commit does.
         let offsets = self.get(group).map(|group| group.offsets).unwrap_or_default();
         proven.extend(offsets.into_iter().map(|offset| offset.topic));
         let may_read = |topic: &&str| !self.accounts.requires_sign_in() || proven.contains(*topic);
-        let topics = roster.topics().into_iter().flatten().filter(may_read).map(Arc::from);
+        let topics = group_metadata.topics().into_iter().flatten().filter(may_read).map(Arc::from);
         self.subscribe_member(group, topics.collect()).await
     }
 }

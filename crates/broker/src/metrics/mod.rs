@@ -4,47 +4,25 @@
 //! There is a series for each topic and for each group on it, and none for a partition.
 
 mod cluster;
+mod requests;
 mod topics;
 
 use std::time::Duration;
 
-use lowwater_store::seconds_histogram;
 use prometheus_client::encoding::text;
-use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::ConstGauge;
-use prometheus_client::metrics::histogram::Histogram;
 
 use prometheus_client::registry::Registry;
 
+pub use requests::RequestKind;
+pub(crate) use requests::Requests;
+
 use crate::Broker;
-
-type Labels = [(&'static str, &'static str); 4];
-
-/// What a request is counted under. Nothing in it comes from a client, so the kinds are few.
-#[derive(Clone, Copy, Debug)]
-pub struct RequestKind {
-    pub protocol: &'static str,
-    /// Empty if the protocol has none.
-    pub method: &'static str,
-    pub call: &'static str,
-}
-
-/// The requests that protocols have answered.
-pub(crate) struct Requests(Family<Labels, Histogram>);
-
-impl Default for Requests {
-    fn default() -> Self {
-        Self(Family::new_with_constructor(seconds_histogram))
-    }
-}
 
 impl Broker {
     /// Notes a request that a protocol has answered.
     pub fn note_request(&self, kind: RequestKind, outcome: &'static str, duration: Duration) {
-        let RequestKind { protocol, method, call } = kind;
-        let labels =
-            [("protocol", protocol), ("method", method), ("call", call), ("outcome", outcome)];
-        self.node.requests.0.get_or_create(&labels).observe(duration.as_secs_f64());
+        self.node.requests.note(kind, outcome, duration);
     }
 
     /// The metrics in OpenMetrics' text format, with the topics and groups that this user may see.

@@ -23,6 +23,8 @@ use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use crate::{Error, ProduceError};
+
 /// How many pairs of a producer and a partition may have batches under way or refused.
 const MAX_RUNS: NonZeroUsize = NonZeroUsize::new(65_536).unwrap();
 /// Well over the time for which clients go on trying a batch: 2 minutes in Java, 5 in librdkafka.
@@ -85,6 +87,19 @@ impl Arrivals {
         runs.resize(MAX_RUNS);
         let state = Mutex::new(State { runs, lost_track_at: None });
         Self { has_peers, hasher: RandomState::new(), state }
+    }
+
+    /// Says of a batch's error what other nodes may yet change. They may take the batches that are
+    /// missing before it, and they may store what this node had sent before it stopped.
+    pub(super) fn qualify(&self, error: Error) -> Error {
+        match error {
+            Error::Produce(ProduceError::OutOfOrderSequence { expected, found, .. }) => {
+                let may_be_early = self.has_peers && found > expected;
+                Error::Produce(ProduceError::OutOfOrderSequence { expected, found, may_be_early })
+            }
+            Error::Stopped(cause) if self.has_peers => Error::Unavailable(cause),
+            error => error,
+        }
     }
 
     /// `None` for a batch with no sequence. The topic need not exist. Users are kept apart, so that

@@ -33,7 +33,7 @@ impl CheckedBatch {
     /// an error that clients retry.
     fn explain(&self, this: &Produce, refusal: Refusal) -> Error {
         match this.explainer.refusal(&this.user, refusal, |_| self.topic.name().clone()) {
-            Error::Produce(ProduceError::OutOfOrderSequence { expected: 0, found })
+            Error::Produce(ProduceError::OutOfOrderSequence { expected: 0, found, .. })
                 if self.must_follow
                     && self.place.is_some_and(|it| this.arrivals.ask_to_repeat(it)) =>
             {
@@ -43,7 +43,7 @@ impl CheckedBatch {
                 );
                 StoreError::Unavailable(why.into()).into()
             }
-            error => error,
+            error => this.arrivals.qualify(error),
         }
     }
 
@@ -97,7 +97,10 @@ impl Produce {
                     .zip(outcomes)
                     .map(|(batch, it)| batch.stored(&this, it))
                     .collect(),
-                Err(error) => vec![Err(this.explainer.full_disk(&this.user, error)); batches.len()],
+                Err(error) => {
+                    let error = this.explainer.full_disk(&this.user, error);
+                    vec![Err(this.arrivals.qualify(error)); batches.len()]
+                }
             })
         }
     }

@@ -180,9 +180,9 @@ fn check_some(
         }
         batches.pop_front();
         // Others who wait for this memory get their turn between two batches.
-        charge.settle(grown_bytes);
+        charge.resize(grown_bytes);
     }
-    charge.settle(grown_bytes);
+    charge.resize(grown_bytes);
     Ok(results)
 }
 

@@ -45,7 +45,12 @@ pub enum ProduceError {
     #[error(
         "sequence number {found} came where {expected} was next; send the missing batches first"
     )]
-    OutOfOrderSequence { expected: i32, found: i32 },
+    OutOfOrderSequence {
+        expected: i32,
+        found: i32,
+        /// The missing batches may be on their way through another node.
+        may_be_early: bool,
+    },
 
     #[error("this producer has been replaced by one with a later epoch; close it")]
     ProducerFenced,

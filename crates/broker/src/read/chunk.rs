@@ -22,7 +22,7 @@ pub(crate) struct Room<'a> {
     is_untouched: bool,
     charge: &'a mut Charge,
     /// A reply keeps whole batches in memory, however few of their records it holds.
-    held_bytes: usize,
+    used_bytes: usize,
 }
 
 impl<'a> Room<'a> {
@@ -32,12 +32,12 @@ impl<'a> Room<'a> {
             bytes: options.max_bytes.min(MAX_REPLY_BYTES),
             is_untouched: true,
             charge,
-            held_bytes: 0,
+            used_bytes: 0,
         }
     }
 
     pub(crate) fn is_used_up(&self) -> bool {
-        self.records == 0 || self.held_bytes > MAX_REPLY_BYTES
+        self.records == 0 || self.used_bytes > MAX_REPLY_BYTES
     }
 
     /// The stored batches that would fill it.
@@ -52,7 +52,7 @@ impl<'a> Room<'a> {
             max_offsets: self.records as u64,
             ..ReadLimit::NONE
         };
-        horizon.read_charged(partition, from, limit, self.charge, self.held_bytes).await
+        horizon.read_charged(partition, from, limit, self.charge, self.used_bytes).await
     }
 
     fn take(&mut self, bytes: usize) -> bool {
@@ -75,7 +75,7 @@ pub struct Chunk {
     batches: Vec<Records<'static>>,
     len: usize,
     bytes: usize,
-    held_bytes: usize,
+    used_bytes: usize,
 }
 
 impl Chunk {
@@ -88,7 +88,7 @@ impl Chunk {
             batches: Vec::new(),
             len: 0,
             bytes: 0,
-            held_bytes: 0,
+            used_bytes: 0,
         }
     }
 
@@ -128,7 +128,7 @@ impl Chunk {
         while self.next_offset < horizon.until && !room.is_used_up() {
             let (run, aborted) = room.read(partition, self.next_offset, horizon).await?;
             let (len_before, run_bytes) = (self.len, run.bytes.len());
-            room.held_bytes += run_bytes;
+            room.used_bytes += run_bytes;
             let mut taken = Ok(());
             for (header, batch) in unaborted(run.bytes, &aborted) {
                 taken = self.take_batch(&header, batch, room);
@@ -138,8 +138,8 @@ impl Chunk {
             }
             let is_cut_short = room.is_used_up();
             match self.len > len_before {
-                true => self.held_bytes += run_bytes,
-                false => room.held_bytes -= run_bytes,
+                true => self.used_bytes += run_bytes,
+                false => room.used_bytes -= run_bytes,
             }
             if taken.is_err() || is_cut_short {
                 return taken;
@@ -160,7 +160,7 @@ impl Chunk {
             return Ok(());
         }
         let decode = |max_bytes| decode_batch(header, batch.clone(), max_bytes);
-        let records = room.charge.attempt(room.held_bytes, decode)?;
+        let records = room.charge.attempt(room.used_bytes, decode)?;
         let (from, len_before) = (self.next_offset, self.len);
         self.next_offset = header.next_offset();
         for record in records.iter().filter(|record| record.offset >= from) {
@@ -174,8 +174,8 @@ impl Chunk {
         if self.len > len_before {
             let is_copy = header.compression != Compression::None;
             let decoded_bytes = if is_copy { records.decoded_bytes() } else { 0 };
-            room.held_bytes += decoded_bytes;
-            self.held_bytes += decoded_bytes;
+            room.used_bytes += decoded_bytes;
+            self.used_bytes += decoded_bytes;
             self.batches.push(records);
         }
         Ok(())
@@ -198,8 +198,8 @@ impl Chunk {
     }
 
     /// The memory that it takes, which is that of whole batches.
-    pub fn held_bytes(&self) -> usize {
-        self.held_bytes
+    pub fn used_bytes(&self) -> usize {
+        self.used_bytes
     }
 
     /// The size of its records, uncompressed.

@@ -216,7 +216,7 @@ impl Reads {
             Box::pin(read_all(parts.clone(), horizons.clone(), max_bytes, charge))
         });
         let Ok((mut results, charge)) = read.await else { return idle };
-        charge.hold_all(results.iter_mut().flatten().map(|it| &mut it.bytes).collect());
+        charge.attach_all(results.iter_mut().flatten().map(|it| &mut it.bytes).collect());
         results
     }
 }

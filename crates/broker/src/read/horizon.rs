@@ -39,21 +39,21 @@ impl Horizon {
         Self { until, ..self }
     }
 
-    /// As [`Self::read`], in the room that `charge` has or can get beside `held_bytes`.
+    /// As [`Self::read`], in the room that `charge` has or can get beside `used_bytes`.
     pub(super) async fn read_charged(
         self,
         partition: &Partition,
         from: Offset,
         limit: ReadLimit,
         charge: &mut Charge,
-        held_bytes: usize,
+        used_bytes: usize,
     ) -> Result<(Run, Vec<Aborted>), ReadError> {
         loop {
-            let max_batch_bytes = charge.room_beside(held_bytes);
+            let max_batch_bytes = charge.room_beside(used_bytes);
             let max_bytes = limit.max_bytes.min(max_batch_bytes);
             let read =
                 self.read(partition, from, ReadLimit { max_bytes, max_batch_bytes, ..limit });
-            if let Some(done) = charge.unless_outgrown(held_bytes, read.await) {
+            if let Some(done) = charge.unless_outgrown(used_bytes, read.await) {
                 return done;
             }
         }

@@ -34,9 +34,9 @@ pub use topic::TopicPage;
 pub(crate) use unstable::{Fate, Unstable};
 
 use crate::service::Service;
+use crate::stop::StopSignal;
 use crate::topics::TopicCache;
 use crate::topology::Topology;
-use crate::wait::StopSignal;
 
 /// Reads records and stored batches, and finds offsets.
 pub type Reads = Service<ReadsState>;

@@ -140,7 +140,7 @@ impl Reads {
                 ))
             });
             let (run, charge) = read.await?;
-            (bytes, next_offset) = (charge.hold(run.bytes), run.next_offset);
+            (bytes, next_offset) = (charge.attach(run.bytes), run.next_offset);
         }
         let Bounds { low, high } = partition.bounds();
         Ok(BatchPage { bytes, next_offset, low, high })

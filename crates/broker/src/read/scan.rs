@@ -55,11 +55,11 @@ impl Horizon {
             return Ok(ControlFlow::Continue(at));
         }
         let (run, aborted) = self.read_charged(partition, at, SCAN_STEP, charge, 0).await?;
-        let held_bytes = run.bytes.len();
+        let used_bytes = run.bytes.len();
         let batches = unaborted(run.bytes, &aborted);
         for (header, batch) in batches.filter(|(it, _)| !it.is_control && wanted(it)) {
             let records =
-                charge.attempt(held_bytes, |most| decode_batch(&header, batch.clone(), most))?;
+                charge.attempt(used_bytes, |most| decode_batch(&header, batch.clone(), most))?;
             let mut within = records.iter().filter(|it| (at..self.until).contains(&it.offset));
             if let ControlFlow::Break(found) = within.try_for_each(&mut visit) {
                 return Ok(ControlFlow::Break(found));

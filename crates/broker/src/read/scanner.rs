@@ -29,31 +29,31 @@ pub(crate) fn likely_bytes(partition: &Partition, offset: Offset, max_records: u
 }
 
 impl Charge {
-    /// The room that is left beside `held_bytes`.
-    pub(crate) fn room_beside(&self, held_bytes: usize) -> usize {
-        self.allowed_bytes().saturating_sub(held_bytes)
+    /// The room that is left beside `used_bytes`.
+    pub(crate) fn room_beside(&self, used_bytes: usize) -> usize {
+        self.allowed_bytes().saturating_sub(used_bytes)
     }
 
     /// Passes on the outcome of a step that had [`Self::room_beside`]. `None` if the step needed
     /// more, and now has it.
     pub(crate) fn unless_outgrown<T>(
         &mut self,
-        held_bytes: usize,
+        used_bytes: usize,
         outcome: Result<T, ReadError>,
     ) -> Option<Result<T, ReadError>> {
         let Err(ReadError::TooLarge { bytes }) = outcome else { return Some(outcome) };
-        self.outgrow(held_bytes + bytes).err().map(|bytes| Err(ReadError::TooLarge { bytes }))
+        self.outgrow(used_bytes + bytes).err().map(|bytes| Err(ReadError::TooLarge { bytes }))
     }
 
-    /// Runs `step` with the room that is left beside `held_bytes`, and again with more if it needs more.
+    /// Runs `step` with the room that is left beside `used_bytes`, and again with more if it needs more.
     pub(crate) fn attempt<T>(
         &mut self,
-        held_bytes: usize,
+        used_bytes: usize,
         mut step: impl FnMut(usize) -> Result<T, ReadError>,
     ) -> Result<T, ReadError> {
         loop {
-            let outcome = step(self.room_beside(held_bytes));
-            if let Some(done) = self.unless_outgrown(held_bytes, outcome) {
+            let outcome = step(self.room_beside(used_bytes));
+            if let Some(done) = self.unless_outgrown(used_bytes, outcome) {
                 return done;
             }
         }

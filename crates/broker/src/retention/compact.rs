@@ -116,7 +116,7 @@ impl Retention {
         partition: &Arc<Partition>,
         eagerness: Eagerness,
     ) -> Result<(), Error> {
-        if partition.is_outline() {
+        if partition.is_metadata_only() {
             return Ok(self.topology.follow_compaction(partition).await?);
         }
         let _turn = self.cleaner.compaction_turn.lock().await;

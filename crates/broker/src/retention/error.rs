@@ -1,8 +1,10 @@
 //! Why a trim, or a run of retention, failed.
 
+use std::fmt;
 use std::sync::Arc;
 
 use lowwater_record::Offset;
+use lowwater_retention::units::format_bytes;
 
 /// Why a trim, or a run of retention, failed.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -38,6 +40,27 @@ impl RetentionError {
             Self::LiveKeys { .. } => "live_keys",
             Self::HeldByTransaction { .. } => "held_by_transaction",
             Self::Paused => "retention_paused",
+        }
+    }
+}
+
+/// The topic that holds the most, and the group that holds most of that.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct LargestTopic {
+    pub topic: Arc<str>,
+    pub bytes: u64,
+    /// With the size of the segments that it has not finished.
+    pub holder: Option<(Arc<str>, u64)>,
+}
+
+impl fmt::Display for LargestTopic {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Topic \"{}\" holds the most, {}", self.topic, format_bytes(self.bytes))?;
+        match &self.holder {
+            Some((group, bytes)) => {
+                write!(f, ", and group {group:?} holds {} of that", format_bytes(*bytes))
+            }
+            None => write!(f, ", and no group holds any of that"),
         }
     }
 }

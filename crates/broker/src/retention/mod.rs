@@ -22,18 +22,18 @@ use lowwater_store::{Environment, Proposal, Proposer, Store};
 
 pub(crate) use background::{Cleaner, keep_compacting, keep_enforcing};
 pub(crate) use compact::Eagerness;
-pub use error::RetentionError;
+pub use error::{LargestTopic, RetentionError};
 pub use trim::Trim;
-pub use usage::LargestTopic;
+
 pub(crate) use usage::Usage;
 
 use crate::errands::Errands;
 use crate::refusal::Explainer;
 use crate::service::Service;
+use crate::stop::StopSignal;
 use crate::tables::Indexes;
 use crate::topics::{TopicCache, edited};
 use crate::topology::Topology;
-use crate::wait::StopSignal;
 use crate::{Change, Error, Settings, Topic, Transactions};
 
 /// Explains and enforces retention. The coordinator moves the marks, and every node frees its own disk.

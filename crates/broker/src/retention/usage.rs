@@ -1,42 +1,20 @@
 //! Who fills the disk, for the error that producers get when it is full.
 
 use std::collections::BTreeMap;
-use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
 use lowwater_retention::Standing;
-use lowwater_retention::units::format_bytes;
 use lowwater_store::Store;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use super::LargestTopic;
 use crate::Topic;
 use crate::topics::TopicCache;
 
 /// Refused producers try again at once, and each look visits every segment.
 const FRESH_FOR: Duration = Duration::from_secs(1);
-
-/// The topic that holds the most, and the group that holds most of that.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct LargestTopic {
-    pub topic: Arc<str>,
-    pub bytes: u64,
-    /// With the size of the segments that it has not finished.
-    pub holder: Option<(Arc<str>, u64)>,
-}
-
-impl fmt::Display for LargestTopic {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Topic \"{}\" holds the most, {}", self.topic, format_bytes(self.bytes))?;
-        match &self.holder {
-            Some((group, bytes)) => {
-                write!(f, ", and group {group:?} holds {} of that", format_bytes(*bytes))
-            }
-            None => write!(f, ", and no group holds any of that"),
-        }
-    }
-}
 
 /// Finds the largest topic.
 pub(crate) struct Usage {

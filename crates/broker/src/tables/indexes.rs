@@ -18,8 +18,8 @@ use tokio::time::sleep;
 
 use super::recent::{LastWrite, RecentKeys};
 use crate::read::{Horizon, Position, Room, Scanner, Unstable, likely_bytes};
+use crate::stop::StopSignal;
 use crate::topics::TopicCache;
-use crate::wait::StopSignal;
 use crate::{Charge, Chunk, Error, Isolation, ReadOptions, TableError, Topic};
 
 const FOLLOW_EVERY: Duration = Duration::from_secs(1);
@@ -242,7 +242,7 @@ impl Indexes {
     /// Starts following a topic's partitions.
     pub(crate) fn follow(&self, topic: &Topic) {
         let mut followers = self.followers.lock();
-        let local = topic.partitions.iter().filter(|partition| !partition.is_outline());
+        let local = topic.partitions.iter().filter(|partition| !partition.is_metadata_only());
         local.for_each(|partition| _ = followers.entry(partition.id()).or_default());
         self.added.notify_one();
     }
@@ -257,7 +257,7 @@ impl Indexes {
         let this = self.clone();
         let is_kept = move |id: PartitionId| {
             let is_table = this.cache.with_id(id.topic).is_some_and(|it| it.config.table);
-            is_table && this.store.partitions().get(id).is_some_and(|it| !it.is_outline())
+            is_table && this.store.partitions().get(id).is_some_and(|it| !it.is_metadata_only())
         };
         self.drop_indexes(move |id| !is_kept(id)).await?;
 
@@ -301,7 +301,7 @@ impl Indexes {
                 for partition in topic
                     .partitions
                     .iter()
-                    .filter(|it| !it.is_outline())
+                    .filter(|it| !it.is_metadata_only())
                     .take_while(|_| !stop.is_raised())
                 {
                     let bounds = partition.bounds();

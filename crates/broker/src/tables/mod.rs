@@ -18,11 +18,11 @@ use lowwater_state::RequestKey;
 
 pub use error::TableError;
 pub(crate) use indexes::Indexes;
-pub(crate) use search::Search;
+
 use search::{is_long, leading};
 
 use crate::atomic::Atomic;
-use crate::errands::Errands;
+use crate::errands::{Errands, Search};
 use crate::loader::Loader;
 use crate::read::{Position, Room, Scanner};
 use crate::service::Service;
@@ -151,7 +151,7 @@ impl Tables {
                 })
             });
         let (value, charge) = read.await?;
-        let bytes = value.map(|value| charge.hold(value));
+        let bytes = value.map(|value| charge.attach(value));
         Ok(bytes.map(|bytes| Value { offset, history: self.cache.history(topic), bytes }))
     }
 

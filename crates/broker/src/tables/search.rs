@@ -12,11 +12,10 @@ use lowwater_cluster::Recipient;
 use lowwater_partition::Partition;
 use lowwater_record::{Offset, Record};
 use lowwater_table::Index;
-use serde::{Deserialize, Serialize};
 
 use super::recent::LastWrite;
 use super::{Indexes, Tables, home_of};
-use crate::errands::Errand;
+use crate::errands::{Errand, Search};
 use crate::read::{Fate, Unstable};
 use crate::{Charge, Error, Topic};
 
@@ -44,13 +43,6 @@ pub(super) fn leading(
 /// Whether a list is full without its last key, which then only shows that there are more.
 pub(super) fn is_long(found: &Found) -> bool {
     found.iter().rev().skip(1).map(|(key, _)| key.len()).sum::<usize>() > MAX_KEY_BYTES
-}
-
-/// What is asked of one partition.
-#[derive(Clone, Serialize, Deserialize)]
-pub(crate) enum Search {
-    Key(Bytes),
-    Range { from: Bytes, prefix: Bytes, limit: usize },
 }
 
 /// The committed changes to a search's keys that the index cannot have yet.
@@ -134,20 +126,20 @@ impl Tables {
         Ok(found.await?.first().map(|(_, offset)| *offset))
     }
 
-    /// The keys that one partition has, with their offsets. An outline asks a holder.
+    /// The keys that one partition has, with their offsets. A metadata replica asks a replica.
     pub(crate) async fn search_index(
         &self,
         topic: &Topic,
         partition: &Arc<Partition>,
         search: Search,
     ) -> Result<Found, Error> {
-        if !partition.is_outline() {
+        if !partition.is_metadata_only() {
             // The shard may just have come to this node, and may go at any moment.
             if !self.indexes.follows(partition) {
                 self.loader.refresh().await;
             }
             let found = self.search_here(topic, partition, search.clone()).await;
-            if !partition.is_outline() {
+            if !partition.is_metadata_only() {
                 return found;
             }
         }

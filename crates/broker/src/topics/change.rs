@@ -50,10 +50,3 @@ impl Change {
         Self { action, ..self }
     }
 }
-
-/// What a topic is like after a change.
-#[derive(Clone, Debug)]
-pub struct Shape {
-    pub partitions: u32,
-    pub overrides: Overrides,
-}

@@ -20,12 +20,12 @@ use lowwater_store::{Proposer, Store};
 
 pub use admin::Changed;
 pub(crate) use cache::TopicCache;
-pub use change::{Action, Change, Shape};
+pub use change::{Action, Change};
 pub(crate) use config::edited;
 pub use config::{Described, Edit, Source};
 pub(crate) use defaults::Defaults;
 pub use error::TopicError;
-pub use topic::{MAX_PARTITIONS, PartitionInfo, Topic};
+pub use topic::{MAX_PARTITIONS, PartitionInfo, Shape, Topic};
 
 use crate::errands::Errands;
 use crate::loader::Loader;

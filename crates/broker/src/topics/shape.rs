@@ -3,7 +3,6 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use lowwater_cluster::REPLICAS;
 use lowwater_retention::Overrides;
 
 use super::{MAX_PARTITIONS, Topics};
@@ -31,7 +30,7 @@ impl Topics {
     ) -> Result<(), Error> {
         let config = self.cache.defaults().config(overrides)?;
         let before = self.cache.named(name).map(|topic| topic.overrides().clone());
-        let replicas = self.topology.nodes().len().clamp(1, REPLICAS);
+        let replicas = self.topology.replica_count();
         config.check_effect(overrides, &before.unwrap_or_default(), replicas)?;
         let count = added.end;
         let existing = self.store.shards().partition_count();

@@ -9,7 +9,6 @@ use lowwater_retention::{Overrides, TopicConfig};
 use lowwater_state::{ShardId, TopicEntry};
 use lowwater_store::Store;
 
-use super::Shape;
 use crate::{Error, TopicError};
 
 /// The most partitions that one topic may have.
@@ -22,6 +21,13 @@ pub struct Topic {
     pub(crate) config: Arc<TopicConfig>,
     pub(crate) partitions: Vec<Arc<Partition>>,
     turns_taken: AtomicU32,
+}
+
+/// What a topic is like, or would be after a change.
+#[derive(Clone, Debug)]
+pub struct Shape {
+    pub partitions: u32,
+    pub overrides: Overrides,
 }
 
 /// What one partition holds.
@@ -114,7 +120,7 @@ impl Topic {
 
     /// Whether this node has a partition's records on its own disk.
     pub fn is_local(&self, partition: u32) -> bool {
-        self.partition(partition).is_ok_and(|partition| !partition.is_outline())
+        self.partition(partition).is_ok_and(|partition| !partition.is_metadata_only())
     }
 
     /// One of its partitions, as retention sees it.

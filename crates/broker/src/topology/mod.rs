@@ -9,7 +9,7 @@ use std::num::NonZeroU64;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use lowwater_cluster::{ChangeError, Leadership, NodeId, NodeStatus, Recipient, Status};
+use lowwater_cluster::{ChangeError, Leadership, NodeId, NodeStatus, REPLICAS, Recipient, Status};
 use lowwater_partition::Partition;
 use lowwater_peer::Stream;
 use lowwater_state::{ClusterSettings, ShardId, Timeline};
@@ -53,6 +53,10 @@ pub(crate) trait Topology: Send + Sync {
 
     /// The nodes that have addresses to tell.
     fn nodes(&self) -> Vec<NodeStatus>;
+
+    fn replica_count(&self) -> usize {
+        self.nodes().len().clamp(1, REPLICAS)
+    }
 
     /// The other nodes that are within reach and have caught up.
     fn ready_peers(&self) -> Vec<NodeId>;

@@ -5,7 +5,7 @@ use std::num::NonZeroU64;
 use std::sync::Arc;
 
 use lowwater_access::Resource;
-use lowwater_cluster::{Leadership, NodeId, NodeStatus, REPLICAS, Status};
+use lowwater_cluster::{Leadership, NodeId, NodeStatus, Status};
 use lowwater_peer::Stream;
 use lowwater_record::Offset;
 use lowwater_state::ShardId;
@@ -46,7 +46,7 @@ impl Nodes {
 
     /// How many replicas a partition has, when all nodes have taken theirs.
     pub fn replica_count(&self) -> usize {
-        self.list().len().clamp(1, REPLICAS)
+        self.topology.replica_count()
     }
 
     /// The cluster as this node sees it, for any user who has signed in. A lone broker has none.

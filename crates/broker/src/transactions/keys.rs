@@ -87,17 +87,25 @@ impl Transactions {
             return Ok(Attempt::First(claim));
         }
         let (shards, now) = (self.store.shards(), self.store.now());
-        let memos = Vec::from_iter(shards.iter().filter_map(|(_, shard)| shard.memo(key.id)));
+        let idempotency_records =
+            Vec::from_iter(shards.iter().filter_map(|(_, shard)| shard.idempotency_record(key.id)));
         // After its epoch, a coordinator may see a request that is finished in only some shards.
         self.proposer.check_unopposed(&shards)?;
-        if memos.iter().any(|memo| memo.key != key) {
+        if idempotency_records.iter().any(|idempotency_record| idempotency_record.key != key) {
             return Err(Error::Transaction(TransactionError::KeyReused));
         }
-        if !memos.is_empty() {
-            return Ok(Attempt::Repeat(memos.into_iter().flat_map(|memo| memo.landings).collect()));
+        if !idempotency_records.is_empty() {
+            return Ok(Attempt::Repeat(
+                idempotency_records
+                    .into_iter()
+                    .flat_map(|idempotency_record| idempotency_record.landings)
+                    .collect(),
+            ));
         }
         // Forgetting a key early would break its promise, so new ones are refused instead.
-        if shards.iter().map(|(_, shard)| shard.memo_count(now)).sum::<usize>() >= limit {
+        if shards.iter().map(|(_, shard)| shard.idempotency_record_count(now)).sum::<usize>()
+            >= limit
+        {
             return Err(Error::Transaction(TransactionError::TooManyKeys { limit }));
         }
         Ok(Attempt::First(claim))

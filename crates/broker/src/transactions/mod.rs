@@ -23,9 +23,9 @@ use crate::access::Accounts;
 use crate::atomic::Atomic;
 use crate::refusal::Explainer;
 use crate::service::Service;
+use crate::stop::StopSignal;
 use crate::topics::TopicCache;
 use crate::turns::Turns;
-use crate::wait::StopSignal;
 use crate::{Groups, Produce, Settings};
 
 /// Runs requests with a key or a condition, and producers' transactions. They are the coordinator's.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use lowwater_access::{Resource, Right};
 use lowwater_partition::{PartitionId, TopicId};
 use lowwater_record::Offset;
-use lowwater_state::{Append, Landing, Memo, Refusal, RequestKey};
+use lowwater_state::{Append, IdempotencyRecord, Landing, Refusal, RequestKey};
 use lowwater_store::Urgency;
 
 use super::Transactions;
@@ -257,8 +257,10 @@ impl Transactions {
         for work in by_shard.values_mut() {
             let of_work =
                 || work.appends.iter().map(|append| landings[&append.partition]).collect();
-            work.memo =
-                request.claim.as_ref().map(|claim| Memo { key: claim.key, landings: of_work() });
+            work.idempotency_record = request
+                .claim
+                .as_ref()
+                .map(|claim| IdempotencyRecord { key: claim.key, landings: of_work() });
         }
         // Only a plain append to one partition is as lax as its topic allows.
         let is_plain = urgencies.len() == 1 && request.commits.is_empty() && ack.is_none();

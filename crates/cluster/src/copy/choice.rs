@@ -21,66 +21,67 @@ pub(crate) struct Copies {
     pub(crate) card: Arc<CardFile>,
 }
 
-fn note_failure(group: &RaftShard, holder: MemberId, error: &CopyError) {
+fn note_failure(raft_shard: &RaftShard, peer: MemberId, error: &CopyError) {
     let why = match error {
         CopyError::Changed => return,
         CopyError::Contradicted => error.to_string(),
         CopyError::Store(error) => error.clone().without_remedy(),
     };
-    let earlier = group.copier.failures.lock().insert(holder, (Instant::now(), why.clone()));
+    let earlier = raft_shard.copier.failures.lock().insert(peer, (Instant::now(), why.clone()));
     if earlier.is_none_or(|(_, earlier)| earlier != why) {
-        let (shard, from) = (group.id.0, holder.node());
+        let (shard, from) = (raft_shard.id.0, peer.node());
         tracing::warn!(shard, from, ?why, "cannot copy a shard, and tries again");
     }
 }
 
 impl Copies {
-    /// Another holder: the first that has not failed, or else the one whose failure is the oldest.
-    fn source(&self, group: &RaftShard, first: Option<MemberId>) -> Option<MemberId> {
-        let mut others = group.voters();
-        others.retain(|it| *it != self.nodes.me && self.nodes.has_all_of(*it, group.id));
+    /// Another replica: the first that has not failed, or else the one whose failure is the oldest.
+    fn source(&self, raft_shard: &RaftShard, first: Option<MemberId>) -> Option<MemberId> {
+        let mut others = raft_shard.voters();
+        others.retain(|it| *it != self.nodes.me && self.nodes.has_all_of(*it, raft_shard.id));
         // Its leader has more to do than the others.
-        others.sort_by_key(|it| group.leader().is_some_and(|(leader, _)| leader == *it));
-        let failures = group.copier.failures.lock();
+        others.sort_by_key(|it| raft_shard.leader().is_some_and(|(leader, _)| leader == *it));
+        let failures = raft_shard.copier.failures.lock();
         first.into_iter().chain(others).min_by_key(|it| failures.get(it).map(|(at, _)| *at))
     }
 
     /// As `Copier::copy_through`, for a leader that asks until it is done.
     pub(crate) async fn copy_for(
         &self,
-        group: &RaftShard,
+        raft_shard: &RaftShard,
         leader: MemberId,
         index: Option<u64>,
     ) -> Result<Source, StoreError> {
-        let holder = self.source(group, Some(leader)).unwrap_or(leader);
-        let source: Source = Box::new(Peer(self.nodes.clone(), holder));
-        match group
+        let peer = self.source(raft_shard, Some(leader)).unwrap_or(leader);
+        let source: Source = Box::new(Peer(self.nodes.clone(), peer));
+        match raft_shard
             .copier
             .try_to_catch_up(&source, index)
             .await
-            .inspect_err(|it| note_failure(group, holder, it))
+            .inspect_err(|it| note_failure(raft_shard, peer, it))
         {
             Ok(true) => Ok(source),
-            Err(CopyError::Contradicted) if holder == leader => {
-                Err(self.card.stop_diverged(group.applier.replica.store(), group.id).await)
-            }
+            Err(CopyError::Contradicted) if peer == leader => Err(self
+                .card
+                .stop_diverged(raft_shard.applier.replica.store(), raft_shard.id)
+                .await),
             Err(CopyError::Store(error)) => Err(error),
             Ok(false) | Err(_) => Err(unavailable("the copy is under way")),
         }
     }
 
     /// Makes one try at a goal, for as long as that `is_wanted`. Says whether it was reached.
-    pub(crate) async fn copy_from_holder(
+    pub(crate) async fn copy_from_replica(
         &self,
-        group: &RaftShard,
+        raft_shard: &RaftShard,
         goal: Goal,
         is_wanted: impl Fn() -> bool,
     ) -> bool {
-        let Some(holder) = self.source(group, None) else { return false };
-        let source: Source = Box::new(Peer(self.nodes.clone(), holder));
+        let Some(peer) = self.source(raft_shard, None) else { return false };
+        let source: Source = Box::new(Peer(self.nodes.clone(), peer));
         let is_limited = !matches!(goal, Goal::Mend(_));
         let rate = || self.nodes.placement().copy_rate.filter(|_| is_limited);
-        let reached = group.copier.pursue(&source, goal, &rate, is_wanted).await;
-        reached.inspect_err(|error| note_failure(group, holder, error)).is_ok()
+        let reached = raft_shard.copier.pursue(&source, goal, &rate, is_wanted).await;
+        reached.inspect_err(|error| note_failure(raft_shard, peer, error)).is_ok()
     }
 }

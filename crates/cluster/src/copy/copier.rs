@@ -33,7 +33,7 @@ const DRAW_LEVEL_WITHIN: Duration = Duration::from_secs(2);
 /// What this node is to have of a shard.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Goal {
-    Outline,
+    MetadataReplica,
     Records,
     /// All that it has, with no damage in this partition.
     Mend(PartitionId),
@@ -93,7 +93,7 @@ impl Job<'_> {
         let (copier, goal) = (self.copier, self.goal);
         let Applier { replica, shard, .. } = &*copier.applier;
         let (origin, image) = self.source.image(*shard, least).await?;
-        if goal != Goal::Outline && image.state.is_outline() {
+        if goal != Goal::MetadataReplica && image.state.is_metadata_only() {
             return Err(unavailable("the node to copy from does not hold the records").into());
         }
         if let Some(other) = self.draft.take_if(|draft| draft.goal != goal) {
@@ -113,7 +113,7 @@ impl Job<'_> {
             draft.copy.change_source();
         }
         *copier.worked_at.lock() = Some(Instant::now());
-        Ok(if goal == Goal::Outline { image.stripped() } else { image })
+        Ok(if goal == Goal::MetadataReplica { image.stripped() } else { image })
     }
 
     fn copy(&mut self) -> Result<&mut ShardCopy, CopyError> {
@@ -152,11 +152,12 @@ impl Job<'_> {
     /// The last round. If the log `reaches` this node, the shard first applies it as far as the
     /// image, so that those who wait for those entries are answered.
     async fn finish(&mut self, least: Option<u64>, reaches: bool) -> Result<(), CopyError> {
-        let (applier, is_outline) = (&*self.copier.applier, self.goal == Goal::Outline);
-        // Entries without their records may come only for as long as the shard is an outline.
-        *applier.wants_records.write().await |= !is_outline;
+        let (applier, is_metadata_only) =
+            (&*self.copier.applier, self.goal == Goal::MetadataReplica);
+        // Entries without their records may come only for as long as the shard is a metadata replica.
+        *applier.wants_records.write().await |= !is_metadata_only;
         let mut turn = applier.turn.lock().await;
-        let least = least.max(applier.replica.least_to_install(applier.shard, is_outline));
+        let least = least.max(applier.replica.least_to_install(applier.shard, is_metadata_only));
         let image = self.image(least).await?;
         let index = image.state.applied().map(|it| it.index);
         if reaches {
@@ -172,7 +173,7 @@ impl Job<'_> {
         let _turn = (!is_level).then_some(turn);
         durable.await?;
         applier.note_install();
-        *applier.wants_records.write().await = !is_outline;
+        *applier.wants_records.write().await = !is_metadata_only;
 
         let (copier, shard) = (self.copier, applier.shard);
         *self.draft = None;
@@ -182,7 +183,7 @@ impl Job<'_> {
         let (shard, bytes) = (shard.0, copier.fetched_bytes.load(Relaxed));
         match self.goal {
             Goal::Records => tracing::info!(shard, bytes, "copied a shard"),
-            Goal::Outline if reaches => tracing::info!(shard, "gave up a shard's records"),
+            Goal::MetadataReplica if reaches => tracing::info!(shard, "gave up a shard's records"),
             _ => {}
         }
         Ok(())
@@ -194,9 +195,9 @@ impl Copier {
     pub(crate) async fn tidy_up(&self) {
         let Some(worked_at) = *self.worked_at.lock() else { return };
         let Ok(mut draft) = self.draft.try_lock() else { return };
-        let holds = self.applier.keeps_records();
-        if *self.applier.wants_records.read().await != holds {
-            *self.applier.wants_records.write().await = holds;
+        let keeps_records = self.applier.keeps_records();
+        if *self.applier.wants_records.read().await != keeps_records {
+            *self.applier.wants_records.write().await = keeps_records;
         }
         if worked_at.elapsed() >= ABANDON_AFTER {
             *self.worked_at.lock() = None;
@@ -206,11 +207,16 @@ impl Copier {
         }
     }
 
-    /// A job that leaves this node what it is: a holder, or not.
+    /// A job that leaves this node what it is: a replica, or not.
     fn job_to_catch_up<'a>(&'a self, draft: &'a mut Option<Draft>, source: &'a Source) -> Job<'a> {
-        let is_becoming_holder = draft.as_ref().is_some_and(|it| it.goal == Goal::Records);
-        let holds = is_becoming_holder || self.applier.keeps_records();
-        Job { copier: self, draft, source, goal: if holds { Goal::Records } else { Goal::Outline } }
+        let is_becoming_replica = draft.as_ref().is_some_and(|it| it.goal == Goal::Records);
+        let keeps_records = is_becoming_replica || self.applier.keeps_records();
+        Job {
+            copier: self,
+            draft,
+            source,
+            goal: if keeps_records { Goal::Records } else { Goal::MetadataReplica },
+        }
     }
 
     /// Gives the shard the source's state, unless it has applied `index` already.

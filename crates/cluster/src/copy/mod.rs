@@ -1,4 +1,4 @@
-//! Copying a shard: for a node that the log no longer reaches back to, for one that is to hold it,
+//! Copying a shard: for a node that the log no longer reaches back to, for one that is to keep it,
 //! and to replace what is damaged.
 //!
 //! Segments are copied in rounds while the shard goes on. Only the last, which is short, holds up

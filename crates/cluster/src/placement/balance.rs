@@ -1,4 +1,4 @@
-//! Choosing holders and leaders, with few moves. The metadata shard counts for nothing, since every
+//! Choosing replicas and leaders, with few moves. The metadata shard counts for nothing, since every
 //! node has all of it, and it is given other voters only in place of those that go.
 
 use std::cmp::Reverse;
@@ -25,7 +25,7 @@ impl Placement {
     /// Adds a member. It takes the place of its node's last disk, and of any replica that is lacking.
     pub(crate) fn admit(&mut self, member: MemberId, address: String) {
         if let Some(old) = self.member_of(member.node()).filter(|old| *old != member) {
-            self.holders.iter_mut().flatten().filter(|it| **it == old).for_each(|it| *it = member);
+            self.replicas.iter_mut().flatten().filter(|it| **it == old).for_each(|it| *it = member);
             self.forget(old);
         }
         self.members.insert(member, address);
@@ -41,46 +41,46 @@ impl Placement {
         is_up: impl Fn(MemberId) -> bool,
     ) {
         self.leaving.insert(member);
-        self.holders.iter_mut().for_each(|holders| holders.retain(|it| *it != member));
+        self.replicas.iter_mut().for_each(|replicas| replicas.retain(|it| *it != member));
         self.fill(sizes, is_up);
         self.even_out_leaders();
     }
 
-    /// Evens out how many shards the members hold, then how many bytes, and then how many they lead.
+    /// Evens out how many shards the members keep, then how many bytes, and then how many they lead.
     pub(crate) fn rebalance(&mut self, sizes: &[u64]) {
         self.even_out_replicas(sizes);
         self.even_out_bytes(sizes);
         self.even_out_leaders();
     }
 
-    fn held_by(&self, member: MemberId) -> impl Iterator<Item = usize> + Clone {
-        data_shards().filter(move |shard| self.holders[*shard].contains(&member))
+    fn shards_of(&self, member: MemberId) -> impl Iterator<Item = usize> + Clone {
+        data_shards().filter(move |shard| self.replicas[*shard].contains(&member))
     }
 
-    /// How many shards a member holds, and their size.
+    /// How many shards a member keeps, and their size.
     fn load(&self, member: MemberId, sizes: &[u64]) -> (usize, u64) {
-        (self.held_by(member).count(), self.held_by(member).map(|it| size(sizes, it)).sum())
+        (self.shards_of(member).count(), self.shards_of(member).map(|it| size(sizes, it)).sum())
     }
 
     /// The shards that could go from one member to another.
     fn movable(&self, from: MemberId, to: MemberId) -> impl Iterator<Item = usize> + Clone {
-        self.held_by(from).filter(move |shard| !self.holders[*shard].contains(&to))
+        self.shards_of(from).filter(move |shard| !self.replicas[*shard].contains(&to))
     }
 
     fn shift(&mut self, shard: usize, from: MemberId, to: MemberId) {
-        self.holders[shard].retain(|it| *it != from);
-        self.holders[shard].push(to);
+        self.replicas[shard].retain(|it| *it != from);
+        self.replicas[shard].push(to);
     }
 
-    /// Gives each shard that lacks holders those with the least load, the largest shards first.
+    /// Gives each shard that lacks replicas those with the least load, the largest shards first.
     fn fill(&mut self, sizes: &[u64], is_up: impl Fn(MemberId) -> bool) {
-        let mut shards = Vec::from_iter(0..self.holders.len());
+        let mut shards = Vec::from_iter(0..self.replicas.len());
         shards.sort_by_key(|shard| Reverse(size(sizes, *shard)));
         for shard in shards {
-            for _ in self.holders[shard].len()..REPLICAS {
-                let others = self.staying().filter(|it| !self.holders[shard].contains(it));
+            for _ in self.replicas[shard].len()..REPLICAS {
+                let others = self.staying().filter(|it| !self.replicas[shard].contains(it));
                 let lightest = others.min_by_key(|it| (!is_up(*it), self.load(*it, sizes)));
-                self.holders[shard].extend(lightest);
+                self.replicas[shard].extend(lightest);
             }
         }
     }
@@ -113,8 +113,8 @@ impl Placement {
 
     /// Pairs of members and of shards that are worth a trade, with how much closer it brings them.
     fn trades(&self, sizes: &[u64]) -> impl Iterator<Item = (u64, [MemberId; 2], [usize; 2])> {
-        let holders = BTreeSet::from_iter(self.holders.iter().flatten().copied());
-        let loads = Vec::from_iter(holders.into_iter().map(|it| (it, self.load(it, sizes).1)));
+        let replicas = BTreeSet::from_iter(self.replicas.iter().flatten().copied());
+        let loads = Vec::from_iter(replicas.into_iter().map(|it| (it, self.load(it, sizes).1)));
         let mut trades = Vec::new();
         for &(from, more) in &loads {
             for &(to, less) in loads.iter().filter(|(_, less)| *less < more) {
@@ -132,7 +132,7 @@ impl Placement {
     }
 
     fn led_by(&self, member: MemberId) -> impl Iterator<Item = usize> {
-        data_shards().filter(move |shard| self.holders[*shard].first() == Some(&member))
+        data_shards().filter(move |shard| self.replicas[*shard].first() == Some(&member))
     }
 
     fn even_out_leaders(&mut self) {
@@ -152,7 +152,7 @@ impl Placement {
         tried: &mut BTreeSet<MemberId>,
     ) -> bool {
         let others = |shard: usize| {
-            self.holders[shard].iter().enumerate().map(move |(at, to)| (shard, at, *to))
+            self.replicas[shard].iter().enumerate().map(move |(at, to)| (shard, at, *to))
         };
         let mut options = Vec::from_iter(self.led_by(from).flat_map(others));
         options.sort_by_key(|(_, _, to)| self.led_by(*to).count());
@@ -160,7 +160,7 @@ impl Placement {
             if tried.insert(to)
                 && (self.led_by(to).count() < limit || self.pass_a_lead_on(to, limit, tried))
             {
-                self.holders[shard].swap(0, at);
+                self.replicas[shard].swap(0, at);
                 return true;
             }
         }

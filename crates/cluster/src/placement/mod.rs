@@ -1,6 +1,6 @@
-//! Which nodes there are, and which of them are to hold each shard.
+//! Which nodes there are, and which of them are to keep each shard.
 //!
-//! It says only what should be. Leaders and holders work towards it from whatever they find, so a
+//! It says only what should be. Leaders and replicas work towards it from whatever they find, so a
 //! change that a crash interrupts goes on afterwards.
 
 mod balance;

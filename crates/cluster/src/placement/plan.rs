@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::ids::{MemberId, NodeId};
 
-/// How many nodes hold a shard, if there are that many.
+/// How many nodes keep a shard, if there are that many.
 pub const REPLICAS: usize = 3;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -16,8 +16,9 @@ pub(crate) struct Placement {
     /// One for each node, with where the coordinator last reached it.
     pub(crate) members: BTreeMap<MemberId, String>,
     /// For each shard. The first is to lead it.
-    pub(super) holders: Vec<Vec<MemberId>>,
-    /// The members that are to hold nothing, and then to go.
+    #[serde(rename = "holders")]
+    pub(super) replicas: Vec<Vec<MemberId>>,
+    /// The members that are to keep nothing, and then to go.
     pub(crate) leaving: BTreeSet<MemberId>,
     /// Those that were members. They never are again.
     pub(crate) former: BTreeSet<MemberId>,
@@ -36,16 +37,16 @@ impl Placement {
         let count = REPLICAS.min(members.len());
         let deal =
             |shard: ShardId| members.keys().cycle().skip(shard.0.into()).take(count).copied();
-        let holders = ShardId::all().map(|shard| deal(shard).collect()).collect();
-        Self { holders, members, ..Self::default() }
+        let replicas = ShardId::all().map(|shard| deal(shard).collect()).collect();
+        Self { replicas, members, ..Self::default() }
     }
 
-    pub(crate) fn holders(&self, shard: ShardId) -> &[MemberId] {
-        self.holders.get(usize::from(shard.0)).map_or(&[], Vec::as_slice)
+    pub(crate) fn replicas(&self, shard: ShardId) -> &[MemberId] {
+        self.replicas.get(usize::from(shard.0)).map_or(&[], Vec::as_slice)
     }
 
     pub(crate) fn leader(&self, shard: ShardId) -> Option<MemberId> {
-        self.holders(shard).first().copied()
+        self.replicas(shard).first().copied()
     }
 
     pub(crate) fn member_of(&self, node: NodeId) -> Option<MemberId> {
@@ -57,7 +58,7 @@ impl Placement {
         self.members.keys().copied().filter(|member| !self.leaving.contains(member))
     }
 
-    /// Ends the membership of one that is to hold nothing.
+    /// Ends the membership of one that is to keep nothing.
     pub(crate) fn forget(&mut self, member: MemberId) {
         self.members.remove(&member);
         self.leaving.remove(&member);

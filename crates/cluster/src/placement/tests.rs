@@ -15,8 +15,8 @@ fn founded(nodes: NodeId) -> Placement {
     Placement::founding((1..=nodes).map(|id| (member(id), String::new())).collect())
 }
 
-fn held(placement: &Placement, member: MemberId) -> impl Iterator<Item = ShardId> {
-    ShardId::all().skip(1).filter(move |it| placement.holders(*it).contains(&member))
+fn kept(placement: &Placement, member: MemberId) -> impl Iterator<Item = ShardId> {
+    ShardId::all().skip(1).filter(move |it| placement.replicas(*it).contains(&member))
 }
 
 fn spread(placement: &Placement, count: impl Fn(MemberId) -> usize) -> usize {
@@ -25,12 +25,13 @@ fn spread(placement: &Placement, count: impl Fn(MemberId) -> usize) -> usize {
 }
 
 fn is_even(placement: &Placement) -> bool {
-    let led = |it| held(placement, it).filter(|shard| placement.leader(*shard) == Some(it)).count();
-    spread(placement, |it| held(placement, it).count()) <= 1 && spread(placement, led) <= 1
+    let led = |it| kept(placement, it).filter(|shard| placement.leader(*shard) == Some(it)).count();
+    spread(placement, |it| kept(placement, it).count()) <= 1 && spread(placement, led) <= 1
 }
 
 fn copies(before: &Placement, after: &Placement) -> usize {
-    let gained = |it| held(after, it).filter(|shard| !before.holders(*shard).contains(&it)).count();
+    let gained =
+        |it| kept(after, it).filter(|shard| !before.replicas(*shard).contains(&it)).count();
     after.staying().map(gained).sum()
 }
 
@@ -43,7 +44,7 @@ fn five_founders_share_the_replicas_and_the_leaders() {
 fn a_cluster_grows_with_no_more_copies_than_it_must_make() {
     let mut placement = founded(1);
     (2..=3).for_each(|node| placement.admit(member(node), String::new()));
-    assert!(is_even(&placement) && ShardId::all().all(|it| placement.holders(it).len() == 3));
+    assert!(is_even(&placement) && ShardId::all().all(|it| placement.replicas(it).len() == 3));
 
     let three = placement.clone();
     (4..=5).for_each(|node| placement.admit(member(node), String::new()));
@@ -57,7 +58,7 @@ fn a_new_disk_takes_the_place_of_the_old() {
     let (before, new) = (founded(5), MemberId::new(2, 8));
     let mut after = before.clone();
     after.admit(new, String::new());
-    assert!(held(&after, new).eq(held(&before, member(2))));
+    assert!(kept(&after, new).eq(kept(&before, member(2))));
     assert_eq!((after.member_of(2), after.former), (Some(new), [member(2)].into()));
 }
 
@@ -67,12 +68,12 @@ fn shards_of_unlike_size_are_spread_by_their_bytes() {
     [1, 6, 11, 16, 2].into_iter().for_each(|shard| sizes[shard] = 1 << 30);
     let mut placement = founded(5);
     placement.rebalance(&sizes);
-    let large = |it| held(&placement, it).filter(|shard| sizes[usize::from(shard.0)] > 0).count();
+    let large = |it| kept(&placement, it).filter(|shard| sizes[usize::from(shard.0)] > 0).count();
     assert_eq!(spread(&placement, large), 0);
 }
 
 #[test]
-fn every_change_leaves_each_shard_its_holders_and_a_second_rebalance_moves_nothing() {
+fn every_change_leaves_each_shard_its_replicas_and_a_second_rebalance_moves_nothing() {
     for seed in 0..100 {
         let mut random = fastrand::Rng::with_seed(seed);
         let mut placement = founded(random.u32(1..=7));
@@ -89,15 +90,15 @@ fn every_change_leaves_each_shard_its_holders_and_a_second_rebalance_moves_nothi
                     let once = placement.clone();
                     placement.rebalance(&sizes);
                     assert_eq!(placement, once, "seed {seed}");
-                    assert!(spread(&once, |it| held(&once, it).count()) <= 1, "seed {seed}");
+                    assert!(spread(&once, |it| kept(&once, it).count()) <= 1, "seed {seed}");
                 }
             }
             let staying = BTreeSet::from_iter(placement.staying());
-            for holders in &placement.holders {
-                let distinct = BTreeSet::from_iter(holders.iter().copied());
+            for replicas in &placement.replicas {
+                let distinct = BTreeSet::from_iter(replicas.iter().copied());
                 assert!(distinct.is_subset(&staying), "seed {seed}");
                 assert_eq!(
-                    [holders.len(), distinct.len()],
+                    [replicas.len(), distinct.len()],
                     [staying.len().min(3); 2],
                     "seed {seed}"
                 );

@@ -31,7 +31,7 @@ use crate::messages::Request;
 use crate::nodes::Nodes;
 use crate::wire::{Done, Just};
 
-/// A node that answers pings and not this has a stuck disk. Until then it holds the log.
+/// A node that answers pings and not this has a stuck disk. Until then it pins the log.
 const ANSWER_WITHIN: Duration = Duration::from_secs(30);
 
 /// How long news of a commit waits for the next entry to carry it. Longer than a busy round.
@@ -105,7 +105,7 @@ impl Client {
         let AppendEntriesRequest { vote, prev_log_id, entries, leader_commit } = request;
         let encode = |entry| {
             let (id, content) = match stored_entry(entry) {
-                (id, Content::Batch(parcel)) if strips => (id, Content::Batch(parcel.stripped())),
+                (id, Content::Batch(batch)) if strips => (id, Content::Batch(batch.stripped())),
                 whole => whole,
             };
             let bytes = content.encode();

@@ -81,7 +81,7 @@ pub(super) enum Appended {
     Outvoted {
         vote: Vote,
     },
-    /// They have only their batches' headers, and this node is to hold the records.
+    /// They have only their batches' headers, and this node is to keep the records.
     WantsRecords {},
 }
 

@@ -35,11 +35,11 @@ fn reply(outcome: Result<impl Serialize, impl ToString>) -> Answer {
 /// Whether a leader of this term has other entries than those that have been applied here. Raft
 /// would take no notice, and go on from a state that no other node has.
 fn is_contradicted_by(
-    group: &RaftShard,
+    raft_shard: &RaftShard,
     term: u64,
     mut ids: impl Iterator<Item = StoredId>,
 ) -> bool {
-    let Some(applied) = group.applier.replica.store().shards()[group.id].applied() else {
+    let Some(applied) = raft_shard.applier.replica.store().shards()[raft_shard.id].applied() else {
         return false;
     };
     // Terms only rise along a log.
@@ -52,14 +52,14 @@ fn is_contradicted_by(
     term >= applied.term && ids.any(contradicts)
 }
 
-fn contradicts(request: &RaftRequest, group: &RaftShard) -> bool {
+fn contradicts(request: &RaftRequest, raft_shard: &RaftShard) -> bool {
     match request {
         RaftRequest::Append { vote, before, entries, .. } => {
             let ids = entries.iter().map(|&(term, index, _)| StoredId { term, index });
-            is_contradicted_by(group, vote.term, before.iter().copied().chain(ids))
+            is_contradicted_by(raft_shard, vote.term, before.iter().copied().chain(ids))
         }
         RaftRequest::Snapshot { vote, snapshot } => {
-            is_contradicted_by(group, vote.term, snapshot.last.into_iter())
+            is_contradicted_by(raft_shard, vote.term, snapshot.last.into_iter())
         }
         _ => false,
     }
@@ -69,14 +69,14 @@ fn contradicts(request: &RaftRequest, group: &RaftShard) -> bool {
 pub(crate) async fn serve(
     request: RaftRequest,
     copies: &Copies,
-    group: &RaftShard,
+    raft_shard: &RaftShard,
     from: MemberId,
     body: Bytes,
 ) -> Answer {
-    if contradicts(&request, group) {
+    if contradicts(&request, raft_shard) {
         return Err(copies
             .card
-            .stop_diverged(group.applier.replica.store(), group.id)
+            .stop_diverged(raft_shard.applier.replica.store(), raft_shard.id)
             .await
             .without_remedy());
     }
@@ -88,34 +88,38 @@ pub(crate) async fn serve(
                 entries: split_entries(entries, body)?,
                 leader_commit: committed.map(raft_id),
             };
-            reply(append(group, request).await)
+            reply(append(raft_shard, request).await)
         }
-        RaftRequest::Vote(it) | RaftRequest::PreVote(it) if !group.doubt.is_covered_by(it.last) => {
+        RaftRequest::Vote(it) | RaftRequest::PreVote(it)
+            if !raft_shard.doubt.is_covered_by(it.last) =>
+        {
             Err("this node may have forgotten entries that the candidate lacks".into())
         }
-        RaftRequest::Vote(it) => reply(group.raft.vote(it.into()).await.map(Ballot::from)),
-        RaftRequest::PreVote(it) => reply(group.raft.pre_vote(it.into()).await.map(Ballot::from)),
-        RaftRequest::TakeOver { heir, .. } if heir == copies.nodes.me && !group.is_whole() => {
+        RaftRequest::Vote(it) => reply(raft_shard.raft.vote(it.into()).await.map(Ballot::from)),
+        RaftRequest::PreVote(it) => {
+            reply(raft_shard.raft.pre_vote(it.into()).await.map(Ballot::from))
+        }
+        RaftRequest::TakeOver { heir, .. } if heir == copies.nodes.me && !raft_shard.is_whole() => {
             Err("this node lacks the records to lead".into())
         }
         RaftRequest::TakeOver { vote, heir, last } => {
             let request = TransferLeaderRequest::new(vote.into(), heir, last.map(raft_id));
-            let taken = group.raft.handle_transfer_leader(request).await;
+            let taken = raft_shard.raft.handle_transfer_leader(request).await;
             reply(taken.map_err(|error| error.to_string())?.map(|()| Done {}))
         }
         RaftRequest::Snapshot { vote, snapshot } => {
             // The copy is made first, since Raft would take a failure of it for the node's.
-            let copied = copies.copy_for(group, from, snapshot.last.map(|id| id.index));
+            let copied = copies.copy_for(raft_shard, from, snapshot.last.map(|id| id.index));
             let source = copied.await.map_err(StoreError::without_remedy)?;
             let snapshot = SnapshotOf::<Types, Source> { meta: snapshot.into(), snapshot: source };
-            let installed = group.raft.install_full_snapshot(vote.into(), snapshot).await;
+            let installed = raft_shard.raft.install_full_snapshot(vote.into(), snapshot).await;
             reply(installed.map(|it| Just { value: messages::Vote::from(&it.vote) }))
         }
     }
 }
 
 async fn append(
-    group: &RaftShard,
+    raft_shard: &RaftShard,
     request: AppendEntriesRequest<Types>,
 ) -> Result<Appended, StoreError> {
     let has = |is_so: fn(&ProposalBatch) -> bool| {
@@ -125,15 +129,15 @@ async fn append(
             .any(|it| matches!(&it.payload, EntryPayload::Normal(it) if is_so(it)))
     };
     if has(ProposalBatch::has_records) {
-        group.applier.replica.store().wait_for_room().await?;
+        raft_shard.applier.replica.store().wait_for_room().await?;
     }
     let wants_records = match has(ProposalBatch::is_stripped) {
-        true => Some(group.applier.wants_records.read().await),
+        true => Some(raft_shard.applier.wants_records.read().await),
         false => None,
     };
     if wants_records.as_deref() == Some(&true) {
         return Ok(Appended::WantsRecords {});
     }
-    let appended = group.raft.append_entries(request).await;
+    let appended = raft_shard.raft.append_entries(request).await;
     appended.map(Appended::from).map_err(|error| unavailable(error.to_string()))
 }

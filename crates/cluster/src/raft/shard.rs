@@ -138,10 +138,10 @@ impl RaftShard {
         voters.any(|voter| voter == member)
     }
 
-    /// Whether its voters are those that are to hold it.
+    /// Whether its voters are those that are to keep it.
     pub(crate) fn is_placed_by(&self, placement: &Placement) -> bool {
-        let (voters, holders) = (self.voters(), placement.holders(self.id));
-        voters.len() == holders.len() && holders.iter().all(|it| voters.contains(it))
+        let (voters, replicas) = (self.voters(), placement.replicas(self.id));
+        voters.len() == replicas.len() && replicas.iter().all(|it| voters.contains(it))
     }
 
     /// The entry that gave it its members.

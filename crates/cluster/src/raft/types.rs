@@ -67,7 +67,7 @@ pub(super) fn raft_entry((id, content): (lowwater_state::LogId, Content)) -> io:
     let payload = match content {
         Content::Blank => EntryPayload::Blank,
         Content::Members(bytes) => EntryPayload::Membership(membership(&bytes)?),
-        Content::Batch(parcel) => EntryPayload::Normal(parcel),
+        Content::Batch(batch) => EntryPayload::Normal(batch),
     };
     Ok(Entry { log_id: raft_id(id), payload })
 }
@@ -75,7 +75,7 @@ pub(super) fn raft_entry((id, content): (lowwater_state::LogId, Content)) -> io:
 pub(super) fn stored_entry(Entry { log_id, payload }: Entry) -> (lowwater_state::LogId, Content) {
     let content = match payload {
         EntryPayload::Blank => Content::Blank,
-        EntryPayload::Normal(parcel) => Content::Batch(parcel),
+        EntryPayload::Normal(batch) => Content::Batch(batch),
         EntryPayload::Membership(it) => Content::Members(wire::to_bytes(&Members::from(&it))),
     };
     (stored_id(&log_id), content)

@@ -117,7 +117,7 @@ impl ShardCopy {
     }
 
     /// Gives up the files of the partitions that a later state no longer has. They stay as
-    /// outlines, since the entries up to their deletion may yet be applied.
+    /// metadata replicas, since the entries up to their deletion may yet be applied.
     async fn shed_deleted(&self, wanted: &BTreeSet<PartitionId>, image: &ShardSnapshot) {
         let store = &self.replica.store;
         let _paused = store.pause_checkpoints().await;
@@ -141,7 +141,7 @@ impl ShardCopy {
     {
         self.prepare(image).await?;
         let mut fetched = 0;
-        let with_records = image.partitions.iter().filter(|it| !it.is_outline());
+        let with_records = image.partitions.iter().filter(|it| !it.is_metadata_only());
         let segments = with_records.flat_map(|it| it.segments().map(|info| (it.id, *info)));
         for (partition, theirs) in Vec::from_iter(segments) {
             let Some(intake) = self.intakes.get(&partition) else { continue };
@@ -187,7 +187,8 @@ impl ShardCopy {
     ) -> Result<(), CopyError> {
         let (store, applied) = (&self.replica.store, image.state.applied());
         let (manager, shards) = (store.partitions(), store.edit_shards());
-        let is_level = shards[self.shard].applied() == applied && !shards[self.shard].is_outline();
+        let is_level =
+            shards[self.shard].applied() == applied && !shards[self.shard].is_metadata_only();
         let theirs = image.partitions.into_iter().find(|it| it.id == id && is_level);
         let theirs = theirs.ok_or(CopyError::Changed)?;
         let segments = self.assemble(&theirs).ok_or(CopyError::Changed)?;
@@ -203,9 +204,9 @@ impl ShardCopy {
     }
 
     fn swap_in(&mut self, image: ShardSnapshot) -> Result<(), CopyError> {
-        let (is_outline, applied) =
-            (image.state.is_outline(), image.state.applied().map(|it| it.index));
-        if applied < self.replica.least_to_install(self.shard, is_outline) {
+        let (is_metadata_only, applied) =
+            (image.state.is_metadata_only(), image.state.applied().map(|it| it.index));
+        if applied < self.replica.least_to_install(self.shard, is_metadata_only) {
             return Err(CopyError::Changed);
         }
         let (store, ShardSnapshot { state, partitions }) = (self.replica.store.clone(), image);

@@ -77,7 +77,7 @@ impl Log {
         self.slots.front()?.place
     }
 
-    /// The last entry that only an outline could apply.
+    /// The last entry that only a metadata replica could apply.
     pub(super) fn last_stripped(&self) -> Option<u64> {
         self.last_stripped.filter(|index| self.slot(*index).is_some())
     }

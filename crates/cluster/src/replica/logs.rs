@@ -201,7 +201,7 @@ impl State {
             && next <= committed.index
             && let Some((id, content)) = log.id_at(next).zip(log.cached(next))
         {
-            let entry = Decoded::new(content.clone(), !shard.is_outline())?;
+            let entry = Decoded::new(content.clone(), !shard.is_metadata_only())?;
             if shard.waits_for_directory(&entry, manager) {
                 break;
             }
@@ -215,8 +215,8 @@ impl State {
 }
 
 /// The simulator holds these against those of the other nodes.
-pub(super) fn trace_applied(shard: ShardId, id: LogId, receipts: &[BatchOutcome]) {
-    tracing::trace!(shard = shard.0, id.index, id.term, ?receipts, "applied");
+pub(super) fn trace_applied(shard: ShardId, id: LogId, outcomes: &[BatchOutcome]) {
+    tracing::trace!(shard = shard.0, id.index, id.term, ?outcomes, "applied");
 }
 
 /// The Raft logs of one store. By default they are for a trial replay, which touches no file.

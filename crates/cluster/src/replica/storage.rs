@@ -64,23 +64,23 @@ impl Replica {
     }
 
     /// The last entry that a shard's log should let go of: all through `unneeded`, what lies more
-    /// than `cap_bytes` back in the journal, and what is past a deadline or, on a holder, lacks records.
+    /// than `cap_bytes` back in the journal, and what is past a deadline or, on a replica, lacks records.
     pub fn purgeable(&self, shard: ShardId, unneeded: Option<u64>, cap_bytes: u64) -> Option<u64> {
-        let (applied, is_outline) = {
+        let (applied, is_metadata_only) = {
             let shard = &self.store.shards()[shard];
-            (shard.applied()?.index, shard.is_outline())
+            (shard.applied()?.index, shard.is_metadata_only())
         };
         let logs = self.logs.lock();
         let forced = logs.overdue(shard, cap_bytes.min(self.store.max_pinned_bytes()));
-        let stripped = logs[shard].last_stripped().filter(|_| !is_outline);
+        let stripped = logs[shard].last_stripped().filter(|_| !is_metadata_only);
         let through = unneeded.max(forced).max(stripped)?.min(applied);
         logs[shard].purged().is_none_or(|purged| purged.index < through).then_some(through)
     }
 
     /// Whether this node has all of a shard's records, in its segments and in its log.
     pub fn is_whole(&self, shard: ShardId) -> bool {
-        let is_outline = self.store.shards()[shard].is_outline();
-        !is_outline && self.logs.lock()[shard].last_stripped().is_none()
+        let is_metadata_only = self.store.shards()[shard].is_metadata_only();
+        !is_metadata_only && self.logs.lock()[shard].last_stripped().is_none()
     }
 
     /// How much of the journal the logs keep.
@@ -226,7 +226,7 @@ impl Replica {
         let (store, batch) = (&self.store, content.batch());
         let (applied, keeps_records) = {
             let shard = &store.shards()[shard];
-            (shard.applied(), !shard.is_outline())
+            (shard.applied(), !shard.is_metadata_only())
         };
         if let Some(applied) = applied.filter(|it| it.index >= id.index) {
             let is_same_log = applied == id || applied.index > id.index && applied.term >= id.term;
@@ -278,9 +278,9 @@ impl Replica {
     }
 
     /// The index that an image must have reached before it can be installed as it is.
-    pub fn least_to_install(&self, shard: ShardId, is_outline: bool) -> Option<u64> {
+    pub fn least_to_install(&self, shard: ShardId, is_metadata_only: bool) -> Option<u64> {
         let applied = self.store.shards()[shard].applied().map(|it| it.index);
-        applied.max(self.logs.lock()[shard].last_stripped().filter(|_| !is_outline))
+        applied.max(self.logs.lock()[shard].last_stripped().filter(|_| !is_metadata_only))
     }
 
     /// Whether its logs may lack entries that it has acknowledged. Its notes lack none.

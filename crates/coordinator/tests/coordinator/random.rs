@@ -44,12 +44,14 @@ fn every_request_is_answered_and_a_silent_group_empties() {
         let mut world = world(&mut rng);
         for _ in 0..200 {
             world.step(&any_event(&mut rng));
-            let (state, roster) = (world.group.state(), world.group.roster());
-            assert_eq!(state == State::Empty, roster.members.is_empty());
+            let (state, group_metadata) = (world.group.state(), world.group.group_metadata());
+            assert_eq!(state == State::Empty, group_metadata.members.is_empty());
             if state == State::Stable {
-                assert!(roster.members.contains_key(&roster.leader));
-                let mut profiles = roster.members.values().map(|seat| &seat.profile);
-                assert!(profiles.all(|profile| profile.metadata(&roster.protocol).is_some()));
+                assert!(group_metadata.members.contains_key(&group_metadata.leader));
+                let mut profiles = group_metadata.members.values().map(|seat| &seat.profile);
+                assert!(
+                    profiles.all(|profile| profile.metadata(&group_metadata.protocol).is_some())
+                );
             }
         }
         ["save", "wait 600", "save"].into_iter().for_each(|event| _ = world.step(event));

@@ -41,7 +41,7 @@ pub struct World {
     pub now: Instant,
     pub clients: BTreeMap<String, Client>,
     pub waiting: BTreeMap<Ticket, String>,
-    pub saved: Roster,
+    pub saved: GroupMetadata,
     config: Config,
     /// The client that each member id was given to.
     owners: BTreeMap<String, String>,
@@ -51,7 +51,7 @@ pub struct World {
 impl World {
     pub fn new(config: Config) -> Self {
         let now = Instant::now();
-        let group = Group::restore(config.clone(), Roster::default(), now);
+        let group = Group::restore(config.clone(), GroupMetadata::default(), now);
         let (clients, waiting, saved, owners, joins) = Default::default();
         Self { group, now, clients, waiting, saved, config, owners, joins }
     }
@@ -95,10 +95,10 @@ impl World {
             }
             ["forget", who] => _ = self.clients.remove(who),
             [verb @ ("save" | "fail")] => {
-                if let Some(Save { id, roster }) = self.group.take_save() {
+                if let Some(Save { id, group_metadata }) = self.group.take_save() {
                     self.group.saved(id, verb == "save", self.now);
                     if verb == "save" {
-                        self.saved = roster;
+                        self.saved = group_metadata;
                     }
                 }
             }
@@ -117,7 +117,7 @@ impl World {
             ["state"] => told.push(format!(
                 "{:?} of {}",
                 self.group.state(),
-                self.group.roster().members.len()
+                self.group.group_metadata().members.len()
             )),
             _ => panic!("no such event: {event}"),
         }

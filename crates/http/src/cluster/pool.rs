@@ -23,7 +23,7 @@ pub const SERVICE: u8 = 1;
 /// For all nodes together, since one at a time coordinates.
 const MAX_IDLE: usize = 256;
 /// How long a connection has to be done with its last request, once the reply has been passed on.
-const SETTLE_WITHIN: Duration = Duration::from_secs(1);
+const READY_WITHIN: Duration = Duration::from_secs(1);
 
 pub(super) struct Connection {
     pub sender: SendRequest<Body>,
@@ -72,7 +72,7 @@ impl Pool {
             self.keep(node, connection);
         } else if let Ok(runtime) = Handle::try_current() {
             runtime.spawn(async move {
-                if let Ok(Ok(())) = timeout(SETTLE_WITHIN, connection.sender.ready()).await {
+                if let Ok(Ok(())) = timeout(READY_WITHIN, connection.sender.ready()).await {
                     self.keep(node, connection);
                 }
             });

@@ -79,7 +79,7 @@ impl IdRation {
     }
 
     /// For a stream that falls silent or ends: the id of its last event, if that had none.
-    pub fn settle(&mut self) -> Option<Bytes> {
+    pub fn flush(&mut self) -> Option<Bytes> {
         std::mem::take(self).owed.map(|owed| lone_id(&owed.id).into())
     }
 }

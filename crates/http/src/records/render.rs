@@ -42,7 +42,7 @@ impl Renderer {
         let frames = |chunk: &Chunk| chunk.len() * (FRAME_BYTES + chunk.topic.len() + extra_bytes);
         Footprint {
             charge,
-            source_bytes: chunks.iter().map(Chunk::held_bytes).sum(),
+            source_bytes: chunks.iter().map(Chunk::used_bytes).sum(),
             likely_bytes: chunks.iter().map(|chunk| chunk.bytes() + frames(chunk)).sum(),
         }
     }

@@ -79,7 +79,7 @@ fn describe_shard_member(
     let role = match role {
         Role::Voter => "voter",
         Role::Learner => "learner",
-        Role::Outline => "outline",
+        Role::MetadataReplica => "outline",
     };
     api::ShardMember { node, role: role.into(), lag, copied_bytes }
 }

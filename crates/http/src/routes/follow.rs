@@ -129,17 +129,17 @@ pub async fn follow(
     let rest = stream::unfold(Some(follower), async |follower| {
         let mut follower = follower?;
         if follower.broker.is_stopping() {
-            return Some((burst(follower.ids.settle()?), None));
+            return Some((burst(follower.ids.flush()?), None));
         }
         Some(match follower.next_page().await {
             Ok(page) => {
                 let events = follower.pass(page).unwrap_or_else(|| {
-                    burst(follower.ids.settle().unwrap_or(Bytes::from_static(KEEP_ALIVE)))
+                    burst(follower.ids.flush().unwrap_or(Bytes::from_static(KEEP_ALIVE)))
                 });
                 (events, Some(follower))
             }
             Err(problem) => {
-                let id = follower.ids.settle().unwrap_or_default();
+                let id = follower.ids.flush().unwrap_or_default();
                 (burst([id, problem.to_event()].concat().into()), None)
             }
         })

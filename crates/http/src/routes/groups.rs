@@ -32,12 +32,13 @@ fn describe_group(group: Group) -> api::Group {
         metadata: entry.metadata,
         committed_at: entry.committed_at.0,
     });
-    let members = group.membership.roster.members.into_iter().map(|(id, seat)| api::Member {
-        id,
-        instance_id: seat.profile.instance_id,
-        client_id: seat.profile.client_id,
-        host: seat.profile.client_host,
-    });
+    let members =
+        group.membership.group_metadata.members.into_iter().map(|(id, seat)| api::Member {
+            id,
+            instance_id: seat.profile.instance_id,
+            client_id: seat.profile.client_id,
+            host: seat.profile.client_host,
+        });
     let state = match group.membership.state {
         GroupState::Empty => "empty",
         GroupState::PreparingRebalance => "preparing_rebalance",

@@ -38,7 +38,7 @@ pub fn offsets_reply(placed: Vec<Placed>, mut charge: Charge) -> Response {
         count: run.len() as u32,
         first: run[0].offset.0,
     }));
-    charge.settle(size_of_val(&*runs));
+    charge.resize(size_of_val(&*runs));
     let entries = runs.into_iter().flat_map(move |Run { partition, count, first }| {
         let _paid = &charge;
         (first..).take(count as usize).map(move |offset| (partition, offset))

@@ -201,7 +201,7 @@ impl Listing {
         let ((out, last, left), charge) =
             broker.budget().lists.build(false, build, |it| it.0.len()).await?;
         let rest = last.map(|last| Self { after: Some(last), left, is_begun: true, ..self });
-        Ok((charge.hold(out), rest))
+        Ok((charge.attach(out), rest))
     }
 }
 

@@ -18,7 +18,7 @@ fn poll(server: &Server, body: Value) -> Value {
 }
 
 /// Sends the receipt of `delivery` to `ack`, `release` or `extend`.
-fn settle(server: &Server, verb: &str, delivery: &Value) -> Reply {
+fn with_receipt(server: &Server, verb: &str, delivery: &Value) -> Reply {
     let body = json!({"receipt": delivery["receipt"]});
     server.call(&format!("POST /v1/groups/g/{verb}"), body.to_string())
 }
@@ -96,7 +96,7 @@ fn leased_records_go_to_nobody_else_until_they_are_released() {
     let first = server.ok("POST /v1/groups/g/poll", "");
     assert_eq!((values(&first).as_str(), &first["attempts"]), ("0 1 2", &json!(1)));
     assert_eq!(values(&poll(&server, json!({}))), "");
-    assert_eq!(settle(&server, "release", &first).status, 200);
+    assert_eq!(with_receipt(&server, "release", &first).status, 200);
     let second = poll(&server, json!({}));
     assert_eq!((values(&second).as_str(), &second["attempts"]), ("0 1 2", &json!(2)));
     assert_eq!(committed(&server), "0");
@@ -106,12 +106,12 @@ fn leased_records_go_to_nobody_else_until_they_are_released() {
 fn a_lease_that_ran_out_is_lost_and_its_records_come_again() {
     let server = subscribed();
     let first = poll(&server, json!({"lease": "1h"}));
-    assert_eq!(settle(&server, "extend", &first).json()["lease_ms"], 3_600_000);
+    assert_eq!(with_receipt(&server, "extend", &first).json()["lease_ms"], 3_600_000);
     let shorten = json!({"receipt": first["receipt"], "lease": 1}).to_string();
     assert_eq!(server.ok("POST /v1/groups/g/extend", shorten)["lease_ms"], 1);
     assert_eq!(values(&poll(&server, json!({"wait": "1h"}))), "0 1 2");
     for verb in ["ack", "release", "extend"] {
-        settle(&server, verb, &first).refused("409 lease_lost", "poll again");
+        with_receipt(&server, verb, &first).refused("409 lease_lost", "poll again");
     }
     let stale = json!({"ack": first["receipt"]}).to_string();
     server.call("POST /v1/groups/g/poll", stale).refused("409 lease_lost", "");
@@ -123,9 +123,10 @@ fn an_unknown_receipt_is_a_lost_lease_whatever_its_form() {
     let server = subscribed();
     for verb in ["ack", "release", "extend"] {
         for receipt in ["", "null", "é", &"0".repeat(32)] {
-            settle(&server, verb, &json!({"receipt": receipt})).refused("409 lease_lost", "");
+            with_receipt(&server, verb, &json!({"receipt": receipt})).refused("409 lease_lost", "");
         }
-        settle(&server, verb, &json!({"receipt": null})).refused("400 invalid_request", "receipt");
+        with_receipt(&server, verb, &json!({"receipt": null}))
+            .refused("400 invalid_request", "receipt");
     }
 }
 
@@ -133,12 +134,12 @@ fn an_unknown_receipt_is_a_lost_lease_whatever_its_form() {
 fn an_ack_can_be_repeated_but_a_restart_ends_a_lease() {
     let server = subscribed();
     let first = poll(&server, json!({"max_records": 1}));
-    assert_eq!(settle(&server, "ack", &first).status, 200);
+    assert_eq!(with_receipt(&server, "ack", &first).status, 200);
     let second = poll(&server, json!({"ack": first["receipt"]}));
     assert_eq!(values(&second), "1 2");
     let server = server.restart();
-    assert_eq!(settle(&server, "ack", &first).status, 200);
-    settle(&server, "ack", &second).refused("409 lease_lost", "");
+    assert_eq!(with_receipt(&server, "ack", &first).status, 200);
+    with_receipt(&server, "ack", &second).refused("409 lease_lost", "");
     assert_eq!(committed(&server), "1");
 }
 
@@ -164,7 +165,7 @@ fn a_gap_is_repeated_until_it_is_acked() {
     let gaps = json!([{"topic": "t", "partition": 0, "from": 0, "to": 2, "reason": "trim"}]);
     let first = poll(&server, json!({}));
     assert_eq!((values(&first).as_str(), &first["gaps"]), ("2", &gaps));
-    settle(&server, "release", &first);
+    with_receipt(&server, "release", &first);
     let second = poll(&server, json!({}));
     assert_eq!(second["gaps"], gaps);
     assert_eq!(poll(&server, json!({"ack": second["receipt"]}))["gaps"], json!([]));

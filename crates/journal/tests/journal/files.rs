@@ -1,7 +1,7 @@
 //! What the journal costs in files, bytes and calls, and what it leaves in them.
 
 use lowwater_disk::replace_file;
-use lowwater_journal::{Group, Lsn, Options};
+use lowwater_journal::{CommitGroup, Lsn, Options};
 
 use crate::support::*;
 
@@ -15,7 +15,7 @@ fn a_small_commit_is_one_write_and_one_sync_and_idling_is_free() {
     commit(&mut journal, "small");
     assert_eq!(disk.operations() - before, 2);
     for _ in 0..3 {
-        journal.append(&mut Group::new()).unwrap();
+        journal.append(&mut CommitGroup::new()).unwrap();
         journal.sync().unwrap();
         journal.mark_idle().unwrap();
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use lowwater_disk::RealDisk;
-use lowwater_journal::{EntryId, Group, Journal, Lsn, snapshot};
+use lowwater_journal::{CommitGroup, EntryId, Journal, Lsn, snapshot};
 
 use crate::support::*;
 
@@ -35,7 +35,7 @@ fn a_group_may_have_more_pieces_than_one_system_call_takes() {
     let mut journal = Journal::create(Arc::new(RealDisk), dir.path(), OPTIONS).unwrap();
     let sizes = [5000, 0, 4096, 4096, 10].into_iter().cycle().take(1001);
     let written: Vec<Bytes> = sizes.enumerate().map(|(n, len)| vec![n as u8; len].into()).collect();
-    let mut group = Group::new();
+    let mut group = CommitGroup::new();
     group.push(EntryId { shard: 3, term: 1, index: 0 }, vec![1; 9000].into());
     group.clear();
     for (payload, index) in written.iter().zip(0..) {

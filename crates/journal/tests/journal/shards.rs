@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use lowwater_journal::{Earlier, Entry, EntryId, Group, Journal, JournalError, Lsn, Options};
+use lowwater_journal::{CommitGroup, Earlier, Entry, EntryId, Journal, JournalError, Lsn, Options};
 
 use crate::support::*;
 
 fn write(journal: &mut Journal, entries: &[(u16, u64, &'static str)]) {
-    let mut group = Group::new();
+    let mut group = CommitGroup::new();
     for &(shard, index, payload) in entries {
         group.push(EntryId { shard, term: 1, index }, payload.into());
     }

@@ -9,8 +9,8 @@ use bytes::Bytes;
 use fastrand::Rng;
 use lowwater_disk::{Disk, Fault, OpenMode, OperationKind, SimDisk, read_file};
 use lowwater_journal::{
-    Entry, EntryId, Group, Journal, JournalError, Location, Lsn, OpenError, Options, PayloadReader,
-    Recovery,
+    CommitGroup, Entry, EntryId, Journal, JournalError, Location, Lsn, OpenError, Options,
+    PayloadReader, Recovery,
 };
 
 pub const OPTIONS: Options = Options { file_bytes: 4096, spare_files: 2, seed: 7 };
@@ -63,8 +63,8 @@ pub fn payloads(entries: Vec<Entry>) -> Vec<Bytes> {
 }
 
 /// A group of one entry, whose index is the LSN that it will get.
-pub fn group(journal: &Journal, payload: impl AsRef<[u8]>) -> Group {
-    let mut group = Group::new();
+pub fn group(journal: &Journal, payload: impl AsRef<[u8]>) -> CommitGroup {
+    let mut group = CommitGroup::new();
     let id = EntryId { shard: 0, term: 1, index: journal.next_lsn().0 };
     group.push(id, Bytes::copy_from_slice(payload.as_ref()));
     group
@@ -116,7 +116,7 @@ pub fn append_located(
     journal: &mut Journal,
     entries: &[(EntryId, Bytes)],
 ) -> Result<Vec<Location>, JournalError> {
-    let mut group = Group::new();
+    let mut group = CommitGroup::new();
     entries.iter().for_each(|(id, payload)| group.push(*id, payload.clone()));
     journal.append(&mut group)?;
     let mut next = journal.locate(&group);

@@ -11,10 +11,8 @@ const CATCH_UPS_AT_ONCE: usize = 128;
 
 /// Catches up on each scope, and gives up at the first failure.
 pub(crate) async fn catch_up(cx: &Context, scopes: Vec<Scope<'_>>) -> Result<(), Error> {
-    if cx.broker.may_lag() {
-        for scopes in scopes.chunks(CATCH_UPS_AT_ONCE) {
-            try_join_all(scopes.iter().map(|scope| cx.broker.catch_up(*scope))).await?;
-        }
+    for scopes in scopes.chunks(CATCH_UPS_AT_ONCE) {
+        try_join_all(scopes.iter().map(|scope| cx.broker.catch_up(*scope))).await?;
     }
     Ok(())
 }

@@ -62,7 +62,7 @@ fn record(slot: &mut PartitionData, result: Result<Fetched, Failure>, version: i
 pub(crate) async fn fetch(cx: &Context, request: FetchRequest) -> FetchResponse {
     let wait = Duration::from_millis(amount(request.max_wait_ms) as u64);
     let response = look(cx, &request, wait).await;
-    if cx.broker.may_lag() && response.responses.iter().any(is_in_doubt) {
+    if response.responses.iter().any(is_in_doubt) {
         return Box::pin(look_again(cx, &request, response, wait)).await;
     }
     response

@@ -63,7 +63,7 @@ fn unknown<'a>(cx: &Context, wanted: &'a [MetadataRequestTopic]) -> Vec<Scope<'a
         }
         None => cx.broker.topics().with_id(id_of(topic)).is_none().then_some(Scope::Everything),
     };
-    wanted.iter().filter(|_| cx.broker.may_lag()).filter_map(scope).collect()
+    wanted.iter().filter_map(scope).collect()
 }
 
 async fn look_up(

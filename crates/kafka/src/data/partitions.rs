@@ -52,9 +52,7 @@ pub(crate) async fn catch_up_on(cx: &Context, wanted: Vec<(&str, i32)>) -> Resul
             .get(name)
             .is_ok_and(|topic| !cx.broker.nodes().leads(&topic, index.cast_unsigned()))
     };
-    let own = wanted
-        .into_iter()
-        .filter(|(name, index)| cx.broker.may_lag() && !is_elsewhere(name, *index));
+    let own = wanted.into_iter().filter(|(name, index)| !is_elsewhere(name, *index));
     let names = BTreeSet::from_iter(own.map(|(name, _)| name));
     cluster::catch_up(cx, names.into_iter().map(Scope::Topic).collect()).await.map_err(unread)
 }

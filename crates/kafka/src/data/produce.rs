@@ -61,14 +61,12 @@ fn record(slot: &mut PartitionProduceResponse, result: Result<StoredBatch, Failu
     }
 }
 
-/// Why a queued batch was not acknowledged. The others may store what a node that stops had sent.
-fn unstored(error: Error, partition: (&str, i32), gaps: Option<&Gaps>) -> Failure {
-    let code = match (&error, gaps) {
-        (Error::Stopped(_), Some(_)) => ResponseError::RequestTimedOut,
-        (_, Some(gaps)) if gaps.is_new(partition, &error) => ResponseError::NotLeaderOrFollower,
-        _ => return error.into(),
-    };
-    Failure { code: code.code(), ..error.into() }
+/// Why a queued batch was not acknowledged.
+fn unstored(error: Error, partition: (&str, i32), gaps: &Gaps) -> Failure {
+    if gaps.is_new(partition, &error) {
+        return Failure { code: ResponseError::NotLeaderOrFollower.code(), ..error.into() };
+    }
+    error.into()
 }
 
 /// The records at fault, which clients tell apart from those that only shared their batch (KIP-467).
@@ -119,7 +117,7 @@ pub(crate) async fn produce(cx: Context, body: Bytes) -> Result<Answer, Fault> {
     let request: ProduceRequest = decode(body.clone(), version)?;
     let wants_reply = request.acks != 0;
     let (mut parts, mut response) = split(&cx, request);
-    if cx.broker.may_lag() {
+    if redirect::has_refusals(&response) {
         if Box::pin(redirect::catch_up_on_doubts(&cx, &mut response)).await {
             (parts, response) = split(&cx, decode(body, version)?);
         }
@@ -157,7 +155,7 @@ pub(crate) async fn produce(cx: Context, body: Bytes) -> Result<Answer, Fault> {
             for (place, result) in places.into_iter().zip(results.await) {
                 let topic = &response.responses[place.0];
                 let partition = (topic.name.as_str(), topic.partition_responses[place.1].index);
-                let result = result.map_err(|it| unstored(it, partition, gaps.as_deref()));
+                let result = result.map_err(|it| unstored(it, partition, &gaps));
                 note(&mut response, place, result);
             }
         }

@@ -1,4 +1,4 @@
-//! What a node of a cluster does about the batches that it refused before it queued any.
+//! A second look at the batches that were refused before any was queued, since a node may be behind.
 
 use kafka_protocol::ResponseError;
 use kafka_protocol::messages::ProduceResponse;
@@ -15,6 +15,11 @@ const HINTS_SINCE: i16 = 10;
 fn is_about_transactor(code: i16) -> bool {
     code == ResponseError::InvalidProducerIdMapping.code()
         || code == ResponseError::TransactionalIdAuthorizationFailed.code()
+}
+
+pub(super) fn has_refusals(response: &ProduceResponse) -> bool {
+    let mut slots = response.responses.iter().flat_map(|topic| &topic.partition_responses);
+    slots.any(|slot| slot.error_code != 0)
 }
 
 /// Whether any refusal was in doubt, and this node has now caught up and should look again.

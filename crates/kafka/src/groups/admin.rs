@@ -37,11 +37,11 @@ pub(crate) async fn list_groups(cx: &Context, request: ListGroupsRequest) -> Lis
     }
     let since = |version, text| StrBytes::from(if cx.version >= version { text } else { "" });
     let groups = cx.broker.groups().names().into_iter().filter_map(|name| {
-        let Membership { state, roster } = cx.broker.groups().membership(&name)?;
+        let Membership { state, group_metadata } = cx.broker.groups().membership(&name)?;
         passes(&request.states_filter, state_name(state)).then(|| {
             ListedGroup::default()
                 .with_group_id(GroupId(name.to_string().into()))
-                .with_protocol_type(roster.protocol_type.into())
+                .with_protocol_type(group_metadata.protocol_type.into())
                 .with_group_state(since(4, state_name(state)))
                 .with_group_type(since(5, GROUP_TYPE))
         })
@@ -71,9 +71,9 @@ pub(crate) async fn describe_groups(
     DescribeGroupsResponse::default().with_groups(groups.collect())
 }
 
-fn describe(Membership { state, roster }: Membership, version: i16) -> DescribedGroup {
-    let protocol = (state == State::Stable).then_some(roster.protocol);
-    let members = roster.members.into_iter().map(|(id, Seat { profile, assignment })| {
+fn describe(Membership { state, group_metadata }: Membership, version: i16) -> DescribedGroup {
+    let protocol = (state == State::Stable).then_some(group_metadata.protocol);
+    let members = group_metadata.members.into_iter().map(|(id, Seat { profile, assignment })| {
         let metadata = protocol.as_ref().and_then(|protocol| profile.metadata(protocol)).cloned();
         DescribedGroupMember::default()
             .with_member_id(id.into())
@@ -86,7 +86,7 @@ fn describe(Membership { state, roster }: Membership, version: i16) -> Described
     });
     DescribedGroup::default()
         .with_group_state(state_name(state).into())
-        .with_protocol_type(roster.protocol_type.into())
+        .with_protocol_type(group_metadata.protocol_type.into())
         .with_members(members.collect())
         .with_protocol_data(protocol.unwrap_or_default().into())
 }

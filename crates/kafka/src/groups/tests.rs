@@ -142,7 +142,7 @@ async fn every_version_serves_a_group_from_finding_it_to_deleting_it() {
     broker.topics().apply("t", Change::ensure(Some(2), &Overrides::new())).await.unwrap();
     for version in 0..=9 {
         let cx = Context {
-            gaps: None,
+            gaps: Arc::default(),
             broker: broker.clone(),
             operator: Arc::new(broker.clone()),
             options: Arc::new(Options::default()),

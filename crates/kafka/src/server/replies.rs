@@ -24,7 +24,7 @@ pub(super) struct Started {
     pub(super) answer: Answer,
     pub(super) call: &'static str,
     pub(super) arrived_at: Instant,
-    pub(super) _share: OwnedSemaphorePermit,
+    pub(super) _permit: OwnedSemaphorePermit,
     pub(super) charge: Charge,
 }
 

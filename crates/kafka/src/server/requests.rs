@@ -46,7 +46,7 @@ struct Frame {
     version: i16,
     correlation_id: i32,
     rest: Bytes,
-    share: OwnedSemaphorePermit,
+    permit: OwnedSemaphorePermit,
     charge: Charge,
 }
 
@@ -129,7 +129,7 @@ impl<R: AsyncRead + Unpin> Requests<R> {
     }
 
     async fn start(&mut self, frame: Frame) -> Result<Started, Fault> {
-        let Frame { call, version, correlation_id, rest, share, mut charge } = frame;
+        let Frame { call, version, correlation_id, rest, permit, mut charge } = frame;
         let arrived_at = std::time::Instant::now();
         let answer: Answer = match call {
             None => Box::pin(ready(calls::greet(version).map(Some))),
@@ -148,7 +148,7 @@ impl<R: AsyncRead + Unpin> Requests<R> {
         };
         let answer = unless_revoked(&self.cx.broker, answer);
         let call = call.map_or("ApiVersions", |call| call.name);
-        Ok(Started { correlation_id, answer, call, arrived_at, _share: share, charge })
+        Ok(Started { correlation_id, answer, call, arrived_at, _permit: permit, charge })
     }
 
     /// Whether another request comes. Time spent on earlier ones does not count as idle.
@@ -191,12 +191,12 @@ impl<R: AsyncRead + Unpin> Requests<R> {
             }
             _ => WINDOW_BYTES,
         };
-        let Ok(share) = self.window.clone().acquire_many_owned(wanted as u32).await else {
+        let Ok(permit) = self.window.clone().acquire_many_owned(wanted as u32).await else {
             return Ok(None);
         };
         let mut charge = Charge::expecting(size);
         let rest = self.read_rest(size - HEAD_BYTES, &mut charge).await?;
-        Ok(Some(Frame { call, version, correlation_id, rest, share, charge }))
+        Ok(Some(Frame { call, version, correlation_id, rest, permit, charge }))
     }
 
     async fn read_rest(&mut self, size: usize, charge: &mut Charge) -> Result<Bytes, Fault> {

@@ -141,12 +141,12 @@ fn follow(
     if !options.no_wait {
         cluster = watch(cluster, removed, client)?;
     }
-    let holders = cluster.shards.first().map_or(0, |shard| shard.planned.len() as u64);
+    let nodes = cluster.shards.first().map_or(0, |shard| shard.planned.len() as u64);
     // A majority of one or two is all of them.
-    if holders < 3 {
+    if nodes < 3 {
         output::note(&format!(
             "note: with {}, losing one stops the cluster; add one with `lowwater serve --join`",
-            count(holders, "node")
+            count(nodes, "node")
         ));
     }
     let sentence = match removed {

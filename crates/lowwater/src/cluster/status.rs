@@ -35,13 +35,13 @@ fn list(items: impl Iterator<Item = impl ToString>, between: &str) -> String {
 fn show(cluster: &Cluster, verdict: Option<&String>) -> Result<()> {
     let mut last_lines = Vec::from_iter(cluster.nodes.iter().filter_map(why_out_of_reach));
     last_lines.extend(cluster.nodes.iter().filter_map(how_damage_is_mended));
-    last_lines.extend(cluster.nodes.iter().filter_map(how_doubt_is_settled));
-    last_lines.extend(what_holds_the_version(cluster));
+    last_lines.extend(cluster.nodes.iter().filter_map(how_doubt_ends));
+    last_lines.extend(who_lags_in_version(cluster));
     last_lines.extend(cluster.nodes.iter().filter_map(|node| how_options_differ(cluster, node)));
     let idle = cluster.nodes.iter().filter(|node| !node.leaving && cluster.shards.len() > 1);
     let idle = idle.filter(|node| !cluster.shards.iter().any(|it| it.planned.contains(&node.id)));
     last_lines.extend(
-        idle.map(|it| format!("node {} holds nothing until `lowwater cluster rebalance`", it.id)),
+        idle.map(|it| format!("node {} has no replica until `lowwater cluster rebalance`", it.id)),
     );
     last_lines.extend(verdict.cloned());
     if let Some(node) = cluster.node {
@@ -49,7 +49,7 @@ fn show(cluster: &Cluster, verdict: Option<&String>) -> Result<()> {
         let version = or_dash(cluster.version);
         output::print(&format!("cluster {id}, as node {node} sees it, at version {version}\n"))?;
         print_table(
-            ["NODE", "STATE", "ADDRESS", "HTTP", "KAFKA", "VERSION", "LEADS", "HOLDS", "SIZE"],
+            ["NODE", "STATE", "ADDRESS", "HTTP", "KAFKA", "VERSION", "LEADS", "REPLICAS", "SIZE"],
             cluster.nodes.iter().map(|node| node_row(cluster, node)),
         )?;
         if !cluster.shards.is_empty() {
@@ -67,10 +67,10 @@ fn show(cluster: &Cluster, verdict: Option<&String>) -> Result<()> {
 fn node_row(cluster: &Cluster, node: &Node) -> [String; 9] {
     let state = trouble(cluster, node).unwrap_or("ready");
     let leaving = if node.leaving { ", leaving" } else { "" };
-    let office = if cluster.coordinator == Some(node.id) { ", coordinates" } else { "" };
+    let role = if cluster.coordinator == Some(node.id) { ", coordinates" } else { "" };
     [
         node.id.to_string(),
-        format!("{state}{leaving}{office}"),
+        format!("{state}{leaving}{role}"),
         node.address.clone(),
         or_dash(node.http.as_ref()),
         or_dash(node.kafka.as_ref()),
@@ -160,7 +160,7 @@ fn how_damage_is_mended(node: &Node) -> Option<String> {
     })
 }
 
-fn how_doubt_is_settled(node: &Node) -> Option<String> {
+fn how_doubt_ends(node: &Node) -> Option<String> {
     let shards = Some(node.shards_in_doubt).filter(|it| node.reachable && *it > 0)?;
     Some(format!(
         "node {} may have lost the end of its log in {}; it finds out from a leader, or once all \
@@ -171,7 +171,7 @@ fn how_doubt_is_settled(node: &Node) -> Option<String> {
 }
 
 /// During an upgrade: the nodes that are left.
-fn what_holds_the_version(cluster: &Cluster) -> Option<String> {
+fn who_lags_in_version(cluster: &Cluster) -> Option<String> {
     let latest = cluster.nodes.iter().filter_map(|node| node.known_version).max()?;
     let behind = cluster.nodes.iter().filter(|node| node.known_version != Some(latest));
     let behind = list(behind.map(|node| format!("node {}", node.id)), ", ");

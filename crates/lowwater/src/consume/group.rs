@@ -73,7 +73,7 @@ pub fn run(args: Args, group: String, client: &Client, style: Style) -> Result<(
         };
         lease.stop();
         let deadline = Instant::now() + GRACE;
-        while lease.is_held() && Instant::now() < deadline {
+        while lease.is_taken() && Instant::now() < deadline {
             sleep(GRACE / 100).await;
         }
         if follows { Ok(()) } else { Err(failure!("stopped by {name}")) }
@@ -141,7 +141,7 @@ impl Worker {
                 self.client.send_json(Method::POST, &group_path(&self.group, "/poll"), &poll)?;
             let delivery: Delivery = reply.parse()?;
             if let Some(receipt) = &delivery.receipt {
-                self.lease.hold(receipt.clone());
+                self.lease.take(receipt.clone());
                 self.deliver(&delivery, &mut printer, &mut ends)?;
             } else if !follow {
                 let offsets = self.drop_reached(&mut ends)?;

@@ -26,11 +26,11 @@ impl Lease {
         Self { client: client.clone(), group, receipt, is_stopping }
     }
 
-    pub fn hold(&self, receipt: String) {
+    pub fn take(&self, receipt: String) {
         *self.receipt() = Some(receipt);
     }
 
-    pub fn is_held(&self) -> bool {
+    pub fn is_taken(&self) -> bool {
         self.receipt().is_some()
     }
 

@@ -124,13 +124,13 @@ fn until_signal(
             outcome = &mut work => return outcome.map_err(|error| failure!("{error}")),
         };
         tally.stop();
-        let settled = async {
+        let answered = async {
             while tally.stored().in_doubt_to.is_some() && !work.is_finished() {
                 sleep(GRACE / 500).await;
             }
         };
         tokio::select! {
-            () = settled => {}
+            () = answered => {}
             () = sleep(GRACE) => {}
             _ = process::stop_signal()? => {}
         }

@@ -39,7 +39,7 @@ pub fn run(args: Args) -> Result<()> {
     let config = Config::load(args, |name| std::env::var_os(name))?;
     logging::start(config.log_level, config.log_format);
     process::raise_open_file_limit();
-    allocator::bound_slack(config.settings.memory_shares().allocator_bytes);
+    allocator::bound_slack(config.settings.memory_limits().allocator_bytes);
     process::runtime(Builder::new_multi_thread())?.block_on(serve(config))
 }
 
@@ -122,7 +122,7 @@ async fn serve(config: Config) -> Result<()> {
         exposure::warn_of(&config, address, &broker);
     }
     broker.keep_ballast().await;
-    let seats = seats::fit(&broker);
+    let seats = seats::fit(&broker, config.node.is_some());
     // The cluster id comes first, so that the first base has it.
     let prepared = async { Ok((kafka_options(&config)?, archive::start(&broker, vault).await?)) };
     let (kafka_options, archive) = match prepared.await {

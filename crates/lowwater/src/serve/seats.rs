@@ -5,10 +5,10 @@ use lowwater_http::Seats;
 
 const FEWEST_SEATS: usize = 16;
 
-pub fn fit(broker: &Broker) -> Seats {
+pub fn fit(broker: &Broker, may_forward: bool) -> Seats {
     let room = broker.spare_files();
     // A request that is forwarded takes a second connection.
-    let room = if broker.may_lag() { room / 2 } else { room };
+    let room = if may_forward { room / 2 } else { room };
     let limit = broker.settings().max_connections().unwrap_or(room.max(FEWEST_SEATS));
     if limit > room {
         tracing::warn!(

@@ -45,7 +45,7 @@ impl Output {
     pub(super) fn write_out(&self, partition: &Partition) -> Result<(), ReadError> {
         // A deleted topic's directory may already belong to another.
         let _turn = partition.has_directory.lock();
-        if partition.is_deleted() || partition.is_outline() {
+        if partition.is_deleted() || partition.is_metadata_only() {
             Err(ReadError::Deleted)
         } else {
             Ok(self.staged.write_out()?)

@@ -71,14 +71,15 @@ pub(super) struct Aborted {
 #[derive(Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Custody {
-    is_outline: bool,
+    #[serde(rename = "is_outline")]
+    is_metadata_only: bool,
     compacted_elsewhere: Offset,
 }
 
 impl From<PartitionSnapshot> for Partition {
     fn from(live: PartitionSnapshot) -> Self {
         let retention::Progress { clean_until, first_tombstone, erased_until } = live.progress;
-        let partition::Custody { is_outline, compacted_elsewhere } = live.custody;
+        let partition::Custody { is_metadata_only, compacted_elsewhere } = live.custody;
         Self {
             id: live.id,
             topic_name: live.topic_name,
@@ -87,7 +88,7 @@ impl From<PartitionSnapshot> for Partition {
             ledger: live.ledger.into(),
             progress: Progress { clean_until, first_tombstone, erased_until },
             aborted: Aborted { by_producer: live.aborted.by_producer },
-            custody: Custody { is_outline, compacted_elsewhere },
+            custody: Custody { is_metadata_only, compacted_elsewhere },
         }
     }
 }
@@ -95,7 +96,7 @@ impl From<PartitionSnapshot> for Partition {
 impl From<Partition> for PartitionSnapshot {
     fn from(stored: Partition) -> Self {
         let Progress { clean_until, first_tombstone, erased_until } = stored.progress;
-        let Custody { is_outline, compacted_elsewhere } = stored.custody;
+        let Custody { is_metadata_only, compacted_elsewhere } = stored.custody;
         Self {
             id: stored.id,
             topic_name: stored.topic_name,
@@ -104,7 +105,7 @@ impl From<Partition> for PartitionSnapshot {
             ledger: stored.ledger.into(),
             progress: retention::Progress { clean_until, first_tombstone, erased_until },
             aborted: AbortedTransactions { by_producer: stored.aborted.by_producer, version: 0 },
-            custody: partition::Custody { is_outline, compacted_elsewhere },
+            custody: partition::Custody { is_metadata_only, compacted_elsewhere },
         }
     }
 }

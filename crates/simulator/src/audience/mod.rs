@@ -1,7 +1,7 @@
 //! The users of one topic: a producer, Kafka members, HTTP workers and an operator, who take turns
 //! at random and tell the [`Promise`] all that they ask and hear.
 //!
-//! After a request that fails they wait for the next start, since only that settles what it did.
+//! After a request that fails they wait for the next start, since only that resolves what it did.
 
 mod clock;
 mod member;
@@ -147,10 +147,10 @@ impl Audience {
     }
 
     /// Learns what became of a request that failed. To be called after every start.
-    pub async fn settle(&mut self, node: &Node) -> Verdict {
+    pub async fn resolve_doubts(&mut self, node: &Node) -> Verdict {
         self.is_in_doubt = true;
         self.make_topic(node).await?;
-        self.producer.settle(node, &mut self.promise).await?;
+        self.producer.resolve_doubts(node, &mut self.promise).await?;
         let partitions = partitions(node)?;
         for group in member::GROUPS.into_iter().chain(WORKERS) {
             let offsets = node.groups().get(group).map(|it| it.offsets).unwrap_or_default();
@@ -173,7 +173,7 @@ impl Audience {
 
     async fn end_turn(&mut self, node: &Node) -> Verdict {
         self.clock.note_time(&mut self.promise, node.now());
-        self.promise.settled(node.topics().get(TOPIC)?.config().clone(), node.now());
+        self.promise.confirmed(node.topics().get(TOPIC)?.config().clone(), node.now());
         audit(node, &mut self.promise).await?;
         self.is_in_doubt = false;
         Ok(())
@@ -207,7 +207,7 @@ impl Audience {
 
     /// Has every group read to the end, so that no record is left unaccounted for.
     pub async fn finish(&mut self, node: &Node, rng: &mut Rng) -> Verdict {
-        self.settle(node).await?;
+        self.resolve_doubts(node).await?;
         self.producer.abort(node, &mut self.promise).await?;
         for member in &mut self.members {
             member.read_to_end(node, &mut self.promise).await?;

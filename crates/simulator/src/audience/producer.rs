@@ -50,7 +50,7 @@ impl Producer {
         *self = Self::new(self.timeout);
     }
 
-    pub(super) async fn settle(&mut self, node: &Node, promise: &mut Promise) -> Verdict {
+    pub(super) async fn resolve_doubts(&mut self, node: &Node, promise: &mut Promise) -> Verdict {
         if let Some((partition, from, sent_at)) = self.unanswered.take() {
             let offsets = from..partitions(node)?[partition].high.0;
             promise.wrote(

@@ -99,7 +99,7 @@ impl Client {
         }
     }
 
-    /// Compares a broker that has just started with the model, and settles what was in doubt.
+    /// Compares a broker that has just started with the model, and resolves what was in doubt.
     async fn observe(&mut self, node: &Node, ending: Ending) -> Verdict {
         match self {
             Self::Log(it) => it.observe(node, ending).await,
@@ -108,7 +108,7 @@ impl Client {
             Self::Table(it) => it.observe(node).await,
             Self::Churn(it) => it.observe(node).await,
             Self::Deadline(_) => Ok(()),
-            Self::Audience(it) => it.settle(node).await,
+            Self::Audience(it) => it.resolve_doubts(node).await,
         }
     }
 }

@@ -60,7 +60,7 @@ impl Rounds {
         if !node.groups().pending_commits(name).is_empty() {
             return Ok(());
         }
-        self.settle(node)?;
+        self.resolve_doubts(node)?;
         let value = if marker == Marker::Commit { self.done.to_string() } else { "aborted".into() };
         for partition in 0..2 {
             node.transactions()
@@ -114,7 +114,7 @@ impl Rounds {
         }
     }
 
-    fn settle(&mut self, node: &Node) -> Verdict {
+    fn resolve_doubts(&mut self, node: &Node) -> Verdict {
         let committed = self.committed(node);
         let is_possible =
             (self.done..=self.done + u64::from(self.is_in_doubt)).contains(&committed);
@@ -124,7 +124,7 @@ impl Rounds {
     }
 
     pub(super) async fn observe(&mut self, node: &Node) -> Verdict {
-        self.settle(node)?;
+        self.resolve_doubts(node)?;
         for partition in (0..2).filter(|_| self.is_made) {
             let found = node.values(self.name, partition).await?;
             let is_whole = found.iter().cloned().eq((0..self.done).map(|round| round.to_string()));

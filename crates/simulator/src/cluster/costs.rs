@@ -50,7 +50,7 @@ pub struct Costs {
     pub leader: Cost,
     pub follower: Cost,
     /// `None` if every node holds the records.
-    pub outline: Option<Cost>,
+    pub metadata_replica: Option<Cost>,
     /// What the leader spends in a second with nothing to do.
     pub idle_second: Cost,
 }
@@ -103,7 +103,7 @@ pub fn count(nodes: NodeId) -> Result<Costs, Broken> {
     Ok(Costs {
         leader: cost_of(leader.id),
         follower: other(Role::Voter).map(|it| cost_of(it.node)).unwrap_or_default(),
-        outline: other(Role::Outline).map(|it| cost_of(it.node)),
+        metadata_replica: other(Role::MetadataReplica).map(|it| cost_of(it.node)),
         idle_second: idling[leader.id as usize - 1].less(Cost::default(), 0.0, idle_seconds),
     })
 }

@@ -51,7 +51,7 @@ impl Trace {
     fn applied(&mut self, node: NodeId, mut fields: Fields) {
         let mut take = |name| fields.remove(name).unwrap_or_default();
         let place = (take("shard"), take("id.index"));
-        let entry = format!("of term {}, giving {}", take("id.term"), take("receipts"));
+        let entry = format!("of term {}, giving {}", take("id.term"), take("outcomes"));
         (self.now_ms, node, &entry).hash(&mut self.digest);
         *self.applies.entry(node).or_default() += 1;
         let (first, theirs) = self.applied.entry(place.clone()).or_insert((node, entry.clone()));

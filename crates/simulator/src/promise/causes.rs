@@ -104,7 +104,7 @@ impl Promise {
     }
 
     /// No request is under way, and the topic has these settings.
-    pub(crate) fn settled(&mut self, config: TopicConfig, now: Timestamp) {
+    pub(crate) fn confirmed(&mut self, config: TopicConfig, now: Timestamp) {
         self.pass_time(now);
         (self.configs, self.trim) = (vec![config], None);
     }

@@ -1,10 +1,10 @@
 //! A snapshot as it is stored, apart from the types that run: MessagePack with named fields.
 //!
-//! - The names in here are the format. No field has a default, so one that is renamed or missing is
+//! - The names that serde sees here are the format. No field has a default, so one that is missing is
 //!   an error, and never empty data.
 //! - A version that has been released never changes. It is converted to the next, once, where it is
 //!   read, and nothing else knows of it.
-//! - Types that commands carry, such as a user or a roster, are stored as the journal has them.
+//! - Types that commands carry, such as a user or group metadata, are stored as the journal has them.
 
 mod v1;
 mod v2;

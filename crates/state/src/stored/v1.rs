@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use lowwater_access::StoredUser;
-use lowwater_coordinator::Roster;
+use lowwater_coordinator::GroupMetadata;
 use lowwater_partition::{PartitionId, TopicId, stored};
 use lowwater_record::{Offset, Timestamp, Uptime};
 use serde::Deserialize;
@@ -49,15 +49,18 @@ struct State {
     prepared: BTreeMap<WorkId, Prepared>,
     decided: BTreeSet<WorkId>,
     #[serde(default)]
-    rosters: BTreeMap<Arc<str>, Arc<Roster>>,
+    #[serde(rename = "rosters")]
+    saved_groups: BTreeMap<Arc<str>, Arc<GroupMetadata>>,
     transactors: BTreeMap<Arc<str>, Transactor>,
-    memos: Memos,
+    #[serde(rename = "memos")]
+    idempotency_records: IdempotencyRecords,
     #[serde(default)]
     pause: Pause,
     #[serde(default)]
     replication: Replication,
     #[serde(default)]
-    is_outline: bool,
+    #[serde(rename = "is_outline")]
+    is_metadata_only: bool,
 }
 
 /// A time of day, and all the downtime before it.
@@ -90,7 +93,7 @@ struct Position {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Memos {
+struct IdempotencyRecords {
     sealed: Vec<Page>,
     open: Page,
     first_page: u32,
@@ -156,17 +159,22 @@ impl From<State> for v2::State {
             subscriptions: old.offsets.subscriptions,
             prepared: old.prepared,
             decided: old.decided,
-            rosters: old.rosters,
+            saved_groups: old.saved_groups,
             member_topics: BTreeMap::new(),
             transactors: old.transactors,
             transactor_times: BTreeMap::new(),
-            sealed_memos: old.memos.sealed.into_iter().map(Into::into).collect(),
-            open_memos: old.memos.open.into(),
-            first_memo_page: old.memos.first_page,
+            sealed_idempotency_pages: old
+                .idempotency_records
+                .sealed
+                .into_iter()
+                .map(Into::into)
+                .collect(),
+            open_idempotency_page: old.idempotency_records.open.into(),
+            first_idempotency_page: old.idempotency_records.first_page,
             paused_since: old.pause.since.map(Moment::uptime),
             paused_earlier: old.pause.earlier,
             replication: old.replication,
-            is_outline: old.is_outline,
+            is_metadata_only: old.is_metadata_only,
         }
     }
 }

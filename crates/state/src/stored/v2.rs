@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use lowwater_access::StoredUser;
-use lowwater_coordinator::Roster;
+use lowwater_coordinator::GroupMetadata;
 use lowwater_offsets::{Commit, OffsetStore, Stalled};
 use lowwater_partition::{PartitionId, TopicId, stored};
 use lowwater_record::{Offset, Timestamp, Uptime};
@@ -14,7 +14,7 @@ use lowwater_retention::Missed;
 use serde::{Deserialize, Serialize};
 
 use crate::apply::Replication;
-use crate::memos::{self, Memos};
+use crate::idempotency_records::{self, IdempotencyRecords};
 use crate::pause::Pause;
 
 use crate::time::ShardTime;
@@ -59,17 +59,22 @@ pub(super) struct State {
     pub(super) subscriptions: BTreeMap<TopicId, BTreeSet<Arc<str>>>,
     pub(super) prepared: BTreeMap<WorkId, Prepared>,
     pub(super) decided: BTreeSet<WorkId>,
-    pub(super) rosters: BTreeMap<Arc<str>, Arc<Roster>>,
+    #[serde(rename = "rosters")]
+    pub(super) saved_groups: BTreeMap<Arc<str>, Arc<GroupMetadata>>,
     pub(super) member_topics: BTreeMap<Arc<str>, BTreeSet<Arc<str>>>,
     pub(super) transactors: BTreeMap<Arc<str>, Transactor>,
     pub(super) transactor_times: BTreeMap<Arc<str>, Uptime>,
-    pub(super) sealed_memos: Vec<Page>,
-    pub(super) open_memos: Page,
-    pub(super) first_memo_page: u32,
+    #[serde(rename = "sealed_memos")]
+    pub(super) sealed_idempotency_pages: Vec<Page>,
+    #[serde(rename = "open_memos")]
+    pub(super) open_idempotency_page: Page,
+    #[serde(rename = "first_memo_page")]
+    pub(super) first_idempotency_page: u32,
     pub(super) paused_since: Option<Uptime>,
     pub(super) paused_earlier: Duration,
     pub(super) replication: Replication,
-    pub(super) is_outline: bool,
+    #[serde(rename = "is_outline")]
+    pub(super) is_metadata_only: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -156,17 +161,22 @@ impl From<crate::Shard> for State {
             subscriptions: live.offsets.subscriptions().clone(),
             prepared: live.prepared,
             decided: live.decided,
-            rosters: live.rosters,
+            saved_groups: live.saved_groups,
             member_topics: live.member_topics,
             transactors: live.transactors,
             transactor_times: live.transactor_times,
-            sealed_memos: live.memos.sealed.into_iter().map(Into::into).collect(),
-            open_memos: live.memos.open.into(),
-            first_memo_page: live.memos.first_page,
+            sealed_idempotency_pages: live
+                .idempotency_records
+                .sealed
+                .into_iter()
+                .map(Into::into)
+                .collect(),
+            open_idempotency_page: live.idempotency_records.open.into(),
+            first_idempotency_page: live.idempotency_records.first_page,
             paused_since: live.pause.since,
             paused_earlier: live.pause.earlier,
             replication: live.replication,
-            is_outline: live.is_outline,
+            is_metadata_only: live.is_metadata_only,
         }
     }
 }
@@ -193,19 +203,19 @@ impl From<State> for crate::Shard {
             deferring: deferring.map(|(id, _)| *id).collect(),
             prepared: stored.prepared,
             decided: stored.decided,
-            rosters: stored.rosters,
+            saved_groups: stored.saved_groups,
             member_topics: stored.member_topics,
             transactors: stored.transactors,
             transactor_times: stored.transactor_times,
-            memos: Memos {
-                sealed: stored.sealed_memos.into_iter().map(Into::into).collect(),
-                open: stored.open_memos.into(),
-                first_page: stored.first_memo_page,
-                ..Memos::default()
+            idempotency_records: IdempotencyRecords {
+                sealed: stored.sealed_idempotency_pages.into_iter().map(Into::into).collect(),
+                open: stored.open_idempotency_page.into(),
+                first_page: stored.first_idempotency_page,
+                ..IdempotencyRecords::default()
             },
             pause: Pause { since: stored.paused_since, earlier: stored.paused_earlier },
             replication: stored.replication,
-            is_outline: stored.is_outline,
+            is_metadata_only: stored.is_metadata_only,
             partitions: BTreeMap::new(),
         }
     }
@@ -243,13 +253,15 @@ impl From<Position> for lowwater_offsets::Position {
     }
 }
 
-impl<B: Into<Bytes>> From<memos::Page<B>> for Page {
-    fn from(memos::Page { bytes, count, first_at, last_at }: memos::Page<B>) -> Self {
+impl<B: Into<Bytes>> From<idempotency_records::Page<B>> for Page {
+    fn from(
+        idempotency_records::Page { bytes, count, first_at, last_at }: idempotency_records::Page<B>,
+    ) -> Self {
         Self { bytes: bytes.into(), count, first_at, last_at }
     }
 }
 
-impl<B: From<Bytes>> From<Page> for memos::Page<B> {
+impl<B: From<Bytes>> From<Page> for idempotency_records::Page<B> {
     fn from(Page { bytes, count, first_at, last_at }: Page) -> Self {
         Self { bytes: bytes.into(), count, first_at, last_at }
     }

@@ -81,7 +81,8 @@ impl Shard {
                 self.time.catch_up(at, Uptime::default());
                 // Until `Resume` has been applied, the downtime still counts. In a cluster a plain
                 // append may come before it.
-                let is_plain = matches!(command, Command::Do(work) if work.memo.is_none());
+                let is_plain =
+                    matches!(command, Command::Do(work) if work.idempotency_record.is_none());
                 if matches!(command, Command::Resume { .. }) || is_plain && self.is_replicated() {
                     return;
                 }
@@ -98,7 +99,7 @@ impl Shard {
                 self.time.catch_up(at, uptime);
             }
         }
-        self.memos.expire(self.time.uptime);
+        self.idempotency_records.expire(self.time.uptime);
     }
 
     /// Records that came after a step forward were dated by the old time. If the new one comes to be

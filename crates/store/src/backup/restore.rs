@@ -1,11 +1,12 @@
 //! Making a data directory from a base and pieces of the journal: a recovery that may stop early,
 //! and then a checkpoint. Until that is done the directory has no journal, and no broker opens it.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use lowwater_disk::{Disk, OpenMode, create_dir_durably};
+use lowwater_disk::{Disk, OpenMode, create_dir_durably, if_present};
 use lowwater_journal::{BadPiece, Entry, Lsn, Piece};
 use lowwater_partition::{Capture, Partition, PartitionManager};
 use lowwater_record::{Timestamp, Uptime};
@@ -211,6 +212,10 @@ impl Restore {
         self.captures().try_for_each(|capture| capture.write_out())?;
         let others = WHOLE_FILES.map(|(path, _)| root.join(path));
         self.logs.iter().chain(&others).try_for_each(|path| sync_if_present(disk, path))?;
+        for folder in BTreeSet::from_iter(self.logs.iter().filter_map(|log| log.parent())) {
+            // A replay removes the folders of the topics that it deletes.
+            if_present(disk.sync_dir(folder)).map_err(SegmentError::sync(folder))?;
+        }
         self.captures().try_for_each(|capture| capture.sync())?;
         self.manager.sync_root()?;
 
@@ -234,8 +239,7 @@ impl Restore {
 }
 
 fn sync_if_present(disk: &dyn Disk, path: &Path) -> Result<(), SegmentError> {
-    match disk.open(path, OpenMode::Write) {
-        Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(()),
-        file => file.and_then(|file| file.sync()).map_err(SegmentError::sync(path)),
-    }
+    if_present(disk.open(path, OpenMode::Write).and_then(|file| file.sync()))
+        .map(drop)
+        .map_err(SegmentError::sync(path))
 }

@@ -72,7 +72,7 @@ async fn a_base_gives_out_no_damaged_byte_and_has_the_segment_replaced() {
     for id in 1..=3 {
         nodes.stop(id).await;
         nodes.start(&[id]).await;
-        nodes.settle().await;
+        nodes.await_ready().await;
     }
 
     let (lender, base) = nodes

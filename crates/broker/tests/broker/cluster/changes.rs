@@ -40,7 +40,7 @@ async fn one_node_grows_to_five_and_shrinks_to_three_through_power_cuts() {
 
     let mut nodes = Cluster::found_on([(1, alone.disk.clone())].into(), settings(&[])).await;
     nodes.start(&[2, 3, 4, 5]).await;
-    nodes.settle().await;
+    nodes.await_ready().await;
     // At this rate it never ends, so the cut comes in the middle.
     nodes.coordinated(async |it| it.nodes().rebalance(NonZeroU64::new(1)).await).await.unwrap();
     nodes.cut_power(&[5]).await;
@@ -102,7 +102,7 @@ async fn a_change_that_would_do_harm_is_refused() {
     nodes.running.extend(first.map(|it| (2, it)));
 
     nodes.stop(3).await;
-    nodes.settle().await;
+    nodes.await_ready().await;
     assert_eq!(
         code(nodes.coordinated(async |it| it.nodes().rebalance(None).await).await),
         "change_refused"

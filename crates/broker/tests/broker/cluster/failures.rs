@@ -45,7 +45,7 @@ async fn what_was_acknowledged_survives_the_coordinator_and_then_all_losing_powe
         }
 
         nodes.start(&[1, 2, 3]).await;
-        nodes.settle().await;
+        nodes.await_ready().await;
         for partition in 0..4 {
             let words = nodes.words("t", partition).await;
             let words = Vec::from_iter(words.split(' '));
@@ -92,7 +92,7 @@ async fn a_node_that_was_away_copies_what_it_lacks_and_no_deleted_key_comes_back
     until("the cap holds", || nodes[1].nodes().list()[..2].iter().all(is_purged)).await;
 
     nodes.start(&[3]).await;
-    nodes.settle().await;
+    nodes.await_ready().await;
     for _ in 0..2 {
         assert_eq!(nodes.words("table", 0).await, "kept=2");
         assert_eq!(nodes.words("again", 0).await, "new");
@@ -100,7 +100,7 @@ async fn a_node_that_was_away_copies_what_it_lacks_and_no_deleted_key_comes_back
         assert_eq!(nodes[3].tables().keys("table", b"", None, 10).await.unwrap().keys, [b"kept"]);
         nodes.cut_power(&[3]).await;
         nodes.start(&[3]).await;
-        nodes.settle().await;
+        nodes.await_ready().await;
     }
 }
 
@@ -138,7 +138,7 @@ async fn a_rolled_back_node_takes_no_part() {
     let alone = Node::open(earlier.after_kill(), Settings::default(), START, 0).await;
     assert!(alone.err().unwrap().to_string().contains("belongs to a node of a cluster"));
     nodes.start(&[3]).await;
-    nodes.settle().await;
+    nodes.await_ready().await;
     nodes.cut_power(&[1, 2, 3]).await;
 
     // Node 1 has only its disk to go by.
@@ -171,7 +171,7 @@ async fn damage_on_a_leader_holds_up_neither_readers_nor_a_copy() {
     leader.disk.flip_bit(format!("{DATA}/topics/t-0/00000000000000000000.log"), 500);
     assert_eq!(nodes.words("t", 0).await, expected);
     nodes.start(&[3]).await;
-    nodes.settle().await;
+    nodes.await_ready().await;
     assert_eq!(nodes.words("t", 0).await, expected);
 }
 

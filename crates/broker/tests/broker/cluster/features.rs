@@ -12,7 +12,7 @@ use lowwater_record::partition_for_key;
 use super::harness::*;
 use crate::sim::*;
 
-fn holders(nodes: &Cluster, directory: &str) -> Vec<NodeId> {
+fn nodes_with(nodes: &Cluster, directory: &str) -> Vec<NodeId> {
     let has =
         |id: &NodeId| nodes[*id].disk.list(&Path::new(DATA).join("topics").join(directory)).is_ok();
     nodes.running.keys().copied().filter(has).collect()
@@ -30,7 +30,7 @@ async fn records_are_read_anywhere_and_held_by_three(nodes: &Cluster) {
         let mut replicas = leadership.replicas.clone();
         replicas.sort_unstable();
         assert_eq!(replicas.len(), 3);
-        until("only they have files", || holders(nodes, &format!("t-{partition}")) == replicas)
+        until("only they have files", || nodes_with(nodes, &format!("t-{partition}")) == replicas)
             .await;
     }
     for node in nodes.running.values() {
@@ -61,7 +61,7 @@ async fn a_group_holds_what_it_has_not_read(nodes: &Cluster) {
     assert_eq!(nodes.words("held", 0).await, "c");
 
     _ = nodes.coordinated(async |it| it.topics().delete("held", None).await).await;
-    until("its files are gone", || holders(nodes, "held-0").is_empty()).await;
+    until("its files are gone", || nodes_with(nodes, "held-0").is_empty()).await;
     assert!(nodes.running.values().all(|node| node.topics().get("held").is_err()));
 }
 

@@ -12,7 +12,7 @@ use crate::sim::*;
 /// A fixture is opened by the real clock, however old it is.
 const FOR_EVER: Pairs = &[("retention.ms", "-1")];
 
-/// Four nodes, so that each has outlines, with some of everything in snapshots and in Raft logs.
+/// Four nodes, so that each has metadata replicas, with some of everything in snapshots and in Raft logs.
 async fn story() -> BTreeMap<NodeId, Tree> {
     let mut nodes = Cluster::found(3, FOR_EVER).await;
     nodes.create("plain", 16, &[]).await;
@@ -23,7 +23,7 @@ async fn story() -> BTreeMap<NodeId, Tree> {
     nodes.send("table", 0, "a=1 b=1").await;
     nodes.coordinated(async |it| it.commit_at("early", "plain", &[1, 2]).await).await.unwrap();
     nodes.start(&[4]).await;
-    nodes.settle().await;
+    nodes.await_ready().await;
     eventually(async || nodes.coordinator().await.nodes().rebalance(None).await).await;
     assert_eq!(nodes.in_place().await, [12; 4]);
     for node in nodes.running.values() {

@@ -89,7 +89,7 @@ impl Cluster {
         let ((addresses, running, clocks), count) = (Default::default(), disks.len() as NodeId);
         let mut nodes = Self { settings, addresses, disks, running, founders: count, clocks };
         nodes.start(&Vec::from_iter(1..=count)).await;
-        nodes.settle().await;
+        nodes.await_ready().await;
         nodes
     }
 
@@ -127,21 +127,21 @@ impl Cluster {
     }
 
     /// Waits until every running node is ready, sees the others so, and has the leaders it should.
-    pub async fn settle(&self) {
-        let is_settled = |node: &Node| {
+    pub async fn await_ready(&self) {
+        let is_ready = |node: &Node| {
             let status = node.nodes().status().unwrap().unwrap();
             let is_seen = |it: &NodeStatus| it.is_ready == self.running.contains_key(&it.id);
             node.is_ready()
                 && status.nodes.iter().all(is_seen)
                 && status.nodes.len() >= self.running.len()
         };
-        until("all are ready", || self.running.values().all(is_settled)).await;
+        until("all are ready", || self.running.values().all(is_ready)).await;
         self.coordinator().await;
     }
 
     /// Waits until no shard moves, and says how many data shards each node votes in.
     pub async fn in_place(&self) -> Vec<usize> {
-        self.settle().await;
+        self.await_ready().await;
         let shards = |node: &Node| node.nodes().status().unwrap().unwrap().shards;
         until("no shard moves", || self.running.values().flat_map(shards).all(|it| !it.is_moving))
             .await;

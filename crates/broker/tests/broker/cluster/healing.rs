@@ -68,7 +68,7 @@ async fn damaged_segments_are_replaced_whether_sealed_compacted_active_or_missin
         nodes[2].files("topics/table-0").into_iter().find(|it| it.0.ends_with(".log") && it.1 > 0);
     disk.flip_bit(format!("{DATA}/topics/table-0/{}", compacted.unwrap().0), 300);
 
-    nodes.settle().await;
+    nodes.await_ready().await;
     assert_eq!([nodes.words("log", 0).await, nodes.words("table", 0).await], [&*log, &table]);
     let is_mended = |it: &NodeStatus| it.mended_partitions >= 2 && it.damaged_partitions == 0;
     until("both are mended", || is_mended(&nodes[2].nodes().list()[1])).await;
@@ -143,7 +143,7 @@ async fn a_node_is_not_removed_while_another_has_yet_to_mend_from_it() {
     nodes.stop(1).await;
     nodes.disks[&1].flip_bit(&log, 300);
     nodes.start(&[1]).await;
-    nodes.settle().await;
+    nodes.await_ready().await;
     nodes.disks[&1].set_fault(|it| {
         match it.kind == OperationKind::Write && it.path.starts_with(format!("{DATA}/topics")) {
             true => Fault::Fail(std::io::ErrorKind::StorageFull),

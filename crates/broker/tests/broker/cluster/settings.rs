@@ -45,7 +45,7 @@ async fn defaults_change_only_when_every_node_has_the_new_ones() {
     for id in [1, 2] {
         nodes.stop(id).await;
         nodes.start(&[id]).await;
-        nodes.settle().await;
+        nodes.await_ready().await;
     }
     let differences = |node: &Node| {
         Vec::from_iter(node.nodes().list().into_iter().map(|it| it.differing_options.is_some()))
@@ -64,7 +64,7 @@ async fn defaults_change_only_when_every_node_has_the_new_ones() {
     );
 
     nodes.start(&[3]).await;
-    nodes.settle().await;
+    nodes.await_ready().await;
     let has_changed = |node: &Node| {
         node.topics().get("t").is_ok()
             && retention_ms(node) == "1000"
@@ -83,7 +83,7 @@ async fn nodes_that_leave_every_option_out_keep_the_defaults_and_sign_in() {
         nodes.stop(id).await;
         nodes.start(&[id]).await;
         assert_eq!(code(anonymous(&nodes[id]).topics().get("t")), "unauthenticated");
-        nodes.settle().await;
+        nodes.await_ready().await;
     };
     nodes.settings = Settings::default();
     for id in [1, 2, 3] {

@@ -62,7 +62,7 @@ async fn a_node_that_starts_with_a_short_active_log_mends_it_unasked() {
     nodes.disks[&2].open(log.as_ref(), OpenMode::Write).unwrap().set_size(30).unwrap();
     nodes.send("t", 0, "c").await;
     nodes.start(&[2]).await;
-    nodes.settle().await;
+    nodes.await_ready().await;
     until("it is mended", || nodes[2].nodes().list()[1].mended_partitions > 0).await;
     nodes.send("t", 0, "d").await;
     assert_eq!(nodes.words("t", 0).await, "a b c d");

@@ -29,13 +29,13 @@ async fn restart(node: &Node, audience: &mut Audience, rng: &mut Rng) -> Node {
 
 async fn run(audience: &mut Audience, rng: &mut Rng) -> Result<(), Stop> {
     let mut node = Node::start(&[("log.cleaner.dedupe.buffer.size", "1KiB")]).await;
-    audience.settle(&node).await?;
+    audience.resolve_doubts(&node).await?;
     for _ in 0..500 {
         match rng.u16(..1000) {
             0 => sleep(HOUR).await,
             1..20 => {
                 node = restart(&node, audience, rng).await;
-                audience.settle(&node).await?;
+                audience.resolve_doubts(&node).await?;
             }
             20..150 => sleep(Duration::from_millis(rng.u64(..40_000))).await,
             _ => audience.step(&node, rng).await?,

@@ -170,8 +170,9 @@ async fn check(disk: &SimDisk, promised: &Promised) -> Result<(), Failure> {
     if vote < promised.vote || index < promised.has_through || last < purged {
         return Err(format!("it has the vote {vote} and the entries through {index}").into());
     }
-    // A copy gives up the files of a topic that has since been deleted, and the holders serve it.
-    let is_shed = |id| follower.store().partitions().get(id).is_some_and(|it| it.is_outline());
+    // A copy gives up the files of a topic that has since been deleted, and the replicas serve it.
+    let is_shed =
+        |id| follower.store().partitions().get(id).is_some_and(|it| it.is_metadata_only());
     match partition_at(index).filter(|(id, _)| index >= 2 * LIFE || !is_shed(*id)) {
         Some((id, count))
             if values(&follower, id)? != Vec::from_iter(index + 1 - count..=index) =>

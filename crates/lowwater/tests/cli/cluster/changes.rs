@@ -28,7 +28,7 @@ fn nodes_join_and_leave_and_a_wiped_first_node_founds_no_second_cluster() {
     nodes[0].await_verdict("healthy: 3 nodes");
     nodes.push(addresses.start_beside_first(4));
     nodes.iter().for_each(|node| node.await_verdict("healthy: 4 nodes"));
-    assert!(nodes[0].as_admin("cluster status").text().contains("node 4 holds nothing"));
+    assert!(nodes[0].as_admin("cluster status").text().contains("node 4 has no replica"));
 
     nodes[1].send("DELETE /v1/cluster/nodes/9", &[], "").is(404, "node_not_found");
     nodes[1].send("DELETE /v1/cluster/nodes/x", &[], "").is(400, "invalid_request");

@@ -8,7 +8,7 @@ use std::time::Duration;
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use super::nodes::{ADMIN, Founders, by_office, send};
+use super::nodes::{ADMIN, Founders, coordinator_first, send};
 use crate::harness::{Broker, Outcome, Process, agent, eventually};
 
 const READ: &str = "GET /v1/topics/t/partitions/0/records";
@@ -20,7 +20,8 @@ fn values(page: &Value) -> Value {
 #[test]
 fn every_feature_works_through_nodes_that_do_not_coordinate() {
     let founders = Founders::new(3);
-    let [_coordinator, a, b] = by_office(founders.start_all("--cors-origin https://app.example"));
+    let [_coordinator, a, b] =
+        coordinator_first(founders.start_all("--cors-origin https://app.example"));
     topics_and_records(&a, &b);
     groups_and_transactions(&a, &b);
     tables(&a, &b);
@@ -171,7 +172,7 @@ fn waiting_poll(node: &Broker, group: &str) -> thread::JoinHandle<super::nodes::
 #[test]
 fn nobody_hangs_on_a_paused_coordinator_or_a_stopping_node() {
     let founders = Founders::new(3);
-    let [coordinator, a, b] = by_office(founders.start_all(""));
+    let [coordinator, a, b] = coordinator_first(founders.start_all(""));
     a.ok("POST /v1/topics/t/raw", "first");
     let poll = waiting_poll(&a, "g");
     let words = format!("consume t --group cli --follow --token {ADMIN}");
@@ -189,7 +190,7 @@ fn nobody_hangs_on_a_paused_coordinator_or_a_stopping_node() {
     let mut nodes = vec![coordinator, a, b];
     nodes.iter().for_each(|node| node.await_verdict("healthy"));
     nodes.sort_by_key(|node| node.status()["node"].as_u64());
-    let [_coordinator, mut a, _b] = by_office(nodes);
+    let [_coordinator, mut a, _b] = coordinator_first(nodes);
     let poll = waiting_poll(&a, "h");
     let (status, log) = a.stop(Signal::TERM);
     assert!(status.success() && !log.contains("did not finish"), "{log}");

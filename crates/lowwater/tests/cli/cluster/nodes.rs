@@ -163,7 +163,7 @@ impl Broker {
 }
 
 /// Puts the coordinator first.
-pub fn by_office(mut nodes: Vec<Broker>) -> [Broker; 3] {
+pub fn coordinator_first(mut nodes: Vec<Broker>) -> [Broker; 3] {
     let coordinator = nodes[0].status()["coordinator"].as_u64().unwrap();
     nodes.rotate_left(coordinator as usize - 1);
     nodes.try_into().ok().unwrap()

@@ -174,8 +174,12 @@ fn the_tools_read_a_stopped_node_and_do_not_repair_it() {
     assert_eq!(nodes[1].run("verify lowwater-data --json").json()["faults"], json!([]));
     let report = nodes[0].run("verify lowwater-data --json").json();
     assert_eq!((&report["faults"], &report["notes"]), (&json!([]), &json!([])));
-    let outlines = dump(&nodes[0], "snapshot").iter().filter(|it| it["type"] == "outline").count();
-    assert!((1..16).contains(&outlines) && report["partitions"] == 16 - outlines, "{report}");
+    let metadata_replicas =
+        dump(&nodes[0], "snapshot").iter().filter(|it| it["type"] == "outline").count();
+    assert!(
+        (1..16).contains(&metadata_replicas) && report["partitions"] == 16 - metadata_replicas,
+        "{report}"
+    );
     let entries = dump(&nodes[1], "slot-0001.wal");
     for command in ["SetTopic", "Do", "Note"] {
         assert!(entries.iter().any(|it| it["command"].get(command).is_some()), "{command}");

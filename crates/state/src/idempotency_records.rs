@@ -1,6 +1,6 @@
 //! What a shard remembers of requests that carried a key, so that a retry gets the first reply.
 //!
-//! Memos are packed into pages, so that a checkpoint copies none and an old page goes whole:
+//! The records are packed into pages, so that a checkpoint copies none and an old page goes whole:
 //!
 //! ```text
 //! key u128 | fingerprint u64 | count u32 | count × (topic u32, partitions u32, partition u32, offset u64)
@@ -44,13 +44,13 @@ pub struct Landing {
 
 /// A request's key, and where its records in one shard went.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Memo {
+pub struct IdempotencyRecord {
     pub key: RequestKey,
     /// One for each append, in order. Apply fills in the offsets.
     pub landings: Vec<Landing>,
 }
 
-impl Memo {
+impl IdempotencyRecord {
     fn write(&self, page: &mut BytesMut) {
         page.put_u128(self.key.id);
         page.put_u64(self.key.fingerprint);
@@ -89,17 +89,17 @@ pub(crate) struct Page<B> {
     pub(crate) last_at: Uptime,
 }
 
-/// Each memo's key, and its position in the page.
+/// Each idempotency record's key, and its position in the page.
 fn entries(page: &[u8]) -> impl Iterator<Item = (u128, u32)> {
     let mut rest = page;
     std::iter::from_fn(move || {
         let position = (page.len() - rest.len()) as u32;
-        Some((Memo::read(&mut rest)?.key.id, position))
+        Some((IdempotencyRecord::read(&mut rest)?.key.id, position))
     })
 }
 
 #[derive(Clone, Default)]
-pub(crate) struct Memos {
+pub(crate) struct IdempotencyRecords {
     pub(crate) sealed: VecDeque<Page<Bytes>>,
     pub(crate) open: Page<BytesMut>,
     /// The number of the first sealed page.
@@ -108,7 +108,7 @@ pub(crate) struct Memos {
     pub(crate) shard: u16,
 }
 
-impl Memos {
+impl IdempotencyRecords {
     fn pages(&self) -> impl Iterator<Item = &[u8]> {
         self.sealed.iter().map(|page| &page.bytes[..]).chain([&self.open.bytes[..]])
     }
@@ -129,22 +129,22 @@ impl Memos {
         self.pages().flat_map(entries).for_each(|(id, _)| self.index.remove(id, self.shard));
     }
 
-    pub(crate) fn get(&self, id: u128) -> Option<Memo> {
+    pub(crate) fn get(&self, id: u128) -> Option<IdempotencyRecord> {
         let Place { page: number, position, .. } = self.index.get(id, self.shard)?;
         let page = self.sealed.get(number.wrapping_sub(self.first_page) as usize);
-        Memo::read(
+        IdempotencyRecord::read(
             &mut page.map_or(&self.open.bytes[..], |page| &page.bytes).get(position as usize..)?,
         )
     }
 
-    pub(crate) fn insert(&mut self, memo: &Memo, now: Uptime) {
+    pub(crate) fn insert(&mut self, idempotency_record: &IdempotencyRecord, now: Uptime) {
         if self.open.count == 0 {
             self.open.first_at = now;
         }
         let page = self.first_page.wrapping_add(self.sealed.len() as u32);
         let position = self.open.bytes.len() as u32;
-        self.index.insert(memo.key.id, Place { shard: self.shard, page, position });
-        memo.write(&mut self.open.bytes);
+        self.index.insert(idempotency_record.key.id, Place { shard: self.shard, page, position });
+        idempotency_record.write(&mut self.open.bytes);
         (self.open.count, self.open.last_at) = (self.open.count.saturating_add(1), now);
     }
 
@@ -168,7 +168,7 @@ impl Memos {
         }
     }
 
-    /// How many memos would be left if a command came now.
+    /// How many idempotency records would be left if a command came now.
     pub(crate) fn len_at(&self, now: Uptime) -> usize {
         let pages = self
             .sealed

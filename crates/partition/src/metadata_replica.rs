@@ -1,7 +1,7 @@
-//! A partition on a node of a cluster that does not hold its records.
+//! A partition on a node of a cluster that does not keep its records.
 //!
-//! An outline is given each batch's header, so it applies every command as a holder does, and knows
-//! all that a holder knows. It has no files, and asks a holder for records.
+//! Such a *metadata replica* is given each batch's header. So it applies every command as a full
+//! replica does, and knows as much. It has no files, and asks a full replica for records.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -18,8 +18,8 @@ use crate::{
 /// What another node will answer.
 pub type Asked<T> = Pin<Box<dyn Future<Output = Result<T, ReadError>> + Send>>;
 
-/// The other nodes that hold a partition's records.
-pub trait Holders: Send + Sync {
+/// The other nodes that keep a partition's records.
+pub trait Replicas: Send + Sync {
     /// `None` if the mark has passed `from` or the topic is gone, which this node then knows too.
     fn read(
         &self,
@@ -37,18 +37,18 @@ pub trait Holders: Send + Sync {
     ) -> Asked<Option<TimedOffset>>;
 }
 
-pub(crate) fn not_held() -> ReadError {
+pub(crate) fn not_here() -> ReadError {
     ReadError::Elsewhere("other nodes hold these records; ask one of them".into())
 }
 
 impl Partition {
-    /// Whether other nodes hold its records.
-    pub fn is_outline(&self) -> bool {
-        self.state.read().custody.is_outline
+    /// Whether other nodes keep its records.
+    pub fn is_metadata_only(&self) -> bool {
+        self.state.read().custody.is_metadata_only
     }
 
-    fn holders(&self) -> Result<&dyn Holders, ReadError> {
-        self.holders.get().map(|holders| &**holders).ok_or_else(not_held)
+    fn replicas(&self) -> Result<&dyn Replicas, ReadError> {
+        self.replicas.get().map(|replicas| &**replicas).ok_or_else(not_here)
     }
 
     async fn read_elsewhere(
@@ -57,10 +57,10 @@ impl Partition {
         limit: ReadLimit,
     ) -> Result<(Run, Vec<Aborted>), ReadError> {
         self.check_readable(from)?;
-        // The holder may be ahead.
+        // The replica may be ahead.
         let Bounds { low, high } = self.bounds();
         let limit = ReadLimit { until: limit.until.min(high), ..limit };
-        match self.holders()?.read(self.id(), from.max(low), limit).await? {
+        match self.replicas()?.read(self.id(), from.max(low), limit).await? {
             Some(found) => Ok(found),
             None => Err(self.check_readable(from).err().unwrap_or(ReadError::Deleted)),
         }
@@ -98,7 +98,7 @@ impl Partition {
         Ok((run, aborted))
     }
 
-    /// As [`Self::find_time`], on another node if this one holds no records.
+    /// As [`Self::find_time`], on another node if this one keeps no records.
     pub async fn find_time_anywhere(
         &self,
         time: Timestamp,
@@ -106,41 +106,47 @@ impl Partition {
     ) -> Result<Option<TimedOffset>, ReadError> {
         match self.find_time(time, max_batch_bytes) {
             Err(ReadError::Elsewhere(_)) => {
-                self.holders()?.find_time(self.id(), time, max_batch_bytes).await
+                self.replicas()?.find_time(self.id(), time, max_batch_bytes).await
             }
             found => found,
         }
     }
 
-    /// Learns from a holder what compaction has left of the sealed segments.
-    pub fn follow_compaction(&self, holder: PartitionSnapshot) {
+    /// Learns from a replica what compaction has left of the sealed segments.
+    pub fn follow_compaction(&self, source: PartitionSnapshot) {
         let state = &mut *self.state.write();
-        let (end, low) = (holder.active.base_offset(), state.bounds().low);
+        let (end, low) = (source.active.base_offset(), state.bounds().low);
         let covered = state.segments().position(|segment| segment.info().base_offset() == end);
-        let is_news = holder.progress.clean_until >= state.progress.clean_until
-            && holder.progress.erased_until >= state.progress.erased_until;
-        let Some(covered) = covered.filter(|_| state.custody.is_outline && is_news) else { return };
+        let is_news = source.progress.clean_until >= state.progress.clean_until
+            && source.progress.erased_until >= state.progress.erased_until;
+        let Some(covered) = covered.filter(|_| state.custody.is_metadata_only && is_news) else {
+            return;
+        };
 
         state.sealed.drain(..covered);
-        for info in holder.sealed.into_iter().rev().filter(|info| info.next_offset() > low) {
-            state.sealed.push_front(Arc::new(Segment::outline(&self.files, &self.dir, info)));
+        for info in source.sealed.into_iter().rev().filter(|info| info.next_offset() > low) {
+            state.sealed.push_front(Arc::new(Segment::metadata_replica(
+                &self.files,
+                &self.dir,
+                info,
+            )));
         }
         state.sealed_bytes = state.sealed.iter().map(|segment| segment.info().bytes()).sum();
-        state.progress = holder.progress;
-        state.aborted.forget_below(holder.progress.clean_until);
+        state.progress = source.progress;
+        state.aborted.forget_below(source.progress.clean_until);
     }
 }
 
 impl PartitionManager {
-    /// Turns a partition into an outline. The next checkpoint erases its files, and none may be
+    /// Turns a partition into a metadata replica. The next checkpoint erases its files, and none may be
     /// under way.
     pub fn shed(&self, partition: &Arc<Partition>) {
         let mut has_directory = partition.has_directory.lock();
         let (mut snapshot, _) = partition.capture();
-        if std::mem::replace(&mut snapshot.custody.is_outline, true) {
+        if std::mem::replace(&mut snapshot.custody.is_metadata_only, true) {
             return;
         }
-        // The husk is an outline until the two trade their segments.
+        // The husk is a metadata replica until the two trade their segments.
         let husk = self.load(snapshot);
         {
             let (state, files) = (&mut *partition.state.write(), &mut *husk.state.write());
@@ -148,7 +154,7 @@ impl PartitionManager {
             std::mem::swap(&mut state.sealed_bytes, &mut files.sealed_bytes);
             std::mem::swap(&mut state.active, &mut files.active);
             std::mem::swap(&mut state.garbage, &mut files.garbage);
-            state.custody.is_outline = true;
+            state.custody.is_metadata_only = true;
             state.replacements += 1;
         }
         *has_directory = false;

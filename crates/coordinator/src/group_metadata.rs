@@ -49,7 +49,7 @@ pub struct Seat {
 
 /// One generation of a group.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Roster {
+pub struct GroupMetadata {
     pub generation: i32,
     /// Empty if the group has never had a member.
     pub protocol_type: String,
@@ -63,9 +63,9 @@ pub struct Roster {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct SaveId(pub(crate) u64);
 
-/// A roster to be made durable.
+/// Group metadata that is to be made durable.
 #[derive(Clone, Debug)]
 pub struct Save {
     pub id: SaveId,
-    pub roster: Roster,
+    pub group_metadata: GroupMetadata,
 }

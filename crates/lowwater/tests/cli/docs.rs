@@ -159,3 +159,16 @@ fn nothing_has_a_second_spelling_that_the_manual_lacks() {
         assert_eq!(output.status.code(), Some(2), "{words}");
     }
 }
+
+#[test]
+fn the_architecture_names_every_crate_and_only_files_that_exist() {
+    let crates = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
+    let page = std::fs::read_to_string(crates.join("../docs/architecture.md")).unwrap();
+    let paths = page.split('`').filter(|it| it.contains("/src/") && !it.contains(' '));
+    let (found, missing): (Vec<_>, Vec<_>) = paths.partition(|it| crates.join(it).exists());
+    assert!(missing.is_empty() && !found.is_empty(), "{missing:?}");
+    for entry in crates.read_dir().unwrap() {
+        let name = entry.unwrap().file_name();
+        assert!(page.contains(&format!("| `{}` |", name.display())), "{name:?}");
+    }
+}

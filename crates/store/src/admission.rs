@@ -1,6 +1,6 @@
 //! What keeps memory, the journal and the disk within bounds: commands wait, or are refused.
 //!
-//! Records are held back first, so that commits, trims and deletes work when producing cannot.
+//! Records are made to wait first, so that commits, trims and deletes work when producing cannot.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -14,11 +14,11 @@ use tokio::time::{Instant, timeout_at};
 use crate::shared::Shared;
 use crate::{Options, StoreError};
 
-/// Holding more records than this in memory makes nothing faster.
+/// Keeping more records than this in memory makes nothing faster.
 const MAX_MEMORY_BYTES: u64 = 32 << 20;
 /// What one request may bring.
 pub const LARGEST_REQUEST_BYTES: usize = 128 << 20;
-/// Records wait while the journal holds this many checkpoints' worth.
+/// Records wait while the journal has this many checkpoints' worth.
 const MAX_CHECKPOINTS_BEHIND: u64 = 2;
 const MAX_WAIT: Duration = Duration::from_secs(20);
 const MAX_RESERVE_BYTES: u64 = 64 << 20;
@@ -60,7 +60,11 @@ impl Sizing {
 /// What asks for room.
 #[derive(Clone, Copy)]
 pub(crate) enum Intake {
-    Proposals { brings_records: bool },
+    /// Plain appends, which a shard defers while the coordinator has work prepared in it.
+    Appends,
+    /// The coordinator's commands.
+    Commands,
+    /// Entries of Raft logs, on their way to the journal.
     Entries,
 }
 
@@ -81,11 +85,8 @@ impl Drop for Claim {
 /// How much work is outstanding.
 #[derive(Default)]
 pub(crate) struct Load {
-    /// Commands that this node has proposed, and that have no outcome yet.
-    proposed_bytes: AtomicU64,
-    /// Entries of Raft logs that wait for the journal. They are counted apart, since a proposal
-    /// keeps its room until the entry that carries it has been written.
-    appended_bytes: AtomicU64,
+    /// What is claimed, by [`Intake`].
+    claimed_bytes: [AtomicU64; 3],
     /// What a start would have to replay.
     pub(crate) uncheckpointed_bytes: AtomicU64,
     /// All that was journalled since the start.
@@ -102,9 +103,16 @@ impl Load {
     }
 
     fn pending(&self, intake: Intake) -> &AtomicU64 {
+        &self.claimed_bytes[intake as usize]
+    }
+
+    /// The claims that count against `intake`. None waits for room that only it can free: a deferred
+    /// append keeps its room until a command lets it go on, and any proposal until its entry is written.
+    fn ahead_of(&self, intake: Intake) -> u64 {
+        let bytes = |intake| self.pending(intake).load(Relaxed);
         match intake {
-            Intake::Proposals { .. } => &self.proposed_bytes,
-            Intake::Entries => &self.appended_bytes,
+            Intake::Appends => bytes(intake) + bytes(Intake::Commands),
+            Intake::Commands | Intake::Entries => bytes(intake),
         }
     }
 }
@@ -116,8 +124,11 @@ impl Shared {
     }
 
     /// Waits until there is room for more.
-    pub(crate) async fn wait_for_room(&self, intake: Intake) -> Result<(), StoreError> {
-        let brings_records = !matches!(intake, Intake::Proposals { brings_records: false });
+    pub(crate) async fn wait_for_room(
+        &self,
+        intake: Intake,
+        brings_records: bool,
+    ) -> Result<(), StoreError> {
         let mut deadline = None;
         loop {
             let relief = self.load.relief.notified();
@@ -134,7 +145,7 @@ impl Shared {
     }
 
     fn has_room(&self, intake: Intake, brings_records: bool) -> bool {
-        let queued = self.load.pending(intake).load(Relaxed);
+        let queued = self.load.ahead_of(intake);
         let journalled = queued + self.load.uncheckpointed_bytes.load(Relaxed);
         let max_journalled = MAX_CHECKPOINTS_BEHIND * self.sizing.checkpoint_bytes;
         if brings_records {

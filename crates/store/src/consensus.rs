@@ -13,7 +13,7 @@ impl Store {
     /// Waits until more entries with records can be taken, and refuses if they cannot be written.
     pub async fn wait_for_room(&self) -> Result<(), StoreError> {
         self.shared.check_writable()?;
-        self.shared.wait_for_room(Intake::Entries).await
+        self.shared.wait_for_room(Intake::Entries, true).await
     }
 
     /// Queues entries for the journal.

@@ -154,6 +154,10 @@ impl Proposer {
         self.log.sender() == Sender::COORDINATOR
     }
 
+    fn intake(&self) -> Intake {
+        if self.is_coordinator() { Intake::Commands } else { Intake::Appends }
+    }
+
     /// Queues commands once there is room, and returns what to await for an outcome of each.
     /// Nothing orders the commands of different shards.
     pub async fn submit(
@@ -165,7 +169,7 @@ impl Proposer {
         let checked = proposals.iter().try_for_each(|it| it.command.check());
         checked.map_err(|why| StoreError::Unsupported(why.into()))?;
         let brings_records = proposals.iter().any(|it| it.command.brings_records());
-        self.store.shared.wait_for_room(Intake::Proposals { brings_records }).await?;
+        self.store.shared.wait_for_room(self.intake(), brings_records).await?;
 
         let urgency = proposals.iter().map(|it| it.urgency).fold(Urgency::Lazy, Urgency::and);
         let (parts, mut answers, order) = self.encode(proposals);
@@ -201,8 +205,8 @@ impl Proposer {
         }
         let part = |(shard, commands): (_, Commands)| {
             let (encoded, (sender, answer)) = (Encoded::new(&commands), oneshot::channel());
-            let intake = Intake::Proposals { brings_records: encoded.has_records() };
-            let reply = Reply { sender, _claim: self.store.shared.claim(intake, encoded.bytes()) };
+            let claim = self.store.shared.claim(self.intake(), encoded.bytes());
+            let reply = Reply { sender, _claim: claim };
             (Part { shard, commands, encoded, reply }, (shard, answer))
         };
         let (parts, answers) = by_shard.into_iter().map(part).unzip();

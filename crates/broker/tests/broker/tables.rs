@@ -100,6 +100,31 @@ async fn compare_and_set_loses_no_update_and_is_not_starved_by_other_keys() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_conditional_write_does_not_wait_for_the_room_of_the_appends_that_it_defers() {
+    // An eighth of this is for records on their way, and each plain write is larger.
+    let node = Node::start(&[("memory.budget.bytes", "32MiB")]).await;
+    node.create("t", 1, TABLE).await;
+    let conditional = async {
+        for key in 0..20 {
+            put(&node, &format!("{key}=1"), Some(Precondition::Absent)).await.unwrap();
+        }
+    };
+    let (keys, value) = (["a", "b", "c", "d", "e"], vec![0; 900_000]);
+    let bulk = async {
+        for _ in 0..5 {
+            let mut draft = node.draft("t").unwrap();
+            for key in keys {
+                let (key, value) = (Some(key.as_bytes()), Some(&value[..]));
+                draft.push(NewRecord { key, value, ..NewRecord::default() }).unwrap();
+            }
+            node.produce(draft).await.unwrap();
+        }
+    };
+    tokio::join!(conditional, bulk);
+    assert_eq!(node.topics().get("t").unwrap().describe()[0].high.0, 20 + 5 * 5);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_table_shows_only_committed_values_and_waits_for_a_key_that_is_in_doubt() {
     let node = table(1, &[]).await;
     let mut producer = Producer::init(&node, "p").await.unwrap();

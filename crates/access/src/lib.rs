@@ -1,6 +1,6 @@
 //! Users, what they may do, and how they prove who they are.
 //!
-//! This crate touches no file, socket or clock. Only a [`Token`] holds a secret, and it cannot be
+//! This crate touches no file, socket or clock. Only a [`Token`] contains a secret, and it cannot be
 //! serialised or debugged into view.
 //!
 //! This crate is internal to lowwater, and any release may change it.

@@ -1,4 +1,4 @@
-//! Every `code` that a problem can have. A test holds this against the manual's table.
+//! Every `code` that a problem can have. A test checks this against the manual's table.
 
 pub const CODES: &[&str] = &[
     "authentication_off",

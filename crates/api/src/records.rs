@@ -1,7 +1,7 @@
 //! The replies that carry records or their offsets. For speed the server writes these piece by piece,
 //! and the command line reads them in place, so only their schemas are used.
 //!
-//! `scripts/test-openapi` holds real replies against them, and allows no member that they lack.
+//! `scripts/test-openapi` checks real replies against them, and allows no member that they lack.
 
 use serde_json::Value;
 use utoipa::ToSchema;

@@ -61,7 +61,7 @@ pub struct Partition {
 
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct KeyList {
-    /// As text, a key is percent-encoded if it is not UTF-8, or if it holds `%` and two hex digits.
+    /// As text, a key is percent-encoded if it is not UTF-8, or if it contains `%` and two hex digits.
     pub keys: Vec<String>,
     /// Whether the list was cut. Go on with the last key as `after`.
     pub more: bool,

@@ -47,7 +47,7 @@ pub enum Error {
     )]
     Gap { last: Moment, next_lsn: u64 },
     #[error(
-        "{0} holds another history of this broker; its data directory may be a copy, or have \
+        "{0} has another history of this broker; its data directory may be a copy, or have \
          been rolled back; give it a URL of its own"
     )]
     Diverged(String),

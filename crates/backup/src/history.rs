@@ -1,4 +1,4 @@
-//! What a vault holds of one timeline, from the names of its objects.
+//! What a vault has of one timeline, from the names of its objects.
 
 use std::fmt;
 use std::time::Duration;
@@ -121,7 +121,7 @@ impl History {
             || self.journal.iter().any(|it| it.lsns.end > lsn && it.last_at + LONGEST_QUEUE < at)
     }
 
-    /// The time of the last thing that it holds.
+    /// The time of the last thing that it has.
     pub(crate) fn last_at(&self) -> Option<Timestamp> {
         let bases = self.bases.iter().map(|it| it.taken_at);
         bases.chain(self.journal.iter().map(|it| it.last_at)).max()

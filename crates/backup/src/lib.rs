@@ -1,7 +1,7 @@
 //! Backups, the continuous archive, and restoring from them.
 //!
 //! A *base* is a checkpoint's files. With the journal from its LSN on, it gives any later moment.
-//! A [`Vault`] holds both, under a folder for each timeline:
+//! A [`Vault`] contains both, under a folder for each timeline:
 //!
 //! ```text
 //! <timeline>/bases/<lsn>_<taken at>                     a manifest: each file, as a list of pieces
@@ -36,7 +36,6 @@ pub use error::Error;
 pub use history::{History, Moment, Span};
 pub use link::{Patience, time_to_send};
 pub use location::Location;
-pub use lowwater_store::{Restored, Until};
 pub use plan::Plan;
 pub use prune::{Pruned, prune};
 pub use restore::restore;

@@ -28,7 +28,7 @@ pub enum Location {
 impl FromStr for Location {
     type Err = String;
 
-    // No error quotes the text, which may hold a key.
+    // No error quotes the text, which may contain a key.
     fn from_str(text: &str) -> Result<Self, String> {
         let Some((scheme, rest)) = text.split_once("://") else {
             if text.is_empty() || text.starts_with("s3:") || text.starts_with("file:") {
@@ -120,7 +120,7 @@ pub(crate) fn configure_s3(
     let in_headers = [Key::AccessKeyId, Key::Token, Key::Region, Key::DefaultRegion];
     if in_headers.into_iter().filter_map(get).any(|it| !it.bytes().all(|it| it.is_ascii_graphic()))
     {
-        return Err("a key, token or region in AWS_* holds a space or an odd character; check \
+        return Err("a key, token or region in AWS_* contains a space or an odd character; check \
                     how it was copied"
             .into());
     }

@@ -32,7 +32,7 @@ impl Manifest {
     }
 
     pub async fn write(&self, vault: &Vault, key: &str) -> Result<(), Error> {
-        let json = serde_json::to_vec(self).expect("it holds only strings and numbers");
+        let json = serde_json::to_vec(self).expect("it contains only strings and numbers");
         vault.write(key, json.into()).await
     }
 

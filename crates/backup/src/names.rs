@@ -9,7 +9,7 @@ use sha2::{Digest, Sha256};
 
 use crate::frame;
 
-/// How much of a file each frame of a piece holds, but for the last.
+/// How much of a file each frame of a piece contains, but for the last.
 pub const BLOCK_BYTES: u64 = 4 << 20;
 /// No piece reaches across a multiple of this, so an interrupted backup loses little.
 pub const PIECE_BYTES: u64 = 64 << 20;

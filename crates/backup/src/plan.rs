@@ -1,10 +1,11 @@
 //! Which timeline, base and journal give the moment that was asked for.
 
 use lowwater_state::Timeline;
+use lowwater_store::Until;
 
 use crate::manifest::Manifest;
 use crate::names::{BaseName, JournalName, PieceName};
-use crate::{Error, History, Moment, Until, Vault};
+use crate::{Error, History, Moment, Vault};
 
 /// What a restore will read. Every piece of its base was in the store when it was made.
 pub struct Plan {

@@ -8,13 +8,14 @@ use bytes::Bytes;
 use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use lowwater_disk::{Disk, DiskFile, OpenMode, RealDisk, Staging, layout};
 use lowwater_state::Timeline;
+use lowwater_store::Restored;
 use lowwater_store::{Environment, Restore};
 use tokio::sync::Semaphore;
 
 use crate::manifest::StoredFile;
 use crate::names::{Block, Name, PieceName};
 
-use crate::{Error, Plan, Progress, Restored, Vault, blocking, frame};
+use crate::{Error, Plan, Progress, Vault, blocking, frame};
 
 /// In memory at once, over all files.
 const BLOCKS: usize = 8;

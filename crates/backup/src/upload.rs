@@ -40,7 +40,7 @@ impl BaseSource for Base {
     }
 }
 
-/// What a base holds, and how much of that was new to the store.
+/// What a base has, and how much of that was new to the store.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct Uploaded {
     pub files: usize,

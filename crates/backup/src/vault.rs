@@ -16,7 +16,7 @@ use object_store::{GetOptions, MultipartUpload, ObjectStore, ObjectStoreExt, Put
 use crate::names::Name;
 use crate::{Error, Location, Patience, blocking, frame, staged};
 
-/// A place that holds backups. Clones share it.
+/// A place that keeps backups. Clones share it.
 #[derive(Clone)]
 pub struct Vault {
     store: Arc<dyn ObjectStore>,

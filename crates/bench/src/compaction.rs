@@ -1,4 +1,4 @@
-//! `bench --compaction`: fills one partition while compaction is held off, and times one run.
+//! `bench --compaction`: fills one partition while compaction is paused, and times one run.
 //!
 //! A value is its record's offset in 16 hex digits, then random letters.
 
@@ -121,7 +121,7 @@ impl Log {
         Ok(Self { filler, latest })
     }
 
-    /// Checks that the topic holds each key's latest value, at its own offset, and nothing else.
+    /// Checks that the topic has each key's latest value, at its own offset, and nothing else.
     async fn verify(&self, client: &Client, path: &str) -> Result<()> {
         let (mut from, mut least_next, mut found) = (0, 0, 0);
         loop {

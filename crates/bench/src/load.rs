@@ -60,7 +60,7 @@ pub async fn writers<D: Driver>(driver: &D, workload: &Workload) -> Result<Vec<D
 }
 
 pub fn wrong_record(partition: u32, after: u64) -> Error {
-    failure!("partition {partition} holds a wrong record after {after} right ones")
+    failure!("partition {partition} has a wrong record after {after} right ones")
 }
 
 pub async fn run(driver: &impl Driver, workload: &Workload, duration: Duration) -> Result<Outcome> {
@@ -88,7 +88,7 @@ pub async fn run(driver: &impl Driver, workload: &Workload, duration: Duration) 
     Ok(Outcome { requests: requests.iter().sum(), elapsed, cpu, latencies, reading })
 }
 
-/// Checks that the topic holds each acknowledged record once, whole, in its place and order.
+/// Checks that the topic has each acknowledged record once, whole, in its place and order.
 async fn read_back(
     driver: &impl Driver,
     workload: &Workload,

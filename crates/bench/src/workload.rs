@@ -13,7 +13,7 @@ use super::driver::Protocol;
 pub const STAMP_BYTES: usize = 16;
 const NUMBER_BITS: u32 = 48;
 
-/// How long a topic that keeps house holds its records, and how many keys they have.
+/// How long a topic that keeps house keeps its records, and how many keys they have.
 pub const RETENTION: Duration = Duration::from_secs(30);
 const KEY_BITS: u32 = 18;
 /// Its settings, which mean the same to Kafka.

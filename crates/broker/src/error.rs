@@ -75,7 +75,7 @@ pub enum Error {
     DiskFull(Option<LargestTopic>),
 
     #[error(
-        "other requests and unread replies hold all the memory; try again, ask for less at once, \
+        "other requests and unread replies use all the memory; try again, ask for less at once, \
          or raise memory.budget.bytes"
     )]
     NoRoomForReply,
@@ -159,7 +159,7 @@ impl From<ChangeError> for Error {
     }
 }
 
-/// Others held all of a pool of the memory budget for as long as this request could wait.
+/// Others used all of a pool of the memory budget for as long as this request could wait.
 #[derive(Debug)]
 pub struct Exhausted;
 

@@ -69,7 +69,7 @@ pub use catch_up::Scope;
 pub use damage::Damage;
 pub use error::{Error, Exhausted, OpenError};
 pub use groups::{
-    Commit, Committer, Delivery, Gap, Group, GroupError, GroupOffset, Groups, Membership, Poll,
+    Commit, CommitBy, Delivery, Gap, Group, GroupError, GroupOffset, Groups, Membership, Poll,
     Receipt,
 };
 // What the records that a program produces and reads are made of.

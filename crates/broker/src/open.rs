@@ -53,7 +53,7 @@ impl ShardLog for NotCoordinating {
 }
 
 impl Broker {
-    /// Opens a data directory, making it if need be, and recovers what it holds.
+    /// Opens a data directory, making it if need be, and recovers what it contains.
     pub async fn open(data_dir: &Path, settings: Settings) -> Result<Self, OpenError> {
         Self::open_in(Environment::real(), data_dir, settings).await
     }

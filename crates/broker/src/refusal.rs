@@ -41,7 +41,7 @@ impl Explainer {
         match refusal {
             Refusal::NoPartition(id) => Error::Topic(TopicError::NotFound { topic: name_of(id) }),
             Refusal::Append(_, AppendError::Malformed) => {
-                Error::Produce(ProduceError::InvalidBatch { fault: "holds a broken batch" })
+                Error::Produce(ProduceError::InvalidBatch { fault: "contains a broken batch" })
             }
             Refusal::Append(_, AppendError::StaleEpoch) => {
                 Error::Produce(ProduceError::ProducerFenced)

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use crate::access::Principal;
 
-/// A service, as one user may use it. Its methods check that user's grants before they look anything
-/// up, so a refusal does not say whether a name exists. Clones share the state.
+/// A service, as one user may use it. A method that takes a name checks that user's grants before it
+/// looks the name up, so a refusal does not say whether it exists. Clones share the state.
 pub struct Service<State> {
     pub(crate) user: Principal,
     state: Arc<State>,

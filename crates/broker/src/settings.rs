@@ -315,7 +315,7 @@ impl Settings {
 }
 
 /// How `memory.budget.bytes` is divided. What is left over covers the batches that are made from
-/// a request while it is still held, and the gaps between blocks.
+/// a request while it is still kept, and the gaps between blocks.
 #[derive(Clone, Copy, Debug)]
 pub struct MemoryLimits {
     /// Requests and pages of records, as they travel. The other pools are fractions of this.

@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep_until};
 use crate::access::Principal;
 use crate::stop::StopSignal;
 
-/// Keeps a deadline within what a clock can hold.
+/// Keeps a deadline within what a clock can take.
 const LONGEST_WAIT: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// One request's wait. Call `watch`, then look, then `changed`, so that no change is missed.

@@ -51,7 +51,9 @@ impl Client {
         let url = BaseUrl::parse(url)?;
         let token = token.map(str::trim).filter(|token| !token.is_empty());
         if token.is_some_and(|token| token.contains(char::is_control)) {
-            return Err(failure!("the token holds a control character; check how it was copied"));
+            return Err(failure!(
+                "the token contains a control character; check how it was copied"
+            ));
         }
         // An https proxy needs roots too, but reading the system's would slow every local command.
         let proxy = if url.is_local() { None } else { Proxy::try_from_env() };

@@ -37,7 +37,9 @@ impl BaseUrl {
         };
         let authority = uri.authority().ok_or_else(invalid)?;
         if authority.as_str().contains('@') {
-            return Err(failure!("the URL holds a user's name; give a token with --token instead"));
+            return Err(failure!(
+                "the URL contains a user's name; give a token with --token instead"
+            ));
         }
         let host = authority.host();
         if host.is_empty() || uri.query().is_some() {

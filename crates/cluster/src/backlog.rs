@@ -103,7 +103,7 @@ impl<T> Backlog<T> {
             let mut state = self.state.lock();
             state.left_off_for = state.left_off_for.saturating_sub(1);
             let crowd = state.crowd.filter(|_| state.left_off_for == 0);
-            // A few stragglers hold up no one.
+            // A few stragglers delay no one.
             crowd.map(|crowd| state.items.len() + crowd - crowd / CROWD)
         };
         if let Some(wanted) = wanted

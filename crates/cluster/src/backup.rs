@@ -131,7 +131,7 @@ impl Bases {
                 .sort_by_key(|it| (self.shards.nodes.has_damage(*it), *it != self.shards.nodes.me));
             let source = voters.into_iter().find(|it| self.shards.nodes.has_all_of(*it, shard));
             let none =
-                || unavailable(format!("no node that holds shard {} is within reach", shard.0));
+                || unavailable(format!("no node that has shard {} is within reach", shard.0));
             sources.entry(source.ok_or_else(none)?).or_default().push(shard);
         }
         Ok(sources)

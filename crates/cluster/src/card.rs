@@ -25,7 +25,7 @@ pub(crate) struct Card {
     pub(crate) others: Vec<String>,
     /// That of the cluster which it is in. It joins no other, which would lack what it set aside.
     pub(crate) origin: Option<u128>,
-    /// It holds nothing, or its cluster has a majority without it.
+    /// It has nothing, or its cluster has a majority without it.
     pub(crate) is_expendable: bool,
     /// It has applied an entry that its cluster has not.
     pub(crate) has_diverged: bool,

@@ -14,7 +14,7 @@ pub enum StartError {
     #[error("{} belongs to node {found}, not {given}; check --node-id and --data-dir", dir.display())]
     OtherNode { dir: PathBuf, found: NodeId, given: NodeId },
     #[error(
-        "{} holds topics or users, so it can only be the first node of a cluster; found one with \
+        "{} has topics or users, so it can only be the first node of a cluster; found one with \
          --peers naming this node alone, or choose an empty data directory",
         .0.display()
     )]
@@ -49,7 +49,7 @@ pub enum ChangeError {
     NoCluster,
     #[error("there is no node {0} in the cluster; see `lowwater cluster status`")]
     NoSuchNode(NodeId),
-    #[error("node {0} is the last that holds the data; add another with `serve --join` first")]
+    #[error("node {0} is the last that has the data; add another with `serve --join` first")]
     LastNode(NodeId),
     #[error(
         "node {0} is out of reach; start it again, or take it out first with `lowwater cluster remove {0}`"

@@ -95,7 +95,7 @@ impl Entrance {
             // Or each restart would take writes until the other cluster next called.
             sleep(LISTEN_FOR).await;
         }
-        // It takes no write while its card says that it holds nothing. Others are renewed as it runs.
+        // It takes no write while its card says that it has nothing. Others are renewed as it runs.
         while self.healing.renew_card().await.is_err() && self.is_lone_founder() {
             self.shards.store().check_running()?;
             sleep(ASK_EVERY).await;

@@ -91,7 +91,7 @@ impl Queries {
         replicas.sort_by_key(|it| {
             (self.shards.nodes.peers.live(*it, |_| ()).is_none(), Some(*it) != leader)
         });
-        let mut outcome = Err(unavailable(format!("no other node holds shard {}", shard.0)));
+        let mut outcome = Err(unavailable(format!("no other node has shard {}", shard.0)));
         for source in replicas {
             outcome = self.ask(source, &[shard], query.clone(), body.clone()).await;
             if outcome.is_ok() {
@@ -175,7 +175,7 @@ impl Queries {
         let store = self.shards.store();
         let Some(partition) = store.partitions().get(partition) else { return Ok(None) };
         if partition.is_metadata_only() {
-            return Err("it does not hold these records".into());
+            return Err("it does not have these records".into());
         }
         match store.environment().blocking(move || look(&partition)).await {
             Err(ReadError::Expired { .. } | ReadError::Deleted) => Ok(None),

@@ -20,7 +20,7 @@ use crate::placement::Placement;
 use crate::raft::RaftShard;
 use crate::shards::RaftShards;
 
-/// A new voter that is this many entries behind holds up no commit for long.
+/// A new voter that is this many entries behind delays no commit for long.
 const NEAR_ENTRIES: u64 = 256;
 const BETWEEN_STEPS: Duration = Duration::from_millis(20);
 

@@ -88,7 +88,7 @@ pub fn note(line: &str) {
     let _ = writeln!(io::stderr(), "{}", escape(line.as_bytes()));
 }
 
-/// Prints rows under a header. Columns that hold only amounts are set to the right.
+/// Prints rows under a header. Columns that contain only amounts are set to the right.
 pub fn print_table<const N: usize>(
     header: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,

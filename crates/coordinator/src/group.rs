@@ -43,7 +43,7 @@ pub enum State {
 }
 
 /// One group.
-pub struct Group {
+pub struct ClassicGroup {
     pub(crate) config: Config,
     pub(crate) phase: Phase,
     pub(crate) generation: i32,
@@ -66,7 +66,7 @@ pub struct Group {
     last_save: SaveId,
 }
 
-impl Group {
+impl ClassicGroup {
     /// A group as it was saved, with every session starting `now`. Default metadata gives a new one.
     pub fn restore(config: Config, group_metadata: GroupMetadata, now: Instant) -> Self {
         let GroupMetadata { generation, protocol_type, protocol, leader, members } = group_metadata;
@@ -102,7 +102,7 @@ impl Group {
         }
     }
 
-    /// The group as it is now. The protocol and the assignments hold only while it is stable.
+    /// The group as it is now. The protocol and the assignments apply only while it is stable.
     pub fn group_metadata(&self) -> GroupMetadata {
         GroupMetadata {
             generation: self.generation,

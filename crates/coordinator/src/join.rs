@@ -7,8 +7,8 @@ use bytes::Bytes;
 use crate::member::{Member, Takeover};
 use crate::rebalance::Phase;
 use crate::{
-    CONSUMER_PROTOCOL_TYPE, Group, Identity, Join, Joined, JoinedMember, MemberError, Profile,
-    Reply, Seat, Ticket,
+    CONSUMER_PROTOCOL_TYPE, ClassicGroup, Identity, Join, Joined, JoinedMember, MemberError,
+    Profile, Reply, Seat, Ticket,
 };
 
 /// A new member sends no heartbeats, so only this ends the wait of one whose client has gone.
@@ -26,7 +26,7 @@ fn new_member_id(profile: &Profile, random: u128) -> String {
     [name, &hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..]].join("-")
 }
 
-impl Group {
+impl ClassicGroup {
     /// Asks for a place in the next generation. `random` makes the member's id, if it needs one.
     pub fn join(&mut self, join: Join, random: u128, now: Instant) -> Ticket {
         let ticket = self.next_ticket();

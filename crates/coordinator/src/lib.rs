@@ -8,11 +8,11 @@
 //!   └─ nobody left ───┘   └──────────────────────────┴── a member comes, goes or changes ─┘
 //! ```
 //!
-//! After each call the driver sends [`Group::take_replies`], stores [`Group::take_save`] and reports
-//! back to [`Group::saved`], and calls [`Group::expire`] at [`Group::next_deadline`].
+//! After each call the driver sends [`ClassicGroup::take_replies`], stores [`ClassicGroup::take_save`] and reports
+//! back to [`ClassicGroup::saved`], and calls [`ClassicGroup::expire`] at [`ClassicGroup::next_deadline`].
 //!
 //! - Every join and sync is answered exactly once, under the ticket that it was given.
-//! - No member learns its assignment before the generation that holds it is saved.
+//! - No member learns its assignment before the generation that contains it is saved.
 //! - Metadata and assignments are opaque, but for the topics that a consumer subscribes to. So
 //!   eager and cooperative consumers, and Connect's workers, are all the same here.
 //!
@@ -27,7 +27,7 @@ mod rebalance;
 mod subscription;
 mod sync;
 
-pub use group::{Config, Group, State};
+pub use group::{ClassicGroup, Config, State};
 pub use group_metadata::{GroupMetadata, Profile, Protocol, Save, SaveId, Seat};
 pub use messages::{
     Caller, Identity, Join, Joined, JoinedMember, MemberError, Reply, Sync, Synced, Ticket,

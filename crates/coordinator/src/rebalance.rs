@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use crate::member::Member;
-use crate::{Group, MemberError, Reply, SaveId};
+use crate::{ClassicGroup, MemberError, Reply, SaveId};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Phase {
@@ -30,7 +30,7 @@ pub(crate) struct Gathering {
     has_newcomer: bool,
 }
 
-impl Group {
+impl ClassicGroup {
     /// When [`Self::expire`] is next due.
     pub fn next_deadline(&self) -> Option<Instant> {
         let rebalance = match self.phase {

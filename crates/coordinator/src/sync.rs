@@ -5,11 +5,11 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use crate::rebalance::Phase;
-use crate::{Group, MemberError, Reply, SaveId, Sync, Synced, Ticket};
+use crate::{ClassicGroup, MemberError, Reply, SaveId, Sync, Synced, Ticket};
 
 const RESAVE_AFTER: Duration = Duration::from_secs(10);
 
-impl Group {
+impl ClassicGroup {
     /// Asks for the caller's assignment.
     pub fn sync(&mut self, sync: &Sync, now: Instant) -> Ticket {
         let ticket = self.next_ticket();

@@ -89,7 +89,7 @@ pub trait Disk: Send + Sync + Debug {
     #[track_caller]
     fn sync_dir(&self, path: &Path) -> io::Result<()>;
 
-    /// The size of the volume that holds `dir`.
+    /// The size of the volume that has `dir`.
     fn space(&self, dir: &Path) -> io::Result<Space>;
 
     /// Whether files can be linked and renamed from one of these directories to the other.

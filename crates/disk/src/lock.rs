@@ -1,7 +1,7 @@
 //! Keeping other processes out of a real directory, on this host and on others.
 //!
 //! Two things are locked. A network file system passes only a regular file's lock on to its server,
-//! so that lock is what other hosts see. The directory's own lock needs no write, so it holds on a
+//! so that lock is what other hosts see. The directory's own lock needs no write, so it works on a
 //! read-only or a full disk too, and it is the one that release 2d0f4d6 takes.
 
 use std::fs::{File, OpenOptions};

@@ -19,7 +19,7 @@ use crate::{DirEntry, Disk, DiskFile, OpenMode, Space};
 
 /// The most buffers that one `pwritev` takes, on both systems.
 const IOV_MAX: usize = 1024;
-/// Files hold records and the hashes of tokens, so only their owner may read them.
+/// Files contain records and the hashes of tokens, so only their owner may read them.
 pub(crate) const FILE_MODE: u32 = 0o600;
 const DIR_MODE: u32 = 0o700;
 

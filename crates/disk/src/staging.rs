@@ -134,7 +134,7 @@ impl Staging {
         pair.filter(|_| ignores_case(&*self.disk, &self.topics())).map_or(Ok(()), Err)
     }
 
-    /// Makes it the data directory. All that it holds must be durable by now.
+    /// Makes it the data directory. All that it contains must be durable by now.
     pub fn publish(&self) -> Result<()> {
         let (disk, data_dir) = (&*self.disk, &self.data_dir);
         if !self.path.starts_with(data_dir) {

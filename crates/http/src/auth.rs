@@ -75,7 +75,7 @@ fn is_open(path: &str) -> bool {
     OPEN_PATHS.contains(&path) || path.starts_with("/console/")
 }
 
-/// No refusal repeats the header, which may hold a secret.
+/// No refusal repeats the header, which may contain a secret.
 fn bearer_token(headers: &HeaderMap) -> Result<&str> {
     let refuse = |cause| {
         let detail = format!("{cause}; send one header, \"Authorization: Bearer TOKEN\"");
@@ -90,7 +90,7 @@ fn bearer_token(headers: &HeaderMap) -> Result<&str> {
         {
             Ok(token.trim_start_matches(' '))
         }
-        _ => Err(refuse("Authorization does not hold one bearer token")),
+        _ => Err(refuse("Authorization does not contain one bearer token")),
     }
 }
 

@@ -37,7 +37,6 @@ mod server;
 mod status;
 mod work;
 
-pub use lowwater_net::{Seats, Tls};
 pub use options::{Limits, Options};
 
 pub use server::serve;

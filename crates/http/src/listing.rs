@@ -115,7 +115,7 @@ pub fn in_pieces(
 }
 
 /// A body that breaks off if it goes unread while others wait for its memory. A connection whose
-/// client does not read never polls its body, so a task holds the pieces, and passes on copies.
+/// client does not read never polls its body, so a task keeps the pieces, and passes on copies.
 fn yielding(
     broker: &Broker,
     pieces: impl Stream<Item = Result<Bytes, Error>> + Send + 'static,

@@ -52,7 +52,7 @@ impl DerefMut for Writer {
 }
 
 impl Writer {
-    /// Whether it still holds all that has been written.
+    /// Whether it still has all that has been written.
     pub fn is_whole(&self) -> bool {
         self.is_first
     }

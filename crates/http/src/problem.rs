@@ -13,8 +13,6 @@ use lowwater_broker::{
 use crate::reply;
 use crate::status::status_of;
 
-pub use lowwater_retention::Quoted;
-
 pub type Result<T, E = Problem> = std::result::Result<T, E>;
 
 /// A refusal. Boxed, so that results on the path that succeeds stay small.
@@ -87,7 +85,7 @@ impl Problem {
 
 impl From<lowwater_broker::Exhausted> for Problem {
     fn from(_: lowwater_broker::Exhausted) -> Self {
-        let detail = "other requests and unread replies hold all the memory, and nothing was \
+        let detail = "other requests and unread replies use all the memory, and nothing was \
                       stored; try again, or send fewer large requests at once";
         Self::new(StatusCode::SERVICE_UNAVAILABLE, "overloaded", detail)
     }

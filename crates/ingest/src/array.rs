@@ -81,7 +81,7 @@ struct Strings {
 
 impl Strings {
     /// Whether the next byte belongs to a string, as its quotes do.
-    fn hold(&mut self, byte: u8) -> bool {
+    fn include(&mut self, byte: u8) -> bool {
         let is_quote = byte == b'"' && !self.is_escaped;
         self.is_escaped = self.is_inside && byte == b'\\' && !self.is_escaped;
         self.is_inside ^= is_quote;
@@ -96,7 +96,7 @@ fn measure(text: &mut Text, sink: &mut Sink) -> Result<usize> {
     loop {
         for &byte in &text.window()[length..] {
             length += 1;
-            if strings.hold(byte) {
+            if strings.include(byte) {
                 if byte == b'\n' || (depth == 0 && !strings.is_inside) {
                     return Ok(length);
                 }
@@ -147,6 +147,6 @@ fn on_one_line(value: &str) -> serde_json::Result<Cow<'_, str>> {
     }
     json::check(value)?;
     let mut strings = Strings::default();
-    let kept = value.bytes().filter(|byte| strings.hold(*byte) || !is_space(*byte)).collect();
+    let kept = value.bytes().filter(|byte| strings.include(*byte) || !is_space(*byte)).collect();
     Ok(String::from_utf8(kept).expect("only ASCII was removed").into())
 }

@@ -152,7 +152,7 @@ fn key_of<'a>(members: &Members<'a>, field: &str) -> Result<Option<Cow<'a, str>>
         Some(b'n') => Ok(None),
         Some(b'"') => serde_json::from_str(key)
             .map(|Name(text)| Some(text))
-            .map_err(|_| failure!("field {field:?} holds half of a surrogate pair; correct it")),
+            .map_err(|_| failure!("field {field:?} contains half of a surrogate pair; correct it")),
         _ => Ok(Some(key.into())),
     }
 }

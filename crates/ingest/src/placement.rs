@@ -5,7 +5,7 @@
 //!
 //! A record names its source topic, but not how many partitions that has. The broker is asked. For
 //! a topic from elsewhere the input itself has to tell, so from the first record for which it
-//! matters, records are held back until it has.
+//! matters, records are buffered until it has.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -154,7 +154,7 @@ impl Placer {
         }
     }
 
-    /// Passes on the held records that can now be placed, in order.
+    /// Passes on the buffered records that can now be placed, in order.
     fn release(&mut self, sink: &mut Sink) -> Result<()> {
         let places = Vec::from_iter(self.buffered.iter().map_while(|it| self.place(&it.address)));
         for (buffered, partition) in self.buffered.drain(..places.len()).zip(places) {

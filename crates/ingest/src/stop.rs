@@ -7,7 +7,7 @@ use lowwater_command::{Error, failure};
 pub struct Stop {
     /// `None` after a signal.
     line: Option<u64>,
-    /// The line to go on from, if records before the one at fault were held back.
+    /// The line to go on from, if records before the one at fault were buffered.
     resume_at: Option<u64>,
     cause: Error,
 }

@@ -106,7 +106,7 @@ impl Text {
         self.buffer.extend_from_slice(&piece[..fault.map_or(count, |(_, at)| at)]);
         fault.map_or(Ok(count), |(encoding, _)| {
             Err(failure!(
-                "this is not valid {}, or holds U+FFFD, the mark of a lost character; correct it, \
+                "this is not valid {}, or contains U+FFFD, the mark of a lost character; correct it, \
                  or name the input's encoding with --encoding",
                 encoding.name()
             ))

@@ -1,4 +1,4 @@
-//! The file that holds the id by which Kafka clients know a data directory:
+//! The file that contains the id by which Kafka clients know a data directory:
 //!
 //! ```text
 //! lowwater-cluster-id 1 <id> <CRC-32 of the id>

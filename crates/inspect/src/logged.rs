@@ -1,4 +1,4 @@
-//! What a journal entry holds. A node that once ran alone may have both kinds in one journal.
+//! What a journal entry contains. A node that once ran alone may have both kinds in one journal.
 
 use bytes::Bytes;
 use lowwater_cluster::replica::NOTES_SHARD;

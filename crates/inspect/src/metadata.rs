@@ -19,7 +19,7 @@ use crate::replay::Replay;
 use crate::scratch::{Scratch, Tails};
 use crate::{Error, Finding, Report, Result, if_present, list};
 
-/// In `journal/` while a repair replaces the journal. It holds the LSN of the repair's snapshot.
+/// In `journal/` while a repair replaces the journal. It contains the LSN of the repair's snapshot.
 pub(crate) const UNDER_REPAIR: &str = "under-repair";
 
 /// How much of the state is gone.
@@ -34,7 +34,7 @@ pub(crate) enum Lost {
 pub(crate) struct Metadata {
     /// The state after the replay.
     pub image: Snapshot,
-    /// The segments before it, which are all that the files must hold.
+    /// The segments before it, which are all that the files must have.
     pub saved: BTreeMap<(PartitionId, Offset), SegmentInfo>,
     pub tails: Tails,
     pub lost: Lost,
@@ -73,7 +73,7 @@ fn describe(dir: &Path, error: OpenError) -> Result<Finding> {
             Finding::new(&second, format!("{} is generation {generation} too", first.display()))
         }
         OpenError::StartsTooLate { from, .. } => {
-            Finding::new(dir, format!("no file holds entry {from}, where replay begins"))
+            Finding::new(dir, format!("no file has entry {from}, where replay begins"))
         }
         OpenError::EndsTooEarly { path, position, end, from } => {
             let what = format!("the journal ends at entry {end}, and the snapshot is at {from}");
@@ -191,7 +191,7 @@ impl Metadata {
             (Err(finding), _) => {
                 let repair = "rebuild it from the segments, with retention.ms=-1 for each topic; \
                      give up topic ids, settings and committed offsets that the journal no longer \
-                     has, users, rosters, transactional ids, idempotency keys, trims within a segment, \
+                     has, users, groups' members, transactional ids, idempotency keys, trims within a segment, \
                      producers with no batch left, and records that were only in the journal; \
                      abort open transactions";
                 report.fault(finding, repair);

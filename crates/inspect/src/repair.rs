@@ -131,7 +131,7 @@ fn write_file(
     file.sync().map_err(Error::io("sync", path))
 }
 
-/// Copies parts of files to a new directory. A part's name says which bytes it holds.
+/// Copies parts of files to a new directory. A part's name says which bytes it has.
 fn quarantine(disk: &dyn Disk, dir: &Path, parts: &[(PathBuf, Range<u64>)]) -> Result<PathBuf> {
     let made = new_quarantine(disk, dir, "");
     let root = made.map_err(Error::io("create", &dir.join(layout::QUARANTINE)))?;

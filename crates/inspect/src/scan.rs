@@ -29,7 +29,7 @@ pub(crate) struct Scan {
 /// Bytes between two good batches.
 pub(crate) struct Damage {
     pub bytes: Range<u64>,
-    /// The first offset that it may hold.
+    /// The first offset that it may have.
     pub from: Offset,
     /// The first offset after it, if a good batch follows.
     pub until: Option<Offset>,
@@ -38,7 +38,7 @@ pub(crate) struct Damage {
     pub fault: String,
 }
 
-/// The batch at `position`, if its length and checksum hold.
+/// The batch at `position`, if its length and checksum are right.
 pub(crate) fn batch_at<'a>(
     log: &'a mut Log,
     position: u64,

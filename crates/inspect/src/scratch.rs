@@ -13,7 +13,7 @@ use lowwater_record::Offset;
 use lowwater_segment::{FileKind, FileName};
 use parking_lot::Mutex;
 
-/// The bytes that the journal holds of one `.log`, from `start` on.
+/// The bytes that the journal has of one `.log`, from `start` on.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Tail {
     pub start: u64,

@@ -73,7 +73,7 @@ pub(crate) struct Checker<'a> {
     pub disk: &'a dyn Disk,
     pub saved: &'a BTreeMap<(PartitionId, Offset), SegmentInfo>,
     pub tails: &'a Tails,
-    /// Whether the files may hold records that the snapshot and the journal have lost.
+    /// Whether the files may have records that the snapshot and the journal have lost.
     pub rescues: bool,
     pub was_clean: bool,
     pub now: Timestamp,
@@ -88,7 +88,7 @@ struct Scanned {
     files: [PathBuf; 3],
     kept: Vec<Range<u64>>,
     needs_writing: bool,
-    /// The offset after all that it ever held, as far as is known.
+    /// The offset after all that it ever had, as far as is known.
     high: Offset,
 }
 

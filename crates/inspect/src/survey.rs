@@ -73,7 +73,7 @@ impl Survey {
         }
         let mut metadata = Metadata::read(env, dir, is_for_repair, &mut report)?;
         if !is_for_repair && metadata.lost == Lost::Latest {
-            // Which records the files still hold depends on where the journal's bytes end.
+            // Which records the files still have depends on where the journal's bytes end.
             report = Report::default();
             metadata = Metadata::read(env, dir, true, &mut report)?;
         }
@@ -189,7 +189,7 @@ fn adopt_directories(
         }
         let Some((low, _)) = Directory::read(&*env.disk, path.clone())?.logs.pop_first() else {
             if !deleted.contains(&entry.name) {
-                report.note(&path, "it holds no segment, and is left alone");
+                report.note(&path, "it contains no segment, and is left alone");
             }
             continue;
         };

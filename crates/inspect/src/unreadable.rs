@@ -1,6 +1,6 @@
 //! A read-only view of a disk that notes the pages it cannot read, and gives zeros for them.
 //!
-//! So a survey goes on past a bad sector, and sees what a rescued copy of the volume would hold.
+//! So a survey goes on past a bad sector, and sees what a rescued copy of the volume would have.
 
 use std::any::Any;
 use std::collections::BTreeMap;

@@ -128,7 +128,7 @@ fn blame_header(headless: &[Slot], missing: OpenError) -> OpenError {
     suspect.map_or(missing, |slot| JournalError::damaged(&slot.path, 0).into())
 }
 
-/// Whether a file with a bad header holds entries from `end` on, and so is no spare.
+/// Whether a file with a bad header contains entries from `end` on, and so is no spare.
 ///
 /// Without the salt a payload can pass for a frame. So payloads are searched only in a file that
 /// is surely damaged, never in one that a failed write of its header explains.

@@ -161,7 +161,7 @@ pub(crate) fn encode_entry(entry: &Entry, out: &mut Vec<u8>) {
     out.extend_from_slice(&entry.payload);
 }
 
-/// A group's entries, or `None` if the body does not hold exactly `count`.
+/// A group's entries, or `None` if the body does not have exactly `count`.
 pub(crate) fn decode_body(mut body: Bytes, first: Lsn, count: u64) -> Option<Vec<Entry>> {
     let mut entries = Vec::new();
     while body.len() >= ENTRY_HEADER_BYTES {

@@ -126,7 +126,7 @@ pub enum OpenError {
         /// What they claim.
         generation: u64,
     },
-    /// No file holds the first entry to replay.
+    /// No file has the first entry to replay.
     #[error(
         "the journal in {dir} does not reach back to entry {from}: a file is missing, \
          or the snapshot is older than the journal; {RESTORE}"
@@ -154,7 +154,7 @@ pub enum OpenError {
     },
     /// Creating a journal would destroy one.
     #[error(
-        "{dir} already holds a journal with entries; nothing was changed; \
+        "{dir} already contains a journal with entries; nothing was changed; \
          restore its snapshot from a backup, run `lowwater repair`, or use an empty directory"
     )]
     NotEmpty {

@@ -35,7 +35,7 @@ pub fn check(
     Ok(recovery)
 }
 
-/// The slot files, oldest first, and an LSN above any that they hold. Refuses a later version.
+/// The slot files, oldest first, and an LSN above any that they have. Refuses a later version.
 pub fn files(disk: &dyn Disk, dir: &Path) -> Result<(Vec<PathBuf>, Lsn), OpenError> {
     let mut slots = slots::list(disk, dir)?;
     slots.sort_by_key(|(_, header)| header.map(|it| it.generation));

@@ -198,7 +198,7 @@ impl Journal {
         Location::of_group(&slot.path, end - group.bytes())
     }
 
-    /// Leaves a recovered file behind, since its tail may hold frames that were cut. On a full
+    /// Leaves a recovered file behind, since its tail may contain frames that were cut. On a full
     /// disk this waits for the first write, so that the broker can still start and serve reads.
     pub(crate) fn start_new_generation(&mut self) -> Result<(), JournalError> {
         self.must_roll = true;

@@ -17,7 +17,7 @@ const MAGIC: &[u8; 8] = b"LOWWSNAP";
 pub const VERSION: u32 = 2;
 const HEADER_BYTES: usize = 20;
 
-/// What a snapshot holds.
+/// What a snapshot contains.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Body {
     /// The format of the bytes, from 1 to [`VERSION`].

@@ -11,7 +11,7 @@ use kafka_protocol::ResponseError;
 use kafka_protocol::messages::api_versions_response::ApiVersion;
 use kafka_protocol::messages::{ApiKey, ApiVersionsRequest, ApiVersionsResponse};
 
-use crate::cluster::Venue::{self, AnyNode, AtCoordinator, Relayed};
+use crate::cluster::Dispatch::{self, AnyNode, AtCoordinator, Relayed};
 use crate::error::Fault;
 use crate::reply::Reply;
 use crate::request::{Answer, Handle, decode};
@@ -33,7 +33,7 @@ pub(crate) struct Call {
     pub(crate) name: &'static str,
     pub(crate) versions: RangeInclusive<i16>,
     pub(crate) handler: Handler,
-    pub(crate) venue: Venue,
+    pub(crate) dispatch: Dispatch,
 }
 
 /// Starts an `async fn(&Context, Request) -> Response`, and encodes what it gives.
@@ -74,8 +74,8 @@ macro_rules! or {
 }
 
 macro_rules! table {
-    ($($key:ident, $versions:expr, $handler:expr, $venue:expr;)*) => {
-        &[$(Call { key: ApiKey::$key, name: stringify!($key), versions: $versions, handler: $handler, venue: $venue }),*]
+    ($($key:ident, $versions:expr, $handler:expr, $dispatch:expr;)*) => {
+        &[$(Call { key: ApiKey::$key, name: stringify!($key), versions: $versions, handler: $handler, dispatch: $dispatch }),*]
     };
 }
 

@@ -213,7 +213,7 @@ pub(crate) enum Fault {
     Slow,
     #[error("a reply was read too slowly to keep the memory that others were waiting for")]
     Unread,
-    #[error("other clients' requests and replies held all the memory that this request could use")]
+    #[error("other clients' requests and replies used all the memory that this request could use")]
     Overloaded,
     #[error("a produce with acks=0 failed with error code {0}")]
     Unacknowledged(i16),

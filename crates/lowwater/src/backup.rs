@@ -48,7 +48,7 @@ pub struct Args {
     prune: Option<Duration>,
 }
 
-/// Not left to clap, which would quote a URL that holds a key.
+/// Not left to clap, which would quote a URL that contains a key.
 pub fn locate(text: &OsStr) -> Result<Location, String> {
     match text.to_str().map_or_else(|| Ok(Location::Directory(text.into())), str::parse)? {
         Location::Directory(path) => path::expand(path).map(Location::Directory),

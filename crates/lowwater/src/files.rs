@@ -52,7 +52,7 @@ acknowledged. One of three may lack the last writes, and so a part of a transact
 Examples:
   lowwater detach node-1 --yes")]
 pub struct DetachArgs {
-    /// The data directory of a stopped node that holds every shard
+    /// The data directory of a stopped node that has every shard
     #[arg(value_parser = path::parser())]
     dir: PathBuf,
     /// Make the change, which cannot be undone

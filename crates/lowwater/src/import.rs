@@ -83,8 +83,8 @@ fn resolve(path: &Path) -> io::Result<PathBuf> {
 /// A running Kafka holds a lock on `.lock` in each of its log directories.
 fn check_stopped(source: &Path) -> Result<()> {
     for dir in source.ancestors().take(2) {
-        let holder = |file| fcntl_getlk(file, &Flock::from(FlockType::WriteLock)).ok()?;
-        if File::open(dir.join(".lock")).ok().and_then(holder).is_some() {
+        let lock_on = |file| fcntl_getlk(file, &Flock::from(FlockType::WriteLock)).ok()?;
+        if File::open(dir.join(".lock")).ok().and_then(lock_on).is_some() {
             return Err(failure!("Kafka is running on {dir:?}; stop it first"));
         }
     }

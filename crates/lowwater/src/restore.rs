@@ -3,11 +3,12 @@
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use lowwater_backup::{Moment, Patience, Plan, Until, Vault, format_time};
+use lowwater_backup::{Moment, Patience, Plan, Vault, format_time};
 use lowwater_client::time;
 use lowwater_command::output::{self, Style, count};
 use lowwater_command::{Error, Result, failure, path, process};
 use lowwater_state::Timeline;
+use lowwater_store::Until;
 use serde_json::json;
 
 use crate::backup::{locate, until_signal};

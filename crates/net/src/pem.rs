@@ -1,4 +1,4 @@
-//! Reads certificates and keys from PEM files. No error quotes a file, since it may hold a key.
+//! Reads certificates and keys from PEM files. No error quotes a file, since it may contain a key.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -18,9 +18,9 @@ const MAX_FILE_BYTES: u64 = 4 << 20;
 pub enum CertificateError {
     #[error("cannot read {path:?}: {source}; check the path, and that this user may read it")]
     Unreadable { path: PathBuf, source: io::Error },
-    #[error("{0:?} holds no whole certificate; give a PEM file with \"BEGIN CERTIFICATE\"")]
+    #[error("{0:?} contains no whole certificate; give a PEM file with \"BEGIN CERTIFICATE\"")]
     NoCertificate(PathBuf),
-    #[error("{0:?} holds no private key; give a PEM file of one, with no passphrase")]
+    #[error("{0:?} contains no private key; give a PEM file of one, with no passphrase")]
     NoKey(PathBuf),
     #[error(
         "the key in {key:?} is not that of the first certificate in {cert:?}; give a pair that \

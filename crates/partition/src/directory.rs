@@ -40,7 +40,7 @@ pub(crate) fn remove_directory(disk: &dyn Disk, dir: &Path) -> Result<(), Segmen
     }
 }
 
-/// Whether `dir` holds any segment's file.
+/// Whether `dir` contains any segment's file.
 pub(crate) fn has_segments(disk: &dyn Disk, dir: &Path) -> Result<bool, SegmentError> {
     Ok(segment_files(disk, dir)?.is_some_and(|names| !names.is_empty()))
 }

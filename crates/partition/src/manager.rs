@@ -1,4 +1,4 @@
-//! The partitions of one node, and the `topics` directory that holds them.
+//! The partitions of one node, and the `topics` directory that contains them.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
@@ -263,7 +263,7 @@ impl PartitionManager {
         self.files.unwritten_bytes()
     }
 
-    /// Hands what all partitions hold in memory to the kernel. Those that fail stay queued.
+    /// Hands what all partitions have in memory to the kernel. Those that fail stay queued.
     pub fn write_out(&self) -> Result<(), SegmentError> {
         let changed = std::mem::take(&mut *self.awaiting_write_out.lock());
         let mut outcome = Ok(());

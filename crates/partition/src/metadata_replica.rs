@@ -38,7 +38,7 @@ pub trait Replicas: Send + Sync {
 }
 
 pub(crate) fn not_here() -> ReadError {
-    ReadError::Elsewhere("other nodes hold these records; ask one of them".into())
+    ReadError::Elsewhere("other nodes have these records; ask one of them".into())
 }
 
 impl Partition {

@@ -27,7 +27,7 @@ pub enum ReadError {
     /// Other nodes keep the records, and none was asked or none gave them.
     #[error("{0}")]
     Elsewhere(String),
-    /// The same read works if it may hold more: at least this much.
+    /// The same read works if it may keep more: at least this much.
     #[error("{}", SegmentError::TooLarge { bytes: *bytes })]
     TooLarge { bytes: usize },
     #[error(transparent)]
@@ -93,7 +93,7 @@ impl Partition {
         self.state.read().check_readable(offset)
     }
 
-    /// Batches from the one that holds `from`, or the first after it, all from one segment.
+    /// Batches from the one that has `from`, or the first after it, all from one segment.
     ///
     /// With no batch below `limit.until`, the run is empty and ends there.
     pub fn read(&self, mut from: Offset, limit: ReadLimit) -> Result<Run, ReadError> {

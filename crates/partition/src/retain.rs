@@ -161,7 +161,7 @@ impl Partition {
         state.aborted.forget_below(low);
     }
 
-    /// Seals the active segment if it holds anything below `offset`.
+    /// Seals the active segment if it has anything below `offset`.
     pub fn roll_below(&self, offset: Offset) {
         let mut state = self.state.write();
         let active = state.active.info();

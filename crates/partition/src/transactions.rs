@@ -67,7 +67,7 @@ pub struct Aborted {
 }
 
 impl Aborted {
-    /// Whether a batch holds this transaction's records.
+    /// Whether a batch contains this transaction's records.
     pub fn covers(&self, batch: &BatchHeader) -> bool {
         batch.is_transactional
             && batch.producer_id == self.producer_id

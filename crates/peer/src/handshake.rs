@@ -69,7 +69,7 @@ pub(crate) enum Failure {
          authority that the others trust"
     )]
     Tls(String),
-    #[error("it holds another cluster secret; give all nodes the same one")]
+    #[error("it has another cluster secret; give all nodes the same one")]
     Secret,
     #[error("a greeting or reason of {0} bytes is over the limit of {MAX_TEXT_BYTES}")]
     TooLong(usize),

@@ -1,7 +1,7 @@
 //! Authenticated connections between the nodes of a cluster. It knows no Raft and no broker.
 //!
 //! One node dials through a [`Link`], and the other answers in [`serve`]. Once each has proved
-//! that it holds the secret, the connection carries either calls or one plain [`Stream`].
+//! that it knows the secret, the connection carries either calls or one plain [`Stream`].
 //!
 //! This crate is internal to lowwater, and any release may change it.
 

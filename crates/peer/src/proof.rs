@@ -1,4 +1,4 @@
-//! How each side shows that it holds the secret without giving it away.
+//! How each side shows that it knows the secret without giving it away.
 //!
 //! A proof is the HMAC-SHA256 of a label for the prover's role, and of the transcript so far.
 //! The nonces in the transcript keep it from being replayed, the label from being reflected, and

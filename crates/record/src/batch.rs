@@ -1,4 +1,4 @@
-//! Whole batches whose checksums hold.
+//! Whole batches whose checksums are right.
 
 use crate::header::verify_checksum;
 use crate::records::Body;

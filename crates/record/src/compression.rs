@@ -166,7 +166,7 @@ fn read_snappy(input: &[u8], max_bytes: usize) -> io::Result<Vec<u8>> {
 fn read_snappy_block(block: &[u8], output: &mut Vec<u8>, max_bytes: usize) -> io::Result<()> {
     let (start, len) = (output.len(), snap::raw::decompress_len(block)?);
     if len > block.len().saturating_mul(SNAPPY_MAX_RATIO) {
-        return Err(io::Error::other("a block claims more bytes than it could hold"));
+        return Err(io::Error::other("a block claims more bytes than it could contain"));
     }
     if len > max_bytes - start {
         return Err(ErrorKind::FileTooLarge.into());

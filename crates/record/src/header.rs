@@ -45,7 +45,7 @@ pub struct BatchHeader {
     /// Whether `max_timestamp` is the broker's, and stands for every record.
     pub is_log_append_time: bool,
     pub is_transactional: bool,
-    /// Whether the batch holds a marker, which consumers are not shown.
+    /// Whether the batch contains a marker, which consumers are not shown.
     pub is_control: bool,
     /// Whether `base_timestamp` is the time when compaction may drop the batch's tombstones.
     pub has_delete_horizon: bool,

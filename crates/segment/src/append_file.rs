@@ -73,7 +73,7 @@ impl Tail {
 }
 
 impl AppendFile {
-    /// A file that holds `len` bytes already. With none, it is created by the first write-out.
+    /// A file that has `len` bytes already. With none, it is created by the first write-out.
     pub(crate) fn new(file: LazyFile, len: u64) -> Self {
         let progress = Progress { is_created: len > 0, needs_sync: false, writeback_from: len };
         let tail = Tail { written: len, len, ..Tail::default() };

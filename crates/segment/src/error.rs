@@ -10,7 +10,7 @@ use lowwater_record::Offset;
 pub enum SegmentError {
     /// Stored bytes fail their checks.
     #[error(
-        "{}: the batch at byte {position}, which holds offsets from {offset}, is damaged ({fault}); \
+        "{}: the batch at byte {position}, which has offsets from {offset}, is damaged ({fault}); \
          read from a later offset, or stop the broker, run `lowwater verify`, and then restore the \
          file from a backup or run `lowwater repair`; in a cluster, another node's copy replaces it",
         path.display()
@@ -29,7 +29,7 @@ pub enum SegmentError {
     )]
     SharedDirectory(String, String),
     /// A batch takes more memory than the reader allowed: at least this much.
-    #[error("a batch takes {bytes} bytes or more, which is more than this read may hold")]
+    #[error("a batch takes {bytes} bytes or more, which is more than this read may keep")]
     TooLarge { bytes: usize },
     /// The segment was removed or replaced after the caller picked it: pick again.
     #[error("the segment was removed while it was in use; try again")]

@@ -95,7 +95,7 @@ impl Indexes<'_> {
         Ok(entry.map_or(base_offset, |entry| decode(entry).last_offset))
     }
 
-    /// A position by which the batch that holds `offset` has ended.
+    /// A position by which the batch that has `offset` has ended.
     pub(crate) fn position_after(&self, offset: Offset) -> Result<u64, SegmentError> {
         Ok(self.entry_near(offset, 2)?.map_or(self.info.bytes(), |entry| entry.position))
     }

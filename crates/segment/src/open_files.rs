@@ -1,6 +1,6 @@
 //! A bounded cache of open files and mappings, shared by all segments.
 //!
-//! A handle pins its file: whoever holds one reads on, even if the file is unlinked. A retired file
+//! A handle pins its file: whoever keeps one reads on, even if the file is unlinked. A retired file
 //! is never opened again, because its name may by then belong to a newer generation.
 
 use std::io::ErrorKind;
@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 
 use crate::{FileName, SegmentError};
 
-/// The disk, and what all segments together hold of it.
+/// The disk, and what all segments together have of it.
 pub struct OpenFiles {
     disk: Arc<dyn Disk>,
     handles: Mutex<LruCache<u64, Arc<dyn DiskFile>>>,

@@ -260,7 +260,7 @@ impl<'a> Scan<'a> {
 }
 
 impl Segment {
-    /// Batches from the one that holds `from`, or the first after it. `None` if there is none.
+    /// Batches from the one that has `from`, or the first after it. `None` if there is none.
     pub fn read(&self, from: Offset, limit: ReadLimit) -> Result<Option<Run>, SegmentError> {
         self.with_indexes(|indexes| {
             Scan::to(indexes, from, limit.max_batch_bytes)?.run(from, limit)

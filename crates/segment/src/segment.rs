@@ -16,7 +16,7 @@ use crate::indexer::{Indexer, NewEntries};
 use crate::open_files::LazyFile;
 use crate::{FileKind, FileName, OpenFiles, SegmentError};
 
-/// Index entries hold offsets and positions as signed 32-bit distances.
+/// Index entries contain offsets and positions as signed 32-bit distances.
 const MAX_DISTANCE: u64 = i32::MAX as u64;
 
 /// All that is known of a segment without reading it. A snapshot stores this.
@@ -129,7 +129,7 @@ impl Segment {
         Self::new(files, dir, info, None)
     }
 
-    /// A segment whose batches other nodes hold. Appending takes only a batch's header.
+    /// A segment whose batches other nodes have. Appending takes only a batch's header.
     pub fn metadata_replica(files: &Arc<OpenFiles>, dir: &Arc<Path>, info: SegmentInfo) -> Self {
         Self { is_metadata_only: true, ..Self::load(files, dir, info) }
     }

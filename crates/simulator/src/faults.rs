@@ -139,7 +139,7 @@ impl Faults {
     /// Ends the life. Gives the disk as the process left it, how many operations failed, and where
     /// it synced.
     pub(crate) fn detach(self) -> (SimDisk, u64, BTreeSet<Site>) {
-        // The plan holds the disk, which would otherwise never be freed.
+        // The plan keeps the disk, which would otherwise never be freed.
         self.disk.set_fault(|_| Fault::None);
         let State { killed, failures, sites, .. } = std::mem::take(&mut *self.state.lock());
         let disk = killed.unwrap_or_else(|| self.disk.after_kill());

@@ -107,7 +107,7 @@ impl Node {
         commits: Vec<Commit>,
     ) -> Vec<Result<(), Error>> {
         let count = commits.len();
-        let outcomes = self.groups().commit(group, Committer::Member(caller), commits).await;
+        let outcomes = self.groups().commit(group, CommitBy::Member(caller), commits).await;
         outcomes.unwrap_or_else(|error| vec![Err(error); count])
     }
 

@@ -34,8 +34,8 @@ impl From<Stop> for Broken {
 }
 
 macro_rules! ensure {
-    ($holds:expr, $($message:tt)*) => {
-        if !$holds {
+    ($is_true:expr, $($message:tt)*) => {
+        if !$is_true {
             return Err($crate::verdict::Stop::Broken(format!($($message)*)));
         }
     };

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Shard, ShardId, Shards};
 
-/// What holds for all of the data, wherever it is served.
+/// What applies for all of the data, wherever it is served.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ClusterSettings {
     /// By name, each value in its one canonical form.

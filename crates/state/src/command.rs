@@ -51,7 +51,7 @@ pub enum Command {
     },
     /// Raises the mark because someone said so.
     Trim { partition: PartitionId, before: Offset, is_forced: bool },
-    /// Seals the active segment if it holds anything below this offset.
+    /// Seals the active segment if it has anything below this offset.
     Roll { partition: PartitionId, below: Offset },
     /// Compaction has reached this offset, so the time of the tombstones below it runs.
     Cleaned { partition: PartitionId, until: Offset },

@@ -192,7 +192,7 @@ impl fmt::Debug for ProposalBatch {
     }
 }
 
-/// What an entry holds.
+/// What an entry contains.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Content {
     Blank,

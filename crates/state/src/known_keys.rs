@@ -1,4 +1,4 @@
-//! Finds the idempotency records of a request's key in whichever shards hold them.
+//! Finds the idempotency records of a request's key in whichever shards have them.
 //!
 //! One index serves the node, since asking each shard in turn costs a cache miss apiece. It is
 //! derived from the shards, and asking it never waits for a group of commands to be applied.
@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use hashbrown::{DefaultHashBuilder, HashTable};
 use parking_lot::{Mutex, MutexGuard};
 
-/// Growing a table holds up the committer, so there are many small ones.
+/// Growing a table delays the committer, so there are many small ones.
 const STRIPES: usize = 64;
 
 /// Where an idempotency record lies.

@@ -29,9 +29,9 @@ use crate::{
 pub struct ShardId(pub u16);
 
 impl ShardId {
-    /// The shard that holds the catalog, the users and the cluster settings, and no partitions.
+    /// The shard that has the catalog, the users and the cluster settings, and no partitions.
     pub const METADATA: Self = Self(0);
-    /// How many shards hold partitions.
+    /// How many shards have partitions.
     pub const DATA_SHARDS: u16 = 16;
 
     /// The data shard for any number, taking each in turn.

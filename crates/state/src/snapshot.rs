@@ -12,7 +12,7 @@ use crate::{Catalog, SavedTime, Shard, ShardId, Shards, Timeline};
 /// What a node of a cluster keeps for itself, such as its votes, by name.
 pub type Notes = BTreeMap<String, Bytes>;
 
-/// What the snapshot file holds.
+/// What the snapshot file contains.
 #[derive(Clone)]
 pub struct Snapshot {
     pub taken_at: Timestamp,
@@ -22,7 +22,7 @@ pub struct Snapshot {
     pub deleted_directories: Vec<String>,
     /// `None` asks the next start for a new one.
     pub timeline: Option<Timeline>,
-    /// `Some` on a node of a cluster, whose journal holds the shards' Raft logs.
+    /// `Some` on a node of a cluster, whose journal contains the shards' Raft logs.
     pub notes: Option<Notes>,
 }
 

@@ -17,7 +17,7 @@ pub struct ProducerEpoch {
     pub epoch: i16,
 }
 
-/// The producer that holds a transactional id, and its latest transaction.
+/// The producer that owns a transactional id, and its latest transaction.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Transactor {
     pub producer: ProducerEpoch,
@@ -85,7 +85,7 @@ impl Shard {
 }
 
 impl Shards {
-    /// The transactional id that a producer holds or held, and its current epoch.
+    /// The transactional id that a producer owns or owned, and its current epoch.
     pub fn transactor_of(&self, producer_id: i64) -> Option<(Arc<str>, ProducerEpoch)> {
         let mut all = self.iter().flat_map(|(_, shard)| shard.transactors());
         all.find(|(_, it)| it.producer.id == producer_id)

@@ -1,7 +1,7 @@
 //! Appends and offset commits that happen together or not at all.
 //!
 //! Work in one shard is checked and done by one command. Work that spans shards, and a transaction
-//! that a client holds open, is prepared first and finished once its home shard has decided.
+//! that a client keeps open, is prepared first and finished once its home shard has decided.
 
 use std::sync::Arc;
 

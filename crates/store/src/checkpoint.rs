@@ -145,7 +145,7 @@ impl Shared {
         self.load.uncheckpointed_bytes.load(Relaxed) >= self.sizing.checkpoint_bytes
     }
 
-    /// Returns when the journal has grown large or has held something for `interval`, and when the
+    /// Returns when the journal has grown large or has had something for `interval`, and when the
     /// clock has stepped, so that a start does not take the step for downtime.
     async fn checkpoint_is_due(&self, interval: Duration) -> Result<(), StoreError> {
         let mut deadline = None;

@@ -1,13 +1,13 @@
 //! Group commit: the one task that writes the journal.
 //!
-//! Each group takes three steps. *Sequence* gives its entries their places. *Write* hands them to the
+//! Each commit group takes three steps. *Sequence* gives its entries their places. *Write* hands them to the
 //! kernel with one call, and syncs if any asks. *Publish* makes them known: a lone broker's are
 //! applied and answered, and Raft is told that its own are durable.
 //!
 //! Whatever queued up during one sync shares the next, so no command waits for a timer, and the
 //! groups grow by themselves as the load does.
 //!
-//! A small group on a quick disk is committed right on the async thread, since handing it to another
+//! A small one on a quick disk is committed right on the async thread, since handing it to another
 //! thread and back would cost as much as its sync. All else goes to a blocking thread.
 
 use std::sync::Arc;
@@ -26,9 +26,9 @@ use crate::shared::Shared;
 use crate::watchdog::Watchdog;
 use crate::{Entries, StoreError, Threads, Urgency};
 
-/// After this long without a command, a closing mark vouches for the last group.
+/// After this long without a command, a closing mark vouches for the last commit.
 const IDLE_AFTER: Duration = Duration::from_millis(50);
-/// A group is committed in place only if it is this small, and the last one took no longer.
+/// A commit is made in place only if it is this small, and the last one took no longer.
 const IN_PLACE_BYTES: u64 = 64 << 10;
 const IN_PLACE_TIME: Duration = Duration::from_millis(1);
 const RETRY_AFTER: Duration = Duration::from_millis(250);
@@ -41,7 +41,7 @@ pub(crate) struct Committer {
     jobs: Vec<Job>,
     /// Whether the last jobs were done within [`IN_PLACE_TIME`].
     was_quick: bool,
-    /// A bit for each recent group, set if it was shared by several proposers.
+    /// A bit for each recent commit, set if it was shared by several proposers.
     shared_groups: u8,
     submissions: Vec<Submission>,
     appends: Vec<Entries>,
@@ -54,7 +54,7 @@ pub(crate) struct Committer {
     sync_by: Option<Instant>,
     unsynced_records: u64,
     owes_closing_mark: bool,
-    /// No record in any journal file is older. `None` if they hold none.
+    /// No record in any journal file is older. `None` if they have none.
     pub(crate) oldest_record_at: Option<Timestamp>,
 }
 
@@ -111,7 +111,7 @@ impl Committer {
                 self = environment.blocking(|| self.serve_while_heavy()).await;
                 continue;
             }
-            // Replies go out, and requests that have already arrived join the next group.
+            // Replies go out, and requests that have already arrived join the next commit.
             if self.shared_groups != 0 {
                 yield_now().await;
             }
@@ -252,7 +252,7 @@ impl Committer {
         }
     }
 
-    /// Puts all that waits in the group, and says whether that must be synced.
+    /// Puts all that waits in the commit group, and says whether that must be synced.
     fn sequence(&mut self) -> bool {
         self.sequencer.sequence(&mut self.submissions, &mut self.group);
         for (id, payload) in self.appends.iter().flat_map(|it| &it.entries) {
@@ -281,7 +281,7 @@ impl Committer {
         must_sync
     }
 
-    /// Writes the group, and clears it. Says where it lies if it has `appends`, which are read again.
+    /// Writes the commit group, and clears it. Says where it lies if it has `appends`, which are read again.
     fn write(&mut self, must_sync: bool) -> Result<Option<Location>, StoreError> {
         self.shared.check_not_failed()?;
         let group = &mut self.group;

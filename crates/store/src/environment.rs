@@ -131,7 +131,7 @@ impl Environment {
     }
 
     /// Runs a job that both blocks and waits, as a read does that may need another node. It has a
-    /// thread only between its waits: nodes that held theirs could each wait for the other's.
+    /// thread only between its waits: nodes that kept theirs could each wait for the other's.
     pub async fn stepwise<T: Send + 'static>(
         &self,
         job: impl Future<Output = T> + Send + 'static,

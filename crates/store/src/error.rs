@@ -74,7 +74,7 @@ pub enum OpenError {
     #[error("cannot {action} {}: {source}; check the path and its permissions", path.display())]
     Io { action: &'static str, path: PathBuf, source: io::Error },
     #[error(
-        "{} is missing, but the directory holds data; {RESTORE}; or choose an empty data directory",
+        "{} is missing, but the directory contains data; {RESTORE}; or choose an empty data directory",
         .0.display()
     )]
     MissingSnapshot(PathBuf),
@@ -103,7 +103,7 @@ pub enum OpenError {
 }
 
 impl OpenError {
-    /// What is wrong, if the journal or the snapshot has lost something that it once held.
+    /// What is wrong, if the journal or the snapshot has lost something that it once had.
     pub fn damage(&self) -> Option<String> {
         use lowwater_journal::OpenError::{EndsTooEarly, Journal, MissingFile, StartsTooLate};
         // `EIO`, which has no `ErrorKind`.

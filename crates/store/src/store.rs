@@ -64,7 +64,7 @@ pub struct Store {
 }
 
 impl Store {
-    /// Opens a data directory, making it if need be, and recovers what it holds.
+    /// Opens a data directory, making it if need be, and recovers what it contains.
     pub async fn open(
         environment: Environment,
         dir: &Path,

@@ -138,7 +138,7 @@ impl Index {
             >= MIN_CHANGES.max(self.snapshot.len / share)
     }
 
-    /// Whether the snapshot may hold keys whose records went when the mark rose to `low`.
+    /// Whether the snapshot may have keys whose records went when the mark rose to `low`.
     pub fn has_keys_below(&self, low: Offset) -> bool {
         self.snapshot.len > 0 && self.snapshot.low < low
     }

@@ -1,6 +1,6 @@
 //! The key index of one partition of a table: each live key, and the offset of its latest value.
 //!
-//! - It holds no values. The log is the truth, and the index can always be made again from it.
+//! - It has no values. The log is the truth, and the index can always be made again from it.
 //! - Most keys are in a sorted, mapped snapshot that names the exact offset it covers.
 //! - Later changes are in memory, until they are merged into the next snapshot.
 //!

@@ -2,7 +2,7 @@
 //!
 //! - The journal is let go only once the store has it.
 //! - After any failure the store is listed again, so shipping resumes from what is really there.
-//! - Bases go up beside the journal, and never hold it back.
+//! - Bases go up beside the journal, and never delay it.
 
 mod bases;
 mod health;
@@ -53,7 +53,7 @@ pub struct Archive {
 }
 
 impl Archive {
-    /// Fails only if the vault holds another history of this broker. If the store answers soon,
+    /// Fails only if the vault has another history of this broker. If the store answers soon,
     /// every moment after the return will be in the archive.
     pub async fn start(
         broker: &Broker,

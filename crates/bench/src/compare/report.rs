@@ -1,4 +1,4 @@
-//! The figures of a comparison, and the goals that they are held to.
+//! The figures of a comparison, and the goals that they must meet.
 
 use lowwater_command::Result;
 use lowwater_command::output::{self, Style, count, print_table};

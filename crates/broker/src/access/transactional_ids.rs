@@ -15,19 +15,19 @@ impl Accounts {
         &self,
         user: &Principal,
         name: &str,
-        holder: Option<&Transactor>,
+        transactor: Option<&Transactor>,
     ) -> Result<(), Error> {
         let is_own = user.account.as_ref().is_some_and(|account| {
             !account.revocation.is_raised()
                 && account.permissions.allow_somewhere(Right::Write, Resource::Topic)
-                && self.owner_of(holder).is_none_or(|owner| *owner == account.name)
+                && self.owner_of(transactor).is_none_or(|owner| *owner == account.name)
         });
         if is_own { Ok(()) } else { user.authorize(Right::Write, Resource::TransactionalId, name) }
     }
 
     /// A user who has been deleted owns nothing.
-    fn owner_of<'a>(&self, holder: Option<&'a Transactor>) -> Option<&'a Arc<str>> {
-        holder?.owner.as_ref().filter(|name| &***name == ADMIN || self.named(name).is_some())
+    fn owner_of<'a>(&self, transactor: Option<&'a Transactor>) -> Option<&'a Arc<str>> {
+        transactor?.owner.as_ref().filter(|name| &***name == ADMIN || self.named(name).is_some())
     }
 
     /// Whose a transactional id is once a user has taken a new epoch of it.

@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep_until};
 use super::Backups;
 use crate::{BaseError, Error};
 
-/// Each may keep as much disk as the broker held when it was taken.
+/// Each may keep as much disk as the broker had when it was taken.
 const MAX_LOANS: usize = 4;
 const LAPSE_AFTER: Duration = Duration::from_secs(10 * 60);
 

@@ -13,7 +13,7 @@ use crate::Exhausted;
 /// A batch shows its size only by being decompressed, so each try allows this many times the last.
 const GROWTH: usize = 8;
 
-/// Memory that a request or a reply may hold. It is given back when this is dropped.
+/// Memory that a request or a reply may keep. It is given back when this is dropped.
 #[derive(Default)]
 pub struct Charge {
     pub(super) bytes: usize,
@@ -93,7 +93,7 @@ impl Charge {
         pool.memory.wanted().await;
     }
 
-    /// How much its holder may keep in memory.
+    /// How much its owner may keep in memory.
     pub fn allowed_bytes(&self) -> usize {
         if self.is_overdrawn() { usize::MAX } else { self.bytes.max(FREE_BYTES) }
     }
@@ -136,7 +136,7 @@ impl Charge {
         pool.reserve(bytes).await
     }
 
-    /// Makes it the size of what is really held. What it holds beyond its room is a debt, unless it
+    /// Makes it the size of what is really used. What it has beyond its room is a debt, unless it
     /// has the overdraft, which it keeps until the pool could bear it.
     pub fn resize(&mut self, bytes: usize) {
         let Some(Pool { memory, .. }) = self.pool.as_deref() else { return };

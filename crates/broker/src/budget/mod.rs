@@ -1,6 +1,6 @@
 //! The memory that the requests and replies of all protocols share.
 //!
-//! - Whatever grows with a request or with the data is charged before it is held. The first bytes of
+//! - Whatever grows with a request or with the data is charged before it is allocated. The first bytes of
 //!   each charge are free, so small ones never queue behind large ones.
 //! - Each kind of work has a pool, so that clients who fill one keep nobody out of the others. Above
 //!   all, no reader and no large upload can make an ordinary write wait.
@@ -25,7 +25,7 @@ use pool::{Memory, Pool};
 
 use crate::Exhausted;
 
-/// What each request or reply may hold uncharged: less than a connection's own buffers take.
+/// What each request or reply may keep uncharged: less than a connection's own buffers take.
 pub const FREE_BYTES: usize = 64 << 10;
 /// A client that moves less than [`FREE_BYTES`] in this time is slow.
 const SLOW_AFTER: Duration = Duration::from_secs(3);

@@ -22,7 +22,7 @@ const STARVED_AFTER: Duration = Duration::from_secs(1);
 pub(super) struct Memory {
     pub(super) bytes: usize,
     room: Semaphore,
-    /// What is held beyond the room. It is paid back before anyone else gets any.
+    /// What is used beyond the room. It is paid back before anyone else gets any.
     debt: AtomicUsize,
     /// Has a receiver for each request that is starved.
     starved: watch::Sender<()>,
@@ -83,12 +83,12 @@ impl Pool {
         Arc::new(Self { memory, largest_bytes, overdraft, served: Default::default() })
     }
 
-    /// A charge that holds only what is free, and can be raised.
+    /// A charge that has only what is free, and can be raised.
     pub(crate) fn free_charge(self: &Arc<Self>) -> Charge {
         Charge::new(self, FREE_BYTES, 0, None)
     }
 
-    /// Waits for room to hold `bytes`, of which the caller has `paid` some. Never resolves if the
+    /// Waits for room to keep `bytes`, of which the caller has `paid` some. Never resolves if the
     /// pool is too small.
     pub(super) async fn take(self: &Arc<Self>, bytes: usize, paid: usize) -> Charge {
         let (memory, owed) = (&self.memory, bytes.saturating_sub(FREE_BYTES + paid));

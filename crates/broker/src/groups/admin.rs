@@ -77,7 +77,7 @@ impl Groups {
             Ok(())
         }));
         if !doomed.is_empty() {
-            // Every shard may hold a subscription, which would bring the group back.
+            // Every shard may have a subscription, which would bring the group back.
             let partitions = Vec::from_iter(doomed);
             let drop =
                 || Command::DropOffsets { group: group.into(), partitions: partitions.clone() };

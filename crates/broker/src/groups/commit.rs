@@ -44,7 +44,7 @@ impl Commit {
 
 /// Who commits.
 #[derive(Clone, Copy)]
-pub enum Committer<'a> {
+pub enum CommitBy<'a> {
     /// Someone outside the group. All commits are made or none, none may pass the high-water mark,
     /// and none may be on a topic to which a member subscribes.
     Outsider,
@@ -73,17 +73,18 @@ impl Groups {
     pub async fn commit(
         &self,
         group: &str,
-        committer: Committer<'_>,
+        by: CommitBy<'_>,
         commits: Vec<Commit>,
     ) -> Result<Vec<Result<(), Error>>, Error> {
         self.user.authorize(Right::Read, Resource::Group, group)?;
         let group = Arc::from(group);
-        let checked = commits.into_iter().map(|commit| self.check(&group, committer, commit));
-        let outcomes = match committer {
-            Committer::Outsider => {
+        let checked = commits.into_iter().map(|commit| self.check(&group, by, commit));
+        let outcomes = match by {
+            CommitBy::Outsider => {
+                crate::names::check_group(&group)?;
                 self.commit_together(&group, checked.collect::<Result<_, _>>()?).await?
             }
-            Committer::Member(caller) => self.commit_each(&group, caller, checked.collect()).await,
+            CommitBy::Member(caller) => self.commit_each(&group, caller, checked.collect()).await,
         };
         self.registry.wake_workers(&group);
         Ok(outcomes)
@@ -93,13 +94,13 @@ impl Groups {
     pub(crate) fn check(
         &self,
         group: &Arc<str>,
-        committer: Committer<'_>,
+        by: CommitBy<'_>,
         commit: Commit,
     ) -> Result<Checked, Error> {
         let Commit { topic, partition, offset, leader_epoch, metadata } = commit;
         let topic = self.cache.get(&self.user, Right::Read, &topic)?;
         let partition = topic.partition(partition)?.id();
-        let is_member = matches!(committer, Committer::Member(_));
+        let is_member = matches!(by, CommitBy::Member(_));
         if metadata.as_ref().is_some_and(|metadata| metadata.len() > MAX_METADATA_BYTES) {
             return Err(Error::Group(GroupError::MetadataTooLarge));
         } else if offset.is_none() && !is_member {
@@ -128,7 +129,6 @@ impl Groups {
         group: &str,
         checked: Vec<Checked>,
     ) -> Result<Vec<Result<(), Error>>, Error> {
-        crate::names::check_group(group)?;
         let names =
             BTreeMap::from_iter(checked.iter().map(|it| (it.partition.topic, it.topic.clone())));
         let (outcomes, mut work) = (vec![Ok(()); checked.len()], WorkByShard::new());
@@ -226,7 +226,7 @@ impl Groups {
             let position = self.scanner.locate(partition, to, Isolation::default()).await?;
             commits.push(Commit::new(topic, index, position.offset_in(partition)));
         }
-        self.commit(group, Committer::Outsider, commits).await?;
+        self.commit(group, CommitBy::Outsider, commits).await?;
         self.proposer.propose_all(self.holds_on(group, &BTreeSet::from([topic.into()]))).await?;
         Ok(())
     }

@@ -43,7 +43,7 @@ pub enum GroupError {
     #[error("a member of the group is subscribed to this topic; stop or unsubscribe it first")]
     Subscribed,
 
-    #[error("metadata may hold at most {MAX_METADATA_BYTES} bytes; shorten it")]
+    #[error("metadata may have at most {MAX_METADATA_BYTES} bytes; shorten it")]
     MetadataTooLarge,
 }
 

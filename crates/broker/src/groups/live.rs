@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
-use lowwater_coordinator::{Group, GroupMetadata, Reply, Save, Ticket};
+use lowwater_coordinator::{ClassicGroup, GroupMetadata, Reply, Save, Ticket};
 use lowwater_state::{Command, ShardId};
 use lowwater_store::Proposal;
 use parking_lot::Mutex;
@@ -41,7 +41,7 @@ fn set_group_metadata(group: &Arc<str>, group_metadata: Option<GroupMetadata>) -
 
 pub(super) struct Live {
     name: Arc<str>,
-    group: Mutex<Group>,
+    group: Mutex<ClassicGroup>,
     /// Locked after `group`.
     waiters: Mutex<BTreeMap<Ticket, oneshot::Sender<Reply>>>,
     changed: Notify,
@@ -70,16 +70,19 @@ impl Live {
     }
 
     /// For steps that answer nobody else and bring no deadline nearer.
-    pub(super) fn with<T>(&self, step: impl FnOnce(&mut Group) -> T) -> T {
+    pub(super) fn with<T>(&self, step: impl FnOnce(&mut ClassicGroup) -> T) -> T {
         step(&mut self.group.lock())
     }
 
-    pub(super) fn change<T>(&self, step: impl FnOnce(&mut Group) -> T) -> T {
+    pub(super) fn change<T>(&self, step: impl FnOnce(&mut ClassicGroup) -> T) -> T {
         self.changed.notify_one();
         self.advance(step)
     }
 
-    pub(super) fn ask(&self, step: impl FnOnce(&mut Group) -> Ticket) -> oneshot::Receiver<Reply> {
+    pub(super) fn ask(
+        &self,
+        step: impl FnOnce(&mut ClassicGroup) -> Ticket,
+    ) -> oneshot::Receiver<Reply> {
         let (waiter, reply) = oneshot::channel();
         self.change(|group| {
             let ticket = step(group);
@@ -88,7 +91,7 @@ impl Live {
         reply
     }
 
-    fn advance<T>(&self, step: impl FnOnce(&mut Group) -> T) -> T {
+    fn advance<T>(&self, step: impl FnOnce(&mut ClassicGroup) -> T) -> T {
         let mut group = self.group.lock();
         let before = group.state();
         let outcome = step(&mut group);
@@ -118,7 +121,7 @@ impl Groups {
                 self.saved_metadata(group).map(Arc::unwrap_or_clone).unwrap_or_default();
             let live = Arc::new(Live {
                 name: group.into(),
-                group: Mutex::new(Group::restore(
+                group: Mutex::new(ClassicGroup::restore(
                     self.settings.groups.clone(),
                     group_metadata,
                     now(),

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use lowwater_access::Right;
 use lowwater_coordinator::{
-    Caller, Group, GroupMetadata, Identity, Join, Joined, MemberError, Reply, Sync, Synced,
+    Caller, ClassicGroup, GroupMetadata, Identity, Join, Joined, MemberError, Reply, Sync, Synced,
 };
 use lowwater_store::StoreError;
 use tokio::sync::oneshot;
@@ -96,7 +96,7 @@ impl Groups {
 
     /// Refuses if the group has members. None can join until the turn is dropped.
     pub(crate) async fn without_members(&self, group: &str) -> Result<Turn, Error> {
-        self.turn_unless(group, Group::has_members).await
+        self.turn_unless(group, ClassicGroup::has_members).await
     }
 
     /// As [`Self::without_members`], but for members that subscribe only to other topics.
@@ -105,7 +105,7 @@ impl Groups {
         group: &str,
         topics: &[&str],
     ) -> Result<Turn, Error> {
-        let is_read = |group: &Group| {
+        let is_read = |group: &ClassicGroup| {
             let group_metadata = group.group_metadata();
             group_metadata
                 .topics()
@@ -117,7 +117,7 @@ impl Groups {
     async fn turn_unless(
         &self,
         group: &str,
-        is_in_use: impl FnOnce(&Group) -> bool,
+        is_in_use: impl FnOnce(&ClassicGroup) -> bool,
     ) -> Result<Turn, Error> {
         if !self.proposer.is_coordinator() {
             return Err(not_coordinating().into());

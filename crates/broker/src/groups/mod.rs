@@ -25,7 +25,7 @@ use std::sync::Arc;
 
 use lowwater_store::{Proposer, Store};
 
-pub use commit::{Commit, Committer};
+pub use commit::{Commit, CommitBy};
 pub use describe::{Group, GroupOffset, Membership};
 pub use error::GroupError;
 pub use leases::Receipt;

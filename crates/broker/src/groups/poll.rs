@@ -75,7 +75,7 @@ struct Source {
 struct Harvest {
     delivery: Delivery,
     leased: Vec<Part>,
-    /// Moved over offsets that hold no record.
+    /// Moved over offsets that have no record.
     skipped: Vec<Part>,
     /// The group moved, or a late ack began, while the records were read. They were not leased.
     is_stale: bool,
@@ -277,7 +277,7 @@ impl Groups {
         });
         let harvest = read.await;
         let mut leases = self.leases(workers);
-        // A partition that cannot be read must not hold up the others.
+        // A partition that cannot be read must not delay the others.
         let (mut harvest, charge) = harvest.inspect_err(|_| leases.last_served = Some(first))?;
         // Only under this lock is it certain that no other worker has, or has had, these records.
         let now = Instant::now();

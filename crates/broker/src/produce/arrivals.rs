@@ -103,7 +103,7 @@ impl Arrivals {
     }
 
     /// `None` for a batch with no sequence. The topic need not exist. Users are kept apart, so that
-    /// one who may not write cannot hold up one who may.
+    /// one who may not write cannot delay one who may.
     pub(super) fn place(
         &self,
         user: u128,

@@ -13,7 +13,7 @@ use super::Produce;
 use super::arrivals::Place;
 use crate::{Charge, Error, FREE_BYTES, ProduceError, Topic};
 
-/// How many of a batch's records an error points to. A small compressed batch can hold millions.
+/// How many of a batch's records an error points to. A small compressed batch can have millions.
 const MAX_NAMED_RECORDS: usize = 10_000;
 /// Up to here, handing batches to another thread costs more than it saves other requests.
 const INLINE_BYTES: usize = 256 << 10;
@@ -43,8 +43,8 @@ pub struct CheckedBatch {
 fn check_header(header: &BatchHeader, bytes: usize) -> Result<(), Error> {
     let has_producer = header.producer_id >= 0;
     let faults = [
-        (header.size != bytes, "holds more than one batch"),
-        (header.record_count == 0, "holds no record"),
+        (header.size != bytes, "has more than one batch"),
+        (header.record_count == 0, "has no record"),
         (
             header.record_count.wrapping_sub(1) != header.last_offset_delta,
             "has gaps in its offsets",

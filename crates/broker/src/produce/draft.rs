@@ -225,12 +225,12 @@ impl Draft {
         self.pending.values_mut().for_each(|pending| pending.close_batch(&self.config));
     }
 
-    /// How many records it holds.
+    /// How many records it has.
     pub fn len(&self) -> usize {
         self.routes.len()
     }
 
-    /// Whether it holds no record.
+    /// Whether it has no record.
     pub fn is_empty(&self) -> bool {
         self.routes.is_empty()
     }

@@ -20,7 +20,7 @@ pub enum ProduceError {
     )]
     TimestampOutOfRange { topic: Arc<str>, timestamp: i64, side: &'static str, now: i64 },
 
-    #[error("a request may hold at most {limit} {unit}; split it into several")]
+    #[error("a request may have at most {limit} {unit}; split it into several")]
     RequestTooLarge { limit: usize, unit: &'static str },
 
     #[error("topic \"{topic}\" is compacted, so every record needs a key; add one")]

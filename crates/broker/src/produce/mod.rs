@@ -61,7 +61,7 @@ pub struct ProduceState {
 
 /// An id for a new idempotent producer. Being random, it needs no write.
 pub(crate) fn new_producer_id(store: &Store) -> i64 {
-    // JavaScript's numbers hold 53 bits.
+    // JavaScript's numbers have 53 bits.
     (store.random_id() % (1 << 53)) as i64
 }
 

@@ -21,7 +21,7 @@ pub(crate) struct Room<'a> {
     bytes: usize,
     is_untouched: bool,
     charge: &'a mut Charge,
-    /// A reply keeps whole batches in memory, however few of their records it holds.
+    /// A reply keeps whole batches in memory, however few of their records it has.
     used_bytes: usize,
 }
 
@@ -187,12 +187,12 @@ impl Chunk {
         all.skip_while(|record| record.offset < self.start_offset).take(self.len)
     }
 
-    /// How many records it holds.
+    /// How many records it has.
     pub fn len(&self) -> usize {
         self.len
     }
 
-    /// Whether it holds no record.
+    /// Whether it has no record.
     pub fn is_empty(&self) -> bool {
         self.len == 0
     }

@@ -102,7 +102,7 @@ impl FetchPart {
     }
 }
 
-/// A Kafka client moves on only past a batch. This takes it over offsets that hold none, such as
+/// A Kafka client moves on only past a batch. This takes it over offsets that have none, such as
 /// markers that the low-water mark has passed.
 fn empty_batch_before(next_offset: Offset) -> Bytes {
     let mut batch = BatchBuilder::with_capacity(0).finish(Compression::None);
@@ -170,7 +170,7 @@ impl Reads {
                 return results;
             }
             let is_held_back = results.iter().flatten().any(|it| it.last_stable < it.high);
-            // A long poll holds no memory.
+            // A long poll uses no memory.
             drop(results);
             // Reading again is pointless until enough has been appended, or a marker may show more.
             loop {

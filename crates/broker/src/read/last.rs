@@ -1,5 +1,5 @@
 //! Counting records back from the end of a log, where markers, aborted transactions and compaction
-//! leave offsets that hold none.
+//! leave offsets that have none.
 
 use std::ops::ControlFlow;
 use std::sync::Arc;

@@ -1,8 +1,8 @@
 //! Reading within the memory budget.
 //!
-//! - Room is taken only once there is something to read, so a long poll holds none. While memory is
+//! - Room is taken only once there is something to read, so a long poll uses none. While memory is
 //!   ample a read gets all that it asked for. Otherwise it waits for what it is likely to need, and
-//!   is held to that; a reader at the end of the log needs so little that it does not wait.
+//!   is limited to that; a reader at the end of the log needs so little that it does not wait.
 //! - A batch is read and decompressed whole, whatever was asked for. If it does not fit, the charge
 //!   is raised on the spot, or else the read ends, waits for more room on no thread, and starts again.
 

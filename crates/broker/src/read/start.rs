@@ -18,7 +18,7 @@ pub enum Start {
     Offset(Offset),
     /// This many offsets before the high-water mark, or the low-water mark if that is later.
     Back(u64),
-    /// This many records before the end. Offsets that hold none for this reader do not count.
+    /// This many records before the end. Offsets that have none for this reader do not count.
     Last(u64),
     /// The first record with this timestamp or a later one, or else the end.
     Time(Timestamp),

@@ -101,15 +101,15 @@ pub enum Precondition {
 }
 
 impl Precondition {
-    /// Refuses unless it holds for a key whose latest value is `current`.
+    /// Refuses unless it is met for a key whose latest value is `current`.
     pub fn check(&self, current: Option<Version>) -> Result<(), Error> {
-        let holds = match self {
+        let is_met = match self {
             Self::Absent => current.is_none(),
             Self::Present => current.is_some(),
             Self::At(any) => current.is_some_and(|current| any.iter().any(|it| it.names(current))),
         };
         let current = current.map(|it| it.offset);
-        if holds { Ok(()) } else { Err(Error::Table(TableError::PreconditionFailed { current })) }
+        if is_met { Ok(()) } else { Err(Error::Table(TableError::PreconditionFailed { current })) }
     }
 }
 
@@ -165,7 +165,7 @@ impl Tables {
             // It was replaced and compacted away just now, so the index has a later offset by now.
             if missed.replace(offset) == Some(offset) {
                 let fault = format!(
-                    "the index of {table} names offset {offset}, which holds no value; set table=false and then true to rebuild it"
+                    "the index of {table} names offset {offset}, which has no value; set table=false and then true to rebuild it"
                 );
                 return Err(Error::Damaged(Arc::new(std::io::Error::other(fault))));
             }
@@ -208,7 +208,7 @@ impl Tables {
         request_key: Option<RequestKey>,
     ) -> Result<Written, Error> {
         if precondition.is_some() {
-            // Its outcome tells what the table holds.
+            // Its outcome tells what the table contains.
             self.user.authorize(Right::Read, Resource::Topic, table)?;
         }
         let transactions = self.transactions.acting_as(&self.user);
@@ -218,7 +218,7 @@ impl Tables {
         // A table that was deleted meanwhile must not come back as a plain topic.
         request.forbid_creation();
         if let (Some(topic), Some(precondition)) = (&topic, precondition) {
-            // The slow part of catching up, and most refusals, need not hold up other writers.
+            // The slow part of catching up, and most refusals, need not delay other writers.
             self.check_key(topic, key, &precondition).await?;
             let shard = topic.shard_of(home_of(topic, key).id().index);
             request.pause = Some(self.atomic.pause(shard).await?);

@@ -19,7 +19,7 @@ use crate::errands::{Errand, Search};
 use crate::read::{Fate, Unstable};
 use crate::{Charge, Error, Topic};
 
-/// The most keys that an overlay holds. A search that meets more goes on with another.
+/// The most keys that an overlay keeps. A search that meets more goes on with another.
 const MAX_OVERLAID_KEYS: usize = 20_000;
 /// A key may be as long as a record, so lists and overlays end at this size as well.
 const MAX_KEY_BYTES: usize = 2 << 20;

@@ -8,7 +8,7 @@ use lowwater_retention::Overrides;
 use super::{MAX_PARTITIONS, Topics};
 use crate::{Error, TopicError};
 
-/// The most partitions that one broker holds.
+/// The most partitions that one broker has.
 const MAX_TOTAL_PARTITIONS: usize = 100_000;
 
 pub(super) fn check_partition_count(count: u32) -> Result<(), Error> {
@@ -50,7 +50,7 @@ impl Topics {
         }
         if !added.is_empty() && existing + added.len() > MAX_TOTAL_PARTITIONS {
             let fault =
-                format!("a broker holds at most {MAX_TOTAL_PARTITIONS} partitions; delete a topic");
+                format!("a broker has at most {MAX_TOTAL_PARTITIONS} partitions; delete a topic");
             return Err(Error::Topic(TopicError::InvalidPartitionCount(fault)));
         }
         if added.start == 0 {
@@ -72,8 +72,10 @@ impl Topics {
         let check = move || {
             for index in partitions {
                 if let Some(dir) = this.store.partitions().obstacle(&name, index)? {
-                    let fault =
-                        format!("{} holds segments of no known topic; move it away", dir.display());
+                    let fault = format!(
+                        "{} contains segments of no known topic; move it away",
+                        dir.display()
+                    );
                     return Err(Error::Storage(Arc::new(std::io::Error::other(fault))));
                 }
             }

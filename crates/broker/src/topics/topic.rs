@@ -30,7 +30,7 @@ pub struct Shape {
     pub overrides: Overrides,
 }
 
-/// What one partition holds.
+/// What one partition has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PartitionInfo {
     pub partition: u32,
@@ -90,7 +90,7 @@ impl Topic {
         Shape { partitions: self.partition_count(), overrides: self.overrides().clone() }
     }
 
-    /// What its partitions hold now.
+    /// What its partitions have now.
     pub fn describe(&self) -> Vec<PartitionInfo> {
         let describe = |partition: &Arc<Partition>| {
             // Read first, so that it is never above the high-water mark.

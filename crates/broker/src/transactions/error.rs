@@ -23,12 +23,12 @@ pub enum TransactionError {
     PredecessorMissing,
 
     #[error(
-        "the broker holds its limit of {limit} idempotency keys; try again shortly, send more \
+        "the broker has its limit of {limit} idempotency keys; try again shortly, send more \
          records in each request, or raise idempotency.max.keys"
     )]
     TooManyKeys { limit: usize },
 
-    #[error("this producer does not hold the transactional id; initialise its transactions again")]
+    #[error("this producer does not own the transactional id; initialise its transactions again")]
     UnknownProducer,
 
     #[error("{0}")]

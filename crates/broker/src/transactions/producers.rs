@@ -18,7 +18,7 @@ use lowwater_store::{Environment, Proposal};
 use super::Transactions;
 use crate::atomic::{WorkByShard, combine};
 use crate::produce::new_producer_id;
-use crate::{Commit, Committer, Error, ProduceError, Topic, TransactionError, names};
+use crate::{Commit, CommitBy, Error, ProduceError, Topic, TransactionError, names};
 
 /// A transactional id, and the partitions of its open transaction.
 #[derive(Clone, Debug)]
@@ -244,7 +244,7 @@ impl Transactions {
         };
         let (group, mut work) = (Arc::from(group), WorkByShard::new());
         let add = |commit| {
-            groups.check(&group, Committer::Member(caller), commit).map(|it| it.add_to(&mut work))
+            groups.check(&group, CommitBy::Member(caller), commit).map(|it| it.add_to(&mut work))
         };
         let outcomes = commits.into_iter().map(add).collect();
         let change = move |open: &mut OpenTransaction| match open.groups.contains(&group) {

@@ -15,7 +15,7 @@ use crate::atomic::{Pause, WorkByShard};
 use crate::produce::{Router, check_totals, number_records};
 use crate::turns::Turn;
 use crate::{
-    Commit, Committer, Draft, Error, Groups, NewRecord, Placed, Produce, Receipt, TransactionError,
+    Commit, CommitBy, Draft, Error, Groups, NewRecord, Placed, Produce, Receipt, TransactionError,
     names,
 };
 
@@ -144,7 +144,7 @@ impl Transaction {
         self.earlier.is_some()
     }
 
-    /// How many records it holds.
+    /// How many records it has.
     pub fn record_count(&self) -> usize {
         self.routes.len()
     }
@@ -167,7 +167,7 @@ async fn add_commits(
 ) -> Result<Vec<Turn>, Error> {
     for (group, commit) in commits {
         names::check_group(group)?;
-        let checked = groups.check(&group.as_str().into(), Committer::Outsider, commit.clone())?;
+        let checked = groups.check(&group.as_str().into(), CommitBy::Outsider, commit.clone())?;
         resolved.names.insert(checked.partition.topic, checked.topic.clone());
         checked.add_to(&mut resolved.work);
     }

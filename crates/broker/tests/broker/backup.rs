@@ -1,4 +1,4 @@
-//! Bases, holds on the journal, and what a restore makes of them.
+//! Bases, pins on the journal, and what a restore makes of them.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -41,21 +41,21 @@ impl Archive {
 
     async fn begin(node: &Node) -> (Self, JournalPin) {
         let archive = Self::of(&node.backups().pin_base().await.unwrap()).await;
-        let hold = node.backups().pin_journal(archive.end(), CAP).await.unwrap();
-        (archive, hold)
+        let pin = node.backups().pin_journal(archive.end(), CAP).await.unwrap();
+        (archive, pin)
     }
 
     fn end(&self) -> u64 {
         self.pieces.last().map_or(self.manifest.lsn, |piece| piece.lsns.end)
     }
 
-    async fn ship(&mut self, hold: &JournalPin) {
-        while let Some(piece) = hold.read(2000).await.unwrap() {
+    async fn ship(&mut self, pin: &JournalPin) {
+        while let Some(piece) = pin.read(2000).await.unwrap() {
             assert_eq!(piece.lsns.start, self.end());
-            hold.advance(piece.lsns.end);
+            pin.advance(piece.lsns.end);
             self.pieces.push(piece);
         }
-        assert_eq!(hold.pinned_bytes(), 0);
+        assert_eq!(pin.pinned_bytes(), 0);
     }
 
     /// Lays out the base, with its directories durable and its files not.
@@ -186,7 +186,7 @@ async fn files_of_one_identity_are_prefixes_of_each_other_across_crashes_and_com
 async fn any_moment_comes_back_with_its_records_and_offsets_though_the_name_was_used_again() {
     let node = start_archived(&[("retention.bytes", "3000")]).await;
     node.send("t", 0, "first").await.unwrap();
-    let (mut archive, hold) = Archive::begin(&node).await;
+    let (mut archive, pin) = Archive::begin(&node).await;
     let mut moments = Vec::new();
     for round in 0..24 {
         if round == 12 {
@@ -199,7 +199,7 @@ async fn any_moment_comes_back_with_its_records_and_offsets_though_the_name_was_
         moments.push((node.now(), node.contents("t", 0).await.unwrap(), offsets));
         sleep(SECOND).await;
         if round % 5 == 3 {
-            archive.ship(&hold).await;
+            archive.ship(&pin).await;
         }
     }
     assert!(!moments[11].1.contains_key(&0));
@@ -216,14 +216,14 @@ async fn any_moment_comes_back_with_its_records_and_offsets_though_the_name_was_
 #[tokio::test(start_paused = true)]
 async fn no_lsn_restores_half_a_transaction_or_leaves_one_open() {
     let node = start_archived(&[]).await;
-    let (mut archive, hold) = Archive::begin(&node).await;
+    let (mut archive, pin) = Archive::begin(&node).await;
     let mut producer = Producer::init(&node, "p").await.unwrap();
     for word in ["a", "b"] {
         producer.send(&node, "t", 0, word).await.unwrap();
         producer.send(&node, "t", 1, word).await.unwrap();
         producer.end(&node, Marker::Commit).await.unwrap();
     }
-    archive.ship(&hold).await;
+    archive.ship(&pin).await;
     let mut seen = Vec::new();
     for lsn in archive.manifest.lsn..=archive.end() {
         let restored = archive.restore(Until::Lsn(lsn)).await;
@@ -240,9 +240,9 @@ async fn no_lsn_restores_half_a_transaction_or_leaves_one_open() {
 async fn a_restore_makes_the_indexes_and_a_cut_one_is_whole_or_refused() {
     let node = start_archived(&[("index.interval.bytes", "1"), ("segment.bytes", "4000")]).await;
     fill(&node, 6).await;
-    let (mut archive, hold) = Archive::begin(&node).await;
+    let (mut archive, pin) = Archive::begin(&node).await;
     fill(&node, 4).await;
-    archive.ship(&hold).await;
+    archive.ship(&pin).await;
     node.checkpoint().await.unwrap();
     let disk = archive.unpack();
     let first = disk.operations();
@@ -268,13 +268,13 @@ async fn a_restore_makes_the_indexes_and_a_cut_one_is_whole_or_refused() {
 async fn a_restore_refuses_what_is_damaged_missing_or_from_another_timeline() {
     let node = start_archived(&[]).await;
     fill(&node, 1).await;
-    let (mut archive, hold) = Archive::begin(&node).await;
+    let (mut archive, pin) = Archive::begin(&node).await;
     fill(&node, 6).await;
-    archive.ship(&hold).await;
+    archive.ship(&pin).await;
     let other = archive.restore(Until::End).await;
-    let (mut foreign, hold) = Archive::begin(&other).await;
+    let (mut foreign, pin) = Archive::begin(&other).await;
     fill(&other, 1).await;
-    foreign.ship(&hold).await;
+    foreign.ship(&pin).await;
 
     let refusal = |change: &dyn Fn(&mut Archive)| {
         let mut archive = archive.clone();
@@ -302,9 +302,9 @@ fn what_was_not_shipped_can_be_held_again_after_a_power_cut_at_any_operation() {
     let run = |cut_after: u64| {
         simulate(async {
             let node = start_archived(&[]).await;
-            let (mut archive, hold) = Archive::begin(&node).await;
+            let (mut archive, pin) = Archive::begin(&node).await;
             fill(&node, 4).await;
-            archive.ship(&hold).await;
+            archive.ship(&pin).await;
             node.disk.cut_power_at(node.disk.operations() + cut_after);
             for round in 0..6 {
                 _ = node.send("t", 0, &format!("{round:0900}")).await;
@@ -330,29 +330,29 @@ fn what_was_not_shipped_can_be_held_again_after_a_power_cut_at_any_operation() {
 #[tokio::test(start_paused = true)]
 async fn the_last_entries_are_shipped_after_a_close_or_else_after_the_next_start() {
     let node = start_archived(&[("durability", "os")]).await;
-    let (mut archive, hold) = Archive::begin(&node).await;
+    let (mut archive, pin) = Archive::begin(&node).await;
     let mut late = archive.clone();
     fill(&node, 40).await;
-    drop(hold);
+    drop(pin);
     let node = node.after_restart().await.after_restart().await;
-    let hold = node.backups().pin_journal(late.end(), CAP).await.unwrap();
-    late.ship(&hold).await;
+    let pin = node.backups().pin_journal(late.end(), CAP).await.unwrap();
+    late.ship(&pin).await;
     fill(&node, 3).await;
     node.close().await.unwrap();
     archive.pieces = late.pieces;
-    archive.ship(&hold).await;
+    archive.ship(&pin).await;
     assert_eq!(archive.restore(Until::End).await.contents("t", 0).await.unwrap().len(), 43);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_hold_can_be_read_at_every_step_of_a_shutdown() {
     let node = start_archived(&[]).await;
-    let (_archive, hold) = Archive::begin(&node).await;
+    let (_archive, pin) = Archive::begin(&node).await;
     fill(&node, 3).await;
     let mut close = std::pin::pin!(node.close());
     let step = std::future::poll_fn(|context| {
         let closed = close.as_mut().poll(context);
-        hold.read(1).now_or_never().transpose().unwrap();
+        pin.read(1).now_or_never().transpose().unwrap();
         closed
     });
     step.await.unwrap();
@@ -363,13 +363,13 @@ async fn a_hold_lapses_past_its_cap_and_the_journal_stays_bounded() {
     let node = Node::open(SimDisk::new(), archived(30_000), START, 0).await.unwrap();
     node.create("t", 1, &[]).await;
     let from = node.backups().pin_base().await.unwrap().manifest().lsn;
-    let hold = node.backups().pin_journal(from, 30_000).await.unwrap();
+    let pin = node.backups().pin_journal(from, 30_000).await.unwrap();
     fill(&node, 20).await;
     node.checkpoint().await.unwrap();
-    assert!((20_000..30_000).contains(&hold.pinned_bytes()));
-    assert_eq!(hold.read(1).await.unwrap().unwrap().lsns, from..from + 1);
+    assert!((20_000..30_000).contains(&pin.pinned_bytes()));
+    assert_eq!(pin.read(1).await.unwrap().unwrap().lsns, from..from + 1);
     fill(&node, 200).await;
-    let lapsed = hold.read(1).await.unwrap_err();
+    let lapsed = pin.read(1).await.unwrap_err();
     assert!(lapsed.to_string().contains("cap"), "{lapsed}");
     assert!(journal_bytes(&node) < 70_000, "{}", journal_bytes(&node));
     assert_eq!(code(node.backups().pin_journal(from, CAP).await), "journal_gone");
@@ -379,11 +379,11 @@ async fn a_hold_lapses_past_its_cap_and_the_journal_stays_bounded() {
 #[tokio::test(start_paused = true)]
 async fn damage_to_the_held_journal_ends_the_hold_and_not_the_broker() {
     let node = start_archived(&[]).await;
-    let (archive, hold) = Archive::begin(&node).await;
+    let (archive, pin) = Archive::begin(&node).await;
     fill(&node, 3).await;
     node.send("t", 0, "needle").await.unwrap();
     fill(&node, 20).await;
-    drop(hold);
+    drop(pin);
     node.close().await.unwrap();
     for name in node.files("journal").keys() {
         let path = Path::new(DATA).join("journal").join(name);
@@ -392,8 +392,8 @@ async fn damage_to_the_held_journal_ends_the_hold_and_not_the_broker() {
         found.inspect(|at| node.disk.flip_bit(&path, *at as u64));
     }
     let node = node.successor(node.disk.clone(), Duration::ZERO).await.unwrap();
-    let hold = node.backups().pin_journal(archive.end(), CAP).await.unwrap();
-    let error = hold.read(CAP).await.unwrap_err();
+    let pin = node.backups().pin_journal(archive.end(), CAP).await.unwrap();
+    let error = pin.read(CAP).await.unwrap_err();
     assert!(
         matches!(error, BackupError::JournalGone { .. }) && error.to_string().contains("damaged")
     );
@@ -403,11 +403,11 @@ async fn damage_to_the_held_journal_ends_the_hold_and_not_the_broker() {
 #[tokio::test(start_paused = true)]
 async fn a_record_past_its_deadline_leaves_the_journal_as_soon_as_it_is_shipped() {
     let node = start_archived(&[("retention.max.ms", "1h")]).await;
-    let (mut archive, hold) = Archive::begin(&node).await;
+    let (mut archive, pin) = Archive::begin(&node).await;
     node.send("t", 0, "secret").await.unwrap();
     sleep(2 * HOUR).await;
     assert!(node.words("t", 0).await.is_empty() && node.has_on_disk("secret"));
-    archive.ship(&hold).await;
+    archive.ship(&pin).await;
     assert!(!node.has_on_disk("secret"));
     assert_eq!(archive.restore(Until::Time(START)).await.words("t", 0).await, "secret");
 }
@@ -449,9 +449,9 @@ async fn a_base_that_cannot_be_pinned_leaves_nothing_and_stops_nothing() {
 #[tokio::test(start_paused = true)]
 async fn a_journal_that_makes_two_spellings_is_not_restored_on_a_disk_that_ignores_case() {
     let node = start_archived(&[]).await;
-    let (mut archive, hold) = Archive::begin(&node).await;
+    let (mut archive, pin) = Archive::begin(&node).await;
     node.send("T", 0, "a").await.unwrap();
-    archive.ship(&hold).await;
+    archive.ship(&pin).await;
     let until = Until::Lsn(archive.end());
     archive.replay(&archive.unpack(), until).unwrap();
     let error = archive.replay(&archive.unpack_on(SimDisk::ignoring_case()), until).unwrap_err();

@@ -157,7 +157,7 @@ impl Node {
     pub async fn commit_at(&self, group: &str, topic: &str, offsets: &[u64]) -> Result<(), Error> {
         let commit = |(partition, offset): (u32, &u64)| commit(topic, partition, *offset);
         self.groups()
-            .commit(group, Committer::Outsider, (0..).zip(offsets).map(commit).collect())
+            .commit(group, CommitBy::Outsider, (0..).zip(offsets).map(commit).collect())
             .await
             .map(drop)
     }

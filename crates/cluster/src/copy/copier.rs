@@ -94,7 +94,7 @@ impl Job<'_> {
         let Applier { replica, shard, .. } = &*copier.applier;
         let (origin, image) = self.source.image(*shard, least).await?;
         if goal != Goal::MetadataReplica && image.state.is_metadata_only() {
-            return Err(unavailable("the node to copy from does not hold the records").into());
+            return Err(unavailable("the node to copy from does not have the records").into());
         }
         if let Some(other) = self.draft.take_if(|draft| draft.goal != goal) {
             other.copy.abandon().await;
@@ -134,7 +134,7 @@ impl Job<'_> {
         self.copy()?.fetch(image, fetch).await
     }
 
-    /// Says whether there was much to do. A rate holds only as long as the rounds get shorter.
+    /// Says whether there was much to do. A rate applies only as long as the rounds get shorter.
     async fn draw_near(&mut self, mut rate: Rate<'_>) -> Result<bool, CopyError> {
         let mut last = u64::MAX;
         for rounds in 0..MAX_ROUNDS {

@@ -1,8 +1,8 @@
 //! Copying a shard: for a node that the log no longer reaches back to, for one that is to keep it,
 //! and to replace what is damaged.
 //!
-//! Segments are copied in rounds while the shard goes on. Only the last, which is short, holds up
-//! its apply. Memory holds one step of one segment.
+//! Segments are copied in rounds while the shard goes on. Only the last, which is short, delays
+//! its apply. Memory keeps one step of one segment.
 
 mod choice;
 mod copier;

@@ -140,7 +140,7 @@ impl RaftNetworkV2<Types> for Client {
         Ok(self.send_entries(request, false).await?.ok_or_else(unwanted)?)
     }
 
-    /// Under load every commit would cost a message of its own, and hold up the entry behind it.
+    /// Under load every commit would cost a message of its own, and delay the entry behind it.
     /// So that news is left to the next request, if one comes at once and nobody is waiting.
     fn stream_append<'s, S>(
         &'s mut self,

@@ -22,7 +22,7 @@ pub enum DetachError {
     NotClustered(PathBuf),
     #[error(
         "{} lacks the records of {lacking} of the {} shards, so it was not detached; \
-         take a node that holds them all, or restore a backup",
+         take a node that has them all, or restore a backup",
         dir.display(),
         ShardId::DATA_SHARDS
     )]

@@ -82,7 +82,7 @@ impl Log {
         self.last_stripped.filter(|index| self.slot(*index).is_some())
     }
 
-    /// The last entry for which `is_old` holds, if it holds for all before that too.
+    /// The last entry for which `is_old` is true, if it is true for all before that too.
     pub(super) fn last_where(&self, is_old: impl Fn(Place) -> bool) -> Option<u64> {
         let count = self.slots.partition_point(|slot| slot.place.is_some_and(&is_old));
         Some(self.first_index + count.checked_sub(1)? as u64)

@@ -214,7 +214,7 @@ impl State {
     }
 }
 
-/// The simulator holds these against those of the other nodes.
+/// The simulator checks these against those of the other nodes.
 pub(super) fn trace_applied(shard: ShardId, id: LogId, outcomes: &[BatchOutcome]) {
     tracing::trace!(shard = shard.0, id.index, id.term, ?outcomes, "applied");
 }

@@ -4,7 +4,7 @@
 //! - A log is the journal's entries of one shard. A checkpoint keeps the journal from the oldest
 //!   entry that any log still has.
 //! - Entries, cuts and notes reach the disk in the order in which they were given.
-//! - Only committed entries are applied, so a snapshot or a segment never holds anything else.
+//! - Only committed entries are applied, so a snapshot or a segment never contains anything else.
 //! - Purging is not journalled. After a start a log may reach further back than it did.
 
 mod copy;

@@ -37,7 +37,7 @@ fn subscription(topics: &str) -> Vec<u8> {
 }
 
 pub struct World {
-    pub group: Group,
+    pub group: ClassicGroup,
     pub now: Instant,
     pub clients: BTreeMap<String, Client>,
     pub waiting: BTreeMap<Ticket, String>,
@@ -51,7 +51,7 @@ pub struct World {
 impl World {
     pub fn new(config: Config) -> Self {
         let now = Instant::now();
-        let group = Group::restore(config.clone(), GroupMetadata::default(), now);
+        let group = ClassicGroup::restore(config.clone(), GroupMetadata::default(), now);
         let (clients, waiting, saved, owners, joins) = Default::default();
         Self { group, now, clients, waiting, saved, config, owners, joins }
     }
@@ -111,7 +111,8 @@ impl World {
                 self.now = until;
             }
             ["restart"] => {
-                self.group = Group::restore(self.config.clone(), self.saved.clone(), self.now);
+                self.group =
+                    ClassicGroup::restore(self.config.clone(), self.saved.clone(), self.now);
                 self.waiting.clear();
             }
             ["state"] => told.push(format!(

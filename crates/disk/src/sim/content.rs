@@ -1,4 +1,4 @@
-//! One simulated file: what the page cache holds, and what the drive might.
+//! One simulated file: what the page cache contains, and what the drive might.
 //!
 //! - A sector is written whole or not at all, and any version since the last sync may be the one
 //!   on the drive.

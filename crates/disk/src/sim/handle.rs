@@ -1,4 +1,4 @@
-//! An open file on the simulated disk. It holds the inode, so it outlives the file's name.
+//! An open file on the simulated disk. It keeps the inode, so it outlives the file's name.
 
 use std::io::{self, ErrorKind};
 use std::ops::Range;

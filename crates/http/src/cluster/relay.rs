@@ -1,4 +1,4 @@
-//! Forwards one request to the coordinator. Both bodies are streamed, so neither is held here.
+//! Forwards one request to the coordinator. Both bodies are streamed, so neither is kept here.
 //!
 //! Nothing pings on a stream. What ends the wait for a node that is paused or cut off is that it
 //! no longer counts as the coordinator.

@@ -8,13 +8,14 @@ use axum::http::StatusCode;
 use bytes::Bytes;
 use futures_util::future::OptionFuture;
 use http_body_util::BodyExt;
+use lowwater_broker::Charge;
 use lowwater_broker::{AccessError, Error, FREE_BYTES};
 use lowwater_retention::units::format_duration;
 use tokio::time::{Instant, timeout_at};
 
 use super::encoding::Encoding;
 use super::size::check_size;
-use super::{Charge, content_type, line_end};
+use super::{content_type, line_end};
 use crate::app::{App, State};
 use crate::problem::{Problem, Result};
 use crate::{Limits, work};

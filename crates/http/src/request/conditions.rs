@@ -6,8 +6,9 @@ use axum::extract::Request;
 use axum::http::header::{HeaderName, IF_MATCH, IF_NONE_MATCH};
 use axum::http::{HeaderMap, HeaderValue};
 use lowwater_broker::{Offset, Precondition, Version};
+use lowwater_retention::Quoted;
 
-use crate::problem::{Problem, Quoted, Result};
+use crate::problem::{Problem, Result};
 
 pub fn entity_tag(Version { offset, history }: Version) -> HeaderValue {
     let history = history.map(|history| format!("@{history}")).unwrap_or_default();
@@ -52,7 +53,7 @@ fn matching(headers: &HeaderMap, name: HeaderName) -> Result<Option<Precondition
 /// The conditions of a request for a key.
 pub struct Conditions {
     pub if_match: Option<Precondition>,
-    /// The request's condition is that this does not hold.
+    /// The request's condition is that this is false.
     pub if_none_match: Option<Precondition>,
 }
 
@@ -75,10 +76,10 @@ impl Conditions {
     }
 }
 
-/// For a route that has no tags: a condition that was ignored would look as if it had held.
+/// For a route that has no tags: a condition that was ignored would look as if it were met.
 pub fn refuse_conditions(request: &Request) -> Result<()> {
     let headers = request.headers();
-    // A cache may add tags of its own to a read. None is ours, so that condition does hold.
+    // A cache may add tags of its own to a read. None is ours, so that condition is met.
     let is_kept = |list: &HeaderValue| request.method().is_safe() && list != "*";
     let name = if headers.contains_key(IF_MATCH) {
         "If-Match"

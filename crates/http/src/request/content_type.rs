@@ -4,12 +4,13 @@ use axum::http::header::CONTENT_TYPE;
 use axum::http::{HeaderMap, StatusCode};
 use bytes::Bytes;
 use encoding_rs::{Encoding, UTF_8};
+use lowwater_broker::Charge;
+use lowwater_retention::Quoted;
 use mime::Mime;
 
-use super::Charge;
 use super::size::check_size;
 use crate::app::App;
-use crate::problem::{Problem, Quoted, Result};
+use crate::problem::{Problem, Result};
 use crate::work;
 
 /// The most bytes of UTF-8 that one byte of any encoding becomes.

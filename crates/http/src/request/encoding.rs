@@ -1,16 +1,17 @@
 //! Compressed bodies. They are decoded in steps, each paid for first, so that a small body that
-//! expands without end is stopped at the limit, and no thread is held while it waits for memory.
+//! expands without end is stopped at the limit, and no thread is used while it waits for memory.
 
 use std::io::{self, Cursor, Read};
 
 use axum::http::header::CONTENT_ENCODING;
 use axum::http::{HeaderMap, StatusCode};
 use bytes::Bytes;
+use lowwater_broker::Charge;
+use lowwater_retention::Quoted;
 
-use super::Charge;
 use super::size::check_size;
 use crate::app::App;
-use crate::problem::{Problem, Quoted, Result};
+use crate::problem::{Problem, Result};
 use crate::work;
 
 const FIRST_STEP_BYTES: usize = 32 << 10;

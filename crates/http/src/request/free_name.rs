@@ -1,6 +1,6 @@
 //! A key or a group's name may be given in the query, with `-` in its place in the path.
 //!
-//! These two can hold `/` and `..`, which proxies and browsers resolve in a path even when they
+//! These two can contain `/` and `..`, which proxies and browsers resolve in a path even when they
 //! are percent-encoded. So the key `../../orders` would reach us as the route of a topic.
 //!
 //! The name is moved into the path before the request is routed, so nothing else knows two forms.
@@ -56,7 +56,7 @@ fn moved(uri: &Uri) -> Result<Option<Uri>> {
     if name != "-" {
         return Err(refuse("is in both the path and the query; put - in its place in the path"));
     } else if given.is_empty() {
-        return Err(refuse("is empty; check that the variable which holds it is set"));
+        return Err(refuse("is empty; check that the variable which contains it is set"));
     }
     let name = percent_encode(&given, NON_ALPHANUMERIC);
     let moved = format!("{before}{name}{after}?{others}").parse();

@@ -4,9 +4,10 @@ use std::borrow::Cow;
 use std::time::Duration;
 
 use lowwater_broker::{Offset, Start, Timestamp};
+use lowwater_retention::Quoted;
 use lowwater_retention::units;
 
-use crate::problem::{Problem, Quoted, Result};
+use crate::problem::{Problem, Result};
 
 const TIME: &str = "milliseconds since 1970, not negative, or an RFC 3339 time \
                     such as 2026-01-31T09:00:00Z";

@@ -9,11 +9,12 @@ use std::collections::HashSet;
 use std::fmt;
 
 use lowwater_api::requests::Fields;
+use lowwater_retention::Quoted;
 use serde::de::{Deserialize, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
 use super::{Input, names, without_byte_order_mark};
-use crate::problem::{Problem, Quoted, Result};
+use crate::problem::{Problem, Result};
 
 /// The most members or elements that are read into memory. Records stream, and are not counted.
 const MAX_ITEMS: usize = 100_000;
@@ -244,7 +245,7 @@ impl<'a> Value<'a> {
 
     fn not_unicode(self) -> Problem {
         Problem::invalid(format!(
-            "\"{}\" has half of a surrogate pair, which UTF-8 cannot hold; complete it or remove it",
+            "\"{}\" has half of a surrogate pair, which UTF-8 cannot encode; complete it or remove it",
             self.name
         ))
     }

@@ -24,7 +24,6 @@ pub use framing::check_framing;
 pub use free_name::{FreeName, NoQuery, move_name_into_path};
 pub use input::Input;
 pub use key::IdempotencyKey;
-pub use lowwater_broker::Charge;
 pub use path::Segments;
 pub use query::{Parameter, has_parameter, parameters};
 pub use text::{line_end, without_byte_order_mark};

@@ -1,8 +1,9 @@
 //! The one rule for fields and parameters alike: each is known, and is given at most once.
 
+use lowwater_retention::Quoted;
 use lowwater_retention::nearest;
 
-use crate::problem::{Problem, Quoted, Result};
+use crate::problem::{Problem, Result};
 
 /// What a name names, and the codes that refuse it.
 pub struct Kind {

@@ -2,9 +2,10 @@
 
 use axum::extract::{FromRequestParts, Path};
 use axum::http::request::Parts;
+use lowwater_retention::Quoted;
 use serde::de::DeserializeOwned;
 
-use crate::problem::{Problem, Quoted, Result};
+use crate::problem::{Problem, Result};
 
 /// axum's `Path`, refusing with a problem. `T` is a `String` or a tuple of them, so that only
 /// decoding can fail.

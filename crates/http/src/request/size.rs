@@ -1,4 +1,4 @@
-//! The limit on a body, which holds after each step of decoding it.
+//! The limit on a body, which applies after each step of decoding it.
 
 use lowwater_retention::units::format_bytes;
 
@@ -9,7 +9,7 @@ pub(super) fn check_size(limits: &Limits, bytes: u64) -> Result<()> {
     let most = limits.request_bytes as u64;
     if bytes > most {
         return Err(Problem::too_large(format!(
-            "the body is over {}, the most that a request may hold after decoding; \
+            "the body is over {}, the most that a request may have after decoding; \
              split it into several requests",
             format_bytes(most)
         )));

@@ -1,4 +1,4 @@
-//! Serves the console's files, which are built into the binary and hold no data.
+//! Serves the console's files, which are built into the binary and contain no data.
 
 use axum::http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, REFERRER_POLICY};
 use axum::http::{HeaderValue, Uri};

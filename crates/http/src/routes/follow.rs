@@ -1,6 +1,6 @@
 //! Follows a partition or a topic as server-sent events.
 //!
-//! - The next page is read only when the connection asks for it, so a slow client holds one page.
+//! - The next page is read only when the connection asks for it, so a slow client keeps one page.
 //! - Followers at the same place share each page, which is read and encoded once. Only a
 //!   page that is too large to be written whole is read by each.
 //! - An event's id is enough to resume after it: an [`EventId`], or a topic's cursor. A long cursor
@@ -147,7 +147,7 @@ pub async fn follow(
     let pages = stream::iter(first).chain(probing(rest, half_close));
     let pages = pages.flatten().map(Ok::<_, Infallible>);
     let mut response = Format::Events.reply(Body::from_stream(pages));
-    // Without this, nginx holds events back until its buffer is full.
+    // Without this, nginx delays events until its buffer is full.
     response.headers_mut().insert("x-accel-buffering", HeaderValue::from_static("no"));
     Ok(response)
 }

@@ -8,7 +8,7 @@ use axum::response::Response;
 use lowwater_api as api;
 use lowwater_api::requests;
 use lowwater_api::requests::fields;
-use lowwater_broker::{Broker, Commit, Committer, Group, Membership, Start};
+use lowwater_broker::{Broker, Commit, CommitBy, Group, Membership, Start};
 use lowwater_coordinator::State as GroupState;
 
 use crate::app::State;
@@ -149,7 +149,7 @@ async fn commit(
     });
     let (commits, _charge) = parsed.await?;
     let count = commits.len();
-    app.broker.groups().commit(&group, Committer::Outsider, commits).await?;
+    app.broker.groups().commit(&group, CommitBy::Outsider, commits).await?;
     Ok(reply::json(&api::Committed { committed: count as u64 }))
 }
 

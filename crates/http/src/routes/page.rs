@@ -1,4 +1,4 @@
-//! What reads and polls have in common: how much to ask for, and the body that holds the records.
+//! What reads and polls have in common: how much to ask for, and the body that contains the records.
 
 use std::sync::Arc;
 use std::time::Duration;

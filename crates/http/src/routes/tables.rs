@@ -10,7 +10,8 @@ use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use lowwater_api as api;
-use lowwater_broker::{Broker, Error, Keys, Value, Version};
+use lowwater_broker::{Broker, Charge, Error, Keys, Value, Version};
+use lowwater_retention::Quoted;
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode, percent_encode};
 
 use super::offsets::offsets_reply;
@@ -19,10 +20,10 @@ use crate::cluster::{Class, Named, Sees};
 use crate::listing;
 use crate::openapi::parameters::{choice, header, idempotency_key, query, text, whole};
 use crate::openapi::{Operation, Spec};
-use crate::problem::{Problem, Quoted, Result};
+use crate::problem::{Problem, Result};
 use crate::reply::{self, Output};
 use crate::request::{
-    Charge, Conditions, IdempotencyKey, Input, NoQuery, Payload, Segments, entity_tag, parameters,
+    Conditions, IdempotencyKey, Input, NoQuery, Payload, Segments, entity_tag, parameters,
 };
 
 const DEFAULT_LIMIT: u32 = 1000;
@@ -30,7 +31,7 @@ const MAX_LIMIT: u32 = 10_000;
 /// Whether a listing is in base64.
 const SPELLINGS: [(&str, bool); 2] = [("text", false), ("base64", true)];
 
-/// The table and the key in `/v1/topics/{table}/keys/{key}`. A key is bytes, and may hold slashes.
+/// The table and the key in `/v1/topics/{table}/keys/{key}`. A key is bytes, and may contain slashes.
 pub struct Address {
     table: String,
     key: Vec<u8>,

@@ -11,12 +11,13 @@ use lowwater_api::requests;
 use lowwater_api::requests::fields;
 use lowwater_broker::{Action, Broker, Change, Topic};
 use lowwater_retention::Overrides;
+use lowwater_retention::Quoted;
 
 use crate::app::State;
 use crate::cluster::{Class, Sees};
 use crate::listing;
 use crate::openapi::Operation;
-use crate::problem::{Problem, Quoted, Result};
+use crate::problem::{Problem, Result};
 use crate::request::json::{self, Field, Value};
 use crate::request::{NoQuery, Payload, Segments};
 

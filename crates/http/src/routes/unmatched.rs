@@ -1,8 +1,9 @@
 //! The replies for requests that match no route.
 
 use axum::http::{Method, StatusCode, Uri};
+use lowwater_retention::Quoted;
 
-use crate::problem::{Problem, Quoted};
+use crate::problem::Problem;
 
 pub async fn no_route(uri: Uri) -> Problem {
     let remedy = match uri.path() {

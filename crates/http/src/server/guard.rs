@@ -9,10 +9,11 @@ use std::net::IpAddr;
 
 use axum::http::header::{HOST, ORIGIN};
 use axum::http::{HeaderName, HeaderValue, Method, Request, StatusCode};
+use lowwater_retention::Quoted;
 
 use crate::Options;
 use crate::app::App;
-use crate::problem::{Problem, Quoted, Result};
+use crate::problem::{Problem, Result};
 
 static SEC_FETCH_SITE: HeaderName = HeaderName::from_static("sec-fetch-site");
 
@@ -43,7 +44,7 @@ pub fn check<B>(app: &App, request: &Request<B>) -> Result<()> {
             format!("pages from Origin {} may not use this broker; {REMEDY}", shown(origin));
         return refuse("foreign_origin", detail);
     }
-    // The console's page holds no data and cannot be framed, so any site may link to it.
+    // The console's page contains no data and cannot be framed, so any site may link to it.
     let is_console = request.method() == Method::GET && request.uri().path() == "/";
     if !is_console && headers.get_all(&SEC_FETCH_SITE).iter().any(|site| site == "cross-site") {
         let detail = format!("Sec-Fetch-Site says that another site made this request; {REMEDY}");

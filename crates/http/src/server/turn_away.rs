@@ -41,7 +41,7 @@ pub fn no_seat(options: Arc<Options>) -> Refusal {
     })
 }
 
-/// As much of a request's head as these bytes hold in whole lines.
+/// As much of a request's head as these bytes contain in whole lines.
 fn head_in(opening: &[u8]) -> Option<Request<()>> {
     let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
     let mut head = httparse::Request::new(&mut headers);

@@ -4,7 +4,8 @@ use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::{Shutdown, TcpStream};
 use std::time::Duration;
 
-use lowwater_http::{Limits, Options, Seats};
+use lowwater_http::{Limits, Options};
+use lowwater_net::Seats;
 use serde_json::json;
 
 use crate::server::{Server, rest_of};

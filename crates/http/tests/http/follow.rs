@@ -1,6 +1,7 @@
 use std::time::Duration;
 
-use lowwater_http::{Limits, Options, Seats};
+use lowwater_http::{Limits, Options};
+use lowwater_net::Seats;
 use serde_json::json;
 
 use crate::server::{Server, rest_of};

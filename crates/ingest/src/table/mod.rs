@@ -26,7 +26,7 @@ pub struct Hints {
     pub quotes: Option<Quotes>,
     pub header_line: Option<u64>,
     pub columns: Vec<String>,
-    /// The column that holds each record's key.
+    /// The column that contains each record's key.
     pub key: Option<String>,
 }
 

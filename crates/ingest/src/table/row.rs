@@ -277,7 +277,7 @@ impl Row {
         self.ends.iter().map(move |&end| &self.cells[std::mem::replace(&mut start, end)..end])
     }
 
-    /// How many cells there are up to the last that holds something.
+    /// How many cells there are up to the last that has something.
     pub fn filled(&self) -> usize {
         let filled = self.cells().enumerate().filter(|(_, cell)| !cell.trim_ascii().is_empty());
         filled.last().map_or(0, |(at, _)| at + 1)

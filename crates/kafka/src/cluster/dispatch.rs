@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use kafka_protocol::ResponseError;
 use kafka_protocol::messages::ApiKey;
-use lowwater_broker::Route;
+use lowwater_broker::{Route, Venue};
 
 use super::relay::{self, untried};
 use crate::Context;
@@ -11,9 +11,9 @@ use crate::error::Fault;
 use crate::reply::Reply;
 use crate::request::{Answer, Handle, Refuse};
 
-/// Which node of a cluster serves a call.
+/// How a call reaches the node that serves it.
 #[derive(Clone, Copy)]
-pub(crate) enum Venue {
+pub(crate) enum Dispatch {
     /// The one that gets it, for the partitions that it leads if the call is about records.
     AnyNode,
     /// The coordinator, which the client must find.
@@ -22,7 +22,7 @@ pub(crate) enum Venue {
     Relayed(Refuse),
 }
 
-impl Venue {
+impl Dispatch {
     /// Runs a call here, passes it on, or refuses it.
     pub(crate) fn start(self, key: ApiKey, handle: Handle, cx: Context, body: Bytes) -> Answer {
         match self {
@@ -54,16 +54,15 @@ pub(crate) async fn change(
     cx: Context,
     body: Bytes,
 ) -> Result<Option<Reply>, Fault> {
-    let failure =
-        match (cx.broker.route(lowwater_broker::Venue::Coordinator, || None).await, relay_as) {
-            (Ok(Route::Here), _) => return handle(cx, body).await,
-            (Ok(Route::HereAs(broker)), _) => return handle(Context { broker, ..cx }, body).await,
-            (Ok(Route::At(node)), Some(key)) => match relay::ask(&cx, node, key, &body).await {
-                Ok(reply) => return Ok(Some(reply)),
-                Err(failure) => failure,
-            },
-            (Ok(Route::At(_)), None) => untried("another node coordinates now; try again"),
-            (Err(error), _) => untried(error),
-        };
+    let failure = match (cx.broker.route(Venue::Coordinator, || None).await, relay_as) {
+        (Ok(Route::Here), _) => return handle(cx, body).await,
+        (Ok(Route::HereAs(broker)), _) => return handle(Context { broker, ..cx }, body).await,
+        (Ok(Route::At(node)), Some(key)) => match relay::ask(&cx, node, key, &body).await {
+            Ok(reply) => return Ok(Some(reply)),
+            Err(failure) => failure,
+        },
+        (Ok(Route::At(_)), None) => untried("another node coordinates now; try again"),
+        (Err(error), _) => untried(error),
+    };
     refuse(&cx, body, failure).map(Some)
 }

@@ -5,12 +5,12 @@
 //! - A change to topics is passed on to the coordinator, whichever node gets it.
 //! - No node says that something is unknown or out of range until it has caught up.
 
+mod dispatch;
 mod doubts;
 mod nodes;
 mod relay;
-mod venue;
 
+pub(crate) use self::dispatch::{Dispatch, change};
 pub(crate) use self::doubts::{catch_up, is_doubtful};
 pub(crate) use self::nodes::{Nodes, replication_factor};
 pub(crate) use self::relay::{Relayed, SERVICE, read_request, untried, write_reply};
-pub(crate) use self::venue::{Venue, change};

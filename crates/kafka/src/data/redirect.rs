@@ -11,7 +11,7 @@ use crate::cluster::{Nodes, catch_up, is_doubtful};
 /// The first version whose reply can name a leader.
 const HINTS_SINCE: i16 = 10;
 
-/// Whether a node gives this code if it has not yet heard who holds a transactional id.
+/// Whether a node gives this code if it has not yet heard who has a transactional id.
 fn is_about_transactor(code: i16) -> bool {
     code == ResponseError::InvalidProducerIdMapping.code()
         || code == ResponseError::TransactionalIdAuthorizationFailed.code()

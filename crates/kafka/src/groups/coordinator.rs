@@ -16,7 +16,7 @@ const TRANSACTION: i8 = 1;
 fn check(cx: &Context, key_type: i8, key: &str) -> Result<(), Failure> {
     match key_type {
         GROUP => Ok(cx.broker.user().authorize(None, Resource::Group, key)?),
-        // Who may use an id depends on who holds it, which InitProducerId finds out.
+        // Who may use an id depends on who has it, which InitProducerId finds out.
         TRANSACTION => Ok(()),
         _ => {
             let why = "key_type must be 0 (group) or 1 (transaction)";

@@ -17,7 +17,7 @@ use kafka_protocol::messages::{
 };
 use kafka_protocol::protocol::StrBytes;
 use lowwater_access::Resource;
-use lowwater_broker::{Commit, Committer, GroupOffset, Offset, Scope};
+use lowwater_broker::{Commit, CommitBy, GroupOffset, Offset, Scope};
 
 use super::{caller, code_of};
 use crate::error::{self, Fault, coordinator_code};
@@ -63,7 +63,7 @@ pub(crate) async fn offset_commit(
     }));
     let generation = request.generation_id_or_member_epoch;
     let caller = caller(generation, &request.member_id, &request.group_instance_id);
-    match cx.broker.groups().commit(&request.group_id, Committer::Member(caller), commits).await {
+    match cx.broker.groups().commit(&request.group_id, CommitBy::Member(caller), commits).await {
         Ok(outcomes) => commit_response(request, outcomes.into_iter().map(code_of)),
         Err(error) => commit_response(request, std::iter::repeat(coordinator_code(&error))),
     }

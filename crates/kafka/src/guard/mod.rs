@@ -1,7 +1,7 @@
 //! Walks a request before the decoder sees it.
 //!
 //! `kafka-protocol` reserves memory for as many elements as an array claims, so four bytes could
-//! abort the process. A request that passes here holds all that it claims, and has a bounded number
+//! abort the process. A request that passes here has all that it claims, and has a bounded number
 //! of elements, since each takes far more room decoded than on the wire.
 //!
 //! The decoder also refuses a string that is not UTF-8, where Kafka replaces its bad bytes. So here

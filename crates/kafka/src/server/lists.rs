@@ -34,7 +34,7 @@ pub(super) fn start(
 ) -> Answer {
     Box::pin(async move {
         let is_broad = is_broad(call.key, cx.version, &body, elements);
-        let build = || call.venue.start(call.key, handle, cx.clone(), body.clone());
+        let build = || call.dispatch.start(call.key, handle, cx.clone(), body.clone());
         let bytes_of = |reply: &Option<Reply>| reply.as_ref().map_or(0, |it| it.body.remaining());
         let budget = cx.broker.budget();
         let lists = if call.key == ApiKey::Metadata { &budget.metadata } else { &budget.lists };

@@ -8,7 +8,7 @@ use tokio::task::JoinSet;
 
 use super::faults::FaultLog;
 use crate::calls::{self, Call, Handler};
-use crate::cluster::{Relayed, SERVICE, Venue, change, read_request, untried, write_reply};
+use crate::cluster::{Dispatch, Relayed, SERVICE, change, read_request, untried, write_reply};
 use crate::context::Node;
 use crate::error::Fault;
 use crate::{Context, Options, guard};
@@ -18,8 +18,12 @@ const SERVED_AT_ONCE: usize = 256;
 
 async fn answer(cx: Context, mut stream: Stream) -> Result<(), Fault> {
     let (Relayed { key, version, user, rest }, _charge) = read_request(&cx, &mut stream).await?;
-    let Some(&Call { key, venue: Venue::Relayed(refuse), handler: Handler::Alone(handle), .. }) =
-        calls::find(key, version)
+    let Some(&Call {
+        key,
+        dispatch: Dispatch::Relayed(refuse),
+        handler: Handler::Alone(handle),
+        ..
+    }) = calls::find(key, version)
     else {
         return Err(Fault::Unsupported { key, version });
     };

@@ -138,7 +138,9 @@ impl<R: AsyncRead + Unpin> Requests<R> {
                 pay(&self.cx, &mut charge, checked.elements * element_bytes(call.key)).await?;
                 let cx = Context { version, client_id: checked.client_id, ..self.cx.clone() };
                 match call.handler {
-                    Handler::Alone(handle) => call.venue.start(call.key, handle, cx, checked.body),
+                    Handler::Alone(handle) => {
+                        call.dispatch.start(call.key, handle, cx, checked.body)
+                    }
                     Handler::List(handle) => {
                         lists::start(call, handle, cx, checked.body, checked.elements)
                     }

@@ -10,7 +10,7 @@ use kafka_protocol::ResponseError::{
 use kafka_protocol::messages::*;
 use kafka_protocol::protocol::Request;
 use lowwater_access::{Grant, Right};
-use lowwater_broker::{Commit, Committer, Offset};
+use lowwater_broker::{Commit, CommitBy, Offset};
 use lowwater_kafka::fuzzing::served;
 use lowwater_kafka::{Limits, Options};
 use lowwater_record::Compression;
@@ -52,7 +52,7 @@ impl Walk {
         let commit = Commit::new("t", 0, Offset(0));
         server
             .runtime
-            .block_on(server.broker.groups().commit("g", Committer::Outsider, vec![commit]))
+            .block_on(server.broker.groups().commit("g", CommitBy::Outsider, vec![commit]))
             .unwrap();
         let owner = server.broker.sign_in(&user(&server, "owner", Grant::everything())).unwrap();
         server

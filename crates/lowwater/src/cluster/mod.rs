@@ -29,7 +29,7 @@ enum Command {
     /// Show the nodes and the shards as one node sees them; exit 0 if every shard has a leader
     #[command(after_help = EXAMPLES)]
     Status,
-    /// Move shards until all nodes hold about as much, and lead as many
+    /// Move shards until all nodes have about as much, and lead as many
     #[command(after_help = EXAMPLES)]
     Rebalance(change::Options),
     /// Move a node's shards to the others and take it out, whether it runs or not

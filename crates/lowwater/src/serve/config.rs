@@ -51,7 +51,7 @@ pub struct Args {
     // Or a token that starts with a hyphen would be quoted in a usage error.
     #[arg(long, value_name = "TOKEN", allow_hyphen_values = true)]
     admin_token: Option<String>,
-    /// A file that holds the admin token
+    /// A file that contains the admin token
     #[arg(long, value_name = "FILE")]
     admin_token_file: Option<String>,
     /// Speak TLS on both listeners, with this PEM chain; it is read again when it changes
@@ -157,8 +157,8 @@ impl Config {
         let node = node::Config::load(args.node, &sources, tls.as_ref())?;
         if node.is_some() && archive.is_some() {
             return Err(failure!(
-                "--archive cannot be used in a cluster: a node's journal may hold entries that \
-                 the cluster never agreed on, and lack records that other nodes hold; leave it out"
+                "--archive cannot be used in a cluster: a node's journal may contain entries that \
+                 the cluster never agreed on, and lack records that other nodes have; leave it out"
             ));
         }
         Ok(Self {

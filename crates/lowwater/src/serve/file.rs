@@ -61,7 +61,7 @@ impl ConfigFile {
     }
 
     fn parse(&mut self, text: &str) -> Result<(), String> {
-        // The library's own message quotes the line, which may hold the token.
+        // The library's own message quotes the line, which may contain the token.
         let table = text.parse::<Table>().map_err(|error| {
             let before = text.bytes().take(error.span().map_or(0, |span| span.start));
             let line = 1 + before.filter(|byte| *byte == b'\n').count();

@@ -39,10 +39,10 @@ pub struct Flags {
     /// Speak TLS between nodes with --tls-cert, and trust the certificates in this PEM file
     #[arg(long, value_name = "FILE")]
     peer_ca: Option<String>,
-    /// What the nodes prove to each other that they hold; prefer the variable or a file
+    /// What the nodes prove to each other that they know; prefer the variable or a file
     #[arg(long, value_name = "SECRET", allow_hyphen_values = true)]
     cluster_secret: Option<String>,
-    /// A file that holds the cluster's secret
+    /// A file that contains the cluster's secret
     #[arg(long, value_name = "FILE")]
     cluster_secret_file: Option<String>,
 }

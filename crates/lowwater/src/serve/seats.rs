@@ -1,7 +1,7 @@
 //! How many connections to take: never so many that the store cannot open its files.
 
 use lowwater_broker::Broker;
-use lowwater_http::Seats;
+use lowwater_net::Seats;
 
 const FEWEST_SEATS: usize = 16;
 

@@ -1,7 +1,7 @@
 //! The latest offset of each key, in bounded memory.
 //!
 //! Whole keys are kept and compared, so two that share a hash never merge. They lie end to end in
-//! one arena, as `offset: u64, length: u32, bytes`, and the table holds their positions.
+//! one arena, as `offset: u64, length: u32, bytes`, and the table contains their positions.
 //!
 //! A lookup misses the cache three times. So each mapped offset also has a bit that says whether it
 //! was replaced, and only records from before the first mapped one are looked up again.

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use fastrand::Rng;
-use lowwater_broker::{Commit, Committer, Isolation, Lookup, Offset};
+use lowwater_broker::{Commit, CommitBy, Isolation, Lookup, Offset};
 
 use super::Ending;
 use crate::Node;
@@ -99,7 +99,7 @@ impl Log {
             });
         }
         self.positions
-            .set(offsets, node.groups().commit(self.name, Committer::Outsider, commits))
+            .set(offsets, node.groups().commit(self.name, CommitBy::Outsider, commits))
             .await?;
         self.partitions.iter_mut().for_each(|partition| partition.synced = partition.high());
         Ok(())
@@ -166,7 +166,7 @@ impl Log {
                     .stored
                     .get(offset)
                     .map_or_else(|| partition.in_doubt.contains(value), |it| it == value);
-                ensure!(is_right, "offset {offset} of {name}/{index} holds {value:?}");
+                ensure!(is_right, "offset {offset} of {name}/{index} has {value:?}");
             }
             for time in found.values().step_by(3).map(|(_, time)| *time) {
                 let looked_up = node

@@ -174,7 +174,7 @@ impl Clients {
         })
     }
 
-    /// What must hold of the files themselves, before any start has tidied them.
+    /// What must be true of the files themselves, before any start has tidied them.
     pub(crate) fn check_disk(&self, disk: &SimDisk) -> Verdict {
         self.0.iter().try_for_each(|client| match client {
             Client::Table(_) => Table::check_disk(disk),
@@ -186,7 +186,7 @@ impl Clients {
         })
     }
 
-    /// What must come to hold of each node's files once nothing is written. Deadlines count only if
+    /// What must become true of each node's files once nothing is written. Deadlines count only if
     /// the clocks `are_right`.
     pub(crate) fn check_node_disk(&self, disk: &SimDisk, are_right: bool) -> Verdict {
         self.0.iter().try_for_each(|client| match client {

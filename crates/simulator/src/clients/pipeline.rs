@@ -127,7 +127,7 @@ impl Pipeline {
         let found = node.records(TOPIC, 0).await?;
         for offset in low..high {
             let is_right = found.get(&offset).map(|it| &it.0) == self.values.get(&offset);
-            ensure!(is_right, "offset {offset} of {TOPIC} does not hold batch {offset}");
+            ensure!(is_right, "offset {offset} of {TOPIC} does not have batch {offset}");
         }
         self.values = self.values.split_off(&low);
         Ok(())

@@ -128,12 +128,7 @@ impl Rounds {
         for partition in (0..2).filter(|_| self.is_made) {
             let found = node.values(self.name, partition).await?;
             let is_whole = found.iter().cloned().eq((0..self.done).map(|round| round.to_string()));
-            ensure!(
-                is_whole,
-                "{}/{partition} holds {found:?} after {} rounds",
-                self.name,
-                self.done
-            );
+            ensure!(is_whole, "{}/{partition} has {found:?} after {} rounds", self.name, self.done);
         }
         Ok(())
     }

@@ -1,4 +1,4 @@
-//! What must hold once the faults have stopped.
+//! What must be true once the faults have stopped.
 
 use std::collections::BTreeMap;
 use std::path::Path;

@@ -49,7 +49,7 @@ impl Cost {
 pub struct Costs {
     pub leader: Cost,
     pub follower: Cost,
-    /// `None` if every node holds the records.
+    /// `None` if every node has the records.
     pub metadata_replica: Option<Cost>,
     /// What the leader spends in a second with nothing to do.
     pub idle_second: Cost,

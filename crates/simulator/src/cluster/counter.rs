@@ -5,7 +5,7 @@
 use std::cell::Cell;
 
 use fastrand::Rng;
-use lowwater_broker::{Commit, Committer, Offset, Scope};
+use lowwater_broker::{Commit, CommitBy, Offset, Scope};
 
 use super::lobby::Lobby;
 use crate::Node;
@@ -44,7 +44,7 @@ impl Counter {
         let metadata = Some(number.to_string());
         let commit = Commit { metadata, ..Commit::new(NAME, 0, Offset(0)) };
         door.call(async |node| {
-            Ok(node.groups().commit(NAME, Committer::Outsider, vec![commit]).await?)
+            Ok(node.groups().commit(NAME, CommitBy::Outsider, vec![commit]).await?)
         })
         .await?;
         self.committed.update(|committed| committed.max(number));

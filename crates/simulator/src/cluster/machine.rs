@@ -216,7 +216,7 @@ impl Machine {
             process.presence.set(Presence::Gone);
             let dead = std::mem::replace(&mut self.disk, process.faults.detach().0);
             dead.cut_power_at(0);
-            // A broker's parts hold each other, so one that is not closed is never freed.
+            // A broker's parts keep each other, so one that is not closed is never freed.
             self.site.network.unplug(self.id, false);
             trace::turn_to(None);
             if let Some(door) = self.site.lobby.close(self.id) {

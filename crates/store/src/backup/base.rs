@@ -96,7 +96,7 @@ impl Base {
     }
 }
 
-/// The logs of a partition that hold anything.
+/// The logs of a partition that have anything.
 pub(super) fn logs(partition: &PartitionSnapshot) -> impl Iterator<Item = BaseFile> {
     logs_known_by(partition, |info| info.generation.to_string())
 }

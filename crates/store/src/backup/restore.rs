@@ -95,7 +95,7 @@ pub struct Restore {
 }
 
 impl Restore {
-    /// Takes up a directory that holds the files of a base, synced or not, and makes their indexes.
+    /// Takes up a directory that contains the files of a base, synced or not, and makes their indexes.
     /// The caller keeps other processes out of it.
     pub fn begin(env: &Environment, dir: &Path) -> Result<Self, RestoreError> {
         let (disk, layout) = (&*env.disk, Layout::new(dir));

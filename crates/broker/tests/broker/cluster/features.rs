@@ -1,4 +1,4 @@
-//! What works on one node, on five, where every partition has two nodes that do not hold it.
+//! What works on one node, on five, where every partition has two nodes that lack its records.
 
 use std::path::Path;
 
@@ -18,7 +18,7 @@ fn nodes_with(nodes: &Cluster, directory: &str) -> Vec<NodeId> {
     nodes.running.keys().copied().filter(has).collect()
 }
 
-async fn records_are_read_anywhere_and_held_by_three(nodes: &Cluster) {
+async fn records_are_read_anywhere_and_kept_by_three(nodes: &Cluster) {
     nodes.create("t", 5, &[]).await;
     for partition in 0..5 {
         nodes.send("t", partition, "a b").await;
@@ -112,7 +112,7 @@ async fn a_table_shows_what_is_behind_an_open_transaction(nodes: &Cluster) {
     }
 }
 
-/// The coordinator does not hold every partition that it must look through.
+/// The coordinator does not have every partition that it must look through.
 async fn a_stray_key_in_any_partition_keeps_a_topic_from_becoming_a_table(nodes: &Cluster) {
     let home = partition_for_key(b"k", 6);
     for partition in 0..6 {
@@ -172,7 +172,7 @@ async fn five_nodes_do_all_that_one_does() {
     let mut settings = settings(&[("log.retention.check.interval.ms", "1h")]);
     settings.set_admin_token("admin-token");
     let nodes = Cluster::found_with(5, settings).await;
-    records_are_read_anywhere_and_held_by_three(&nodes).await;
+    records_are_read_anywhere_and_kept_by_three(&nodes).await;
     a_group_holds_what_it_has_not_read(&nodes).await;
     tables_are_read_anywhere_and_compacted_everywhere(&nodes).await;
     a_table_shows_what_is_behind_an_open_transaction(&nodes).await;

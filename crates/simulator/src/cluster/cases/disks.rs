@@ -32,7 +32,7 @@ fn erase_last_group(scene: &mut Scene, id: NodeId) {
 fn a_write_outlasts_damage_that_looks_like_a_torn_write() {
     for seed in 0..6 {
         let mut scene = Scene::new(3, seed);
-        let [leader, damaged, absent] = scene.holders()[..] else { unreachable!() };
+        let [leader, damaged, absent] = scene.replicas()[..] else { unreachable!() };
         scene.stop(absent);
         scene.pass(3);
         scene.append(leader, "kept").unwrap();
@@ -134,7 +134,7 @@ fn a_node_whose_applied_entry_the_cluster_has_lost_stops_and_copies_anew() {
     // A longer log than the leader's shows by its last entry, and a shorter one by its records.
     for lost in [1, 5] {
         let mut scene = Scene::new(3, 0);
-        let [leader, forgetful, absent] = scene.holders()[..] else { unreachable!() };
+        let [leader, forgetful, absent] = scene.replicas()[..] else { unreachable!() };
         scene.stop(absent);
         scene.pass(3);
         let before = scene.machine(forgetful).disk.after_kill();

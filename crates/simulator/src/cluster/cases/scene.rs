@@ -93,8 +93,8 @@ impl Scene {
         all.remove(0)
     }
 
-    /// The nodes that hold the topic, its leader first.
-    pub(super) fn holders(&mut self) -> Vec<NodeId> {
+    /// The nodes that have the topic, its leader first.
+    pub(super) fn replicas(&mut self) -> Vec<NodeId> {
         let status = self.coordinator().look(|node| node.nodes().status()).unwrap().unwrap();
         let mut shard = status.shards.into_iter().find(|it| it.partitions > 0).unwrap();
         shard.planned.sort_by_key(|it| Some(*it) != shard.leader);

@@ -183,8 +183,19 @@ impl Chunk {
 
     /// Its records.
     pub fn records(&self) -> impl Iterator<Item = Record<'_>> {
-        let all = self.batches.iter().flat_map(Records::iter);
-        all.skip_while(|record| record.offset < self.start_offset).take(self.len)
+        // One loop, since each adaptor that is not inlined copies every record once more.
+        let (mut batches, mut left) = (self.batches.iter().map(Records::iter), self.len);
+        let mut batch = batches.next();
+        std::iter::from_fn(move || {
+            left = left.checked_sub(1)?;
+            loop {
+                match batch.as_mut()?.next() {
+                    Some(record) if record.offset < self.start_offset => {}
+                    None => batch = batches.next(),
+                    record => return record,
+                }
+            }
+        })
     }
 
     /// How many records it has.

@@ -142,7 +142,7 @@ enum Form<'a> {
 impl<'a> Form<'a> {
     fn text_or_base64(bytes: Option<&'a [u8]>) -> Self {
         let Some(bytes) = bytes else { return Self::Json(b"null") };
-        str::from_utf8(bytes).map_or(Self::Base64(bytes), Self::Text)
+        simdutf8::basic::from_utf8(bytes).map_or(Self::Base64(bytes), Self::Text)
     }
 
     /// Begins a member. `opening` ends inside its name, to which each form adds its own suffix.

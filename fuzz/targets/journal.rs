@@ -82,7 +82,10 @@ fn recovers(input: &[u8]) -> bool {
         assert!(files(&disk) == before, "a damaged journal is left as it was");
         return false;
     };
-    journal.read(0, 0..u64::MAX).unwrap();
+    let view = journal.view().unwrap();
+    if view.reaches(from) {
+        view.read(&*disk, view.seek(&*disk, from).unwrap(), u64::MAX).unwrap();
+    }
     let shard = (0..).find(|shard| entries.iter().all(|entry| entry.id.shard != *shard)).unwrap();
     entries.push(append(&mut journal, EntryId { shard, term: 1, index: 1 }));
     journal.close().unwrap();

@@ -34,7 +34,7 @@ impl View {
         (self.files[0].header.first_lsn..=self.durable_lsn).contains(&lsn)
     }
 
-    /// The place of the group that holds `lsn`, or of the end. The view must [reach](Self::reaches) it.
+    /// The place of the group that contains `lsn`, or of the end. The view must [reach](Self::reaches) it.
     pub fn seek(&self, disk: &dyn Disk, lsn: Lsn) -> Result<Place, JournalError> {
         let after = self.files.partition_point(|file| file.header.first_lsn <= lsn);
         let LiveFile { slot, header, end } = &self.files[after.saturating_sub(1)];

@@ -4,8 +4,9 @@ HTTP_PORT, KAFKA_PORT, PEER_PORT = 8082, 9092, 7092
 # The clients' host number. Node N has N.
 HUB = 254
 
-EVENTS, LEDGER, COUNTERS = "events", "ledger", "counters"
-# Sixteen in all, so that every shard has one.
+# A name's CRC-32 picks the shard of a topic's first partition, and the others follow.
+# With these names and counts, each of the 16 shards gets one partition.
+EVENTS, LEDGER, COUNTERS = "events", "ledger-a", "counters-d"
 PARTITIONS = {EVENTS: 6, LEDGER: 6, COUNTERS: 4}
 TABLE_CONFIG = {"cleanup.policy": "compact", "table": True}
 
